@@ -1,0 +1,1 @@
+"""Functions of a fit: selection, checks of fit, standard errors and interpretation."""

@@ -1,0 +1,98 @@
+"""The shape of the objective around a point estimate, in terms of the reported parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from latentzoo.inference import integration, labels
+from latentzoo.inference.lbfgs import maximise
+from latentzoo.inference.objective import Objective, hessian
+from latentzoo.inference.problem import as_rows
+from latentzoo.inference.result import Fit
+from latentzoo.models.family import Family, Params
+from latentzoo.models.marginal import bound_for
+from latentzoo.models.quadrature import Ladder
+
+MOST_PARAMETERS = 3000
+
+_FLAT = 1e-6  # a curvature below this share of the complete-data information counts as none
+_GRADIENT_BUDGET = 3e8  # in the units of `Ladder.cost`
+
+
+@dataclass(frozen=True)
+class Summit:
+    """The objective's maximum.
+
+    Attributes:
+        objective: The likelihood for "ml", and the bound for "vem" and "svi".
+        point: The maximum, in the family's free coordinates.
+        axes: (coordinate, direction): one standard error along each direction that curves.
+        variances: Of the reported parameters, by the delta method.
+        at_limit: The reported parameters that would be infinite but for a limit.
+        undetermined: The others that can change without changing the objective.
+    """
+
+    objective: Objective
+    point: np.ndarray
+    axes: np.ndarray
+    variances: np.ndarray
+    at_limit: np.ndarray
+    undetermined: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Summit":
+        family, estimate = fit._family, fit._estimate
+        objective = _objective(fit)
+        point = maximise(objective, family.to_free(estimate), 200, 1e-9).point
+        scale = objective(point).information ** -0.5
+        curvature = -hessian(lambda free: objective(free).gradient, point) * scale * scale[:, None]
+
+        # A coordinate that is flat on its own is held still: aligning the traits would otherwise
+        # spread its infinite variance over all the slopes.
+        held = curvature.diagonal() < _FLAT
+        values, vectors = np.linalg.eigh(curvature[~held][:, ~held])
+        directions = np.eye(len(point))[:, ~held] @ vectors * scale[:, None]
+        axes = directions[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
+        aligned = jacobian(lambda free: reported(family, free, estimate), point)
+        variances = ((aligned @ axes) ** 2).sum(1)
+        hidden = ((aligned @ directions[:, values <= _FLAT]) ** 2).sum(1) / _FLAT
+        touched = np.abs(jacobian(lambda free: reported(family, free, None), point)[:, held]) > 1e-4
+
+        # A constant item is reported at a limit too, by a value that no mask can overwrite.
+        masks = {name: np.zeros_like(values) for name, values in estimate.items()}
+        masks |= family.at_limit(estimate)
+        at_limit = labels.as_vector(family, family.report(masks)) != 0
+        undetermined = (touched.any(1) | (hidden > variances + 1e-8)) & ~at_limit
+        return cls(objective, point, axes, variances, at_limit, undetermined)
+
+
+def reported(family: Family, free: np.ndarray, reference: Params | None) -> np.ndarray:
+    """The parameters that users see, as a vector, with the traits turned to match `reference`."""
+    params = family.from_free(free)
+    params = params if reference is None else family.orient(params, reference)
+    return labels.as_vector(family, family.report(params))
+
+
+def jacobian(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
+    step = 1e-6
+    shifts = step * np.eye(len(point))
+    return np.array([function(point + by) - function(point - by) for by in shifts]).T / (2 * step)
+
+
+def check_size(fit: Fit) -> None:
+    if fit.n_parameters > MOST_PARAMETERS:
+        raise ValueError(
+            f"The information matrix is computed for at most {MOST_PARAMETERS:,} parameters, and "
+            f"this model has {fit.n_parameters:,}. Use method='svi' with draws=1000."
+        )
+
+
+def _objective(fit: Fit) -> Objective:
+    check_size(fit)
+    family = fit._family
+    rows = as_rows(family, fit.responses._patterns)
+    if fit.bound is not None:
+        return Objective.of(family, bound_for(family), rows)
+    level = integration.adequate_level(family, [fit._estimate], rows, _GRADIENT_BUDGET)
+    return Objective.of(family, Ladder.for_family(family).rule(level), rows)

@@ -1,0 +1,115 @@
+"""Standard errors, from the observed information or the jackknife."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from latentzoo.analysis.curvature import Summit, reported
+from latentzoo.data.messages import listing, warn, whole_number
+from latentzoo.data.responses import Responses
+from latentzoo.inference import labels
+from latentzoo.inference.lbfgs import Evaluation, maximise
+from latentzoo.inference.progress import tracked_map
+from latentzoo.inference.result import Fit
+from latentzoo.inference.runtime import in_float64
+
+_METHODS = ("information", "jackknife")
+
+
+@in_float64
+def standard_errors(
+    fit: Fit,
+    method: str = "information",
+    *,
+    groups: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> xr.Dataset:
+    """The standard errors of `fit.params`, in the same shape; for a posterior, its deviations.
+
+    A parameter that is at a limit, or that the data do not determine, gets infinity, with a
+    warning. With several traits, the errors are those of the slopes after Procrustes rotation.
+
+    Args:
+        fit: Any fit.
+        method: "information" inverts the curvature of what the fit maximised. "jackknife" refits
+            without each row in turn; it suits survey weights, and "vem" and "svi", whose bound is
+            more curved than the likelihood.
+        groups: Leave out each of so many random groups of rows instead, for a quicker jackknife.
+        seed: The seed of those groups.
+        progress: Whether to show a progress bar.
+    """
+    if method not in _METHODS:
+        raise ValueError(f"method must be one of {listing(_METHODS)}, not {method!r}.")
+    if groups is not None and method != "jackknife":
+        raise ValueError("groups= belongs to method='jackknife'.")
+    groups = None if groups is None else whole_number("groups", groups, 2)
+    family, items = fit._family, fit.responses.items
+    if fit._draws is not None:
+        if method == "jackknife":
+            raise ValueError("The jackknife is for point estimates, and this fit has draws.")
+        deviations = {name: draws.std(0) for name, draws in family.report(fit._ensemble).items()}
+        return labels.as_dataset(family, items, deviations)
+
+    if method == "information" and fit.responses._weight_kind == "survey":
+        warn("The information takes survey weights for counts of rows. Use method='jackknife'.")
+    if not fit.converged:
+        warn("The fit did not converge; these are the errors at a better point near it.")
+    summit = Summit.of(fit)
+    variances = summit.variances
+    if method == "jackknife":
+        variances = _jackknife(fit, summit, groups, whole_number("seed", seed, 0), progress)
+    if (infinite := summit.at_limit | summit.undetermined).any():
+        warn(
+            "These parameters are at a limit or not determined by the data, so their standard "
+            f"errors are infinite: {listing(labels.vector_names(family, items)[infinite])}."
+        )
+    errors = np.where(infinite, np.inf, np.sqrt(variances))
+    return labels.as_dataset(
+        family, items, labels.from_vector(family, errors, family.report(fit._estimate))
+    )
+
+
+def _jackknife(
+    fit: Fit, summit: Summit, groups: int | None, seed: int, progress: bool
+) -> np.ndarray:
+    weights = fit.responses._patterns.weights
+    removed, counts = _deletions(fit.responses, groups, seed)
+    ones = np.ones(summit.axes.shape[1])
+
+    def refit(deletion: int) -> np.ndarray:
+        kept = np.maximum(1 - removed(deletion) / np.maximum(weights, 1e-300), 0)
+        objective = summit.objective.scaled(kept)
+
+        def evaluate(shift: np.ndarray) -> Evaluation:
+            value, gradient, _ = objective(summit.point + summit.axes @ shift)
+            return Evaluation(value, gradient @ summit.axes, ones)
+
+        shift = maximise(evaluate, 0 * ones, 100, 1e-8).point
+        return reported(fit._family, summit.point + summit.axes @ shift, fit._estimate)
+
+    estimates = np.array(tracked_map("Jackknife", refit, range(len(counts)), progress))
+    deviations = estimates - np.average(estimates, axis=0, weights=counts)
+    return (1 - 1 / counts.sum()) * counts @ deviations**2
+
+
+def _deletions(
+    responses: Responses, groups: int | None, seed: int
+) -> tuple[Callable[[int], np.ndarray], np.ndarray]:
+    """The weight that each deletion takes from each pattern, and how many deletions are alike."""
+    _, totals, of_row = responses._patterns
+    if responses._weight_kind == "survey":
+        rows = np.column_stack([of_row, responses._weights])[responses._weights > 0]
+        kinds, counts = np.unique(rows, axis=0, return_counts=True)
+        patterns, each = kinds[:, 0].astype(int), kinds[:, 1]
+    else:
+        patterns = np.flatnonzero(totals)
+        counts = np.maximum(1, totals[patterns].round()).astype(int)
+        each = totals[patterns] / counts
+    if groups is None:
+        return lambda unit: each[unit] * (np.arange(len(totals)) == patterns[unit]), counts
+    shared = np.random.default_rng(seed).multinomial(counts, np.full(groups, 1 / groups))
+    return lambda group: np.bincount(patterns, each * shared[:, group], len(totals)), np.ones(
+        groups
+    )

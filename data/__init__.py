@@ -1,0 +1,1 @@
+"""Tables of answers: reading, item types and levels, encoding, and data sets."""

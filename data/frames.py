@@ -1,0 +1,53 @@
+"""Turn whatever table the user brought into a pandas DataFrame."""
+
+from collections.abc import Hashable, Iterable
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.messages import listing, suggestion
+
+
+def as_frame(table: Any) -> pd.DataFrame:
+    """Accept a pandas or polars DataFrame or a 2-D array, with rows and distinct column names."""
+    if isinstance(table, pd.DataFrame):
+        frame = table
+    elif type(table).__module__.startswith("polars") and hasattr(table, "get_columns"):
+        frame = pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
+    elif isinstance(table, str | PathLike):
+        raise TypeError(f"Expected a table, not the path {str(table)!r}. Open it with lz.read.")
+    elif np.ndim(table) == 2:
+        plain = isinstance(table, list | tuple | np.ma.MaskedArray)
+        frame = pd.DataFrame(table if plain else np.asarray(table))
+    else:
+        raise TypeError(
+            "Expected a pandas or polars DataFrame, or a 2-D array of rows by items, but got "
+            f"{type(table).__name__} with {np.ndim(table)} dimension(s)."
+        )
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise ValueError(
+            f"Duplicate column names: {listing(repeated)}. Rename or drop the repeats."
+        )
+    if len(frame) == 0:
+        raise ValueError("The data have no rows. Check the file, or the filter that made them.")
+    return frame
+
+
+def column_names(frame: pd.DataFrame, option: str, given: Any) -> list[Hashable]:
+    """The columns that `option` names: none, one or several."""
+    if given is None:
+        return []
+    single = isinstance(given, str) or not isinstance(given, Iterable)
+    if isinstance(given, tuple) and isinstance(frame.columns, pd.MultiIndex):
+        single = given in list(frame.columns)
+    names = [given] if single else list(given)
+    for name in names:
+        if not isinstance(name, Hashable) or name not in frame.columns:
+            raise ValueError(
+                f"{option} takes column names, and {name!r} is not one.{suggestion(name, frame)} "
+                f"The columns are {listing(frame.columns, 10)}."
+            )
+    return names

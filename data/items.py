@@ -1,0 +1,201 @@
+"""What an item is: its kind and levels, inferred from a column or matched against one."""
+
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.messages import listing
+
+Kind = Literal["binary", "nominal", "ordinal", "coded", "continuous", "count"]
+
+GAP = -1
+"""The code of a missing answer."""
+
+MOST_INFERRED_LEVELS = 30
+_FEWEST_ROWS_OF_AN_ID = 6
+_POLARITY = dict.fromkeys(["n", "no", "false"], -1) | dict.fromkeys(["y", "yes", "true"], 1)
+
+
+@dataclass(frozen=True)
+class Item:
+    """One question.
+
+    `levels` are in order; of two, the second counts as 1. The kind "coded" marks undeclared whole
+    numbers, which a family may read as ordered or not. Continuous and count items have no levels.
+    """
+
+    name: Hashable
+    kind: Kind
+    levels: tuple[Any, ...] = ()
+
+    @property
+    def categorical(self) -> bool:
+        return self.kind not in ("continuous", "count")
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column as its distinct answers, and each row's position among them (`GAP` for none)."""
+
+    name: Hashable
+    answers: list[Any]
+    positions: np.ndarray
+    categories: list[Any] | None = None
+    ordered: bool = False
+
+    @classmethod
+    def parse(cls, name: Hashable, series: pd.Series, missing: Collection[Any] = ()) -> "Column":
+        """Tidy the values of `series`, and turn blanks and the `missing` codes into gaps."""
+        try:
+            positions, distinct = pd.factorize(series)
+        except TypeError as error:
+            raise ValueError(
+                f"Column {name!r} holds lists or other containers. Give each answer a column of "
+                "its own, or leave this one out with items=[...]."
+            ) from error
+        values = [tidy(value) for value in distinct]
+        if any(not isinstance(value, str) for value in values):
+            values = [as_number(value) for value in values]
+        gaps = {"", *(as_number(tidy(code)) for code in missing)}
+        answers = list(dict.fromkeys(value for value in values if as_number(value) not in gaps))
+        place = {answer: position for position, answer in enumerate(answers)}
+        positions = np.array([*(place.get(value, GAP) for value in values), GAP])[positions]
+        if not isinstance(series.dtype, pd.CategoricalDtype):
+            return cls(name, answers, positions)
+        categories = dict.fromkeys(tidy(value) for value in series.dtype.categories)
+        declared = [value for value in categories if as_number(value) not in gaps]
+        return cls(name, answers, positions, declared, series.dtype.ordered)
+
+    def codes(self, levels: Sequence[Any], owner: str) -> np.ndarray:
+        """Each row's position in `levels`; `owner` says in an error whose levels they are."""
+        place = {as_number(level): code for code, level in enumerate(levels)}
+        place |= {level: code for code, level in enumerate(levels)}
+        found = [place.get(answer, place.get(as_number(answer))) for answer in self.answers]
+        unknown = [a for a, code in zip(self.answers, found, strict=True) if code is None]
+        if unknown:
+            raise ValueError(
+                f"Column {self.name!r} holds {listing(unknown)}, which is not among {owner} "
+                f"({listing(levels, 10)}). Recode it, or make it a gap."
+            )
+        return np.array([*found, GAP], dtype=np.min_scalar_type(-len(levels) - 1))[self.positions]
+
+    def numbers(self) -> np.ndarray:
+        """Each row's answer as a float, with NaN for a gap."""
+        values = [as_number(answer) for answer in self.answers]
+        if wrong := [value for value in values if not _is_number(value)]:
+            raise ValueError(
+                f"Column {self.name!r} must hold numbers, but holds {listing(wrong)}. Recode it, "
+                "or list it in missing=[...]."
+            )
+        return np.array([*values, np.nan], dtype=float)[self.positions]
+
+
+def tidy(value: Any) -> Any:
+    """A plain Python value: text without padding, and 2.0 as 2."""
+    if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
+        value = value.item()
+    if isinstance(value, str):
+        return value.strip()
+    if isinstance(value, float) and value.is_integer():
+        return int(value)
+    return value
+
+
+def as_number(value: Any) -> Any:
+    """The number that a text spells, or else the value as it is."""
+    if not isinstance(value, str) or "_" in value:
+        return value
+    try:
+        number = float(value)
+    except ValueError:
+        return value
+    return tidy(number) if np.isfinite(number) else value
+
+
+def infer_item(column: Column, kind: Kind | None, order: Sequence[Any] | None = None) -> Item:
+    """Describe a column, given the kind and the order of levels that the user declared, if any."""
+    name, answers = column.name, column.answers
+    if infinite := [a for a in answers if isinstance(a, float) and np.isinf(a)]:
+        raise ValueError(
+            f"Column {name!r} holds {listing(infinite)}. Recode it, or list it in missing=[...]."
+        )
+    if kind == "count":
+        _check_counts(column)
+    if kind in ("continuous", "count"):
+        return Item(name, kind)
+    if order is not None:
+        return Item(name, "ordinal", _declared_levels(name, order))
+    if column.ordered and column.categories and kind != "nominal":
+        return Item(name, "ordinal", tuple(column.categories))
+
+    numeric = all(_is_number(as_number(answer)) for answer in answers)
+    whole = numeric and all(isinstance(as_number(answer), int) for answer in answers)
+    if kind is None and len(answers) > 2:
+        if numeric and not whole and column.categories is None:
+            return Item(name, "continuous")
+        _refuse_identifier(column)
+    levels = _ordered_levels(column, numeric)
+    if len(levels) <= 2:
+        return Item(name, "binary", levels)
+    if kind == "ordinal" and not numeric:
+        raise ValueError(
+            f"Column {name!r} is declared ordinal, but its text levels ({listing(levels)}) have no "
+            f"order of their own. Give it: ordinal={{{name!r}: [lowest, ..., highest]}}."
+        )
+    return Item(name, kind or ("coded" if whole else "nominal"), levels)
+
+
+def is_negative(level: Any) -> bool:
+    """Whether a level, seen alone, would be read as 0 rather than 1."""
+    return as_number(level) == 0 or _POLARITY.get(str(level).casefold()) == -1
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float)
+
+
+def _ordered_levels(column: Column, numeric: bool) -> tuple[Any, ...]:
+    if numeric:
+        return tuple(sorted(column.answers, key=as_number))
+    levels = sorted(column.answers, key=lambda level: (str(level).casefold(), str(level)))
+    if column.categories is not None:
+        rank = {as_number(level): place for place, level in enumerate(column.categories)}
+        levels.sort(key=lambda level: rank[as_number(level)])
+    if len(levels) == 2:
+        levels.sort(key=lambda level: _POLARITY.get(str(level).casefold(), 0))
+    return tuple(levels)
+
+
+def _declared_levels(name: Hashable, order: Sequence[Any]) -> tuple[Any, ...]:
+    levels = tuple(tidy(level) for level in order)
+    if isinstance(order, str | set) or len(set(levels)) < len(levels) or not levels:
+        raise ValueError(
+            f"The levels of ordinal column {name!r} must be a list without repeats, not {order!r}."
+        )
+    return levels
+
+
+def _check_counts(column: Column) -> None:
+    values = column.numbers()
+    wrong = np.unique(values[(values < 0) | (values % 1 > 0)])
+    if wrong.size:
+        raise ValueError(
+            f"Column {column.name!r} is declared a count, but holds {listing(wrong)}. Counts are "
+            "whole numbers from 0; list codes for a gap in missing=[...]."
+        )
+
+
+def _refuse_identifier(column: Column) -> None:
+    n_levels, n_answers = len(column.answers), int((column.positions != GAP).sum())
+    all_differ = n_levels == n_answers >= _FEWEST_ROWS_OF_AN_ID
+    most_differ = n_levels > max(12, 0.75 * n_answers)
+    if all_differ or most_differ or n_levels > MOST_INFERRED_LEVELS:
+        raise ValueError(
+            f"Column {column.name!r} has {n_levels} different values in {n_answers} answers "
+            f"({listing(column.answers, 3)}), so it looks like an ID, free text or a measurement. "
+            "Drop it, leave it out with items=[...] (--exclude on the command line), or declare "
+            "its type with nominal=, ordinal=, continuous= or counts=."
+        )

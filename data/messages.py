@@ -1,0 +1,40 @@
+"""The library's warning category, and the wording that its messages share."""
+
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from inspect import currentframe
+from numbers import Integral
+from typing import Any
+
+
+class LatentZooWarning(UserWarning):
+    """Something about the data or a fit that deserves a look before the results are used."""
+
+
+def warn(message: str) -> None:
+    """Raise a `LatentZooWarning` that points at the user's own line."""
+    frame, level = currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("latentzoo."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, LatentZooWarning, stacklevel=level)
+
+
+def listing(values: Iterable[Any], most: int = 6) -> str:
+    """Quote the first few values, and count the rest."""
+    texts = [repr(value.item() if hasattr(value, "item") else value) for value in values]
+    shown = ", ".join(text if len(text) <= 50 else text[:47] + "..." for text in texts[:most])
+    return shown if len(texts) <= most else f"{shown} and {len(texts) - most} more"
+
+
+def suggestion(name: Any, known: Iterable[Any]) -> str:
+    """Ask "Did you mean ...?" if one of the known names is close, else say nothing."""
+    close = get_close_matches(str(name), [str(other) for other in known], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """Return the argument `name` as an int, or explain why it cannot be one."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)

@@ -1,0 +1,29 @@
+"""Collapse repeated rows into patterns with weights."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class Patterns(NamedTuple):
+    """The distinct rows of a table, sorted, so that the order of the rows cannot matter."""
+
+    codes: np.ndarray  # (pattern, item)
+    weights: np.ndarray  # (pattern,)
+    of_row: np.ndarray  # (row,): each row's pattern
+
+
+def collapse(codes: np.ndarray, weights: np.ndarray) -> Patterns:
+    """Sum the weights of equal rows of `codes`, a (row, item) table of integers from -1."""
+    keys, capacity = np.zeros(len(codes), np.int64), 1
+    for column in codes.T:
+        radix = int(column.max()) + 2
+        if capacity * radix >= 2**62:
+            keys, distinct = pd.factorize(keys, sort=True)
+            capacity = len(distinct)
+        keys, capacity = keys * radix + column + 1, capacity * radix
+    of_row, distinct = pd.factorize(keys, sort=True)
+    example = np.empty(len(distinct), np.intp)
+    example[of_row] = np.arange(len(codes))
+    return Patterns(codes[example], np.bincount(of_row, weights), of_row)

@@ -1,0 +1,297 @@
+"""`Responses`: a table of answers with its items described and encoded."""
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.frames import as_frame, column_names
+from latentzoo.data.items import GAP, Column, Item, Kind, infer_item
+from latentzoo.data.messages import listing, warn
+from latentzoo.data.patterns import Patterns, collapse
+from latentzoo.data.weights import WeightKind, row_weights
+
+Names = Hashable | Iterable[Hashable]
+
+
+class Responses:
+    """A table of answers, with each item's type and levels.
+
+    No row is dropped: a missing answer only leaves its item out of that row's likelihood.
+    Print the object to see what was inferred.
+
+    Args:
+        frame: A pandas or polars DataFrame, or a 2-D array.
+        items: The columns to model. By default, every column without another role.
+        ordinal: Ordered items: their names, or a mapping from name to levels in order.
+        nominal: Unordered items.
+        continuous: Items that are measurements.
+        counts: Items that are counts.
+        missing: Codes that stand for a gap, such as 99; or a mapping from column to its codes.
+        weights: The column of row weights.
+        weight_kind: "frequency" weights count rows. "survey" weights are scaled to sum to the
+            number of rows. By default whole numbers are frequencies, and others survey weights.
+        covariates: Columns that explain the latent variables.
+        case: The column that groups rows.
+        situation: The column that tells a case's rows apart.
+    """
+
+    def __init__(
+        self,
+        frame: Any,
+        *,
+        items: Names | None = None,
+        ordinal: Names | Mapping[Hashable, Sequence[Any]] = (),
+        nominal: Names = (),
+        continuous: Names = (),
+        counts: Names = (),
+        missing: Any = (),
+        weights: Hashable | None = None,
+        weight_kind: WeightKind | None = None,
+        covariates: Names = (),
+        case: Hashable | None = None,
+        situation: Hashable | None = None,
+    ) -> None:
+        frame = as_frame(frame)
+        kinds: dict[Kind, list[Hashable]] = {
+            "ordinal": column_names(frame, "ordinal=", ordinal),
+            "nominal": column_names(frame, "nominal=", nominal),
+            "continuous": column_names(frame, "continuous=", continuous),
+            "count": column_names(frame, "counts=", counts),
+        }
+        roles = {
+            "weights": column_names(frame, "weights=", None if weights is None else [weights]),
+            "covariates": column_names(frame, "covariates=", covariates),
+            "case": column_names(frame, "case=", None if case is None else [case]),
+            "situation": column_names(
+                frame, "situation=", None if situation is None else [situation]
+            ),
+        }
+        names = _item_names(frame, items, kinds, roles)
+        declared = {name: kind for kind, group in kinds.items() for name in group}
+        orders = ordinal if isinstance(ordinal, Mapping) else {}
+
+        self._index = frame.index.copy()
+        self._roles = {role: frame[group].copy() for role, group in roles.items() if group}
+        self._missing = _missing_codes(frame, names, missing)
+        self._weight_kind: WeightKind | None = None
+        self._weights = np.ones(len(frame))
+        if weights is not None:
+            self._weights, self._weight_kind = row_weights(frame[weights], weight_kind)
+        elif weight_kind is not None:
+            raise ValueError("weight_kind= needs weights=, the name of the column of weights.")
+
+        described, self._columns, self._unanswered = [], [], []
+        for name in names:
+            column = Column.parse(name, frame[name], self._missing[name])
+            if not column.answers:
+                self._unanswered.append(name)
+                continue
+            item = infer_item(column, declared.get(name), orders.get(name))
+            described.append(item)
+            self._columns.append(
+                column.codes(item.levels, "its declared levels")
+                if item.categorical
+                else column.numbers()
+            )
+        self._items = tuple(described)
+        if not self._items:
+            raise ValueError(f"No item has any answer: {listing(names)} are empty.")
+        for note in self._notes:
+            warn(note)
+
+    @classmethod
+    def _restore(
+        cls,
+        items: Sequence[Item],
+        codes: np.ndarray,
+        index: pd.Index,
+        weights: np.ndarray,
+        weight_kind: WeightKind | None,
+        missing: dict[Hashable, tuple[Any, ...]],
+    ) -> "Responses":
+        """Assemble categorical answers that are already encoded."""
+        self = cls.__new__(cls)
+        self._items, self._columns, self._index = tuple(items), list(codes.T), index
+        self._weights, self._weight_kind, self._missing = weights, weight_kind, missing
+        names = {item.name for item in items}
+        self._roles, self._unanswered = {}, [name for name in missing if name not in names]
+        return self
+
+    def _like(self, data: Any) -> "Responses":
+        """Encode new data with these items, whatever its column order and the levels it lacks."""
+        known = isinstance(data, Responses)
+        frame = data.to_frame() if known else as_frame(data)
+        names = [item.name for item in self._items]
+        if known:
+            frame = frame.reindex(columns=[*frame.columns, *data._unanswered])
+        elif not hasattr(data, "columns"):
+            layouts = {len(names): names, len(self._missing): list(self._missing)}
+            if frame.shape[1] not in layouts:
+                raise ValueError(
+                    f"The array has {frame.shape[1]} columns, but the fit has {len(names)} items."
+                )
+            frame = frame.set_axis(layouts[frame.shape[1]], axis=1)
+        if absent := [name for name in names if name not in frame.columns]:
+            raise ValueError(
+                f"The data lack the fitted item(s) {listing(absent)}. Add the column, empty if "
+                "it was not asked."
+            )
+        columns = [
+            Column.parse(item.name, frame[item.name], self._missing[item.name]).codes(
+                item.levels, "the levels seen in training"
+            )
+            for item in self._items
+        ]
+        weights, kind = (data._weights, data._weight_kind) if known else (np.ones(len(frame)), None)
+        return self._restore(
+            self._items, np.stack(columns).T, frame.index, weights, kind, self._missing
+        )
+
+    @property
+    def items(self) -> tuple[Item, ...]:
+        """Each item's `name`, `kind` and `levels`, in column order."""
+        return self._items
+
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows."""
+        return self._index
+
+    @property
+    def weights(self) -> pd.Series:
+        """The weight that each row carries in the likelihood."""
+        return pd.Series(self._weights, index=self._index, name="weight", copy=True)
+
+    @property
+    def sample_size(self) -> float:
+        """The N of BIC: the sum of the weights."""
+        return float(self._weights.sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """The items' answers as a DataFrame."""
+        return self._decode(self._columns, self._index)
+
+    def describe(self) -> pd.DataFrame:
+        """One row per item: its type, its levels in order, and its number of gaps."""
+        gaps = [
+            int((column == GAP if item.categorical else np.isnan(column)).sum())
+            for item, column in zip(self._items, self._columns, strict=True)
+        ]
+        return pd.DataFrame(
+            {
+                "type": [item.kind for item in self._items],
+                "levels": [", ".join(map(str, item.levels)) for item in self._items],
+                "gaps": gaps,
+            },
+            index=self._item_index,
+        )
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def __repr__(self) -> str:
+        return f"{self._headline}\n{self.describe().to_string(max_rows=60, max_colwidth=60)}"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{escape(self._headline)}</p>{self.describe().to_html(max_rows=60)}"
+
+    @property
+    def _headline(self) -> str:
+        parts = [f"Responses: {len(self):,} rows, {len(self._items):,} items"]
+        if self._weight_kind:
+            parts.append(f"{self._weight_kind} weights that sum to {self.sample_size:,.6g}")
+        parts += [
+            f"{role} {listing(frame)}" for role, frame in self._roles.items() if role != "weights"
+        ]
+        return "; ".join(parts)
+
+    @property
+    def _item_index(self) -> pd.Index:
+        return pd.Index([item.name for item in self._items], name="item", tupleize_cols=False)
+
+    @cached_property
+    def _codes(self) -> np.ndarray:
+        """(row, item): the position of each answer among its item's levels."""
+        return np.stack(self._columns).T
+
+    @cached_property
+    def _patterns(self) -> Patterns:
+        return collapse(self._codes, self._weights)
+
+    @cached_property
+    def _notes(self) -> list[str]:
+        """What the user should know about how the table was read."""
+        notes = []
+        if self._unanswered:
+            notes.append(f"Left out, because nobody answered: {listing(self._unanswered)}.")
+        for item, column in zip(self._items, self._columns, strict=True):
+            if item.kind == "ordinal":
+                counts = np.bincount(column[column != GAP], minlength=len(item.levels))
+                if unused := [item.levels[code] for code in np.flatnonzero(counts == 0)]:
+                    notes.append(f"Nobody chose the level {listing(unused)} of {item.name!r}.")
+            spellings = Counter(str(level).casefold() for level in item.levels)
+            if twins := [level for level in item.levels if spellings[str(level).casefold()] > 1]:
+                notes.append(
+                    f"The levels {listing(twins)} of {item.name!r} differ only in case, and are "
+                    "taken as different answers. Recode them if they are one."
+                )
+        return notes
+
+    def _decode(self, columns: Iterable[np.ndarray], index: pd.Index) -> pd.DataFrame:
+        """Turn columns of codes back into the user's labels."""
+        decoded = [
+            pd.Series(item.levels).reindex(column).array if item.categorical else column
+            for item, column in zip(self._items, columns, strict=True)
+        ]
+        frame = pd.DataFrame(dict(enumerate(decoded)))
+        return frame.set_axis(index).set_axis(self._item_index.rename(None), axis=1)
+
+
+def as_responses(data: Any) -> Responses:
+    """Pass `Responses` through, and infer them from any other table."""
+    return data if isinstance(data, Responses) else Responses(data)
+
+
+def _item_names(
+    frame: pd.DataFrame,
+    items: Names | None,
+    kinds: Mapping[Kind, list[Hashable]],
+    roles: Mapping[str, list[Hashable]],
+) -> list[Hashable]:
+    """Settle which columns are items, refusing a column with two roles or two types."""
+    taken = {name for group in roles.values() for name in group}
+    others = [name for name in frame.columns if name not in taken]
+    names = others if items is None else column_names(frame, "items=", items)
+    if not names:
+        raise ValueError("The data have no item columns.")
+    for groups in [{"items": names, **roles}.items(), kinds.items()]:
+        seen: dict[Hashable, str] = {}
+        for option, group in groups:
+            for name in group:
+                if name in seen:
+                    raise ValueError(
+                        f"Column {name!r} is listed twice, under {seen[name]} and under {option}. "
+                        "Keep one."
+                    )
+                seen[name] = option
+    if strays := [name for group in kinds.values() for name in group if name not in names]:
+        raise ValueError(f"{listing(strays)} has a declared type, but is not among the items.")
+    return names
+
+
+def _missing_codes(
+    frame: pd.DataFrame, names: Sequence[Hashable], missing: Any
+) -> dict[Hashable, tuple[Any, ...]]:
+    def codes(given: Any) -> tuple[Any, ...]:
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        return tuple(code for code in (given if several else [given]) if not pd.isna(code))
+
+    if not isinstance(missing, Mapping):
+        return dict.fromkeys(names, codes(missing))
+    column_names(frame, "missing=", missing)
+    return {name: codes(missing.get(name, ())) for name in names}

@@ -1,0 +1,79 @@
+"""A fit as text, as HTML and as a table."""
+
+from html import escape
+from textwrap import fill
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.inference import labels
+from latentzoo.inference.diagnostics import mixing
+
+if TYPE_CHECKING:
+    from latentzoo.inference.result import Fit
+
+
+def summary(fit: "Fit") -> pd.DataFrame:
+    family = fit._family
+    names = labels.vector_names(family, fit.responses.items)
+    if fit._draws is None:
+        return pd.DataFrame(
+            {"estimate": labels.as_vector(family, family.report(fit._estimate))}, names
+        )
+    draws = labels.as_vector(family, family.report(fit._draws))
+    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
+    columns = {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}
+    table = pd.DataFrame(columns, names)
+    return table.join(mixing(draws).set_axis(names)) if fit._sample_stats else table
+
+
+def as_text(fit: "Fit") -> str:
+    lines = [_title(fit), *(f"  {name:<16}{value}" for name, value in _facts(fit).items())]
+    lines += [
+        fill(text, 100, initial_indent="  ! ", subsequent_indent="    ") for text in fit.warnings
+    ]
+    return "\n".join(lines)
+
+
+def as_html(fit: "Fit") -> str:
+    cell = 'style="text-align:left"'
+    facts = "".join(
+        f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
+        for name, value in _facts(fit).items()
+    )
+    warnings = "".join(f"<li>{escape(text)}</li>" for text in fit.warnings)
+    parts = [f"<p><b>{escape(_title(fit))}</b></p><table>{facts}</table><ul>{warnings}</ul>"]
+    for name, values in fit.params.items():
+        if values.ndim > 1 and values.size:
+            table = values.to_series().unstack(
+                [dim for dim in values.dims if dim != values.dims[1]], sort=False
+            )
+            parts.append(
+                f"<details><summary>{escape(str(name))}</summary>"
+                f"{table.to_html(float_format='{:.3f}'.format, max_rows=120)}</details>"
+            )
+    return f"<div>{''.join(parts)}</div>"
+
+
+def _title(fit: "Fit") -> str:
+    responses = fit.responses
+    size = f"{len(responses):,} rows and {len(responses.items):,} items"
+    return f"{fit.model!r} fitted by {fit.method} to {size}"
+
+
+def _facts(fit: "Fit") -> dict[str, str]:
+    optima = fit.optima
+    facts = {"log-likelihood": f"{fit.log_likelihood:.2f}, with {fit.n_parameters} parameters"}
+    if fit.bound is not None:
+        facts["bound"] = f"{fit.bound:.2f}"
+    facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, BIC* {fit.bic_star:.1f}"
+    facts["class weights"] = "  ".join(f"{weight:.3f}" for weight in fit._estimate["weights"])
+    facts["starts"] = (
+        f"{len(fit._starts)}; of {optima['hits'].sum()} continued, {optima['hits'].iloc[0]} reached "
+        + (f"the best of {len(optima)} optima" if len(optima) > 1 else "the one optimum")
+    )
+    if fit._draws is not None:
+        facts["draws"] = "{} chain(s) of {}".format(*fit._draws["weights"].shape)
+    facts["converged"] = "yes" if fit.converged else "NO"
+    return facts

@@ -1,0 +1,125 @@
+"""`fit`: the one way in."""
+
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from latentzoo.data.messages import listing, warn, whole_number
+from latentzoo.data.responses import Responses, as_responses
+from latentzoo.inference import integration
+from latentzoo.inference.alignment import standardise
+from latentzoo.inference.methods import FITTERS, resolve
+from latentzoo.inference.problem import Outcome, Problem
+from latentzoo.inference.result import Fit
+from latentzoo.inference.runtime import in_float64
+from latentzoo.models.base import Model
+from latentzoo.models.family import Family, Params
+
+_LARGE_ERROR = 0.1
+
+
+def fit(
+    model: Model,
+    data: Any,
+    method: str | None = None,
+    *,
+    seed: int = 0,
+    progress: bool = True,
+    **options: Any,
+) -> Fit:
+    """Fit a model to a table of answers.
+
+    Args:
+        model: For example `lz.LCA(3)` or `lz.MLTA(n_classes=2, n_traits=1)`.
+        data: A pandas or polars DataFrame, a 2-D array, or `Responses`.
+        method: One of the following, each with the options named.
+
+            - "ml" (default), exact maximum likelihood: `starts`, `max_iter`, `tolerance`.
+            - "vem", variational EM on Tipping's bound: `starts`, `max_iter`, `tolerance`.
+            - "svi", NumPyro's SVI on that bound: the same, `batch_size`, and `draws` to ask for a
+              Gaussian guide over the parameters.
+            - "nuts", the posterior: `chains`, `warmup`, `draws`, `target_accept`,
+              `max_tree_depth`, `refine`, `starts`.
+        seed: The same seed gives the same result.
+        progress: Whether to show progress bars in a terminal or a notebook.
+    """
+    resolve(model, method, options)
+    responses = as_responses(data)
+    result = fit_quietly(model, responses, method, seed, progress, options)
+    announce(result)
+    return result
+
+
+def announce(result: Fit) -> None:
+    """Raise a fit's warnings, except those that were raised when its data were read."""
+    for message in result.warnings:
+        if message not in result.responses._notes:
+            warn(message)
+
+
+@in_float64
+def fit_quietly(
+    model: Model,
+    responses: Responses,
+    method: str | None,
+    seed: int,
+    progress: bool,
+    options: dict[str, Any],
+) -> Fit:
+    """`fit`, with the warnings recorded but not raised."""
+    method, options = resolve(model, method, options)
+    family = model._family_for(responses)
+    problem = Problem(family, responses._patterns, whole_number("seed", seed, 0), progress)
+    outcome = FITTERS[method](problem, **options)
+
+    params = outcome.params if outcome.draws else standardise(family, outcome.params)
+    value, error = outcome.log_likelihood or integration.log_likelihood(
+        family, params, problem.rows
+    )
+    if not np.isfinite(value) or not all(np.isfinite(v).all() for v in params.values()):
+        raise FloatingPointError(
+            f"Fitting {model!r} by {method} gave numbers that are not finite. Try another seed or "
+            "method, or a smaller model."
+        )
+    return Fit(
+        model=model,
+        method=method,
+        responses=responses,
+        seed=problem.seed,
+        log_likelihood=value,
+        log_likelihood_error=error,
+        bound=outcome.bound,
+        converged=outcome.converged,
+        warnings=(
+            *responses._notes,
+            *outcome.warnings,
+            *_cautions(family, responses, params, outcome, error),
+        ),
+        _options=options,
+        _estimate=params,
+        _draws=outcome.draws,
+        _sample_stats=outcome.sample_stats,
+        _starts=outcome.starts,
+    )
+
+
+def _cautions(
+    family: Family, responses: Responses, params: Params, outcome: Outcome, error: float
+) -> list[str]:
+    cautions = []
+    if family.n_parameters >= (n_cells := prod(family.coding.sizes)):
+        cautions.append(
+            f"The model has {family.n_parameters} parameters, but the items allow only {n_cells} "
+            "patterns of answers, so it is not identified. Fit fewer classes or traits."
+        )
+    if error > _LARGE_ERROR:
+        cautions.append(f"The log-likelihood could only be integrated to within about {error:.2g}.")
+    if outcome.draws is not None:
+        return cautions
+    half_a_row = 0.5 * min(1, responses._weights[responses._weights > 0].min())
+    if len(empty := np.flatnonzero(params["weights"] * responses.sample_size < half_a_row)):
+        cautions.append(
+            f"Class {listing(empty)} emptied, so its parameters mean nothing. Fit fewer classes."
+        )
+    return cautions + family.cautions(params, [item.name for item in responses.items])

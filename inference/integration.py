@@ -1,0 +1,178 @@
+"""Accurate integrals for each row, with an estimate of their error.
+
+Each row climbs the ladder of rules until two levels agree well enough for its weight. Rows and
+nodes go through in blocks of one shape, so that no level and no new data compile anything.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
+from latentzoo.models import marginal
+from latentzoo.models.family import Family, Params
+from latentzoo.models.kernel import Rows
+from latentzoo.models.marginal import Statistic
+from latentzoo.models.quadrature import Grid, Ladder, Lattice, Rule
+
+TOLERANCE = 0.03
+"""The error aimed for in a total log-likelihood."""
+
+_ROW_TOLERANCE = 3e-3
+_BUDGET = 6e10  # about a minute of one core, in the units of `Ladder.cost`
+
+_integrate = jax.jit(marginal.integrate, static_argnums=(0, 1))
+
+
+class Integrals(NamedTuple):
+    log_joint: np.ndarray  # (row, class): log p(row, class)
+    expectation: np.ndarray  # (row, class, statistic), given the row and the class
+
+    @property
+    def log_likelihood(self) -> np.ndarray:
+        return np.logaddexp.reduce(self.log_joint, axis=1)
+
+    @property
+    def responsibilities(self) -> np.ndarray:
+        return np.exp(self.log_joint - self.log_likelihood[:, None])
+
+
+def integrate(
+    family: Family, params: Params, features: np.ndarray, rule: Rule, statistic: Statistic = None
+) -> Integrals:
+    """Apply one rule to every row."""
+    n_nodes, n_rows = _block_shape(family, rule)
+    blocks = list(_node_blocks(rule, n_nodes))
+
+    def chunk(start: int) -> tuple[np.ndarray, np.ndarray]:
+        rows = features[start : start + n_rows]
+        padded = rows[np.minimum(np.arange(n_rows), len(rows) - 1)]
+        total = None
+        for block in blocks:
+            stop_if_cancelled()
+            part = marginal.Partial(
+                *map(np.asarray, _integrate(family, statistic, block, params, padded))
+            )
+            total = part if total is None else _merge(total, part)
+        assert total is not None
+        log_joint = total.log_mass - total.log_normaliser
+        return log_joint.T[: len(rows)], total.expectation.swapaxes(0, 1)[: len(rows)]
+
+    chunks = parallel_map(chunk, range(0, len(features), n_rows))
+    return Integrals(*(np.concatenate(parts) for parts in zip(*chunks, strict=True)))
+
+
+def integrate_accurately(
+    family: Family,
+    params: Params,
+    rows: Rows,
+    statistic: Statistic = None,
+    tolerance: float = TOLERANCE,
+) -> tuple[Integrals, float]:
+    """Every row's integrals, and the estimated error of the weighted total log-likelihood.
+
+    The estimate is the change from the last rule but one, so it is usually too large.
+    """
+    ladder = Ladder.for_family(family)
+    first = ladder.first_accurate
+    integrals = integrate(family, params, rows.features, ladder.rule(first), statistic)
+    if family.n_traits == 0:
+        return integrals, 0.0
+
+    n_rows, top = len(rows.weights), ladder.top
+    levels, changes = np.full(n_rows, first), np.zeros(n_rows)
+    pending, spent = np.ones(n_rows, bool), 0.0
+    threshold = tolerance / np.sqrt(n_rows)
+    while True:
+        before = integrals.log_likelihood
+        levels += pending
+        for level in np.unique(levels[pending]).tolist():
+            chosen = np.flatnonzero(pending & (levels == level))
+            finer = integrate(family, params, rows.features[chosen], ladder.rule(level), statistic)
+            integrals.log_joint[chosen], integrals.expectation[chosen] = finer
+            changes[chosen] = finer.log_likelihood - before[chosen]
+            spent += len(chosen) * ladder.cost(family, level)
+
+        weighted = rows.weights * changes
+        error = total_error(weighted)
+        rough = np.abs(changes) > _ROW_TOLERANCE * tolerance / TOLERANCE
+        open_rows = levels < top
+        pending = open_rows & rough
+        if error > tolerance:
+            largest = np.abs(weighted[open_rows]).max(initial=0)
+            threshold = max(min(threshold, largest / 4), tolerance / n_rows)
+            pending |= open_rows & (np.abs(weighted) > threshold)
+        if not pending.any() or spent > _BUDGET:
+            return integrals, error
+
+
+def log_likelihood(
+    family: Family, params: Params, rows: Rows, tolerance: float = TOLERANCE
+) -> tuple[float, float]:
+    """The accurate total, and its estimated error."""
+    integrals, error = integrate_accurately(family, params, rows, None, tolerance)
+    return float((rows.weights * integrals.log_likelihood).sum()), error
+
+
+def weighted_terms(family: Family, params: Params, rows: Rows, rule: Rule) -> np.ndarray:
+    """Each row's part of the total log-likelihood under one rule."""
+    return rows.weights * integrate(family, params, rows.features, rule).log_likelihood
+
+
+def total_error(differences: np.ndarray) -> float:
+    """The size of a sum of errors, not counting on them to cancel more than chance would."""
+    return float(max(abs(differences.sum()), np.sqrt((differences**2).sum())))
+
+
+def adequate_level(family: Family, examples: Sequence[Params], rows: Rows, budget: float) -> int:
+    """The coarsest level that is accurate at all `examples`, or the finest within the `budget`."""
+    ladder = Ladder.for_family(family)
+    level = ladder.first
+    while family.n_traits and len(rows.weights) * ladder.cost(family, level + 1) <= budget:
+        coarse, fine = ladder.rule(level), ladder.rule(ladder.finer(level))
+        if all(
+            total_error(
+                weighted_terms(family, params, rows, fine)
+                - weighted_terms(family, params, rows, coarse)
+            )
+            < TOLERANCE
+            for params in examples
+        ):
+            break
+        level += 1
+    return level
+
+
+def _block_shape(family: Family, rule: Rule) -> tuple[int, int]:
+    """How many nodes (or lattice points) and how many rows go into one compiled call."""
+    if isinstance(rule, Lattice):
+        return 128, int(np.clip(2**8 // (family.n_classes * family.coding.n_logits), 2, 8))
+    return {0: 1, 1: 64}.get(family.n_traits, 256), 512
+
+
+def _node_blocks(rule: Rule, size: int) -> Iterator[Rule]:
+    for start in range(0, len(rule[0]), size):
+        if isinstance(rule, Lattice):
+            points = np.resize(rule.points[start : start + size], (size, rule.points.shape[1]))
+            yield Lattice(points, rule.width)
+            continue
+        nodes, log_weights = (
+            rule.nodes[start : start + size],
+            rule.log_weights[start : start + size],
+        )
+        padding = (0, size - len(nodes))
+        yield Grid(
+            np.pad(nodes, (padding, (0, 0))), np.pad(log_weights, padding, constant_values=-1e30)
+        )
+
+
+def _merge(old: marginal.Partial, new: marginal.Partial) -> marginal.Partial:
+    log_mass = np.logaddexp(old.log_mass, new.log_mass)
+    share = np.exp(new.log_mass - log_mass)[..., None]
+    return marginal.Partial(
+        log_mass,
+        np.logaddexp(old.log_normaliser, new.log_normaliser),
+        old.expectation + share * (new.expectation - old.expectation),
+    )

@@ -1,0 +1,106 @@
+"""Maximum likelihood: search under a coarse rule, then refine it until that changes nothing."""
+
+from functools import partial
+
+import numpy as np
+
+from latentzoo.inference import integration
+from latentzoo.inference.objective import Objective
+from latentzoo.inference.problem import Outcome, Problem, Run
+from latentzoo.inference.progress import tracked_map
+from latentzoo.inference.search import Search, default_starts, search, unfinished
+from latentzoo.models.quadrature import Ladder
+
+# In the units of `Ladder.cost`, for one step:
+_FREE = 2e7  # of the whole search, when it takes less time than compiling for a second rule
+_AFFORDABLE = 2.5e9  # of one refinement
+
+_SMALL_ERROR = 0.1
+_SMALL_GAIN = 0.1
+_MOST_CONTENDERS = 4
+
+
+def fit_ml(
+    problem: Problem, *, starts: int | None = None, max_iter: int = 2000, tolerance: float = 1e-5
+) -> Outcome:
+    found, level = search_coarsely(problem, starts, max_iter, tolerance)
+    doubt, likelihood = 0.0, (found.best.value, 0.0)
+    if problem.family.n_traits:
+        found, doubt = _refine(problem, found, level, max_iter, max(tolerance, 1e-4))
+        likelihood = integration.log_likelihood(problem.family, found.best.params, problem.rows)
+    best, table = found.best, found.table()
+    table.loc[table["optimum"].eq(0).fillna(False), "objective"] += likelihood[0] - best.value
+    warnings = unfinished(best)
+    if doubt > 1:
+        warnings += (
+            "The quadrature could not be refined further at a reasonable cost. The log-likelihood "
+            f"holds for these parameters, but may be up to about {doubt:.0f} short of its maximum.",
+        )
+    return Outcome(best.params, best.converged, table, None, likelihood, warnings=warnings)
+
+
+def search_coarsely(
+    problem: Problem, starts: int | None, steps: int, tolerance: float, with_prior: bool = False
+) -> tuple[Search, int]:
+    """The start search on the likelihood or the posterior, and the level of the rule it used."""
+    family, ladder = problem.family, Ladder.for_family(problem.family)
+    level = ladder.first
+    starts = starts or default_starts(family, _cost(problem, level))
+    while level < ladder.first + 3 and starts * _cost(problem, level + 1) <= _FREE:
+        level += 1
+    if family.n_traits and _cost(problem, level) * starts > _FREE:
+        tolerance = max(tolerance, 1e-3)  # a finer rule will finish the job
+    objective = Objective.of(family, ladder.rule(level), problem.rows, with_prior)
+    return search(problem, objective.climb, starts, steps, tolerance), level
+
+
+def _refine(
+    problem: Problem, found: Search, level: int, steps: int, tolerance: float
+) -> tuple[Search, float]:
+    """Climb on under finer rules. Also returns what may be left to gain where cost ended that."""
+    family, ladder = problem.family, Ladder.for_family(problem.family)
+    current, gain = list(found.continued), np.inf
+    while True:
+        groups = [group for group in found.optima() if group[0] in current]
+        errors = {}
+        for group in groups:
+            run = found.runs[group[0]]
+            used, finer = (
+                integration.weighted_terms(family, run.params, problem.rows, ladder.rule(at))
+                for at in (level, ladder.finer(level))
+            )
+            errors[group[0]] = integration.total_error(finer - used)
+            found = found.extended(group, run._replace(value=float(finer.sum()), steps=0))
+
+        # A lower optimum stays in contention while its error could hide the difference.
+        groups.sort(key=lambda group: -found.runs[group[0]].value)
+        groups = [
+            group
+            for group in groups[:_MOST_CONTENDERS]
+            if found.runs[group[0]].value + errors[group[0]] >= found.runs[groups[0][0]].value
+        ]
+        error, level = max(errors[group[0]] for group in groups), ladder.finer(level)
+        if error < _SMALL_ERROR or gain < _SMALL_GAIN:
+            return found, 0.0
+        if _cost(problem, level) > _AFFORDABLE:
+            return found, min(error, gain / 4)
+
+        objective = Objective.of(family, ladder.rule(level), problem.rows)
+        runs = [found.runs[group[0]] for group in groups]
+        # There is no point in climbing far more precisely than the rule measures.
+        climb = partial(_climb, objective, steps, max(tolerance, min(1e-3 * error, 1e-2)))
+        results = tracked_map("Refining", climb, runs, problem.progress)
+        for group, (run, _) in zip(groups, results, strict=True):
+            found = found.extended(group, run)
+        current, gain = [start for group in groups for start in group], max(g for _, g in results)
+
+
+def _climb(objective: Objective, steps: int, tolerance: float, run: Run) -> tuple[Run, float]:
+    before = objective(objective.family.to_free(run.params)).value
+    further = objective.climb(run.params, steps, tolerance)
+    return further, further.value - before
+
+
+def _cost(problem: Problem, level: int) -> float:
+    family = problem.family
+    return len(problem.rows.weights) * Ladder.for_family(family).cost(family, level)

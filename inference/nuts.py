@@ -1,0 +1,247 @@
+"""The No-U-Turn sampler on the marginal posterior, started at its mode and scaled by its curvature."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float
+from numpyro.infer.hmc import HMCState, hmc
+from scipy.linalg import null_space
+
+from latentzoo.inference import integration
+from latentzoo.inference.alignment import align_posterior, flatten, unstack
+from latentzoo.inference.diagnostics import diagnose
+from latentzoo.inference.ml import search_coarsely
+from latentzoo.inference.objective import constrain, hessian, log_prior, unconstrain
+from latentzoo.inference.problem import Outcome, Problem
+from latentzoo.inference.progress import progress_bar
+from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
+from latentzoo.inference.search import Search
+from latentzoo.models import marginal
+from latentzoo.models.family import Family, Params
+from latentzoo.models.kernel import Rows
+from latentzoo.models.quadrature import Ladder, Rule
+
+_MOST_PARAMETERS = 10_000
+_GRADIENT_BUDGET = 1e7  # in the units of `Ladder.cost`
+_SIMILAR_HEIGHT = 5.0
+_LEAST_CURVATURE = 0.1
+_BLOCK = 10  # transitions between looks at the progress bar and at Ctrl-C
+
+
+class Target(NamedTuple):
+    """The posterior in whitened coordinates z: the sites are origin + whitening @ z.
+
+    With several traits, every rotation of the slopes fits equally well, and a sampler that drifted
+    along them would leave its preconditioner behind. So `whitening` spans only the directions
+    across the rotations at the origin (`turns`), and the density gains the Jacobian that makes this
+    slice stand for the whole space.
+    """
+
+    origin: Params
+    whitening: Float[Array, "site free"]
+    turns: Float[Array, "turn site"]
+    rule: Rule
+    chunks: Rows
+
+
+def fit_nuts(
+    problem: Problem,
+    *,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    target_accept: float = 0.85,
+    max_tree_depth: int = 10,
+    refine: int = 0,
+    starts: int | None = None,
+) -> Outcome:
+    family = problem.family
+    if family.n_parameters > _MOST_PARAMETERS:
+        raise ValueError(
+            f"NUTS takes at most {_MOST_PARAMETERS:,} parameters, and this model has "
+            f"{family.n_parameters:,}. Use method='svi' with draws=1000."
+        )
+    search, _ = search_coarsely(problem, starts, steps=1000, tolerance=1e-3, with_prior=True)
+    mode = search.best.params
+    target, level = _prepare(problem, mode, refine)
+
+    with progress_bar("NUTS", chains * (warmup + draws), problem.progress) as bar:
+
+        def run_chain(chain: int) -> dict[str, Any]:
+            rng = problem.rng(3, chain)
+            key = jax.random.key(rng.integers(2**31))
+            settings = family, warmup, max_tree_depth, target, target_accept
+            state = _start(*settings, _starting_point(family, target, rng), key)
+            blocks = []
+            for done in range(0, warmup + draws, _BLOCK):
+                stop_if_cancelled()
+                state, block = _advance(*settings, state)
+                blocks.append(jax.device_get(block))
+                bar.update(min(_BLOCK, warmup + draws - done))
+            return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup:][:draws], *blocks)
+
+        stats = jax.tree.map(
+            lambda *parts: np.stack(parts), *parallel_map(run_chain, range(chains))
+        )
+
+    samples, mean = align_posterior(family, stats.pop("params"), mode)
+    stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
+    converged, warnings = diagnose(samples, stats, max_tree_depth)
+    warnings += _rival_modes(search) + _coarse_rule(problem, samples, level)
+    return Outcome(
+        mean, converged, search.table(), draws=samples, sample_stats=stats, warnings=tuple(warnings)
+    )
+
+
+def _prepare(problem: Problem, mode: Params, refine: int) -> tuple[Target, int]:
+    """Whiten at the mode, and pick a rule that is accurate as far out as the sampler will go."""
+    family, ladder, rng = problem.family, Ladder.for_family(problem.family), problem.rng(4)
+
+    def at(level: int, target: Target) -> Target:
+        rule = ladder.rule(level)
+        chunks = marginal.chunked(family, rule, problem.rows)
+        return target._replace(rule=jax.device_put(rule), chunks=chunks)
+
+    # Off the mode by a hair, so that slopes of exactly 0 still define a slice.
+    origin = jax.tree.map(
+        lambda values: np.asarray(values) + 1e-3 * rng.standard_normal(values.shape),
+        _unconstrain(family, mode),
+    )
+    turns = np.asarray(_turns(family, origin))
+    basis = null_space(turns) if len(turns) else np.eye(turns.shape[1])
+    level = integration.adequate_level(family, [mode], problem.rows, _GRADIENT_BUDGET)
+    target = at(level, jax.device_put(Target(origin, basis, turns, None, None)))  # type: ignore[arg-type]
+
+    zero = np.zeros(basis.shape[1])
+    curvature = hessian(lambda z: np.asarray(_value_and_gradient(family, target, z)[1]), zero)
+    values, vectors = np.linalg.eigh(curvature)
+    root = (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
+    target = target._replace(whitening=jax.device_put(basis @ root))
+
+    outskirts = [_params(family, target, 1.5 * rng.standard_normal(len(zero))) for _ in range(4)]
+    level = refine + integration.adequate_level(family, outskirts, problem.rows, _GRADIENT_BUDGET)
+    return at(level, target), level
+
+
+def _starting_point(family: Family, target: Target, rng: np.random.Generator) -> np.ndarray:
+    """A draw from the normal approximation, pulled in while that flatters the posterior."""
+    z = rng.standard_normal(target.whitening.shape[1])
+    lowest = float(_jitted_potential(family, target, 0 * z))
+    for _ in range(20):
+        if float(_jitted_potential(family, target, z)) < lowest + 2 * len(z):
+            break
+        z /= 2
+    return z
+
+
+def _sites(target: Target, z: Array) -> Params:
+    origin, unravel = ravel_pytree(target.origin)
+    return unravel(origin + target.whitening @ z)
+
+
+@partial(jax.jit, static_argnums=0)
+def _params(family: Family, target: Target, z: Array) -> Params:
+    return constrain(family, _sites(target, z))
+
+
+@partial(jax.jit, static_argnums=0)
+def _turns(family: Family, sites: Params) -> Float[Array, "turn site"]:
+    tangents = [ravel_pytree(tangent)[0] for tangent in family.turns(sites)]
+    return jnp.array(tangents).reshape(len(tangents), ravel_pytree(sites)[0].size)
+
+
+def _potential(family: Family, target: Target, z: Array) -> Array:
+    sites = _sites(target, z)
+    params = constrain(family, sites)
+    density = marginal.log_likelihood(family, target.rule, params, target.chunks)
+    if len(target.turns):
+        overlap = target.turns @ _turns(family, sites).T
+        density += 2 * jnp.log(jnp.linalg.cholesky(overlap).diagonal()).sum()
+    return -density - log_prior(family, sites)
+
+
+_unconstrain = jax.jit(unconstrain, static_argnums=0)
+_jitted_potential = jax.jit(_potential, static_argnums=0)
+_value_and_gradient = jax.jit(jax.value_and_grad(_potential, argnums=2), static_argnums=0)
+
+
+def _kernel(
+    family: Family, warmup: int, depth: int, target: Target, accept: Array, z: Array, key: Array
+) -> tuple[HMCState, Any]:
+    """NumPyro's sampler, built under `jit` so that the data are arguments and not constants."""
+    initialise, transition = hmc(partial(_jitted_potential, family, target), algo="NUTS")
+    state = initialise(
+        z,
+        warmup,
+        step_size=0.2,
+        target_accept_prob=accept,
+        max_tree_depth=depth,
+        trajectory_length=None,
+        rng_key=key,
+    )
+    return state, transition
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _start(*settings: Any) -> HMCState:
+    return _kernel(*settings)[0]
+
+
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _advance(
+    family: Family, warmup: int, depth: int, target: Target, accept: Array, state: HMCState
+) -> tuple[HMCState, dict[str, Any]]:
+    _, transition = _kernel(family, warmup, depth, target, accept, state.z, state.rng_key)
+
+    def step(state: HMCState, _: None) -> tuple[HMCState, dict[str, Any]]:
+        step_size = state.adapt_state.step_size
+        state = transition(state)
+        return state, {
+            "params": _params(family, target, state.z),
+            "diverging": state.diverging,
+            "energy": state.energy,
+            "lp": -state.potential_energy,
+            "n_steps": state.num_steps,
+            "acceptance_rate": state.accept_prob,
+            "step_size": step_size,
+        }
+
+    return jax.lax.scan(step, state, length=_BLOCK)
+
+
+def _rival_modes(search: Search) -> list[str]:
+    heights = [search.runs[group[0]].value for group in search.optima()]
+    rivals = [
+        heights[0] - height for height in heights[1:] if height > heights[0] - _SIMILAR_HEIGHT
+    ]
+    if not rivals:
+        return []
+    return [
+        f"The start search found {len(rivals)} other optima of similar height (the nearest is "
+        f"{rivals[0]:.1f} lower in log-posterior). All chains began at the highest, so R-hat cannot "
+        "show whether they missed the others. See fit.optima."
+    ]
+
+
+def _coarse_rule(problem: Problem, samples: Params, level: int) -> list[str]:
+    """Only the part of the quadrature error that varies between draws can distort them."""
+    family, ladder = problem.family, Ladder.for_family(problem.family)
+    if family.n_traits == 0:
+        return []
+    errors = [
+        integration.weighted_terms(
+            family, draw, problem.rows, ladder.rule(ladder.finer(level))
+        ).sum()
+        - integration.weighted_terms(family, draw, problem.rows, ladder.rule(level)).sum()
+        for draw in unstack(flatten(samples), 12)
+    ]
+    if np.std(errors) < 0.5:
+        return []
+    return [
+        f"The quadrature error in the log-likelihood varies by {np.std(errors):.1f} between draws, "
+        "enough to distort the posterior. Raise refine= by 1 or 2."
+    ]

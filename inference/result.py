@@ -1,0 +1,201 @@
+"""`Fit`: what every method returns."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from latentzoo.data.items import GAP
+from latentzoo.data.messages import whole_number
+from latentzoo.data.responses import Responses
+from latentzoo.inference import display, export, labels, prediction, storage
+from latentzoo.inference.alignment import flatten, stack
+from latentzoo.inference.problem import as_rows
+from latentzoo.inference.runtime import in_float64
+from latentzoo.models.base import Model
+from latentzoo.models.family import Family, Params
+from latentzoo.models.marginal import Statistic
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """A fitted model. Made by `lz.fit` or `lz.load`, and never changed afterwards.
+
+    Classes are numbered from 0, largest first. Methods that take `data` default to the training
+    rows, return pandas objects on the data's index, and average over the draws if there are any.
+
+    Attributes:
+        model: The model that was fitted.
+        method: How it was fitted.
+        responses: The training data.
+        seed: The seed of the fit.
+        log_likelihood: The accurate marginal log-likelihood at `params`, whatever the method.
+        log_likelihood_error: A cautious estimate of its error of integration.
+        bound: Tipping's lower bound at `params` for "vem" and "svi", else None.
+        converged: Whether the optimiser finished, or the chains mixed.
+        warnings: Everything that the fit warned about.
+    """
+
+    model: Model
+    method: str
+    responses: Responses
+    seed: int
+    log_likelihood: float
+    log_likelihood_error: float
+    bound: float | None
+    converged: bool
+    warnings: tuple[str, ...]
+    _options: dict[str, Any]
+    _estimate: Params
+    _draws: Params | None
+    _sample_stats: dict[str, np.ndarray]
+    _starts: pd.DataFrame
+
+    @property
+    def params(self) -> xr.Dataset:
+        """The estimates, or the posterior means, labelled with the user's names."""
+        reported = self._family.report(self._estimate)
+        return labels.as_dataset(self._family, self.responses.items, reported)
+
+    @property
+    def starts(self) -> pd.DataFrame:
+        """One row per start: whether it was `fresh` or made from a good solution, the `objective`
+        it reached and, if it was continued, which `optimum` that is and how many `hits` it had."""
+        return self._starts.copy()
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct optima that the starts reached, best first, and how often each was hit."""
+        groups = self._starts.groupby("optimum")
+        heights = groups["objective"].max()
+        columns = {"objective": heights, "below_best": heights.max() - heights}
+        return pd.DataFrame(columns | {"hits": groups.size(), "fresh_hits": groups["fresh"].sum()})
+
+    @property
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+        return self._family.n_parameters
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion; lower is better."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, with the sum of the weights as the sample size; lower is better."""
+        return (
+            float(self.n_parameters * np.log(self.responses.sample_size)) - 2 * self.log_likelihood
+        )
+
+    @property
+    def bic_star(self) -> float:
+        """BIC with each class's own parameters charged at that class's size (at least one row)."""
+        weights = np.maximum(self._estimate["weights"], min(1, 1 / self.responses.sample_size))
+        return self.bic + self._family.n_class_parameters * float(np.log(weights).sum())
+
+    def predict(self, data: Any = None) -> pd.Series:
+        """Each row's most probable class."""
+        shares = self.predict_proba(data)
+        return pd.Series(shares.to_numpy().argmax(1), index=shares.index, name="class")
+
+    def predict_proba(self, data: Any = None) -> pd.DataFrame:
+        """Each row's probability of each class."""
+        responses, found = self._predict(data)
+        shares = found.responsibilities[responses._patterns.of_row]
+        return pd.DataFrame(shares, responses.index, self._coordinates["class"])
+
+    def score_samples(self, data: Any = None) -> pd.Series:
+        """The log-probability of each row's answers, before any weight."""
+        responses, found = self._predict(data)
+        scores = found.log_likelihood[responses._patterns.of_row]
+        return pd.Series(scores, responses.index, name="log_likelihood")
+
+    def trait_scores(self, data: Any = None, *, given_class: int | None = None) -> pd.DataFrame:
+        """Each row's posterior mean traits, averaged over its classes or else `given_class`.
+
+        With free slopes a trait means something else in each class, so name the class.
+        """
+        if given_class is not None and given_class not in range(self._family.n_classes):
+            raise ValueError(
+                f"given_class must be from 0 to {self._family.n_classes - 1}, not {given_class!r}."
+            )
+        responses, found = self._predict(data, "traits")
+        scores = found.overall if given_class is None else found.expectation[:, int(given_class)]
+        return pd.DataFrame(
+            scores[responses._patterns.of_row], responses.index, self._coordinates["trait"]
+        )
+
+    def impute(self, data: Any = None) -> pd.DataFrame:
+        """The items, with each gap filled by its most probable level given the row's answers."""
+        responses, found = self._predict(data, "responses")
+        likeliest = self._family.coding.by_item(found.overall, -1).argmax(-1)
+        codes, _, of_row = responses._patterns
+        return responses._decode(
+            np.where(codes == GAP, likeliest, codes)[of_row].T, responses.index
+        )
+
+    @in_float64
+    def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:
+        """Draw `n` new, complete rows, in the user's labels."""
+        n, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
+        codes = prediction.simulate_mixed(self._family, self._ensemble, n, seed)
+        return self.responses._decode(codes.T, pd.RangeIndex(n))
+
+    def summary(self) -> pd.DataFrame:
+        """One row per parameter: its estimate or, given draws, its mean, spread and diagnostics."""
+        return display.summary(self)
+
+    @in_float64
+    def to_arviz(
+        self, *, log_likelihood: bool = True, posterior_predictive: bool = False, seed: int = 0
+    ) -> Any:
+        """The draws in the form that the installed ArviZ takes. A point estimate is a single draw.
+
+        Args:
+            log_likelihood: Include each row's marginal log-likelihood under each draw, for `az.loo`.
+            posterior_predictive: Include a simulated copy of the data for each draw.
+            seed: The seed of that simulation.
+        """
+        seed = whole_number("seed", seed, 0)
+        return export.to_arviz(self, log_likelihood, posterior_predictive, seed)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the fit, with its training data, to a NetCDF file that `lz.load` opens."""
+        storage.write(self, path)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+    @cached_property
+    def _family(self) -> Family:
+        return self.model._family(self.responses.items)
+
+    @property
+    def _coordinates(self) -> dict[str, pd.Index]:
+        return labels.coordinates(self._family, self.responses.items)
+
+    @property
+    def _ensemble(self) -> Params:
+        """The parameters to average over, along one leading axis."""
+        return stack([self._estimate]) if self._draws is None else flatten(self._draws)
+
+    @in_float64
+    def _predict(
+        self, data: Any, statistic: Statistic = None
+    ) -> tuple[Responses, prediction.Prediction]:
+        responses = self.responses if data is None else self.responses._like(data)
+        rows = as_rows(self._family, responses._patterns)
+        return responses, prediction.predict(self._family, self._ensemble, rows, statistic)
+
+
+def load(path: str | PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote. Nothing in the file is executed."""
+    return Fit(**storage.read(path))

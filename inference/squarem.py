@@ -1,0 +1,53 @@
+"""SQUAREM (Varadhan and Roland, 2008): extrapolate an EM map, and never accept a fall."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from latentzoo.inference.runtime import stop_if_cancelled
+
+Step = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Adjust = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+
+def accelerate(
+    step: Step, state: np.ndarray, adjust: Adjust
+) -> Iterator[tuple[float, np.ndarray, int]]:
+    """Yield (objective, state, evaluations so far) once per cycle, the objective never falling.
+
+    `step` returns the objective at a state, and a state at which it is no lower. `adjust` may
+    improve a jump, given it and the two plain steps before it.
+    """
+    value, once = step(state)
+    used, longest = 1, 1.0
+    while True:
+        yield value, state, used
+        stop_if_cancelled()
+        floor, twice = step(once)
+        move = once - state
+        bend = twice - once - move
+        length = np.sqrt(_square(move) / max(_square(bend), 1e-300))
+        length = min(max(length, 1.0), longest)
+        # One plain step lets the fast directions settle before the jump is judged.
+        _, state = step(adjust(state + 2 * length * move + length**2 * bend, once, twice))
+        value, once = step(state)
+        used += 3
+        if value >= floor:
+            longest *= 4 if length == longest else 1
+        else:
+            state, longest = twice, max(1.0, length / 4)
+            value, once = step(state)
+            used += 1
+
+
+def aitken_limit(older: float, old: float, new: float) -> float:
+    """Where a linearly converging sequence is heading; infinite while it is not slowing down."""
+    gain, previous_gain = new - old, old - older
+    if gain <= 1e-13 * abs(new):
+        return new
+    return old + gain / (1 - gain / previous_gain) if gain < previous_gain else np.inf
+
+
+def _square(vector: np.ndarray) -> float:
+    # Not `@`, which would wake BLAS's threads to compete with the other starts.
+    return float(np.einsum("i,i->", vector, vector))

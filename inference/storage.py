@@ -1,0 +1,168 @@
+"""Fits on disk: one NetCDF file, laid out as docs/file-format.md describes."""
+
+import json
+import os
+from dataclasses import asdict, fields
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from uuid import uuid4
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from latentzoo.data.items import Item
+from latentzoo.data.responses import Responses
+from latentzoo.inference import labels
+from latentzoo.inference.jsonable import decode, decode_index, encode, encode_index
+from latentzoo.inference.methods import METHODS
+from latentzoo.models.base import Model
+
+if TYPE_CHECKING:
+    from latentzoo.inference.result import Fit
+
+FORMAT = "latentzoo fit"
+FORMAT_VERSION = 1
+
+_PLAIN_FIELDS = ("method", "seed", "log_likelihood", "log_likelihood_error", "bound", "converged")
+_NULLABLE = ["optimum", "hits"]
+_SAMPLE = ("chain", "draw")
+
+
+def write(fit: "Fit", path: str | PathLike[str]) -> None:
+    """Write beside `path` and then rename, so that no failure leaves half a file there."""
+    path = Path(path).expanduser().resolve()
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: there is no folder {path.parent}.")
+    if path.is_dir():
+        raise IsADirectoryError(f"Cannot save to {path}: it is a folder. Name a file in it.")
+    tree = _as_tree(fit)
+    encoding = {
+        node.path: {
+            name: {"zlib": True, "fletcher32": True} for name, v in node.data_vars.items() if v.size
+        }
+        for node in tree.subtree
+    }
+    scratch = path.with_name(f".{uuid4().hex}.partial")
+    try:
+        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def read(path: str | PathLike[str]) -> dict[str, Any]:
+    """The fields of the `Fit` in a file."""
+    path = Path(path).expanduser()
+    with path.open("rb") as file:
+        try:
+            with xr.open_datatree(file, engine="h5netcdf") as opened:
+                tree = opened.load()
+        except (OSError, ValueError, KeyError, RuntimeError) as error:
+            raise ValueError(
+                f"{path} is damaged, cut short, or not a saved fit: {error}"
+            ) from error
+    if tree.attrs.get("format") != FORMAT:
+        raise ValueError(f"{path} is a NetCDF file, but not a fit saved by latentzoo.")
+    if (version := tree.attrs.get("format_version", 0)) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this latentzoo reads up to version "
+            f"{FORMAT_VERSION}. Upgrade latentzoo."
+        )
+    try:
+        return _from_tree(tree)
+    except (KeyError, TypeError, IndexError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} is damaged: it lacks or garbles {error}.") from error
+
+
+def _as_tree(fit: "Fit") -> xr.DataTree:
+    family, responses = fit._family, fit.responses
+    description = {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
+        "model": _describe(fit.model),
+        "options": fit._options,
+        "warnings": fit.warnings,
+        "items": [
+            {"name": encode(item.name), "kind": item.kind, "levels": [*map(encode, item.levels)]}
+            for item in responses.items
+        ],
+        "missing": [
+            [encode(name), [*map(encode, codes)]] for name, codes in responses._missing.items()
+        ],
+        "weight_kind": responses._weight_kind,
+    }
+    # NetCDF holds few kinds of label, so the true ones are in the description.
+    as_text = [Item(str(item.name), item.kind, item.levels) for item in responses.items]
+    index = np.frombuffer(json.dumps(encode_index(responses.index)).encode(), np.uint8)
+    attrs = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "description": json.dumps(description),
+    }
+    groups = {
+        "/": xr.Dataset(attrs=attrs),
+        "params": labels.as_dataset(family, as_text, family.report(fit._estimate)),
+        "starts": fit._starts.fillna(dict.fromkeys(_NULLABLE, -1))
+        .astype(dict.fromkeys(_NULLABLE, int))
+        .to_xarray(),
+        "data": xr.Dataset(
+            {
+                "codes": (("row", "item"), responses._codes),
+                "weights": ("row", responses._weights),
+                "index": ("byte", index),
+            }
+        ),
+    }
+    if fit._draws is not None:
+        groups["draws"] = labels.as_dataset(family, as_text, family.report(fit._draws), _SAMPLE)
+        groups["sample_stats"] = xr.Dataset({k: (_SAMPLE, v) for k, v in fit._sample_stats.items()})
+    return xr.DataTree.from_dict(groups)
+
+
+def _from_tree(tree: xr.DataTree) -> dict[str, Any]:
+    def arrays(group: str) -> dict[str, np.ndarray]:
+        return {str(name): values.to_numpy() for name, values in tree[group].data_vars.items()}
+
+    description, data = json.loads(tree.attrs["description"]), arrays("data")
+    items = [
+        Item(decode(item["name"]), item["kind"], tuple(map(decode, item["levels"])))
+        for item in description["items"]
+    ]
+    responses = Responses._restore(
+        items,
+        data["codes"],
+        decode_index(json.loads(data["index"].tobytes())),
+        data["weights"],
+        description["weight_kind"],
+        {decode(name): tuple(map(decode, codes)) for name, codes in description["missing"]},
+    )
+    model = _rebuild(description["model"])
+    family, sampled = model._family(items), "draws" in tree
+    starts = pd.DataFrame(arrays("starts")).rename_axis("start")
+    starts[_NULLABLE] = starts[_NULLABLE].astype("Int64").mask(starts[_NULLABLE] < 0)
+    return {name: description[name] for name in _PLAIN_FIELDS} | {
+        "model": model,
+        "responses": responses,
+        "warnings": tuple(description["warnings"]),
+        "_options": description["options"],
+        "_estimate": family.recover(arrays("params")),
+        "_draws": family.recover(arrays("draws")) if sampled else None,
+        "_sample_stats": arrays("sample_stats") if sampled else {},
+        "_starts": starts,
+    }
+
+
+def _describe(model: Any) -> dict[str, Any]:
+    settings = asdict(model)
+    arguments = {field.name: settings[field.name] for field in fields(model) if field.init}
+    return {"name": type(model).__name__, "arguments": arguments}
+
+
+def _rebuild(stored: dict[str, Any]) -> Model:
+    kinds: dict[str, Any] = {kind.__name__: kind for kind in METHODS}
+    if stored["name"] not in kinds:
+        raise ValueError(f"The file holds a {stored['name']} model, which needs a newer latentzoo.")
+    kind, arguments = kinds[stored["name"]], stored["arguments"]
+    return kind(**arguments | {"priors": type(kind.priors)(**arguments["priors"])})

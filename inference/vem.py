@@ -1,0 +1,122 @@
+"""Variational EM on Tipping's bound, accelerated, with Aitken's rule for stopping."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from latentzoo.inference.ml import search_coarsely
+from latentzoo.inference.problem import Outcome, Problem, Run
+from latentzoo.inference.search import Search, default_starts, search, unfinished
+from latentzoo.inference.squarem import accelerate, aitken_limit
+from latentzoo.models import marginal, tipping
+from latentzoo.models.coding import AnyArray
+from latentzoo.models.family import LogisticFamily, Params
+from latentzoo.models.kernel import Rows
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
+
+_SETTLING_STEPS = 3
+_SLOW_RATE = 0.2
+
+
+def fit_vem(
+    problem: Problem, *, starts: int | None = None, max_iter: int = 2000, tolerance: float = 0.01
+) -> Outcome:
+    found = search_bound(problem, starts, max_iter, tolerance)
+    best = found.best
+    return Outcome(
+        best.params, best.converged, found.table(), best.value, warnings=unfinished(best)
+    )
+
+
+def search_bound(problem: Problem, starts: int | None, steps: int, tolerance: float) -> Search:
+    """The start search on the bound, which without traits is the likelihood itself."""
+    family = problem.family
+    if family.n_traits == 0:
+        return search_coarsely(problem, starts, steps, min(tolerance, 1e-5))[0]
+    assert isinstance(family, LogisticFamily)
+    cost = 10 * len(problem.rows.weights) * family.n_classes * family.coding.n_logits
+    climb = VariationalEM(family, problem.rows).climb
+    return search(problem, climb, starts or default_starts(family, cost), steps, tolerance)
+
+
+class VariationalEM:
+    """The EM map on one flat state: the parameters, then every row's moments."""
+
+    def __init__(self, family: LogisticFamily, rows: Rows) -> None:
+        self._family, self._chunks = family, marginal.chunked(family, marginal.Bound(), rows)
+
+    def climb(self, params: Params, steps: int, tolerance: float) -> Run:
+        """Stop when three estimates in a row of the bound's limit agree within `tolerance`."""
+        bounds, limits = [], []
+        for run in self.iterates(params):
+            bounds.append(run.value)
+            if len(bounds) >= 3:
+                limits.append(aitken_limit(*bounds[-3:]))
+            if len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + tolerance:
+                return run._replace(converged=True)
+            if run.steps >= steps or not np.isfinite(run.value):
+                break
+        return run
+
+    def iterates(self, params: Params) -> Iterator[Run]:
+        """The endless sequence of estimates, whose bounds never fall."""
+        shapes = tuple((name, values.shape) for name, values in sorted(params.items()))
+        head, (n_chunks, n_rows) = _pack(params), self._chunks.weights.shape
+        prior = tipping.prior_moments(self._family.n_traits)
+        moments = np.broadcast_to(prior, (n_chunks, self._family.n_classes, len(prior), n_rows))
+
+        def step(state: np.ndarray) -> tuple[float, np.ndarray]:
+            bound, updated = _step(self._family, shapes, state, self._chunks)
+            return float(bound), np.asarray(updated)
+
+        state = np.append(head, moments)
+        for _ in range(_SETTLING_STEPS):
+            state = np.append(head, step(state)[1][len(head) :])
+        for bound, reached, steps in accelerate(step, state, partial(self._hurry, shapes)):
+            yield Run(_unpack(shapes, reached[: len(head)].copy())[0], bound, steps, False)
+
+    def _hurry(
+        self, shapes: Shapes, jump: np.ndarray, once: np.ndarray, twice: np.ndarray
+    ) -> np.ndarray:
+        """Lengthen the jump to a Newton step for parameters that are known to crawl.
+
+        SQUAREM has one length for all, far too short for an intercept on its way to infinity.
+        """
+        known = self._family.em_rates(_unpack(shapes, twice)[0])
+        rates = np.concatenate([known.get(name, np.ones(shape)) for name, shape in shapes], None)
+        head = slice(len(rates))
+        newton = np.clip((twice[head] - once[head]) / rates, -1, 1)
+        longer = (rates < _SLOW_RATE) & (np.abs(newton) > np.abs(jump[head] - twice[head]))
+        jump[head] = np.where(longer, twice[head] + newton, jump[head])
+        return jump
+
+
+def _pack(params: Params) -> AnyArray:
+    xp = params["weights"].__array_namespace__()
+    logged = params | {"weights": xp.log(params["weights"])}
+    return xp.concat([logged[name].ravel() for name in sorted(logged)])
+
+
+def _unpack(shapes: Shapes, state: AnyArray) -> tuple[Params, AnyArray]:
+    xp, params = state.__array_namespace__(), {}
+    for name, shape in shapes:
+        size = int(np.prod(shape))
+        params[name], state = state[:size].reshape(shape), state[size:]
+    weights = xp.exp(xp.maximum(params["weights"] - params["weights"].max(), -40))
+    return params | {"weights": weights / weights.sum()}, state
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _step(
+    family: LogisticFamily, shapes: Shapes, state: Array, chunks: Rows
+) -> tuple[Array, Array]:
+    params, moments = _unpack(shapes, state)
+    n_chunks, n_rows = chunks.weights.shape
+    moments = moments.reshape(n_chunks, family.n_classes, -1, n_rows)
+    bound, params, moments = tipping.em_step(family, params, moments, chunks)
+    return bound, jnp.concatenate([_pack(params), moments.ravel()])

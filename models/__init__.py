@@ -1,0 +1,1 @@
+"""The model families, their NumPyro programs, and the likelihood kernel they share."""

@@ -1,0 +1,115 @@
+"""The public face that all models share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import fields
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from latentzoo.data.items import Item
+from latentzoo.data.messages import listing, whole_number
+from latentzoo.data.responses import Responses, as_responses
+from latentzoo.models.family import Family
+from latentzoo.models.programs import joint_program, marginal_program
+from latentzoo.models.quadrature import Ladder
+
+
+class Priors:
+    """A frozen dataclass of positive hyperparameters."""
+
+    def __post_init__(self: Any) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if not isinstance(value, Real) or not 0 < float(value) < np.inf:
+                raise ValueError(f"{field.name} must be a positive number, not {value!r}.")
+            object.__setattr__(self, field.name, float(value))
+
+
+class Model(ABC):
+    """A frozen dataclass that says which model to fit, whatever the data."""
+
+    def numpyro_model(
+        self, responses: Any, *, marginal: bool = True, refine: int = 0
+    ) -> Callable[[], None]:
+        """The model as a NumPyro callable without arguments, for `MCMC`, `SVI` or `Predictive`.
+
+        The site "responses" holds (row, item) codes: each answer's position among its item's
+        levels. It is observed, except under `Predictive`, which simulates it.
+
+        Args:
+            responses: `Responses`, or any table that they accept.
+            marginal: Sum over classes and integrate over traits. If false, they are the sample
+                sites "class", marked for enumeration, and "traits".
+            refine: How many steps finer than usual to make the quadrature.
+        """
+        responses = as_responses(responses)
+        family = self._family_for(responses)
+        if not marginal:
+            return joint_program(family, responses._codes, responses._weights)
+        ladder = Ladder.for_family(family)
+        rule = ladder.rule(ladder.standard + whole_number("refine", refine, 0))
+        return marginal_program(family, rule, responses._codes, responses._weights)
+
+    @abstractmethod
+    def _family(self, items: Sequence[Item]) -> Family:
+        """Size the model to categorical `items`, or say why it cannot take them."""
+
+    @abstractmethod
+    def _prior_lines(self) -> list[str]:
+        """The priors, as formulas."""
+
+    def _simplest(self) -> "Model":
+        """One representative of all the settings that give this same model."""
+        return self
+
+    def _family_for(self, responses: Responses) -> Family:
+        """Size the model to the data, or say why it cannot be fitted to them."""
+        name = type(self).__name__
+        for role, frame in responses._roles.items():
+            if role != "weights":
+                raise ValueError(
+                    f"{name} makes no use of {role}= ({listing(frame)}). Remove the argument, and "
+                    "name the columns to model with items=[...]."
+                )
+        for item, column in zip(responses.items, responses._columns, strict=True):
+            if not item.categorical:
+                raise ValueError(
+                    f"{name} takes categorical items, but column {item.name!r} is {item.kind} "
+                    f"({listing(np.unique(column[~np.isnan(column)]), 3)}). Leave it out with "
+                    "items=[...] (--exclude on the command line), cut it into levels, or declare "
+                    "it with nominal=[...]. If it holds the rows' weights, name it in weights=."
+                )
+        if all(len(item.levels) < 2 for item in responses.items):
+            raise ValueError("Every item is constant, so there is nothing to model.")
+        family = self._family(responses.items)
+        n_distinct = np.count_nonzero(responses._patterns.weights)
+        if family.n_classes > n_distinct:
+            raise ValueError(
+                f"n_classes={family.n_classes} is more than the {n_distinct} distinct rows in the "
+                f"data. Ask for at most {n_distinct} classes."
+            )
+        return family
+
+    def _set_count(self, name: str, least: int) -> None:
+        object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+
+    def _check_priors(self: Any, kind: type[Priors]) -> None:
+        if not isinstance(self.priors, kind):
+            raise TypeError(f"priors must be lz.{kind.__name__}(...), not {self.priors!r}.")
+
+    def __repr__(self: Any) -> str:
+        shown = [
+            f"{field.name}={getattr(self, field.name)!r}"
+            for field in fields(self)
+            if field.init and getattr(self, field.name) != field.default
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    def __str__(self) -> str:
+        lines = [f"  {line}" for line in self._prior_lines()]
+        return "\n".join([repr(self), "Priors, for the methods that give draws:", *lines])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self) if len(printer.stack) == 1 else repr(self))

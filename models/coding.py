@@ -1,0 +1,115 @@
+"""How categorical answers become the columns that the kernel multiplies.
+
+An item's first level is its reference, and each other level has a logit against it. With `chosen`
+the indicators of those other levels, a row's log-probability is linear in its features:
+
+    log p(row) = chosen @ logits - answered @ log_normalisers
+
+A gap is zero in both parts. A constant item has no other level, and takes no part.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+AnyArray = Any
+"""A NumPy or a JAX array. Code that takes one runs on the host without compiling anything."""
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The layout of items that have `sizes` levels each."""
+
+    sizes: tuple[int, ...]
+
+    @cached_property
+    def varying(self) -> np.ndarray:
+        """The items that have more than one level."""
+        return np.flatnonzero(np.array(self.sizes) > 1)
+
+    @cached_property
+    def item_of(self) -> np.ndarray:
+        """For each response (a level of an item), its item."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @cached_property
+    def level_of(self) -> np.ndarray:
+        """For each response, its position among its item's levels."""
+        return np.concatenate([np.arange(size) for size in self.sizes])
+
+    @cached_property
+    def others(self) -> np.ndarray:
+        """The responses that have a logit."""
+        return np.flatnonzero(self.level_of > 0)
+
+    @property
+    def n_logits(self) -> int:
+        return len(self.others)
+
+    def features(self, codes: AnyArray, gaps: bool) -> AnyArray:
+        """(row, feature): chosen, then answered if there may be `gaps`, then a column of ones."""
+        xp = codes.__array_namespace__()
+        blocks = [codes[:, self.item_of[self.others]] == self.level_of[self.others]]
+        if gaps:
+            blocks.append(codes[:, self.varying] >= 0)
+        return xp.concat([*blocks, xp.ones((len(codes), 1), bool)], axis=1).astype(np.uint8)
+
+    def split(self, features: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Chosen and answered. Without gaps, the column of ones stands for every item."""
+        chosen, rest = features[..., : self.n_logits], features[..., self.n_logits :]
+        return chosen, rest if rest.shape[-1] == 1 else rest[..., :-1]
+
+    def table(
+        self, logits: Float[Array, "node logit"], log_weights: Float[Array, " node"], width: int
+    ) -> Float[Array, "node feature"]:
+        """The table whose product with `width` features is log p(row, node)."""
+        normalisers = self.log_normalisers(logits)
+        if width == self.n_logits + 1:
+            return jnp.column_stack([logits, log_weights - normalisers.sum(-1)])
+        return jnp.column_stack([logits, -normalisers, log_weights])
+
+    def log_normalisers(self, logits: Float[Array, "... logit"]) -> Float[Array, "... item"]:
+        """For each varying item, minus the log-probability of its first level."""
+        if max(self.sizes) == 2:
+            return _softplus(logits)
+        return jax.nn.logsumexp(self.level_logits(logits)[..., self.varying, :], axis=-1)
+
+    def level_logits(self, logits: AnyArray) -> AnyArray:
+        """(..., item, level): 0 for the first level, and -inf past an item's last."""
+        xp = logits.__array_namespace__()
+        padded = xp.concat([xp.zeros_like(logits[..., :1]), logits], axis=-1)
+        return self.by_item(
+            padded[..., np.cumsum(self.level_of > 0) * (self.level_of > 0)], -np.inf
+        )
+
+    def probabilities(self, logits: AnyArray) -> AnyArray:
+        """(..., response): the probability of every level of every item."""
+        xp = logits.__array_namespace__()
+        padded = self.level_logits(logits)
+        odds = xp.exp(padded - padded.max(-1, keepdims=True))
+        return (odds / odds.sum(-1, keepdims=True))[..., self.item_of, self.level_of]
+
+    def by_item(self, values: AnyArray, fill: float) -> AnyArray:
+        """Lay (..., response) out as (..., item, level), with `fill` past an item's last level."""
+        if min(self.sizes) == max(self.sizes):
+            return values.reshape(*values.shape[:-1], len(self.sizes), self.sizes[0])
+        place = np.full((len(self.sizes), max(self.sizes)), -1)
+        place[self.item_of, self.level_of] = np.arange(len(self.item_of))
+        return values.__array_namespace__().where(place >= 0, values[..., place], fill)
+
+    def item_totals(self, values: AnyArray) -> AnyArray:
+        """(..., response): the sum of `values` over the levels of each response's item."""
+        return self.by_item(values, 0).sum(-1)[..., self.item_of]
+
+
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    return jnp.maximum(x, 0) + jnp.log(1 + jnp.exp(-jnp.abs(x)))
+
+
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))

@@ -1,0 +1,156 @@
+"""What a model family supplies to the fitters, which know nothing else about it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from latentzoo.models.coding import AnyArray, Coding
+
+Params = dict[str, AnyArray]
+
+TINY = 1e-13
+"""The smallest probability that an estimate reaches: its logit is about -30."""
+
+RESTART_FLOOR = 1e-4
+"""No run starts with a probability below this, since a probability of 0 can never grow."""
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A model sized to its items; hashable, so that compiled code is shared between equal ones.
+
+    Traits are standard normal in every class. Methods that take NumPy parameters also accept
+    leading axes of draws.
+    """
+
+    coding: Coding
+    n_classes: int
+    n_traits: int
+
+    dims: ClassVar[dict[str, tuple[str, ...]]]
+
+    # The model itself.
+
+    @abstractmethod
+    def sample_parameters(self) -> Params:
+        """Draw the parameters at NumPyro sample sites, from their priors."""
+
+    @abstractmethod
+    def logits(
+        self, params: Params, traits: Float[Array, "cls node trait"]
+    ) -> Float[Array, "cls node logit"]:
+        """The distribution of the responses, given class and traits."""
+
+    def sites(self, params: Params) -> Params:
+        """The values of the sample sites that give `params`."""
+        return params
+
+    @property
+    @abstractmethod
+    def n_parameters(self) -> int:
+        """The number of free parameters."""
+
+    @property
+    @abstractmethod
+    def n_class_parameters(self) -> int:
+        """The number of free parameters that belong to each class alone: k* in BIC*."""
+
+    # Coordinates for the optimiser, in which estimates on a boundary are ordinary maxima.
+
+    @abstractmethod
+    def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
+        """A start from `shares` (class, response) and principal `axes` (logit, trait)."""
+
+    @abstractmethod
+    def shares(self, params: Params) -> np.ndarray:
+        """(class, response): roughly, how often each class gives each response."""
+
+    @abstractmethod
+    def to_free(self, params: Params, floor: float = 0.0) -> np.ndarray:
+        """The coordinates of `params`, with probabilities raised to `floor`."""
+
+    @abstractmethod
+    def from_free(self, free: AnyArray) -> Params:
+        """The parameters at a vector of coordinates."""
+
+    @abstractmethod
+    def information(self, free: AnyArray) -> AnyArray:
+        """Roughly, what one row of known class and traits tells about each coordinate."""
+
+    def at_limit(self, params: Params) -> Params:
+        """Masks of the parameters whose estimates would be infinite but for a limit."""
+        return {}
+
+    def cautions(self, params: Params, names: list) -> list[str]:
+        """Warnings about a point estimate; `names` are those of the items."""
+        return []
+
+    # The changes that leave the likelihood as it is.
+
+    @abstractmethod
+    def class_distances(self, params: Params, reference: Params) -> np.ndarray:
+        """(..., reference class, class): how unlike they are, however their traits are turned."""
+
+    def permute(self, params: Params, order: np.ndarray) -> Params:
+        """Renumber the classes: class `g` becomes what class `order[..., g]` was."""
+        axis = order.ndim - 1
+
+        def take(values: np.ndarray) -> np.ndarray:
+            if values.shape[axis] == 1:
+                return values
+            return np.take_along_axis(
+                values, order.reshape(order.shape + (1,) * (values.ndim - order.ndim)), axis
+            )
+
+        return {name: take(values) for name, values in params.items()}
+
+    def orient(self, params: Params, reference: Params | None = None) -> Params:
+        """Turn the traits to match `reference`, or else to the family's standard orientation."""
+        return params
+
+    def turns(self, sites: Params) -> list[Params]:
+        """How the unconstrained sites start to move under each independent turn of the traits."""
+        return []
+
+    # The parameters as users see them.
+
+    def report(self, params: Params) -> Params:
+        """The parameters with the full shapes of `dims`."""
+        return params
+
+    def recover(self, reported: Params) -> Params:
+        """The inverse of `report`."""
+        return reported
+
+
+@dataclass(frozen=True)
+class LogisticFamily(Family):
+    """A family of binary items whose logits are linear in the traits, as Tipping's bound needs."""
+
+    @abstractmethod
+    def coefficients(self, params: Params) -> Float[Array, "cls item 1+trait"]:
+        """Each item's intercept, then its slopes."""
+
+    @abstractmethod
+    def em_rates(self, params: Params) -> Params:
+        """For parameters that EM moves slowly: the part of its way that each goes in one step."""
+
+    @abstractmethod
+    def maximise_quadratic(
+        self, linear: Float[Array, "cls item term"], quadratic: Float[Array, "cls item term term"]
+    ) -> Params:
+        """The parameters, bar the weights, that maximise the sum of c @ linear - c @ quadratic @ c
+        over their `coefficients` c."""
+
+    def logits(self, params: Params, traits: Array) -> Array:
+        coefficients = self.coefficients(params)
+        return coefficients[:, None, :, 0] + traits @ coefficients[..., 1:].mT
+
+
+def simplex(roots: AnyArray) -> AnyArray:
+    """Probabilities in proportion to the squares of `roots`."""
+    squares = roots**2 + TINY
+    return squares / squares.sum()

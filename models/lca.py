@@ -1,0 +1,122 @@
+"""Latent class analysis: within a class, the items are independent."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from latentzoo.data.items import Item
+from latentzoo.models.base import Model, Priors
+from latentzoo.models.coding import AnyArray, Coding
+from latentzoo.models.family import TINY, Family, Params, simplex
+from latentzoo.models.programs import sample_weights
+
+
+@dataclass(frozen=True, kw_only=True)
+class LCAPriors(Priors):
+    """Symmetric Dirichlet priors on the class weights and on each item's level probabilities."""
+
+    weight_concentration: float = 2.0
+    prob_concentration: float = 1.0
+
+
+@dataclass(frozen=True, repr=False)
+class LCA(Model):
+    """Latent class analysis of binary and nominal items.
+
+    Its parameters are `weights` (class) and `probs` (class, response).
+    """
+
+    n_classes: int
+    _: KW_ONLY
+    priors: LCAPriors = LCAPriors()
+
+    def __post_init__(self) -> None:
+        self._set_count("n_classes", 1)
+        self._check_priors(LCAPriors)
+
+    def _family(self, items: Sequence[Item]) -> Family:
+        coding = Coding(tuple(len(item.levels) for item in items))
+        return LCAFamily(coding, self.n_classes, 0, self.priors)
+
+    def _prior_lines(self) -> list[str]:
+        return [
+            f"weights ~ Dirichlet({self.priors.weight_concentration:g})",
+            f"probs ~ Dirichlet({self.priors.prob_concentration:g}), for each class and item",
+        ]
+
+
+@dataclass(frozen=True)
+class LCAFamily(Family):
+    """The optimiser's coordinates are the square roots of the probabilities."""
+
+    priors: LCAPriors
+
+    dims: ClassVar = {"weights": ("class",), "probs": ("class", "response")}
+
+    def sample_parameters(self) -> Params:
+        weights = sample_weights(self.n_classes, self.priors.weight_concentration)
+        probs = jnp.ones((self.n_classes, len(self.coding.item_of)))
+        for name, responses in self._site_responses():
+            concentration = jnp.full(
+                (self.n_classes, *responses.shape), self.priors.prob_concentration
+            )
+            drawn = numpyro.sample(name, dist.Dirichlet(concentration).to_event(2))
+            probs = probs.at[:, responses].set(drawn)
+        return {"weights": weights, "probs": numpyro.deterministic("probs", probs)}
+
+    def logits(self, params: Params, traits: Array) -> Array:
+        xp = params["probs"].__array_namespace__()
+        log_probs = xp.log(xp.maximum(params["probs"], 1e-30))
+        others = self.coding.others
+        logits = log_probs[:, others] - log_probs[:, others - self.coding.level_of[others]]
+        return xp.broadcast_to(logits[:, None], (*traits.shape[:2], len(others)))
+
+    def sites(self, params: Params) -> Params:
+        probs = {name: params["probs"][..., where] for name, where in self._site_responses()}
+        return {"weights": params["weights"], **probs}
+
+    def _site_responses(self) -> Iterator[tuple[str, np.ndarray]]:
+        """Items with equally many levels share a site; yields its (item, level) responses."""
+        sizes = np.repeat(self.coding.sizes, self.coding.sizes)
+        for size in np.unique(sizes[sizes > 1]):
+            yield f"probs_of_{size}_levels", np.flatnonzero(sizes == size).reshape(-1, size)
+
+    @property
+    def n_parameters(self) -> int:
+        return self.n_classes * (1 + self.n_class_parameters) - 1
+
+    @property
+    def n_class_parameters(self) -> int:
+        return self.coding.n_logits
+
+    def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
+        return {"weights": np.full(self.n_classes, 1 / self.n_classes), "probs": shares}
+
+    def shares(self, params: Params) -> np.ndarray:
+        return params["probs"]
+
+    def to_free(self, params: Params, floor: float = 0.0) -> np.ndarray:
+        return np.sqrt(np.maximum(np.append(params["weights"], params["probs"]), floor))
+
+    def from_free(self, free: AnyArray) -> Params:
+        squares = self._squares(free)
+        probs = squares / self.coding.item_totals(squares)
+        return {"weights": simplex(free[: self.n_classes]), "probs": probs}
+
+    def information(self, free: AnyArray) -> AnyArray:
+        roots = free[: self.n_classes]
+        of_probs = simplex(roots)[:, None] / self.coding.item_totals(self._squares(free))
+        return 4 * jnp.append(jnp.ones_like(roots) / (roots @ roots), of_probs)
+
+    def _squares(self, free: AnyArray) -> AnyArray:
+        return free[self.n_classes :].reshape(self.n_classes, -1) ** 2 + TINY
+
+    def class_distances(self, params: Params, reference: Params) -> np.ndarray:
+        roots, targets = np.sqrt(params["probs"]), np.sqrt(reference["probs"])
+        return 2 * (len(self.coding.sizes) - targets @ roots.mT)

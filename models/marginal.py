@@ -1,0 +1,113 @@
+"""The likelihood with classes summed and traits integrated out, for any family and rule."""
+
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from latentzoo.models import adaptive, kernel, tipping
+from latentzoo.models.family import Family, LogisticFamily, Params
+from latentzoo.models.kernel import Rows
+from latentzoo.models.quadrature import Grid, Ladder, Lattice, Rule
+
+Statistic = Literal["traits", "responses"] | None
+
+_CHUNK_CELLS = 2**18  # the largest array of a chunk stays near the processor
+
+
+class Bound(NamedTuple):
+    """Stands in for a rule, to ask for Tipping's bound instead of the likelihood."""
+
+
+class Partial(NamedTuple):
+    """Some nodes' share of each row's integrals."""
+
+    log_mass: Float[Array, "cls row"]
+    log_normaliser: Float[Array, " row"]
+    expectation: Float[Array, "cls row statistic"]
+
+
+def bound_for(family: Family) -> Rule | Bound:
+    """Without traits there is nothing to approximate, and the bound is the likelihood."""
+    return Bound() if family.n_traits else Ladder.for_family(family).rule(0)
+
+
+def chunked(family: Family, rule: Rule | Bound, rows: Rows) -> Rows:
+    """Cut `rows` into the chunks that `log_likelihood` takes, on the device."""
+    if isinstance(rule, Grid):
+        most = max(64, min(4096, _CHUNK_CELLS // (family.n_classes * len(rule.nodes))))
+    else:
+        n_nodes = 2 * len(rule.points) if isinstance(rule, Lattice) else 2
+        most = _CHUNK_CELLS // (family.n_classes * family.coding.n_logits * n_nodes)
+    # A row's integration error counts once for each unit of its weight, and the optimiser would
+    # chase that of a heavy row. The errors of its copies cancel.
+    return jax.device_put((rows.divided() if isinstance(rule, Lattice) else rows).chunked(most))
+
+
+def log_likelihood(family: Family, rule: Rule | Bound, params: Params, chunks: Rows) -> Array:
+    """The weighted sum of log p(row). Its gradient costs no second pass over the rows."""
+    if isinstance(rule, Grid):
+        table = _table(family, rule, params, chunks.features.shape[-1])
+        return kernel.chunk_sum(kernel.expected_counts, table, chunks)
+    return kernel.chunk_sum(jax.value_and_grad(partial(_chunk_total, family)), params, chunks, rule)
+
+
+def row_log_likelihood(
+    family: Family, rule: Rule | Bound, params: Params, features: Array
+) -> Float[Array, " row"]:
+    """log p(row)."""
+    if isinstance(rule, Bound):
+        assert isinstance(family, LogisticFamily)
+        return tipping.row_bounds(family, params, features)
+    part = integrate(family, None, rule, params, features)
+    return jax.nn.logsumexp(part.log_mass, axis=0) - part.log_normaliser
+
+
+def integrate(
+    family: Family, statistic: Statistic, rule: Rule, params: Params, features: Array
+) -> Partial:
+    """Sum over the nodes of `rule`, which may be a part of a larger one.
+
+    Gives log p(row, class), and the expectation given both of the `statistic`: the traits, or the
+    probabilities of the responses.
+    """
+    if isinstance(rule, Grid):
+        table = _table(family, rule, params, features.shape[-1])
+        joint = kernel.log_joint(table, features).reshape(family.n_classes, -1, len(features))
+        traits = _grid_traits(family, rule)
+        logits = family.logits(params, traits)
+        normaliser = jnp.full(len(features), jax.nn.logsumexp(rule.log_weights))
+        node_axis, average = 1, "gqn,gqs->gns"
+    else:
+        traits, log_weights, normaliser = adaptive.place_nodes(family, params, rule, features)
+        logits = adaptive.row_logits(family, params, traits)
+        joint = adaptive.log_conditional(family, logits, features) + log_weights
+        joint += jnp.log(params["weights"])[:, None, None]
+        node_axis, average = 2, "gnq,gnqs->gns"
+
+    log_mass = jax.nn.logsumexp(joint, axis=node_axis)
+    if statistic is None:
+        return Partial(log_mass, normaliser, jnp.zeros((*log_mass.shape, 0)))
+    values = traits if statistic == "traits" else family.coding.probabilities(logits)
+    expectation = jnp.einsum(average, jax.nn.softmax(joint, axis=node_axis), values)
+    return Partial(log_mass, normaliser, expectation)
+
+
+def _chunk_total(family: Family, params: Params, chunk: Rows, rule: Rule | Bound) -> Array:
+    if isinstance(rule, Lattice):
+        stride = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])[: family.n_traits]
+        rule = rule._replace(points=rule.points + chunk.copies[:, None, None] * stride % 1)
+    return chunk.weights @ row_log_likelihood(family, rule, params, chunk.features)
+
+
+def _grid_traits(family: Family, grid: Grid) -> Float[Array, "cls node trait"]:
+    return jnp.broadcast_to(grid.nodes, (family.n_classes, *grid.nodes.shape))
+
+
+def _table(family: Family, grid: Grid, params: Params, width: int) -> Array:
+    logits = family.logits(params, _grid_traits(family, grid))
+    log_weights = jnp.log(params["weights"])[:, None] + grid.log_weights
+    return family.coding.table(logits.reshape(log_weights.size, -1), log_weights.ravel(), width)

@@ -1,0 +1,147 @@
+"""Rules for integrating over standard normal traits, in ladders from coarse to fine."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from math import gamma, pi
+from typing import NamedTuple
+
+import numpy as np
+
+from latentzoo.models.coding import AnyArray
+from latentzoo.models.family import Family
+
+MOST_TRAITS = 10
+
+_MOST_SEARCH_NODES = 1300
+_MOST_NODES = 2**22
+
+
+class Grid(NamedTuple):
+    """Nodes that all rows share, evenly spaced in a ball.
+
+    A steep item is a step somewhere along the trait; Gauss-Hermite nodes are too sparse to place
+    it, and spend most of their number in the far tails.
+    """
+
+    nodes: AnyArray  # (node, trait)
+    log_weights: AnyArray  # (node,)
+
+
+class Lattice(NamedTuple):
+    """Quasi-random points in the unit cube, which each row maps to where its own traits lie.
+
+    Each point gives two nodes, mirror images of each other.
+    """
+
+    points: AnyArray  # (point, trait)
+    width: AnyArray  # the scale of the map, in standard deviations of the row's traits
+
+
+Rule = Grid | Lattice
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Ever finer rules of one kind. Level `first` is good enough to search with."""
+
+    n_traits: int
+    adaptive: bool
+    first: int
+
+    @classmethod
+    def for_family(cls, family: Family) -> "Ladder":
+        """A grid if one of modest size resolves a row's traits, given middling slopes."""
+        n_traits = family.n_traits
+        if n_traits == 0:
+            return cls(0, False, 0)
+        spread = (1 + 0.55 * len(family.coding.varying) / n_traits) ** -0.5
+        level = max(0, int(np.ceil(2 * np.log2(_spacing(0) / (1.4 * spread)))))
+        grids = cls(n_traits, False, level + (n_traits == 1))
+        if n_traits == 1 or grids.size(level) <= _MOST_SEARCH_NODES:
+            return grids
+        if n_traits == 3 and level <= 2:
+            return cls(3, False, 0)
+        return cls(n_traits, True, 0)
+
+    @property
+    def standard(self) -> int:
+        """The level to use where the parameters are not known beforehand."""
+        levels = range(self.first, self.first + 4)
+        return max(level for level in levels if self.size(level) <= 2.2 * _MOST_SEARCH_NODES)
+
+    @property
+    def first_accurate(self) -> int:
+        """The level at which an accurate integral starts."""
+        return self.first + (4 if self.adaptive else 1)
+
+    @property
+    def top(self) -> int:
+        """The finest level."""
+        levels = range(self.first + 20)
+        return max(level for level in levels if self.size(level) <= _MOST_NODES)
+
+    def finer(self, level: int) -> int:
+        """The next level worth compiling for: one with several times the nodes."""
+        return level + (2 if self.adaptive else {1: 3, 2: 2}.get(self.n_traits, 1))
+
+    def size(self, level: int) -> float:
+        """About how many nodes the rule has."""
+        if self.adaptive:
+            return 16 * 2**level
+        ball = pi ** (self.n_traits / 2) / gamma(self.n_traits / 2 + 1)
+        return ball * (_radius(level) / _spacing(level)) ** self.n_traits
+
+    def cost(self, family: Family, level: int) -> float:
+        """The work of one row: about a nanosecond a unit, as a guide to what is affordable."""
+        n_logits = family.coding.n_logits
+        per_node = 10 * n_logits if self.adaptive else 3 + 0.06 * n_logits
+        return family.n_classes * self.size(level) * per_node
+
+    def rule(self, level: int) -> Rule:
+        if self.adaptive:
+            # A wider map is smoother at the faces of the cube, which pays as the points grow dense.
+            width = np.float64(0.55 + 0.38 * np.log(self.size(level)) / self.n_traits)
+            return Lattice(_lattice(self.n_traits, int(self.size(level)) // 2), width)
+        return _grid(self.n_traits, level)
+
+
+def _spacing(level: int) -> float:
+    return 0.8 * 2 ** (-level / 2)
+
+
+def _radius(level: int) -> float:
+    return 4 + level / 2
+
+
+@lru_cache(maxsize=32)
+def _grid(n_traits: int, level: int) -> Grid:
+    spacing, radius = _spacing(level), _radius(level)
+    half = spacing * (np.arange(round(radius / spacing)) + 0.5)
+    line = np.concatenate([-half[::-1], half])
+    nodes = np.zeros((1, 0))
+    for _ in range(n_traits):
+        nodes = np.column_stack([np.repeat(nodes, len(line), axis=0), np.tile(line, len(nodes))])
+        nodes = nodes[(nodes**2).sum(1) <= radius**2]
+    log_density = -0.5 * (nodes**2).sum(1)
+    return Grid(nodes, log_density - np.log(np.exp(log_density).sum()))
+
+
+@lru_cache(maxsize=32)
+def _lattice(n_traits: int, n_points: int) -> np.ndarray:
+    """A rank-1 lattice, built a component at a time to minimise the usual P2 error criterion.
+
+    Unlike Sobol's points, a lattice can be shifted row by row with one addition.
+    """
+    index = np.arange(n_points)
+    fraction = index / n_points
+    roughness = 1 + 0.3 * 2 * pi**2 * (fraction**2 - fraction + 1 / 6)
+    odd = np.arange(1, n_points // 2 + 1, 2)
+    rng = np.random.default_rng(0)
+    product, columns = roughness, [fraction]
+    for _ in range(1, n_traits):
+        candidates = rng.permutation(odd)[: max(12, 2**20 // n_points)]
+        best = min(candidates, key=lambda step: product @ roughness[index * step % n_points])
+        place = index * best % n_points
+        product = product * roughness[place]
+        columns.append(fraction[place])
+    return np.column_stack(columns)

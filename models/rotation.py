@@ -1,0 +1,21 @@
+"""Orthogonal matrices that turn (..., item, trait) slopes without changing the likelihood."""
+
+import numpy as np
+
+
+def principal(slopes: np.ndarray) -> np.ndarray:
+    """Turns the traits to principal axes, strongest first, each with a positive sum of slopes."""
+    axes = np.linalg.eigh(slopes.mT @ slopes).eigenvectors[..., ::-1]
+    return np.where((slopes @ axes).sum(-2, keepdims=True) < 0, -axes, axes)
+
+
+def procrustes(slopes: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Brings `slopes` closest to `target` in least squares."""
+    left, _, right = np.linalg.svd(slopes.mT @ target)
+    return left @ right
+
+
+def distance(slopes: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The sum of squares that is left after the Procrustes rotation."""
+    overlap = np.linalg.svd(slopes.mT @ target, compute_uv=False).sum(-1)
+    return (slopes**2).sum((-2, -1)) + (target**2).sum((-2, -1)) - 2 * overlap
