@@ -14,6 +14,8 @@ from latentzoo.models.quadrature import Ladder
 # In the units of `Ladder.cost`, for one step:
 _FREE = 2e7  # of the whole search, when it takes less time than compiling for a second rule
 _AFFORDABLE = 2.5e9  # of one refinement
+# And for a whole refinement, per unit of log-likelihood that the one before it gained:
+_WORTHWHILE = 1e10
 
 _SMALL_ERROR = 0.1
 _SMALL_GAIN = 0.1
@@ -49,7 +51,8 @@ def search_coarsely(
     while level < ladder.first + 3 and starts * _cost(problem, level + 1) <= _FREE:
         level += 1
     if family.n_traits and _cost(problem, level) * starts > _FREE:
-        tolerance = max(tolerance, 1e-3)  # a finer rule will finish the job
+        # A finer rule will finish the job.
+        tolerance = max(tolerance, 0.2 if ladder.adaptive else 1e-3)
     objective = Objective.of(family, ladder.rule(level), problem.rows, with_prior)
     return search(problem, objective.climb, starts, steps, tolerance), level
 
@@ -59,7 +62,7 @@ def _refine(
 ) -> tuple[Search, float]:
     """Climb on under finer rules. Also returns what may be left to gain where cost ended that."""
     family, ladder = problem.family, Ladder.for_family(problem.family)
-    current, gain = list(found.continued), np.inf
+    current, gain, last_steps = list(found.continued), np.inf, 0
     while True:
         groups = [group for group in found.optima() if group[0] in current]
         errors = {}
@@ -82,17 +85,20 @@ def _refine(
         error, level = max(errors[group[0]] for group in groups), ladder.finer(level)
         if error < _SMALL_ERROR or gain < _SMALL_GAIN:
             return found, 0.0
-        if _cost(problem, level) > _AFFORDABLE:
+        cost = _cost(problem, level)
+        if cost > _AFFORDABLE or cost * last_steps * len(groups) > _WORTHWHILE * gain:
             return found, min(error, gain / 4)
 
         objective = Objective.of(family, ladder.rule(level), problem.rows)
         runs = [found.runs[group[0]] for group in groups]
-        # There is no point in climbing far more precisely than the rule measures.
-        climb = partial(_climb, objective, steps, max(tolerance, min(1e-3 * error, 1e-2)))
+        # A climb far more precise than the rule only turns the traits to where it errs upwards.
+        precision = min(0.01 * error, 0.5) if ladder.adaptive else min(1e-3 * error, 0.01)
+        climb = partial(_climb, objective, steps, max(tolerance, precision))
         results = tracked_map("Refining", climb, runs, problem.progress)
         for group, (run, _) in zip(groups, results, strict=True):
             found = found.extended(group, run)
         current, gain = [start for group in groups for start in group], max(g for _, g in results)
+        last_steps = max(run.steps for run, _ in results)
 
 
 def _climb(objective: Objective, steps: int, tolerance: float, run: Run) -> tuple[Run, float]:

@@ -80,12 +80,11 @@ class Coding:
         return jax.nn.logsumexp(self.level_logits(logits)[..., self.varying, :], axis=-1)
 
     def level_logits(self, logits: AnyArray) -> AnyArray:
-        """(..., item, level): 0 for the first level, and -inf past an item's last."""
+        """(..., item, level): 0 for the first level, and a vast negative past an item's last."""
         xp = logits.__array_namespace__()
         padded = xp.concat([xp.zeros_like(logits[..., :1]), logits], axis=-1)
-        return self.by_item(
-            padded[..., np.cumsum(self.level_of > 0) * (self.level_of > 0)], -np.inf
-        )
+        place = np.cumsum(self.level_of > 0) * (self.level_of > 0)
+        return self.by_item(padded[..., place], -1e30)  # NumPyro refuses infinite logits
 
     def probabilities(self, logits: AnyArray) -> AnyArray:
         """(..., response): the probability of every level of every item."""

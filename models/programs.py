@@ -94,13 +94,13 @@ def marginal_program(
 
     def model() -> None:
         answers = Marginal(family, rule, family.sample_parameters())
-        counted = weights > 0
+        counted, observed = weights > 0, _unless_predicting(codes)
         with (
             numpyro.plate("row", len(codes)),
             handlers.mask(mask=counted),
             handlers.scale(scale=np.where(counted, weights, 1)),
         ):
-            numpyro.sample("responses", answers, obs=_unless_predicting(codes))
+            numpyro.sample("responses", answers, obs=observed)
 
     return model
 

@@ -14,6 +14,7 @@ MOST_TRAITS = 10
 
 _MOST_SEARCH_NODES = 1300
 _MOST_NODES = 2**22
+_NODES_PER_MODE = 30  # finding a row's mode costs about as much as so many nodes
 
 
 class Grid(NamedTuple):
@@ -94,8 +95,9 @@ class Ladder:
     def cost(self, family: Family, level: int) -> float:
         """The work of one row: about a nanosecond a unit, as a guide to what is affordable."""
         n_logits = family.coding.n_logits
-        per_node = 10 * n_logits if self.adaptive else 3 + 0.06 * n_logits
-        return family.n_classes * self.size(level) * per_node
+        if self.adaptive:
+            return family.n_classes * (_NODES_PER_MODE + self.size(level)) * 10 * n_logits
+        return family.n_classes * self.size(level) * (3 + 0.06 * n_logits)
 
     def rule(self, level: int) -> Rule:
         if self.adaptive:

@@ -1,0 +1,1 @@
+"""Comparisons with peers and with published tables. Run each with `python -m`."""

@@ -1,0 +1,99 @@
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+
+import latentzoo as lz
+
+matplotlib.use("Agg")
+
+_BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "data" / "upstream"
+
+
+@pytest.fixture(scope="session")
+def upstream():
+    """The folder of the downloadable data sets. Tests never download."""
+    folder = Path(os.environ.get("LATENTZOO_DATA") or _BESIDE_THE_CHECKOUT)
+    if not folder.is_dir():
+        reason = f"needs the downloadable data sets in {folder}; see docs/development.md"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("LATENTZOO_DATA", str(folder))
+        yield folder
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever XLA compiles something."""
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def nltcs(upstream):
+    return lz.load_dataset("nltcs")
+
+
+@pytest.fixture(scope="session")
+def votes():
+    frame = lz.load_dataset("house_votes").drop(columns="party")
+    return frame.set_axis(pd.Index([f"member {k}" for k in frame.index], name="who"))
+
+
+@pytest.fixture(scope="session")
+def votes_ab():
+    return lz.load_dataset("house_votes_ab").drop(columns="party")
+
+
+@pytest.fixture(scope="session")
+def survey():
+    """Two classes; items of two to four levels in several codings; a tenth of the cells missing."""
+    rng = np.random.default_rng(0)
+    classes = rng.random(600) < 0.35
+    levels = {
+        "pet": ["cat", "dog", "None"],
+        "votes": ["no", "yes"],
+        "band": [1, 2, 5, 9],
+        "owns": [False, True],
+        "works": [1, 2],
+        "area": ["north", "south", "east"],
+    }
+    columns = {}
+    for name, labels in levels.items():
+        probs = 0.35 ** np.arange(len(labels))
+        codes = rng.choice(len(labels), 600, p=probs / probs.sum())
+        column = pd.Series(labels, dtype=object)[np.where(classes, len(labels) - 1 - codes, codes)]
+        columns[name] = column.reset_index(drop=True).mask(rng.random(600) < 0.1)
+    return pd.DataFrame(columns)
+
+
+@pytest.fixture(scope="session")
+def lca_fit(survey):
+    return lz.fit(lz.LCA(2), survey)
+
+
+@pytest.fixture(scope="session")
+def mlta_fit(votes):
+    return lz.fit(lz.MLTA(2, 1), votes)
+
+
+@pytest.fixture(scope="session")
+def lca_posterior(survey):
+    return lz.fit(lz.LCA(2), survey, method="nuts", chains=2, warmup=300, draws=400)

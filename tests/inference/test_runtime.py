@@ -1,0 +1,41 @@
+import io
+import time
+
+import jax.numpy as jnp
+import pytest
+
+from latentzoo.inference.progress import progress_bar
+from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
+
+
+def test_tasks_run_in_float64_and_come_back_in_order():
+    results = parallel_map(lambda k: (k, jnp.zeros(1).dtype.name), range(5))
+    assert results == [(k, "float64") for k in range(5)]
+    assert jnp.zeros(1).dtype.name == "float32"
+
+
+def test_an_error_stops_the_other_tasks():
+    finished = []
+
+    def task(k):
+        for _ in range(3000 * k):
+            stop_if_cancelled()
+            time.sleep(0.01)
+        finished.append(1 / k)
+
+    with pytest.raises(ZeroDivisionError):
+        parallel_map(task, range(3))
+    assert not finished
+
+
+@pytest.mark.parametrize(
+    ("terminal", "wanted", "drawn"), [(True, True, True), (True, False, False), (False, True, False)]
+)
+def test_bars_are_drawn_only_where_someone_watches(monkeypatch, terminal, wanted, drawn):
+    stream = io.StringIO()
+    stream.isatty = lambda: terminal
+    monkeypatch.setattr("sys.stderr", stream)
+    with progress_bar("Starts", 4, wanted) as bar:
+        bar.update()
+        bar.refresh()
+    assert ("Starts:  25%" in stream.getvalue()) == drawn

@@ -1,0 +1,62 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import latentzoo as lz
+from latentzoo.inference import svi
+from latentzoo.inference.objective import Objective
+from latentzoo.inference.problem import Problem
+from latentzoo.models.marginal import bound_for
+from tests import oracles
+
+
+@pytest.mark.parametrize(("model", "rival"), [(lz.MLTA(2, 1), "vem"), (lz.LCA(2), "ml")], ids=repr)
+def test_svi_reaches_the_same_optimum(votes, model, rival):
+    fit, other = lz.fit(model, votes, method="svi"), lz.fit(model, votes, method=rival)
+    assert fit.converged
+    assert fit.bound == pytest.approx(other.bound or other.log_likelihood, abs=0.05)
+    assert (fit.predict() == other.predict()).mean() > 0.99
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("batch_size", [None, 64])
+def test_the_gradient_steps_get_there_without_help_from_em(votes, batch_size):
+    target = lz.fit(lz.LTA(1), votes, method="vem")
+    problem = Problem(target._family, target.responses._patterns)
+    objective = Objective.of(problem.family, bound_for(problem.family), problem.rows)
+    far = {"weights": np.ones(1), "intercepts": np.zeros((1, 16)), "slopes": np.ones((1, 16, 1))}
+    run = svi.ascend(problem, objective, far, batch_size, 10_000, 0.01)
+    assert run.converged
+    assert run.value == pytest.approx(target.bound, abs=0.05)
+
+
+@pytest.mark.slow
+def test_a_long_table_goes_in_minibatches():
+    rng = np.random.default_rng(0)
+    intercepts, slopes = rng.normal(0, 1.2, (2, 24)), rng.normal(0, 1, (2, 24, 1))
+    x = oracles.simulate_mlta(0, 40_000, [0.7, 0.3], intercepts, slopes)
+    fit = lz.fit(lz.MLTA(2, 1), x, method="svi", starts=6)
+    assert fit.converged
+    assert fit.bound == pytest.approx(lz.fit(fit.model, x, method="vem", starts=6).bound, abs=0.5)
+
+
+@pytest.mark.slow
+def test_the_gaussian_guide_recovers_a_conjugate_posterior(votes):
+    fit = lz.fit(lz.LCA(1), votes, method="svi", draws=4000)
+    yes, no = 1 + votes.isin(["y"]).sum(), 1 + votes.isin(["n"]).sum()
+    mean = yes / (yes + no)
+    deviation = np.sqrt(mean * (1 - mean) / (yes + no + 1))
+    table = fit.summary().filter(like="=y]", axis=0)
+    assert fit.converged
+    assert np.abs((table["mean"].to_numpy() - mean) / deviation).max() < 0.25
+    np.testing.assert_allclose(table["sd"], deviation, rtol=0.15)
+
+
+@pytest.mark.slow
+def test_the_gaussian_guide_surrounds_the_point_estimate(votes):
+    model = lz.LTA(1, priors=replace(lz.MLTAPriors(), slope_scale=10, intercept_scale=10))
+    fit, point = lz.fit(model, votes, method="svi", draws=500), lz.fit(model, votes, method="vem")
+    table = fit.summary().iloc[1:]
+    assert (np.abs(table["mean"] - point.summary()["estimate"].iloc[1:]) < table["sd"]).all()
+    assert fit.to_arviz().posterior["slopes"].shape == (1, 500, 1, 16, 1)
