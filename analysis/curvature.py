@@ -29,7 +29,7 @@ class Summit:
         point: The maximum, in the family's free coordinates.
         axes: (coordinate, direction): one standard error along each direction that curves.
         variances: Of the reported parameters, by the delta method.
-        at_limit: The reported parameters that would be infinite but for a limit.
+        at_limit: The reported parameters that lie on the edge of their range.
         undetermined: The others that can change without changing the objective.
     """
 
@@ -61,7 +61,7 @@ class Summit:
 
         # A constant item is reported at a limit too, by a value that no mask can overwrite.
         masks = {name: np.zeros_like(values) for name, values in estimate.items()}
-        masks |= family.at_limit(estimate)
+        masks |= family.at_limit(family.from_free(point))
         at_limit = labels.as_vector(family, family.report(masks)) != 0
         undetermined = (touched.any(1) | (hidden > variances + 1e-8)) & ~at_limit
         return cls(objective, point, axes, variances, at_limit, undetermined)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from math import prod
 
 import jax
@@ -27,7 +28,7 @@ class Identifiability:
         n_patterns: The number of possible patterns of answers; the rank is always less.
         rank: The rank of the map from parameters to pattern probabilities, at a generic point.
         undetermined: The parameters along which the observed information of this fit is singular.
-        at_limit: The parameters whose estimates would be infinite but for a limit.
+        at_limit: The estimates on the edge of their range, such as a probability of 0.
     """
 
     identified: bool
@@ -40,7 +41,7 @@ class Identifiability:
 
 @in_float64
 def identifiability(fit: Fit) -> Identifiability:
-    """Check that the model is identified and, for a point estimate, that these data determine it."""
+    """Check that the model is identified, and that the data determine a point estimate."""
     check_size(fit)
     family = fit._family
     rank = _generic_rank(family)
@@ -66,12 +67,7 @@ def _generic_rank(family: Family) -> int:
 
     n_rows = 500 + 4 * family.n_parameters
     if prod(coding.sizes) <= n_rows:
-        codes = (
-            np.indices([coding.sizes[item] for item in coding.varying])
-            .reshape(len(coding.varying), -1)
-            .T
-        )
-        codes = codes @ np.eye(len(coding.sizes), dtype=int)[coding.varying]
+        codes = np.array(list(product(*map(range, coding.sizes))))
     else:
         codes = rng.integers(coding.sizes, size=(n_rows, len(coding.sizes)))
     scores = _scores(

@@ -8,6 +8,7 @@ from latentzoo.data.messages import listing
 from latentzoo.inference import labels
 from latentzoo.inference.alignment import unstack
 from latentzoo.inference.result import Fit
+from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import Family, Params
 from latentzoo.models.quadrature import Grid, Ladder
 
@@ -67,7 +68,7 @@ def _lift(family: Family, params: Params, rule: Grid) -> np.ndarray:
     single, both = np.zeros(()), np.zeros(())
     for start in range(0, len(rule.nodes), _NODE_BLOCK):
         nodes, log_weights = (part[start : start + _NODE_BLOCK] for part in rule)
-        traits = np.broadcast_to(nodes, (family.n_classes, *nodes.shape))
+        traits: AnyArray = np.broadcast_to(nodes, (family.n_classes, *nodes.shape))
         probs = expit(np.maximum(family.logits(params, traits), -300))
         weighted = probs * np.exp(log_weights)[:, None]
         single, both = single + weighted.sum(1), both + weighted.mT @ probs

@@ -47,16 +47,7 @@ class Selection:
 
     @property
     def _shown(self) -> pd.DataFrame:
-        flags = [
-            "failed"
-            if fit is None
-            else "not converged"
-            if not fit.converged
-            else "warned"
-            if fit.warnings
-            else ""
-            for fit in self.fits
-        ]
+        flags = [_flag(fit) for fit in self.fits]
         return self.table.drop(columns=["model", "converged"]).assign(note=flags)
 
     @property
@@ -80,7 +71,7 @@ def grid(model: type[Model], **settings: Any) -> list[Model]:
         raise ValueError(f"There is no value to try for {listing(empty)}.")
     models: dict[Model, Model] = {}
     refusals: dict[tuple[Any, ...], ValueError] = {}
-    usable = set()
+    usable: set[tuple[str, Any]] = set()
     for values in product(*choices.values()):
         combination = tuple(zip(choices, values, strict=True))
         try:
@@ -147,6 +138,14 @@ def select(
         warn(f"These did not converge, so their criteria may be too high: {listing(stopped)}.")
     announce(best)
     return Selection(_table(candidates, results, criterion), fits, best, criterion)
+
+
+def _flag(fit: Fit | None) -> str:
+    if fit is None:
+        return "failed"
+    if not fit.converged:
+        return "not converged"
+    return "warned" if fit.warnings else ""
 
 
 def _table(models: list[Any], results: list[Fit | Exception], criterion: str) -> pd.DataFrame:

@@ -110,6 +110,5 @@ def _deletions(
     if groups is None:
         return lambda unit: each[unit] * (np.arange(len(totals)) == patterns[unit]), counts
     shared = np.random.default_rng(seed).multinomial(counts, np.full(groups, 1 / groups))
-    return lambda group: np.bincount(patterns, each * shared[:, group], len(totals)), np.ones(
-        groups
-    )
+    losses = each[:, None] * shared
+    return lambda group: np.bincount(patterns, losses[:, group], len(totals)), np.ones(groups)

@@ -63,16 +63,14 @@ def _title(fit: "Fit") -> str:
 
 
 def _facts(fit: "Fit") -> dict[str, str]:
-    optima = fit.optima
+    hits = fit.optima["hits"].tolist()
     facts = {"log-likelihood": f"{fit.log_likelihood:.2f}, with {fit.n_parameters} parameters"}
     if fit.bound is not None:
         facts["bound"] = f"{fit.bound:.2f}"
     facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, BIC* {fit.bic_star:.1f}"
     facts["class weights"] = "  ".join(f"{weight:.3f}" for weight in fit._estimate["weights"])
-    facts["starts"] = (
-        f"{len(fit._starts)}; of {optima['hits'].sum()} continued, {optima['hits'].iloc[0]} reached "
-        + (f"the best of {len(optima)} optima" if len(optima) > 1 else "the one optimum")
-    )
+    best = f"the best of {len(hits)} optima" if len(hits) > 1 else "the one optimum"
+    facts["starts"] = f"{len(fit._starts)}; of {sum(hits)} continued, {hits[0]} reached {best}"
     if fit._draws is not None:
         facts["draws"] = "{} chain(s) of {}".format(*fit._draws["weights"].shape)
     facts["converged"] = "yes" if fit.converged else "NO"

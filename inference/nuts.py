@@ -1,4 +1,4 @@
-"""The No-U-Turn sampler on the marginal posterior, started at its mode and scaled by its curvature."""
+"""NUTS on the marginal posterior, started at its mode and scaled by its curvature."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -222,8 +222,8 @@ def _rival_modes(search: Search) -> list[str]:
         return []
     return [
         f"The start search found {len(rivals)} other optima of similar height (the nearest is "
-        f"{rivals[0]:.1f} lower in log-posterior). All chains began at the highest, so R-hat cannot "
-        "show whether they missed the others. See fit.optima."
+        f"{rivals[0]:.1f} lower in log-posterior). All chains began at the highest, so R-hat "
+        "cannot show whether they missed the others. See fit.optima."
     ]
 
 

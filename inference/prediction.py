@@ -92,7 +92,11 @@ def simulate_mixed(family: Family, draws: Params, n_rows: int, seed: int) -> np.
 @partial(jax.jit, static_argnums=(0, 1))
 def _simulate(family: Family, n_rows: int, draws: Params, keys: Array) -> Array:
     dtype = np.min_scalar_type(-max(family.coding.sizes))
-    return jax.lax.map(lambda pair: simulate(family, *pair, n_rows).astype(dtype), (draws, keys))
+
+    def one(pair: tuple[Params, Array]) -> Array:
+        return simulate(family, *pair, n_rows).astype(dtype)
+
+    return jax.lax.map(one, (draws, keys))
 
 
 def _rule_for_draws(family: Family, draws: Params, rows: Rows) -> Rule:

@@ -157,7 +157,7 @@ class Fit:
         """The draws in the form that the installed ArviZ takes. A point estimate is a single draw.
 
         Args:
-            log_likelihood: Include each row's marginal log-likelihood under each draw, for `az.loo`.
+            log_likelihood: Include each row's marginal log-likelihood by draw, for `az.loo`.
             posterior_predictive: Include a simulated copy of the data for each draw.
             seed: The seed of that simulation.
         """

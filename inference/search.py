@@ -89,7 +89,8 @@ def search(problem: Problem, climb: Climb, starts: int, steps: int, tolerance: f
         found = _race(found, points, kept, climb, steps, tolerance, bar)
         for first in range(n_fresh, starts, _ROUND):
             points = [source.moved(first + index, found.best.params) for index in range(_ROUND)]
-            found = _race(found, points, _ROUND // 2, climb, steps, tolerance, bar)
+            # No short run: it would favour the moves that fall straight back to where they began.
+            found = _race(found, points, _ROUND, climb, steps, tolerance, bar)
     return found
 
 

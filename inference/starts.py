@@ -93,7 +93,7 @@ def _spread_rows(
 def _principal_axes(
     problem: Problem, deviations: np.ndarray, shares: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """(logit, trait): probit slopes from the leading principal components, by subspace iteration."""
+    """(logit, trait): probit slopes from the principal components, by subspace iteration."""
     n_traits = problem.family.n_traits
     if n_traits == 0:
         return np.zeros((len(shares), 0))

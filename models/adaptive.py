@@ -101,7 +101,7 @@ def _find_mode(density: Density, start: Vectors) -> tuple[Vectors, Matrices]:
         )
 
     lowest = jnp.full_like(start[:, 0], -jnp.inf)
-    state = (jnp.array(0), start, lowest, linalg.outer(start), start)
+    state: tuple[Array, ...] = (jnp.array(0), start, lowest, linalg.outer(start), start)
     _, mode, _, covariance, _ = jax.lax.while_loop(unsettled, advance, state)
     return mode, covariance
 

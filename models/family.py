@@ -81,7 +81,7 @@ class Family(ABC):
         """Roughly, what one row of known class and traits tells about each coordinate."""
 
     def at_limit(self, params: Params) -> Params:
-        """Masks of the parameters whose estimates would be infinite but for a limit."""
+        """Masks of the estimates that lie on the edge of their range."""
         return {}
 
     def cautions(self, params: Params, names: list) -> list[str]:
@@ -148,6 +148,11 @@ class LogisticFamily(Family):
     def logits(self, params: Params, traits: Array) -> Array:
         coefficients = self.coefficients(params)
         return coefficients[:, None, :, 0] + traits @ coefficients[..., 1:].mT
+
+
+def is_certain(probs: np.ndarray) -> np.ndarray:
+    """Which estimates of probabilities are as good as 0 or 1."""
+    return np.minimum(probs, 1 - probs) < 1e-6
 
 
 def simplex(roots: AnyArray) -> AnyArray:

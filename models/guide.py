@@ -22,7 +22,7 @@ _XI_TOLERANCE = 1e-4  # in the moments; the bound's error is its square
 
 
 def bounded_model(family: Family, params: Params, rows: Rows) -> None:
-    """The family's rows, with Jaakkola and Jordan's bound for each answer where there are traits."""
+    """The family's rows; where there are traits, with Jaakkola and Jordan's bound on answers."""
     n_rows = len(rows.weights)
     with numpyro.plate("row", n_rows), handlers.scale(scale=rows.weights):
         classes, logits = sample_latents(family, params, n_rows)

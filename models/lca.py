@@ -13,7 +13,7 @@ from jaxtyping import Array
 from latentzoo.data.items import Item
 from latentzoo.models.base import Model, Priors
 from latentzoo.models.coding import AnyArray, Coding
-from latentzoo.models.family import TINY, Family, Params, simplex
+from latentzoo.models.family import TINY, Family, Params, is_certain, simplex
 from latentzoo.models.programs import sample_weights
 
 
@@ -116,6 +116,9 @@ class LCAFamily(Family):
 
     def _squares(self, free: AnyArray) -> AnyArray:
         return free[self.n_classes :].reshape(self.n_classes, -1) ** 2 + TINY
+
+    def at_limit(self, params: Params) -> Params:
+        return {"probs": is_certain(params["probs"])}
 
     def class_distances(self, params: Params, reference: Params) -> np.ndarray:
         roots, targets = np.sqrt(params["probs"]), np.sqrt(reference["probs"])

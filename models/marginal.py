@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from latentzoo.models import adaptive, kernel, tipping
+from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import Family, LogisticFamily, Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.quadrature import Grid, Ladder, Lattice, Rule
@@ -25,9 +26,9 @@ class Bound(NamedTuple):
 class Partial(NamedTuple):
     """Some nodes' share of each row's integrals."""
 
-    log_mass: Float[Array, "cls row"]
-    log_normaliser: Float[Array, " row"]
-    expectation: Float[Array, "cls row statistic"]
+    log_mass: AnyArray  # (class, row)
+    log_normaliser: AnyArray  # (row,)
+    expectation: AnyArray  # (class, row, statistic)
 
 
 def bound_for(family: Family) -> Rule | Bound:

@@ -20,7 +20,7 @@ from latentzoo.data.messages import listing
 from latentzoo.models import linalg, rotation
 from latentzoo.models.base import Model, Priors
 from latentzoo.models.coding import AnyArray, Coding
-from latentzoo.models.family import TINY, Family, LogisticFamily, Params, simplex
+from latentzoo.models.family import TINY, Family, LogisticFamily, Params, is_certain, simplex
 from latentzoo.models.programs import sample_weights
 from latentzoo.models.quadrature import MOST_TRAITS
 
@@ -157,7 +157,7 @@ class MLTAFamily(LogisticFamily):
         return xp.concat([params["intercepts"][..., None], slopes], axis=-1)
 
     def em_rates(self, params: Params) -> Params:
-        # The true curvature in an intercept over the bound's, which is far larger when it is extreme.
+        # An intercept's true curvature over the bound's, which is far larger at the extremes.
         squares = params["intercepts"] ** 2
         xi = np.sqrt(squares + (params["slopes"] ** 2).sum(-1) + 1e-9)
         rates = 1 - squares / xi**2 * (1 - xi / np.sinh(np.minimum(xi, 30)))
@@ -250,7 +250,7 @@ class MLTAFamily(LogisticFamily):
         probs, _ = _marginals(params)
         length = np.linalg.norm(params["slopes"], axis=-1, keepdims=True)
         steep = np.broadcast_to(length > 0.99 * SLOPE_LIMIT, params["slopes"].shape)
-        return {"intercepts": np.minimum(probs, 1 - probs) < 1e-6, "slopes": steep}
+        return {"intercepts": is_certain(probs), "slopes": steep}
 
     def cautions(self, params: Params, names: list) -> list[str]:
         steep = np.broadcast_to(self.at_limit(params)["slopes"], self._full_shape).any((0, 2))

@@ -72,9 +72,9 @@ def converged_xi(
 
 
 def tangent(xi: Array) -> tuple[Array, Array]:
-    """The offset and curvature in: log p(x | logit) >= offset + (x - 1/2) logit - curvature logit^2.
+    """The offset, and the curvature (minus the paper's lambda), in the bound
 
-    The curvature is minus the paper's lambda.
+    log p(x | logit) >= offset + (x - 1/2) logit - curvature logit^2
     """
     decay = jnp.exp(-xi)
     curvature = (1 - decay) / (4 * xi * (1 + decay))
@@ -88,7 +88,7 @@ def posterior(coding: Coding, coefficients: Coefficients, xi: Xi, features: Arra
     quadratic = _pairs(coefficients).mT @ (answered * curvature)
     place = _pair_index(coefficients.shape[-1])
 
-    precision = np.eye(len(place) - 1)[..., None] + 2 * quadratic[:, place[1:, 1:]]
+    precision = jnp.eye(len(place) - 1)[..., None] + 2 * quadratic[:, place[1:, 1:]]
     pull = linear[:, 1:] - 2 * quadratic[:, 1 : len(place)]
     covariances, log_precision = linalg.invert(precision)
     means = linalg.apply(covariances, pull)

@@ -59,7 +59,9 @@ def test_scipy_cannot_improve_the_estimate(slopes, shape):
     assert fit.n_parameters == len(start)
     assert fit.log_likelihood == pytest.approx(-loss(start), abs=0.05)
     assert loss(start) - minimize(loss, start, options={"maxiter": 3}).fun < 0.01
-    assert fit.log_likelihood > -loss(np.concatenate([[0.6], intercepts, truth[*map(slice, shape)]], None))
+    assert fit.log_likelihood > -loss(
+        np.concatenate([[0.6], intercepts, truth[*map(slice, shape)]], None)
+    )
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,9 @@ def test_a_thousand_items():
 
 
 @slow
-@pytest.mark.parametrize(("n_traits", "n_items", "points"), [(2, 300, 301), (3, 12, 61), (5, 15, 2**20)])
+@pytest.mark.parametrize(
+    ("n_traits", "n_items", "points"), [(2, 300, 301), (3, 12, 61), (5, 15, 2**20)]
+)
 def test_many_traits_or_items_are_integrated_accurately(n_traits, n_items, points):
     x = oracles.simulate_lta(0, 400, n_items, n_traits, gaps=0.05)
     fit = lz.fit(lz.LTA(n_traits), x)
@@ -107,7 +111,7 @@ def test_slopes_that_run_to_the_limit_are_reported(votes_ab):
 
 
 def test_the_starts_report_each_optimum_and_its_hits(votes):
-    fit = lz.fit(lz.LCA(5), votes, starts=24)
+    fit = lz.fit(lz.LCA(9), votes, starts=24)
     starts, optima = fit.starts, fit.optima
     assert len(starts) == 24
     assert len(optima) > 1

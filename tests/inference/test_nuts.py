@@ -83,7 +83,9 @@ def test_alignment_undoes_any_relabelling_and_rotation(slopes):
     def scrambled():
         order, turns = rng.permutation(3), np.linalg.qr(rng.standard_normal((n_sets, 2, 2))).Q
         turned = mode | {"slopes": mode["slopes"] @ turns}
-        return {name: values[order] if len(values) > 1 else values for name, values in turned.items()}
+        return {
+            name: values[order] if len(values) > 1 else values for name, values in turned.items()
+        }
 
     draws, mean = align_posterior(family, stack([stack([scrambled() for _ in range(30)])]), mode)
     assert mean["weights"][0] == pytest.approx(0.4)
@@ -96,6 +98,6 @@ def test_chains_that_disagree_or_diverge_are_not_called_converged():
     calm = {"diverging": np.zeros((4, 1000), bool), "n_steps": np.full((4, 1000), 7)}
     assert diagnose({"weights": good}, calm, 10) == (True, [])
     assert not diagnose({"weights": good + np.arange(4)[:, None, None]}, calm, 10)[0]
-    converged, (message,) = diagnose({"weights": good}, calm | {"diverging": good[..., 0] > 1}, 10)
+    converged, messages = diagnose({"weights": good}, calm | {"diverging": good[..., 0] > 1}, 10)
     assert not converged
-    assert "diverged" in message
+    assert "transitions diverged" in messages[-1]

@@ -37,7 +37,9 @@ def test_the_criteria(mlta_fit):
     deviance, weights = -2 * mlta_fit.log_likelihood, mlta_fit.params["weights"].to_numpy()
     assert mlta_fit.aic == pytest.approx(deviance + 2 * 65)
     assert mlta_fit.bic == pytest.approx(deviance + 65 * np.log(435))
-    assert mlta_fit.bic_star == pytest.approx(deviance + np.log(435) + 32 * np.log(435 * weights).sum())
+    assert mlta_fit.bic_star == pytest.approx(
+        deviance + np.log(435) + 32 * np.log(435 * weights).sum()
+    )
 
 
 def test_imputation_picks_the_likeliest_level_and_keeps_the_answers(lca_fit, survey):
@@ -62,13 +64,15 @@ def test_simulated_rows_follow_the_fit(mlta_fit):
 
 def test_new_data_may_lack_levels_and_reorder_or_add_columns(lca_fit, survey):
     new = survey[survey["pet"] == "dog"].iloc[:, ::-1].assign(id="x")
-    pd.testing.assert_frame_equal(lca_fit.predict_proba(new), lca_fit.predict_proba().loc[new.index])
+    pd.testing.assert_frame_equal(
+        lca_fit.predict_proba(new), lca_fit.predict_proba().loc[new.index]
+    )
 
 
 def test_new_data_with_an_unseen_level_or_without_an_item_is_refused(lca_fit, survey):
-    with pytest.raises(ValueError, match="'pet' holds 'newt'.*seen in training"):
+    with pytest.raises(ValueError, match=r"'pet' holds 'newt'.*seen in training"):
         lca_fit.predict(survey.assign(pet="newt"))
-    with pytest.raises(ValueError, match="lack the fitted item.*'band'"):
+    with pytest.raises(ValueError, match=r"lack the fitted item.*'band'"):
         lca_fit.predict(survey.drop(columns="band"))
 
 

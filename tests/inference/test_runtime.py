@@ -29,7 +29,8 @@ def test_an_error_stops_the_other_tasks():
 
 
 @pytest.mark.parametrize(
-    ("terminal", "wanted", "drawn"), [(True, True, True), (True, False, False), (False, True, False)]
+    ("terminal", "wanted", "drawn"),
+    [(True, True, True), (True, False, False), (False, True, False)],
 )
 def test_bars_are_drawn_only_where_someone_watches(monkeypatch, terminal, wanted, drawn):
     stream = io.StringIO()

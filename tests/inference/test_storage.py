@@ -46,7 +46,7 @@ def test_weights_missing_codes_and_odd_names_survive(votes, tmp_path):
         pd.Index([1.5, np.nan, np.inf]),
         pd.Index([1, "1", datetime.date(2020, 1, 2)]),
         pd.Index([1, None], dtype="Int64"),
-        pd.date_range("2020-03-28", periods=3, tz="Europe/Dublin"),
+        pd.DatetimeIndex(["2020-03-28", "2020-03-30"], tz="Europe/Dublin"),
         pd.period_range("2020", periods=3, freq="Q"),
         pd.interval_range(0, 3),
         pd.CategoricalIndex(list("bab"), list("cba"), ordered=True),
@@ -88,7 +88,7 @@ def test_files_that_cannot_be_opened_say_why(lca_fit, tmp_path):
     lca_fit.save(path)
     with h5netcdf.File(path, "a") as file:
         file.attrs["format_version"] = 99
-    with pytest.raises(ValueError, match="format version 99.*Upgrade"):
+    with pytest.raises(ValueError, match=r"format version 99.*Upgrade"):
         lz.load(path)
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(ValueError, match="cut short"):

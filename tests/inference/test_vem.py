@@ -56,13 +56,17 @@ def test_it_climbs_to_where_the_papers_algorithm_does_in_fewer_steps(slopes):
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("model", [lz.MLTA(3, 2), lz.MLTA(3, 2, "shared"), lz.MLTA(2, 1, "rasch")], ids=repr)
+@pytest.mark.parametrize(
+    "model", [lz.MLTA(3, 2), lz.MLTA(3, 2, "shared"), lz.MLTA(2, 1, "rasch")], ids=repr
+)
 def test_the_accelerated_bound_never_falls(votes, model):
     responses = lz.Responses(votes)
     family = model._family_for(responses)
     em = VariationalEM(family, as_rows(family, responses._patterns))
     for seed in range(4):
-        start = transcription.random_start(np.random.default_rng(seed), model.n_classes, 16, model.n_traits)
+        start = transcription.random_start(
+            np.random.default_rng(seed), model.n_classes, 16, model.n_traits
+        )
         bounds = [run.value for run in islice(em.iterates(family.recover(start._asdict())), 60)]
         assert np.diff(bounds).min() > -1e-8
 

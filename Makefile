@@ -1,0 +1,36 @@
+# Each target first sets up a virtual environment, so Python 3.11+ and make are all it takes.
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(abspath $(VENV))/bin
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test test-slow lint bench
+
+demo: $(VENV)/.with-core
+	$(BIN)/latentzoo fit data/house_votes.csv --model mlta --classes 1-4 --traits 0-2 \
+		--exclude party --out demo-output
+
+test: $(VENV)/.with-test
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m slow
+
+# mypy and import-linter cannot follow the mapping of folders in pyproject.toml, so they get the
+# package as it is installed.
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/lint && mkdir -p build/lint
+	cp -R api build/lint/latentzoo
+	cp -R data models inference analysis build/lint/latentzoo
+	cd build/lint && $(BIN)/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache latentzoo
+	cd build/lint && $(BIN)/lint-imports ../../pyproject.toml --no-cache
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python -m benchmarks.speed
+
+$(VENV)/.with-%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".$(if $(filter core,$*),,[$*])"
+	touch $@

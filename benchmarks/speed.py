@@ -1,0 +1,98 @@
+"""latentzoo beside its peers on NLTCS, compilation included.
+
+python -m benchmarks.speed [lca] [lta] [vem]
+"""
+
+import sys
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import latentzoo as lz
+from benchmarks import transcription
+from benchmarks.harness import Contender, machine, measure
+
+MOST_GB = 1.5
+VEM_STARTS = 3
+
+
+def ours(model: Any, **options: Any) -> Callable[[], float]:
+    data = lz.load_dataset("nltcs")
+
+    def work() -> float:
+        fit = lz.fit(model, data, progress=False, **options)
+        return fit.log_likelihood if fit.bound is None else fit.bound
+
+    return work
+
+
+def stepmix_lca() -> Callable[[], float]:
+    from stepmix import StepMix
+
+    x = lz.load_dataset("nltcs").to_numpy()
+    model = StepMix(10, measurement="binary", n_init=10, random_state=0, verbose=0, progress_bar=0)
+    return lambda: model.fit(x).score(x) * len(x)
+
+
+def mirt_lta() -> Callable[[], float]:
+    from mirt import fit_mirt
+
+    x = lz.load_dataset("nltcs").to_numpy()
+    return lambda: (
+        fit_mirt(x, model="2PL", n_factors=2, compute_standard_errors=False).log_likelihood
+    )
+
+
+def numpy_vem() -> Callable[[], float]:
+    x, rng = lz.load_dataset("nltcs").to_numpy(dtype=float), np.random.default_rng(0)
+    starts = [transcription.random_start(rng, 10, 16, 1) for _ in range(VEM_STARTS)]
+    return lambda: max(transcription.fit(x, start)[0] for start in starts)
+
+
+class Race(NamedTuple):
+    title: str
+    ours: Contender
+    peer_name: str
+    peer: Contender
+    target: float
+
+
+RACES = {
+    "lca": Race(
+        "LCA, 10 classes, 10 starts",
+        partial(ours, lz.LCA(10), starts=10),
+        "StepMix",
+        stepmix_lca,
+        50,
+    ),
+    "lta": Race("LTA, 2 traits", partial(ours, lz.LTA(2)), "mirt", mirt_lta, 8),
+    "vem": Race(
+        f"Variational EM, 10 classes, 1 trait, {VEM_STARTS} starts",
+        partial(ours, lz.MLTA(10, 1), method="vem", starts=VEM_STARTS),
+        "NumPy",
+        numpy_vem,
+        40,
+    ),
+}
+
+
+def run(race: Race) -> None:
+    print(race.title, flush=True)
+    us, peer = measure(race.ours, repeats=3), measure(race.peer)
+    for name, (seconds, optimum, peak) in {"latentzoo": us, race.peer_name: peer}.items():
+        print(f"  {name:<10}{seconds:8.2f} s   optimum {optimum:.2f}   peak {peak:.2f} GB")
+    ratio = peer.seconds / us.seconds
+    checks = {
+        f"{ratio:.1f}x, target {race.target}x": ratio >= race.target,
+        "optimum at least the peer's": us.figure >= peer.figure - 0.05,
+        f"under {MOST_GB} GB": us.peak_gb < MOST_GB,
+    }
+    print(" ", "; ".join(f"{text}: {'met' if met else 'MISSED'}" for text, met in checks.items()))
+
+
+if __name__ == "__main__":
+    print(machine("jax", "numpy", "stepmix", "mirt"))
+    for chosen in sys.argv[1:] or RACES:
+        run(RACES[chosen])

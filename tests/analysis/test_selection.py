@@ -1,0 +1,40 @@
+import pytest
+
+import latentzoo as lz
+
+
+def test_a_grid_holds_each_distinct_model_once():
+    with pytest.warns(lz.LatentZooWarning, match="Rasch slopes allow one trait"):
+        models = lz.grid(
+            lz.MLTA, n_classes=[1, 2], n_traits=range(3), slopes=["free", "shared", "rasch"]
+        )
+    assert [(m.n_classes, m.n_traits, m.slopes[0]) for m in models] == [
+        *[(1, 0, "f"), (1, 1, "f"), (1, 1, "r"), (1, 2, "f")],
+        *[(2, 0, "f"), (2, 1, "f"), (2, 1, "s"), (2, 1, "r"), (2, 2, "f"), (2, 2, "s")],
+    ]
+    with pytest.raises(ValueError, match="n_classes must be"):
+        lz.grid(lz.LCA, n_classes=range(3))
+
+
+@pytest.mark.parametrize("criterion", ["bic", "bic_star"])
+def test_the_true_number_of_classes_is_chosen(survey, lca_fit, criterion):
+    found = lz.select(lz.grid(lz.LCA, n_classes=range(1, 4)), survey, criterion)
+    assert found.best is found.fits[1]
+    assert found.best.log_likelihood == lca_fit.log_likelihood
+    assert found.table[criterion].tolist() == [getattr(fit, criterion) for fit in found.fits]
+    assert f"Best by {criterion}: LCA(n_classes=2)" in repr(found)
+
+
+def test_a_model_that_fails_stays_in_the_table_with_its_reason(survey):
+    with pytest.warns(lz.LatentZooWarning, match="was not fitted"):
+        found = lz.select([lz.LTA(1), lz.LCA(2)], survey)
+    assert found.fits[0] is None
+    assert "'pet' has 3 levels" in found.table["note"][0]
+    assert "failed" in found._repr_html_()
+    with pytest.raises(ValueError, match="'pet' has 3 levels"):
+        lz.select([lz.LTA(1)], survey)
+
+
+def test_an_unknown_criterion_is_refused(survey):
+    with pytest.raises(ValueError, match="Choose from 'bic'"):
+        lz.select([lz.LCA(2)], survey, "dic")

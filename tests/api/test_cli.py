@@ -1,0 +1,50 @@
+from importlib.resources import files
+
+import pandas as pd
+import pytest
+
+import latentzoo as lz
+from latentzoo.cli import main
+
+VOTES = str(files("latentzoo.data") / "house_votes.csv")
+
+
+def test_a_search_prints_its_table_and_writes_the_best_fit(tmp_path, capsys, mlta_fit):
+    flags = ["--model=mlta", "--classes=1-2", "--traits=0,1", "--exclude", "party", "--out"]
+    assert main(["fit", VOTES, *flags, str(tmp_path / "new")]) == 0
+    table, best = pd.read_csv(tmp_path / "new/selection.csv"), lz.load(tmp_path / "new/fit.nc")
+    assert table[["n_classes", "n_traits"]].to_numpy().tolist() == [[1, 0], [1, 1], [2, 0], [2, 1]]
+    assert best.bic == pytest.approx(table["bic"].min())
+    assert table["bic"][3] == pytest.approx(mlta_fit.bic)
+    assert f"{mlta_fit.bic:.1f}" in capsys.readouterr().out
+
+
+def test_weights_and_missing_codes_reach_the_fit(tmp_path):
+    (tmp_path / "t.csv").write_text("a,b,n\n1,x,30\n2,y,10\n-9,y,5\n")
+    flags = ["--classes", "1", "--weights", "n", "--missing", "-9", "--out"]
+    assert main(["fit", str(tmp_path / "t.csv"), *flags, str(tmp_path)]) == 0
+    probs = lz.load(tmp_path / "fit.nc").params["probs"][0]
+    assert probs.to_numpy() == pytest.approx([0.75, 0.25, 2 / 3, 1 / 3], abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["nowhere.csv"], "nowhere.csv"),
+        ([VOTES, "--exclude", "partty"], "Did you mean 'party'"),
+        ([VOTES, "--model", "lca", "--traits", "1"], "takes no --traits"),
+        ([VOTES, "--method", "vem"], "no method 'vem'"),
+        ([VOTES, "--classes", "999"], "distinct rows"),
+        ([VOTES, "--out", VOTES], "house_votes.csv"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(arguments, message, capsys):
+    assert main(["fit", *arguments]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+
+
+def test_a_backwards_range_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        main(["fit", VOTES, "--classes", "4-1"])
+    assert "expected 3, 1-4 or 1,3,5" in capsys.readouterr().err
