@@ -15,7 +15,7 @@ from benchmarks import transcription
 from benchmarks.harness import Contender, machine, measure
 
 MOST_GB = 1.5
-VEM_STARTS = 3
+STARTS = 10  # as in the paper
 
 
 def ours(model: Any, **options: Any) -> Callable[[], float]:
@@ -32,7 +32,9 @@ def stepmix_lca() -> Callable[[], float]:
     from stepmix import StepMix
 
     x = lz.load_dataset("nltcs").to_numpy()
-    model = StepMix(10, measurement="binary", n_init=10, random_state=0, verbose=0, progress_bar=0)
+    model = StepMix(
+        10, measurement="binary", n_init=STARTS, random_state=0, verbose=0, progress_bar=0
+    )
     return lambda: model.fit(x).score(x) * len(x)
 
 
@@ -47,7 +49,7 @@ def mirt_lta() -> Callable[[], float]:
 
 def numpy_vem() -> Callable[[], float]:
     x, rng = lz.load_dataset("nltcs").to_numpy(dtype=float), np.random.default_rng(0)
-    starts = [transcription.random_start(rng, 10, 16, 1) for _ in range(VEM_STARTS)]
+    starts = [transcription.random_start(rng, 10, 16, 1) for _ in range(STARTS)]
     return lambda: max(transcription.fit(x, start)[0] for start in starts)
 
 
@@ -61,16 +63,16 @@ class Race(NamedTuple):
 
 RACES = {
     "lca": Race(
-        "LCA, 10 classes, 10 starts",
-        partial(ours, lz.LCA(10), starts=10),
+        f"LCA, 10 classes, {STARTS} starts",
+        partial(ours, lz.LCA(10), starts=STARTS),
         "StepMix",
         stepmix_lca,
         50,
     ),
     "lta": Race("LTA, 2 traits", partial(ours, lz.LTA(2)), "mirt", mirt_lta, 8),
     "vem": Race(
-        f"Variational EM, 10 classes, 1 trait, {VEM_STARTS} starts",
-        partial(ours, lz.MLTA(10, 1), method="vem", starts=VEM_STARTS),
+        f"Variational EM, 10 classes, 1 trait, {STARTS} starts",
+        partial(ours, lz.MLTA(10, 1), method="vem", starts=STARTS),
         "NumPy",
         numpy_vem,
         40,

@@ -64,19 +64,18 @@ def _refine(
     family, ladder = problem.family, Ladder.for_family(problem.family)
     current, gain, last_steps = list(found.continued), np.inf, 0
     while True:
-        groups = [group for group in found.optima() if group[0] in current]
-        errors = {}
-        for group in groups:
+        errors: dict[int, float] = {}
+        for group in _optima_among(found, current):
             run = found.runs[group[0]]
             used, finer = (
                 integration.weighted_terms(family, run.params, problem.rows, ladder.rule(at))
                 for at in (level, ladder.finer(level))
             )
-            errors[group[0]] = integration.total_error(finer - used)
+            errors |= dict.fromkeys(group, integration.total_error(finer - used))
             found = found.extended(group, run._replace(value=float(finer.sum()), steps=0))
 
         # A lower optimum stays in contention while its error could hide the difference.
-        groups.sort(key=lambda group: -found.runs[group[0]].value)
+        groups = _optima_among(found, current)
         groups = [
             group
             for group in groups[:_MOST_CONTENDERS]
@@ -99,6 +98,11 @@ def _refine(
             found = found.extended(group, run)
         current, gain = [start for group in groups for start in group], max(g for _, g in results)
         last_steps = max(run.steps for run, _ in results)
+
+
+def _optima_among(found: Search, starts: list[int]) -> list[list[int]]:
+    groups = ([start for start in group if start in starts] for group in found.optima())
+    return [group for group in groups if group]
 
 
 def _climb(objective: Objective, steps: int, tolerance: float, run: Run) -> tuple[Run, float]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -40,8 +40,16 @@ class Objective:
         """The same rows, with their weights multiplied by `factors`."""
         return replace(self, chunks=self.chunks.scaled(factors))
 
+    @cached_property
+    def _size(self) -> float:
+        return float(np.sum(np.asarray(self.chunks.weights)))
+
     def __call__(self, free: np.ndarray) -> Evaluation:
-        packed = np.asarray(_evaluate(self.family, self.with_prior, free, self.rule, self.chunks))
+        family = self.family
+        value, gradient = _likelihood(family, family.from_free(free), self.rule, self.chunks)
+        packed = np.asarray(
+            _in_free_coordinates(family, self.with_prior, free, value, gradient, self._size)
+        )
         return Evaluation(float(packed[0]), packed[1 : len(free) + 1], packed[len(free) + 1 :])
 
     def climb(
@@ -84,15 +92,26 @@ def hessian(
     return (columns + columns.T) / 2
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _evaluate(
-    family: Family, with_prior: bool, free: Array, rule: Rule | Bound, chunks: Rows
-) -> Array:
-    def objective(free: Array) -> Array:
-        params = family.from_free(free)
-        value = marginal.log_likelihood(family, rule, params, chunks)
-        return value + log_prior(family, unconstrain(family, params)) if with_prior else value
+@partial(jax.jit, static_argnums=0)
+def _likelihood(
+    family: Family, params: Params, rule: Rule | Bound, chunks: Rows
+) -> tuple[Array, Params]:
+    return jax.value_and_grad(marginal.log_likelihood, argnums=2)(family, rule, params, chunks)
 
-    value, gradient = jax.value_and_grad(objective)(free)
-    information = chunks.weights.sum() * family.information(free) + (4 if with_prior else 0.1)
-    return jnp.concatenate([value[None], gradient, information])
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _in_free_coordinates(
+    family: Family, with_prior: bool, free: Array, value: Array, gradient: Params, size: float
+) -> Array:
+    """The chain rule and the prior, compiled apart so that a finer rule can reuse them."""
+
+    def prior(params: Params) -> Array:
+        return log_prior(family, unconstrain(family, params))
+
+    params, pull_back = jax.vjp(family.from_free, free)
+    if with_prior:
+        value, gradient = jax.tree.map(
+            jnp.add, (value, gradient), jax.value_and_grad(prior)(params)
+        )
+    information = size * family.information(free) + (4 if with_prior else 0.1)
+    return jnp.concatenate([value[None], *pull_back(gradient), information])
