@@ -59,10 +59,7 @@ class Summit:
         hidden = ((aligned @ directions[:, values <= _FLAT]) ** 2).sum(1) / _FLAT
         touched = np.abs(jacobian(lambda free: reported(family, free, None), point)[:, held]) > 1e-4
 
-        # A constant item is reported at a limit too, by a value that no mask can overwrite.
-        masks = {name: np.zeros_like(values) for name, values in estimate.items()}
-        masks |= family.at_limit(family.from_free(point))
-        at_limit = labels.as_vector(family, family.report(masks)) != 0
+        at_limit = labels.as_vector(family, family.at_limit(family.from_free(point)))
         undetermined = (touched.any(1) | (hidden > variances + 1e-8)) & ~at_limit
         return cls(objective, point, axes, variances, at_limit, undetermined)
 

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from latentzoo.data.items import GAP
-from latentzoo.data.messages import warn
+from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
 from latentzoo.inference.result import Fit
 
@@ -79,6 +79,11 @@ def chi_square(fit: Fit) -> ChiSquare:
 
 def _counts(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray, Patterns]:
     """The patterns seen, their observed and expected counts, and the patterns of gaps."""
+    if continuous := [item.name for item in fit.responses.items if not item.categorical]:
+        raise ValueError(
+            f"Patterns are counted for categorical items, but {listing(continuous)} are "
+            "continuous. Check the fit with lz.cross_validate_cells."
+        )
     codes, observed, _ = fit.responses._patterns
     log_likelihood = fit._predict(None)[1].log_likelihood[observed > 0]
     codes, observed = codes[observed > 0], observed[observed > 0]

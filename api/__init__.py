@@ -7,16 +7,25 @@ from importlib.metadata import version as _version
 
 from latentzoo.analysis.goodness import ChiSquare, chi_square, pattern_table, sspr
 from latentzoo.analysis.identification import Identifiability, identifiability
+from latentzoo.analysis.profiles import (
+    clustering_uncertainty,
+    hellinger_distances,
+    modal_responses,
+    response_probabilities,
+)
 from latentzoo.analysis.readouts import lift, median_probabilities, standardised_slopes
 from latentzoo.analysis.selection import Selection, grid, select
 from latentzoo.analysis.uncertainty import standard_errors
+from latentzoo.analysis.validation import CellValidation, cross_validate_cells
 from latentzoo.data.datasets import load_dataset
 from latentzoo.data.messages import LatentZooWarning
 from latentzoo.data.reading import read
 from latentzoo.data.responses import Responses
 from latentzoo.inference.fitting import fit
+from latentzoo.inference.gibbs import GibbsKernel
 from latentzoo.inference.result import Fit, load
 from latentzoo.models.lca import LCA, LCAPriors
+from latentzoo.models.mfamd import MFAMD, MFAMDPriors
 from latentzoo.models.mlta import LTA, MLTA, MLTAPriors
 
 __version__ = _version("latentzoo")
@@ -24,25 +33,34 @@ __version__ = _version("latentzoo")
 __all__ = [
     "LCA",
     "LTA",
+    "MFAMD",
     "MLTA",
+    "CellValidation",
     "ChiSquare",
     "Fit",
+    "GibbsKernel",
     "Identifiability",
     "LCAPriors",
     "LatentZooWarning",
+    "MFAMDPriors",
     "MLTAPriors",
     "Responses",
     "Selection",
     "chi_square",
+    "clustering_uncertainty",
+    "cross_validate_cells",
     "fit",
     "grid",
+    "hellinger_distances",
     "identifiability",
     "lift",
     "load",
     "load_dataset",
     "median_probabilities",
+    "modal_responses",
     "pattern_table",
     "read",
+    "response_probabilities",
     "select",
     "sspr",
     "standard_errors",

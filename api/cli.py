@@ -11,8 +11,11 @@ from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
 
+import pandas as pd
+
 from latentzoo.analysis.selection import CRITERIA, grid, select
 from latentzoo.data.frames import column_names
+from latentzoo.data.items import as_number
 from latentzoo.data.reading import read_frame
 from latentzoo.data.responses import Responses
 from latentzoo.inference.methods import FITTERS, METHODS
@@ -24,9 +27,10 @@ _DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1]}
 _OPTIONS = {
     "starts": "starts for each model",
     "max_iter": "most iterations of one start",
-    "chains": "chains, for nuts",
-    "warmup": "warm-up transitions of each chain, for nuts",
-    "draws": "draws for each chain of nuts, or from a Gaussian guide of svi",
+    "chains": "chains, for nuts and gibbs",
+    "warmup": "warm-up transitions of each chain",
+    "draws": "draws for each chain, or from a Gaussian guide of svi",
+    "thin": "sweeps for each draw, for gibbs",
     "batch_size": "rows in a minibatch, for svi",
 }
 
@@ -98,11 +102,23 @@ def _responses(arguments: argparse.Namespace) -> Responses:
     return Responses(
         frame,
         items=[name for name in items if name not in excluded],
+        ordinal=_orders(frame, arguments.ordinal),
         nominal=columns("nominal"),
+        continuous=columns("continuous"),
         missing=[code for text in arguments.missing for code in _words(text)],
         weights=arguments.weights,
         weight_kind=arguments.weight_kind,
     )
+
+
+def _orders(frame: pd.DataFrame, given: list[str]) -> dict[Any, Any]:
+    """Each ordinal column's levels, or None where its numbers give the order."""
+    orders: dict[Any, Any] = {}
+    for text in given:
+        names, _, levels = (text, "", "") if text in frame else text.partition("=")
+        chosen = column_names(frame, "--ordinal", [names] if names in frame else _words(names))
+        orders |= dict.fromkeys(chosen, [as_number(level) for level in _words(levels)] or None)
+    return orders
 
 
 def _words(text: str) -> list[str]:
@@ -153,6 +169,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--exclude", metavar="COLUMN", help="columns to leave out", **several)
     add("--items", metavar="COLUMN", help="the columns to model; default: all", **several)
     add("--nominal", metavar="COLUMN", help="categorical, however many levels they have", **several)
+    add(
+        "--ordinal",
+        metavar="COLUMN[=LOW,...,HIGH]",
+        help="ordered; text needs its levels",
+        **several,
+    )
+    add("--continuous", metavar="COLUMN", help="measurements, even if whole numbers", **several)
     add("--missing", metavar="CODE", help="codes that stand for a gap, such as 99", **several)
     add("--weights", metavar="COLUMN", help="the column of row weights")
     add(

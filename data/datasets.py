@@ -1,4 +1,4 @@
-"""The papers' data sets: one bundled, the others downloaded on first use."""
+"""The papers' data sets: bundled, simulated, or downloaded on first use."""
 
 import os
 import warnings
@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from latentzoo.data import households
 from latentzoo.data.messages import listing, suggestion
 
 _HOST = "https://raw.githubusercontent.com"
@@ -58,9 +59,11 @@ def load_dataset(name: str) -> pd.DataFrame:
       Van Mechelen (2002), through the R package plfm.
     - "soybean": 6 traits of 58 genotypes in 8 environments. Basford and Tukey (1999), through
       the R package agridat.
+    - "households": SIMULATED, not real. The true `stratum` and 28 binary, ordinal and nominal items
+      of 17,617 households, in the shape of the survey that McParland and others analysed.
 
-    The votes are bundled. The others are downloaded once and cached, or read from the folder that
-    the environment variable `LATENTZOO_DATA` names; either way their checksums are verified.
+    The votes and households need no download. The others are fetched once and cached, or read from
+    the folder that the environment variable `LATENTZOO_DATA` names; either way under checksums.
     """
     if name not in _LOADERS:
         raise ValueError(
@@ -138,4 +141,5 @@ _LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "nltcs": _nltcs,
     "anger": _anger,
     "soybean": _soybean,
+    "households": households.simulate,
 }

@@ -25,11 +25,14 @@ class Item:
 
     `levels` are in order; of two, the second counts as 1. The kind "coded" marks undeclared whole
     numbers, which a family may read as ordered or not. Continuous and count items have no levels.
+    A continuous item has a `centre` and a `spread`: its mean and standard deviation in training.
     """
 
     name: Hashable
     kind: Kind
     levels: tuple[Any, ...] = ()
+    centre: float | None = None
+    spread: float | None = None
 
     @property
     def categorical(self) -> bool:
@@ -69,8 +72,11 @@ class Column:
         declared = [value for value in categories if as_number(value) not in gaps]
         return cls(name, answers, positions, declared, series.dtype.ordered)
 
-    def codes(self, levels: Sequence[Any], owner: str) -> np.ndarray:
-        """Each row's position in `levels`; `owner` says in an error whose levels they are."""
+    def encode(self, item: Item, owner: str) -> np.ndarray:
+        """Each row's number, or its position among the levels, which an error calls `owner`."""
+        if not item.categorical:
+            return self.numbers()
+        levels = item.levels
         place = {as_number(level): code for code, level in enumerate(levels)}
         place |= {level: code for code, level in enumerate(levels)}
         found = [place.get(answer, place.get(as_number(answer))) for answer in self.answers]
@@ -85,7 +91,7 @@ class Column:
     def numbers(self) -> np.ndarray:
         """Each row's answer as a float, with NaN for a gap."""
         values = [as_number(answer) for answer in self.answers]
-        if wrong := [value for value in values if not _is_number(value)]:
+        if wrong := [value for value in values if not _is_number(value) or np.isinf(value)]:
             raise ValueError(
                 f"Column {self.name!r} must hold numbers, but holds {listing(wrong)}. Recode it, "
                 "or list it in missing=[...]."
@@ -115,7 +121,9 @@ def as_number(value: Any) -> Any:
     return tidy(number) if np.isfinite(number) else value
 
 
-def infer_item(column: Column, kind: Kind | None, order: Sequence[Any] | None = None) -> Item:
+def infer_item(
+    column: Column, kind: Kind | None, order: Sequence[Any] | None, weights: np.ndarray
+) -> Item:
     """Describe a column, given the kind and the order of levels that the user declared, if any."""
     name, answers = column.name, column.answers
     if infinite := [a for a in answers if isinstance(a, float) and np.isinf(a)]:
@@ -124,8 +132,9 @@ def infer_item(column: Column, kind: Kind | None, order: Sequence[Any] | None = 
         )
     if kind == "count":
         _check_counts(column)
-    if kind in ("continuous", "count"):
         return Item(name, kind)
+    if kind == "continuous":
+        return _measurement(column, weights)
     if order is not None:
         return Item(name, "ordinal", _declared_levels(name, order))
     if column.ordered and column.categories and kind != "nominal":
@@ -135,7 +144,7 @@ def infer_item(column: Column, kind: Kind | None, order: Sequence[Any] | None = 
     whole = numeric and all(isinstance(as_number(answer), int) for answer in answers)
     if kind is None and len(answers) > 2:
         if numeric and not whole and column.categories is None:
-            return Item(name, "continuous")
+            return _measurement(column, weights)
         _refuse_identifier(column)
     levels = _ordered_levels(column, numeric)
     if len(levels) <= 2:
@@ -155,6 +164,19 @@ def is_negative(level: Any) -> bool:
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float)
+
+
+def _measurement(column: Column, weights: np.ndarray) -> Item:
+    """A continuous item, unless it is constant and so has no density."""
+    answered = column.positions != GAP
+    values, place = np.unique(column.numbers()[answered], return_inverse=True)
+    if len(values) == 1:
+        return Item(column.name, "binary", (column.answers[0],))
+    mass = np.bincount(place, weights[answered])
+    mass = mass if np.count_nonzero(mass) > 1 else np.bincount(place)
+    centre = np.average(values, weights=mass)
+    spread = np.sqrt(np.average((values - centre) ** 2, weights=mass))
+    return Item(column.name, "continuous", (), float(centre), float(spread))
 
 
 def _ordered_levels(column: Column, numeric: bool) -> tuple[Any, ...]:

@@ -15,9 +15,14 @@ class Patterns(NamedTuple):
 
 
 def collapse(codes: np.ndarray, weights: np.ndarray) -> Patterns:
-    """Sum the weights of equal rows of `codes`, a (row, item) table of integers from -1."""
+    """Sum the weights of equal rows of `codes`, a (row, item) table.
+
+    It holds integers from -1 or, where some items are continuous, any floats.
+    """
     keys, capacity = np.zeros(len(codes), np.int64), 1
     for column in codes.T:
+        if codes.dtype.kind == "f":
+            column = pd.factorize(column, sort=True)[0]
         radix = int(column.max()) + 2
         if capacity * radix >= 2**62:
             keys, distinct = pd.factorize(keys, sort=True)

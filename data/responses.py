@@ -91,13 +91,9 @@ class Responses:
             if not column.answers:
                 self._unanswered.append(name)
                 continue
-            item = infer_item(column, declared.get(name), orders.get(name))
+            item = infer_item(column, declared.get(name), orders.get(name), self._weights)
             described.append(item)
-            self._columns.append(
-                column.codes(item.levels, "its declared levels")
-                if item.categorical
-                else column.numbers()
-            )
+            self._columns.append(column.encode(item, "its declared levels"))
         self._items = tuple(described)
         if not self._items:
             raise ValueError(f"No item has any answer: {listing(names)} are empty.")
@@ -114,13 +110,23 @@ class Responses:
         weight_kind: WeightKind | None,
         missing: dict[Hashable, tuple[Any, ...]],
     ) -> "Responses":
-        """Assemble categorical answers that are already encoded."""
+        """Assemble answers that are already encoded."""
         self = cls.__new__(cls)
-        self._items, self._columns, self._index = tuple(items), list(codes.T), index
+        self._items, self._index = tuple(items), index
+        self._columns = [
+            column.astype(np.min_scalar_type(-len(item.levels) - 1)) if item.categorical else column
+            for item, column in zip(items, codes.T, strict=True)
+        ]
         self._weights, self._weight_kind, self._missing = weights, weight_kind, missing
         names = {item.name for item in items}
         self._roles, self._unanswered = {}, [name for name in missing if name not in names]
         return self
+
+    def _with_codes(self, codes: np.ndarray) -> "Responses":
+        """The same items and rows, with other answers."""
+        return self._restore(
+            self._items, codes, self._index, self._weights, self._weight_kind, self._missing
+        )
 
     def _like(self, data: Any) -> "Responses":
         """Encode new data with these items, whatever its column order and the levels it lacks."""
@@ -142,8 +148,8 @@ class Responses:
                 "it was not asked."
             )
         columns = [
-            Column.parse(item.name, frame[item.name], self._missing[item.name]).codes(
-                item.levels, "the levels seen in training"
+            Column.parse(item.name, frame[item.name], self._missing[item.name]).encode(
+                item, "the levels seen in training"
             )
             for item in self._items
         ]
@@ -216,7 +222,7 @@ class Responses:
 
     @cached_property
     def _codes(self) -> np.ndarray:
-        """(row, item): the position of each answer among its item's levels."""
+        """(row, item): each answer's position among its levels, or its number (NaN for a gap)."""
         return np.stack(self._columns).T
 
     @cached_property
@@ -245,7 +251,7 @@ class Responses:
     def _decode(self, columns: Iterable[np.ndarray], index: pd.Index) -> pd.DataFrame:
         """Turn columns of codes back into the user's labels."""
         decoded = [
-            pd.Series(item.levels).reindex(column).array if item.categorical else column
+            pd.Series(item.levels).reindex(column.astype(int)).array if item.categorical else column
             for item, column in zip(self._items, columns, strict=True)
         ]
         frame = pd.DataFrame(dict(enumerate(decoded)))

@@ -26,27 +26,31 @@ def mixing(draws: np.ndarray) -> pd.DataFrame:
     return table
 
 
-def diagnose(
-    draws: Params, stats: dict[str, np.ndarray], max_tree_depth: int
-) -> tuple[bool, list[str]]:
-    """Whether the chains converged, and any warnings."""
+def diagnose(draws: Params) -> tuple[bool, list[str]]:
+    """Whether the chains converged, and any warning."""
     leading = draws["weights"].shape[:2]
     table = mixing(np.concatenate([v.reshape(*leading, -1) for v in draws.values()], axis=-1))
     r_hat, ess = table["r_hat"].max(), table["ess_bulk"].min()
-    diverged = stats["diverging"]
-    converged = bool(r_hat <= 1.05 and ess >= 50 and diverged.mean() <= 0.05)
-    warnings = []
-    if not (converged and r_hat <= 1.01 and ess >= 100 * leading[0]):
-        figures = f"the largest R-hat is {r_hat:.3f} and the smallest bulk ESS {ess:.0f}"
-        warnings.append(
-            f"The chains {'mixed slowly' if converged else 'did not converge'}: "
-            f"{'they are too short to judge' if np.isnan(r_hat) else figures}. Raise draws= and "
-            "warmup=, or fit fewer classes or traits."
-        )
+    converged = bool(r_hat <= 1.05 and ess >= 50)
+    if converged and r_hat <= 1.01 and ess >= 100 * leading[0]:
+        return True, []
+    figures = f"the largest R-hat is {r_hat:.3f} and the smallest bulk ESS {ess:.0f}"
+    return converged, [
+        f"The chains {'mixed slowly' if converged else 'did not converge'}: "
+        f"{'they are too short to judge' if np.isnan(r_hat) else figures}. Raise draws= and "
+        "warmup=, or fit fewer classes or traits."
+    ]
+
+
+def diagnose_trajectories(
+    stats: dict[str, np.ndarray], max_tree_depth: int
+) -> tuple[bool, list[str]]:
+    """Whether NUTS could follow the posterior, and any warnings."""
+    diverged, warnings = stats["diverging"], []
     if diverged.any():
         warnings.append(
             f"{diverged.sum()} of {diverged.size} transitions diverged. Raise target_accept=."
         )
     if (share := (stats["n_steps"] >= 2**max_tree_depth - 1).mean()) > 0.1:
         warnings.append(f"{share:.0%} of transitions stopped at max_tree_depth={max_tree_depth}.")
-    return converged, warnings
+    return bool(diverged.mean() <= 0.05), warnings

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from latentzoo.data.items import GAP
 from latentzoo.data.responses import Responses
 from latentzoo.inference import labels, prediction
 from latentzoo.inference.alignment import stack
@@ -29,11 +28,8 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
     posterior = posterior.drop_vars(fixed + (["weights"] if family.n_classes == 1 else []))
 
     repeats, scale = _observations(responses)
-    size = (
-        repeats.sum()
-        * np.prod(leading)
-        * (8 * log_likelihood + len(responses.items) * posterior_predictive)
-    )
+    row_bytes = 8 * log_likelihood + responses._codes[0].nbytes * posterior_predictive
+    size = repeats.sum() * np.prod(leading) * row_bytes
     if size > _MOST_BYTES:
         raise ValueError(
             f"{repeats.sum():,} rows by {np.prod(leading):,} draws would take {size / 1e9:.0f} GB. "
@@ -53,7 +49,8 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
         return xr.Dataset({"responses": (list(coords), values.reshape(shape))}, coords)
 
     codes = responses._codes[rows]
-    observed = np.where(codes == GAP, np.nan, codes) if (codes == GAP).any() else codes
+    answered = family.coding.answered(codes)
+    observed = codes if answered.all() else np.where(answered, codes, np.nan)
     groups = {"posterior": posterior, "observed_data": group(observed, row | item)}
     if fit._sample_stats:
         stats = {name: (_SAMPLE, values.copy()) for name, values in fit._sample_stats.items()}

@@ -1,6 +1,5 @@
 """`fit`: the one way in."""
 
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -41,6 +40,8 @@ def fit(
               Gaussian guide over the parameters.
             - "nuts", the posterior: `chains`, `warmup`, `draws`, `target_accept`,
               `max_tree_depth`, `refine`, `starts`.
+            - "gibbs", the posterior of MFAMD by data augmentation: `chains`, `warmup`, `draws`,
+              `thin`, `starts`.
         seed: The same seed gives the same result.
         progress: Whether to show progress bars in a terminal or a notebook.
     """
@@ -93,6 +94,7 @@ def fit_quietly(
         converged=outcome.converged,
         warnings=(
             *responses._notes,
+            *model._cautions(responses),
             *outcome.warnings,
             *_cautions(family, responses, params, outcome, error),
         ),
@@ -108,7 +110,7 @@ def _cautions(
     family: Family, responses: Responses, params: Params, outcome: Outcome, error: float
 ) -> list[str]:
     cautions = []
-    if family.n_parameters >= (n_cells := prod(family.coding.sizes)):
+    if family.n_parameters >= (n_cells := family.coding.n_patterns):
         cautions.append(
             f"The model has {family.n_parameters} parameters, but the items allow only {n_cells} "
             "patterns of answers, so it is not identified. Fit fewer classes or traits."

@@ -1,7 +1,7 @@
 """Accurate integrals for each row, with an estimate of their error.
 
 Each row climbs the ladder of rules until two levels agree well enough for its weight. Rows and
-nodes go through in blocks of one shape, so that no level and no new data compile anything.
+nodes go through in blocks of fixed shapes, so that new levels and data seldom compile anything.
 """
 
 from collections.abc import Iterator, Sequence
@@ -43,7 +43,7 @@ def integrate(
     family: Family, params: Params, features: np.ndarray, rule: Rule, statistic: Statistic = None
 ) -> Integrals:
     """Apply one rule to every row."""
-    n_nodes, n_rows = _block_shape(family, rule)
+    n_nodes, n_rows = _block_shape(family, rule, len(features))
     blocks = list(_node_blocks(rule, n_nodes))
 
     def chunk(start: int) -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +93,7 @@ def integrate_accurately(
             finer = integrate(family, params, rows.features[chosen], ladder.rule(level), statistic)
             integrals.log_joint[chosen], integrals.expectation[chosen] = finer
             changes[chosen] = finer.log_likelihood - before[chosen]
-            spent += len(chosen) * ladder.cost(family, level)
+            spent += ladder.cost(family, level, len(chosen))
 
         weighted = rows.weights * changes
         error = total_error(weighted)
@@ -130,7 +130,7 @@ def adequate_level(family: Family, examples: Sequence[Params], rows: Rows, budge
     """The coarsest level that is accurate at all `examples`, or the finest within the `budget`."""
     ladder = Ladder.for_family(family)
     level = ladder.first
-    while family.n_traits and len(rows.weights) * ladder.cost(family, level + 1) <= budget:
+    while family.n_traits and ladder.cost(family, level + 1, len(rows.weights)) <= budget:
         coarse, fine = ladder.rule(level), ladder.rule(ladder.finer(level))
         if all(
             total_error(
@@ -145,11 +145,11 @@ def adequate_level(family: Family, examples: Sequence[Params], rows: Rows, budge
     return level
 
 
-def _block_shape(family: Family, rule: Rule) -> tuple[int, int]:
+def _block_shape(family: Family, rule: Rule, n_rows: int) -> tuple[int, int]:
     """How many nodes (or lattice points) and how many rows go into one compiled call."""
     if isinstance(rule, Lattice):
         return 128, int(np.clip(2**8 // (family.n_classes * family.coding.n_logits), 2, 8))
-    return {0: 1, 1: 64}.get(family.n_traits, 256), 512
+    return {0: 1, 1: 64}.get(family.n_traits, 256), 512 if n_rows < 8192 else 4096
 
 
 def _node_blocks(rule: Rule, size: int) -> Iterator[Rule]:

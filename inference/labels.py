@@ -13,11 +13,15 @@ from latentzoo.models.family import Family, Params
 
 def coordinates(family: Family, items: Sequence[Item]) -> dict[str, pd.Index]:
     responses = [f"{item.name}={level}" for item in items for level in item.levels]
+    labels: dict[str, Sequence] = {
+        "class": range(family.n_classes),
+        "trait": range(family.n_traits),
+        "item": [item.name for item in items],
+        "response": responses,
+    }
     return {
-        "class": pd.Index(np.arange(family.n_classes), name="class"),
-        "trait": pd.Index(np.arange(family.n_traits), name="trait"),
-        "item": pd.Index([item.name for item in items], name="item", tupleize_cols=False),
-        "response": pd.Index(responses, name="response"),
+        dim: pd.Index(list(values), name=dim, tupleize_cols=False, dtype=None if values else int)
+        for dim, values in (labels | family.labels(items)).items()
     }
 
 

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from latentzoo.data.messages import listing, suggestion, whole_number
+from latentzoo.inference.gibbs import fit_gibbs
 from latentzoo.inference.ml import fit_ml
 from latentzoo.inference.nuts import fit_nuts
 from latentzoo.inference.problem import Outcome
@@ -13,12 +14,14 @@ from latentzoo.inference.svi import fit_svi
 from latentzoo.inference.vem import fit_vem
 from latentzoo.models.base import Model
 from latentzoo.models.lca import LCA
+from latentzoo.models.mfamd import MFAMD
 from latentzoo.models.mlta import LTA, MLTA
 
 METHODS: dict[type[Model], tuple[str, ...]] = {
     LCA: ("ml", "nuts", "svi"),
     LTA: ("ml", "vem", "svi", "nuts"),
     MLTA: ("ml", "vem", "svi", "nuts"),
+    MFAMD: ("ml", "nuts", "gibbs"),
 }
 """The default comes first."""
 
@@ -27,6 +30,7 @@ FITTERS: dict[str, Callable[..., Outcome]] = {
     "vem": fit_vem,
     "svi": fit_svi,
     "nuts": fit_nuts,
+    "gibbs": fit_gibbs,
 }
 """A fitter's keyword-only arguments are its method's options."""
 

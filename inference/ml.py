@@ -113,4 +113,4 @@ def _climb(objective: Objective, steps: int, tolerance: float, run: Run) -> tupl
 
 def _cost(problem: Problem, level: int) -> float:
     family = problem.family
-    return len(problem.rows.weights) * Ladder.for_family(family).cost(family, level)
+    return Ladder.for_family(family).cost(family, level, len(problem.rows.weights))

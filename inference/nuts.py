@@ -1,5 +1,6 @@
 """NUTS on the marginal posterior, started at its mode and scaled by its curvature."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,15 +12,11 @@ from jaxtyping import Array, Float
 from numpyro.infer.hmc import HMCState, hmc
 from scipy.linalg import null_space
 
-from latentzoo.inference import integration
-from latentzoo.inference.alignment import align_posterior, flatten, unstack
-from latentzoo.inference.diagnostics import diagnose
-from latentzoo.inference.ml import search_coarsely
+from latentzoo.inference import integration, sampling
+from latentzoo.inference.alignment import flatten, unstack
+from latentzoo.inference.diagnostics import diagnose_trajectories
 from latentzoo.inference.objective import constrain, hessian, log_prior, unconstrain
 from latentzoo.inference.problem import Outcome, Problem
-from latentzoo.inference.progress import progress_bar
-from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
-from latentzoo.inference.search import Search
 from latentzoo.models import marginal
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
@@ -27,9 +24,7 @@ from latentzoo.models.quadrature import Ladder, Rule
 
 _MOST_PARAMETERS = 10_000
 _GRADIENT_BUDGET = 1e7  # in the units of `Ladder.cost`
-_SIMILAR_HEIGHT = 5.0
 _LEAST_CURVATURE = 0.1
-_BLOCK = 10  # transitions between looks at the progress bar and at Ctrl-C
 
 
 class Target(NamedTuple):
@@ -65,35 +60,23 @@ def fit_nuts(
             f"NUTS takes at most {_MOST_PARAMETERS:,} parameters, and this model has "
             f"{family.n_parameters:,}. Use method='svi' with draws=1000."
         )
-    search, _ = search_coarsely(problem, starts, steps=1000, tolerance=1e-3, with_prior=True)
-    mode = search.best.params
-    target, level = _prepare(problem, mode, refine)
+    search = sampling.find_modes(problem, starts)
+    target, level = _prepare(problem, search.best.params, refine)
+    settings = family, warmup, max_tree_depth, target, target_accept
 
-    with progress_bar("NUTS", chains * (warmup + draws), problem.progress) as bar:
+    def start(rng: np.random.Generator, key: Array) -> HMCState:
+        return _start(*settings, _starting_point(family, target, rng), key)
 
-        def run_chain(chain: int) -> dict[str, Any]:
-            rng = problem.rng(3, chain)
-            key = jax.random.key(rng.integers(2**31))
-            settings = family, warmup, max_tree_depth, target, target_accept
-            state = _start(*settings, _starting_point(family, target, rng), key)
-            blocks = []
-            for done in range(0, warmup + draws, _BLOCK):
-                stop_if_cancelled()
-                state, block = _advance(*settings, state)
-                blocks.append(jax.device_get(block))
-                bar.update(min(_BLOCK, warmup + draws - done))
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup:][:draws], *blocks)
-
-        stats = jax.tree.map(
-            lambda *parts: np.stack(parts), *parallel_map(run_chain, range(chains))
-        )
-
-    samples, mean = align_posterior(family, stats.pop("params"), mode)
-    stats["tree_depth"] = np.log2(stats["n_steps"]).astype(int) + 1
-    converged, warnings = diagnose(samples, stats, max_tree_depth)
-    warnings += _rival_modes(search) + _coarse_rule(problem, samples, level)
-    return Outcome(
-        mean, converged, search.table(), draws=samples, sample_stats=stats, warnings=tuple(warnings)
+    advance = partial(_advance, *settings)
+    outcome = sampling.sample(problem, search, start, advance, chains, warmup, draws)
+    stats = outcome.sample_stats
+    followed, warnings = diagnose_trajectories(stats, max_tree_depth)
+    assert outcome.draws is not None
+    return replace(
+        outcome,
+        converged=outcome.converged and followed,
+        sample_stats=stats | {"tree_depth": np.log2(stats["n_steps"]).astype(int) + 1},
+        warnings=(*outcome.warnings, *warnings, *_coarse_rule(problem, outcome.draws, level)),
     )
 
 
@@ -210,21 +193,7 @@ def _advance(
             "step_size": step_size,
         }
 
-    return jax.lax.scan(step, state, length=_BLOCK)
-
-
-def _rival_modes(search: Search) -> list[str]:
-    heights = [search.runs[group[0]].value for group in search.optima()]
-    rivals = [
-        heights[0] - height for height in heights[1:] if height > heights[0] - _SIMILAR_HEIGHT
-    ]
-    if not rivals:
-        return []
-    return [
-        f"The start search found {len(rivals)} other optima of similar height (the nearest is "
-        f"{rivals[0]:.1f} lower in log-posterior). All chains began at the highest, so R-hat "
-        "cannot show whether they missed the others. See fit.optima."
-    ]
+    return jax.lax.scan(step, state, length=sampling.BLOCK)
 
 
 def _coarse_rule(problem: Problem, samples: Params, level: int) -> list[str]:

@@ -73,7 +73,7 @@ def pointwise_log_likelihood(family: Family, draws: Params, rows: Rows) -> np.nd
 
 def simulate_each(family: Family, draws: Params, n_rows: int, seed: int) -> np.ndarray:
     """(draw, row, item): `n_rows` rows of codes from each draw."""
-    cells = family.n_classes * len(family.coding.sizes) * max(family.coding.sizes)
+    cells = family.n_classes * max(int(family.node_cost) // 5, len(family.coding.item_of))
     n_pieces = -(-n_rows * cells // _SIMULATED_CELLS)
     pieces = {name: np.repeat(values, n_pieces, axis=0) for name, values in draws.items()}
     keys = jax.random.split(jax.random.key(seed), len(pieces["weights"]))
@@ -91,7 +91,8 @@ def simulate_mixed(family: Family, draws: Params, n_rows: int, seed: int) -> np.
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _simulate(family: Family, n_rows: int, draws: Params, keys: Array) -> Array:
-    dtype = np.min_scalar_type(-max(family.coding.sizes))
+    coding = family.coding
+    dtype = float if coding.measured.size else np.min_scalar_type(-max(coding.sizes))
 
     def one(pair: tuple[Params, Array]) -> Array:
         return simulate(family, *pair, n_rows).astype(dtype)

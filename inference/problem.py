@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentzoo.data.items import GAP
 from latentzoo.data.patterns import Patterns
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
@@ -15,7 +14,7 @@ from latentzoo.models.kernel import Rows
 
 def as_rows(family: Family, patterns: Patterns) -> Rows:
     """The kernel's view of the distinct rows."""
-    gaps = bool((patterns.codes == GAP).any())
+    gaps = not family.coding.answered(patterns.codes).all()
     return Rows(family.coding.features(patterns.codes, gaps), patterns.weights)
 
 

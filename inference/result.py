@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentzoo.data.items import GAP
 from latentzoo.data.messages import whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.inference import display, export, labels, prediction, storage
@@ -131,13 +130,11 @@ class Fit:
         )
 
     def impute(self, data: Any = None) -> pd.DataFrame:
-        """The items, with each gap filled by its most probable level given the row's answers."""
+        """The items, with each gap filled by its likeliest level, or if continuous its mean."""
         responses, found = self._predict(data, "responses")
-        likeliest = self._family.coding.by_item(found.overall, -1).argmax(-1)
-        codes, _, of_row = responses._patterns
-        return responses._decode(
-            np.where(codes == GAP, likeliest, codes)[of_row].T, responses.index
-        )
+        coding, (codes, _, of_row) = self._family.coding, responses._patterns
+        filled = np.where(coding.answered(codes), codes, coding.best_guess(found.overall))
+        return responses._decode(filled[of_row].T, responses.index)
 
     @in_float64
     def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:

@@ -13,10 +13,11 @@ class Starts:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._family = problem, problem.family
-        coding, (codes, weights, _) = problem.family.coding, problem.patterns
+        coding, (codes, weights, _) = problem.family.coding.coarse, problem.patterns
         most = max(500, _MOST_CELLS // len(coding.item_of))
         kept = problem.rng(0).permutation(np.flatnonzero(weights))[:most]
-        codes, self._weights = codes[kept][:, coding.item_of], weights[kept]
+        codes = problem.family.coding.coarsen(codes[kept])[:, coding.item_of]
+        self._weights = weights[kept]
 
         chosen = codes == coding.level_of
         counts = np.einsum("n,nr->r", self._weights, chosen) + 0.5
@@ -62,16 +63,11 @@ class Starts:
             redrawn[split] = True
             redrawn |= index % 3 == 2
             replacement = self._initial(rng, shares)
-
-        def mix(name: str) -> np.ndarray:
-            if len(solution[name]) < n_classes:
-                return replacement[name] if redrawn.all() else solution[name]
-            return np.where(redrawn, replacement[name].T, solution[name].T).T
-
-        return {name: mix(name) for name in solution} | {"weights": weights / weights.sum()}
+        grafted = self._family.graft(solution, replacement, redrawn)
+        return grafted | {"weights": weights / weights.sum()}
 
     def _initial(self, rng: np.random.Generator, shares: np.ndarray, axes: bool = False) -> Params:
-        shares = shares / self._family.coding.item_totals(shares)
+        shares = shares / self._family.coding.coarse.item_totals(shares)
         return self._family.initial(rng, shares, self._axes * axes)
 
 

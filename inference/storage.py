@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -85,7 +85,7 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
         "options": fit._options,
         "warnings": fit.warnings,
         "items": [
-            {"name": encode(item.name), "kind": item.kind, "levels": [*map(encode, item.levels)]}
+            vars(item) | {"name": encode(item.name), "levels": [*map(encode, item.levels)]}
             for item in responses.items
         ],
         "missing": [
@@ -94,7 +94,7 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
         "weight_kind": responses._weight_kind,
     }
     # NetCDF holds few kinds of label, so the true ones are in the description.
-    as_text = [Item(str(item.name), item.kind, item.levels) for item in responses.items]
+    as_text = [replace(item, name=str(item.name)) for item in responses.items]
     index = np.frombuffer(json.dumps(encode_index(responses.index)).encode(), np.uint8)
     attrs = {
         "format": FORMAT,
@@ -127,7 +127,7 @@ def _from_tree(tree: xr.DataTree) -> dict[str, Any]:
 
     description, data = json.loads(tree.attrs["description"]), arrays("data")
     items = [
-        Item(decode(item["name"]), item["kind"], tuple(map(decode, item["levels"])))
+        Item(**item | {"name": decode(item["name"]), "levels": tuple(map(decode, item["levels"]))})
         for item in description["items"]
     ]
     responses = Responses._restore(

@@ -53,11 +53,7 @@ def log_conditional(
     family: Family, logits: Float[Array, "cls row node logit"], features: Array
 ) -> Float[Array, "cls row node"]:
     """log p(row | class, traits)."""
-    chosen, answered = family.coding.split(features.astype(logits.dtype)[:, None])
-    normalisers = answered * family.coding.log_normalisers(logits)
-    if normalisers.shape == logits.shape:
-        return (chosen * logits - normalisers).sum(-1)
-    return (chosen * logits).sum(-1) - normalisers.sum(-1)
+    return family.coding.log_prob(logits, features[:, None])
 
 
 def _log_posterior(family: Family, params: Params, features: Array, traits: Vectors) -> Array:

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import fields
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,8 +27,18 @@ class Priors:
             object.__setattr__(self, field.name, float(value))
 
 
+def check_traits(n_traits: int, available: int, what: str) -> None:
+    if n_traits >= available:
+        raise ValueError(
+            f"n_traits={n_traits} needs more than the {available} {what}. Ask for at most "
+            f"{available - 1}."
+        )
+
+
 class Model(ABC):
     """A frozen dataclass that says which model to fit, whatever the data."""
+
+    _numeric_kinds: ClassVar[tuple[str, ...]] = ()  # the items that it takes besides categorical
 
     def numpyro_model(
         self, responses: Any, *, marginal: bool = True, refine: int = 0
@@ -36,7 +46,7 @@ class Model(ABC):
         """The model as a NumPyro callable without arguments, for `MCMC`, `SVI` or `Predictive`.
 
         The site "responses" holds (row, item) codes: each answer's position among its item's
-        levels. It is observed, except under `Predictive`, which simulates it.
+        levels, or its value if it is continuous. It is observed, except under `Predictive`.
 
         Args:
             responses: `Responses`, or any table that they accept.
@@ -54,7 +64,7 @@ class Model(ABC):
 
     @abstractmethod
     def _family(self, items: Sequence[Item]) -> Family:
-        """Size the model to categorical `items`, or say why it cannot take them."""
+        """Size the model to the `items`, or say why it cannot take them."""
 
     @abstractmethod
     def _prior_lines(self) -> list[str]:
@@ -63,6 +73,10 @@ class Model(ABC):
     def _simplest(self) -> "Model":
         """One representative of all the settings that give this same model."""
         return self
+
+    def _cautions(self, responses: Responses) -> list[str]:
+        """Warnings about data that the model takes, but only just."""
+        return []
 
     def _family_for(self, responses: Responses) -> Family:
         """Size the model to the data, or say why it cannot be fitted to them."""
@@ -74,14 +88,15 @@ class Model(ABC):
                     "name the columns to model with items=[...]."
                 )
         for item, column in zip(responses.items, responses._columns, strict=True):
-            if not item.categorical:
+            if not item.categorical and item.kind not in self._numeric_kinds:
                 raise ValueError(
-                    f"{name} takes categorical items, but column {item.name!r} is {item.kind} "
+                    f"{name} takes no {item.kind} items, but column {item.name!r} is {item.kind} "
                     f"({listing(np.unique(column[~np.isnan(column)]), 3)}). Leave it out with "
-                    "items=[...] (--exclude on the command line), cut it into levels, or declare "
-                    "it with nominal=[...]. If it holds the rows' weights, name it in weights=."
+                    "items=[...] (--exclude on the command line), cut it into levels, declare it "
+                    "with nominal=[...], or fit MFAMD to it as continuous. If it holds the rows' "
+                    "weights, name it in weights=."
                 )
-        if all(len(item.levels) < 2 for item in responses.items):
+        if all(len(item.levels) == 1 for item in responses.items):
             raise ValueError("Every item is constant, so there is nothing to model.")
         family = self._family(responses.items)
         n_distinct = np.count_nonzero(responses._patterns.weights)
@@ -92,8 +107,11 @@ class Model(ABC):
             )
         return family
 
-    def _set_count(self, name: str, least: int) -> None:
-        object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+    def _set_count(self, name: str, least: int, most: float = np.inf) -> None:
+        count = whole_number(name, getattr(self, name), least)
+        if count > most:
+            raise ValueError(f"{name} can be at most {most}, not {count}.")
+        object.__setattr__(self, name, count)
 
     def _check_priors(self: Any, kind: type[Priors]) -> None:
         if not isinstance(self.priors, kind):

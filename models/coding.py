@@ -10,6 +10,7 @@ A gap is zero in both parts. A constant item has no other level, and takes no pa
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import jax
@@ -51,6 +52,29 @@ class Coding:
     def n_logits(self) -> int:
         return len(self.others)
 
+    @property
+    def n_patterns(self) -> float:
+        """How many different complete rows there can be."""
+        return prod(self.sizes)
+
+    @property
+    def measured(self) -> np.ndarray:
+        """The continuous items."""
+        return np.zeros(0, int)
+
+    @property
+    def coarse(self) -> "Coding":
+        """The layout with any continuous items cut into bands."""
+        return self
+
+    def coarsen(self, codes: np.ndarray) -> np.ndarray:
+        """The `codes` in that layout."""
+        return codes
+
+    def answered(self, codes: AnyArray) -> AnyArray:
+        """(row, item): where there is no gap."""
+        return codes >= 0
+
     def features(self, codes: AnyArray, gaps: bool) -> AnyArray:
         """(row, feature): chosen, then answered if there may be `gaps`, then a column of ones."""
         xp = codes.__array_namespace__()
@@ -73,6 +97,18 @@ class Coding:
             return jnp.column_stack([logits, log_weights - normalisers.sum(-1)])
         return jnp.column_stack([logits, -normalisers, log_weights])
 
+    def log_prob(self, logits: Float[Array, "... logit"], features: Array) -> Float[Array, "..."]:
+        """The log-probability of `features`, which broadcast against the `logits`."""
+        chosen, answered = self.split(features.astype(logits.dtype))
+        normalisers = answered * self.log_normalisers(logits)
+        if normalisers.shape[-1] == logits.shape[-1]:
+            return (chosen * logits - normalisers).sum(-1)
+        return (chosen * logits).sum(-1) - normalisers.sum(-1)
+
+    def sample(self, key: Array, logits: Float[Array, "... logit"]) -> Array:
+        """(..., item): codes drawn at random."""
+        return jax.random.categorical(key, self.level_logits(logits))
+
     def log_normalisers(self, logits: Float[Array, "... logit"]) -> Float[Array, "... item"]:
         """For each varying item, minus the log-probability of its first level."""
         if max(self.sizes) == 2:
@@ -80,11 +116,11 @@ class Coding:
         return jax.nn.logsumexp(self.level_logits(logits)[..., self.varying, :], axis=-1)
 
     def level_logits(self, logits: AnyArray) -> AnyArray:
-        """(..., item, level): 0 for the first level, and a vast negative past an item's last."""
+        """(..., item, level): 0 for the first level, and -inf past an item's last."""
         xp = logits.__array_namespace__()
-        padded = xp.concat([xp.zeros_like(logits[..., :1]), logits], axis=-1)
+        padded = xp.concat([xp.zeros((*logits.shape[:-1], 1), logits.dtype), logits], axis=-1)
         place = np.cumsum(self.level_of > 0) * (self.level_of > 0)
-        return self.by_item(padded[..., place], -1e30)  # NumPyro refuses infinite logits
+        return self.by_item(padded[..., place], -np.inf)
 
     def probabilities(self, logits: AnyArray) -> AnyArray:
         """(..., response): the probability of every level of every item."""
@@ -92,6 +128,14 @@ class Coding:
         padded = self.level_logits(logits)
         odds = xp.exp(padded - padded.max(-1, keepdims=True))
         return (odds / odds.sum(-1, keepdims=True))[..., self.item_of, self.level_of]
+
+    def expectations(self, logits: AnyArray) -> AnyArray:
+        """(..., response): `probabilities`, with its mean in the one place of a continuous item."""
+        return self.probabilities(logits)
+
+    def best_guess(self, expectations: np.ndarray) -> np.ndarray:
+        """(..., item): the code of the likeliest level, or a continuous item's mean."""
+        return self.by_item(expectations, -1).argmax(-1)
 
     def by_item(self, values: AnyArray, fill: float) -> AnyArray:
         """Lay (..., response) out as (..., item, level), with `fill` past an item's last level."""

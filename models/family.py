@@ -1,12 +1,15 @@
 """What a model family supplies to the fitters, which know nothing else about it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Array, Float
 
+from latentzoo.data.items import Item
+from latentzoo.models import rotation
 from latentzoo.models.coding import AnyArray, Coding
 
 Params = dict[str, AnyArray]
@@ -31,6 +34,7 @@ class Family(ABC):
     n_traits: int
 
     dims: ClassVar[dict[str, tuple[str, ...]]]
+    slope_name: ClassVar[str] = "slopes"  # the parameter that turns with the traits
 
     # The model itself.
 
@@ -58,11 +62,36 @@ class Family(ABC):
     def n_class_parameters(self) -> int:
         """The number of free parameters that belong to each class alone: k* in BIC*."""
 
+    # Rough figures, which only steer the choice of quadrature.
+
+    @property
+    def trait_information(self) -> float:
+        """What a row's answers typically add to the precisions of its traits, summed."""
+        return 0.55 * len(self.coding.varying)
+
+    @property
+    def node_cost(self) -> float:
+        """The nanoseconds that `logits` and its gradient take for one class and node."""
+        return 10 * self.coding.n_logits
+
     # Coordinates for the optimiser, in which estimates on a boundary are ordinary maxima.
 
     @abstractmethod
     def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
-        """A start from `shares` (class, response) and principal `axes` (logit, trait)."""
+        """A start from `shares` (class, response) and principal `axes` (logit, trait).
+
+        Here and in `shares`, the layout is `coding.coarse`.
+        """
+
+    def graft(self, solution: Params, replacement: Params, redrawn: np.ndarray) -> Params:
+        """`solution`, with the `redrawn` classes taken from `replacement`."""
+
+        def mix(name: str) -> np.ndarray:
+            if "class" not in self.dims[name] or len(solution[name]) < self.n_classes:
+                return replacement[name] if redrawn.all() else solution[name]
+            return np.where(redrawn, replacement[name].T, solution[name].T).T
+
+        return {name: mix(name) for name in solution}
 
     @abstractmethod
     def shares(self, params: Params) -> np.ndarray:
@@ -80,9 +109,9 @@ class Family(ABC):
     def information(self, free: AnyArray) -> AnyArray:
         """Roughly, what one row of known class and traits tells about each coordinate."""
 
+    @abstractmethod
     def at_limit(self, params: Params) -> Params:
-        """Masks of the estimates that lie on the edge of their range."""
-        return {}
+        """In the shapes of `report`: which estimates lie on the edge of their range."""
 
     def cautions(self, params: Params, names: list) -> list[str]:
         """Warnings about a point estimate; `names` are those of the items."""
@@ -98,24 +127,37 @@ class Family(ABC):
         """Renumber the classes: class `g` becomes what class `order[..., g]` was."""
         axis = order.ndim - 1
 
-        def take(values: np.ndarray) -> np.ndarray:
-            if values.shape[axis] == 1:
+        def take(name: str, values: np.ndarray) -> np.ndarray:
+            if "class" not in self.dims[name] or values.shape[axis] == 1:
                 return values
             return np.take_along_axis(
                 values, order.reshape(order.shape + (1,) * (values.ndim - order.ndim)), axis
             )
 
-        return {name: take(values) for name, values in params.items()}
+        return {name: take(name, values) for name, values in params.items()}
 
     def orient(self, params: Params, reference: Params | None = None) -> Params:
         """Turn the traits to match `reference`, or else to the family's standard orientation."""
-        return params
+        if self.n_traits == 0:
+            return params
+        name = self.slope_name
+        if reference is None:
+            return params | {name: params[name] @ rotation.principal(params[name])}
+        return params | {name: params[name] @ rotation.procrustes(params[name], reference[name])}
 
     def turns(self, sites: Params) -> list[Params]:
         """How the unconstrained sites start to move under each independent turn of the traits."""
-        return []
+        if self.n_traits < 2:
+            return []
+        still, slopes = {name: 0 * values for name, values in sites.items()}, sites[self.slope_name]
+        generators = rotation.generators(len(slopes), self.n_traits)
+        return [still | {self.slope_name: slopes @ generator} for generator in generators]
 
     # The parameters as users see them.
+
+    def labels(self, items: Sequence[Item]) -> dict[str, list]:
+        """The labels along any `dims` other than class, trait, item and response."""
+        return {}
 
     def report(self, params: Params) -> Params:
         """The parameters with the full shapes of `dims`."""

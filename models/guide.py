@@ -11,7 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 
-from latentzoo.models import adaptive, linalg, tipping
+from latentzoo.models import linalg, tipping
 from latentzoo.models.family import Family, LogisticFamily, Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.marginal import integrate
@@ -27,8 +27,7 @@ def bounded_model(family: Family, params: Params, rows: Rows) -> None:
     with numpyro.plate("row", n_rows), handlers.scale(scale=rows.weights):
         classes, logits = sample_latents(family, params, n_rows)
         if family.n_traits == 0:
-            exact = adaptive.log_conditional(family, logits[None, :, None], rows.features)
-            numpyro.factor("responses", exact[0, :, 0])
+            numpyro.factor("responses", family.coding.log_prob(logits, rows.features))
             return
         shape = (family.n_classes, family.coding.n_logits)
         xi = numpyro.sample("xi", dist.Normal(jnp.zeros(shape)).to_event(2).mask(False))

@@ -118,7 +118,7 @@ class LCAFamily(Family):
         return free[self.n_classes :].reshape(self.n_classes, -1) ** 2 + TINY
 
     def at_limit(self, params: Params) -> Params:
-        return {"probs": is_certain(params["probs"])}
+        return {"weights": np.zeros(self.n_classes, bool), "probs": is_certain(params["probs"])}
 
     def class_distances(self, params: Params, reference: Params) -> np.ndarray:
         roots, targets = np.sqrt(params["probs"]), np.sqrt(reference["probs"])

@@ -73,7 +73,7 @@ def integrate(
     """Sum over the nodes of `rule`, which may be a part of a larger one.
 
     Gives log p(row, class), and the expectation given both of the `statistic`: the traits, or the
-    probabilities of the responses.
+    expectations of the responses.
     """
     if isinstance(rule, Grid):
         table = _table(family, rule, params, features.shape[-1])
@@ -92,7 +92,7 @@ def integrate(
     log_mass = jax.nn.logsumexp(joint, axis=node_axis)
     if statistic is None:
         return Partial(log_mass, normaliser, jnp.zeros((*log_mass.shape, 0)))
-    values = traits if statistic == "traits" else family.coding.probabilities(logits)
+    values = traits if statistic == "traits" else family.coding.expectations(logits)
     expectation = jnp.einsum(average, jax.nn.softmax(joint, axis=node_axis), values)
     return Partial(log_mass, normaliser, expectation)
 

@@ -6,22 +6,19 @@ the weights eta, the intercepts b, the slopes w and the traits y.
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from itertools import combinations
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.data.items import Item, is_negative
 from latentzoo.data.messages import listing
-from latentzoo.models import linalg, rotation
-from latentzoo.models.base import Model, Priors
+from latentzoo.models import linalg, rotation, steepness
+from latentzoo.models.base import Model, Priors, check_traits
 from latentzoo.models.coding import AnyArray, Coding
 from latentzoo.models.family import TINY, Family, LogisticFamily, Params, is_certain, simplex
-from latentzoo.models.programs import sample_weights
+from latentzoo.models.programs import sample_normal, sample_weights
 from latentzoo.models.quadrature import MOST_TRAITS
 
 SLOPE_LIMIT = 10.0
@@ -29,7 +26,7 @@ SLOPE_LIMIT = 10.0
 
 _TIED_AXES = {"free": (), "shared": (0,), "rasch": (0, 1)}
 _PROBIT_SCALE = float(np.sqrt(8 / np.pi))  # the logistic curve is close to Phi(x / this)
-_LOADING_LIMIT = SLOPE_LIMIT / float(np.hypot(SLOPE_LIMIT, _PROBIT_SCALE))
+_PROBIT_LIMIT = SLOPE_LIMIT / _PROBIT_SCALE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +55,7 @@ class MLTA(Model):
 
     def __post_init__(self) -> None:
         self._set_count("n_classes", 1)
-        self._set_count("n_traits", 0)
+        self._set_count("n_traits", 0, MOST_TRAITS)
         self._check_priors(MLTAPriors)
         if self.slopes not in list(_TIED_AXES):
             raise ValueError(f"slopes must be one of {listing(_TIED_AXES)}, not {self.slopes!r}.")
@@ -67,8 +64,6 @@ class MLTA(Model):
                 f"Rasch slopes allow one trait, not n_traits={self.n_traits}: equal slopes cannot "
                 "tell traits apart. Use slopes='shared' for more."
             )
-        if self.n_traits > MOST_TRAITS:
-            raise ValueError(f"n_traits can be at most {MOST_TRAITS}, not {self.n_traits}.")
 
     def _family(self, items: Sequence[Item]) -> Family:
         for item in items:
@@ -76,14 +71,10 @@ class MLTA(Model):
                 raise ValueError(
                     f"{type(self).__name__} takes binary items, but column {item.name!r} has "
                     f"{len(item.levels)} levels: {listing(item.levels)}. Merge levels, list a code "
-                    "for a gap in missing=[...], leave the column out, or fit LCA."
+                    "for a gap in missing=[...], leave the column out, or fit LCA or MFAMD."
                 )
         coding = Coding(tuple(len(item.levels) for item in items))
-        if self.n_traits >= coding.n_logits:
-            raise ValueError(
-                f"n_traits={self.n_traits} needs more than the {coding.n_logits} item(s) that "
-                f"vary. Ask for at most {coding.n_logits - 1}."
-            )
+        check_traits(self.n_traits, coding.n_logits, "item(s) that vary")
         signs = tuple(-1 if is_negative(item.levels[0]) else 1 for item in items)
         return MLTAFamily(coding, self.n_classes, self.n_traits, self.slopes, self.priors, signs)
 
@@ -140,15 +131,12 @@ class MLTAFamily(LogisticFamily):
         return values.sum(_TIED_AXES[self.slopes], keepdims=True)
 
     def sample_parameters(self) -> Params:
-        def normal(name: str, scale: float, shape: tuple[int, ...]) -> Array:
-            if 0 in shape:
-                return jnp.zeros(shape)
-            return numpyro.sample(name, dist.Normal(0, scale).expand(shape).to_event())
-
         return {
             "weights": sample_weights(self.n_classes, self.priors.weight_concentration),
-            "intercepts": normal("intercepts", self.priors.intercept_scale, self._full_shape[:2]),
-            "slopes": normal("slopes", self.priors.slope_scale, self._slope_shape),
+            "intercepts": sample_normal(
+                "intercepts", self.priors.intercept_scale, self._full_shape[:2]
+            ),
+            "slopes": sample_normal("slopes", self.priors.slope_scale, self._slope_shape),
         }
 
     def coefficients(self, params: Params) -> Array:
@@ -206,27 +194,23 @@ class MLTAFamily(LogisticFamily):
         return self.coding.probabilities(params["intercepts"] / _stretch(params["slopes"]))
 
     def to_free(self, params: Params, floor: float = 0.0) -> np.ndarray:
-        probs, loadings = _marginals(params)
-        length = np.linalg.norm(loadings, axis=-1, keepdims=True) + 1e-30
-        angle = np.arcsin(np.minimum(length / _LOADING_LIMIT, 1 - floor))
+        probs, _ = _marginals(params)
         blocks = [
             np.sqrt(np.maximum(params["weights"], floor)),
             np.arcsin(np.sqrt(np.clip(probs, floor, 1 - floor))),
-            loadings * angle / length,
+            steepness.to_angles(params["slopes"] / _PROBIT_SCALE, _PROBIT_LIMIT, floor),
         ]
         return np.concatenate(blocks, axis=None)
 
     def from_free(self, free: AnyArray) -> Params:
         xp = free.__array_namespace__()
         roots, angles, turns = self._blocks(free)
-        angle = xp.sqrt((turns**2).sum(-1, keepdims=True) + 1e-20)
-        length = _LOADING_LIMIT * xp.sin(angle)
-        stretch = 1 / xp.sqrt(1 - length**2)
+        slopes, stretch = steepness.from_angles(turns, _PROBIT_LIMIT)
         probs = xp.sin(angles) ** 2
         return {
             "weights": simplex(roots),
-            "intercepts": xp.log((probs + TINY) / (1 - probs + TINY)) * stretch[..., 0],
-            "slopes": turns * (_PROBIT_SCALE * stretch * length / angle),
+            "intercepts": xp.log((probs + TINY) / (1 - probs + TINY)) * stretch,
+            "slopes": _PROBIT_SCALE * slopes,
         }
 
     def information(self, free: AnyArray) -> AnyArray:
@@ -250,14 +234,15 @@ class MLTAFamily(LogisticFamily):
         probs, _ = _marginals(params)
         length = np.linalg.norm(params["slopes"], axis=-1, keepdims=True)
         steep = np.broadcast_to(length > 0.99 * SLOPE_LIMIT, params["slopes"].shape)
-        return {"intercepts": is_certain(probs), "slopes": steep}
+        masks = {"weights": 0 * params["weights"], "intercepts": is_certain(probs), "slopes": steep}
+        return {name: mask != 0 for name, mask in self.report(masks).items()}
 
     def cautions(self, params: Params, names: list) -> list[str]:
-        steep = np.broadcast_to(self.at_limit(params)["slopes"], self._full_shape).any((0, 2))
-        if not steep.any():
+        steep = np.flatnonzero(self.at_limit(params)["slopes"].any((0, 2)))
+        if not steep.size:
             return []
         return [
-            f"The slopes of {listing(names[item] for item in self.coding.varying[steep])} reached "
+            f"The slopes of {listing(names[item] for item in steep)} reached "
             f"the limit of {SLOPE_LIMIT:g}: the traits decide these answers almost without error, "
             "as when one item implies another or a class is small. Read them as 'very steep', or "
             "use method='nuts', whose prior keeps them finite."
@@ -273,24 +258,6 @@ class MLTAFamily(LogisticFamily):
         if self.slopes != "free" or self.n_traits == 0:
             return apart
         return apart + rotation.distance(spread[..., None, :, :, :], target_spread[:, None])
-
-    def orient(self, params: Params, reference: Params | None = None) -> Params:
-        if self.n_traits == 0:
-            return params
-        slopes = params["slopes"]
-        if reference is None:
-            return params | {"slopes": slopes @ rotation.principal(slopes)}
-        return params | {"slopes": slopes @ rotation.procrustes(slopes, reference["slopes"])}
-
-    def turns(self, sites: Params) -> list[Params]:
-        tangents = []
-        for group in range(self._slope_shape[0]):
-            for first, second in combinations(range(self.n_traits), 2):
-                generator = np.zeros((self._slope_shape[0], self.n_traits, self.n_traits))
-                generator[group, first, second], generator[group, second, first] = 1, -1
-                still = {name: 0 * values for name, values in sites.items()}
-                tangents.append(still | {"slopes": sites["slopes"] @ generator})
-        return tangents
 
     def report(self, params: Params) -> Params:
         shape = (*params["weights"].shape, len(self.coding.sizes))
@@ -311,7 +278,7 @@ class MLTAFamily(LogisticFamily):
 
 def _stretch(slopes: np.ndarray) -> np.ndarray:
     """About how much an intercept exceeds the log-odds averaged over the traits."""
-    return np.sqrt(1 + (slopes**2).sum(-1) / _PROBIT_SCALE**2)
+    return steepness.stretch(slopes / _PROBIT_SCALE)
 
 
 def _marginals(params: Params) -> tuple[np.ndarray, np.ndarray]:

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Real
 from numpyro import handlers
 
+from latentzoo.models.coding import Coding
 from latentzoo.models.family import Family, Params
 from latentzoo.models.marginal import row_log_likelihood
 from latentzoo.models.quadrature import Rule
@@ -20,6 +21,13 @@ def sample_weights(n_classes: int, concentration: float) -> Float[Array, " cls"]
     if n_classes == 1:
         return jnp.ones(1)
     return numpyro.sample("weights", dist.Dirichlet(jnp.full(n_classes, concentration)))
+
+
+def sample_normal(name: str, scale: float, shape: tuple[int, ...]) -> Array:
+    """A site of independent normals centred on 0, unless it would be empty."""
+    if 0 in shape:
+        return jnp.zeros(shape)
+    return numpyro.sample(name, dist.Normal(0, scale).expand(shape).to_event())
 
 
 def sample_latents(family: Family, params: Params, n_rows: int) -> tuple[Array, Array]:
@@ -35,29 +43,50 @@ def sample_latents(family: Family, params: Params, n_rows: int) -> tuple[Array, 
 
 def sample_rows(
     family: Family, params: Params, n_rows: int, codes: Array | None = None
-) -> Int[Array, "row item"]:
+) -> Real[Array, "row item"]:
     """The generative program given the parameters; it observes `codes` if there are any."""
     with numpyro.plate("row", n_rows):
         _, logits = sample_latents(family, params, n_rows)
-        answers = dist.Categorical(logits=family.coding.level_logits(logits))
-        if codes is None:
-            return numpyro.sample("responses", answers.to_event(1))
-        observed = answers.mask(codes >= 0).to_event(1)
-        return numpyro.sample("responses", observed, obs=jnp.maximum(codes, 0))
+        return numpyro.sample("responses", Answers(family.coding, logits), obs=codes)
 
 
-def simulate(family: Family, params: Params, key: Array, n_rows: int) -> Int[Array, "row item"]:
+def simulate(family: Family, params: Params, key: Array, n_rows: int) -> Real[Array, "row item"]:
     """Draw complete rows, out of sight of any surrounding NumPyro handlers."""
     with handlers.block(), handlers.seed(rng_seed=key):
         return sample_rows(family, params, n_rows)
 
 
-class Marginal(dist.Distribution):
-    """The distribution of a row's codes, with -1 for a gap, given only the parameters."""
+class _Codes(dist.Distribution):
+    """A distribution over rows of codes, which may have gaps and so have no simple support."""
+
+    support = dist.constraints.dependent(is_discrete=False, event_dim=1)
+
+
+class Answers(_Codes):
+    """The distribution of a row's codes, given its class and traits."""
+
+    pytree_data_fields = ("logits",)
+    pytree_aux_fields = ("coding",)
+
+    def __init__(self, coding: Coding, logits: Array) -> None:
+        self.coding, self.logits = coding, logits
+        super().__init__(logits.shape[:-1], (len(coding.sizes),))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.coding.sample(
+            key, jnp.broadcast_to(self.logits, sample_shape + self.logits.shape)
+        )
+
+    def log_prob(self, value: Array) -> Array:
+        features = self.coding.features(value.reshape(-1, value.shape[-1]), gaps=True)
+        return self.coding.log_prob(self.logits, features.reshape(*value.shape[:-1], -1))
+
+
+class Marginal(_Codes):
+    """The distribution of a row's codes, given only the parameters."""
 
     pytree_data_fields = ("rule", "params")
     pytree_aux_fields = ("family",)
-    support = dist.constraints.independent(dist.constraints.integer_greater_than(-1), 1)
 
     def __init__(self, family: Family, rule: Rule, params: Params) -> None:
         self.family, self.rule, self.params = family, rule, params

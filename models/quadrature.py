@@ -55,7 +55,7 @@ class Ladder:
         n_traits = family.n_traits
         if n_traits == 0:
             return cls(0, False, 0)
-        spread = (1 + 0.55 * len(family.coding.varying) / n_traits) ** -0.5
+        spread = (1 + family.trait_information / n_traits) ** -0.5
         level = max(0, int(np.ceil(2 * np.log2(_spacing(0) / (1.4 * spread)))))
         grids = cls(n_traits, False, level + (n_traits == 1))
         if n_traits == 1 or grids.size(level) <= _MOST_SEARCH_NODES:
@@ -92,12 +92,13 @@ class Ladder:
         ball = pi ** (self.n_traits / 2) / gamma(self.n_traits / 2 + 1)
         return ball * (_radius(level) / _spacing(level)) ** self.n_traits
 
-    def cost(self, family: Family, level: int) -> float:
-        """The work of one row: about a nanosecond a unit, as a guide to what is affordable."""
-        n_logits = family.coding.n_logits
+    def cost(self, family: Family, level: int, n_rows: int) -> float:
+        """The work of one pass: about a nanosecond a unit, as a guide to what is affordable."""
         if self.adaptive:
-            return family.n_classes * (_NODES_PER_MODE + self.size(level)) * 10 * n_logits
-        return family.n_classes * self.size(level) * (3 + 0.06 * n_logits)
+            nodes = n_rows * (_NODES_PER_MODE + self.size(level))
+            return family.n_classes * nodes * family.node_cost
+        per_node = n_rows * (3 + 0.06 * family.coding.n_logits) + family.node_cost
+        return family.n_classes * self.size(level) * per_node
 
     def rule(self, level: int) -> Rule:
         if self.adaptive:

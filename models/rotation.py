@@ -1,5 +1,8 @@
 """Orthogonal matrices that turn (..., item, trait) slopes without changing the likelihood."""
 
+from collections.abc import Iterator
+from itertools import combinations
+
 import numpy as np
 
 
@@ -13,6 +16,15 @@ def procrustes(slopes: np.ndarray, target: np.ndarray) -> np.ndarray:
     """Brings `slopes` closest to `target` in least squares."""
     left, _, right = np.linalg.svd(slopes.mT @ target)
     return left @ right
+
+
+def generators(n_sets: int, n_traits: int) -> Iterator[np.ndarray]:
+    """(set, trait, trait): the infinitesimal turn of each pair of traits in each set of slopes."""
+    for group in range(n_sets):
+        for first, second in combinations(range(n_traits), 2):
+            generator = np.zeros((n_sets, n_traits, n_traits))
+            generator[group, first, second], generator[group, second, first] = 1, -1
+            yield generator
 
 
 def distance(slopes: np.ndarray, target: np.ndarray) -> np.ndarray:

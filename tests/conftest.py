@@ -1,5 +1,6 @@
 import os
 from pathlib import Path
+from subprocess import CalledProcessError
 
 import jax
 import matplotlib
@@ -8,6 +9,8 @@ import pandas as pd
 import pytest
 
 import latentzoo as lz
+from benchmarks.bfi import load as load_bfi
+from tests import oracles_mixed
 
 matplotlib.use("Agg")
 
@@ -19,8 +22,7 @@ def upstream():
     """The folder of the downloadable data sets. Tests never download."""
     folder = Path(os.environ.get("LATENTZOO_DATA") or _BESIDE_THE_CHECKOUT)
     if not folder.is_dir():
-        reason = f"needs the downloadable data sets in {folder}; see docs/development.md"
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+        _unavailable(f"needs the downloadable data sets in {folder}; see docs/development.md")
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("LATENTZOO_DATA", str(folder))
         yield folder
@@ -97,3 +99,25 @@ def mlta_fit(votes):
 @pytest.fixture(scope="session")
 def lca_posterior(survey):
     return lz.fit(lz.LCA(2), survey, method="nuts", chains=2, warmup=300, draws=400)
+
+
+@pytest.fixture(scope="session")
+def mixed():
+    return oracles_mixed.survey(0, 500)[0]
+
+
+@pytest.fixture(scope="session")
+def mfamd_fit(mixed):
+    return lz.fit(lz.MFAMD(2, 1), mixed)
+
+
+@pytest.fixture(scope="session")
+def bfi():
+    try:
+        return load_bfi()
+    except (OSError, CalledProcessError):
+        _unavailable("needs R with the psych package; see docs/development.md")
+
+
+def _unavailable(reason):
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)

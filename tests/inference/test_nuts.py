@@ -2,20 +2,14 @@ import arviz as az
 import jax
 import numpy as np
 import pytest
-import xarray as xr
 from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import latentzoo as lz
 from latentzoo.inference.alignment import align_posterior, stack
-from latentzoo.inference.diagnostics import diagnose
+from latentzoo.inference.diagnostics import diagnose, diagnose_trajectories
 from tests import oracles
-
-
-def mean_and_error(draws):
-    """For (chain, draw, quantity): the means and their Monte Carlo errors."""
-    data = xr.Dataset({"x": (("chain", "draw", "quantity"), np.asarray(draws))})
-    return data["x"].mean(["chain", "draw"]).to_numpy(), az.mcse(data)["x"].to_numpy()
+from tests.monte_carlo import mean_and_error
 
 
 def test_one_class_has_the_conjugate_posterior(survey):
@@ -96,8 +90,8 @@ def test_alignment_undoes_any_relabelling_and_rotation(slopes):
 def test_chains_that_disagree_or_diverge_are_not_called_converged():
     good = np.random.default_rng(0).standard_normal((4, 1000, 1))
     calm = {"diverging": np.zeros((4, 1000), bool), "n_steps": np.full((4, 1000), 7)}
-    assert diagnose({"weights": good}, calm, 10) == (True, [])
-    assert not diagnose({"weights": good + np.arange(4)[:, None, None]}, calm, 10)[0]
-    converged, messages = diagnose({"weights": good}, calm | {"diverging": good[..., 0] > 1}, 10)
+    assert diagnose({"weights": good}) == diagnose_trajectories(calm, 10) == (True, [])
+    assert not diagnose({"weights": good + np.arange(4)[:, None, None]})[0]
+    converged, messages = diagnose_trajectories(calm | {"diverging": good[..., 0] > 1}, 10)
     assert not converged
     assert "transitions diverged" in messages[-1]

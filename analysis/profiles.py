@@ -1,0 +1,65 @@
+"""McParland and others' aids to telling classes apart: how each answers, and how far they differ."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from latentzoo.analysis import averaging
+from latentzoo.inference.result import Fit
+from latentzoo.inference.runtime import in_float64
+from latentzoo.models.mfamd import MFAMDFamily
+
+
+def response_probabilities(fit: Fit) -> xr.DataArray:
+    """(class, response): how often a class gives each level of each categorical item.
+
+    The traits are integrated out, and a posterior is averaged over 200 evenly spaced draws.
+    """
+    return labelled_probabilities(fit, _class_expectations(fit)).rename("probability")
+
+
+def modal_responses(fit: Fit) -> pd.DataFrame:
+    """Each class's commonest answer to each item. For a continuous item that is its mean."""
+    codes = fit._family.coding.best_guess(_class_expectations(fit))
+    return fit.responses._decode(codes.T, fit._coordinates["class"])
+
+
+def hellinger_distances(fit: Fit, *, total: bool = False) -> xr.DataArray:
+    """(class, class2, item): how differently two classes answer, from 0 (alike) to 1 (disjoint).
+
+    With `total`, the sum over the items. The distance takes no account of the order of levels.
+    """
+    family, expected = fit._family, _class_expectations(fit)
+    roots = np.sqrt(np.abs(family.coding.by_item(expected, 0)))
+    squares = ((roots[:, None] - roots) ** 2).sum(-1) / 2
+    if isinstance(family, MFAMDFamily):
+        reported, measured = family.report(fit._ensemble), family.latents.measured
+        means = reported["means"].mean(0)[:, measured]
+        deviations = family.deviations(reported).mean(0)[:, measured]
+        pooled = deviations[:, None] ** 2 + deviations**2
+        overlap = np.sqrt(2 * deviations[:, None] * deviations / pooled)
+        overlap *= np.exp(-((means[:, None] - means) ** 2) / (4 * pooled))
+        squares[..., family.coding.measured] = np.maximum(1 - overlap, 0)
+    coords = fit._coordinates
+    axes = [coords["class"], coords["class"].rename("class2"), coords["item"]]
+    distances = xr.DataArray(np.sqrt(squares), axes, name="hellinger_distance")
+    return distances.sum("item") if total else distances
+
+
+def clustering_uncertainty(fit: Fit, data: Any = None) -> pd.Series:
+    """For each row, the probability that its likeliest class is not its own."""
+    return (1 - fit.predict_proba(data).max(axis=1)).clip(lower=0).rename("uncertainty")
+
+
+def labelled_probabilities(fit: Fit, expected: np.ndarray) -> xr.DataArray:
+    """Label (class, response) expectations, without the places of the continuous items."""
+    coding, coords = fit._family.coding, fit._coordinates
+    categorical = ~np.isin(coding.item_of, coding.measured)
+    return xr.DataArray(expected[:, categorical], [coords["class"], coords["response"]])
+
+
+@in_float64
+def _class_expectations(fit: Fit) -> np.ndarray:
+    return averaging.average(fit._family, averaging.some_draws(fit), averaging.prior_rule(fit))

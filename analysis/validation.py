@@ -1,0 +1,126 @@
+"""McParland and others' check of fit: hide cells, refit, and impute them."""
+
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.items import GAP
+from latentzoo.data.messages import warn, whole_number
+from latentzoo.data.responses import Responses
+from latentzoo.inference.fitting import fit_quietly
+from latentzoo.inference.progress import progress_bar
+from latentzoo.inference.result import Fit
+from latentzoo.models.coding import Coding
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CellValidation:
+    """The result of `cross_validate_cells`. Averages are weighted, and over the answered cells.
+
+    Attributes:
+        imputed: Each answer's best guess while it was hidden.
+        probabilities: The probability given to each hidden categorical answer, which is how often
+            a random imputation would be right.
+        table: By item: the mean `probability`; the `accuracy` of the best guess, or for a
+            continuous item its root mean square error, `rmse`; and the `baseline` of that figure,
+            from always guessing the item's commonest level or its mean.
+        mean_probability: The mean of `probabilities`, or None if no item is categorical.
+        accuracy: The share of categorical answers guessed right, or None likewise.
+    """
+
+    imputed: pd.DataFrame
+    probabilities: pd.DataFrame
+    table: pd.DataFrame
+    mean_probability: float | None
+    accuracy: float | None
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.3f}".format, na_rep="", max_rows=60)
+        return f"{table}\n{self._verdict}".strip()
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format="{:.3f}".format, na_rep="", max_rows=60)
+        return f"{table}<p>{escape(self._verdict)}</p>"
+
+    @property
+    def _verdict(self) -> str:
+        if self.accuracy is None:
+            return ""
+        return f"Mean probability {self.mean_probability:.3f}, accuracy {self.accuracy:.3f}"
+
+
+def cross_validate_cells(
+    fit: Fit, folds: int = 10, *, seed: int = 0, progress: bool = True
+) -> CellValidation:
+    """Hide each answer once, in one of `folds` random groups, and predict it from a refit.
+
+    The refits use the fit's own method, options and seed. A weighted row is hidden as one.
+    """
+    responses, coding = fit.responses, fit._family.coding
+    codes, answered = responses._codes, coding.answered(responses._codes)
+    if whole_number("folds", folds, 2) > answered.sum():
+        raise ValueError(f"folds={folds} is more than the {answered.sum()} answers.")
+    fold_of = np.full(codes.shape, -1)
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    fold_of[answered] = rng.permutation(answered.sum()) % folds
+
+    categorical = np.array([item.categorical for item in responses.items])
+    gaps = np.where(categorical, GAP, np.nan).astype(codes.dtype)
+    own = coding.item_of.searchsorted(range(codes.shape[1]))
+    own = own + np.where(answered & categorical, codes, 0).astype(int)
+    guesses, chances, unfinished = codes.copy(), np.full(codes.shape, np.nan), 0
+    with progress_bar("Folds", folds, progress) as bar:
+        for hidden in (fold_of == fold for fold in range(folds)):
+            seen = responses._with_codes(np.where(hidden, gaps, codes))
+            refit = fit_quietly(fit.model, seen, fit.method, fit.seed, progress, fit._options)
+            expected = refit._predict(None, "responses")[1].overall[seen._patterns.of_row]
+            guesses[hidden] = coding.best_guess(expected)[hidden]
+            chances[hidden] = np.take_along_axis(expected, own, 1)[hidden]
+            unfinished += not refit.converged
+            bar.update()
+    if unfinished:
+        warn(f"{unfinished} of the {folds} refits did not converge.")
+
+    weights = answered * responses._weights[:, None]
+    table, mass = _table(responses, coding, weights, guesses, chances), weights.sum(0)
+    counted = categorical & (mass > 0)
+    mean_probability, accuracy = (
+        float(np.average(table[name][counted], weights=mass[counted])) if counted.any() else None
+        for name in ("probability", "accuracy")
+    )
+    return CellValidation(
+        responses._decode(guesses.T, responses.index),
+        pd.DataFrame(chances, responses.index, responses._item_index).loc[:, categorical],
+        table.dropna(axis=1, how="all"),
+        mean_probability,
+        accuracy,
+    )
+
+
+def _table(
+    responses: Responses,
+    coding: Coding,
+    weights: np.ndarray,
+    guesses: np.ndarray,
+    chances: np.ndarray,
+) -> pd.DataFrame:
+    rows: list[dict[str, float]] = []
+    for item, kept in enumerate(weights.T > 0):
+        truth, guess, chance, mass = (
+            v[kept, item] for v in (responses._codes, guesses, chances, weights)
+        )
+        share = mass / mass.sum()
+        if not kept.any():
+            rows.append({})
+        elif item in coding.measured:
+            rmse, baseline = (np.sqrt(share @ (truth - v) ** 2) for v in (guess, share @ truth))
+            rows.append({"rmse": rmse, "baseline": baseline})
+        else:
+            commonest = np.bincount(truth.astype(int), share).max()
+            hits = share @ (guess == truth)
+            rows.append({"probability": share @ chance, "accuracy": hits, "baseline": commonest})
+    return pd.DataFrame(
+        rows, responses._item_index, ["probability", "accuracy", "rmse", "baseline"]
+    )

@@ -1,0 +1,192 @@
+"""Metropolis-within-Gibbs for MFAMD: a state, an `init` and a `sweep`, and their NumPyro kernel."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro.infer.mcmc import MCMCKernel
+from scipy.special import ndtri
+
+from latentzoo.data.responses import as_responses
+from latentzoo.inference import conditionals, sampling
+from latentzoo.inference.conditionals import Chain, Data
+from latentzoo.inference.problem import Outcome, Problem
+from latentzoo.inference.runtime import in_float64
+from latentzoo.models.family import Params
+from latentzoo.models.mfamd import MFAMD, MFAMDFamily
+from latentzoo.models.mixed import MixedCoding
+
+_MOST_CELLS = 10**8
+_SETTLING_SWEEPS = 30
+_TARGET_ACCEPTANCE = 0.3
+
+_MOVES = (
+    conditionals.draw_responses,
+    conditionals.rescale_items,
+    conditionals.draw_classes_and_traits,
+    conditionals.draw_weights,
+    conditionals.draw_coefficients,
+    conditionals.draw_noise,
+    conditionals.shift_traits,
+    conditionals.rescale_traits,
+)
+
+
+class State(NamedTuple):
+    params: Params
+    rows: tuple[Array, Array, Array]  # the rest of a `Chain`
+    steps: Float[Array, " graded"]  # of the threshold proposals
+    acceptance_rate: Array  # of those, in the last sweep
+    count: Array
+    warmup: Array
+    rng_key: Array
+
+
+class GibbsKernel(MCMCKernel):
+    """The sampler of `method="gibbs"`, for your own `numpyro.infer.MCMC`.
+
+    Chains begin at the posterior mode. The draws are the parameters of `fit.params`, neither
+    relabelled nor rotated, in JAX's current precision.
+
+    Args:
+        model: An `MFAMD`.
+        data: `Responses`, or any table that they accept.
+    """
+
+    sample_field = "params"
+    default_fields = ("params",)
+
+    def __init__(self, model: MFAMD, data: Any) -> None:
+        if not isinstance(model, MFAMD):
+            raise TypeError(f"The Gibbs sampler is for lz.MFAMD(...), not {model!r}.")
+        responses = as_responses(data)
+        problem = Problem(model._family_for(responses), responses._patterns)
+        self._family, self._data = _augmented(problem)
+        self._mode = in_float64(sampling.find_modes)(problem, None).best.params
+
+    def init(
+        self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
+    ) -> State:
+        params = self._mode if init_params is None else self._family.recover(init_params)
+        return init(self._family, self._data, params, num_warmup, rng_key)
+
+    def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
+        return sweep(self._family, self._data, state)
+
+    def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Params], Params]:
+        return lambda params: {k: v for k, v in self._family.report(params).items() if v.size}
+
+
+def fit_gibbs(
+    problem: Problem,
+    *,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 2000,
+    thin: int = 1,
+    starts: int | None = None,
+) -> Outcome:
+    family, data = _augmented(problem)
+    modes, data = sampling.find_modes(problem, starts), jax.device_put(data)
+
+    def start(_: np.random.Generator, key: Array) -> State:
+        return init(family, data, modes.best.params, warmup * thin, key)
+
+    advance = partial(_advance, family, data, thin)
+    return sampling.sample(problem, modes, start, advance, chains, warmup, draws)
+
+
+@partial(jax.jit, static_argnums=0)
+def init(family: MFAMDFamily, data: Data, params: Params, warmup: int, key: Array) -> State:
+    """Let the rows' latent variables settle under `params`, which they would otherwise undo."""
+
+    def settle(chain: Chain, keys: Array) -> tuple[Chain, None]:
+        chain = conditionals.draw_responses(keys[0], family, data, chain)
+        return conditionals.draw_classes_and_traits(keys[1], family, data, chain), None
+
+    n_rows, (key, settling) = data.codes.shape[1], jax.random.split(key)
+    blank = (
+        jnp.zeros(n_rows, int),
+        jnp.zeros((family.n_traits, n_rows)),
+        jnp.zeros(data.codes.shape),
+    )
+    keys = jax.random.split(settling, (_SETTLING_SWEEPS, 2))
+    chain, _ = jax.lax.scan(settle, Chain(params, *blank), keys)
+    steps = jnp.asarray(2.4 / np.sqrt(family.latents.sizes[family.latents.graded] - 1))
+    return State(
+        params, chain[1:], steps, jnp.ones(()), jnp.zeros((), int), jnp.asarray(warmup), key
+    )
+
+
+def sweep(family: MFAMDFamily, data: Data, state: State) -> State:
+    key, threshold_key, *keys = jax.random.split(state.rng_key, 2 + len(_MOVES))
+    chain = Chain(state.params, *state.rows)
+    if len(state.steps):
+        chain, rates = conditionals.move_thresholds(threshold_key, family, data, chain, state.steps)
+        gain = jnp.where(state.count < state.warmup, (state.count + 5.0) ** -0.6, 0)
+        steps = state.steps * jnp.exp(gain * (rates - _TARGET_ACCEPTANCE))
+        state = state._replace(steps=steps, acceptance_rate=rates.mean())
+    for move, move_key in zip(_MOVES, keys, strict=True):
+        chain = move(move_key, family, data, chain)
+    return state._replace(params=chain.params, rows=chain[1:], count=state.count + 1, rng_key=key)
+
+
+def prepare(family: MFAMDFamily, codes: np.ndarray) -> Data:
+    """Lay (row, item) codes out by latent response."""
+    coding, latents = family.coding, family.latents
+    answered = coding.answered(codes)[:, latents.item_of]
+    levels = np.where(answered & (latents.sizes > 1), codes[:, latents.item_of], 0).astype(np.int32)
+    values = coding.standardised(codes) if isinstance(coding, MixedCoding) else codes[:, :0] * 1.0
+    n_cuts = latents.sizes[latents.graded].max(initial=2) - 1
+    proposal = np.zeros((len(latents.graded), n_cuts, n_cuts))
+    for root, at in zip(proposal, latents.graded, strict=True):
+        size = latents.sizes[at]
+        root[: size - 1, : size - 1] = _threshold_root(
+            np.bincount(levels[answered[:, at], at], minlength=size)
+        )
+    return Data(*(np.ascontiguousarray(v.T) for v in (levels, values, answered)), proposal)
+
+
+def _threshold_root(counts: np.ndarray) -> np.ndarray:
+    """A root of the covariance that cuts of a standard normal have, given the levels' counts.
+
+    The two cuts around a rare level can only move together, which independent proposals miss.
+    """
+    shares = (counts + 1) / (counts + 1).sum()
+    below = shares.cumsum()[:-1]
+    density = np.exp(-(ndtri(below) ** 2) / 2) / np.sqrt(2 * np.pi)
+    covariance = np.minimum.outer(below, below) - np.outer(below, below)
+    return np.linalg.cholesky(covariance / (counts + 1).sum()) / density[:, None]
+
+
+def _augmented(problem: Problem) -> tuple[MFAMDFamily, Data]:
+    """Each respondent has latent variables of their own, so a frequency becomes that many rows."""
+    family, (codes, weights, _) = problem.family, problem.patterns
+    assert isinstance(family, MFAMDFamily)
+    if not np.allclose(weights, weights.round(), rtol=0, atol=1e-9):
+        raise ValueError(
+            "Method 'gibbs' draws latent variables for each respondent, so it cannot take "
+            "fractional or survey weights. Use method='nuts' or 'ml', which can."
+        )
+    if weights.sum() * len(family.latents) > _MOST_CELLS:
+        raise ValueError(
+            f"Method 'gibbs' would draw {len(family.latents)} latent responses for each of "
+            f"{weights.sum():,.0f} respondents, beyond its limit of {_MOST_CELLS:,} in all. Use "
+            "method='nuts' or 'ml', which work on the distinct rows."
+        )
+    return family, prepare(family, np.repeat(codes, weights.round().astype(int), axis=0))
+
+
+@partial(jax.jit, static_argnums=0)
+def _advance(
+    family: MFAMDFamily, data: Data, thin: int, state: State
+) -> tuple[State, dict[str, Any]]:
+    def step(state: State, _: None) -> tuple[State, dict[str, Any]]:
+        state = jax.lax.fori_loop(0, thin, lambda _, now: sweep(family, data, now), state)
+        return state, {"params": state.params, "acceptance_rate": state.acceptance_rate}
+
+    return jax.lax.scan(step, state, length=sampling.BLOCK)
