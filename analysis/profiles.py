@@ -1,4 +1,4 @@
-"""McParland and others' aids to telling classes apart: how each answers, and how far they differ."""
+"""McParland and others' aids to telling classes apart: how each answers, and how they differ."""
 
 from typing import Any
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -100,11 +101,11 @@ class Column:
 
 
 def tidy(value: Any) -> Any:
-    """A plain Python value: text without padding, and 2.0 as 2."""
+    """A plain Python value: text without padding and with accents composed, and 2.0 as 2."""
     if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
         value = value.item()
     if isinstance(value, str):
-        return value.strip()
+        return normalize("NFC", value.strip())
     if isinstance(value, float) and value.is_integer():
         return int(value)
     return value
@@ -162,6 +163,11 @@ def is_negative(level: Any) -> bool:
     return as_number(level) == 0 or _POLARITY.get(str(level).casefold()) == -1
 
 
+def spelling(level: Any) -> str:
+    """What is left of a level without its case, the width of its letters, or a full stop."""
+    return normalize("NFKC", str(level)).casefold().rstrip(".")
+
+
 def _is_number(value: Any) -> bool:
     return isinstance(value, int | float)
 
@@ -215,6 +221,8 @@ def _refuse_identifier(column: Column) -> None:
     all_differ = n_levels == n_answers >= _FEWEST_ROWS_OF_AN_ID
     most_differ = n_levels > max(12, 0.75 * n_answers)
     if all_differ or most_differ or n_levels > MOST_INFERRED_LEVELS:
+        if sum(_is_number(as_number(answer)) for answer in column.answers) > n_levels / 2:
+            column.numbers()  # names any stray text among the numbers
         raise ValueError(
             f"Column {column.name!r} has {n_levels} different values in {n_answers} answers "
             f"({listing(column.answers, 3)}), so it looks like an ID, free text or a measurement. "

@@ -10,15 +10,15 @@ import pandas as pd
 from latentzoo.data.frames import as_frame
 from latentzoo.data.responses import Responses
 
-_GAPS = ["", "NA", "N/A", "#N/A", "NaN", "nan", ".", "?"]
+_GAPS = ["", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", ".", "?"]
 _ENCODING = "utf-8-sig"
 
 
 def read(path: str | PathLike[str], **roles: Any) -> Responses:
     """Read a comma-separated UTF-8 file whose first line names the columns.
 
-    An empty cell, `NA`, `N/A`, `#N/A`, `NaN`, `.` and `?` are gaps. The other arguments are those
-    of `Responses`.
+    An empty cell, `NA`, `N/A`, `n/a`, `#N/A`, `NaN`, `.` and `?` are gaps. The other arguments are
+    those of `Responses`.
     """
     return Responses(read_frame(path), **roles)
 

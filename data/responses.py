@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data.frames import as_frame, column_names
-from latentzoo.data.items import GAP, Column, Item, Kind, infer_item
+from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
 from latentzoo.data.weights import WeightKind, row_weights
@@ -240,11 +240,11 @@ class Responses:
                 counts = np.bincount(column[column != GAP], minlength=len(item.levels))
                 if unused := [item.levels[code] for code in np.flatnonzero(counts == 0)]:
                     notes.append(f"Nobody chose the level {listing(unused)} of {item.name!r}.")
-            spellings = Counter(str(level).casefold() for level in item.levels)
-            if twins := [level for level in item.levels if spellings[str(level).casefold()] > 1]:
+            spellings = Counter(map(spelling, item.levels))
+            if twins := [level for level in item.levels if spellings[spelling(level)] > 1]:
                 notes.append(
-                    f"The levels {listing(twins)} of {item.name!r} differ only in case, and are "
-                    "taken as different answers. Recode them if they are one."
+                    f"The levels {listing(twins)} of {item.name!r} differ only in case or form, "
+                    "and are taken as different answers. Recode them if they are one."
                 )
         return notes
 

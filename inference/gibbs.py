@@ -41,7 +41,7 @@ class State(NamedTuple):
     rows: tuple[Array, Array, Array]  # the rest of a `Chain`
     steps: Float[Array, " graded"]  # of the threshold proposals
     acceptance_rate: Array  # of those, in the last sweep
-    count: Array
+    sweeps: Array
     warmup: Array
     rng_key: Array
 
@@ -127,12 +127,12 @@ def sweep(family: MFAMDFamily, data: Data, state: State) -> State:
     chain = Chain(state.params, *state.rows)
     if len(state.steps):
         chain, rates = conditionals.move_thresholds(threshold_key, family, data, chain, state.steps)
-        gain = jnp.where(state.count < state.warmup, (state.count + 5.0) ** -0.6, 0)
+        gain = jnp.where(state.sweeps < state.warmup, (state.sweeps + 5.0) ** -0.6, 0)
         steps = state.steps * jnp.exp(gain * (rates - _TARGET_ACCEPTANCE))
         state = state._replace(steps=steps, acceptance_rate=rates.mean())
     for move, move_key in zip(_MOVES, keys, strict=True):
         chain = move(move_key, family, data, chain)
-    return state._replace(params=chain.params, rows=chain[1:], count=state.count + 1, rng_key=key)
+    return state._replace(params=chain.params, rows=chain[1:], sweeps=state.sweeps + 1, rng_key=key)
 
 
 def prepare(family: MFAMDFamily, codes: np.ndarray) -> Data:
@@ -148,7 +148,7 @@ def prepare(family: MFAMDFamily, codes: np.ndarray) -> Data:
         root[: size - 1, : size - 1] = _threshold_root(
             np.bincount(levels[answered[:, at], at], minlength=size)
         )
-    return Data(*(np.ascontiguousarray(v.T) for v in (levels, values, answered)), proposal)
+    return Data._make(map(np.ascontiguousarray, (levels.T, values.T, answered.T, proposal)))
 
 
 def _threshold_root(counts: np.ndarray) -> np.ndarray:

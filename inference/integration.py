@@ -5,6 +5,7 @@ nodes go through in blocks of fixed shapes, so that new levels and data seldom c
 """
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ TOLERANCE = 0.03
 
 _ROW_TOLERANCE = 3e-3
 _BUDGET = 6e10  # about a minute of one core, in the units of `Ladder.cost`
+_NEGLIGIBLE = 1e6  # a pass so cheap that a coarser rule than usual is not worth trying
 
 _integrate = jax.jit(marginal.integrate, static_argnums=(0, 1))
 
@@ -129,8 +131,9 @@ def total_error(differences: np.ndarray) -> float:
 def adequate_level(family: Family, examples: Sequence[Params], rows: Rows, budget: float) -> int:
     """The coarsest level that is accurate at all `examples`, or the finest within the `budget`."""
     ladder = Ladder.for_family(family)
-    level = ladder.first
-    while family.n_traits and ladder.cost(family, level + 1, len(rows.weights)) <= budget:
+    cost = partial(ladder.cost, family, n_rows=len(rows.weights))
+    level = ladder.first if cost(ladder.first) < _NEGLIGIBLE else 0
+    while family.n_traits and (level < ladder.first or cost(level + 1) <= budget):
         coarse, fine = ladder.rule(level), ladder.rule(ladder.finer(level))
         if all(
             total_error(

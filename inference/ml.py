@@ -9,14 +9,18 @@ from latentzoo.inference.objective import Objective
 from latentzoo.inference.problem import Outcome, Problem, Run
 from latentzoo.inference.progress import tracked_map
 from latentzoo.inference.search import Search, default_starts, search, unfinished
+from latentzoo.inference.starts import Starts
 from latentzoo.models.quadrature import Ladder
 
 # In the units of `Ladder.cost`, for one step:
 _FREE = 2e7  # of the whole search, when it takes less time than compiling for a second rule
+_COSTLY = 3e8  # of the whole search, when a pilot run that may cheapen it is worth its time
 _AFFORDABLE = 2.5e9  # of one refinement
 # And for a whole refinement, per unit of log-likelihood that the one before it gained:
 _WORTHWHILE = 1e10
 
+_PILOT_STEPS = 25
+_SEARCH_ERROR = 1.0
 _SMALL_ERROR = 0.1
 _SMALL_GAIN = 0.1
 _MOST_CONTENDERS = 4
@@ -50,11 +54,27 @@ def search_coarsely(
     starts = starts or default_starts(family, _cost(problem, level))
     while level < ladder.first + 3 and starts * _cost(problem, level + 1) <= _FREE:
         level += 1
+    if starts > 2 and level > 0 and starts * _cost(problem, level) > _COSTLY:
+        level = _coarsest_level(problem, level)
     if family.n_traits and _cost(problem, level) * starts > _FREE:
         # A finer rule will finish the job.
         tolerance = max(tolerance, 0.2 if ladder.adaptive else 1e-3)
     objective = Objective.of(family, ladder.rule(level), problem.rows, with_prior)
     return search(problem, objective.climb, starts, steps, tolerance), level
+
+
+def _coarsest_level(problem: Problem, level: int) -> int:
+    """The ladder allows for steep items; a short run shows whether these need so fine a rule."""
+    family, ladder = problem.family, Ladder.for_family(problem.family)
+    objective = Objective.of(family, ladder.rule(level), problem.rows)
+    pilot = objective.climb(Starts(problem).fresh(0), _PILOT_STEPS, _SEARCH_ERROR).params
+    fine = integration.weighted_terms(family, pilot, problem.rows, ladder.rule(level))
+    while level > 0:
+        coarse = integration.weighted_terms(family, pilot, problem.rows, ladder.rule(level - 1))
+        if integration.total_error(fine - coarse) > _SEARCH_ERROR:
+            break
+        level -= 1
+    return level
 
 
 def _refine(

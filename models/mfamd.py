@@ -70,8 +70,8 @@ class MFAMD(Model):
         return MFAMDFamily(latents.coding, self.n_classes, self.n_traits, latents, self.priors)
 
     def _cautions(self, responses: Responses) -> list[str]:
-        counted = responses._weights
-        counted = counted > 0 if responses._weight_kind == "survey" else counted
+        weights = responses._weights
+        counted = np.sign(weights) if responses._weight_kind == "survey" else weights
         lone = [
             f"{item.name}={item.levels[code]}"
             for item, column in zip(responses.items, responses._columns, strict=True)

@@ -42,7 +42,7 @@ def truncated_normal(key: Array, lower: Array, upper: Array) -> Array:
 
 
 def log_choices(means: Float[Array, "... latent"]) -> Float[Array, "... 1+latent"]:
-    """For independent normals: log P(all are negative), then log P(each is largest and positive)."""
+    """For unit normals: log P(all are negative), then log P(each is largest and positive)."""
     flat = means.reshape(-1, means.shape[-1])
     batch = _MOST_CELLS // (flat.shape[1] * choice_nodes(flat.shape[1]))
     if len(flat) <= batch:

@@ -27,6 +27,24 @@ def test_weights_and_missing_codes_reach_the_fit(tmp_path):
     assert probs.to_numpy() == pytest.approx([0.75, 0.25, 2 / 3, 1 / 3], abs=1e-4)
 
 
+def test_types_can_be_declared_for_mixed_items(tmp_path, mixed):
+    mixed.round({"income": 0}).to_csv(tmp_path / "t.csv", index=False)
+    flags = [
+        "--model=mfamd",
+        "--classes=1",
+        "--traits=0",
+        "--continuous=income",
+        f"--out={tmp_path}",
+    ]
+    orders = ["--ordinal", "health=poor,fair,good", "rooms"]
+    assert main(["fit", str(tmp_path / "t.csv"), *flags, *orders]) == 0
+    params = lz.load(tmp_path / "fit.nc").params
+    assert params["threshold"].to_numpy().tolist() == ["rooms=2|4", "rooms=4|9", "health=fair|good"]
+    assert params["noise"].sel(continuous="income") == pytest.approx(
+        mixed["income"].std(ddof=0), rel=1e-3
+    )
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

@@ -41,6 +41,16 @@ def test_the_three_way_tables_are_complete(upstream):
     assert soybean.groupby("env")["gen"].nunique().tolist() == [58] * 8
 
 
+def test_the_households_have_the_surveys_shape_and_say_they_are_simulated():
+    frame = lz.load_dataset("households")
+    items = lz.Responses(frame.drop(columns="stratum")).items
+    shapes = [(item.kind, len(item.levels)) for item in items if item.kind != "binary"]
+    assert (len(frame), len(items), frame["stratum"].nunique()) == (17_617, 28, 3)
+    assert shapes == [*(("ordinal", k) for k in (6, 4, 4)), *(("nominal", k) for k in (5, 6, 5))]
+    assert "Simulated" in frame.attrs["description"]
+    assert frame.equals(lz.load_dataset("households"))
+
+
 def test_a_local_folder_is_checked_too(tmp_path, monkeypatch):
     monkeypatch.setenv("LATENTZOO_DATA", str(tmp_path))
     with pytest.raises(FileNotFoundError, match="LATENTZOO_DATA"):

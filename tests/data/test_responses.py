@@ -86,6 +86,11 @@ def test_levels_that_differ_only_in_case_are_pointed_out():
         lz.Responses(pd.DataFrame({"a": ["yes", "Yes", "no"]}))
 
 
+def test_two_encodings_of_an_accent_are_one_level():
+    (item,) = lz.Responses(pd.DataFrame({"a": ["caf\u00e9", "cafe\u0301", "tea"]})).items
+    assert item.levels == ("caf\u00e9", "tea")
+
+
 @pytest.mark.parametrize("n_items", [3, 200])
 def test_collapsing_keeps_every_row_and_all_the_weight(n_items):
     rng = np.random.default_rng(0)
@@ -117,6 +122,7 @@ GOOD = pd.DataFrame({"age": [0, 1] * 10, "pet": ["cat", "dog", "fish", "cat"] * 
         (GOOD, {"ordinal": {"pet": ["cat", "dog"]}}, "'pet' holds 'fish'"),
         (GOOD, {"continuous": "pet"}, "'pet' must hold numbers"),
         (GOOD, {"nominal": "age", "counts": "age"}, "'age' is listed twice"),
+        (GOOD.assign(age=[*range(19), "#DIV/0!"]), {}, "'age' must hold numbers.*'#DIV/0!'"),
         (GOOD.assign(age=np.inf), {}, "'age' holds inf"),
         (GOOD.assign(age=[[1]] * 20), {}, "'age' holds lists"),
         (GOOD.assign(age=None, pet=""), {}, "No item has any answer"),

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 import latentzoo as lz
+from benchmarks.households import adjusted_rand_index, at_truth
 from latentzoo.inference import labels
 from tests import oracles, oracles_mixed
 
@@ -170,3 +171,17 @@ def test_the_bfi_reference_values(bfi, method):
     np.testing.assert_allclose(params["means"], [0.44, 2.45, 2.23, 1.89, 2.59], atol=0.05)
     loadings = params["loadings"] * np.sign(params["loadings"][1].item())
     np.testing.assert_allclose(loadings, [-0.27, 0.63, 0.76, 0.53, 0.88], atol=0.05)
+
+
+@pytest.mark.slow
+def test_the_households_are_recovered_as_well_as_their_true_parameters_allow():
+    data = lz.load_dataset("households")
+    strata = data.pop("stratum")
+    search = lz.select(lz.grid(lz.MFAMD, n_classes=[2, 3, 4], n_traits=1), data, starts=6)
+    fit, truth = search.best, at_truth(search.best)
+    assert fit.model == lz.MFAMD(3, 1)
+    ours, ideal = (adjusted_rand_index(each.predict(), strata) for each in (fit, truth))
+    assert ours == pytest.approx(ideal, abs=0.02)
+    # The data come from latent normals, not from the library's probabilities, so this checks those.
+    deviance = 2 * (fit.log_likelihood - truth.score_samples().sum())
+    assert 1e-4 < stats.chi2(fit.n_parameters).cdf(deviance) < 1 - 1e-4

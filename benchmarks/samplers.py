@@ -1,0 +1,80 @@
+"""MFAMD's samplers by their smallest bulk ESS per second, warm-up and compilation included.
+
+python -m benchmarks.samplers [bfi] [households]
+
+"bfi" needs R with the packages psych and MCMCpack.
+"""
+
+import sys
+import time
+from collections.abc import Callable
+from functools import partial
+from io import StringIO
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import latentzoo as lz
+from benchmarks import bfi
+from benchmarks.harness import Measurement, machine, measure
+from latentzoo.inference.diagnostics import mixing
+
+TARGETS = {"nuts": 100, "gibbs": 5}
+HOUSEHOLD_OPTIONS = {"nuts": {"warmup": 150, "draws": 300}, "gibbs": {"draws": 2000}}
+
+MCMCPACK = """
+x <- as.matrix(na.omit(psych::bfi[1:25]))
+invisible(capture.output(
+    draws <- MCMCpack::MCMCordfactanal(x, factors=1, burnin=1000, mcmc=10000, tune=0.12, seed=1)
+))
+write.csv(draws, row.names=FALSE)
+"""
+
+
+def households() -> pd.DataFrame:
+    return lz.load_dataset("households").drop(columns="stratum")
+
+
+def ours(model: lz.MFAMD, load: Callable[[], pd.DataFrame], **options: Any) -> Callable[[], float]:
+    data = load()
+    return lambda: lz.fit(model, data, progress=False, **options).summary()["ess_bulk"].min()
+
+
+def mcmcpack() -> Measurement:
+    started = time.perf_counter()
+    printed = bfi.run_r(MCMCPACK)
+    seconds, draws = time.perf_counter() - started, pd.read_csv(StringIO(printed))
+    return Measurement(seconds, mixing(draws.to_numpy()[None])["ess_bulk"].min(), np.nan)
+
+
+def show(name: str, run: Measurement, remark: str = "") -> None:
+    peak = f"   peak {run.peak_gb:.2f} GB" if np.isfinite(run.peak_gb) else ""
+    speed = f"ESS {run.figure:6.0f}   {run.figure / run.seconds:6.2f} per second"
+    print(f"  {name:<10}{run.seconds:6.1f} s   {speed}{peak}{remark}", flush=True)
+
+
+def on_bfi() -> None:
+    print("bfi: 2,436 rows, 25 ordinal items; 1 class, 1 trait; default settings")
+    show("MCMCpack", peer := mcmcpack())
+    for method, target in TARGETS.items():
+        run = measure(partial(ours, lz.MFAMD(1, 1), bfi.load, method=method))
+        ratio = run.figure / run.seconds / (peer.figure / peer.seconds)
+        show(
+            method,
+            run,
+            f"   {ratio:.0f}x, target {target}x: {'met' if ratio >= target else 'MISSED'}",
+        )
+
+
+def on_households() -> None:
+    print("households: 17,617 rows, 28 items; 3 classes, 1 trait; 2 chains")
+    for method, options in HOUSEHOLD_OPTIONS.items():
+        contender = partial(ours, lz.MFAMD(3, 1), households, method=method, chains=2, **options)
+        show(method, measure(contender), f"   {options}")
+
+
+if __name__ == "__main__":
+    print(machine("jax", "numpyro"))
+    for chosen in sys.argv[1:] or ["bfi", "households"]:
+        {"bfi": on_bfi, "households": on_households}[chosen]()
