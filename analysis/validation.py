@@ -38,7 +38,7 @@ class CellValidation:
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3f}".format, na_rep="", max_rows=60)
-        return f"{table}\n{self._verdict}".strip()
+        return f"{table}\n{self._verdict}".rstrip()
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(float_format="{:.3f}".format, na_rep="", max_rows=60)

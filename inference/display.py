@@ -45,10 +45,10 @@ def as_html(fit: "Fit") -> str:
     warnings = "".join(f"<li>{escape(text)}</li>" for text in fit.warnings)
     parts = [f"<p><b>{escape(_title(fit))}</b></p><table>{facts}</table><ul>{warnings}</ul>"]
     for name, values in fit.params.items():
-        if values.ndim > 1 and values.size:
-            table = values.to_series().unstack(
-                [dim for dim in values.dims if dim != values.dims[1]], sort=False
-            )
+        if values.size and name != "weights":
+            across = [dim for dim in values.dims if dim in ("class", "trait")]
+            series = values.to_series()
+            table = series.unstack(across, sort=False) if across else series.to_frame()
             parts.append(
                 f"<details><summary>{escape(str(name))}</summary>"
                 f"{table.to_html(float_format='{:.3f}'.format, max_rows=120)}</details>"

@@ -7,17 +7,22 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from latentzoo.data.messages import warn
 from latentzoo.inference import integration
 from latentzoo.inference.alignment import stack, unstack
-from latentzoo.inference.runtime import parallel_map
+from latentzoo.inference.progress import tracked_map
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.marginal import Statistic
 from latentzoo.models.programs import simulate
 from latentzoo.models.quadrature import Ladder, Rule
 
-_DRAW_BUDGET = 3e7  # in the units of `Ladder.cost`
-_DRAWS_PER_TASK = 100
+# In the units of `Ladder.cost`:
+_DRAW_BUDGET = 3e7
+_AVERAGING_BUDGET = 6e10  # past this, an average takes evenly spaced draws instead of all
+
+_FEWEST_DRAWS = 100
+_DRAWS_PER_TASK = 50
 _SIMULATED_CELLS = 2**21  # in one compiled call
 
 
@@ -38,7 +43,8 @@ def predict(family: Family, draws: Params, rows: Rows, statistic: Statistic = No
     if len(each) == 1:
         found, _ = integration.integrate_accurately(family, each[0], rows, statistic)
         return Prediction(found.log_likelihood, found.responsibilities, found.expectation)
-    rule = _rule_for_draws(family, draws, rows)
+    rule, cost = _rule_for_draws(family, draws, rows)
+    each = unstack(draws, max(_FEWEST_DRAWS, int(_AVERAGING_BUDGET / cost)))
 
     def total(first: int) -> tuple[np.ndarray, ...]:
         log_likelihood, shares, weighted = np.array(-np.inf), np.array(0.0), np.array(0.0)
@@ -49,7 +55,7 @@ def predict(family: Family, draws: Params, rows: Rows, statistic: Statistic = No
             shares, weighted = shares + share, weighted + share[..., None] * found.expectation
         return log_likelihood, shares, weighted
 
-    totals = parallel_map(total, range(0, len(each), _DRAWS_PER_TASK))
+    totals = tracked_map("Averaging", total, range(0, len(each), _DRAWS_PER_TASK), shown=True)
     log_likelihood, shares, weighted = (np.array(parts) for parts in zip(*totals, strict=True))
     return Prediction(
         np.logaddexp.reduce(log_likelihood) - np.log(len(each)),
@@ -63,12 +69,17 @@ def pointwise_log_likelihood(family: Family, draws: Params, rows: Rows) -> np.nd
     each = unstack(draws)
     if len(each) == 1:
         return predict(family, draws, rows).log_likelihood[None]
-    rule = _rule_for_draws(family, draws, rows)
+    rule, cost = _rule_for_draws(family, draws, rows)
+    if cost * len(each) > 10 * _AVERAGING_BUDGET:
+        warn(
+            f"The log-likelihood of every row under {len(each):,} draws may take "
+            f"{cost * len(each) / 6e10:.0f} minutes. Pass log_likelihood=False to go without."
+        )
 
     def one(params: Params) -> np.ndarray:
         return integration.integrate(family, params, rows.features, rule).log_likelihood
 
-    return np.array(parallel_map(one, each))
+    return np.array(tracked_map("Log-likelihood", one, each, shown=True))
 
 
 def simulate_each(family: Family, draws: Params, n_rows: int, seed: int) -> np.ndarray:
@@ -100,7 +111,9 @@ def _simulate(family: Family, n_rows: int, draws: Params, keys: Array) -> Array:
     return jax.lax.map(one, (draws, keys))
 
 
-def _rule_for_draws(family: Family, draws: Params, rows: Rows) -> Rule:
+def _rule_for_draws(family: Family, draws: Params, rows: Rows) -> tuple[Rule, float]:
+    """The rule, and its cost for one draw."""
     ladder = Ladder.for_family(family)
     level = integration.adequate_level(family, unstack(draws, 4), rows, _DRAW_BUDGET)
-    return ladder.rule(max(level, ladder.first_accurate))
+    level = max(level, ladder.first_accurate)
+    return ladder.rule(level), ladder.cost(family, level, len(rows.weights))

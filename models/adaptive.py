@@ -42,23 +42,9 @@ def place_nodes(
     return traits, log_weights, jax.nn.logsumexp(-0.5 * (standard**2).sum(-1) - log_proposal, -1)
 
 
-def row_logits(
-    family: Family, params: Params, traits: Float[Array, "cls row node trait"]
-) -> Float[Array, "cls row node logit"]:
-    logits = family.logits(params, traits.reshape(family.n_classes, -1, family.n_traits))
-    return logits.reshape(*traits.shape[:-1], -1)
-
-
-def log_conditional(
-    family: Family, logits: Float[Array, "cls row node logit"], features: Array
-) -> Float[Array, "cls row node"]:
-    """log p(row | class, traits)."""
-    return family.coding.log_prob(logits, features[:, None])
-
-
 def _log_posterior(family: Family, params: Params, features: Array, traits: Vectors) -> Array:
-    logits = row_logits(family, params, traits.mT[:, :, None])
-    return log_conditional(family, logits, features)[..., 0] - 0.5 * (traits**2).sum(1)
+    given = family.log_conditional(params, traits.mT[:, :, None], features)
+    return given[..., 0] - 0.5 * (traits**2).sum(1)
 
 
 def _gradient(density: Density, traits: Vectors) -> Vectors:

@@ -48,6 +48,13 @@ class Family(ABC):
     ) -> Float[Array, "cls node logit"]:
         """The distribution of the responses, given class and traits."""
 
+    def log_conditional(
+        self, params: Params, traits: Float[Array, "cls row node trait"], features: Array
+    ) -> Float[Array, "cls row node"]:
+        """log p(row | class, traits), where each row has nodes of its own."""
+        logits = self.logits(params, traits.reshape(self.n_classes, -1, self.n_traits))
+        return self.coding.log_prob(logits.reshape(*traits.shape[:-1], -1), features[:, None])
+
     def sites(self, params: Params) -> Params:
         """The values of the sample sites that give `params`."""
         return params
@@ -73,6 +80,11 @@ class Family(ABC):
     def node_cost(self) -> float:
         """The nanoseconds that `logits` and its gradient take for one class and node."""
         return 10 * self.coding.n_logits
+
+    @property
+    def row_node_cost(self) -> float:
+        """The same for `log_conditional` and one row."""
+        return self.node_cost
 
     # Coordinates for the optimiser, in which estimates on a boundary are ordinary maxima.
 

@@ -4,12 +4,14 @@ An ordered item has one, cut into levels by thresholds of which the first is 0. 
 one for each level but its first. A continuous item is its own, and a constant item has none.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from latentzoo.data.items import Item
@@ -112,8 +114,7 @@ class Latents:
         level, edges = coding.level_of[responses], self.edges(thresholds)
         ends = (edges[latent, level + step] - means[..., latent] for step in (0, 1))
         parts, order = [probit.log_interval(*ends)], [responses]
-        for size in np.unique(self.sizes[self.choices]):
-            group = self.choices[self.sizes[self.choices] == size].reshape(-1, size - 1)
+        for group in self._choice_groups():
             parts.append(probit.log_choices(means[..., group]).reshape(*means.shape[:-1], -1))
             order.append(np.flatnonzero(np.isin(coding.item_of, self.item_of[group])))
 
@@ -125,3 +126,38 @@ class Latents:
         )
         logits = log_probs[..., place[coding.others]] - log_probs[..., place[first]]
         return jnp.concatenate([logits, natural_parameters(means[..., self.measured], noise)], -1)
+
+    def log_prob(
+        self,
+        means: Float[Array, "cls row node latent"],
+        thresholds: Array,
+        noise: Array,
+        features: Array,
+    ) -> Float[Array, "cls row node"]:
+        """What `logits` give for the rows' own answers, without the work for the other levels."""
+        coding, n_others = self.coding, len(self.coding.others)
+        chosen, answered = coding.split(features.astype(means.dtype)[:, None])
+        if answered.shape[-1] > 1:
+            owners = np.append(coding.varying, coding.measured)
+            answered = answered[..., np.argmax(self.item_of[:, None] == owners, axis=1)]
+        answered = jnp.broadcast_to(answered, (len(features), 1, len(self)))
+        levels = (coding.item_of[:, None] == self.item_of) * coding.level_of[:, None]
+        codes = (chosen[..., :n_others] @ levels[coding.others]).round().astype(int)
+
+        at, edges = self.ordered, self.edges(thresholds)
+        ends = (edges[at, codes[..., at] + step] - means[..., at] for step in (0, 1))
+        total = (answered[..., at] * probit.log_interval(*ends)).sum(-1)
+        for group in self._choice_groups():
+            log_probs, at = jax.nn.log_softmax(probit.log_choices(means[..., group])), group[:, 0]
+            picked = jax.nn.one_hot(codes[..., at], log_probs.shape[-1]) * answered[..., at, None]
+            total += (picked * log_probs).sum((-2, -1))
+        if isinstance(coding, MixedCoding):
+            at, values = self.measured, chosen[..., n_others : n_others + len(noise)]
+            densities = norm.logpdf(values, means[..., at], noise) - np.log(coding.spreads)
+            total += (answered[..., at] * densities).sum(-1)
+        return total
+
+    def _choice_groups(self) -> Iterator[np.ndarray]:
+        """The (item, latent) latents of the nominal items that have equally many levels."""
+        sizes = self.sizes[self.choices]
+        return (self.choices[sizes == size].reshape(-1, size - 1) for size in np.unique(sizes))

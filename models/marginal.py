@@ -79,20 +79,21 @@ def integrate(
         table = _table(family, rule, params, features.shape[-1])
         joint = kernel.log_joint(table, features).reshape(family.n_classes, -1, len(features))
         traits = _grid_traits(family, rule)
-        logits = family.logits(params, traits)
         normaliser = jnp.full(len(features), jax.nn.logsumexp(rule.log_weights))
         node_axis, average = 1, "gqn,gqs->gns"
     else:
         traits, log_weights, normaliser = adaptive.place_nodes(family, params, rule, features)
-        logits = adaptive.row_logits(family, params, traits)
-        joint = adaptive.log_conditional(family, logits, features) + log_weights
+        joint = family.log_conditional(params, traits, features) + log_weights
         joint += jnp.log(params["weights"])[:, None, None]
         node_axis, average = 2, "gnq,gnqs->gns"
 
     log_mass = jax.nn.logsumexp(joint, axis=node_axis)
     if statistic is None:
         return Partial(log_mass, normaliser, jnp.zeros((*log_mass.shape, 0)))
-    values = traits if statistic == "traits" else family.coding.expectations(logits)
+    values = traits
+    if statistic == "responses":
+        logits = family.logits(params, jax.lax.collapse(traits, 1, -1))
+        values = family.coding.expectations(logits).reshape(*traits.shape[:-1], -1)
     expectation = jnp.einsum(average, jax.nn.softmax(joint, axis=node_axis), values)
     return Partial(log_mass, normaliser, expectation)
 

@@ -9,6 +9,7 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -133,6 +134,11 @@ class MFAMDFamily(Family):
         means = params["means"][:, None] + traits @ params["loadings"].mT
         return self.latents.logits(means, params["thresholds"], params["noise"])
 
+    def log_conditional(self, params: Params, traits: Array, features: Array) -> Array:
+        means = params["means"][:, None] + jax.lax.collapse(traits, 1, -1) @ params["loadings"].mT
+        means = means.reshape(*traits.shape[:-1], -1)
+        return self.latents.log_prob(means, params["thresholds"], params["noise"], features)
+
     def sites(self, params: Params) -> Params:
         sites = {name: params[name] for name in ("weights", "means", "loadings")}
         gaps = self.latents.gaps(params["thresholds"])
@@ -157,6 +163,10 @@ class MFAMDFamily(Family):
             probit.choice_nodes(size - 1) for size in self.latents.sizes[self.latents.choices]
         )
         return 50 * len(self.coding.item_of) + 25 * nodes
+
+    @property
+    def row_node_cost(self) -> float:
+        return self.node_cost - 50 * self.coding.n_logits + 50 * len(self.latents.measured)
 
     @cached_property
     def _chart(self) -> Chart:

@@ -96,7 +96,7 @@ class Ladder:
         """The work of one pass: about a nanosecond a unit, as a guide to what is affordable."""
         if self.adaptive:
             nodes = n_rows * (_NODES_PER_MODE + self.size(level))
-            return family.n_classes * nodes * family.node_cost
+            return family.n_classes * nodes * family.row_node_cost
         per_node = n_rows * (3 + 0.06 * family.coding.n_logits) + family.node_cost
         return family.n_classes * self.size(level) * per_node
 

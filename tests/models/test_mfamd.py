@@ -98,6 +98,19 @@ def test_the_numpyro_model_has_that_likelihood_and_the_stated_priors(mfamd_fit, 
     assert (np.diff(drawn["thresholds"][:, :2]) > 0).all()
 
 
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize("gaps", [True, False])
+def test_nodes_of_a_rows_own_give_the_same_density(mfamd_fit, mixed, gaps):
+    family, frame = mfamd_fit._family, (mixed if gaps else mixed.dropna())[:40]
+    features = family.coding.features(mfamd_fit.responses._like(frame)._codes, gaps)
+    traits, log_weights = oracles.nodes(1, 5)
+    own = np.broadcast_to(traits / 3, (2, 40, 5, 1))
+    found = jax.jit(family.log_conditional)(mfamd_fit._estimate, own, features)
+    params = mfamd_fit.params.assign(loadings=mfamd_fit.params["loadings"] / 3)
+    prior = np.log(params["weights"].to_numpy())[:, None, None] + log_weights
+    np.testing.assert_allclose(found + prior, oracles_mixed.joint(params, frame, 5).mT, atol=1e-5)
+
+
 def test_simulated_rows_follow_the_fit(mfamd_fit):
     rows, params = mfamd_fit.simulate(20_000), mfamd_fit.params
     counts = rows[["fuel", "rooms"]].value_counts().reset_index()
@@ -117,6 +130,10 @@ def test_the_optimisers_coordinates_invert(mfamd_fit):
     np.testing.assert_allclose(
         labels.as_vector(family, back), labels.as_vector(family, params), atol=1e-6
     )
+
+
+def test_the_html_shows_every_parameter_by_its_labels(mfamd_fit):
+    assert all(label in mfamd_fit._repr_html_() for label in ["fuel=wood", "rooms=4|9", "noise"])
 
 
 def test_frequency_weights_equal_repeated_rows(mixed):
