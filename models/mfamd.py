@@ -265,23 +265,33 @@ class MFAMDFamily(Family):
         }
 
     def report(self, params: Params) -> Params:
-        return self._rescaled(params, *self._units)
+        return params | {
+            name: shift + factor * params[name] for name, (shift, factor) in self._units.items()
+        }
 
     def recover(self, reported: Params) -> Params:
-        centres, spreads = self._units
-        return self._rescaled(reported, -centres / spreads, 1 / spreads)
-
-    @cached_property
-    def _units(self) -> tuple[np.ndarray, np.ndarray]:
-        centres, spreads = np.zeros(len(self.latents)), np.ones(len(self.latents))
-        if isinstance(self.coding, MixedCoding):
-            measured = self.latents.measured
-            centres[measured], spreads[measured] = self.coding.centres, self.coding.spreads
-        return centres, spreads
-
-    def _rescaled(self, params: Params, shifts: np.ndarray, factors: np.ndarray) -> Params:
-        return params | {
-            "means": shifts + factors * params["means"],
-            "loadings": factors[:, None] * params["loadings"],
-            "noise": factors[self.latents.measured] * params["noise"],
+        return reported | {
+            name: _unscaled(reported[name], *units) for name, units in self._units.items()
         }
+
+    @property
+    def _units(self) -> dict[str, tuple[AnyArray, np.ndarray]]:
+        """The shift and the factor that put a parameter in the user's units."""
+        centres, spreads = np.zeros(len(self.latents)), np.ones(len(self.latents))
+        measured = self.latents.measured
+        if isinstance(self.coding, MixedCoding):
+            centres[measured], spreads[measured] = self.coding.centres, self.coding.spreads
+        return {
+            "means": (centres, spreads),
+            "loadings": (0, spreads[:, None]),
+            "noise": (0, spreads[measured]),
+        }
+
+
+def _unscaled(values: AnyArray, shift: AnyArray, factor: np.ndarray) -> AnyArray:
+    """Invert shift + factor * x to the last bit, so that a saved fit reports what it did."""
+    xp, found = values.__array_namespace__(), (values - shift) / factor
+    for _ in range(3):
+        excess = shift + factor * found - values
+        found = xp.where(excess == 0, found, xp.nextafter(found, xp.copysign(xp.inf, -excess)))
+    return found

@@ -101,11 +101,12 @@ class Ladder:
         return family.n_classes * self.size(level) * per_node
 
     def rule(self, level: int) -> Rule:
+        """A fresh copy: JAX ties an array that it has traced to the precision of that trace."""
         if self.adaptive:
             # A wider map is smoother at the faces of the cube, which pays as the points grow dense.
             width = np.float64(0.55 + 0.38 * np.log(self.size(level)) / self.n_traits)
-            return Lattice(_lattice(self.n_traits, int(self.size(level)) // 2), width)
-        return _grid(self.n_traits, level)
+            return Lattice(_lattice(self.n_traits, int(self.size(level)) // 2).copy(), width)
+        return Grid(*map(np.copy, _grid(self.n_traits, level)))
 
 
 def _spacing(level: int) -> float:

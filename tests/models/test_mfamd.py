@@ -132,6 +132,13 @@ def test_the_optimisers_coordinates_invert(mfamd_fit):
     )
 
 
+def test_the_users_units_survive_a_round_trip_to_the_last_bit(mfamd_fit):
+    family, rng = mfamd_fit._family, np.random.default_rng(0)
+    draws = {name: rng.normal(0, 9, (2000, *v.shape)) for name, v in mfamd_fit._estimate.items()}
+    reported = family.report(draws)
+    np.testing.assert_equal(family.report(family.recover(reported)), reported)
+
+
 def test_the_html_shows_every_parameter_by_its_labels(mfamd_fit):
     assert all(label in mfamd_fit._repr_html_() for label in ["fuel=wood", "rooms=4|9", "noise"])
 

@@ -99,6 +99,10 @@ def test_the_model_runs_in_a_users_own_float32_sampler():
     expected = oracles.mlta_rows(last | {"weights": [1]}, X)
     np.testing.assert_allclose(terms[-1], expected, atol=1e-3)
 
+    # While that sampler lives, JAX remembers its arrays as float32. A fit must not share them.
+    fit = lz.fit(lz.LTA(1), X)
+    assert fit.log_likelihood == pytest.approx(oracles.mlta_rows(fit.params, X).sum(), abs=0.05)
+
 
 @pytest.mark.parametrize("model", MODELS[:4], ids=repr)
 def test_numpyros_elbo_of_the_guide_is_the_bound_for_every_key(model):
