@@ -8,8 +8,9 @@ the indicators of those other levels, a row's log-probability is linear in its f
 A gap is zero in both parts. A constant item has no other level, and takes no part.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, wraps
 from math import prod
 from typing import Any
 
@@ -22,28 +23,37 @@ AnyArray = Any
 """A NumPy or a JAX array. Code that takes one runs on the host without compiling anything."""
 
 
+def cached_indices(method: Callable[[Any], Any]) -> "cached_property[np.ndarray]":
+    """A cached array of int32, which is the same in either of JAX's precisions.
+
+    JAX ties an array that it has traced to the precision of that trace, so a kept array of int64
+    would break in the other one.
+    """
+    return cached_property(wraps(method)(lambda self: np.asarray(method(self), np.int32)))
+
+
 @dataclass(frozen=True)
 class Coding:
     """The layout of items that have `sizes` levels each."""
 
     sizes: tuple[int, ...]
 
-    @cached_property
+    @cached_indices
     def varying(self) -> np.ndarray:
         """The items that have more than one level."""
         return np.flatnonzero(np.array(self.sizes) > 1)
 
-    @cached_property
+    @cached_indices
     def item_of(self) -> np.ndarray:
         """For each response (a level of an item), its item."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
-    @cached_property
+    @cached_indices
     def level_of(self) -> np.ndarray:
         """For each response, its position among its item's levels."""
         return np.concatenate([np.arange(size) for size in self.sizes])
 
-    @cached_property
+    @cached_indices
     def others(self) -> np.ndarray:
         """The responses that have a logit."""
         return np.flatnonzero(self.level_of > 0)

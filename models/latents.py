@@ -6,7 +6,6 @@ one for each level but its first. A continuous item is its own, and a constant i
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +15,7 @@ from jaxtyping import Array, Float
 
 from latentzoo.data.items import Item
 from latentzoo.models import probit
-from latentzoo.models.coding import AnyArray, Coding
+from latentzoo.models.coding import AnyArray, Coding, cached_indices
 from latentzoo.models.mixed import MixedCoding, natural_parameters
 
 
@@ -34,7 +33,7 @@ class Latents:
         coding = MixedCoding(sizes, *zip(*measured, strict=True)) if measured else Coding(sizes)
         return cls(coding, tuple(k for k, item in enumerate(items) if item.kind == "nominal"))
 
-    @cached_property
+    @cached_indices
     def item_of(self) -> np.ndarray:
         """For each latent, its item."""
         counts = np.zeros(len(self.coding.sizes), int)
@@ -42,37 +41,37 @@ class Latents:
         counts[list(self.nominal)] = [self.coding.sizes[item] - 1 for item in self.nominal]
         return np.repeat(np.arange(len(counts)), counts)
 
-    @cached_property
+    @cached_indices
     def level_of(self) -> np.ndarray:
         """For each latent of a nominal item, its level; 1 for the others."""
         return 1 + np.arange(len(self)) - self.item_of.searchsorted(self.item_of)
 
-    @cached_property
+    @cached_indices
     def sizes(self) -> np.ndarray:
         """For each latent, its item's number of levels."""
         return np.array(self.coding.sizes)[self.item_of]
 
-    @cached_property
+    @cached_indices
     def choices(self) -> np.ndarray:
         """The latents of nominal items."""
         return np.flatnonzero(np.isin(self.item_of, self.nominal))
 
-    @cached_property
+    @cached_indices
     def ordered(self) -> np.ndarray:
         """The latents of binary and ordinal items."""
         return np.setdiff1d(np.flatnonzero(self.sizes > 1), self.choices)
 
-    @cached_property
+    @cached_indices
     def graded(self) -> np.ndarray:
         """The latents that have free thresholds."""
         return self.ordered[self.sizes[self.ordered] > 2]
 
-    @cached_property
+    @cached_indices
     def measured(self) -> np.ndarray:
         """The latents of continuous items."""
         return np.flatnonzero(self.sizes == 1)
 
-    @cached_property
+    @property
     def thresholds(self) -> tuple[np.ndarray, np.ndarray]:
         """For each free threshold, its latent and the level above it."""
         pairs = [(at, level) for at in self.graded for level in range(2, self.sizes[at])]

@@ -162,7 +162,7 @@ class MFAMDFamily(Family):
         nodes = sum(
             probit.choice_nodes(size - 1) for size in self.latents.sizes[self.latents.choices]
         )
-        return 50 * len(self.coding.item_of) + 25 * nodes
+        return float(50 * len(self.coding.item_of) + 25 * nodes)
 
     @property
     def row_node_cost(self) -> float:
