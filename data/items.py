@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
+from math import isinf
 from typing import Any, Literal
 from unicodedata import normalize
 
@@ -92,7 +93,7 @@ class Column:
     def numbers(self) -> np.ndarray:
         """Each row's answer as a float, with NaN for a gap."""
         values = [as_number(answer) for answer in self.answers]
-        if wrong := [value for value in values if not _is_number(value) or np.isinf(value)]:
+        if wrong := [value for value in values if not _is_number(value) or isinf(value)]:
             raise ValueError(
                 f"Column {self.name!r} must hold numbers, but holds {listing(wrong)}. Recode it, "
                 "or list it in missing=[...]."

@@ -123,6 +123,7 @@ GOOD = pd.DataFrame({"age": [0, 1] * 10, "pet": ["cat", "dog", "fish", "cat"] * 
         (GOOD, {"continuous": "pet"}, "'pet' must hold numbers"),
         (GOOD, {"nominal": "age", "counts": "age"}, "'age' is listed twice"),
         (GOOD.assign(age=[*range(19), "#DIV/0!"]), {}, "'age' must hold numbers.*'#DIV/0!'"),
+        (GOOD.assign(id=[f"{k}e25" for k in range(1, 21)]), {}, "'id' has 20 different values"),
         (GOOD.assign(age=np.inf), {}, "'age' holds inf"),
         (GOOD.assign(age=[[1]] * 20), {}, "'age' holds lists"),
         (GOOD.assign(age=None, pet=""), {}, "No item has any answer"),
