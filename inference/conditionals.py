@@ -207,7 +207,7 @@ def _updated(chain: Chain, **params: Array) -> Chain:
 
 
 def _noise(family: MFAMDFamily, chain: Chain) -> Float[Array, " latent"]:
-    return family.latents.spread(chain.params["noise"], family.latents.measured, 1.0)
+    return family.latents.error_scales(chain.params["noise"])
 
 
 def _membership(family: MFAMDFamily, chain: Chain) -> Float[Array, "cls row"]:

@@ -103,6 +103,10 @@ class Latents:
         place[at] = 1 + np.arange(len(at))
         return xp.concat([xp.full((*values.shape[:-1], 1), fill), values], axis=-1)[..., place]
 
+    def error_scales(self, noise: AnyArray) -> AnyArray:
+        """(..., latent): the continuous items' `noise`, and 1 for the other latents."""
+        return self.spread(noise, self.measured, 1.0)
+
     def logits(
         self, means: Float[Array, "... latent"], thresholds: Array, noise: Array
     ) -> Float[Array, "... logit"]:

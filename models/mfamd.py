@@ -201,7 +201,7 @@ class MFAMDFamily(Family):
 
     def deviations(self, params: Params) -> np.ndarray:
         """(..., class, latent): the standard deviations of the latent responses within a class."""
-        noise = self.latents.spread(params["noise"], self.latents.measured, 1.0)
+        noise = self.latents.error_scales(params["noise"])
         return np.sqrt(noise[..., None, :] ** 2 + (params["loadings"] ** 2).sum(-1))
 
     def at_limit(self, params: Params) -> Params:

@@ -51,8 +51,7 @@ class Chart:
 
     def slopes(self, params: Params) -> np.ndarray:
         """The loadings in units of the noise."""
-        noise = self.latents.spread(params["noise"], self.latents.measured, 1.0)
-        return params["loadings"] / noise[:, None]
+        return params["loadings"] / self.latents.error_scales(params["noise"])[:, None]
 
     def from_free(self, free: AnyArray) -> Params:
         xp, latents = free.__array_namespace__(), self.latents
@@ -71,7 +70,7 @@ class Chart:
         return {
             "weights": weights,
             "means": places * scales - latents.spread(cuts[:, 0], latents.graded, 0.0),
-            "loadings": slopes * latents.spread(noise, latents.measured, 1.0)[:, None],
+            "loadings": slopes * latents.error_scales(noise)[:, None],
             "thresholds": (cuts - cuts[:, :1])[latents.graded.searchsorted(latent), level - 1],
             "noise": noise,
         }
@@ -105,9 +104,7 @@ class Chart:
         weights = simplex(roots)[:, None]
         # A close fit to the information of a probit, phi^2 / (Phi (1 - Phi)).
         told = weights * jnp.where(self.pooled, 0.8, 0.64 * jnp.exp(-0.39 * places**2) + 0.01)
-        variances = latents.spread(
-            (LEAST_SPREAD + jnp.exp(log_spreads)) ** 2, latents.measured, 1.0
-        )
+        variances = latents.error_scales(LEAST_SPREAD + jnp.exp(log_spreads)) ** 2
         of_levels = 4 / jnp.where(self._levels, level_roots**2, 0).sum(1)
         blocks = [
             4 * jnp.ones_like(roots) / (roots @ roots),
@@ -150,7 +147,7 @@ class Chart:
     def shares(self, params: Params) -> np.ndarray:
         """The inverse of `initial`, roughly."""
         latents, coding = self.latents, self.latents.coding.coarse
-        noise = latents.spread(params["noise"], latents.measured, 1.0)
+        noise = latents.error_scales(params["noise"])
         deviations = noise * steepness.stretch(self.slopes(params))
         edges, shares = latents.edges(params["thresholds"]), []
         for item, size in enumerate(coding.sizes):
