@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import ndtri
@@ -12,6 +11,7 @@ from scipy.special import ndtri
 from latentzoo.inference.alignment import unstack
 from latentzoo.inference.result import Fit
 from latentzoo.models.family import Family, Params
+from latentzoo.models.marginal import grid_traits
 from latentzoo.models.quadrature import Grid, Ladder
 
 _MOST_DRAWS = 200  # where each needs an integral
@@ -42,7 +42,7 @@ def expectations(
     """In blocks: the (class, node, response) expectations, and the (node, 1) weights."""
     for start in range(0, len(rule.nodes), _NODE_BLOCK):
         nodes, log_weights = (part[start : start + _NODE_BLOCK] for part in rule)
-        yield np.asarray(_at_nodes(family, params, nodes)), np.exp(log_weights)[:, None]
+        yield np.asarray(_at_nodes(family.widest, params, nodes)), np.exp(log_weights)[:, None]
 
 
 def average(family: Family, draws: list[Params], rule: Grid) -> np.ndarray:
@@ -57,5 +57,4 @@ def average(family: Family, draws: list[Params], rule: Grid) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=0)
 def _at_nodes(family: Family, params: Params, nodes: Array) -> Float[Array, "cls node response"]:
-    traits = jnp.broadcast_to(nodes, (family.n_classes, *nodes.shape))
-    return family.coding.expectations(family.logits(params, traits))
+    return family.coding.expectations(family.logits(params, grid_traits(family, params, nodes)))

@@ -14,6 +14,7 @@ from latentzoo.inference.alignment import stack
 from latentzoo.inference.prediction import simulate_each
 from latentzoo.inference.result import Fit
 from latentzoo.inference.runtime import in_float64
+from latentzoo.models.blocks import BlockCoding
 from latentzoo.models.family import Family
 from latentzoo.models.marginal import row_log_likelihood
 from latentzoo.models.quadrature import Ladder, Rule
@@ -74,9 +75,11 @@ def _generic_rank(family: Family) -> int:
         codes = simulate_each(family, stack([params]), n_rows, seed=0)[0]
     else:
         codes = rng.integers(coding.sizes, size=(n_rows, len(coding.sizes)))
-    scores = _scores(
-        family, point, ladder.rule(ladder.standard), coding.features(codes, gaps=False)
-    )
+    features = coding.features(codes, gaps=False)
+    if isinstance(coding, BlockCoding):
+        features = features[rng.integers(len(features), size=n_rows)]
+        features = coding.with_blocks(features, np.arange(n_rows) % coding.n_blocks)
+    scores = _scores(family, point, ladder.rule(ladder.standard), features)
     values = np.linalg.svd(np.asarray(scores) @ moving[: family.n_parameters].T, compute_uv=False)
     return int(min(int((values > 1e-9 * values[0]).sum()), coding.n_patterns - 1))
 

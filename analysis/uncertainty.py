@@ -98,7 +98,7 @@ def _deletions(
     responses: Responses, groups: int | None, seed: int
 ) -> tuple[Callable[[int], np.ndarray], np.ndarray]:
     """The weight that each deletion takes from each pattern, and how many deletions are alike."""
-    _, totals, of_row = responses._patterns
+    _, totals, of_row, _ = responses._patterns
     if responses._weight_kind == "survey":
         rows = np.column_stack([of_row, responses._weights])[responses._weights > 0]
         kinds, counts = np.unique(rows, axis=0, return_counts=True)

@@ -5,6 +5,7 @@ The names below are the public interface. The subpackages are private, and may c
 
 from importlib.metadata import version as _version
 
+from latentzoo.analysis.agreement import adjusted_rand_index
 from latentzoo.analysis.goodness import ChiSquare, chi_square, pattern_table, sspr
 from latentzoo.analysis.identification import Identifiability, identifiability
 from latentzoo.analysis.profiles import (
@@ -25,6 +26,8 @@ from latentzoo.inference.fitting import fit
 from latentzoo.inference.gibbs import GibbsKernel
 from latentzoo.inference.result import Fit, load
 from latentzoo.models.lca import LCA, LCAPriors
+from latentzoo.models.mclt import MCLT
+from latentzoo.models.mclt_family import MCLTPriors
 from latentzoo.models.mfamd import MFAMD, MFAMDPriors
 from latentzoo.models.mlta import LTA, MLTA, MLTAPriors
 
@@ -33,6 +36,7 @@ __version__ = _version("latentzoo")
 __all__ = [
     "LCA",
     "LTA",
+    "MCLT",
     "MFAMD",
     "MLTA",
     "CellValidation",
@@ -42,10 +46,12 @@ __all__ = [
     "Identifiability",
     "LCAPriors",
     "LatentZooWarning",
+    "MCLTPriors",
     "MFAMDPriors",
     "MLTAPriors",
     "Responses",
     "Selection",
+    "adjusted_rand_index",
     "chi_square",
     "clustering_uncertainty",
     "cross_validate_cells",

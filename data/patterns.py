@@ -12,15 +12,17 @@ class Patterns(NamedTuple):
     codes: np.ndarray  # (pattern, item)
     weights: np.ndarray  # (pattern,)
     of_row: np.ndarray  # (row,): each row's pattern
+    cases: np.ndarray | None = None  # (pattern,), where rows are grouped
 
 
-def collapse(codes: np.ndarray, weights: np.ndarray) -> Patterns:
+def collapse(codes: np.ndarray, weights: np.ndarray, cases: np.ndarray | None = None) -> Patterns:
     """Sum the weights of equal rows of `codes`, a (row, item) table.
 
-    It holds integers from -1 or, where some items are continuous, any floats.
+    It holds integers from -1 or, where some items are continuous, any floats. Rows of
+    different `cases` are kept apart.
     """
     keys, capacity = np.zeros(len(codes), np.int64), 1
-    for column in codes.T:
+    for column in codes.T if cases is None else [cases, *codes.T]:
         if codes.dtype.kind == "f":
             column = pd.factorize(column, sort=True)[0]
         radix = int(column.max()) + 2
@@ -31,4 +33,5 @@ def collapse(codes: np.ndarray, weights: np.ndarray) -> Patterns:
     of_row, distinct = pd.factorize(keys, sort=True)
     example = np.empty(len(distinct), np.intp)
     example[of_row] = np.arange(len(codes))
-    return Patterns(codes[example], np.bincount(of_row, weights), of_row)
+    cases = None if cases is None else cases[example]
+    return Patterns(codes[example], np.bincount(of_row, weights), of_row, cases)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from latentzoo.data.cases import Cases
 from latentzoo.data.frames import as_frame, column_names
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
 from latentzoo.data.messages import listing, warn
@@ -36,7 +37,7 @@ class Responses:
         weight_kind: "frequency" weights count rows. "survey" weights are scaled to sum to the
             number of rows. By default whole numbers are frequencies, and others survey weights.
         covariates: Columns that explain the latent variables.
-        case: The column that groups rows.
+        case: The column that groups rows, such as the blocks of `MCLT`.
         situation: The column that tells a case's rows apart.
     """
 
@@ -97,6 +98,9 @@ class Responses:
         self._items = tuple(described)
         if not self._items:
             raise ValueError(f"No item has any answer: {listing(names)} are empty.")
+        self._cases: Cases | None = None
+        if case is not None:
+            self._set_case(self._roles["case"].iloc[:, 0])
         for note in self._notes:
             warn(note)
 
@@ -109,6 +113,7 @@ class Responses:
         weights: np.ndarray,
         weight_kind: WeightKind | None,
         missing: dict[Hashable, tuple[Any, ...]],
+        cases: Cases | None = None,
     ) -> "Responses":
         """Assemble answers that are already encoded."""
         self = cls.__new__(cls)
@@ -120,12 +125,23 @@ class Responses:
         self._weights, self._weight_kind, self._missing = weights, weight_kind, missing
         names = {item.name for item in items}
         self._roles, self._unanswered = {}, [name for name in missing if name not in names]
+        self._cases = cases
+        if cases is not None:
+            self._roles["case"] = cases.column.to_frame()
         return self
+
+    def _set_case(self, column: pd.Series) -> None:
+        answered = np.zeros(len(self), bool)
+        for item, codes in zip(self._items, self._columns, strict=True):
+            answered |= codes != GAP if item.categorical else ~np.isnan(codes)
+        self._cases = Cases.of(column, answered & (self._weights > 0))
+        self._roles["case"] = column.to_frame()
 
     def _with_codes(self, codes: np.ndarray) -> "Responses":
         """The same items and rows, with other answers."""
+        weighting = self._weights, self._weight_kind
         return self._restore(
-            self._items, codes, self._index, self._weights, self._weight_kind, self._missing
+            self._items, codes, self._index, *weighting, self._missing, self._cases
         )
 
     def _like(self, data: Any) -> "Responses":
@@ -154,8 +170,14 @@ class Responses:
             for item in self._items
         ]
         weights, kind = (data._weights, data._weight_kind) if known else (np.ones(len(frame)), None)
+        cases = None
+        if self._cases is not None:
+            if known and data._cases is not None:
+                cases = self._cases.like(data._cases.column)
+            elif self._cases.column.name in frame.columns:
+                cases = self._cases.like(frame[self._cases.column.name])
         return self._restore(
-            self._items, np.stack(columns).T, frame.index, weights, kind, self._missing
+            self._items, np.stack(columns).T, frame.index, weights, kind, self._missing, cases
         )
 
     @property
@@ -227,7 +249,7 @@ class Responses:
 
     @cached_property
     def _patterns(self) -> Patterns:
-        return collapse(self._codes, self._weights)
+        return collapse(self._codes, self._weights, self._cases.codes if self._cases else None)
 
     @cached_property
     def _notes(self) -> list[str]:

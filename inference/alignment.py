@@ -25,23 +25,20 @@ def align(family: Family, draws: Params, reference: Params) -> Params:
 def align_posterior(family: Family, draws: Params, mode: Params) -> tuple[Params, Params]:
     """Align (chain, draw) draws with their own mean, in standard form. Returns draws and mean."""
     leading = draws["weights"].shape[:2]
-    flat, mean = flatten(draws), mode
+    flat, mean = flatten(draws), standardise(family, mode)
     for _ in range(_ROUNDS):
         flat = align(family, flat, mean)
-        mean = standardise(family, average(flat))
+        mean = standardise(family, family.average(flat))
     flat = align(family, flat, mean)
     order = np.argsort(-flat["weights"].mean(0), kind="stable")
     flat = family.permute(flat, np.broadcast_to(order, flat["weights"].shape))
-    return {name: v.reshape(*leading, *v.shape[1:]) for name, v in flat.items()}, average(flat)
+    aligned = {name: v.reshape(*leading, *v.shape[1:]) for name, v in flat.items()}
+    return aligned, family.average(flat)
 
 
 def flatten(draws: Params) -> Params:
     """Merge the axes of chain and draw."""
     return {name: v.reshape(v.shape[0] * v.shape[1], *v.shape[2:]) for name, v in draws.items()}
-
-
-def average(draws: Params) -> Params:
-    return {name: values.mean(0) for name, values in draws.items()}
 
 
 def stack(draws: list[Params]) -> Params:

@@ -9,6 +9,7 @@ from latentzoo.data.responses import Responses
 from latentzoo.inference import labels, prediction
 from latentzoo.inference.alignment import stack
 from latentzoo.inference.problem import as_rows
+from latentzoo.models.programs import row_cases
 
 if TYPE_CHECKING:
     from latentzoo.inference.result import Fit
@@ -64,7 +65,9 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
         terms *= scale[rows]
         groups["log_likelihood"] = group(terms, sample | row)
     if posterior_predictive:
-        simulated = prediction.simulate_each(family, fit._ensemble, len(rows), seed)
+        cases = row_cases(family, responses)
+        cases = None if cases is None else cases[rows]
+        simulated = prediction.simulate_each(family, fit._ensemble, len(rows), seed, cases)
         groups["posterior_predictive"] = group(np.array(simulated), sample | row | item)
 
     tree = xr.DataTree.from_dict(groups)

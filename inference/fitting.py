@@ -7,7 +7,7 @@ import numpy as np
 from latentzoo.data.messages import listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.inference import integration
-from latentzoo.inference.alignment import standardise
+from latentzoo.inference.alignment import stack, standardise
 from latentzoo.inference.methods import FITTERS, resolve
 from latentzoo.inference.problem import Outcome, Problem
 from latentzoo.inference.result import Fit
@@ -67,11 +67,12 @@ def fit_quietly(
     seed: int,
     progress: bool,
     options: dict[str, Any],
+    start: Params | None = None,
 ) -> Fit:
-    """`fit`, with the warnings recorded but not raised."""
+    """`fit`, with the warnings recorded but not raised, and perhaps from a given `start`."""
     method, options = resolve(model, method, options)
     family = model._family_for(responses)
-    problem = Problem(family, responses._patterns, whole_number("seed", seed, 0), progress)
+    problem = Problem(family, responses._patterns, whole_number("seed", seed, 0), progress, start)
     outcome = FITTERS[method](problem, **options)
 
     params = outcome.params if outcome.draws else standardise(family, outcome.params)
@@ -103,6 +104,7 @@ def fit_quietly(
         _draws=outcome.draws,
         _sample_stats=outcome.sample_stats,
         _starts=outcome.starts,
+        _optima=stack([standardise(family, optimum) for optimum in outcome.optima]),
     )
 
 

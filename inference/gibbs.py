@@ -165,7 +165,7 @@ def _threshold_root(counts: np.ndarray) -> np.ndarray:
 
 def _augmented(problem: Problem) -> tuple[MFAMDFamily, Data]:
     """Each respondent has latent variables of their own, so a frequency becomes that many rows."""
-    family, (codes, weights, _) = problem.family, problem.patterns
+    family, (codes, weights, *_) = problem.family, problem.patterns
     assert isinstance(family, MFAMDFamily)
     if not np.allclose(weights, weights.round(), rtol=0, atol=1e-9):
         raise ValueError(

@@ -55,7 +55,7 @@ def integrate(
         for block in blocks:
             stop_if_cancelled()
             part = marginal.Partial(
-                *map(np.asarray, _integrate(family, statistic, block, params, padded))
+                *map(np.asarray, _integrate(family.widest, statistic, block, params, padded))
             )
             total = part if total is None else _merge(total, part)
         assert total is not None

@@ -14,6 +14,7 @@ from latentzoo.inference.svi import fit_svi
 from latentzoo.inference.vem import fit_vem
 from latentzoo.models.base import Model
 from latentzoo.models.lca import LCA
+from latentzoo.models.mclt import MCLT
 from latentzoo.models.mfamd import MFAMD
 from latentzoo.models.mlta import LTA, MLTA
 
@@ -21,6 +22,7 @@ METHODS: dict[type[Model], tuple[str, ...]] = {
     LCA: ("ml", "nuts", "svi"),
     LTA: ("ml", "vem", "svi", "nuts"),
     MLTA: ("ml", "vem", "svi", "nuts"),
+    MCLT: ("ml", "vem", "svi", "nuts"),
     MFAMD: ("ml", "nuts", "gibbs"),
 }
 """The default comes first."""

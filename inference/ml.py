@@ -34,7 +34,7 @@ def fit_ml(
     if problem.family.n_traits:
         found, doubt = _refine(problem, found, level, max_iter, max(tolerance, 1e-4))
         likelihood = integration.log_likelihood(problem.family, found.best.params, problem.rows)
-    best, table = found.best, found.table()
+    best, (table, optima) = found.best, found.record()
     table.loc[table["optimum"].eq(0).fillna(False), "objective"] += likelihood[0] - best.value
     warnings = unfinished(best)
     if doubt > 1:
@@ -42,7 +42,7 @@ def fit_ml(
             "The quadrature could not be refined further at a reasonable cost. The log-likelihood "
             f"holds for these parameters, but may be up to about {doubt:.0f} short of its maximum.",
         )
-    return Outcome(best.params, best.converged, table, None, likelihood, warnings=warnings)
+    return Outcome(best.params, best.converged, table, optima, None, likelihood, warnings=warnings)
 
 
 def search_coarsely(

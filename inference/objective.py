@@ -46,7 +46,7 @@ class Objective:
 
     def __call__(self, free: np.ndarray) -> Evaluation:
         family = self.family
-        value, gradient = _likelihood(family, family.from_free(free), self.rule, self.chunks)
+        value, gradient = _likelihood(family.widest, family.from_free(free), self.rule, self.chunks)
         packed = np.asarray(
             _in_free_coordinates(family, self.with_prior, free, value, gradient, self._size)
         )
@@ -103,15 +103,16 @@ def _likelihood(
 def _in_free_coordinates(
     family: Family, with_prior: bool, free: Array, value: Array, gradient: Params, size: float
 ) -> Array:
-    """The chain rule and the prior, compiled apart so that a finer rule can reuse them."""
+    """The chain rule and the prior or penalty, compiled apart for finer rules to reuse."""
 
-    def prior(params: Params) -> Array:
-        return log_prior(family, unconstrain(family, params))
+    def besides(free: Array) -> tuple[Params, Array]:
+        params = family.from_free(free)
+        if not with_prior:
+            return params, -size * jnp.asarray(family.penalty(params))
+        sites = unconstrain_fn(family.sample_parameters, (), {}, family.sites_at(free))
+        return params, log_prior(family, sites)
 
-    params, pull_back = jax.vjp(family.from_free, free)
-    if with_prior:
-        value, gradient = jax.tree.map(
-            jnp.add, (value, gradient), jax.value_and_grad(prior)(params)
-        )
+    (_, extra), pull_back = jax.vjp(besides, free)
     information = size * family.information(free) + (4 if with_prior else 0.1)
-    return jnp.concatenate([value[None], *pull_back(gradient), information])
+    slope = pull_back((gradient, jnp.ones_like(extra)))[0]
+    return jnp.concatenate([(value + extra)[None], slope, information])

@@ -7,7 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.messages import warn
+from latentzoo.data.patterns import Patterns
 from latentzoo.inference import integration
 from latentzoo.inference.alignment import stack, unstack
 from latentzoo.inference.progress import tracked_map
@@ -82,33 +84,50 @@ def pointwise_log_likelihood(family: Family, draws: Params, rows: Rows) -> np.nd
     return np.array(tracked_map("Log-likelihood", one, each, shown=True))
 
 
-def simulate_each(family: Family, draws: Params, n_rows: int, seed: int) -> np.ndarray:
-    """(draw, row, item): `n_rows` rows of codes from each draw."""
+def simulate_each(
+    family: Family, draws: Params, n_rows: int, seed: int, cases: np.ndarray | None = None
+) -> np.ndarray:
+    """(draw, row, item): `n_rows` rows of codes from each draw, in any ([draw,] row) `cases`."""
     cells = family.n_classes * max(int(family.node_cost) // 5, len(family.coding.item_of))
-    n_pieces = -(-n_rows * cells // _SIMULATED_CELLS)
+    n_draws, n_pieces = len(draws["weights"]), -(-n_rows * cells // _SIMULATED_CELLS)
+    size = -(-n_rows // n_pieces)
     pieces = {name: np.repeat(values, n_pieces, axis=0) for name, values in draws.items()}
-    keys = jax.random.split(jax.random.key(seed), len(pieces["weights"]))
-    codes = np.asarray(_simulate(family, -(-n_rows // n_pieces), pieces, keys))
-    return codes.reshape(len(draws["weights"]), -1, codes.shape[-1])[:, :n_rows]
+    if cases is not None:
+        padding = (0, 0), (0, n_pieces * size - n_rows)
+        cases = np.pad(np.broadcast_to(cases, (n_draws, n_rows)), padding).reshape(-1, size)
+    keys = jax.random.split(jax.random.key(seed), n_draws * n_pieces)
+    codes = np.asarray(_simulate(family.widest, size, pieces, keys, cases))
+    return codes.reshape(n_draws, -1, codes.shape[-1])[:, :n_rows]
 
 
-def simulate_mixed(family: Family, draws: Params, n_rows: int, seed: int) -> np.ndarray:
-    """(row, item): rows of codes from the predictive distribution, each under a random draw."""
+def simulate_mixed(
+    family: Family, draws: Params, training: Patterns, n_rows: int, seed: int
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """(row, item): codes from the predictive distribution, each row under a random draw. With
+    blocks, also the rows' cases, which are as common as in `training`."""
     rng, each = np.random.default_rng(seed), unstack(draws)
     picked = stack([each[draw] for draw in rng.permutation(len(each))[:n_rows]])
-    codes = simulate_each(family, picked, -(-n_rows // len(picked["weights"])), seed)
-    return rng.permutation(codes.reshape(-1, codes.shape[-1]))[:n_rows]
+    shape, cases = (len(picked["weights"]), -(-n_rows // len(picked["weights"]))), None
+    if family.coding.has_blocks and training.cases is not None:
+        chances = training.weights * (training.cases != UNKNOWN)
+        cases = rng.choice(training.cases, shape, p=chances / chances.sum())
+    codes = simulate_each(family, picked, shape[1], seed, cases)
+    order = rng.permutation(shape[0] * shape[1])[:n_rows]
+    return codes.reshape(-1, codes.shape[-1])[order], None if cases is None else cases.flat[order]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _simulate(family: Family, n_rows: int, draws: Params, keys: Array) -> Array:
+def _simulate(
+    family: Family, n_rows: int, draws: Params, keys: Array, cases: Array | None
+) -> Array:
     coding = family.coding
     dtype = float if coding.measured.size else np.min_scalar_type(-max(coding.sizes))
 
-    def one(pair: tuple[Params, Array]) -> Array:
-        return simulate(family, *pair, n_rows).astype(dtype)
+    def one(piece: tuple[Params, Array, Array | None]) -> Array:
+        params, key, cases = piece
+        return simulate(family, params, key, n_rows, cases).astype(dtype)
 
-    return jax.lax.map(one, (draws, keys))
+    return jax.lax.map(one, (draws, keys, cases))
 
 
 def _rule_for_draws(family: Family, draws: Params, rows: Rows) -> tuple[Rule, float]:

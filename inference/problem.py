@@ -15,7 +15,8 @@ from latentzoo.models.kernel import Rows
 def as_rows(family: Family, patterns: Patterns) -> Rows:
     """The kernel's view of the distinct rows."""
     gaps = not family.coding.answered(patterns.codes).all()
-    return Rows(family.coding.features(patterns.codes, gaps), patterns.weights)
+    features = family.coding.features(patterns.codes, gaps)
+    return Rows(family.coding.with_blocks(features, patterns.cases), patterns.weights)
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Problem:
     patterns: Patterns
     seed: int = 0
     progress: bool = False
+    start: Params | None = None  # to go on from, in place of a search
 
     @cached_property
     def rows(self) -> Rows:
@@ -50,6 +52,7 @@ class Outcome:
     params: Params
     converged: bool
     starts: pd.DataFrame
+    optima: list[Params]  # in the order of their numbers in `starts`
     bound: float | None = None
     log_likelihood: tuple[float, float] | None = None  # with its error, if the fitter knows it
     draws: Params | None = None

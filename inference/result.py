@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentzoo.data.messages import whole_number
+from latentzoo.data.messages import listing, warn, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.inference import display, export, labels, prediction, storage
-from latentzoo.inference.alignment import flatten, stack
+from latentzoo.inference.alignment import flatten, stack, unstack
 from latentzoo.inference.problem import as_rows
 from latentzoo.inference.runtime import in_float64
 from latentzoo.models.base import Model
@@ -53,6 +53,7 @@ class Fit:
     _draws: Params | None
     _sample_stats: dict[str, np.ndarray]
     _starts: pd.DataFrame
+    _optima: Params | None  # along a leading axis; files of format version 1 lack them
 
     @property
     def params(self) -> xr.Dataset:
@@ -73,6 +74,26 @@ class Fit:
         heights = groups["objective"].max()
         columns = {"objective": heights, "below_best": heights.max() - heights}
         return pd.DataFrame(columns | {"hits": groups.size(), "fresh_hits": groups["fresh"].sum()})
+
+    def at_optimum(self, optimum: int, *, progress: bool = True) -> "Fit":
+        """A fit of its own at one of `optima`: the same method and options, started there."""
+        from latentzoo.inference.fitting import announce, fit_quietly
+
+        count = len(self.optima)
+        if whole_number("optimum", optimum, 0) >= count:
+            raise ValueError(
+                f"optimum must be from 0 to {count - 1}, not {optimum}; see fit.optima."
+            )
+        if optimum == 0:
+            return self
+        if self._optima is None:
+            raise ValueError("This fit was saved with its best optimum only. Fit it again.")
+        start = unstack(self._optima)[optimum]
+        fit = fit_quietly(
+            self.model, self.responses, self.method, self.seed, progress, self._options, start
+        )
+        announce(fit)
+        return fit
 
     @property
     def n_parameters(self) -> int:
@@ -125,23 +146,32 @@ class Fit:
             )
         responses, found = self._predict(data, "traits")
         scores = found.overall if given_class is None else found.expectation[:, int(given_class)]
-        return pd.DataFrame(
-            scores[responses._patterns.of_row], responses.index, self._coordinates["trait"]
-        )
+        traits = self._coordinates["trait"]  # without any block effect, which comes last
+        scores = scores[responses._patterns.of_row, : len(traits)]
+        return pd.DataFrame(scores, responses.index, traits)
 
     def impute(self, data: Any = None) -> pd.DataFrame:
         """The items, with each gap filled by its likeliest level, or if continuous its mean."""
         responses, found = self._predict(data, "responses")
-        coding, (codes, _, of_row) = self._family.coding, responses._patterns
+        coding, (codes, _, of_row, _) = self._family.coding, responses._patterns
         filled = np.where(coding.answered(codes), codes, coding.best_guess(found.overall))
         return responses._decode(filled[of_row].T, responses.index)
 
     @in_float64
     def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:
-        """Draw `n` new, complete rows, in the user's labels."""
+        """Draw `n` new, complete rows, in the user's labels.
+
+        With a block effect, each is from the block of a random training row, in a last column.
+        """
         n, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
-        codes = prediction.simulate_mixed(self._family, self._ensemble, n, seed)
-        return self.responses._decode(codes.T, pd.RangeIndex(n))
+        responses, family = self.responses, self._family
+        codes, cases = prediction.simulate_mixed(
+            family, self._ensemble, responses._patterns, n, seed
+        )
+        frame = responses._decode(codes.T, pd.RangeIndex(n))
+        if cases is not None and responses._cases is not None:
+            frame[responses._cases.column.name] = responses._cases.labels[cases]
+        return frame
 
     def summary(self) -> pd.DataFrame:
         """One row per parameter: its estimate or, given draws, its mean, spread and diagnostics."""
@@ -173,7 +203,7 @@ class Fit:
 
     @cached_property
     def _family(self) -> Family:
-        return self.model._family(self.responses.items)
+        return self.model._family(self.responses)
 
     @property
     def _coordinates(self) -> dict[str, pd.Index]:
@@ -189,6 +219,11 @@ class Fit:
         self, data: Any, statistic: Statistic = None
     ) -> tuple[Responses, prediction.Prediction]:
         responses = self.responses if data is None else self.responses._like(data)
+        if self._family.coding.has_blocks and responses._cases is None:
+            warn(
+                f"The data lack the column {listing(self.responses._roles['case'])}, so each row "
+                "is taken to be from a new block."
+            )
         rows = as_rows(self._family, responses._patterns)
         return responses, prediction.predict(self._family, self._ensemble, rows, statistic)
 

@@ -55,7 +55,7 @@ def sample(
     return Outcome(
         mean,
         converged,
-        modes.table(),
+        *modes.record(),
         draws=samples,
         sample_stats=stats,
         warnings=(*warnings, *_rival_modes(modes)),

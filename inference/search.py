@@ -54,7 +54,8 @@ class Search:
         ]
         return replace(self, runs=tuple(runs))
 
-    def table(self) -> pd.DataFrame:
+    def record(self) -> tuple[pd.DataFrame, list[Params]]:
+        """The table of starts, and the parameters at each optimum."""
         groups = self.optima()
         optimum = {start: number for number, group in enumerate(groups) for start in group}
         starts = pd.RangeIndex(len(self.runs), name="start")
@@ -66,7 +67,7 @@ class Search:
             "optimum": pd.Series(optimum, dtype="Int64"),
             "hits": pd.Series({s: len(groups[o]) for s, o in optimum.items()}, dtype="Int64"),
         }
-        return pd.DataFrame(columns, index=starts)
+        return pd.DataFrame(columns, index=starts), [self.runs[group[0]].params for group in groups]
 
 
 def default_starts(family: Family, cost: float) -> int:
@@ -79,6 +80,8 @@ def default_starts(family: Family, cost: float) -> int:
 
 def search(problem: Problem, climb: Climb, starts: int, steps: int, tolerance: float) -> Search:
     """From 16 starts on, up to half are made in rounds, each from the best solution so far."""
+    if problem.start is not None:
+        return Search((climb(problem.start, steps, tolerance),), continued=(0,))
     source = Starts(problem)
     n_rounds = starts // (2 * _ROUND) if problem.family.n_classes > 1 else 0
     n_fresh = starts - n_rounds * _ROUND

@@ -13,7 +13,7 @@ class Starts:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._family = problem, problem.family
-        coding, (codes, weights, _) = problem.family.coding.coarse, problem.patterns
+        coding, (codes, weights, *_) = problem.family.coding.coarse, problem.patterns
         most = max(500, _MOST_CELLS // len(coding.item_of))
         kept = problem.rng(0).permutation(np.flatnonzero(weights))[:most]
         codes = problem.family.coding.coarsen(codes[kept])[:, coding.item_of]

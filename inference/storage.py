@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,16 +18,18 @@ from latentzoo.inference import labels
 from latentzoo.inference.jsonable import decode, decode_index, encode, encode_index
 from latentzoo.inference.methods import METHODS
 from latentzoo.models.base import Model
+from latentzoo.models.family import Params
 
 if TYPE_CHECKING:
     from latentzoo.inference.result import Fit
 
 FORMAT = "latentzoo fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _PLAIN_FIELDS = ("method", "seed", "log_likelihood", "log_likelihood_error", "bound", "converged")
 _NULLABLE = ["optimum", "hits"]
 _SAMPLE = ("chain", "draw")
+_NUMBERED = (*_SAMPLE, "optimum", "class", "trait", "trait2")
 
 
 def write(fit: "Fit", path: str | PathLike[str]) -> None:
@@ -93,9 +95,19 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
         ],
         "weight_kind": responses._weight_kind,
     }
-    # NetCDF holds few kinds of label, so the true ones are in the description.
-    as_text = [replace(item, name=str(item.name)) for item in responses.items]
-    index = np.frombuffer(json.dumps(encode_index(responses.index)).encode(), np.uint8)
+
+    def labelled(params: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        # NetCDF holds few kinds of label, so the true ones are kept as JSON.
+        dataset = labels.as_dataset(family, responses.items, family.report(params), leading)
+        users = {dim: index for dim, index in dataset.indexes.items() if dim not in _NUMBERED}
+        return dataset.assign_coords(
+            {
+                dim: np.array([*map(str, index)], object)
+                for dim, index in users.items()
+                if len(index)
+            }
+        )
+
     attrs = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -103,7 +115,7 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
     }
     groups = {
         "/": xr.Dataset(attrs=attrs),
-        "params": labels.as_dataset(family, as_text, family.report(fit._estimate)),
+        "params": labelled(fit._estimate),
         "starts": fit._starts.fillna(dict.fromkeys(_NULLABLE, -1))
         .astype(dict.fromkeys(_NULLABLE, int))
         .to_xarray(),
@@ -111,12 +123,17 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
             {
                 "codes": (("row", "item"), responses._codes),
                 "weights": ("row", responses._weights),
-                "index": ("byte", index),
+                "index": ("byte", _as_bytes(responses.index)),
             }
         ),
     }
+    if responses._cases is not None:
+        column = responses._cases.column
+        groups["data"]["case"] = "case_byte", _as_bytes(pd.Index(column, tupleize_cols=False))
+    if fit._optima is not None:
+        groups["optima"] = labelled(fit._optima, ("optimum",))
     if fit._draws is not None:
-        groups["draws"] = labels.as_dataset(family, as_text, family.report(fit._draws), _SAMPLE)
+        groups["draws"] = labelled(fit._draws, _SAMPLE)
         groups["sample_stats"] = xr.Dataset({k: (_SAMPLE, v) for k, v in fit._sample_stats.items()})
     return xr.DataTree.from_dict(groups)
 
@@ -133,13 +150,15 @@ def _from_tree(tree: xr.DataTree) -> dict[str, Any]:
     responses = Responses._restore(
         items,
         data["codes"],
-        decode_index(json.loads(data["index"].tobytes())),
+        _from_bytes(data["index"]),
         data["weights"],
         description["weight_kind"],
         {decode(name): tuple(map(decode, codes)) for name, codes in description["missing"]},
     )
+    if "case" in data:
+        responses._set_case(_from_bytes(data["case"]).to_series(responses.index))
     model = _rebuild(description["model"])
-    family, sampled = model._family(items), "draws" in tree
+    family, sampled = model._family(responses), "draws" in tree
     starts = pd.DataFrame(arrays("starts")).rename_axis("start")
     starts[_NULLABLE] = starts[_NULLABLE].astype("Int64").mask(starts[_NULLABLE] < 0)
     return {name: description[name] for name in _PLAIN_FIELDS} | {
@@ -151,7 +170,16 @@ def _from_tree(tree: xr.DataTree) -> dict[str, Any]:
         "_draws": family.recover(arrays("draws")) if sampled else None,
         "_sample_stats": arrays("sample_stats") if sampled else {},
         "_starts": starts,
+        "_optima": family.recover(arrays("optima")) if "optima" in tree else None,
     }
+
+
+def _as_bytes(index: pd.Index) -> np.ndarray:
+    return np.frombuffer(json.dumps(encode_index(index)).encode(), np.uint8)
+
+
+def _from_bytes(stored: np.ndarray) -> pd.Index:
+    return decode_index(json.loads(stored.tobytes()))
 
 
 def _describe(model: Any) -> dict[str, Any]:

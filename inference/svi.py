@@ -54,15 +54,14 @@ def fit_svi(
     if draws is None:
         if n_rows <= _MOST_FULL_BATCH:
             search = search.extended(search.optima()[0], run)
-        return Outcome(
-            run.params, run.converged, search.table(), run.value, warnings=unfinished(run)
-        )
+        notes = unfinished(run)
+        return Outcome(run.params, run.converged, *search.record(), run.value, warnings=notes)
 
     samples, settled = _gaussian_draws(problem, run.params, batch_size, draws, max_iter)
     samples, mean = align_posterior(family, samples, run.params)
     bound = objective(family.to_free(mean)).value
     notes = unfinished(run._replace(converged=settled, steps=max_iter))
-    return Outcome(mean, settled, search.table(), bound, draws=samples, warnings=notes)
+    return Outcome(mean, settled, *search.record(), bound, draws=samples, warnings=notes)
 
 
 def ascend(
@@ -110,7 +109,9 @@ def _point_svi(family: Family, anchor: tuple[Array, Array, Array], rate: Array) 
         return scale * numpyro.param("shift", jnp.zeros_like(origin))
 
     def model(rows: Rows, sampled: bool) -> None:
-        bounded_model(family, family.from_free(origin + shift()), rows)
+        params = family.from_free(origin + shift())
+        bounded_model(family, params, rows)
+        numpyro.factor("limits", -rows.weights.sum() * family.penalty(params))
         if sampled:
             noise = jax.grad(_batch_bound, argnums=1)(family, origin, rows) - full_gradient
             numpyro.factor("control", -noise @ shift())
@@ -125,7 +126,8 @@ def _point_svi(family: Family, anchor: tuple[Array, Array, Array], rate: Array) 
 
 def _batch_bound(family: Family, free: Array, rows: Rows) -> Array:
     rule, params = marginal.bound_for(family), family.from_free(free)
-    return rows.weights @ marginal.row_log_likelihood(family, rule, params, rows.features)
+    bounds = marginal.row_log_likelihood(family, rule, params, rows.features)
+    return rows.weights @ (bounds - family.penalty(params))
 
 
 def _gaussian_guide(family: Family, start: Params) -> Any:
@@ -234,9 +236,10 @@ def _batches(problem: Problem, batch_size: int | None) -> Callable[[], np.ndarra
 
 
 def _subsample(problem: Problem) -> Problem:
-    codes, weights, _ = problem.patterns
+    codes, weights, _, cases = problem.patterns
     if len(weights) <= _MOST_FULL_BATCH:
         return problem
     picks = problem.rng(7).choice(len(weights), _MOST_FULL_BATCH, p=weights / weights.sum())
     kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
-    return replace(problem, patterns=Patterns(codes[kept], counts.astype(float), of_row))
+    cases = None if cases is None else cases[kept]
+    return replace(problem, patterns=Patterns(codes[kept], counts.astype(float), of_row, cases))

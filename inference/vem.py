@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ from latentzoo.inference.search import Search, default_starts, search, unfinishe
 from latentzoo.inference.squarem import accelerate, aitken_limit
 from latentzoo.models import marginal, tipping
 from latentzoo.models.coding import AnyArray
-from latentzoo.models.family import LogisticFamily, Params
+from latentzoo.models.family import Params
 from latentzoo.models.kernel import Rows
+from latentzoo.models.logistic import LogisticFamily
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -29,7 +31,7 @@ def fit_vem(
     found = search_bound(problem, starts, max_iter, tolerance)
     best = found.best
     return Outcome(
-        best.params, best.converged, found.table(), best.value, warnings=unfinished(best)
+        best.params, best.converged, *found.record(), best.value, warnings=unfinished(best)
     )
 
 
@@ -66,19 +68,19 @@ class VariationalEM:
     def iterates(self, params: Params) -> Iterator[Run]:
         """The endless sequence of estimates, whose bounds never fall."""
         shapes = tuple((name, values.shape) for name, values in sorted(params.items()))
-        head, (n_chunks, n_rows) = _pack(params), self._chunks.weights.shape
-        prior = tipping.prior_moments(self._family.n_traits)
-        moments = np.broadcast_to(prior, (n_chunks, self._family.n_classes, len(prior), n_rows))
+        family, constraints = self._family.widest, jax.device_put(self._family.constraints)
+        assert isinstance(family, LogisticFamily)
+        head, moments = _pack(family, params), _prior_moments(family, params, self._chunks.features)
 
         def step(state: np.ndarray) -> tuple[float, np.ndarray]:
-            bound, updated = _step(self._family, shapes, state, self._chunks)
+            bound, updated = _step(family, shapes, state, self._chunks, constraints)
             return float(bound), np.asarray(updated)
 
         state = np.append(head, moments)
         for _ in range(_SETTLING_STEPS):
             state = np.append(head, step(state)[1][len(head) :])
         for bound, reached, steps in accelerate(step, state, partial(self._hurry, shapes)):
-            yield Run(_unpack(shapes, reached[: len(head)].copy())[0], bound, steps, False)
+            yield Run(_unpack(family, shapes, reached[: len(head)].copy())[0], bound, steps, False)
 
     def _hurry(
         self, shapes: Shapes, jump: np.ndarray, once: np.ndarray, twice: np.ndarray
@@ -87,7 +89,7 @@ class VariationalEM:
 
         SQUAREM has one length for all, far too short for an intercept on its way to infinity.
         """
-        known = self._family.em_rates(_unpack(shapes, twice)[0])
+        known = self._family.em_rates(_unpack(self._family, shapes, twice)[0])
         rates = np.concatenate([known.get(name, np.ones(shape)) for name, shape in shapes], None)
         head = slice(len(rates))
         newton = np.clip((twice[head] - once[head]) / rates, -1, 1)
@@ -96,27 +98,32 @@ class VariationalEM:
         return jump
 
 
-def _pack(params: Params) -> AnyArray:
+def _pack(family: LogisticFamily, params: Params) -> AnyArray:
     xp = params["weights"].__array_namespace__()
-    logged = params | {"weights": xp.log(params["weights"])}
+    logged = family.unbounded(params) | {"weights": xp.log(params["weights"])}
     return xp.concat([logged[name].ravel() for name in sorted(logged)])
 
 
-def _unpack(shapes: Shapes, state: AnyArray) -> tuple[Params, AnyArray]:
+def _unpack(family: LogisticFamily, shapes: Shapes, state: AnyArray) -> tuple[Params, AnyArray]:
     xp, params = state.__array_namespace__(), {}
     for name, shape in shapes:
         size = int(np.prod(shape))
         params[name], state = state[:size].reshape(shape), state[size:]
     weights = xp.exp(xp.maximum(params["weights"] - params["weights"].max(), -40))
-    return params | {"weights": weights / weights.sum()}, state
+    return family.bounded(params) | {"weights": weights / weights.sum()}, state
+
+
+@partial(jax.jit, static_argnums=0)
+def _prior_moments(family: LogisticFamily, params: Params, features: Array) -> Array:
+    return jax.vmap(partial(tipping.prior_moments, family, params))(features)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _step(
-    family: LogisticFamily, shapes: Shapes, state: Array, chunks: Rows
+    family: LogisticFamily, shapes: Shapes, state: Array, chunks: Rows, constraints: Any
 ) -> tuple[Array, Array]:
-    params, moments = _unpack(shapes, state)
+    params, moments = _unpack(family, shapes, state)
     n_chunks, n_rows = chunks.weights.shape
     moments = moments.reshape(n_chunks, family.n_classes, -1, n_rows)
-    bound, params, moments = tipping.em_step(family, params, moments, chunks)
-    return bound, jnp.concatenate([_pack(params), moments.ravel()])
+    bound, params, moments = tipping.em_step(family, params, moments, chunks, constraints)
+    return bound, jnp.concatenate([_pack(family, params), moments.ravel()])

@@ -24,7 +24,7 @@ Density = Callable[[Vectors], Float[Array, "cls row"]]
 def place_nodes(
     family: Family, params: Params, lattice: Lattice, features: Array
 ) -> tuple[Float[Array, "cls row node trait"], Float[Array, "cls row node"], Float[Array, " row"]]:
-    """Nodes and log-weights for the standard normal prior, and the log of their normaliser.
+    """Nodes and log-weights for the traits' prior, and the log of their normaliser.
 
     Dividing by the normaliser makes the rule exact for a row whose posterior is normal.
     """
@@ -39,11 +39,13 @@ def place_nodes(
     offsets = jnp.einsum("gijn,nqj->gnqi", linalg.cholesky(covariance), standard)
     traits = mode.mT[:, :, None] + offsets
     log_weights = -0.5 * ((traits**2).sum(-1) + log_precision[..., None]) - log_proposal
-    return traits, log_weights, jax.nn.logsumexp(-0.5 * (standard**2).sum(-1) - log_proposal, -1)
+    normaliser = jax.nn.logsumexp(-0.5 * (standard**2).sum(-1) - log_proposal, -1)
+    return family.locate(params, traits, family.coding.cases(features)), log_weights, normaliser
 
 
 def _log_posterior(family: Family, params: Params, features: Array, traits: Vectors) -> Array:
-    given = family.log_conditional(params, traits.mT[:, :, None], features)
+    located = family.locate(params, traits.mT[:, :, None], family.coding.cases(features))
+    given = family.log_conditional(params, located, features)
     return given[..., 0] - 0.5 * (traits**2).sum(1)
 
 

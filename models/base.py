@@ -1,14 +1,13 @@
 """The public face that all models share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import fields
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
-from latentzoo.data.items import Item
 from latentzoo.data.messages import listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.models.family import Family
@@ -39,6 +38,7 @@ class Model(ABC):
     """A frozen dataclass that says which model to fit, whatever the data."""
 
     _numeric_kinds: ClassVar[tuple[str, ...]] = ()  # the items that it takes besides categorical
+    _roles: ClassVar[tuple[str, ...]] = ("weights",)  # the other columns that it takes
 
     def numpyro_model(
         self, responses: Any, *, marginal: bool = True, refine: int = 0
@@ -57,14 +57,14 @@ class Model(ABC):
         responses = as_responses(responses)
         family = self._family_for(responses)
         if not marginal:
-            return joint_program(family, responses._codes, responses._weights)
+            return joint_program(family, responses)
         ladder = Ladder.for_family(family)
         rule = ladder.rule(ladder.standard + whole_number("refine", refine, 0))
-        return marginal_program(family, rule, responses._codes, responses._weights)
+        return marginal_program(family, rule, responses)
 
     @abstractmethod
-    def _family(self, items: Sequence[Item]) -> Family:
-        """Size the model to the `items`, or say why it cannot take them."""
+    def _family(self, responses: Responses) -> Family:
+        """Size the model to the items, or say why it cannot take them."""
 
     @abstractmethod
     def _prior_lines(self) -> list[str]:
@@ -82,7 +82,7 @@ class Model(ABC):
         """Size the model to the data, or say why it cannot be fitted to them."""
         name = type(self).__name__
         for role, frame in responses._roles.items():
-            if role != "weights":
+            if role not in self._roles:
                 raise ValueError(
                     f"{name} makes no use of {role}= ({listing(frame)}). Remove the argument, and "
                     "name the columns to model with items=[...]."
@@ -98,7 +98,7 @@ class Model(ABC):
                 )
         if all(len(item.levels) == 1 for item in responses.items):
             raise ValueError("Every item is constant, so there is nothing to model.")
-        family = self._family(responses.items)
+        family = self._family(responses)
         n_distinct = np.count_nonzero(responses._patterns.weights)
         if family.n_classes > n_distinct:
             raise ValueError(

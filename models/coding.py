@@ -68,6 +68,10 @@ class Coding:
         return prod(self.sizes)
 
     @property
+    def has_blocks(self) -> bool:
+        return False
+
+    @property
     def measured(self) -> np.ndarray:
         """The continuous items."""
         return np.zeros(0, int)
@@ -92,6 +96,14 @@ class Coding:
         if gaps:
             blocks.append(codes[:, self.varying] >= 0)
         return xp.concat([*blocks, xp.ones((len(codes), 1), bool)], axis=1).astype(np.uint8)
+
+    def with_blocks(self, features: AnyArray, cases: AnyArray) -> AnyArray:
+        """Add the rows' `cases` to their features, if the model has a use for them."""
+        return features
+
+    def cases(self, features: AnyArray) -> AnyArray:
+        """What `with_blocks` added, or None."""
+        return None
 
     def split(self, features: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Chosen and answered. Without gaps, the column of ones stands for every item."""

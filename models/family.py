@@ -3,14 +3,16 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from latentzoo.data.items import Item
 from latentzoo.models import rotation
 from latentzoo.models.coding import AnyArray, Coding
+from latentzoo.models.linalg import Matrices, Vectors
 
 Params = dict[str, AnyArray]
 
@@ -21,20 +23,36 @@ RESTART_FLOOR = 1e-4
 """No run starts with a probability below this, since a probability of 0 can never grow."""
 
 
+class TraitPrior(NamedTuple):
+    """Normal traits in each class and row. The axis of rows has length 1 if they are all alike."""
+
+    means: Vectors
+    factors: Matrices  # lower triangular
+    precisions: Matrices
+
+
 @dataclass(frozen=True)
 class Family(ABC):
     """A model sized to its items; hashable, so that compiled code is shared between equal ones.
 
-    Traits are standard normal in every class. Methods that take NumPy parameters also accept
-    leading axes of draws.
+    Methods that take NumPy parameters also accept leading axes of draws.
     """
 
     coding: Coding
     n_classes: int
     n_traits: int
 
-    dims: ClassVar[dict[str, tuple[str, ...]]]
     slope_name: ClassVar[str] = "slopes"  # the parameter that turns with the traits
+
+    @property
+    @abstractmethod
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The names of the parameters, and of their axes."""
+
+    @property
+    def widest(self) -> "Family":
+        """A family with the same likelihood at the same parameters, whose compiled code serves."""
+        return self
 
     # The model itself.
 
@@ -54,6 +72,21 @@ class Family(ABC):
         """log p(row | class, traits), where each row has nodes of its own."""
         logits = self.logits(params, traits.reshape(self.n_classes, -1, self.n_traits))
         return self.coding.log_prob(logits.reshape(*traits.shape[:-1], -1), features[:, None])
+
+    def trait_prior(self, params: Params, cases: AnyArray = None) -> TraitPrior | None:
+        """The traits' distribution for rows of these `cases`; None if it is standard normal."""
+        return None
+
+    def locate(
+        self, params: Params, standard: Float[Array, "cls ... trait"], cases: AnyArray = None
+    ) -> Float[Array, "cls ... trait"]:
+        """The traits that standard normal nodes stand for. Given `cases`, axis 1 is the rows."""
+        prior = self.trait_prior(params, cases)
+        if prior is None:
+            return standard
+        nodes = standard.reshape(self.n_classes, prior.means.shape[-1], -1, self.n_traits)
+        traits = prior.means.mT[:, :, None] + jnp.einsum("gijn,gnqj->gnqi", prior.factors, nodes)
+        return traits.reshape(standard.shape)
 
     def sites(self, params: Params) -> Params:
         """The values of the sample sites that give `params`."""
@@ -117,6 +150,14 @@ class Family(ABC):
     def from_free(self, free: AnyArray) -> Params:
         """The parameters at a vector of coordinates."""
 
+    def sites_at(self, free: Array) -> Params:
+        """The sample sites at a vector of coordinates, differentiably."""
+        return self.sites(self.from_free(free))
+
+    def penalty(self, params: Params) -> Array | float:
+        """What each row loses beyond a limit that the coordinates do not keep to by themselves."""
+        return 0.0
+
     @abstractmethod
     def information(self, free: AnyArray) -> AnyArray:
         """Roughly, what one row of known class and traits tells about each coordinate."""
@@ -165,10 +206,19 @@ class Family(ABC):
         generators = rotation.generators(len(slopes), self.n_traits)
         return [still | {self.slope_name: slopes @ generator} for generator in generators]
 
+    def average(self, draws: Params) -> Params:
+        """The parameters that stand for aligned `draws`, which have one leading axis."""
+        return {name: values.mean(0) for name, values in draws.items()}
+
     # The parameters as users see them.
 
+    def correlations(self, reported: Params) -> np.ndarray:
+        """(..., class, item, trait): the slopes, scaled to read as correlations with the traits."""
+        slopes = reported[self.slope_name]
+        return slopes / np.sqrt(1 + (slopes**2).sum(-1, keepdims=True))
+
     def labels(self, items: Sequence[Item]) -> dict[str, list]:
-        """The labels along any `dims` other than class, trait, item and response."""
+        """The labels along any `dims` other than class, item and response."""
         return {}
 
     def report(self, params: Params) -> Params:
@@ -178,30 +228,6 @@ class Family(ABC):
     def recover(self, reported: Params) -> Params:
         """The inverse of `report`."""
         return reported
-
-
-@dataclass(frozen=True)
-class LogisticFamily(Family):
-    """A family of binary items whose logits are linear in the traits, as Tipping's bound needs."""
-
-    @abstractmethod
-    def coefficients(self, params: Params) -> Float[Array, "cls item 1+trait"]:
-        """Each item's intercept, then its slopes."""
-
-    @abstractmethod
-    def em_rates(self, params: Params) -> Params:
-        """For parameters that EM moves slowly: the part of its way that each goes in one step."""
-
-    @abstractmethod
-    def maximise_quadratic(
-        self, linear: Float[Array, "cls item term"], quadratic: Float[Array, "cls item term term"]
-    ) -> Params:
-        """The parameters, bar the weights, that maximise the sum of c @ linear - c @ quadratic @ c
-        over their `coefficients` c."""
-
-    def logits(self, params: Params, traits: Array) -> Array:
-        coefficients = self.coefficients(params)
-        return coefficients[:, None, :, 0] + traits @ coefficients[..., 1:].mT
 
 
 def is_certain(probs: np.ndarray) -> np.ndarray:

@@ -12,8 +12,9 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from latentzoo.models import linalg, tipping
-from latentzoo.models.family import Family, LogisticFamily, Params
+from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
+from latentzoo.models.logistic import LogisticFamily
 from latentzoo.models.marginal import integrate
 from latentzoo.models.programs import sample_latents
 from latentzoo.models.quadrature import Ladder
@@ -25,7 +26,7 @@ def bounded_model(family: Family, params: Params, rows: Rows) -> None:
     """The family's rows; where there are traits, with Jaakkola and Jordan's bound on answers."""
     n_rows = len(rows.weights)
     with numpyro.plate("row", n_rows), handlers.scale(scale=rows.weights):
-        classes, logits = sample_latents(family, params, n_rows)
+        classes, logits = sample_latents(family, params, n_rows, family.coding.cases(rows.features))
         if family.n_traits == 0:
             numpyro.factor("responses", family.coding.log_prob(logits, rows.features))
             return
@@ -46,10 +47,9 @@ def tipping_guide(family: Family, params: Params, rows: Rows) -> None:
             _sample_class(integrate(family, None, rule, params, rows.features).log_mass)
             return
         assert isinstance(family, LogisticFamily)
-        coefficients = family.coefficients(params)
-        xi = tipping.converged_xi(family.coding, coefficients, rows.features, _XI_TOLERANCE)
+        xi = tipping.converged_xi(family, params, rows.features, _XI_TOLERANCE)
         numpyro.sample("xi", dist.Delta(jnp.moveaxis(xi, -1, 0), event_dim=2))
-        traits = tipping.posterior(family.coding, coefficients, xi, rows.features)
+        traits = tipping.posterior(family, params, xi, rows.features)
         classes = _sample_class(jnp.log(params["weights"])[:, None] + traits.log_evidence)
         own = classes, ..., np.arange(n_rows)
         factor = linalg.cholesky(traits.covariances)[own]

@@ -1,6 +1,6 @@
 """Latent class analysis: within a class, the items are independent."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
 
@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from latentzoo.data.items import Item
+from latentzoo.data.responses import Responses
 from latentzoo.models.base import Model, Priors
 from latentzoo.models.coding import AnyArray, Coding
 from latentzoo.models.family import TINY, Family, Params, is_certain, simplex
@@ -40,8 +40,8 @@ class LCA(Model):
         self._set_count("n_classes", 1)
         self._check_priors(LCAPriors)
 
-    def _family(self, items: Sequence[Item]) -> Family:
-        coding = Coding(tuple(len(item.levels) for item in items))
+    def _family(self, responses: Responses) -> Family:
+        coding = Coding(tuple(len(item.levels) for item in responses.items))
         return LCAFamily(coding, self.n_classes, 0, self.priors)
 
     def _prior_lines(self) -> list[str]:

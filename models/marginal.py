@@ -10,8 +10,9 @@ from jaxtyping import Array, Float
 
 from latentzoo.models import adaptive, kernel, tipping
 from latentzoo.models.coding import AnyArray
-from latentzoo.models.family import Family, LogisticFamily, Params
+from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
+from latentzoo.models.logistic import LogisticFamily
 from latentzoo.models.quadrature import Grid, Ladder, Lattice, Rule
 
 Statistic = Literal["traits", "responses"] | None
@@ -78,7 +79,7 @@ def integrate(
     if isinstance(rule, Grid):
         table = _table(family, rule, params, features.shape[-1])
         joint = kernel.log_joint(table, features).reshape(family.n_classes, -1, len(features))
-        traits = _grid_traits(family, rule)
+        traits = grid_traits(family, params, rule.nodes)
         normaliser = jnp.full(len(features), jax.nn.logsumexp(rule.log_weights))
         node_axis, average = 1, "gqn,gqs->gns"
     else:
@@ -105,11 +106,12 @@ def _chunk_total(family: Family, params: Params, chunk: Rows, rule: Rule | Bound
     return chunk.weights @ row_log_likelihood(family, rule, params, chunk.features)
 
 
-def _grid_traits(family: Family, grid: Grid) -> Float[Array, "cls node trait"]:
-    return jnp.broadcast_to(grid.nodes, (family.n_classes, *grid.nodes.shape))
+def grid_traits(family: Family, params: Params, nodes: Array) -> Float[Array, "cls node trait"]:
+    """Where standard normal `nodes` lie in each class."""
+    return family.locate(params, jnp.broadcast_to(nodes, (family.n_classes, *nodes.shape)))
 
 
 def _table(family: Family, grid: Grid, params: Params, width: int) -> Array:
-    logits = family.logits(params, _grid_traits(family, grid))
+    logits = family.logits(params, grid_traits(family, params, grid.nodes))
     log_weights = jnp.log(params["weights"])[:, None] + grid.log_weights
     return family.coding.table(logits.reshape(log_weights.size, -1), log_weights.ravel(), width)

@@ -65,8 +65,8 @@ class MFAMD(Model):
         self._set_count("n_traits", 0, MOST_TRAITS)
         self._check_priors(MFAMDPriors)
 
-    def _family(self, items: Sequence[Item]) -> Family:
-        latents = Latents.of(items)
+    def _family(self, responses: Responses) -> Family:
+        latents = Latents.of(responses.items)
         check_traits(self.n_traits, len(latents), "latent response(s) of these items")
         return MFAMDFamily(latents.coding, self.n_classes, self.n_traits, latents, self.priors)
 
@@ -248,6 +248,9 @@ class MFAMDFamily(Family):
         if self.n_traits == 0:
             return apart
         return apart + rotation.distance(spread[..., None, :, :, :], target_spread[:, None])
+
+    def correlations(self, reported: Params) -> np.ndarray:
+        return reported["loadings"] / self.deviations(reported)[..., None]
 
     def labels(self, items: Sequence[Item]) -> dict[str, list]:
         latents = self.latents

@@ -4,20 +4,20 @@ In class g, item m is 1 with log-odds intercepts[g, m] + slopes[g, m] @ traits. 
 the weights eta, the intercepts b, the slopes w and the traits y.
 """
 
-from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from latentzoo.data.items import Item, is_negative
 from latentzoo.data.messages import listing
+from latentzoo.data.responses import Responses
 from latentzoo.models import linalg, rotation, steepness
 from latentzoo.models.base import Model, Priors, check_traits
 from latentzoo.models.coding import AnyArray, Coding
-from latentzoo.models.family import TINY, Family, LogisticFamily, Params, is_certain, simplex
+from latentzoo.models.family import TINY, Family, Params, is_certain, simplex
+from latentzoo.models.logistic import PROBIT_SCALE, LogisticFamily, Statistics, binary_signs
 from latentzoo.models.programs import sample_normal, sample_weights
 from latentzoo.models.quadrature import MOST_TRAITS
 
@@ -25,8 +25,7 @@ SLOPE_LIMIT = 10.0
 """The greatest length of an item's vector of slopes under maximum likelihood."""
 
 _TIED_AXES = {"free": (), "shared": (0,), "rasch": (0, 1)}
-_PROBIT_SCALE = float(np.sqrt(8 / np.pi))  # the logistic curve is close to Phi(x / this)
-_PROBIT_LIMIT = SLOPE_LIMIT / _PROBIT_SCALE
+_PROBIT_LIMIT = SLOPE_LIMIT / PROBIT_SCALE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,18 +64,12 @@ class MLTA(Model):
                 "tell traits apart. Use slopes='shared' for more."
             )
 
-    def _family(self, items: Sequence[Item]) -> Family:
-        for item in items:
-            if len(item.levels) > 2:
-                raise ValueError(
-                    f"{type(self).__name__} takes binary items, but column {item.name!r} has "
-                    f"{len(item.levels)} levels: {listing(item.levels)}. Merge levels, list a code "
-                    "for a gap in missing=[...], leave the column out, or fit LCA or MFAMD."
-                )
+    def _family(self, responses: Responses) -> Family:
+        items = responses.items
+        signs = binary_signs(type(self).__name__, items)
         coding = Coding(tuple(len(item.levels) for item in items))
         check_traits(self.n_traits, coding.n_logits, "item(s) that vary")
-        signs = tuple(-1 if is_negative(item.levels[0]) else 1 for item in items)
-        return MLTAFamily(coding, self.n_classes, self.n_traits, self.slopes, self.priors, signs)
+        return MLTAFamily(coding, self.n_classes, self.n_traits, signs, self.slopes, self.priors)
 
     def _simplest(self) -> Model:
         moot = self.n_traits == 0 or (self.n_classes == 1 and self.slopes == "shared")
@@ -109,7 +102,6 @@ class MLTAFamily(LogisticFamily):
 
     slopes: str
     priors: MLTAPriors
-    constant_signs: tuple[int, ...]
 
     dims: ClassVar = {
         "weights": ("class",),
@@ -144,6 +136,9 @@ class MLTAFamily(LogisticFamily):
         slopes = xp.broadcast_to(params["slopes"], self._full_shape)
         return xp.concat([params["intercepts"][..., None], slopes], axis=-1)
 
+    def median_logits(self, params: Params) -> np.ndarray:
+        return params["intercepts"]
+
     def em_rates(self, params: Params) -> Params:
         # An intercept's true curvature over the bound's, which is far larger at the extremes.
         squares = params["intercepts"] ** 2
@@ -151,11 +146,13 @@ class MLTAFamily(LogisticFamily):
         rates = 1 - squares / xi**2 * (1 - xi / np.sinh(np.minimum(xi, 30)))
         return {"intercepts": np.where(xi < 22, rates, 1)}
 
-    def maximise_quadratic(self, linear: Array, quadratic: Array) -> Params:
+    def maximise_bound(
+        self, params: Params, statistics: Statistics, constraints: Any
+    ) -> tuple[Params, None]:
         # Eliminating the intercepts leaves a quadratic in the slopes that ties can simply sum.
         # The ridge only matters in a class that has emptied.
         ridge = 1e-12 * np.eye(self.n_traits + 1)
-        quadratic = 2 * quadratic + ridge
+        linear, quadratic = statistics.linear, 2 * statistics.quadratic + ridge
         own, cross = quadratic[..., :1, 0], quadratic[..., 1:, 0]
         means = cross / own
         matrices = self._pool(quadratic[..., 1:, 1:] - means[..., None] * cross[..., None, :])
@@ -163,7 +160,7 @@ class MLTAFamily(LogisticFamily):
         inverses, _ = linalg.invert(jnp.moveaxis(matrices, 1, -1))
         slopes = linalg.apply(inverses, targets.mT).mT
         intercepts = linear[..., 0] / own[..., 0] - (means * slopes).sum(-1)
-        return {"intercepts": intercepts, "slopes": slopes}
+        return {"intercepts": intercepts, "slopes": slopes}, None
 
     @property
     def n_parameters(self) -> int:
@@ -179,7 +176,7 @@ class MLTAFamily(LogisticFamily):
         return n_items * self.n_traits - self.n_traits * (self.n_traits - 1) // 2
 
     def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
-        slopes = _PROBIT_SCALE * axes + 0.3 * rng.standard_normal(self._full_shape)
+        slopes = PROBIT_SCALE * axes + 0.3 * rng.standard_normal(self._full_shape)
         if self.slopes == "rasch":
             slopes = np.ones(self._full_shape)
         slopes = slopes[tuple(map(slice, self._slope_shape))]
@@ -198,7 +195,7 @@ class MLTAFamily(LogisticFamily):
         blocks = [
             np.sqrt(np.maximum(params["weights"], floor)),
             np.arcsin(np.sqrt(np.clip(probs, floor, 1 - floor))),
-            steepness.to_angles(params["slopes"] / _PROBIT_SCALE, _PROBIT_LIMIT, floor),
+            steepness.to_angles(params["slopes"] / PROBIT_SCALE, _PROBIT_LIMIT, floor),
         ]
         return np.concatenate(blocks, axis=None)
 
@@ -210,14 +207,14 @@ class MLTAFamily(LogisticFamily):
         return {
             "weights": simplex(roots),
             "intercepts": xp.log((probs + TINY) / (1 - probs + TINY)) * stretch,
-            "slopes": _PROBIT_SCALE * slopes,
+            "slopes": PROBIT_SCALE * slopes,
         }
 
     def information(self, free: AnyArray) -> AnyArray:
         roots, angles, turns = self._blocks(free)
         weights = jnp.broadcast_to(simplex(roots)[:, None], angles.shape)
         probs = jnp.sin(angles) ** 2
-        of_turns = self._pool(weights * (probs * (1 - probs) + 0.005) * _PROBIT_SCALE**2)
+        of_turns = self._pool(weights * (probs * (1 - probs) + 0.005) * PROBIT_SCALE**2)
         blocks = [
             4 * jnp.ones_like(roots) / (roots @ roots),
             4 * weights,
@@ -260,10 +257,8 @@ class MLTAFamily(LogisticFamily):
         return apart + rotation.distance(spread[..., None, :, :, :], target_spread[:, None])
 
     def report(self, params: Params) -> Params:
-        shape = (*params["weights"].shape, len(self.coding.sizes))
-        intercepts = np.broadcast_to(30.0 * np.array(self.constant_signs), shape).copy()
-        slopes = np.zeros((*shape, self.n_traits))
-        intercepts[..., self.coding.varying] = params["intercepts"]
+        intercepts = self.with_constants(params["intercepts"])
+        slopes = np.zeros((*intercepts.shape, self.n_traits))
         slopes[..., self.coding.varying, :] = params["slopes"]
         return {"weights": params["weights"], "intercepts": intercepts, "slopes": slopes}
 
@@ -278,11 +273,11 @@ class MLTAFamily(LogisticFamily):
 
 def _stretch(slopes: np.ndarray) -> np.ndarray:
     """About how much an intercept exceeds the log-odds averaged over the traits."""
-    return steepness.stretch(slopes / _PROBIT_SCALE)
+    return steepness.stretch(slopes / PROBIT_SCALE)
 
 
 def _marginals(params: Params) -> tuple[np.ndarray, np.ndarray]:
     """Roughly, each item's probability in each class, and its correlations with the traits."""
     stretch = _stretch(params["slopes"])
     probs = np.exp(-np.logaddexp(0, -params["intercepts"] / stretch))
-    return probs, params["slopes"] / (_PROBIT_SCALE * stretch[..., None])
+    return probs, params["slopes"] / (PROBIT_SCALE * stretch[..., None])

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -10,7 +11,8 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Real
 from numpyro import handlers
 
-from latentzoo.models.coding import Coding
+from latentzoo.data.responses import Responses
+from latentzoo.models.coding import AnyArray, Coding
 from latentzoo.models.family import Family, Params
 from latentzoo.models.marginal import row_log_likelihood
 from latentzoo.models.quadrature import Rule
@@ -30,30 +32,41 @@ def sample_normal(name: str, scale: float, shape: tuple[int, ...]) -> Array:
     return numpyro.sample(name, dist.Normal(0, scale).expand(shape).to_event())
 
 
-def sample_latents(family: Family, params: Params, n_rows: int) -> tuple[Array, Array]:
+def sample_latents(
+    family: Family, params: Params, n_rows: int, cases: AnyArray = None
+) -> tuple[Array, Array]:
     """Inside a plate of rows: the sites of class and traits. Returns the class and its logits."""
     prior = dist.Categorical(params["weights"])
     classes = numpyro.sample("class", prior, infer={"enumerate": "parallel"})
     traits = jnp.zeros((n_rows, 0))
-    if family.n_traits:
+    if (normal := family.trait_prior(params, cases)) is not None:
+        own = classes, ..., np.arange(n_rows) % normal.means.shape[-1]
+        traits = numpyro.sample(
+            "traits", dist.MultivariateNormal(normal.means[own], scale_tril=normal.factors[own])
+        )
+    elif family.n_traits:
         traits = numpyro.sample("traits", dist.Normal(jnp.zeros(family.n_traits)).to_event(1))
-    logits = family.logits(params, jnp.broadcast_to(traits, (family.n_classes, *traits.shape)))
-    return classes, logits[classes, np.arange(n_rows)]
+    # Traits that are drawn given an enumerated class have its axis too.
+    each = jax.lax.collapse(traits, 0, -1)
+    logits = family.logits(params, jnp.broadcast_to(each, (family.n_classes, *each.shape)))
+    return classes, logits[classes, np.arange(len(each)).reshape(traits.shape[:-1])]
 
 
 def sample_rows(
-    family: Family, params: Params, n_rows: int, codes: Array | None = None
+    family: Family, params: Params, n_rows: int, cases: AnyArray, codes: Array | None = None
 ) -> Real[Array, "row item"]:
     """The generative program given the parameters; it observes `codes` if there are any."""
     with numpyro.plate("row", n_rows):
-        _, logits = sample_latents(family, params, n_rows)
+        _, logits = sample_latents(family, params, n_rows, cases)
         return numpyro.sample("responses", Answers(family.coding, logits), obs=codes)
 
 
-def simulate(family: Family, params: Params, key: Array, n_rows: int) -> Real[Array, "row item"]:
+def simulate(
+    family: Family, params: Params, key: Array, n_rows: int, cases: AnyArray = None
+) -> Real[Array, "row item"]:
     """Draw complete rows, out of sight of any surrounding NumPyro handlers."""
     with handlers.block(), handlers.seed(rng_seed=key):
-        return sample_rows(family, params, n_rows)
+        return sample_rows(family, params, n_rows, cases)
 
 
 class _Codes(dist.Distribution):
@@ -83,46 +96,53 @@ class Answers(_Codes):
 
 
 class Marginal(_Codes):
-    """The distribution of a row's codes, given only the parameters."""
+    """The distribution of a row's codes, given only the parameters and any block."""
 
-    pytree_data_fields = ("rule", "params")
+    pytree_data_fields = ("rule", "params", "cases")
     pytree_aux_fields = ("family",)
 
-    def __init__(self, family: Family, rule: Rule, params: Params) -> None:
-        self.family, self.rule, self.params = family, rule, params
-        super().__init__(event_shape=(len(family.coding.sizes),))
+    def __init__(self, family: Family, rule: Rule, params: Params, cases: AnyArray) -> None:
+        self.family, self.rule, self.params, self.cases = family, rule, params, cases
+        super().__init__(() if cases is None else cases.shape, (len(family.coding.sizes),))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        codes = simulate(self.family, self.params, key, int(np.prod(sample_shape)))
-        return codes.reshape(*sample_shape, -1)
+        shape = sample_shape + self.batch_shape
+        codes = simulate(self.family, self.params, key, int(np.prod(shape)), self._cases(shape))
+        return codes.reshape(*shape, -1)
 
     def log_prob(self, value: Array) -> Array:
-        features = self.family.coding.features(value.reshape(-1, value.shape[-1]), gaps=True)
-        rows = row_log_likelihood(self.family, self.rule, self.params, features)
-        return rows.reshape(value.shape[:-1])
+        coding, shape = self.family.coding, value.shape[:-1]
+        features = coding.features(value.reshape(-1, value.shape[-1]), gaps=True)
+        features = coding.with_blocks(features, self._cases(shape))
+        return row_log_likelihood(self.family, self.rule, self.params, features).reshape(shape)
+
+    def _cases(self, shape: tuple[int, ...]) -> Array | None:
+        return None if self.cases is None else jnp.broadcast_to(self.cases, shape).ravel()
 
 
-def joint_program(family: Family, codes: np.ndarray, weights: np.ndarray) -> Callable[[], None]:
+def joint_program(family: Family, responses: Responses) -> Callable[[], None]:
     """Priors, then each row's class, traits and answers."""
-    if (weights != 1).any():
+    codes, cases = responses._codes, row_cases(family, responses)
+    if (responses._weights != 1).any():
         raise ValueError(
             "Weighted rows cannot share one class and trait each, so marginal=False takes no "
             "weights. Repeat the rows, or use marginal=True."
         )
 
     def model() -> None:
-        sample_rows(family, family.sample_parameters(), len(codes), _unless_predicting(codes))
+        sample_rows(
+            family, family.sample_parameters(), len(codes), cases, _unless_predicting(codes)
+        )
 
     return model
 
 
-def marginal_program(
-    family: Family, rule: Rule, codes: np.ndarray, weights: np.ndarray
-) -> Callable[[], None]:
+def marginal_program(family: Family, rule: Rule, responses: Responses) -> Callable[[], None]:
     """Priors, then each row's answers."""
+    codes, weights, cases = responses._codes, responses._weights, row_cases(family, responses)
 
     def model() -> None:
-        answers = Marginal(family, rule, family.sample_parameters())
+        answers = Marginal(family, rule, family.sample_parameters(), cases)
         counted, observed = weights > 0, _unless_predicting(codes)
         with (
             numpyro.plate("row", len(codes)),
@@ -132,6 +152,12 @@ def marginal_program(
             numpyro.sample("responses", answers, obs=observed)
 
     return model
+
+
+def row_cases(family: Family, responses: Responses) -> np.ndarray | None:
+    """Each row's block, if the family has blocks."""
+    cases = responses._cases
+    return cases.codes.astype(np.int32) if cases and family.coding.has_blocks else None
 
 
 def _unless_predicting(codes: np.ndarray) -> Any:

@@ -55,6 +55,8 @@ class Ladder:
         n_traits = family.n_traits
         if n_traits == 0:
             return cls(0, False, 0)
+        if family.coding.has_blocks:  # each block would need a grid of its own
+            return cls(n_traits, True, 0)
         spread = (1 + family.trait_information / n_traits) ** -0.5
         level = max(0, int(np.ceil(2 * np.log2(_spacing(0) / (1.4 * spread)))))
         grids = cls(n_traits, False, level + (n_traits == 1))

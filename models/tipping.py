@@ -6,7 +6,7 @@ the logit's mean square under that posterior, so a row's state is just the secon
 (1, traits), from which xi is worked out when needed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from latentzoo.models import linalg
+from latentzoo.models.blocks import BlockCoding
 from latentzoo.models.coding import Coding
-from latentzoo.models.family import TINY, LogisticFamily, Params
+from latentzoo.models.family import TINY, Params
 from latentzoo.models.kernel import Rows, accumulate
 from latentzoo.models.linalg import Matrices, Vectors
+from latentzoo.models.logistic import LogisticFamily, Statistics
 
 Coefficients = Float[Array, "cls item term"]
 Moments = Float[Array, "cls pair row"]  # the upper triangle of E[(1, traits)(1, traits)']
@@ -39,9 +41,14 @@ class Posterior(NamedTuple):
         return jnp.concatenate([ones, self.means, products[:, first, second]], axis=1)
 
 
-def prior_moments(n_traits: int) -> np.ndarray:
-    """(pair, 1): the moments of a row with no answers."""
-    return np.eye(n_traits + 1)[np.triu_indices(n_traits + 1)][:, None]
+def prior_moments(family: LogisticFamily, params: Params, features: Array) -> Moments:
+    """The moments of the rows, had they given no answers."""
+    shape = (family.n_classes, family.n_traits, len(features))
+    means, covariances = jnp.zeros(shape), jnp.eye(family.n_traits)[None, ..., None]
+    if (prior := family.trait_prior(params, family.coding.cases(features))) is not None:
+        means += prior.means
+        covariances = (prior.factors[:, :, None] * prior.factors[:, None]).sum(3)
+    return Posterior(means, covariances, jnp.zeros(shape[::2])).moments
 
 
 def best_xi(coefficients: Coefficients, moments: Moments) -> Xi:
@@ -50,23 +57,24 @@ def best_xi(coefficients: Coefficients, moments: Moments) -> Xi:
     return jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).eps ** 0.5))
 
 
-def converged_xi(
-    coding: Coding, coefficients: Coefficients, features: Array, tolerance: float
-) -> Xi:
+def converged_xi(family: LogisticFamily, params: Params, features: Array, tolerance: float) -> Xi:
     """The xi that maximises the bound. It carries no gradient, and at a maximum needs none."""
-    coefficients = jax.lax.stop_gradient(coefficients)
-    prior = prior_moments(coefficients.shape[-1] - 1)
+    params = jax.lax.stop_gradient(params)
+    coefficients = family.coefficients(params)
 
     def advance(state: tuple[Array, Array, Moments]) -> tuple[Array, Array, Moments]:
         count, _, moments = state
-        updated = posterior(coding, coefficients, best_xi(coefficients, moments), features).moments
-        return count + 1, jnp.abs(updated - moments).max(), updated
+        updated = posterior(family, params, best_xi(coefficients, moments), features).moments
+        return (
+            count + 1,
+            (jnp.abs(updated - moments) / jnp.maximum(1, jnp.abs(moments))).max(),
+            updated,
+        )
 
-    start = jnp.broadcast_to(prior, (len(coefficients), len(prior), len(features)))
     *_, moments = jax.lax.while_loop(
         lambda state: (state[0] < 500) & (state[1] > tolerance),
         advance,
-        (jnp.array(0), jnp.array(jnp.inf), start),
+        (jnp.array(0), jnp.array(jnp.inf), prior_moments(family, params, features)),
     )
     return best_xi(coefficients, moments)
 
@@ -81,53 +89,82 @@ def tangent(xi: Array) -> tuple[Array, Array]:
     return xi * (curvature * xi - 0.5) - jnp.log(1 + decay), curvature
 
 
-def posterior(coding: Coding, coefficients: Coefficients, xi: Xi, features: Array) -> Posterior:
-    centred, answered = _answers(coding, features, xi.dtype)
+def posterior(family: LogisticFamily, params: Params, xi: Xi, features: Array) -> Posterior:
+    coefficients = family.coefficients(params)
+    centred, answered = _answers(family.coding, features, xi.dtype)
     offset, curvature = tangent(xi)
     linear = jnp.einsum("gmt,mn->gtn", coefficients, centred)
     quadratic = _pairs(coefficients).mT @ (answered * curvature)
     place = _pair_index(coefficients.shape[-1])
 
-    precision = jnp.eye(len(place) - 1)[..., None] + 2 * quadratic[:, place[1:, 1:]]
+    precision = jnp.eye(family.n_traits)[..., None]
     pull = linear[:, 1:] - 2 * quadratic[:, 1 : len(place)]
-    covariances, log_precision = linalg.invert(precision)
-    means = linalg.apply(covariances, pull)
     constant = (answered * offset).sum(1) + linear[:, 0] - quadratic[:, 0]
+    if (prior := family.trait_prior(params, family.coding.cases(features))) is not None:
+        precision, own_pull = prior.precisions, linalg.apply(prior.precisions, prior.means)
+        pull += own_pull
+        constant -= (prior.means * own_pull).sum(1) / 2
+        constant -= jnp.log(prior.factors.diagonal(axis1=1, axis2=2)).sum(-1)
+    covariances, log_precision = linalg.invert(precision + 2 * quadratic[:, place[1:, 1:]])
+    means = linalg.apply(covariances, pull)
     return Posterior(means, covariances, constant + ((means * pull).sum(1) - log_precision) / 2)
 
 
 def row_bounds(family: LogisticFamily, params: Params, features: Array) -> Float[Array, " row"]:
     """The bound on log p(row), at the best xi."""
-    coefficients = family.coefficients(params)
-    xi = converged_xi(family.coding, coefficients, features, 1e-8)
-    log_evidence = posterior(family.coding, coefficients, xi, features).log_evidence
+    xi = converged_xi(family, params, features, 1e-8)
+    log_evidence = posterior(family, params, xi, features).log_evidence
     return jax.nn.logsumexp(jnp.log(params["weights"])[:, None] + log_evidence, axis=0)
 
 
 def em_step(
-    family: LogisticFamily, params: Params, moments: Float[Array, "chunk cls pair row"], rows: Rows
+    family: LogisticFamily,
+    params: Params,
+    moments: Float[Array, "chunk cls pair row"],
+    rows: Rows,
+    constraints: Any,
 ) -> tuple[Array, Params, Array]:
     """One cycle of variational EM: the bound at `params`, then new parameters and moments.
 
     Any `moments` give a valid bound, and the next cycle's bound is no lower.
     """
-    coefficients = family.coefficients(params)
+    coefficients, place = family.coefficients(params), _pair_index(family.n_traits + 1)
 
-    def statistics(chunk: tuple[Moments, Rows]) -> tuple[tuple[Array, ...], Moments]:
+    def statistics(chunk: tuple[Moments, Rows]) -> tuple[tuple[Array, Statistics], Moments]:
         moments, (features, weights, _) = chunk
         xi = best_xi(coefficients, moments)
-        traits = posterior(family.coding, coefficients, xi, features)
+        traits = posterior(family, params, xi, features)
         joint = jnp.log(params["weights"])[:, None] + traits.log_evidence
         bounds = jax.nn.logsumexp(joint, axis=0)
         weighted = traits.moments * (weights * jnp.exp(joint - bounds))[:, None]
         centred, answered = _answers(family.coding, features, xi.dtype)
         linear = jnp.einsum("gtn,mn->gmt", weighted[:, : family.n_traits + 1], centred)
         quadratic = (answered * tangent(xi)[1]) @ weighted.mT
-        return (weights @ bounds, weighted[:, 0].sum(-1), linear, quadratic), traits.moments
+        by_block = None
+        if isinstance(family.coding, BlockCoding):
+            terms = weighted[:, place[[0, 0, -1], [0, -1, -1]]].sum(0).T
+            cases = family.coding.cases(features)
+            by_block = jax.ops.segment_sum(terms, cases, family.coding.n_blocks)
+        sums = Statistics(linear, quadratic, weighted.sum(-1), by_block)
+        return (weights @ bounds, sums), traits.moments
 
-    (bound, sizes, linear, quadratic), moments = accumulate(statistics, (moments, rows))
-    updated = family.maximise_quadratic(linear, quadratic[..., _pair_index(family.n_traits + 1)])
+    (bound, sums), moments = accumulate(statistics, (moments, rows))
+    sums = sums._replace(quadratic=sums.quadratic[..., place], moments=sums.moments[..., place])
+    updated, shift = family.maximise_bound(params, sums, constraints)
+    sizes, moments = sums.moments[:, 0, 0], moments if shift is None else _shifted(moments, shift)
     return bound, updated | {"weights": jnp.maximum(sizes / sizes.sum(), TINY)}, moments
+
+
+def _shifted(moments: Float[Array, "chunk cls pair row"], shift: Array) -> Array:
+    """The moments of the traits plus their class's `shift`."""
+    shift = jnp.pad(shift, ((0, 0), (1, 0)))[..., None]
+    first, second = np.triu_indices(shift.shape[1])
+    means = moments[:, :, : shift.shape[1]]
+    return (
+        moments
+        + shift[:, first] * (means + shift)[:, :, second]
+        + means[:, :, first] * shift[:, second]
+    )
 
 
 def _answers(coding: Coding, features: Array, dtype: np.dtype) -> tuple[Array, Array]:

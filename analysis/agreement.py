@@ -1,0 +1,55 @@
+"""How well two partitions of the rows agree."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.messages import listing
+from latentzoo.inference.result import Fit
+
+
+def adjusted_rand_index(first: Any, second: Any) -> float:
+    """Hubert and Arabie's agreement between two partitions: 1 if equal, about 0 by chance.
+
+    Each is a fit, which stands for its training rows' likeliest classes, or a label for each row.
+    A Series is matched by its index, and any other sequence by position. The weights of a fit's
+    rows count.
+    """
+    if isinstance(second, Fit):
+        first, second = second, first
+    weights = first.responses._weights if isinstance(first, Fit) else None
+    first, second = (one.predict() if isinstance(one, Fit) else one for one in (first, second))
+    rows = _as_series(first)
+    others = row_labels(second, rows.index, by_index=isinstance(first, pd.Series))
+    codes = [pd.factorize(column)[0] for column in (row_labels(rows, rows.index), others)]
+
+    def pairs(groups: np.ndarray) -> float:
+        sizes = np.bincount(pd.factorize(groups)[0], weights)
+        return float(sizes @ (sizes - 1) / 2)
+
+    both, one, other = pairs(codes[0] * len(rows) + codes[1]), pairs(codes[0]), pairs(codes[1])
+    chance = one * other / max(pairs(0 * codes[0]), 1e-300)
+    if np.isclose(one + other, 2 * chance, rtol=1e-12):  # both are one group, or all single rows
+        return 1.0
+    return (both - chance) / ((one + other) / 2 - chance)
+
+
+def row_labels(labels: Any, index: pd.Index, by_index: bool = True) -> pd.Series:
+    """A label for each row of `index`, or the reason why there is none."""
+    series = _as_series(labels)
+    if by_index and isinstance(labels, pd.Series) and not series.index.equals(index):
+        if not series.index.is_unique:
+            raise ValueError("The labels' index has duplicates, so they cannot be matched to rows.")
+        series = series.reindex(index)
+    if len(series) != len(index):
+        raise ValueError(f"There are {len(series):,} labels for {len(index):,} rows.")
+    if (absent := series.isna().to_numpy()).any():
+        raise ValueError(f"There is no label for row(s) {listing(index[absent])}.")
+    return series.set_axis(index)
+
+
+def _as_series(labels: Any) -> pd.Series:
+    if isinstance(labels, str) or len(getattr(labels, "shape", [0])) != 1 or not len(labels):
+        raise TypeError(f"Expected one label for each row, but got {type(labels).__name__}.")
+    return labels if isinstance(labels, pd.Series) else pd.Series(list(labels))

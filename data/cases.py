@@ -1,0 +1,29 @@
+"""The groups of rows that a `case` column defines."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+UNKNOWN = -1
+
+
+class Cases(NamedTuple):
+    column: pd.Series  # each row's label, under the column's name
+    labels: pd.Index  # the cases that a model can learn about, sorted
+    codes: np.ndarray  # (row,): the position among `labels`, or UNKNOWN
+
+    @classmethod
+    def of(cls, column: pd.Series, informative: np.ndarray) -> "Cases":
+        """The cases that have at least one `informative` row."""
+        _, distinct = pd.factorize(column[informative], sort=True)
+        labels = pd.Index(distinct.tolist(), tupleize_cols=False)
+        return cls(column, labels, labels.get_indexer(column.astype(object)))
+
+    def like(self, column: pd.Series) -> "Cases":
+        """Find other rows' labels among these, also where one side was read as text."""
+        codes = self.labels.get_indexer(column.astype(object))
+        by_text = {str(label): code for code, label in enumerate(self.labels)}
+        unmatched = (codes == UNKNOWN) & column.notna().to_numpy()
+        codes[unmatched] = [by_text.get(str(label), UNKNOWN) for label in column[unmatched]]
+        return Cases(column, self.labels, codes)

@@ -1,0 +1,118 @@
+"""Unconstrained coordinates for how the classes' covariances differ.
+
+Whatever they have in common belongs to the slopes. So the traits are scaled to make the logarithms
+of the covariances average to zero, and only the parts that vary have coordinates:
+
+- "volumes" (class): the logarithms of the volumes;
+- "shapes": the logarithms of the shapes; by class if they vary, and as whole matrices if the
+  orientations vary too;
+- "orientations" (class, trait, trait): matrices to orthonormalise, if only the orientations vary.
+
+Means and traces are removed on the way, so any values are valid.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from latentzoo.models.coding import AnyArray
+from latentzoo.models.family import Params
+from latentzoo.models.structure_step import common_axes
+from latentzoo.models.structures import Structure
+
+_HALVINGS = 7
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    """`structure` is the widest of its kind, so a part that is not "V" is left to the slopes."""
+
+    structure: Structure
+    n_classes: int
+    n_traits: int
+
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The shape of each array of coordinates."""
+        classes, traits = self.n_classes, self.n_traits
+        volume, shape, orientation = (part == "V" for part in self.structure)
+        shapes: dict[str, tuple[int, ...]] = {"volumes": (classes,)} if volume else {}
+        if shape:
+            shapes["shapes"] = (classes, traits, traits) if orientation else (classes, traits)
+        elif orientation:
+            shapes |= {"shapes": (1, traits), "orientations": (classes, traits, traits)}
+        return shapes
+
+    def covariances(self, values: Params, xp: AnyArray) -> AnyArray:
+        identity = np.eye(self.n_traits, dtype=bool)
+        logs = xp.zeros((self.n_classes, *identity.shape))
+        if "shapes" in values:
+            shapes = values["shapes"]
+            logs = (shapes + shapes.mT) / 2 if shapes.ndim == 3 else shapes[:, None] * identity
+            logs = logs - identity * xp.linalg.trace(logs)[:, None, None] / self.n_traits
+            if "orientations" in values:
+                axes = xp.linalg.qr(values["orientations"])[0]
+                logs = axes @ logs @ axes.mT
+            else:
+                logs = logs - logs.mean(0)
+        if "volumes" in values:
+            logs = logs + identity * (values["volumes"] - values["volumes"].mean())[:, None, None]
+        root = _exponential(logs / 2)
+        return root @ root
+
+    def of(self, covariances: AnyArray) -> Params:
+        """The inverse of `covariances`."""
+        xp = covariances.__array_namespace__()
+        variances, axes = xp.linalg.eigh(covariances)
+        logs = (axes * xp.log(variances)[:, None]) @ axes.mT
+        volumes = xp.log(variances).mean(1)
+        shapes = logs - volumes[:, None, None] * np.eye(self.n_traits)
+        if "orientations" in self.shapes:
+            shapes = (xp.log(variances) - volumes[:, None]).mean(0, keepdims=True)
+        elif self.structure.orientation != "V":
+            shapes = xp.linalg.diagonal(shapes)
+        values = {"volumes": volumes, "shapes": shapes, "orientations": axes}
+        return {name: values[name] for name in self.shapes}
+
+    def common_part(self, covariances: np.ndarray) -> np.ndarray:
+        """The matrix B for which `covariances` are B @ C @ B.T, with C that has coordinates."""
+        if "orientations" in self.shapes:
+            return np.eye(self.n_traits) * np.exp(
+                np.log(np.linalg.eigvalsh(covariances)).mean() / 2
+            )
+        basis = np.linalg.cholesky(covariances.mean(0))
+        if self.structure[1:] == ("V", "E"):
+            basis = basis @ common_axes(transformed(covariances, np.linalg.inv(basis)))
+        for _ in range(200):  # the Karcher mean; one step finds it if the matrices commute
+            variances, axes = np.linalg.eigh(transformed(covariances, np.linalg.inv(basis)))
+            logs = ((axes * np.log(variances)[:, None]) @ axes.mT).mean(0)
+            if np.abs(logs).max() < 1e-10:
+                break
+            spread = np.ptp(np.log(variances), axis=1).mean() if self.structure[2] == "V" else 0
+            basis = basis @ _exponential(logs / (2 + spread / 2))
+        return basis
+
+    def turned(self, values: Params, generator: AnyArray) -> Params:
+        """How the coordinates start to move when the slopes turn by slopes @ `generator`."""
+        if "orientations" in values:
+            return {"orientations": -generator @ values["orientations"]}
+        if "shapes" in values:
+            return {"shapes": values["shapes"] @ generator - generator @ values["shapes"]}
+        return {}
+
+
+def transformed(covariances: AnyArray, matrix: AnyArray) -> AnyArray:
+    """The (..., class, trait, trait) covariances of `matrix` times the traits."""
+    matrix = matrix[..., None, :, :]
+    return matrix @ covariances @ matrix.mT
+
+
+def _exponential(matrices: AnyArray) -> AnyArray:
+    """By scaling and squaring: unlike an eigendecomposition, smooth where eigenvalues meet."""
+    small, identity = matrices / 2**_HALVINGS, np.eye(matrices.shape[-1])
+    result = identity + small / 6
+    for order in range(5, 0, -1):
+        result = identity + small @ result / order
+    for _ in range(_HALVINGS):
+        result = result @ result
+    return result
