@@ -1,7 +1,7 @@
-"""Observed against expected patterns of answers.
+"""Observed against expected counts, of single answers and of whole patterns.
 
-Rows with gaps are compared among those with the same gaps, on the items they answered. That takes
-the gaps to be completely at random, and leaves no row out.
+Patterns with gaps are compared among those with the same gaps, on the items they answered. That
+takes the gaps to be completely at random, and leaves no row out.
 """
 
 from math import prod
@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from latentzoo.analysis.averaging import some_draws
+from latentzoo.analysis.profiles import class_expectations
 from latentzoo.data.items import GAP
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
 from latentzoo.inference.result import Fit
+from latentzoo.models.mclt_blocks import probabilities_by_block
 
 _FEWEST_PER_CELL = 5
 
@@ -25,6 +28,38 @@ class ChiSquare(NamedTuple):
     statistic: float
     df: int
     p_value: float | None
+
+
+def item_counts(fit: Fit) -> pd.DataFrame:
+    """How often each level of each categorical item was `observed`, and how often `expected` among
+    the rows that answered the item. `residual` is their difference in binomial deviations."""
+    coding, (codes, weights, _, cases) = fit._family.coding, fit.responses._patterns
+    answered = coding.answered(codes) * weights[:, None]
+    totals = answered.sum(0)[coding.item_of]
+    if coding.has_blocks:
+        assert cases is not None
+        draws = some_draws(fit)
+        ones = sum(map(probabilities_by_block, draws), np.zeros(())) / len(draws)
+        expected = totals.copy()
+        expected[coding.others] = (answered[:, coding.varying] * ones[cases]).sum(0)
+        expected[coding.others - 1] -= expected[coding.others]
+    else:
+        expected = totals * (fit._estimate["weights"] @ class_expectations(fit))
+    observed = weights @ (codes[:, coding.item_of] == coding.level_of)
+    kept = ~np.isin(coding.item_of, coding.measured)
+    observed, expected, totals = observed[kept], expected[kept], totals[kept]
+    variances = np.maximum(expected * (1 - expected / np.maximum(totals, 1e-300)), 1e-9)
+    levels = [(item.name, level) for item in fit.responses.items for level in item.levels]
+    if not levels:
+        raise ValueError("Counts are of categorical items, and this fit has none.")
+    return pd.DataFrame(
+        {
+            "observed": observed,
+            "expected": expected,
+            "residual": (observed - expected) / np.sqrt(variances),
+        },
+        pd.MultiIndex.from_tuples(levels, names=["item", "level"]),
+    )
 
 
 def pattern_table(fit: Fit, min_count: float = 0) -> pd.DataFrame:
@@ -84,9 +119,16 @@ def _counts(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray, Patterns]:
             f"Patterns are counted for categorical items, but {listing(continuous)} are "
             "continuous. Check the fit with lz.cross_validate_cells."
         )
-    codes, observed, _ = fit.responses._patterns
-    log_likelihood = fit._predict(None)[1].log_likelihood[observed > 0]
-    codes, observed = codes[observed > 0], observed[observed > 0]
+    if fit._family.coding.has_blocks:
+        raise ValueError(
+            "With a block effect a pattern has another probability in each block. Check the fit "
+            "with lz.item_counts or lz.cross_validate_cells."
+        )
+    # Equal rows are still apart if they belong to different cases.
+    codes, observed, of_row, _ = collapse(*fit.responses._patterns[:2])
+    log_likelihood = np.empty(len(codes))
+    log_likelihood[of_row] = fit._predict(None)[1].log_likelihood
+    codes, observed, log_likelihood = (v[observed > 0] for v in (codes, observed, log_likelihood))
     gaps = collapse((codes != GAP).astype(np.int8), observed)
     expected = gaps.weights[gaps.of_row] * np.exp(log_likelihood)
     return codes, observed, np.maximum(expected, 1e-290), gaps

@@ -17,12 +17,12 @@ def response_probabilities(fit: Fit) -> xr.DataArray:
 
     The traits are integrated out, and a posterior is averaged over 200 evenly spaced draws.
     """
-    return labelled_probabilities(fit, _class_expectations(fit)).rename("probability")
+    return labelled_probabilities(fit, class_expectations(fit)).rename("probability")
 
 
 def modal_responses(fit: Fit) -> pd.DataFrame:
     """Each class's commonest answer to each item. For a continuous item that is its mean."""
-    codes = fit._family.coding.best_guess(_class_expectations(fit))
+    codes = fit._family.coding.best_guess(class_expectations(fit))
     return fit.responses._decode(codes.T, fit._coordinates["class"])
 
 
@@ -31,7 +31,7 @@ def hellinger_distances(fit: Fit, *, total: bool = False) -> xr.DataArray:
 
     With `total`, the sum over the items. The distance takes no account of the order of levels.
     """
-    family, expected = fit._family, _class_expectations(fit)
+    family, expected = fit._family, class_expectations(fit)
     roots = np.sqrt(np.abs(family.coding.by_item(expected, 0)))
     squares = ((roots[:, None] - roots) ** 2).sum(-1) / 2
     if isinstance(family, MFAMDFamily):
@@ -61,5 +61,6 @@ def labelled_probabilities(fit: Fit, expected: np.ndarray) -> xr.DataArray:
 
 
 @in_float64
-def _class_expectations(fit: Fit) -> np.ndarray:
+def class_expectations(fit: Fit) -> np.ndarray:
+    """(class, response): the probabilities, with a continuous item's mean in its one place."""
     return averaging.average(fit._family, averaging.some_draws(fit), averaging.prior_rule(fit))

@@ -7,24 +7,32 @@ from scipy.special import expit
 from latentzoo.analysis import averaging
 from latentzoo.analysis.profiles import labelled_probabilities
 from latentzoo.data.messages import listing
-from latentzoo.inference import labels
 from latentzoo.inference.alignment import unstack
 from latentzoo.inference.result import Fit
 from latentzoo.inference.runtime import in_float64
 from latentzoo.models.family import Family, Params
-from latentzoo.models.mfamd import MFAMDFamily
+from latentzoo.models.logistic import LogisticFamily
+from latentzoo.models.mclt_blocks import median_probabilities_over_blocks
 from latentzoo.models.quadrature import Grid
 
 
 @in_float64
-def median_probabilities(fit: Fit) -> xr.DataArray:
-    """The probabilities of the answers of a class's median member, whose traits are 0.
+def median_probabilities(fit: Fit, *, block_adjusted: bool = False) -> xr.DataArray:
+    """The probabilities of the answers of a class's median member, whose traits are at its centre.
 
-    For LTA and MLTA they are (class, item), the probability of a 1; otherwise (class, response).
+    For LTA, MLTA and MCLT they are (class, item), the probability of a 1; otherwise (class,
+    response). A block effect is taken as 0 or, if `block_adjusted`, as each block's mean in turn,
+    and the probabilities are then averaged over the blocks.
     """
-    family = fit._family
-    if "intercepts" in family.dims:
-        probs = expit(_labelled_draws(fit)["intercepts"]).mean("draw")
+    family, coords = fit._family, fit._coordinates
+    if block_adjusted and not family.coding.has_blocks:
+        raise ValueError(f"block_adjusted=True needs a block effect, and {fit.model!r} has none.")
+    if isinstance(family, LogisticFamily):
+        values = expit(family.with_constants(family.median_logits(fit._ensemble))).mean(0)
+        if block_adjusted:
+            each = map(median_probabilities_over_blocks, averaging.some_draws(fit))
+            values[:, family.coding.varying] = np.mean(list(each), axis=0)
+        probs = xr.DataArray(values, [coords["class"], coords["item"]])
     else:
         median = Grid(np.zeros((1, family.n_traits)), np.zeros(1))
         probs = labelled_probabilities(
@@ -35,16 +43,14 @@ def median_probabilities(fit: Fit) -> xr.DataArray:
 
 def standardised_slopes(fit: Fit) -> xr.DataArray:
     """Slopes or loadings over sqrt(1 + their sum of squares), to read as correlations with the
-    traits. For a continuous item, its noise variance takes the place of the 1."""
+    traits. For a continuous item, its noise variance takes the place of the 1. For MCLT they are
+    those correlations under each class's own covariance."""
     family = fit._family
     if family.slope_name not in family.dims:
-        raise TypeError(f"{fit.model!r} has no slopes. Fit LTA, MLTA or MFAMD.")
-    slopes = _labelled_draws(fit)[family.slope_name]
-    if isinstance(family, MFAMDFamily):
-        scaled = slopes / family.deviations(family.report(fit._ensemble))[..., None]
-    else:
-        scaled = slopes / np.sqrt(1 + (slopes**2).sum("trait"))
-    return scaled.mean("draw").rename("standardised_slope")
+        raise TypeError(f"{fit.model!r} has no slopes. Fit a model with traits.")
+    values = family.correlations(family.report(fit._ensemble)).mean(0)
+    dims = ("class", *family.dims[family.slope_name][-2:])
+    return xr.DataArray(values, [fit._coordinates[dim] for dim in dims], name="standardised_slope")
 
 
 @in_float64
@@ -67,11 +73,6 @@ def lift(fit: Fit) -> xr.DataArray:
     return xr.DataArray(
         table, [coords["class"], coords["item"], coords["item"].rename("item2")], name="lift"
     )
-
-
-def _labelled_draws(fit: Fit) -> xr.Dataset:
-    reported = fit._family.report(fit._ensemble)
-    return labels.as_dataset(fit._family, fit.responses.items, reported, ("draw",))
 
 
 def _lift(family: Family, params: Params, rule: Grid) -> np.ndarray:

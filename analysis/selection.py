@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from html import escape
 from itertools import product
+from math import log
 from typing import Any
 
 import pandas as pd
@@ -15,6 +16,7 @@ from latentzoo.inference.methods import METHODS, resolve
 from latentzoo.inference.progress import progress_bar
 from latentzoo.inference.result import Fit
 from latentzoo.models.base import Model
+from latentzoo.models.mclt import MCLT
 
 CRITERIA = ("bic", "bic_star", "aic")
 
@@ -138,6 +140,16 @@ def select(
         warn(f"These did not converge, so their criteria may be too high: {listing(stopped)}.")
     announce(best)
     return Selection(_table(candidates, results, criterion), fits, best, criterion)
+
+
+def paper_bic(fit: Fit) -> float:
+    """An MCLT fit's BIC with `paper_n_parameters`, to compare with that paper's tables."""
+    if not isinstance(fit.model, MCLT):
+        raise TypeError(f"Only MCLT's paper has a count of its own; use fit.bic for {fit.model!r}.")
+    count = fit.model.paper_n_parameters(
+        fit._family.coding.n_logits, fit.params.sizes.get("block", 0)
+    )
+    return fit.bic + (count - fit.n_parameters) * log(fit.responses.sample_size)
 
 
 def _flag(fit: Fit | None) -> str:

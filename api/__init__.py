@@ -6,8 +6,9 @@ The names below are the public interface. The subpackages are private, and may c
 from importlib.metadata import version as _version
 
 from latentzoo.analysis.agreement import adjusted_rand_index
-from latentzoo.analysis.goodness import ChiSquare, chi_square, pattern_table, sspr
+from latentzoo.analysis.goodness import ChiSquare, chi_square, item_counts, pattern_table, sspr
 from latentzoo.analysis.identification import Identifiability, identifiability
+from latentzoo.analysis.plots import plot_trait_map
 from latentzoo.analysis.profiles import (
     clustering_uncertainty,
     hellinger_distances,
@@ -15,7 +16,7 @@ from latentzoo.analysis.profiles import (
     response_probabilities,
 )
 from latentzoo.analysis.readouts import lift, median_probabilities, standardised_slopes
-from latentzoo.analysis.selection import Selection, grid, select
+from latentzoo.analysis.selection import Selection, grid, paper_bic, select
 from latentzoo.analysis.uncertainty import standard_errors
 from latentzoo.analysis.validation import CellValidation, cross_validate_cells
 from latentzoo.data.datasets import load_dataset
@@ -59,12 +60,15 @@ __all__ = [
     "grid",
     "hellinger_distances",
     "identifiability",
+    "item_counts",
     "lift",
     "load",
     "load_dataset",
     "median_probabilities",
     "modal_responses",
+    "paper_bic",
     "pattern_table",
+    "plot_trait_map",
     "read",
     "response_probabilities",
     "select",

@@ -20,9 +20,16 @@ from latentzoo.data.reading import read_frame
 from latentzoo.data.responses import Responses
 from latentzoo.inference.methods import FITTERS, METHODS
 from latentzoo.models.base import Model
+from latentzoo.models.mclt import MCLT
 
 _MODELS = {kind.__name__.lower(): kind for kind in METHODS}
-_SETTINGS = {"n_classes": "--classes", "n_traits": "--traits", "slopes": "--slopes"}
+_SETTINGS = {
+    "n_classes": "--classes",
+    "n_traits": "--traits",
+    "slopes": "--slopes",
+    "covariance": "--covariance",
+    "block_effect": "--block-effect",
+}
 _DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1]}
 _OPTIONS = {
     "starts": "starts for each model",
@@ -79,14 +86,21 @@ def _fit(arguments: argparse.Namespace) -> None:
 
 def _models(arguments: argparse.Namespace) -> list[Model]:
     kind: Any = _MODELS[arguments.model]
-    taken = {field.name for field in fields(kind) if field.init}
+    taken = _settings_of(kind)
     settings = {name: values for name, values in _DEFAULTS.items() if name in taken}
     for name, flag in _SETTINGS.items():
         if (values := getattr(arguments, name)) is not None:
             if name not in taken:
-                raise ValueError(f"--model {arguments.model} takes no {flag}; --model mlta does.")
+                other = next(key for key, kind in _MODELS.items() if name in _settings_of(kind))
+                raise ValueError(
+                    f"--model {arguments.model} takes no {flag}; --model {other} does."
+                )
             settings[name] = values
     return grid(kind, **settings)
+
+
+def _settings_of(kind: Any) -> set[str]:
+    return {field.name for field in fields(kind) if field.init}
 
 
 def _responses(arguments: argparse.Namespace) -> Responses:
@@ -98,7 +112,8 @@ def _responses(arguments: argparse.Namespace) -> Responses:
         return column_names(frame, f"--{flag}", names)
 
     excluded = columns("exclude")
-    items = columns("items") or [name for name in frame if name != arguments.weights]
+    roles = {"weights": arguments.weights, "case": arguments.case}
+    items = columns("items") or [name for name in frame if name not in roles.values()]
     return Responses(
         frame,
         items=[name for name in items if name not in excluded],
@@ -106,8 +121,8 @@ def _responses(arguments: argparse.Namespace) -> Responses:
         nominal=columns("nominal"),
         continuous=columns("continuous"),
         missing=[code for text in arguments.missing for code in _words(text)],
-        weights=arguments.weights,
         weight_kind=arguments.weight_kind,
+        **roles,
     )
 
 
@@ -123,6 +138,10 @@ def _orders(frame: pd.DataFrame, given: list[str]) -> dict[Any, Any]:
 
 def _words(text: str) -> list[str]:
     return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def _structures(text: str) -> Sequence[str]:
+    return MCLT.STRUCTURES if text.lower() == "all" else _words(text.upper())
 
 
 def _counts(text: str) -> list[int]:
@@ -162,6 +181,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--traits", dest="n_traits", type=_counts, metavar="N", help="likewise; default: 1")
     add("--slopes", type=_words, metavar="KINDS", help="any of free,shared,rasch; default: free")
+    add(
+        "--covariance",
+        type=_structures,
+        metavar="KINDS",
+        help="mclt: as EVI,VVV or all; default: VVV",
+    )
+    add("--block-effect", action="store_const", const=True, help="mclt: an effect for each --case")
     add("--criterion", choices=CRITERIA, default="bic", help="default: bic")
 
     add = fit.add_argument_group("data (separate several values by commas or spaces)").add_argument
@@ -177,6 +203,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--continuous", metavar="COLUMN", help="measurements, even if whole numbers", **several)
     add("--missing", metavar="CODE", help="codes that stand for a gap, such as 99", **several)
+    add("--case", metavar="COLUMN", help="the column that groups rows")
     add("--weights", metavar="COLUMN", help="the column of row weights")
     add(
         "--weight-kind", choices=["frequency", "survey"], help="default: frequency if all are whole"

@@ -8,18 +8,9 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
-from scipy.special import comb
 
 import latentzoo as lz
 from latentzoo.data import households
-
-
-def adjusted_rand_index(first: pd.Series, second: pd.Series) -> float:
-    table = pd.crosstab(first, second).to_numpy()
-    both, rows, columns = (comb(counts, 2).sum() for counts in (table, table.sum(1), table.sum(0)))
-    chance = rows * columns / comb(table.sum(), 2)
-    return (both - chance) / ((rows + columns) / 2 - chance)
 
 
 def at_truth(fit: lz.Fit) -> lz.Fit:
@@ -42,4 +33,4 @@ if __name__ == "__main__":
     print(f"{search}\n{time.perf_counter() - started:.0f} s")
     right = next(fit for fit in search.fits if fit and fit.model == lz.MFAMD(3, 1))
     for name, fit in {"the best fit": search.best, "the true parameters": at_truth(right)}.items():
-        print(f"ARI of {name}: {adjusted_rand_index(fit.predict(), strata):.3f}")
+        print(f"ARI of {name}: {lz.adjusted_rand_index(fit, strata):.3f}")

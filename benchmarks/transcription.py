@@ -4,10 +4,12 @@ It shares nothing with the library. The tests take it as an oracle and the bench
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.special import expit, log_expit, logsumexp
+
+T = TypeVar("T")
 
 
 class Estimate(NamedTuple):
@@ -23,9 +25,14 @@ def random_start(rng: np.random.Generator, g: int, m: int, d: int) -> Estimate:
 def fit(
     x: np.ndarray, start: Estimate, shared: bool = False, tolerance: float = 0.01
 ) -> tuple[float, Estimate, int]:
-    """Iterate until Aitken's estimate of the limit settles: the bound, estimate and iterations."""
+    """The bound, the estimate and the number of iterations."""
+    return until_settled(iterates(x, start, shared), tolerance)
+
+
+def until_settled(cycles: Iterator[tuple[float, T]], tolerance: float) -> tuple[float, T, int]:
+    """Iterate until Aitken's estimate of the bound's limit settles."""
     bounds, limit = [], np.inf
-    for value, estimate in iterates(x, start, shared):
+    for value, estimate in cycles:
         bounds.append(value)
         if len(bounds) >= 3:
             older, old, new = bounds[-3:]

@@ -15,13 +15,15 @@ def accelerate(
 ) -> Iterator[tuple[float, np.ndarray, int]]:
     """Yield (objective, state, evaluations so far) once per cycle, the objective never falling.
 
-    `step` returns the objective at a state, and a state at which it is no lower. `adjust` may
-    improve a jump, given it and the two plain steps before it.
+    `step` returns the objective at a state, and a state at which it is no lower. Where a limit on
+    the parameters costs it a little, the better state stays the result. `adjust` may improve a
+    jump, given it and the two plain steps before it.
     """
     value, once = step(state)
-    used, longest = 1, 1.0
+    used, longest, best = 1, 1.0, (value, state)
     while True:
-        yield value, state, used
+        best = best if value < best[0] else (value, state)
+        yield *best, used
         stop_if_cancelled()
         floor, twice = step(once)
         move = once - state

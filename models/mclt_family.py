@@ -22,8 +22,9 @@ from latentzoo.models.coding import AnyArray
 from latentzoo.models.contrasts import Contrasts
 from latentzoo.models.family import Family, Params, TraitPrior
 from latentzoo.models.logistic import PROBIT_SCALE, LogisticFamily, Statistics
+from latentzoo.models.mclt_blocks import block_effects
 from latentzoo.models.mclt_chart import Chart
-from latentzoo.models.mclt_limits import LOGIT_LIMIT, VARIANCE_FLOOR, joint_slopes
+from latentzoo.models.mclt_limits import LOGIT_LIMIT, VARIANCE_FLOOR, joint_slopes, logit_variances
 from latentzoo.models.programs import sample_normal, sample_weights
 from latentzoo.models.structures import Structure
 
@@ -323,7 +324,7 @@ class MCLTFamily(LogisticFamily):
         covariances = reported["covariances"]
         deviations = np.sqrt(np.linalg.diagonal(covariances))[..., None, :]
         shared = reported["slopes"][..., None, :, :] @ covariances
-        return shared / deviations / np.sqrt(1 + _logit_variances(reported))[..., None]
+        return shared / deviations / np.sqrt(1 + logit_variances(reported))[..., None]
 
     def labels(self, items: Sequence[Item]) -> dict[str, list]:
         traits = list(range(self._n_own))
@@ -340,20 +341,6 @@ class MCLTFamily(LogisticFamily):
         return reported | mclt_limits.split_slopes(slopes, self._n_own)
 
 
-def block_effects(params: Params, cases: AnyArray) -> tuple[Array, Array]:
-    """(row,): the mean and variance of the effect. An unknown block has those of all together."""
-    means, variances = params["block_means"], params["block_variances"]
-    cases = np.array([-1], np.int32) if cases is None else cases
-    overall = variances.mean() + means.var()
-    return jnp.append(means, means.mean())[cases], jnp.append(variances, overall)[cases]
-
-
-def _logit_variances(params: Params) -> np.ndarray:
-    """(..., class, item)"""
-    slopes = params["slopes"][..., None, :, :]
-    return ((slopes @ params["covariances"]) * slopes).sum(-1)
-
-
 def _stretch(params: Params) -> np.ndarray:
     """About how much a median logit exceeds the log-odds averaged over the traits."""
-    return np.sqrt(1 + _logit_variances(params) / PROBIT_SCALE**2)
+    return np.sqrt(1 + logit_variances(params) / PROBIT_SCALE**2)

@@ -78,6 +78,12 @@ def split_slopes(slopes: AnyArray, n_traits: int) -> Params:
     return {"slopes": slopes[..., :n_traits]} | blocks
 
 
+def logit_variances(params: Params) -> np.ndarray:
+    """(..., class, item), without any block effect."""
+    slopes = params["slopes"][..., None, :, :]
+    return ((slopes @ params["covariances"]) * slopes).sum(-1)
+
+
 def second_moments(params: Params) -> AnyArray:
     """The mean of t @ t.T over the classes and blocks alike, for the traits t of `joint_slopes`."""
     means, xp = params["means"], params["means"].__array_namespace__()

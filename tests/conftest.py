@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import latentzoo as lz
+from benchmarks import simulations
 from benchmarks.bfi import load as load_bfi
 from tests import oracles_mixed
 
@@ -99,6 +100,30 @@ def mlta_fit(votes):
 @pytest.fixture(scope="session")
 def lca_posterior(survey):
     return lz.fit(lz.LCA(2), survey, method="nuts", chains=2, warmup=300, draws=400)
+
+
+@pytest.fixture(scope="session")
+def clusters():
+    """The answers and true classes of the MCLT paper's simulation."""
+    x, classes = simulations.draw(np.random.default_rng(0), simulations.PAPER, 500)
+    return pd.DataFrame(x), classes
+
+
+@pytest.fixture(scope="session")
+def mclt_fit(clusters):
+    return lz.fit(lz.MCLT(2, 2, "EVI"), clusters[0], starts=6)
+
+
+@pytest.fixture(scope="session")
+def panel():
+    frame, means = simulations.panel(0, [40, 25, 1, 60, 14], 12)
+    return frame.assign(q0=frame["q0"].mask(frame.index % 7 == 0)), means
+
+
+@pytest.fixture(scope="session")
+def block_fit(panel):
+    model = lz.MCLT(2, 1, block_effect=True)
+    return lz.fit(model, lz.Responses(panel[0], case="judge"), method="vem", starts=3)
 
 
 @pytest.fixture(scope="session")

@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import latentzoo as lz
+from tests import oracles_mclt
 
 
 def test_one_class_gives_the_classical_test_of_independence(survey):
@@ -44,3 +45,27 @@ def test_sspr_reproduces_table_3(nltcs, n_classes, published):
 def test_a_sparse_table_gets_a_warning(mlta_fit):
     with pytest.warns(lz.LatentZooWarning, match="not reliable"):
         lz.chi_square(mlta_fit)
+
+
+def test_item_counts_of_one_class_are_reproduced_exactly(survey):
+    table = lz.item_counts(lz.fit(lz.LCA(1), survey))
+    assert table.loc["pet", "observed"].to_dict() == survey["pet"].value_counts().to_dict()
+    np.testing.assert_allclose(table["expected"], table["observed"], atol=0.05)
+
+
+def test_expected_item_counts_add_up_each_rows_own_block(block_fit, panel):
+    params, one = block_fit.params, np.array([[1] + [np.nan] * 11])
+    sizes = panel[0].groupby("judge")["q0"].count()
+    effects = zip(params["block_means"].values, params["block_variances"].values, strict=True)
+    expected = sizes @ np.exp([oracles_mclt.rows(params, one, effect=e)[0] for e in effects])
+    counts = lz.item_counts(block_fit).loc["q0", "expected"]
+    assert counts.tolist() == pytest.approx([sizes.sum() - expected, expected], rel=1e-4)
+    with pytest.raises(ValueError, match="block effect"):
+        lz.pattern_table(block_fit)
+
+
+def test_patterns_are_counted_across_cases_that_the_model_ignores(votes):
+    frame, model = votes.iloc[:, :4], lz.MCLT(1, 1)
+    grouped = lz.Responses(frame.assign(group=np.arange(435) % 3), case="group")
+    tables = [lz.pattern_table(lz.fit(model, data, method="vem")) for data in (frame, grouped)]
+    np.testing.assert_allclose(*tables, rtol=0.01, atol=0.01)

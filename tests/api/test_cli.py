@@ -45,6 +45,16 @@ def test_types_can_be_declared_for_mixed_items(tmp_path, mixed):
     )
 
 
+def test_structures_and_blocks_reach_the_fit(tmp_path, panel, block_fit):
+    panel[0].to_csv(tmp_path / "t.csv", index=False)
+    model = ["--model=mclt", "--classes=2", "--covariance=all", "--block-effect", "--case=judge"]
+    flags = ["--method=vem", "--starts=3", f"--out={tmp_path}"]
+    assert main(["fit", str(tmp_path / "t.csv"), *model, *flags]) == 0
+    table = pd.read_csv(tmp_path / "selection.csv", index_col="covariance")
+    assert table.index.tolist() == ["EII", "VII"]
+    assert table["bic"]["VII"] == pytest.approx(block_fit.bic, abs=0.1)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
