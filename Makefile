@@ -30,6 +30,7 @@ lint: $(VENV)/.with-lint
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.samplers
+	$(BIN)/python -m benchmarks.mclt
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

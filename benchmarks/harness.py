@@ -12,6 +12,8 @@ from importlib.metadata import version
 from multiprocessing import get_context
 from typing import NamedTuple
 
+MOST_GB = 1.5
+
 Contender = Callable[[], Callable[[], float]]
 """Imports its library and loads the data, then returns the work to time, which gives a figure."""
 
@@ -22,6 +24,14 @@ class Measurement(NamedTuple):
     peak_gb: float  # of the whole process, imports included
 
 
+class Race(NamedTuple):
+    title: str
+    ours: Contender
+    peer_name: str
+    peer: Contender
+    target: float
+
+
 def measure(contender: Contender, repeats: int = 1) -> Measurement:
     """The run with the median time."""
     runs = []
@@ -29,6 +39,21 @@ def measure(contender: Contender, repeats: int = 1) -> Measurement:
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             runs.append(pool.submit(_run, contender).result())
     return sorted(runs)[repeats // 2]
+
+
+def race(entry: Race, repeats: int = 3) -> None:
+    """Print both times, and whether the targets were met."""
+    print(entry.title, flush=True)
+    us, peer = measure(entry.ours, repeats), measure(entry.peer)
+    for name, (seconds, optimum, peak) in {"latentzoo": us, entry.peer_name: peer}.items():
+        print(f"  {name:<10}{seconds:8.2f} s   optimum {optimum:.2f}   peak {peak:.2f} GB")
+    ratio = peer.seconds / us.seconds
+    checks = {
+        f"{ratio:.1f}x, target {entry.target}x": ratio >= entry.target,
+        "optimum at least the peer's": us.figure >= peer.figure - 0.05,
+        f"under {MOST_GB} GB": us.peak_gb < MOST_GB,
+    }
+    print(" ", "; ".join(f"{text}: {'met' if met else 'MISSED'}" for text, met in checks.items()))
 
 
 def machine(*packages: str) -> str:

@@ -6,15 +6,14 @@ python -m benchmarks.speed [lca] [lta] [vem]
 import sys
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 import latentzoo as lz
 from benchmarks import transcription
-from benchmarks.harness import Contender, machine, measure
+from benchmarks.harness import Race, machine, race
 
-MOST_GB = 1.5
 STARTS = 10  # as in the paper
 
 
@@ -53,14 +52,6 @@ def numpy_vem() -> Callable[[], float]:
     return lambda: max(transcription.fit(x, start)[0] for start in starts)
 
 
-class Race(NamedTuple):
-    title: str
-    ours: Contender
-    peer_name: str
-    peer: Contender
-    target: float
-
-
 RACES = {
     "lca": Race(
         f"LCA, 10 classes, {STARTS} starts",
@@ -80,21 +71,7 @@ RACES = {
 }
 
 
-def run(race: Race) -> None:
-    print(race.title, flush=True)
-    us, peer = measure(race.ours, repeats=3), measure(race.peer)
-    for name, (seconds, optimum, peak) in {"latentzoo": us, race.peer_name: peer}.items():
-        print(f"  {name:<10}{seconds:8.2f} s   optimum {optimum:.2f}   peak {peak:.2f} GB")
-    ratio = peer.seconds / us.seconds
-    checks = {
-        f"{ratio:.1f}x, target {race.target}x": ratio >= race.target,
-        "optimum at least the peer's": us.figure >= peer.figure - 0.05,
-        f"under {MOST_GB} GB": us.peak_gb < MOST_GB,
-    }
-    print(" ", "; ".join(f"{text}: {'met' if met else 'MISSED'}" for text, met in checks.items()))
-
-
 if __name__ == "__main__":
     print(machine("jax", "numpy", "stepmix", "mirt"))
     for chosen in sys.argv[1:] or RACES:
-        run(RACES[chosen])
+        race(RACES[chosen])

@@ -94,14 +94,19 @@ def bound(x: np.ndarray, estimate: Estimate, cycles: int = 300) -> float:
 
 
 def log_likelihood(x: np.ndarray, estimate: Estimate, points: int = 5) -> float:
-    """Step 5: Gauss-Hermite quadrature."""
+    """Step 5."""
+    return logsumexp(log_joint(x, estimate, points), axis=0).sum()
+
+
+def log_joint(x: np.ndarray, estimate: Estimate, points: int) -> np.ndarray:
+    """(class, row), by Gauss-Hermite quadrature."""
     eta, w, mu, sigma = estimate
     line, mass = np.polynomial.hermite_e.hermegauss(points)
     nodes = np.array(list(product(line, repeat=w.shape[1])))
     log_mass = np.log(list(product(mass / mass.sum(), repeat=w.shape[1]))).sum(1)
     logits = w @ (mu[..., None] + np.linalg.cholesky(sigma) @ nodes.T)
     given = x @ log_expit(logits) + (1 - x) @ log_expit(-logits)
-    return logsumexp(np.log(eta)[:, None, None] + log_mass + given, axis=(0, 2)).sum()
+    return logsumexp(np.log(eta)[:, None, None] + log_mass + given, axis=2)
 
 
 def _lambda(xi: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def as_html(fit: "Fit") -> str:
     parts = [f"<p><b>{escape(_title(fit))}</b></p><table>{facts}</table><ul>{warnings}</ul>"]
     for name, values in fit.params.items():
         if values.size and name != "weights":
-            across = [dim for dim in values.dims if dim in ("class", "trait")]
+            across = [dim for dim in values.dims if dim in ("class", "trait")][: values.ndim - 1]
             series = values.to_series()
             table = series.unstack(across, sort=False) if across else series.to_frame()
             parts.append(

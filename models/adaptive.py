@@ -14,11 +14,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from latentzoo.models import linalg
+from latentzoo.models.coding import softplus_sum
 from latentzoo.models.family import Family, Params
 from latentzoo.models.linalg import Matrices, Vectors
+from latentzoo.models.logistic import LogisticFamily
 from latentzoo.models.quadrature import Lattice
 
-Density = Callable[[Vectors], Float[Array, "cls row"]]
+Local = tuple[Float[Array, "cls row"], Vectors, Matrices]
+"""A log-density at one point for each class and row, its gradient, and minus its Hessian."""
 
 
 def place_nodes(
@@ -28,12 +31,12 @@ def place_nodes(
 
     Dividing by the normaliser makes the rule exact for a row whose posterior is normal.
     """
-    density = partial(_log_posterior, family, params, features)
     start = jnp.zeros((family.n_classes, family.n_traits, len(features)))
-    frozen = partial(_log_posterior, family, jax.lax.stop_gradient(params), features)
+    frozen = partial(_local, family, jax.lax.stop_gradient(params), features)
     mode, covariance = _find_mode(frozen, start)
-    mode += linalg.apply(covariance, _gradient(density, mode))  # carries the mode's derivative
-    covariance, log_precision = linalg.invert(_curvature(density, mode))
+    _, gradient, _ = _local(family, params, features, mode)
+    mode += linalg.apply(covariance, gradient)  # carries the mode's derivative
+    covariance, log_precision = linalg.invert(_local(family, params, features, mode)[2])
 
     standard, log_proposal = _standard_nodes(family, lattice, features)
     offsets = jnp.einsum("gijn,nqj->gnqi", linalg.cholesky(covariance), standard)
@@ -43,25 +46,44 @@ def place_nodes(
     return family.locate(params, traits, family.coding.cases(features)), log_weights, normaliser
 
 
-def _log_posterior(family: Family, params: Params, features: Array, traits: Vectors) -> Array:
-    located = family.locate(params, traits.mT[:, :, None], family.coding.cases(features))
-    given = family.log_conditional(params, located, features)
-    return given[..., 0] - 0.5 * (traits**2).sum(1)
+def _local(family: Family, params: Params, features: Array, traits: Vectors) -> Local:
+    """Of the log-posterior of the standardised traits."""
+    if isinstance(family, LogisticFamily):
+        return _logistic_local(family, params, features, traits)
+
+    def density(these: Vectors) -> Array:
+        located = family.locate(params, these.mT[:, :, None], family.coding.cases(features))
+        return family.log_conditional(params, located, features)[..., 0] - 0.5 * (these**2).sum(1)
+
+    gradient, along = jax.linearize(jax.grad(lambda these: density(these).sum()), traits)
+    columns = jax.vmap(lambda axis: along(jnp.broadcast_to(axis[:, None], traits.shape)), 0, 1)
+    return density(traits), gradient, -columns(jnp.eye(traits.shape[1]))
 
 
-def _gradient(density: Density, traits: Vectors) -> Vectors:
-    return jax.grad(lambda these: density(these).sum())(traits)
+def _logistic_local(
+    family: LogisticFamily, params: Params, features: Array, traits: Vectors
+) -> Local:
+    """In closed form, which is several times quicker to compile and to run."""
+    coefficients = family.coefficients(params)
+    slopes, located = coefficients[..., 1:], traits
+    if (prior := family.trait_prior(params, family.coding.cases(features))) is not None:
+        located = prior.means + linalg.apply(prior.factors, traits)
+    logits = coefficients[..., :1] + slopes @ located
+    chosen, answered = (part.T for part in family.coding.split(features.astype(traits.dtype)))
+    probs = jax.nn.sigmoid(logits)
+    height = (chosen * logits).sum(1) - softplus_sum(logits, answered, 1)
+    gradient = slopes.mT @ (chosen - answered * probs)
+    pairs = jax.lax.collapse(linalg.outer(slopes.mT), 1, 3)
+    curvature = (pairs @ (answered * probs * (1 - probs))).reshape(linalg.outer(traits).shape)
+    if prior is not None:
+        gradient = linalg.apply(prior.factors.swapaxes(1, 2), gradient)
+        for _ in range(2):
+            curvature = (curvature[:, :, None] * prior.factors[:, :, :, None]).sum(1).swapaxes(1, 2)
+    identity = jnp.eye(family.n_traits)[..., None]
+    return height - 0.5 * (traits**2).sum(1), gradient - traits, curvature + identity
 
 
-def _curvature(density: Density, traits: Vectors) -> Matrices:
-    def along(axis: Array) -> Vectors:
-        direction = jnp.broadcast_to(axis[:, None], traits.shape)
-        return jax.jvp(partial(_gradient, density), (traits,), (direction,))[1]
-
-    return -jax.vmap(along, out_axes=1)(jnp.eye(traits.shape[1]))
-
-
-def _find_mode(density: Density, start: Vectors) -> tuple[Vectors, Matrices]:
+def _find_mode(local: Callable[[Vectors], Local], start: Vectors) -> tuple[Vectors, Matrices]:
     """Newton's method, with each row halving its own step until that goes uphill."""
     precision = float(jnp.finfo(start.dtype).eps) ** 0.5
 
@@ -72,9 +94,9 @@ def _find_mode(density: Density, start: Vectors) -> tuple[Vectors, Matrices]:
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
         count, traits, height, covariance, step = state
         trial = traits + step
-        trial_height = density(trial)
-        trial_covariance, _ = linalg.invert(_curvature(density, trial))
-        trial_step = linalg.apply(trial_covariance, _gradient(density, trial))
+        trial_height, gradient, curvature = local(trial)
+        trial_covariance, _ = linalg.invert(curvature)
+        trial_step = linalg.apply(trial_covariance, gradient)
         better = trial_height > height - 1e3 * precision**2 * jnp.abs(height)
         return (
             count + 1,

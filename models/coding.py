@@ -10,7 +10,7 @@ A gap is zero in both parts. A constant item has no other level, and takes no pa
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from math import prod
 from typing import Any
 
@@ -122,6 +122,8 @@ class Coding:
     def log_prob(self, logits: Float[Array, "... logit"], features: Array) -> Float[Array, "..."]:
         """The log-probability of `features`, which broadcast against the `logits`."""
         chosen, answered = self.split(features.astype(logits.dtype))
+        if max(self.sizes) == 2:
+            return (chosen * logits).sum(-1) - softplus_sum(logits, answered, -1)
         normalisers = answered * self.log_normalisers(logits)
         if normalisers.shape[-1] == logits.shape[-1]:
             return (chosen * logits - normalisers).sum(-1)
@@ -170,6 +172,27 @@ class Coding:
     def item_totals(self, values: AnyArray) -> AnyArray:
         """(..., response): the sum of `values` over the levels of each response's item."""
         return self.by_item(values, 0).sum(-1)[..., self.item_of]
+
+
+def log_product(factors: Array, axis: int) -> Array:
+    """The sum of the logarithms of `factors` from 1 to 2, by one logarithm for many of them."""
+    size, most = factors.shape[axis], int(jnp.finfo(factors.dtype).maxexp) - 1
+    parts = jnp.split(factors, range(most, size, most), axis) if size > most else [factors]
+    return sum((jnp.log(part.prod(axis)) for part in parts), jnp.zeros((), factors.dtype))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def softplus_sum(logits: Array, answered: Array, axis: int) -> Array:
+    """The sum of log(1 + exp(logits)) over the `answered` items, which are 0 or 1."""
+    factors = 1 + answered * jnp.exp(-jnp.abs(logits))
+    return (answered * jnp.maximum(logits, 0)).sum(axis) + log_product(factors, axis)
+
+
+@softplus_sum.defjvp
+def _softplus_sum_jvp(axis: int, point: Any, tangents: Any) -> tuple[Array, Array]:
+    logits, answered = point
+    slope = answered * jax.nn.sigmoid(logits)
+    return softplus_sum(logits, answered, axis), (slope * tangents[0]).sum(axis)
 
 
 @jax.custom_jvp

@@ -10,6 +10,7 @@ from numpyro.infer import MCMC, NUTS
 
 import latentzoo as lz
 from benchmarks import simulations, transcription_mclt
+from latentzoo.inference.alignment import unstack
 from latentzoo.inference.problem import Problem
 from latentzoo.inference.starts import Starts
 from latentzoo.inference.vem import VariationalEM
@@ -126,9 +127,18 @@ def test_the_votes_beat_the_papers_bic_and_list_the_party_split(votes_ab):
     qmc = oracles_mclt.rows(fit.params, oracles.binary(votes_ab), 2**19).sum()
     assert fit.log_likelihood == pytest.approx(qmc, abs=0.5)
 
-    others = (fit.at_optimum(k) for k in fit.optima.index)
-    split = next(other for other in others if lz.adjusted_rand_index(other, party) > 0.6)
+    x = oracles.binary(votes_ab)
+    estimates = [oracles_mclt.estimate(optimum) for optimum in unstack(fit._optima)]
+    partitions = [transcription_mclt.log_joint(x, each, 5).argmax(0) for each in estimates]
+    number = int(np.argmax([lz.adjusted_rand_index(each, party) for each in partitions]))
+    split = fit.at_optimum(number)
     assert np.abs(fit.optima["objective"] - split.bound).min() < 0.5
+
+    # The paper's index is 0.64. How near that another fit must come is a matter of sampling error.
+    classes, labels = split.predict().to_numpy(), party.to_numpy()
+    samples = np.random.default_rng(0).integers(435, size=(200, 435))
+    error = np.std([lz.adjusted_rand_index(classes[rows], labels[rows]) for rows in samples])
+    assert lz.adjusted_rand_index(split, party) > 0.64 - 2 * error
 
 
 @pytest.mark.slow
