@@ -174,10 +174,10 @@ class Coding:
         return self.by_item(values, 0).sum(-1)[..., self.item_of]
 
 
-def log_product(factors: Array, axis: int) -> Array:
+def _log_product(factors: Array, axis: int) -> Array:
     """The sum of the logarithms of `factors` from 1 to 2, by one logarithm for many of them."""
     size, most = factors.shape[axis], int(jnp.finfo(factors.dtype).maxexp) - 1
-    parts = jnp.split(factors, range(most, size, most), axis) if size > most else [factors]
+    parts = jnp.split(factors, list(range(most, size, most)), axis)
     return sum((jnp.log(part.prod(axis)) for part in parts), jnp.zeros((), factors.dtype))
 
 
@@ -185,7 +185,7 @@ def log_product(factors: Array, axis: int) -> Array:
 def softplus_sum(logits: Array, answered: Array, axis: int) -> Array:
     """The sum of log(1 + exp(logits)) over the `answered` items, which are 0 or 1."""
     factors = 1 + answered * jnp.exp(-jnp.abs(logits))
-    return (answered * jnp.maximum(logits, 0)).sum(axis) + log_product(factors, axis)
+    return (answered * jnp.maximum(logits, 0)).sum(axis) + _log_product(factors, axis)
 
 
 @softplus_sum.defjvp

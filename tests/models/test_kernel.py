@@ -56,3 +56,13 @@ def test_both_kinds_of_rule_give_the_likelihood_and_its_gradient(adaptive, level
         step = 1e-5 * rng.standard_normal(values.shape)
         up, down = (oracles.mlta_rows(params | {name: values + s}, x).sum() for s in (step, -step))
         assert (gradient[name] * step).sum() == pytest.approx((up - down) / 2, abs=1e-7)
+
+
+@pytest.mark.parametrize("n_items", [3, 2500])
+@pytest.mark.parametrize("wide", [False, True])
+def test_softplus_sums_do_not_overflow_over_many_items(n_items, wide):
+    rng = np.random.default_rng(0)
+    logits, answered = rng.normal(0, 0.1, (2, n_items)), rng.random(n_items) < 0.9
+    with jax.enable_x64(wide):
+        total = softplus_sum(logits, answered, -1)
+    np.testing.assert_allclose(total, np.logaddexp(0, logits) @ answered, 1e-12 if wide else 1e-5)
