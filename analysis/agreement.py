@@ -12,13 +12,13 @@ from latentzoo.inference.result import Fit
 def adjusted_rand_index(first: Any, second: Any) -> float:
     """Hubert and Arabie's agreement between two partitions: 1 if equal, about 0 by chance.
 
-    Each is a fit, which stands for its training rows' likeliest classes, or a label for each row.
+    Each is a fit, which stands for the likeliest classes of its training rows or cases, or labels.
     A Series is matched by its index, and any other sequence by position. The weights of a fit's
     rows count.
     """
     if isinstance(second, Fit):
         first, second = second, first
-    weights = first.responses._weights if isinstance(first, Fit) else None
+    weights = first._units.weights if isinstance(first, Fit) else None
     first, second = (one.predict() if isinstance(one, Fit) else one for one in (first, second))
     rows = _as_series(first)
     others = row_labels(second, rows.index, by_index=isinstance(first, pd.Series))

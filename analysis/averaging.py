@@ -20,12 +20,12 @@ _NODE_BLOCK = 4096
 
 def some_draws(fit: Fit) -> list[Params]:
     """The parameters to average over."""
-    return unstack(fit._ensemble, _MOST_DRAWS if fit._family.n_traits else None)
+    return unstack(fit._ensemble, _MOST_DRAWS if fit._row_family.n_traits else None)
 
 
 def prior_rule(fit: Fit) -> Grid:
     """A grid, or Sobol's points where that would be too large; coarser if there are many draws."""
-    n_traits, fine = fit._family.n_traits, fit._draws is None
+    n_traits, fine = fit._row_family.n_traits, fit._draws is None
     if n_traits <= 3:
         rule = Ladder(n_traits, adaptive=False, first=0).rule((10 if fine else 7) - 2 * n_traits)
         assert isinstance(rule, Grid)

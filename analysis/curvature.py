@@ -5,14 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from latentzoo.inference import integration, labels
+from latentzoo.inference import labels
 from latentzoo.inference.lbfgs import maximise
 from latentzoo.inference.objective import Objective, hessian
-from latentzoo.inference.problem import as_rows
 from latentzoo.inference.result import Fit
-from latentzoo.models.family import Family, Params
-from latentzoo.models.marginal import bound_for
-from latentzoo.models.quadrature import Ladder
+from latentzoo.models.family import BaseFamily, Params
 
 MOST_PARAMETERS = 3000
 
@@ -64,7 +61,7 @@ class Summit:
         return cls(objective, point, axes, variances, at_limit, undetermined)
 
 
-def reported(family: Family, free: np.ndarray, reference: Params | None) -> np.ndarray:
+def reported(family: BaseFamily, free: np.ndarray, reference: Params | None) -> np.ndarray:
     """The parameters that users see, as a vector, with the traits turned to match `reference`."""
     params = family.from_free(free)
     params = params if reference is None else family.orient(params, reference)
@@ -87,9 +84,8 @@ def check_size(fit: Fit) -> None:
 
 def _objective(fit: Fit) -> Objective:
     check_size(fit)
-    family = fit._family
-    rows = as_rows(family, fit.responses._patterns)
+    problem = fit._pose(fit._family, fit.responses)
     if fit.bound is not None:
-        return Objective.of(family, bound_for(family), rows)
-    level = integration.adequate_level(family, [fit._estimate], rows, _GRADIENT_BUDGET)
-    return Objective.of(family, Ladder.for_family(family).rule(level), rows)
+        return Objective(fit._family, problem.bound())
+    level = problem.adequate_level([fit._estimate], _GRADIENT_BUDGET)
+    return Objective(fit._family, problem.likelihood(level))

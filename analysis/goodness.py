@@ -33,7 +33,7 @@ class ChiSquare(NamedTuple):
 def item_counts(fit: Fit) -> pd.DataFrame:
     """How often each level of each categorical item was `observed`, and how often `expected` among
     the rows that answered the item. `residual` is their difference in binomial deviations."""
-    coding, (codes, weights, _, cases) = fit._family.coding, fit.responses._patterns
+    coding, (codes, weights, _, cases) = fit._row_family.coding, fit.responses._patterns
     answered = coding.answered(codes) * weights[:, None]
     totals = answered.sum(0)[coding.item_of]
     if coding.has_blocks:
@@ -96,7 +96,7 @@ def chi_square(fit: Fit) -> ChiSquare:
     """Pearson's test over all possible patterns. It warns where the p-value means little."""
     _, observed, expected, gaps = _counts(fit)
     statistic = float(((observed - expected) ** 2 / expected).sum() + (observed - expected).sum())
-    sizes = np.array(fit._family.coding.sizes)
+    sizes = np.array(fit._row_family.coding.sizes)
     n_cells = sum(prod(sizes[answered == 1].tolist()) for answered in gaps.codes)
     df = n_cells - len(gaps.codes) - fit.n_parameters
     if df <= 0:
@@ -119,7 +119,7 @@ def _counts(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray, Patterns]:
             f"Patterns are counted for categorical items, but {listing(continuous)} are "
             "continuous. Check the fit with lz.cross_validate_cells."
         )
-    if fit._family.coding.has_blocks:
+    if fit._row_family.coding.has_blocks:
         raise ValueError(
             "With a block effect a pattern has another probability in each block. Check the fit "
             "with lz.item_counts or lz.cross_validate_cells."

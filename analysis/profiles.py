@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.analysis import averaging
+from latentzoo.inference.hierarchical.result import HierarchicalFit
 from latentzoo.inference.result import Fit
 from latentzoo.inference.runtime import in_float64
 from latentzoo.models.mfamd import MFAMDFamily
@@ -15,14 +16,19 @@ from latentzoo.models.mfamd import MFAMDFamily
 def response_probabilities(fit: Fit) -> xr.DataArray:
     """(class, response): how often a class gives each level of each categorical item.
 
-    The traits are integrated out, and a posterior is averaged over 200 evenly spaced draws.
+    The traits are integrated out, and a posterior is averaged over 200 evenly spaced draws. For a
+    `HierarchicalMixture` they are (state, response), averaged over the situations.
     """
+    if isinstance(fit, HierarchicalFit):
+        if "probs" not in fit.params:
+            raise ValueError("Probabilities are of categorical items, and this fit has none.")
+        return fit.params["probs"].rename("probability")
     return labelled_probabilities(fit, class_expectations(fit)).rename("probability")
 
 
 def modal_responses(fit: Fit) -> pd.DataFrame:
     """Each class's commonest answer to each item. For a continuous item that is its mean."""
-    codes = fit._family.coding.best_guess(class_expectations(fit))
+    codes = fit._row_family.coding.best_guess(class_expectations(fit))
     return fit.responses._decode(codes.T, fit._coordinates["class"])
 
 
@@ -31,7 +37,7 @@ def hellinger_distances(fit: Fit, *, total: bool = False) -> xr.DataArray:
 
     With `total`, the sum over the items. The distance takes no account of the order of levels.
     """
-    family, expected = fit._family, class_expectations(fit)
+    family, expected = fit._row_family, class_expectations(fit)
     roots = np.sqrt(np.abs(family.coding.by_item(expected, 0)))
     squares = ((roots[:, None] - roots) ** 2).sum(-1) / 2
     if isinstance(family, MFAMDFamily):
@@ -55,7 +61,7 @@ def clustering_uncertainty(fit: Fit, data: Any = None) -> pd.Series:
 
 def labelled_probabilities(fit: Fit, expected: np.ndarray) -> xr.DataArray:
     """Label (class, response) expectations, without the places of the continuous items."""
-    coding, coords = fit._family.coding, fit._coordinates
+    coding, coords = fit._row_family.coding, fit._coordinates
     categorical = ~np.isin(coding.item_of, coding.measured)
     return xr.DataArray(expected[:, categorical], [coords["class"], coords["response"]])
 
@@ -63,4 +69,4 @@ def labelled_probabilities(fit: Fit, expected: np.ndarray) -> xr.DataArray:
 @in_float64
 def class_expectations(fit: Fit) -> np.ndarray:
     """(class, response): the probabilities, with a continuous item's mean in its one place."""
-    return averaging.average(fit._family, averaging.some_draws(fit), averaging.prior_rule(fit))
+    return averaging.average(fit._row_family, averaging.some_draws(fit), averaging.prior_rule(fit))

@@ -24,7 +24,7 @@ def median_probabilities(fit: Fit, *, block_adjusted: bool = False) -> xr.DataAr
     response). A block effect is taken as 0 or, if `block_adjusted`, as each block's mean in turn,
     and the probabilities are then averaged over the blocks.
     """
-    family, coords = fit._family, fit._coordinates
+    family, coords = fit._row_family, fit._coordinates
     if block_adjusted and not family.coding.has_blocks:
         raise ValueError(f"block_adjusted=True needs a block effect, and {fit.model!r} has none.")
     if isinstance(family, LogisticFamily):
@@ -45,7 +45,7 @@ def standardised_slopes(fit: Fit) -> xr.DataArray:
     """Slopes or loadings over sqrt(1 + their sum of squares), to read as correlations with the
     traits. For a continuous item, its noise variance takes the place of the 1. For MCLT they are
     those correlations under each class's own covariance."""
-    family = fit._family
+    family = fit._row_family
     if family.slope_name not in family.dims:
         raise TypeError(f"{fit.model!r} has no slopes. Fit a model with traits.")
     values = family.correlations(family.report(fit._ensemble)).mean(0)
@@ -60,7 +60,7 @@ def lift(fit: Fit) -> xr.DataArray:
 
     A posterior is averaged over 200 evenly spaced draws.
     """
-    family = fit._family
+    family = fit._row_family
     if others := [item.name for item in fit.responses.items if len(item.levels) not in (1, 2)]:
         raise ValueError(f"Lift is for binary items, but {listing(others)} are not binary.")
     n_items, varying = len(family.coding.sizes), family.coding.varying

@@ -1,6 +1,6 @@
 """Fit several models to one table, and compare them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, fields
 from html import escape
 from itertools import product
@@ -66,7 +66,7 @@ def grid(model: type[Model], **settings: Any) -> list[Model]:
     if not isinstance(model, type) or model not in METHODS:
         raise TypeError(f"grid takes a model class, such as lz.MLTA, not {model!r}.")
     choices = {
-        name: list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        name: list(given) if _depth(given) > model._nesting.get(name, 0) else [given]
         for name, given in settings.items()
     }
     if empty := [name for name, values in choices.items() if not values]:
@@ -152,6 +152,13 @@ def paper_bic(fit: Fit) -> float:
     return fit.bic + (count - fit.n_parameters) * log(fit.responses.sample_size)
 
 
+def _depth(value: Any) -> int:
+    """How many levels of lists it has."""
+    if not isinstance(value, Iterable) or isinstance(value, str):
+        return 0
+    return 1 if isinstance(value, Iterator) else 1 + max(map(_depth, value), default=0)
+
+
 def _flag(fit: Fit | None) -> str:
     if fit is None:
         return "failed"
@@ -170,6 +177,13 @@ def _table(models: list[Any], results: list[Fit | Exception], criterion: str) ->
         }
         for model in models
     )
+    unused = [
+        field.name
+        for field in fields(models[0])
+        if (field.kw_only or field.name in models[0]._nesting) and field.name in settings
+        if (settings[field.name].map(repr) == repr(field.default)).all()
+    ]
+    settings = settings.drop(columns=unused)
     if len({type(model) for model in models}) > 1:
         settings.insert(1, "family", [type(model).__name__ for model in models])
     figures = pd.DataFrame(

@@ -7,7 +7,7 @@ import xarray as xr
 
 from latentzoo.analysis.curvature import Summit, reported
 from latentzoo.data.messages import listing, warn, whole_number
-from latentzoo.data.responses import Responses
+from latentzoo.data.weights import Units
 from latentzoo.inference import labels
 from latentzoo.inference.lbfgs import Evaluation, maximise
 from latentzoo.inference.progress import tracked_map
@@ -34,7 +34,7 @@ def standard_errors(
     Args:
         fit: Any fit.
         method: "information" inverts the curvature of what the fit maximised. "jackknife" refits
-            without each row in turn; it suits survey weights, and "vem" and "svi", whose bound is
+            without each row or case in turn; it suits survey weights, and "vem" and "svi", whose bound is
             more curved than the likelihood.
         groups: Leave out each of so many random groups of rows instead, for a quicker jackknife.
         seed: The seed of those groups.
@@ -74,8 +74,8 @@ def standard_errors(
 def _jackknife(
     fit: Fit, summit: Summit, groups: int | None, seed: int, progress: bool
 ) -> np.ndarray:
-    weights = fit.responses._patterns.weights
-    removed, counts = _deletions(fit.responses, groups, seed)
+    weights = np.bincount(fit._units.places, fit._units.weights)
+    removed, counts = _deletions(fit._units, groups, seed)
     ones = np.ones(summit.axes.shape[1])
 
     def refit(deletion: int) -> np.ndarray:
@@ -95,12 +95,12 @@ def _jackknife(
 
 
 def _deletions(
-    responses: Responses, groups: int | None, seed: int
+    units: Units, groups: int | None, seed: int
 ) -> tuple[Callable[[int], np.ndarray], np.ndarray]:
     """The weight that each deletion takes from each pattern, and how many deletions are alike."""
-    _, totals, of_row, _ = responses._patterns
-    if responses._weight_kind == "survey":
-        rows = np.column_stack([of_row, responses._weights])[responses._weights > 0]
+    totals = np.bincount(units.places, units.weights)
+    if units.kind == "survey":
+        rows = np.column_stack([units.places, units.weights])[units.weights > 0]
         kinds, counts = np.unique(rows, axis=0, return_counts=True)
         patterns, each = kinds[:, 0].astype(int), kinds[:, 1]
     else:

@@ -75,7 +75,8 @@ def cross_validate_cells(
         for hidden in (fold_of == fold for fold in range(folds)):
             seen = responses._with_codes(np.where(hidden, gaps, codes))
             refit = fit_quietly(fit.model, seen, fit.method, fit.seed, progress, fit._options)
-            expected = refit._predict(None, "responses")[1].overall[seen._patterns.of_row]
+            _, expected, of_row = refit._expectations(None)
+            expected = expected[of_row]
             guesses[hidden] = coding.best_guess(expected)[hidden]
             chances[hidden] = np.take_along_axis(expected, own, 1)[hidden]
             unfinished += not refit.converged

@@ -25,7 +25,11 @@ from latentzoo.data.reading import read
 from latentzoo.data.responses import Responses
 from latentzoo.inference.fitting import fit
 from latentzoo.inference.gibbs import GibbsKernel
-from latentzoo.inference.result import Fit, load
+from latentzoo.inference.hierarchical.result import HierarchicalFit
+from latentzoo.inference.loading import load
+from latentzoo.inference.result import Fit
+from latentzoo.models.hierarchical.family import HierarchicalPriors
+from latentzoo.models.hierarchical.model import HierarchicalMixture
 from latentzoo.models.lca import LCA, LCAPriors
 from latentzoo.models.mclt import MCLT
 from latentzoo.models.mclt_family import MCLTPriors
@@ -44,6 +48,9 @@ __all__ = [
     "ChiSquare",
     "Fit",
     "GibbsKernel",
+    "HierarchicalFit",
+    "HierarchicalMixture",
+    "HierarchicalPriors",
     "Identifiability",
     "LCAPriors",
     "LatentZooWarning",

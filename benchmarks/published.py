@@ -54,3 +54,51 @@ VOTES_LOG_LIKELIHOODS = {
     if value is not None
 }
 """By (classes, traits, slopes)."""
+
+
+def _cells(*rows: tuple[int, ...]) -> dict[tuple[int, int | None], int]:
+    """From rows of 2 to 4 states, each for 1 to 4 classes and then for fixed membership."""
+    return {
+        (classes, states) if classes < 5 else (states, None): value
+        for states, row in enumerate(rows, 2)
+        for classes, value in enumerate(row, 1)
+    }
+
+
+VERMUNT_BIC = {
+    "soybean": {(1, 1): 3014, (1, None): 3014}
+    | _cells(
+        (2999, 2761, 2768, 2776, 2752),
+        (2996, 2751, 2690, 2700, 2665),
+        (3004, 2755, 2698, 2667, 2618),
+    ),
+    "anger": {(1, 1): 5257, (1, None): 5257}
+    | _cells(
+        (5119, 5114, 5118, 5127, 5217),
+        (5127, 5115, 5117, 5129, 5209),
+        (5142, 5121, 5111, 5125, 5208),
+    ),
+}
+"""Vermunt's Tables 1 and 2 by classes and states, which are None for fixed membership."""
+
+VERMUNT_REFITTED = {
+    ("soybean", (1, 1)): (-1468.41, 19),
+    ("soybean", (3, 3)): (-1269.63, 37),
+    ("soybean", (4, None)): (-1234.09, 37),
+    ("anger", (1, 1)): (-2508.46, 52),
+    ("anger", (2, None)): (-2467.93, 61),
+    ("anger", (3, 4)): (-2354.11, 87),
+}
+"""The log-likelihoods and parameter counts of an independent refit of some of those cells."""
+
+VERMUNT_WEIGHTS = (0.65, 0.23, 0.12)
+VERMUNT_STATE_PROBS = ((0.71, 0.2, 0.1, 0), (0.02, 0.11, 0.45, 0.42), (0.06, 0.68, 0, 0.26))
+"""Table 3, by class and state."""
+
+VERMUNT_PROBS = (
+    (0.39, 0.2, 0.16, 0.28, 0.58, 0.57, 0.46, 0.42),
+    (0.02, 0.1, 0.92, 0.94, 0.56, 0.51, 0.3, 0.19),
+    (0.8, 0.99, 0, 0.04, 0.58, 0.64, 0.55, 0.54),
+    (0.29, 0.35, 0.39, 0.44, 0.42, 0.99, 0.36, 0.46),
+)
+"""Table 4, by state and item."""

@@ -48,6 +48,7 @@ class Column:
     name: Hashable
     answers: list[Any]
     positions: np.ndarray
+    index: pd.Index
     categories: list[Any] | None = None
     ordered: bool = False
 
@@ -69,14 +70,16 @@ class Column:
         place = {answer: position for position, answer in enumerate(answers)}
         positions = np.array([*(place.get(value, GAP) for value in values), GAP])[positions]
         if not isinstance(series.dtype, pd.CategoricalDtype):
-            return cls(name, answers, positions)
+            return cls(name, answers, positions, series.index)
         categories = dict.fromkeys(tidy(value) for value in series.dtype.categories)
         declared = [value for value in categories if as_number(value) not in gaps]
-        return cls(name, answers, positions, declared, series.dtype.ordered)
+        return cls(name, answers, positions, series.index, declared, series.dtype.ordered)
 
     def encode(self, item: Item, owner: str) -> np.ndarray:
         """Each row's number, or its position among the levels, which an error calls `owner`."""
         if not item.categorical:
+            if item.kind == "count":
+                _check_counts(self)
             return self.numbers()
         levels = item.levels
         place = {as_number(level): code for code, level in enumerate(levels)}
@@ -133,7 +136,6 @@ def infer_item(
             f"Column {name!r} holds {listing(infinite)}. Recode it, or list it in missing=[...]."
         )
     if kind == "count":
-        _check_counts(column)
         return Item(name, kind)
     if kind == "continuous":
         return _measurement(column, weights)
@@ -209,11 +211,11 @@ def _declared_levels(name: Hashable, order: Sequence[Any]) -> tuple[Any, ...]:
 
 def _check_counts(column: Column) -> None:
     values = column.numbers()
-    wrong = np.unique(values[(values < 0) | (values % 1 > 0)])
-    if wrong.size:
+    if (wrong := (values < 0) | (values % 1 > 0)).any():
         raise ValueError(
-            f"Column {column.name!r} is declared a count, but holds {listing(wrong)}. Counts are "
-            "whole numbers from 0; list codes for a gap in missing=[...]."
+            f"Column {column.name!r} is declared a count, but holds "
+            f"{listing(np.unique(values[wrong]))} in row(s) {listing(column.index[wrong])}. Counts "
+            "are whole numbers from 0; list codes for a gap in missing=[...]."
         )
 
 

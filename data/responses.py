@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data.cases import Cases
+from latentzoo.data.cubes import is_cube, unfold
 from latentzoo.data.frames import as_frame, column_names
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
 from latentzoo.data.messages import listing, warn
@@ -26,7 +27,8 @@ class Responses:
     Print the object to see what was inferred.
 
     Args:
-        frame: A pandas or polars DataFrame, or a 2-D array.
+        frame: A pandas or polars DataFrame, a 2-D array, or a NumPy or xarray array of cases by
+            situations by attributes, which becomes a long table with `case` and `situation`.
         items: The columns to model. By default, every column without another role.
         ordinal: Ordered items: their names, or a mapping from name to levels in order.
         nominal: Unordered items.
@@ -37,7 +39,7 @@ class Responses:
         weight_kind: "frequency" weights count rows. "survey" weights are scaled to sum to the
             number of rows. By default whole numbers are frequencies, and others survey weights.
         covariates: Columns that explain the latent variables.
-        case: The column that groups rows, such as the blocks of `MCLT`.
+        case: The column that groups rows: the cases of `HierarchicalMixture` or `MCLT`'s blocks.
         situation: The column that tells a case's rows apart.
     """
 
@@ -57,6 +59,8 @@ class Responses:
         case: Hashable | None = None,
         situation: Hashable | None = None,
     ) -> None:
+        if is_cube(frame):
+            frame, case, situation = unfold(frame, case, situation)
         frame = as_frame(frame)
         kinds: dict[Kind, list[Hashable]] = {
             "ordinal": column_names(frame, "ordinal=", ordinal),
@@ -100,7 +104,11 @@ class Responses:
             raise ValueError(f"No item has any answer: {listing(names)} are empty.")
         self._cases: Cases | None = None
         if case is not None:
-            self._set_case(self._roles["case"].iloc[:, 0])
+            self._set_role("case", self._roles["case"])
+        for name in roles["covariates"] if isinstance(missing, Mapping) else ():
+            codes = _missing_codes(frame, [name], missing)[name]
+            gaps = Column.parse(name, frame[name], codes).positions == GAP
+            self._roles["covariates"][name] = frame[name].mask(gaps)
         for note in self._notes:
             warn(note)
 
@@ -113,6 +121,7 @@ class Responses:
         weights: np.ndarray,
         weight_kind: WeightKind | None,
         missing: dict[Hashable, tuple[Any, ...]],
+        roles: dict[str, pd.DataFrame] | None = None,
         cases: Cases | None = None,
     ) -> "Responses":
         """Assemble answers that are already encoded."""
@@ -124,29 +133,27 @@ class Responses:
         ]
         self._weights, self._weight_kind, self._missing = weights, weight_kind, missing
         names = {item.name for item in items}
-        self._roles, self._unanswered = {}, [name for name in missing if name not in names]
+        self._roles, self._unanswered = roles or {}, [name for name in missing if name not in names]
         self._cases = cases
-        if cases is not None:
-            self._roles["case"] = cases.column.to_frame()
         return self
 
-    def _set_case(self, column: pd.Series) -> None:
-        answered = np.zeros(len(self), bool)
-        for item, codes in zip(self._items, self._columns, strict=True):
-            answered |= codes != GAP if item.categorical else ~np.isnan(codes)
-        self._cases = Cases.of(column, answered & (self._weights > 0))
-        self._roles["case"] = column.to_frame()
+    def _set_role(self, role: str, columns: pd.DataFrame) -> None:
+        self._roles[role] = columns
+        if role == "case":
+            self._cases = Cases.of(columns.iloc[:, 0], self._informative)
 
     def _with_codes(self, codes: np.ndarray) -> "Responses":
         """The same items and rows, with other answers."""
         weighting = self._weights, self._weight_kind
         return self._restore(
-            self._items, codes, self._index, *weighting, self._missing, self._cases
+            self._items, codes, self._index, *weighting, self._missing, self._roles, self._cases
         )
 
     def _like(self, data: Any) -> "Responses":
         """Encode new data with these items, whatever its column order and the levels it lacks."""
         known = isinstance(data, Responses)
+        if not known and is_cube(data):
+            data = self._unfolded(data)
         frame = data.to_frame() if known else as_frame(data)
         names = [item.name for item in self._items]
         if known:
@@ -170,15 +177,32 @@ class Responses:
             for item in self._items
         ]
         weights, kind = (data._weights, data._weight_kind) if known else (np.ones(len(frame)), None)
+        roles = {}
+        for role, own in self._roles.items():
+            if known and role in data._roles:
+                roles[role] = data._roles[role]
+            elif role != "weights" and (present := [name for name in own if name in frame.columns]):
+                roles[role] = frame[present]
         cases = None
-        if self._cases is not None:
-            if known and data._cases is not None:
-                cases = self._cases.like(data._cases.column)
-            elif self._cases.column.name in frame.columns:
-                cases = self._cases.like(frame[self._cases.column.name])
+        if self._cases is not None and "case" in roles:
+            cases = self._cases.like(roles["case"].iloc[:, 0])
+        codes = np.stack(columns).T
         return self._restore(
-            self._items, np.stack(columns).T, frame.index, weights, kind, self._missing, cases
+            self._items, codes, frame.index, weights, kind, self._missing, roles, cases
         )
+
+    def _unfolded(self, cube: Any) -> pd.DataFrame:
+        """A three-way array under these columns' names. One without labels goes by position."""
+        roles = [self._roles.get(role) for role in ("case", "situation")]
+        if roles[0] is None or roles[1] is None:
+            raise TypeError("A three-way array needs a fit to data with case= and situation=.")
+        names = [role.columns[0] for role in roles if role is not None]
+        dims = getattr(cube, "dims", ())
+        frame, *found = unfold(cube, *(name if name in dims else None for name in names))
+        frame = frame.rename(columns=dict(zip(found, names, strict=True)))
+        if not dims and frame.shape[1] == 2 + len(self._missing):
+            return frame.set_axis([*names, *self._missing], axis=1)
+        return frame
 
     @property
     def items(self) -> tuple[Item, ...]:
@@ -197,7 +221,7 @@ class Responses:
 
     @property
     def sample_size(self) -> float:
-        """The N of BIC: the sum of the weights."""
+        """The sum of the rows' weights: the N of BIC, unless the model counts cases."""
         return float(self._weights.sum())
 
     def to_frame(self) -> pd.DataFrame:
@@ -246,6 +270,14 @@ class Responses:
     def _codes(self) -> np.ndarray:
         """(row, item): each answer's position among its levels, or its number (NaN for a gap)."""
         return np.stack(self._columns).T
+
+    @property
+    def _informative(self) -> np.ndarray:
+        """(row,): whether it has an answer and a weight."""
+        answered = np.zeros(len(self), bool)
+        for item, codes in zip(self._items, self._columns, strict=True):
+            answered |= codes != GAP if item.categorical else ~np.isnan(codes)
+        return answered & (self._weights > 0)
 
     @cached_property
     def _patterns(self) -> Patterns:

@@ -1,6 +1,6 @@
 """Row weights: frequencies, which count rows, and survey weights, which only rebalance them."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,16 @@ import pandas as pd
 from latentzoo.data.messages import listing
 
 WeightKind = Literal["frequency", "survey"]
+
+
+class Units(NamedTuple):
+    """The independent observations of a fit, in the user's order: its rows, or its cases."""
+
+    name: str
+    index: pd.Index
+    weights: np.ndarray
+    places: np.ndarray  # among the distinct units that the fitters see
+    kind: WeightKind | None
 
 
 def row_weights(column: pd.Series, kind: WeightKind | None) -> tuple[np.ndarray, WeightKind]:

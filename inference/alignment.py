@@ -3,26 +3,27 @@
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from latentzoo.models.family import Family, Params
+from latentzoo.models.family import BaseFamily, Params
 
 _ROUNDS = 3
 
 
-def standardise(family: Family, params: Params) -> Params:
+def standardise(family: BaseFamily, params: Params) -> Params:
     """Number the classes from the largest, and give the traits their standard orientation."""
+    params = family.match_states(params)
     return family.orient(family.permute(params, np.argsort(-params["weights"], kind="stable")))
 
 
-def align(family: Family, draws: Params, reference: Params) -> Params:
+def align(family: BaseFamily, draws: Params, reference: Params) -> Params:
     """Relabel each draw by optimal assignment to `reference`, then rotate it by Procrustes."""
-    weights = reference["weights"][:, None]
+    draws, weights = family.match_states(draws, reference), reference["weights"][:, None]
     costs = weights * family.class_distances(draws, reference)
     costs += (np.sqrt(weights) - np.sqrt(draws["weights"][:, None])) ** 2
     orders = np.array([linear_sum_assignment(cost)[1] for cost in costs])
     return family.orient(family.permute(draws, orders), reference)
 
 
-def align_posterior(family: Family, draws: Params, mode: Params) -> tuple[Params, Params]:
+def align_posterior(family: BaseFamily, draws: Params, mode: Params) -> tuple[Params, Params]:
     """Align (chain, draw) draws with their own mean, in standard form. Returns draws and mean."""
     leading = draws["weights"].shape[:2]
     flat, mean = flatten(draws), standardise(family, mode)

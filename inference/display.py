@@ -18,9 +18,7 @@ def summary(fit: "Fit") -> pd.DataFrame:
     family = fit._family
     names = labels.vector_names(family, fit.responses.items)
     if fit._draws is None:
-        return pd.DataFrame(
-            {"estimate": labels.as_vector(family, family.report(fit._estimate))}, names
-        )
+        return pd.DataFrame({"estimate": labels.as_vector(family, fit._reported)}, names)
     draws = labels.as_vector(family, family.report(fit._draws))
     low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
     columns = {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}
@@ -46,7 +44,9 @@ def as_html(fit: "Fit") -> str:
     parts = [f"<p><b>{escape(_title(fit))}</b></p><table>{facts}</table><ul>{warnings}</ul>"]
     for name, values in fit.params.items():
         if values.size and name != "weights":
-            across = [dim for dim in values.dims if dim in ("class", "trait")][: values.ndim - 1]
+            across = [dim for dim in values.dims if dim in ("class", "trait", "state")][
+                : values.ndim - 1
+            ]
             series = values.to_series()
             table = series.unstack(across, sort=False) if across else series.to_frame()
             parts.append(
@@ -59,6 +59,8 @@ def as_html(fit: "Fit") -> str:
 def _title(fit: "Fit") -> str:
     responses = fit.responses
     size = f"{len(responses):,} rows and {len(responses.items):,} items"
+    if (units := fit._units).name != "row":
+        size = f"{len(units.index):,} {units.name}s, {size}"
     return f"{fit.model!r} fitted by {fit.method} to {size}"
 
 

@@ -3,13 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from latentzoo.data.responses import Responses
-from latentzoo.inference import labels, prediction
+from latentzoo.data.weights import Units
+from latentzoo.inference import labels
 from latentzoo.inference.alignment import stack
-from latentzoo.inference.problem import as_rows
-from latentzoo.models.programs import row_cases
 
 if TYPE_CHECKING:
     from latentzoo.inference.result import Fit
@@ -26,23 +25,23 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
     leading = draws["weights"].shape[:2]
     posterior = labels.as_dataset(family, responses.items, family.report(draws), _SAMPLE)
     fixed = [name for name, values in posterior.items() if values.size == 0]
-    posterior = posterior.drop_vars(fixed + (["weights"] if family.n_classes == 1 else []))
+    posterior = posterior.drop_vars(fixed + family.fixed)
 
-    repeats, scale = _observations(responses)
-    row_bytes = 8 * log_likelihood + responses._codes[0].nbytes * posterior_predictive
-    size = repeats.sum() * np.prod(leading) * row_bytes
+    units = fit._units
+    repeats, scale = _observations(units)
+    nested = units.name != "row"  # then a weight repeats only the likelihood's terms
+    n_rows = len(responses) if nested else repeats.sum()
+    predictions = responses._codes[0].nbytes * n_rows * posterior_predictive
+    size = np.prod(leading) * (8 * repeats.sum() * log_likelihood + predictions)
     if size > _MOST_BYTES:
         raise ValueError(
-            f"{repeats.sum():,} rows by {np.prod(leading):,} draws would take {size / 1e9:.0f} GB. "
-            "Pass log_likelihood=False and posterior_predictive=False, or fit fewer draws."
+            f"{repeats.sum():,} {units.name}s by {np.prod(leading):,} draws would take "
+            f"{size / 1e9:.0f} GB. Pass log_likelihood=False and posterior_predictive=False, or fit "
+            "fewer draws."
         )
-    if size == 0:
-        repeats = np.ones_like(repeats)
-    rows = np.repeat(np.arange(len(responses)), repeats)
-    index = responses.index[rows]
-    row = {
-        "row": index.to_numpy() if index.is_unique and index.nlevels == 1 else np.arange(len(rows))
-    }
+    picks = np.repeat(np.arange(len(repeats)), repeats if size else 1)
+    rows = np.arange(len(responses)) if nested else picks
+    row = {"row": _labels(responses.index[rows])}
     item, sample = {"item": fit._coordinates["item"]}, {dim: posterior[dim] for dim in _SAMPLE}
 
     def group(values: np.ndarray, coords: dict[str, Any]) -> xr.Dataset:
@@ -57,29 +56,27 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
         stats = {name: (_SAMPLE, values.copy()) for name, values in fit._sample_stats.items()}
         groups["sample_stats"] = xr.Dataset(stats, sample)
     if log_likelihood:
-        patterns = responses._patterns
-        terms = prediction.pointwise_log_likelihood(
-            family, fit._ensemble, as_rows(family, patterns)
-        )
-        terms = terms[:, patterns.of_row[rows]]
-        terms *= scale[rows]
-        groups["log_likelihood"] = group(terms, sample | row)
+        terms = fit._pointwise()[:, units.places[picks]]
+        terms *= scale[picks]
+        groups["log_likelihood"] = group(terms, sample | {units.name: _labels(units.index[picks])})
     if posterior_predictive:
-        cases = row_cases(family, responses)
-        cases = None if cases is None else cases[rows]
-        simulated = prediction.simulate_each(family, fit._ensemble, len(rows), seed, cases)
-        groups["posterior_predictive"] = group(np.array(simulated), sample | row | item)
+        simulated = np.array(fit._replicate(rows, seed))
+        groups["posterior_predictive"] = group(simulated, sample | row | item)
 
     tree = xr.DataTree.from_dict(groups)
     return az.InferenceData.from_datatree(tree) if az.__version__.startswith("0.") else tree
 
 
-def _observations(responses: Responses) -> tuple[np.ndarray, np.ndarray]:
-    """How many observations each row stands for, and the weight of each.
+def _labels(index: pd.Index) -> np.ndarray:
+    return index.to_numpy() if index.is_unique and index.nlevels == 1 else np.arange(len(index))
+
+
+def _observations(units: Units) -> tuple[np.ndarray, np.ndarray]:
+    """How many observations each unit stands for, and the weight of each.
 
     Leaving one out must leave out one respondent, so whole frequencies become repeated rows.
     """
-    weights = responses._weights
-    if responses._weight_kind == "survey" or (weights % 1).any():
+    weights = units.weights
+    if units.kind == "survey" or (weights % 1).any():
         return (weights > 0).astype(int), weights
     return weights.astype(int), np.ones(len(weights))

@@ -6,14 +6,14 @@ import numpy as np
 
 from latentzoo.data.messages import listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
-from latentzoo.inference import integration
 from latentzoo.inference.alignment import stack, standardise
-from latentzoo.inference.methods import FITTERS, resolve
-from latentzoo.inference.problem import Outcome, Problem
+from latentzoo.inference.loading import result_type
+from latentzoo.inference.methods import fitter, resolve
+from latentzoo.inference.problem import BaseProblem, Outcome
 from latentzoo.inference.result import Fit
 from latentzoo.inference.runtime import in_float64
 from latentzoo.models.base import Model
-from latentzoo.models.family import Family, Params
+from latentzoo.models.family import Params
 
 _LARGE_ERROR = 0.1
 
@@ -31,7 +31,8 @@ def fit(
 
     Args:
         model: For example `lz.LCA(3)` or `lz.MLTA(n_classes=2, n_traits=1)`.
-        data: A pandas or polars DataFrame, a 2-D array, or `Responses`.
+        data: A pandas or polars DataFrame, a 2-D array, or `Responses`; for
+            `HierarchicalMixture` also an array of cases by situations by attributes.
         method: One of the following, each with the options named.
 
             - "ml" (default), exact maximum likelihood: `starts`, `max_iter`, `tolerance`.
@@ -71,20 +72,19 @@ def fit_quietly(
 ) -> Fit:
     """`fit`, with the warnings recorded but not raised, and perhaps from a given `start`."""
     method, options = resolve(model, method, options)
-    family = model._family_for(responses)
-    problem = Problem(family, responses._patterns, whole_number("seed", seed, 0), progress, start)
-    outcome = FITTERS[method](problem, **options)
+    family, kind = model._family_for(responses), result_type(model)
+    seed = whole_number("seed", seed, 0)
+    problem = kind._pose(family, responses, seed=seed, progress=progress, start=start)
+    outcome = fitter(model, method)(problem, **options)
 
     params = outcome.params if outcome.draws else standardise(family, outcome.params)
-    value, error = outcome.log_likelihood or integration.log_likelihood(
-        family, params, problem.rows
-    )
+    value, error = outcome.log_likelihood or problem.log_likelihood(params)
     if not np.isfinite(value) or not all(np.isfinite(v).all() for v in params.values()):
         raise FloatingPointError(
             f"Fitting {model!r} by {method} gave numbers that are not finite. Try another seed or "
             "method, or a smaller model."
         )
-    return Fit(
+    return kind(
         model=model,
         method=method,
         responses=responses,
@@ -97,7 +97,7 @@ def fit_quietly(
             *responses._notes,
             *model._cautions(responses),
             *outcome.warnings,
-            *_cautions(family, responses, params, outcome, error),
+            *_cautions(problem, responses, params, outcome, error),
         ),
         _options=options,
         _estimate=params,
@@ -109,21 +109,17 @@ def fit_quietly(
 
 
 def _cautions(
-    family: Family, responses: Responses, params: Params, outcome: Outcome, error: float
+    problem: BaseProblem, responses: Responses, params: Params, outcome: Outcome, error: float
 ) -> list[str]:
-    cautions = []
-    if family.n_parameters >= (n_cells := family.coding.n_patterns):
-        cautions.append(
-            f"The model has {family.n_parameters} parameters, but the items allow only {n_cells} "
-            "patterns of answers, so it is not identified. Fit fewer classes or traits."
-        )
+    names = [item.name for item in responses.items]
+    cautions = problem.cautions(names)
     if error > _LARGE_ERROR:
         cautions.append(f"The log-likelihood could only be integrated to within about {error:.2g}.")
     if outcome.draws is not None:
         return cautions
     half_a_row = 0.5 * min(1, responses._weights[responses._weights > 0].min())
-    if len(empty := np.flatnonzero(params["weights"] * responses.sample_size < half_a_row)):
+    if len(empty := np.flatnonzero(params["weights"] * problem.weights.sum() < half_a_row)):
         cautions.append(
             f"Class {listing(empty)} emptied, so its parameters mean nothing. Fit fewer classes."
         )
-    return cautions + family.cautions(params, [item.name for item in responses.items])
+    return cautions + problem.family.cautions(params, names)

@@ -14,7 +14,8 @@ from scipy.special import ndtri
 from latentzoo.data.responses import as_responses
 from latentzoo.inference import conditionals, sampling
 from latentzoo.inference.conditionals import Chain, Data
-from latentzoo.inference.problem import Outcome, Problem
+from latentzoo.inference.problem import Outcome
+from latentzoo.inference.rows import Problem
 from latentzoo.inference.runtime import in_float64
 from latentzoo.models.family import Params
 from latentzoo.models.mfamd import MFAMD, MFAMDFamily

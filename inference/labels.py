@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.data.items import Item
-from latentzoo.models.family import Family, Params
+from latentzoo.models.family import BaseFamily, Params
 
 
-def coordinates(family: Family, items: Sequence[Item]) -> dict[str, pd.Index]:
+def coordinates(family: BaseFamily, items: Sequence[Item]) -> dict[str, pd.Index]:
     responses = [f"{item.name}={level}" for item in items for level in item.levels]
     labels: dict[str, Sequence] = {
         "class": range(family.n_classes),
@@ -26,7 +26,7 @@ def coordinates(family: Family, items: Sequence[Item]) -> dict[str, pd.Index]:
 
 
 def as_dataset(
-    family: Family, items: Sequence[Item], reported: Params, leading: tuple[str, ...] = ()
+    family: BaseFamily, items: Sequence[Item], reported: Params, leading: tuple[str, ...] = ()
 ) -> xr.Dataset:
     """Label `reported` parameters, whose first axes are `leading`."""
     used = {dim for dims in family.dims.values() for dim in dims}
@@ -38,13 +38,13 @@ def as_dataset(
     return dataset.assign_coords({dim: np.arange(dataset.sizes[dim]) for dim in leading})
 
 
-def as_vector(family: Family, reported: Params) -> np.ndarray:
+def as_vector(family: BaseFamily, reported: Params) -> np.ndarray:
     """All parameters along one last axis."""
     leading = reported["weights"].shape[:-1]
     return np.concatenate([reported[name].reshape(*leading, -1) for name in family.dims], axis=-1)
 
 
-def from_vector(family: Family, vector: np.ndarray, like: Params) -> Params:
+def from_vector(family: BaseFamily, vector: np.ndarray, like: Params) -> Params:
     """The inverse of `as_vector`."""
     parts = np.split(vector, np.cumsum([like[name].size for name in family.dims])[:-1])
     return {
@@ -52,7 +52,7 @@ def from_vector(family: Family, vector: np.ndarray, like: Params) -> Params:
     }
 
 
-def vector_names(family: Family, items: Sequence[Item]) -> pd.Index:
+def vector_names(family: BaseFamily, items: Sequence[Item]) -> pd.Index:
     """The names along `as_vector`, spelt as ArviZ spells them."""
     coords = coordinates(family, items)
     return pd.Index(

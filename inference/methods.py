@@ -7,12 +7,14 @@ from typing import Any
 
 from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.inference.gibbs import fit_gibbs
+from latentzoo.inference.hierarchical.em import fit_em
 from latentzoo.inference.ml import fit_ml
 from latentzoo.inference.nuts import fit_nuts
 from latentzoo.inference.problem import Outcome
 from latentzoo.inference.svi import fit_svi
 from latentzoo.inference.vem import fit_vem
 from latentzoo.models.base import Model
+from latentzoo.models.hierarchical.model import HierarchicalMixture
 from latentzoo.models.lca import LCA
 from latentzoo.models.mclt import MCLT
 from latentzoo.models.mfamd import MFAMD
@@ -24,6 +26,7 @@ METHODS: dict[type[Model], tuple[str, ...]] = {
     MLTA: ("ml", "vem", "svi", "nuts"),
     MCLT: ("ml", "vem", "svi", "nuts"),
     MFAMD: ("ml", "nuts", "gibbs"),
+    HierarchicalMixture: ("ml", "nuts", "svi"),
 }
 """The default comes first."""
 
@@ -36,8 +39,16 @@ FITTERS: dict[str, Callable[..., Outcome]] = {
 }
 """A fitter's keyword-only arguments are its method's options."""
 
+_OWN_FITTERS: dict[tuple[type[Model], str], Callable[..., Outcome]] = {
+    (HierarchicalMixture, "ml"): fit_em,
+}
+
 _UPPER_ENDS = {"tolerance": float("inf"), "target_accept": 1.0}  # the other options are counts
 _MAY_BE_ZERO = ("warmup", "refine")
+
+
+def fitter(model: Model, method: str) -> Callable[..., Outcome]:
+    return _OWN_FITTERS.get((type(model), method)) or FITTERS[method]
 
 
 def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
@@ -53,7 +64,7 @@ def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[st
         )
     defaults = {
         name: parameter.default
-        for name, parameter in signature(FITTERS[method]).parameters.items()
+        for name, parameter in signature(fitter(model, method)).parameters.items()
         if parameter.kind is Parameter.KEYWORD_ONLY
     }
     for name in options:

@@ -6,8 +6,9 @@ import numpy as np
 
 from latentzoo.inference import integration
 from latentzoo.inference.objective import Objective
-from latentzoo.inference.problem import Outcome, Problem, Run
+from latentzoo.inference.problem import Outcome, Run
 from latentzoo.inference.progress import tracked_map
+from latentzoo.inference.rows import Problem
 from latentzoo.inference.search import Search, default_starts, search, unfinished
 from latentzoo.inference.starts import Starts
 from latentzoo.models.quadrature import Ladder

@@ -16,11 +16,10 @@ from latentzoo.inference import integration, sampling
 from latentzoo.inference.alignment import flatten, unstack
 from latentzoo.inference.diagnostics import diagnose_trajectories
 from latentzoo.inference.objective import constrain, hessian, log_prior, unconstrain
-from latentzoo.inference.problem import Outcome, Problem
-from latentzoo.models import marginal
-from latentzoo.models.family import Family, Params
-from latentzoo.models.kernel import Rows
-from latentzoo.models.quadrature import Ladder, Rule
+from latentzoo.inference.problem import BaseProblem, Likelihood, Outcome
+from latentzoo.inference.rows import Problem
+from latentzoo.models.family import BaseFamily, Params
+from latentzoo.models.quadrature import Ladder
 
 _MOST_PARAMETERS = 10_000
 _GRADIENT_BUDGET = 1e7  # in the units of `Ladder.cost`
@@ -39,12 +38,11 @@ class Target(NamedTuple):
     origin: Params
     whitening: Float[Array, "site free"]
     turns: Float[Array, "turn site"]
-    rule: Rule
-    chunks: Rows
+    likelihood: Likelihood
 
 
 def fit_nuts(
-    problem: Problem,
+    problem: BaseProblem,
     *,
     chains: int = 4,
     warmup: int = 500,
@@ -80,15 +78,9 @@ def fit_nuts(
     )
 
 
-def _prepare(problem: Problem, mode: Params, refine: int) -> tuple[Target, int]:
+def _prepare(problem: BaseProblem, mode: Params, refine: int) -> tuple[Target, int]:
     """Whiten at the mode, and pick a rule that is accurate as far out as the sampler will go."""
-    family, ladder, rng = problem.family, Ladder.for_family(problem.family), problem.rng(4)
-
-    def at(level: int, target: Target) -> Target:
-        rule = ladder.rule(level)
-        chunks = marginal.chunked(family, rule, problem.rows)
-        return target._replace(rule=jax.device_put(rule), chunks=chunks)
-
+    family, rng = problem.family, problem.rng(4)
     # Off the mode by a hair, so that slopes of exactly 0 still define a slice.
     origin = jax.tree.map(
         lambda values: np.asarray(values) + 1e-3 * rng.standard_normal(values.shape),
@@ -96,8 +88,8 @@ def _prepare(problem: Problem, mode: Params, refine: int) -> tuple[Target, int]:
     )
     turns = np.asarray(_turns(family, origin))
     basis = null_space(turns) if len(turns) else np.eye(turns.shape[1])
-    level = integration.adequate_level(family, [mode], problem.rows, _GRADIENT_BUDGET)
-    target = at(level, jax.device_put(Target(origin, basis, turns, None, None)))  # type: ignore[arg-type]
+    level = problem.adequate_level([mode], _GRADIENT_BUDGET)
+    target = jax.device_put(Target(origin, basis, turns, problem.likelihood(level)))
 
     zero = np.zeros(basis.shape[1])
     curvature = hessian(lambda z: np.asarray(_value_and_gradient(family, target, z)[1]), zero)
@@ -106,11 +98,11 @@ def _prepare(problem: Problem, mode: Params, refine: int) -> tuple[Target, int]:
     target = target._replace(whitening=jax.device_put(basis @ root))
 
     outskirts = [_params(family, target, 1.5 * rng.standard_normal(len(zero))) for _ in range(4)]
-    level = refine + integration.adequate_level(family, outskirts, problem.rows, _GRADIENT_BUDGET)
-    return at(level, target), level
+    level = refine + problem.adequate_level(outskirts, _GRADIENT_BUDGET)
+    return target._replace(likelihood=problem.likelihood(level)), level
 
 
-def _starting_point(family: Family, target: Target, rng: np.random.Generator) -> np.ndarray:
+def _starting_point(family: BaseFamily, target: Target, rng: np.random.Generator) -> np.ndarray:
     """A draw from the normal approximation, pulled in while that flatters the posterior."""
     z = rng.standard_normal(target.whitening.shape[1])
     lowest = float(_jitted_potential(family, target, 0 * z))
@@ -127,20 +119,20 @@ def _sites(target: Target, z: Array) -> Params:
 
 
 @partial(jax.jit, static_argnums=0)
-def _params(family: Family, target: Target, z: Array) -> Params:
+def _params(family: BaseFamily, target: Target, z: Array) -> Params:
     return constrain(family, _sites(target, z))
 
 
 @partial(jax.jit, static_argnums=0)
-def _turns(family: Family, sites: Params) -> Float[Array, "turn site"]:
+def _turns(family: BaseFamily, sites: Params) -> Float[Array, "turn site"]:
     tangents = [ravel_pytree(tangent)[0] for tangent in family.turns(sites)]
     return jnp.array(tangents).reshape(len(tangents), ravel_pytree(sites)[0].size)
 
 
-def _potential(family: Family, target: Target, z: Array) -> Array:
+def _potential(family: BaseFamily, target: Target, z: Array) -> Array:
     sites = _sites(target, z)
     params = constrain(family, sites)
-    density = marginal.log_likelihood(family, target.rule, params, target.chunks)
+    density = target.likelihood(family, params)
     if len(target.turns):
         overlap = target.turns @ _turns(family, sites).T
         density += 2 * jnp.log(jnp.linalg.cholesky(overlap).diagonal()).sum()
@@ -153,7 +145,7 @@ _value_and_gradient = jax.jit(jax.value_and_grad(_potential, argnums=2), static_
 
 
 def _kernel(
-    family: Family, warmup: int, depth: int, target: Target, accept: Array, z: Array, key: Array
+    family: BaseFamily, warmup: int, depth: int, target: Target, accept: Array, z: Array, key: Array
 ) -> tuple[HMCState, Any]:
     """NumPyro's sampler, built under `jit` so that the data are arguments and not constants."""
     initialise, transition = hmc(partial(_jitted_potential, family, target), algo="NUTS")
@@ -176,7 +168,7 @@ def _start(*settings: Any) -> HMCState:
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
 def _advance(
-    family: Family, warmup: int, depth: int, target: Target, accept: Array, state: HMCState
+    family: BaseFamily, warmup: int, depth: int, target: Target, accept: Array, state: HMCState
 ) -> tuple[HMCState, dict[str, Any]]:
     _, transition = _kernel(family, warmup, depth, target, accept, state.z, state.rng_key)
 
@@ -196,11 +188,11 @@ def _advance(
     return jax.lax.scan(step, state, length=sampling.BLOCK)
 
 
-def _coarse_rule(problem: Problem, samples: Params, level: int) -> list[str]:
+def _coarse_rule(problem: BaseProblem, samples: Params, level: int) -> list[str]:
     """Only the part of the quadrature error that varies between draws can distort them."""
-    family, ladder = problem.family, Ladder.for_family(problem.family)
-    if family.n_traits == 0:
+    if not isinstance(problem, Problem) or problem.family.n_traits == 0:
         return []
+    family, ladder = problem.family, Ladder.for_family(problem.family)
     errors = [
         integration.weighted_terms(
             family, draw, problem.rows, ladder.rule(ladder.finer(level))

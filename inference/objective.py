@@ -12,41 +12,38 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy, unconstrain_fn
 
 from latentzoo.inference.lbfgs import Evaluation, maximise
-from latentzoo.inference.problem import Run
+from latentzoo.inference.problem import Likelihood, Run
 from latentzoo.inference.runtime import parallel_map
-from latentzoo.models import marginal
-from latentzoo.models.family import RESTART_FLOOR, Family, Params
+from latentzoo.models.family import RESTART_FLOOR, BaseFamily, Family, Params
 from latentzoo.models.kernel import Rows
-from latentzoo.models.marginal import Bound
+from latentzoo.models.marginal import Bound, RowLikelihood
 from latentzoo.models.quadrature import Rule
 
 
 @dataclass(frozen=True)
 class Objective:
-    """The log-likelihood under one rule, as a function of the family's free coordinates."""
+    """A log-likelihood as a function of the family's free coordinates."""
 
-    family: Family
-    rule: Rule | Bound
-    chunks: Rows
-    with_prior: bool
+    family: BaseFamily
+    likelihood: Likelihood
+    with_prior: bool = False
 
     @classmethod
     def of(
         cls, family: Family, rule: Rule | Bound, rows: Rows, with_prior: bool = False
     ) -> "Objective":
-        return cls(family, jax.device_put(rule), marginal.chunked(family, rule, rows), with_prior)
+        return cls(family, RowLikelihood.of(family, rule, rows), with_prior)
 
     def scaled(self, factors: np.ndarray) -> "Objective":
-        """The same rows, with their weights multiplied by `factors`."""
-        return replace(self, chunks=self.chunks.scaled(factors))
+        return replace(self, likelihood=self.likelihood.scaled(factors))
 
     @cached_property
     def _size(self) -> float:
-        return float(np.sum(np.asarray(self.chunks.weights)))
+        return self.likelihood.size
 
     def __call__(self, free: np.ndarray) -> Evaluation:
         family = self.family
-        value, gradient = _likelihood(family.widest, family.from_free(free), self.rule, self.chunks)
+        value, gradient = _likelihood(family.widest, family.from_free(free), self.likelihood)
         packed = np.asarray(
             _in_free_coordinates(family, self.with_prior, free, value, gradient, self._size)
         )
@@ -59,23 +56,23 @@ class Objective:
         return Run(self.family.from_free(summit.point), *summit[1:])
 
 
-def unconstrain(family: Family, params: Params) -> Params:
+def unconstrain(family: BaseFamily, params: Params) -> Params:
     """The family's sample sites, on the real line where NumPyro samples them."""
     return unconstrain_fn(family.sample_parameters, (), {}, family.sites(params))
 
 
-def constrain(family: Family, unconstrained: Params) -> Params:
+def constrain(family: BaseFamily, unconstrained: Params) -> Params:
     """The inverse of `unconstrain`."""
     return with_sites(family, constrain_fn(family.sample_parameters, (), {}, unconstrained))
 
 
-def with_sites(family: Family, sites: Params) -> Params:
+def with_sites(family: BaseFamily, sites: Params) -> Params:
     """The parameters that these values of the sample sites give."""
     with handlers.block(), handlers.substitute(data=sites):
         return family.sample_parameters()
 
 
-def log_prior(family: Family, unconstrained: Params) -> Array:
+def log_prior(family: BaseFamily, unconstrained: Params) -> Array:
     return -potential_energy(family.sample_parameters, (), {}, unconstrained)
 
 
@@ -93,15 +90,13 @@ def hessian(
 
 
 @partial(jax.jit, static_argnums=0)
-def _likelihood(
-    family: Family, params: Params, rule: Rule | Bound, chunks: Rows
-) -> tuple[Array, Params]:
-    return jax.value_and_grad(marginal.log_likelihood, argnums=2)(family, rule, params, chunks)
+def _likelihood(family: BaseFamily, params: Params, likelihood: Likelihood) -> tuple[Array, Params]:
+    return jax.value_and_grad(partial(likelihood, family))(params)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _in_free_coordinates(
-    family: Family, with_prior: bool, free: Array, value: Array, gradient: Params, size: float
+    family: BaseFamily, with_prior: bool, free: Array, value: Array, gradient: Params, size: float
 ) -> Array:
     """The chain rule and the prior or penalty, compiled apart for finer rules to reuse."""
 

@@ -1,39 +1,110 @@
 """What every fitter is given, and what it gives back."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Array
 
-from latentzoo.data.patterns import Patterns
-from latentzoo.models.family import Family, Params
-from latentzoo.models.kernel import Rows
+from latentzoo.models.family import BaseFamily, Params
 
 
-def as_rows(family: Family, patterns: Patterns) -> Rows:
-    """The kernel's view of the distinct rows."""
-    gaps = not family.coding.answered(patterns.codes).all()
-    features = family.coding.features(patterns.codes, gaps)
-    return Rows(family.coding.with_blocks(features, patterns.cases), patterns.weights)
+class Likelihood(Protocol):
+    """Data laid out for compiled code, as a pytree. Its *units* are independent: rows, or cases."""
+
+    def __call__(self, family: Any, params: Params) -> Array:
+        """The weighted log-likelihood."""
+
+    @property
+    def size(self) -> float:
+        """The sum of the units' weights."""
+
+    def scaled(self, factors: np.ndarray) -> Self:
+        """The same, with each unit's weight multiplied by its factor."""
+
+
+class Batch(Protocol):
+    """Data as SVI takes them, as a pytree."""
+
+    def select(self, picks: Array) -> Self:
+        """A minibatch, weighted to stand for the whole; or with no `picks`, the whole."""
+
+    def model(self, family: Any, params: Params) -> None:
+        """The NumPyro sites below the parameters."""
+
+    def guide(self, family: Any, params: Params) -> None:
+        """Their guide."""
+
+    def bound(self, family: Any, params: Params) -> Array:
+        """The ELBO of those two, as a number."""
+
+    @property
+    def size(self) -> Array:
+        """The sum of the units' weights."""
+
+
+class StartSource(Protocol):
+    """Start number `index` depends only on the seed and the data, not on the other starts."""
+
+    @property
+    def can_move(self) -> bool: ...
+
+    def fresh(self, index: int) -> Params: ...
+
+    def moved(self, index: int, solution: Params) -> Params: ...
 
 
 @dataclass(frozen=True)
-class Problem:
-    family: Family
-    patterns: Patterns
+class BaseProblem(ABC):
+    """A family with its data."""
+
+    family: BaseFamily
+    _: KW_ONLY
     seed: int = 0
     progress: bool = False
     start: Params | None = None  # to go on from, in place of a search
 
-    @cached_property
-    def rows(self) -> Rows:
-        return as_rows(self.family, self.patterns)
-
     def rng(self, *purpose: int) -> np.random.Generator:
         """A stream of its own for each purpose, so that one never shifts another."""
         return np.random.default_rng([self.seed, *purpose])
+
+    @property
+    @abstractmethod
+    def weights(self) -> np.ndarray:
+        """Of the units."""
+
+    @abstractmethod
+    def starts(self) -> StartSource: ...
+
+    def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
+        """The level of quadrature that is accurate at the `examples`, within the `budget`."""
+        return 0
+
+    @abstractmethod
+    def likelihood(self, level: int = 0) -> Likelihood: ...
+
+    @abstractmethod
+    def bound(self) -> Likelihood:
+        """What the variational methods maximise."""
+
+    @abstractmethod
+    def log_likelihood(self, params: Params) -> tuple[float, float]:
+        """The accurate value, and its estimated error."""
+
+    @abstractmethod
+    def batches(self, size: int | None, count: int) -> tuple[Batch, Callable[[], np.ndarray]]:
+        """The data, and a function that draws the picks of `count` minibatches of `size` units."""
+
+    @abstractmethod
+    def subsample(self, size: int) -> Self:
+        """The problem on so many units, drawn by their weights."""
+
+    @abstractmethod
+    def cautions(self, names: list) -> list[str]:
+        """Warnings about the model's size beside the data; `names` are those of the items."""
 
 
 class Run(NamedTuple):

@@ -11,13 +11,16 @@ import xarray as xr
 
 from latentzoo.data.messages import listing, warn, whole_number
 from latentzoo.data.responses import Responses
+from latentzoo.data.weights import Units
 from latentzoo.inference import display, export, labels, prediction, storage
 from latentzoo.inference.alignment import flatten, stack, unstack
-from latentzoo.inference.problem import as_rows
+from latentzoo.inference.problem import BaseProblem
+from latentzoo.inference.rows import Problem, as_rows
 from latentzoo.inference.runtime import in_float64
 from latentzoo.models.base import Model
-from latentzoo.models.family import Family, Params
+from latentzoo.models.family import BaseFamily, Family, Params
 from latentzoo.models.marginal import Statistic
+from latentzoo.models.programs import row_cases
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,8 +61,7 @@ class Fit:
     @property
     def params(self) -> xr.Dataset:
         """The estimates, or the posterior means, labelled with the user's names."""
-        reported = self._family.report(self._estimate)
-        return labels.as_dataset(self._family, self.responses.items, reported)
+        return labels.as_dataset(self._family, self.responses.items, self._reported)
 
     @property
     def starts(self) -> pd.DataFrame:
@@ -108,14 +110,12 @@ class Fit:
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the sum of the weights as the sample size; lower is better."""
-        return (
-            float(self.n_parameters * np.log(self.responses.sample_size)) - 2 * self.log_likelihood
-        )
+        return float(self.n_parameters * np.log(self._sample_size)) - 2 * self.log_likelihood
 
     @property
     def bic_star(self) -> float:
         """BIC with each class's own parameters charged at that class's size (at least one row)."""
-        weights = np.maximum(self._estimate["weights"], min(1, 1 / self.responses.sample_size))
+        weights = np.maximum(self._estimate["weights"], min(1, 1 / self._sample_size))
         return self.bic + self._family.n_class_parameters * float(np.log(weights).sum())
 
     def predict(self, data: Any = None) -> pd.Series:
@@ -152,10 +152,10 @@ class Fit:
 
     def impute(self, data: Any = None) -> pd.DataFrame:
         """The items, with each gap filled by its likeliest level, or if continuous its mean."""
-        responses, found = self._predict(data, "responses")
-        coding, (codes, _, of_row, _) = self._family.coding, responses._patterns
-        filled = np.where(coding.answered(codes), codes, coding.best_guess(found.overall))
-        return responses._decode(filled[of_row].T, responses.index)
+        responses, expected, of_row = self._expectations(data)
+        coding, codes = self._family.coding, responses._codes
+        filled = np.where(coding.answered(codes), codes, coding.best_guess(expected)[of_row])
+        return responses._decode(filled.T, responses.index)
 
     @in_float64
     def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:
@@ -164,7 +164,7 @@ class Fit:
         With a block effect, each is from the block of a random training row, in a last column.
         """
         n, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
-        responses, family = self.responses, self._family
+        responses, family = self.responses, self._row_family
         codes, cases = prediction.simulate_mixed(
             family, self._ensemble, responses._patterns, n, seed
         )
@@ -202,8 +202,36 @@ class Fit:
         return display.as_html(self)
 
     @cached_property
-    def _family(self) -> Family:
+    def _family(self) -> BaseFamily:
         return self.model._family(self.responses)
+
+    @property
+    def _row_family(self) -> Family:
+        """For whatever takes the rows to be independent."""
+        if not isinstance(self._family, Family):
+            raise TypeError(
+                "This is defined for models that give each row a class and traits of its own, "
+                f"and {type(self.model).__name__} is not one."
+            )
+        return self._family
+
+    @classmethod
+    def _pose(cls, family: Any, responses: Responses, **settings: Any) -> BaseProblem:
+        return Problem(family, responses._patterns, **settings)
+
+    @property
+    def _units(self) -> Units:
+        responses = self.responses
+        patterns, index = responses._patterns, responses.index
+        return Units("row", index, responses._weights, patterns.of_row, responses._weight_kind)
+
+    @property
+    def _sample_size(self) -> float:
+        return float(self._units.weights.sum())
+
+    @property
+    def _reported(self) -> Params:
+        return self._family.report(self._estimate)
 
     @property
     def _coordinates(self) -> dict[str, pd.Index]:
@@ -214,20 +242,34 @@ class Fit:
         """The parameters to average over, along one leading axis."""
         return stack([self._estimate]) if self._draws is None else flatten(self._draws)
 
+    def _like(self, data: Any) -> Responses:
+        return self.responses if data is None else self.responses._like(data)
+
     @in_float64
     def _predict(
         self, data: Any, statistic: Statistic = None
     ) -> tuple[Responses, prediction.Prediction]:
-        responses = self.responses if data is None else self.responses._like(data)
-        if self._family.coding.has_blocks and responses._cases is None:
+        family, responses = self._row_family, self._like(data)
+        if family.coding.has_blocks and responses._cases is None:
             warn(
                 f"The data lack the column {listing(self.responses._roles['case'])}, so each row "
                 "is taken to be from a new block."
             )
-        rows = as_rows(self._family, responses._patterns)
-        return responses, prediction.predict(self._family, self._ensemble, rows, statistic)
+        rows = as_rows(family, responses._patterns)
+        return responses, prediction.predict(family, self._ensemble, rows, statistic)
 
+    def _expectations(self, data: Any) -> tuple[Responses, np.ndarray, np.ndarray]:
+        """The data; (distinct row, response) expectations given the answers; each row's place."""
+        responses, found = self._predict(data, "responses")
+        return responses, found.overall, responses._patterns.of_row
 
-def load(path: str | PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. Nothing in the file is executed."""
-    return Fit(**storage.read(path))
+    def _pointwise(self) -> np.ndarray:
+        """(draw, distinct unit): the log-likelihood."""
+        rows = as_rows(self._row_family, self.responses._patterns)
+        return prediction.pointwise_log_likelihood(self._row_family, self._ensemble, rows)
+
+    def _replicate(self, rows: np.ndarray, seed: int) -> np.ndarray:
+        """(draw, row, item): new codes for these training `rows`."""
+        cases = row_cases(self._row_family, self.responses)
+        cases = None if cases is None else cases[rows]
+        return prediction.simulate_each(self._row_family, self._ensemble, len(rows), seed, cases)

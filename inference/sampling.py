@@ -9,11 +9,14 @@ from jaxtyping import Array
 
 from latentzoo.inference.alignment import align_posterior
 from latentzoo.inference.diagnostics import diagnose
+from latentzoo.inference.hierarchical.problem import NestedProblem
 from latentzoo.inference.ml import search_coarsely
-from latentzoo.inference.problem import Outcome, Problem
+from latentzoo.inference.objective import Objective
+from latentzoo.inference.problem import BaseProblem, Outcome
 from latentzoo.inference.progress import progress_bar
+from latentzoo.inference.rows import Problem
 from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
-from latentzoo.inference.search import Search
+from latentzoo.inference.search import Search, search
 
 BLOCK = 10
 """The transitions between looks at the progress bar and at Ctrl-C."""
@@ -21,12 +24,16 @@ BLOCK = 10
 _SIMILAR_HEIGHT = 5.0
 
 
-def find_modes(problem: Problem, starts: int | None) -> Search:
+def find_modes(problem: BaseProblem, starts: int | None) -> Search:
+    if isinstance(problem, NestedProblem):
+        climb = Objective(problem.family, problem.likelihood(), with_prior=True).climb
+        return search(problem, climb, starts or problem.default_starts, 1000, 1e-3)
+    assert isinstance(problem, Problem)
     return search_coarsely(problem, starts, steps=1000, tolerance=1e-3, with_prior=True)[0]
 
 
 def sample(
-    problem: Problem,
+    problem: BaseProblem,
     modes: Search,
     start: Callable[[np.random.Generator, Array], Any],
     advance: Callable[[Any], tuple[Any, dict[str, Any]]],

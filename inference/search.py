@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.inference.problem import Problem, Run
+from latentzoo.inference.problem import BaseProblem, Run
 from latentzoo.inference.progress import progress_bar
 from latentzoo.inference.runtime import parallel_map
-from latentzoo.inference.starts import Starts
 from latentzoo.models.family import Family, Params
 
 Climb = Callable[[Params, int, float], Run]
@@ -33,6 +32,10 @@ class Search:
     @property
     def best(self) -> Run:
         return self.runs[self.optima()[0][0]]
+
+    @property
+    def succeeded(self) -> bool:
+        return any(np.isfinite(self.runs[start].value) for start in self.continued)
 
     def optima(self) -> list[list[int]]:
         """The continued starts, grouped by the height they reached, highest first."""
@@ -78,12 +81,12 @@ def default_starts(family: Family, cost: float) -> int:
     return int(np.clip(_BUDGET / cost, 6, wanted))
 
 
-def search(problem: Problem, climb: Climb, starts: int, steps: int, tolerance: float) -> Search:
+def search(problem: BaseProblem, climb: Climb, starts: int, steps: int, tolerance: float) -> Search:
     """From 16 starts on, up to half are made in rounds, each from the best solution so far."""
     if problem.start is not None:
         return Search((climb(problem.start, steps, tolerance),), continued=(0,))
-    source = Starts(problem)
-    n_rounds = starts // (2 * _ROUND) if problem.family.n_classes > 1 else 0
+    source = problem.starts()
+    n_rounds = starts // (2 * _ROUND) if source.can_move else 0
     n_fresh = starts - n_rounds * _ROUND
     with progress_bar("Starts", starts, problem.progress) as bar:
         found = Search(n_fresh=n_fresh)
@@ -91,7 +94,11 @@ def search(problem: Problem, climb: Climb, starts: int, steps: int, tolerance: f
         kept = max(_FEWEST_CONTINUED, n_fresh // 3)
         found = _race(found, points, kept, climb, steps, tolerance, bar)
         for first in range(n_fresh, starts, _ROUND):
-            points = [source.moved(first + index, found.best.params) for index in range(_ROUND)]
+            indices = range(first, first + _ROUND)
+            if found.succeeded:
+                points = [source.moved(index, found.best.params) for index in indices]
+            else:
+                points = [source.fresh(index) for index in indices]
             # No short run: it would favour the moves that fall straight back to where they began.
             found = _race(found, points, _ROUND, climb, steps, tolerance, bar)
     return found

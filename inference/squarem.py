@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from latentzoo.inference.problem import Run
 from latentzoo.inference.runtime import stop_if_cancelled
 
 Step = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -40,6 +41,20 @@ def accelerate(
             state, longest = twice, max(1.0, length / 4)
             value, once = step(state)
             used += 1
+
+
+def until_settled(runs: Iterator[Run], steps: int, tolerance: float) -> Run:
+    """Stop when three estimates in a row of the objective's limit agree within `tolerance`."""
+    values, limits = [], []
+    for run in runs:
+        values.append(run.value)
+        if len(values) >= 3:
+            limits.append(aitken_limit(*values[-3:]))
+        if len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + tolerance:
+            return run._replace(converged=True)
+        if run.steps >= steps or not np.isfinite(run.value):
+            break
+    return run
 
 
 def aitken_limit(older: float, old: float, new: float) -> float:

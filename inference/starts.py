@@ -1,17 +1,21 @@
 """Starting points: drawn afresh from the data, or made by changing a good solution."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from latentzoo.inference.problem import Problem
 from latentzoo.models.family import Params
+
+if TYPE_CHECKING:
+    from latentzoo.inference.rows import Problem
 
 _MOST_CELLS = 2**21  # of the sample of rows that starts are drawn from
 
 
 class Starts:
-    """Start number `index` depends only on the seed and the data, not on the other starts."""
+    """The `StartSource` of independent rows."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: "Problem") -> None:
         self._problem, self._family = problem, problem.family
         coding, (codes, weights, *_) = problem.family.coding.coarse, problem.patterns
         most = max(500, _MOST_CELLS // len(coding.item_of))
@@ -30,6 +34,10 @@ class Starts:
                 problem, self._deviations[:, others], self._overall[others], self._weights
             )
 
+    @property
+    def can_move(self) -> bool:
+        return self._family.n_classes > 1
+
     def fresh(self, index: int) -> Params:
         """Classes around far-apart rows, or all near the overall shares: each kind of start finds
         optima that the other misses."""
@@ -40,7 +48,7 @@ class Starts:
             noise = rng.standard_normal((n_classes, len(self._overall)))
             return self._initial(rng, self._overall * np.exp(0.3 * noise))
         weights = self._weights if index % 3 == 0 else np.ones_like(self._weights)
-        rows = _spread_rows(rng, self._deviations, weights, n_classes)
+        rows = spread_rows(rng, self._deviations, weights, n_classes)
         return self._initial(rng, self._overall + 0.6 * self._deviations[rows])
 
     def moved(self, index: int, solution: Params) -> Params:
@@ -71,7 +79,7 @@ class Starts:
         return self._family.initial(rng, shares, self._axes * axes)
 
 
-def _spread_rows(
+def spread_rows(
     rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, count: int
 ) -> list[int]:
     """Rows that lie far apart, as k-means++ picks them."""
@@ -87,7 +95,7 @@ def _spread_rows(
 
 
 def _principal_axes(
-    problem: Problem, deviations: np.ndarray, shares: np.ndarray, weights: np.ndarray
+    problem: "Problem", deviations: np.ndarray, shares: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """(logit, trait): probit slopes from the principal components, by subspace iteration."""
     n_traits = problem.family.n_traits

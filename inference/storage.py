@@ -3,6 +3,7 @@
 import json
 import os
 from dataclasses import asdict, fields
+from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,7 +30,8 @@ FORMAT_VERSION = 2
 _PLAIN_FIELDS = ("method", "seed", "log_likelihood", "log_likelihood_error", "bound", "converged")
 _NULLABLE = ["optimum", "hits"]
 _SAMPLE = ("chain", "draw")
-_NUMBERED = (*_SAMPLE, "optimum", "class", "trait", "trait2")
+_NUMBERED = (*_SAMPLE, "optimum", "class", "trait", "trait2", "state", "factor")
+_ROLES = ("case", "situation", "covariates")
 
 
 def write(fit: "Fit", path: str | PathLike[str]) -> None:
@@ -96,9 +98,9 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
         "weight_kind": responses._weight_kind,
     }
 
-    def labelled(params: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
+    def labelled(reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
         # NetCDF holds few kinds of label, so the true ones are kept as JSON.
-        dataset = labels.as_dataset(family, responses.items, family.report(params), leading)
+        dataset = labels.as_dataset(family, responses.items, reported, leading)
         users = {dim: index for dim, index in dataset.indexes.items() if dim not in _NUMBERED}
         return dataset.assign_coords(
             {
@@ -115,7 +117,7 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
     }
     groups = {
         "/": xr.Dataset(attrs=attrs),
-        "params": labelled(fit._estimate),
+        "params": labelled(fit._reported),
         "starts": fit._starts.fillna(dict.fromkeys(_NULLABLE, -1))
         .astype(dict.fromkeys(_NULLABLE, int))
         .to_xarray(),
@@ -127,13 +129,14 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
             }
         ),
     }
-    if responses._cases is not None:
-        column = responses._cases.column
-        groups["data"]["case"] = "case_byte", _as_bytes(pd.Index(column, tupleize_cols=False))
+    for role in filter(responses._roles.__contains__, _ROLES):
+        for place, (_, column) in enumerate(responses._roles[role].items()):
+            name, stored = f"{role}_{place}", _as_bytes(pd.Index(column, tupleize_cols=False))
+            groups["data"][name] = f"{name}_byte", stored
     if fit._optima is not None:
-        groups["optima"] = labelled(fit._optima, ("optimum",))
+        groups["optima"] = labelled(family.report(fit._optima), ("optimum",))
     if fit._draws is not None:
-        groups["draws"] = labelled(fit._draws, _SAMPLE)
+        groups["draws"] = labelled(family.report(fit._draws), _SAMPLE)
         groups["sample_stats"] = xr.Dataset({k: (_SAMPLE, v) for k, v in fit._sample_stats.items()})
     return xr.DataTree.from_dict(groups)
 
@@ -155,8 +158,10 @@ def _from_tree(tree: xr.DataTree) -> dict[str, Any]:
         description["weight_kind"],
         {decode(name): tuple(map(decode, codes)) for name, codes in description["missing"]},
     )
-    if "case" in data:
-        responses._set_case(_from_bytes(data["case"]).to_series(responses.index))
+    for role in _ROLES:
+        names = takewhile(data.__contains__, (f"{role}_{place}" for place in count()))
+        if columns := [_from_bytes(data[name]).to_series(responses.index) for name in names]:
+            responses._set_role(role, pd.concat(columns, axis=1))
     model = _rebuild(description["model"])
     family, sampled = model._family(responses), "draws" in tree
     starts = pd.DataFrame(arrays("starts")).rename_axis("start")
@@ -183,8 +188,9 @@ def _from_bytes(stored: np.ndarray) -> pd.Index:
 
 
 def _describe(model: Any) -> dict[str, Any]:
-    settings = asdict(model)
-    arguments = {field.name: settings[field.name] for field in fields(model) if field.init}
+    names = [field.name for field in fields(model) if field.init and field.name != "priors"]
+    arguments = {name: encode(getattr(model, name)) for name in names}
+    arguments["priors"] = asdict(model.priors)
     return {"name": type(model).__name__, "arguments": arguments}
 
 
@@ -192,5 +198,6 @@ def _rebuild(stored: dict[str, Any]) -> Model:
     kinds: dict[str, Any] = {kind.__name__: kind for kind in METHODS}
     if stored["name"] not in kinds:
         raise ValueError(f"The file holds a {stored['name']} model, which needs a newer latentzoo.")
-    kind, arguments = kinds[stored["name"]], stored["arguments"]
-    return kind(**arguments | {"priors": type(kind.priors)(**arguments["priors"])})
+    kind, arguments = kinds[stored["name"]], dict(stored["arguments"])
+    priors = type(kind.priors)(**arguments.pop("priors"))
+    return kind(**{name: decode(value) for name, value in arguments.items()}, priors=priors)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,25 +14,23 @@ from jaxtyping import Array
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoLowRankMultivariateNormal
 
-from latentzoo.data.patterns import Patterns
 from latentzoo.inference import vem
 from latentzoo.inference.alignment import align_posterior
+from latentzoo.inference.hierarchical.em import search_by_em
+from latentzoo.inference.hierarchical.problem import NestedProblem
 from latentzoo.inference.objective import Objective, with_sites
-from latentzoo.inference.problem import Outcome, Problem, Run
+from latentzoo.inference.problem import BaseProblem, Batch, Outcome, Run
 from latentzoo.inference.progress import progress_bar
 from latentzoo.inference.search import unfinished
-from latentzoo.models import marginal
-from latentzoo.models.family import RESTART_FLOOR, Family, Params
-from latentzoo.models.guide import bounded_model, tipping_guide
-from latentzoo.models.kernel import Rows
+from latentzoo.models.family import RESTART_FLOOR, BaseFamily, Params
 
-_MOST_FULL_BATCH = 10_000  # distinct rows; also the most that the start search sees
+_MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024
 _BLOCK = 50  # steps in one compiled call
 
 
 def fit_svi(
-    problem: Problem,
+    problem: BaseProblem,
     *,
     batch_size: int | None = None,
     draws: int | None = None,
@@ -41,18 +38,20 @@ def fit_svi(
     max_iter: int = 10_000,
     tolerance: float = 0.01,
 ) -> Outcome:
-    family, n_rows = problem.family, len(problem.patterns.weights)
-    if batch_size is None and n_rows > _MOST_FULL_BATCH:
+    family, n_units = problem.family, len(problem.weights)
+    if batch_size is None and n_units > _MOST_FULL_BATCH:
         batch_size = _DEFAULT_BATCH
-    if batch_size is not None and batch_size >= n_rows:
+    if batch_size is not None and batch_size >= n_units:
         batch_size = None
 
     # EM's closed-form steps climb the same objective, and compare starts far sooner than Adam.
-    search = vem.search_bound(_subsample(problem), starts, min(max_iter, 2000), 10 * tolerance)
-    objective = Objective.of(family, marginal.bound_for(family), problem.rows)
+    sample = problem if n_units <= _MOST_FULL_BATCH else problem.subsample(_MOST_FULL_BATCH)
+    find: Any = search_by_em if isinstance(problem, NestedProblem) else vem.search_bound
+    search = find(sample, starts, min(max_iter, 2000), 10 * tolerance)
+    objective = Objective(family, problem.bound())
     run = ascend(problem, objective, search.best.params, batch_size, max_iter, tolerance)
     if draws is None:
-        if n_rows <= _MOST_FULL_BATCH:
+        if n_units <= _MOST_FULL_BATCH:
             search = search.extended(search.optima()[0], run)
         notes = unfinished(run)
         return Outcome(run.params, run.converged, *search.record(), run.value, warnings=notes)
@@ -65,7 +64,7 @@ def fit_svi(
 
 
 def ascend(
-    problem: Problem,
+    problem: BaseProblem,
     objective: Objective,
     start: Params,
     batch_size: int | None,
@@ -77,17 +76,16 @@ def ascend(
     That full pass also gives the gradient at the round's start. It serves as a control variate for
     the minibatches (SVRG), whose noise then vanishes as the estimate settles.
     """
-    family, rows = problem.family, jax.device_put(problem.rows)
-    batches = _batches(problem, batch_size)
-    n_blocks = 1 + (len(rows.weights) // (4 * _BLOCK * batch_size) if batch_size else 0)
+    family, (data, batches) = problem.family, problem.batches(batch_size, _BLOCK)
+    n_blocks = 1 + (len(problem.weights) // (4 * _BLOCK * batch_size) if batch_size else 0)
     free = family.to_free(start, RESTART_FLOOR)
     here, rate, steps, quiet = objective(free), 0.3, 0, 0
     with progress_bar("SVI", max_iter, problem.progress) as bar:
         while steps < max_iter and quiet < 3:
             anchor = free, here.information**-0.5, here.gradient
-            state = _begin(_point_svi, family, anchor, rate, rows, batches()[0])
+            state = _begin(_point_svi, family, anchor, rate, data, batches()[0])
             for _ in range(n_blocks):
-                state, _ = _steps(_point_svi, family, anchor, rate, rows, batches(), state)
+                state, _ = _steps(_point_svi, family, anchor, rate, data, batches(), state)
             trial = free + anchor[1] * np.asarray(_unwrapped(state)["shift"])
             there = objective(trial)
             gain = there.value - here.value
@@ -101,36 +99,35 @@ def ascend(
     return Run(family.from_free(free), here.value, steps, quiet >= 3)
 
 
-def _point_svi(family: Family, anchor: tuple[Array, Array, Array], rate: Array) -> SVI:
+def _point_svi(family: BaseFamily, anchor: tuple[Array, Array, Array], rate: Array) -> SVI:
     """The parameters are a shift from the anchor, in units of about one standard error."""
     origin, scale, full_gradient = anchor
 
     def shift() -> Array:
         return scale * numpyro.param("shift", jnp.zeros_like(origin))
 
-    def model(rows: Rows, sampled: bool) -> None:
+    def model(data: Batch, sampled: bool) -> None:
         params = family.from_free(origin + shift())
-        bounded_model(family, params, rows)
-        numpyro.factor("limits", -rows.weights.sum() * family.penalty(params))
+        data.model(family, params)
+        numpyro.factor("limits", -data.size * family.penalty(params))
         if sampled:
-            noise = jax.grad(_batch_bound, argnums=1)(family, origin, rows) - full_gradient
+            noise = jax.grad(_batch_bound, argnums=1)(family, origin, data) - full_gradient
             numpyro.factor("control", -noise @ shift())
 
-    def guide(rows: Rows, sampled: bool) -> None:
-        tipping_guide(family, family.from_free(origin + shift()), rows)
+    def guide(data: Batch, sampled: bool) -> None:
+        data.guide(family, family.from_free(origin + shift()))
 
     return SVI(
         model, guide, optax.adam(lambda step: rate * jnp.minimum(1, (step + 1) / 10)), Trace_ELBO()
     )
 
 
-def _batch_bound(family: Family, free: Array, rows: Rows) -> Array:
-    rule, params = marginal.bound_for(family), family.from_free(free)
-    bounds = marginal.row_log_likelihood(family, rule, params, rows.features)
-    return rows.weights @ (bounds - family.penalty(params))
+def _batch_bound(family: BaseFamily, free: Array, data: Batch) -> Array:
+    params = family.from_free(free)
+    return data.bound(family, params) - data.size * family.penalty(params)
 
 
-def _gaussian_guide(family: Family, start: Params) -> Any:
+def _gaussian_guide(family: BaseFamily, start: Params) -> Any:
     return AutoLowRankMultivariateNormal(
         family.sample_parameters,
         init_loc_fn=init_to_value(values=family.sites(start)),
@@ -139,37 +136,34 @@ def _gaussian_guide(family: Family, start: Params) -> Any:
     )
 
 
-def _gaussian_svi(family: Family, start: Params, rate: Array) -> SVI:
+def _gaussian_svi(family: BaseFamily, start: Params, rate: Array) -> SVI:
     parameter_guide = _gaussian_guide(family, start)
     with numpyro.handlers.block(), numpyro.handlers.seed(rng_seed=0):
         parameter_guide()  # an automatic guide learns the model's sites on its first call
 
-    def model(rows: Rows, sampled: bool) -> None:
-        bounded_model(family, family.sample_parameters(), rows)
+    def model(data: Batch, sampled: bool) -> None:
+        data.model(family, family.sample_parameters())
 
-    def guide(rows: Rows, sampled: bool) -> None:
-        tipping_guide(family, with_sites(family, parameter_guide()), rows)
+    def guide(data: Batch, sampled: bool) -> None:
+        data.guide(family, with_sites(family, parameter_guide()))
 
     return SVI(model, guide, optax.adam(rate), Trace_ELBO())
 
 
 def _gaussian_draws(
-    problem: Problem, estimate: Params, batch_size: int | None, draws: int, max_iter: int
+    problem: BaseProblem, estimate: Params, batch_size: int | None, draws: int, max_iter: int
 ) -> tuple[Params, bool]:
     """Halve the rate whenever the noisy ELBO stops rising; settled once the rate is small."""
-    family, rows = problem.family, jax.device_put(problem.rows)
-    batches = _batches(problem, batch_size)
-    start = family.from_free(
-        family.to_free(estimate, min(0.01, 1 / problem.patterns.weights.sum()))
-    )
+    family, (data, batches) = problem.family, problem.batches(batch_size, _BLOCK)
+    start = family.from_free(family.to_free(estimate, min(0.01, 1 / problem.weights.sum())))
     rate, previous, steps = 0.04, np.inf, 0
-    state = _begin(_gaussian_svi, family, start, rate, rows, batches()[0])
+    state = _begin(_gaussian_svi, family, start, rate, data, batches()[0])
     state = state._replace(rng_key=jax.random.key(problem.rng(6).integers(2**31)))
     with progress_bar("Gaussian guide", max_iter, problem.progress) as bar:
         while steps < max_iter and rate > 5e-4:
             losses = []
             for _ in range(6):
-                state, block = _steps(_gaussian_svi, family, start, rate, rows, batches(), state)
+                state, block = _steps(_gaussian_svi, family, start, rate, data, batches(), state)
                 losses.append(np.asarray(block))
             loss, noise = np.mean(losses), np.std(losses) / np.sqrt(np.size(losses))
             rate /= 1 if loss < previous - 2 * noise else 2
@@ -180,7 +174,9 @@ def _gaussian_draws(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _sample_guide(family: Family, draws: int, start: Params, learnt: Params, key: Array) -> Params:
+def _sample_guide(
+    family: BaseFamily, draws: int, start: Params, learnt: Params, key: Array
+) -> Params:
     guide = _gaussian_guide(family, start)
     svi = SVI(family.sample_parameters, guide, optax.identity(), Trace_ELBO())
     svi.init(key)
@@ -188,18 +184,18 @@ def _sample_guide(family: Family, draws: int, start: Params, learnt: Params, key
     return jax.vmap(partial(with_sites, family))(sites)
 
 
-Build = Callable[[Family, Any, Any], SVI]
+Build = Callable[[BaseFamily, Any, Any], SVI]
 
 
 def _initialised(
-    build: Build, family: Family, fixed: Any, rate: Array, rows: Rows, batch: Array | None
+    build: Build, family: BaseFamily, fixed: Any, rate: Array, data: Batch, batch: Array
 ) -> tuple[SVI, Any]:
     """SVI is built under `jit`, so that the data and the rate are arguments and not constants."""
     svi = build(family, fixed, rate)
     with warnings.catch_warnings():
         # The warning is about gradient noise, and this guide's ELBO has none.
         warnings.filterwarnings("ignore", ".*does not support models with discrete latent")
-        return svi, svi.init(jax.random.key(0), *_select(rows, batch))
+        return svi, svi.init(jax.random.key(0), data.select(batch), len(batch) > 0)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -209,37 +205,22 @@ def _begin(*settings: Any) -> Any:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _steps(
-    build: Build, family: Family, fixed: Any, rate: Array, rows: Rows, batches: Array, state: Any
+    build: Build,
+    family: BaseFamily,
+    fixed: Any,
+    rate: Array,
+    data: Batch,
+    batches: Array,
+    state: Any,
 ) -> tuple[Any, Array]:
-    svi, _ = _initialised(build, family, fixed, rate, rows, batches[0])
+    svi, _ = _initialised(build, family, fixed, rate, data, batches[0])
     return jax.lax.scan(
-        lambda now, batch: svi.stable_update(now, *_select(rows, batch)), state, batches
+        lambda now, batch: svi.stable_update(now, data.select(batch), len(batch) > 0),
+        state,
+        batches,
     )
 
 
 def _unwrapped(state: Any) -> Params:
     """The unconstrained values in an SVI state."""
     return numpyro.optim.optax_to_numpyro(optax.identity()).get_params(state.optim_state)
-
-
-def _select(rows: Rows, batch: Any) -> tuple[Rows, bool]:
-    """The rows of a batch, and whether they are a sample. An empty batch means all rows."""
-    if len(batch) == 0:
-        return rows._replace(weights=jnp.maximum(rows.weights, 1e-300)), False
-    return Rows(rows.features[batch], jnp.full(len(batch), rows.weights.sum() / len(batch))), True
-
-
-def _batches(problem: Problem, batch_size: int | None) -> Callable[[], np.ndarray]:
-    """Draws a block of batches, with rows chosen in proportion to their weights."""
-    rng, edges = problem.rng(5), np.cumsum(problem.patterns.weights)
-    return lambda: edges.searchsorted(edges[-1] * rng.random((_BLOCK, batch_size or 0)), "right")
-
-
-def _subsample(problem: Problem) -> Problem:
-    codes, weights, _, cases = problem.patterns
-    if len(weights) <= _MOST_FULL_BATCH:
-        return problem
-    picks = problem.rng(7).choice(len(weights), _MOST_FULL_BATCH, p=weights / weights.sum())
-    kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
-    cases = None if cases is None else cases[kept]
-    return replace(problem, patterns=Patterns(codes[kept], counts.astype(float), of_row, cases))

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.inference.ml import search_coarsely
-from latentzoo.inference.problem import Outcome, Problem, Run
+from latentzoo.inference.problem import Outcome, Run
+from latentzoo.inference.rows import Problem
 from latentzoo.inference.search import Search, default_starts, search, unfinished
-from latentzoo.inference.squarem import accelerate, aitken_limit
+from latentzoo.inference.squarem import accelerate, until_settled
 from latentzoo.models import marginal, tipping
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import Params
@@ -53,17 +54,7 @@ class VariationalEM:
         self._family, self._chunks = family, marginal.chunked(family, marginal.Bound(), rows)
 
     def climb(self, params: Params, steps: int, tolerance: float) -> Run:
-        """Stop when three estimates in a row of the bound's limit agree within `tolerance`."""
-        bounds, limits = [], []
-        for run in self.iterates(params):
-            bounds.append(run.value)
-            if len(bounds) >= 3:
-                limits.append(aitken_limit(*bounds[-3:]))
-            if len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + tolerance:
-                return run._replace(converged=True)
-            if run.steps >= steps or not np.isfinite(run.value):
-                break
-        return run
+        return until_settled(self.iterates(params), steps, tolerance)
 
     def iterates(self, params: Params) -> Iterator[Run]:
         """The endless sequence of estimates, whose bounds never fall."""

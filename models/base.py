@@ -1,16 +1,16 @@
 """The public face that all models share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields
 from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
 
-from latentzoo.data.messages import listing, whole_number
+from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.data.responses import Responses, as_responses
-from latentzoo.models.family import Family
+from latentzoo.models.family import BaseFamily, Family
 from latentzoo.models.programs import joint_program, marginal_program
 from latentzoo.models.quadrature import Ladder
 
@@ -39,6 +39,7 @@ class Model(ABC):
 
     _numeric_kinds: ClassVar[tuple[str, ...]] = ()  # the items that it takes besides categorical
     _roles: ClassVar[tuple[str, ...]] = ("weights",)  # the other columns that it takes
+    _nesting: ClassVar[dict[str, int]] = {}  # for settings whose values are lists, how deep
 
     def numpyro_model(
         self, responses: Any, *, marginal: bool = True, refine: int = 0
@@ -51,19 +52,21 @@ class Model(ABC):
         Args:
             responses: `Responses`, or any table that they accept.
             marginal: Sum over classes and integrate over traits. If false, they are the sample
-                sites "class", marked for enumeration, and "traits".
+                sites "class", marked for enumeration, and "traits" or "state".
             refine: How many steps finer than usual to make the quadrature.
         """
-        responses = as_responses(responses)
+        return self._program(as_responses(responses), marginal, whole_number("refine", refine, 0))
+
+    def _program(self, responses: Responses, marginal: bool, refine: int) -> Callable[[], None]:
         family = self._family_for(responses)
+        assert isinstance(family, Family)
         if not marginal:
             return joint_program(family, responses)
         ladder = Ladder.for_family(family)
-        rule = ladder.rule(ladder.standard + whole_number("refine", refine, 0))
-        return marginal_program(family, rule, responses)
+        return marginal_program(family, ladder.rule(ladder.standard + refine), responses)
 
     @abstractmethod
-    def _family(self, responses: Responses) -> Family:
+    def _family(self, responses: Responses) -> BaseFamily:
         """Size the model to the items, or say why it cannot take them."""
 
     @abstractmethod
@@ -78,8 +81,7 @@ class Model(ABC):
         """Warnings about data that the model takes, but only just."""
         return []
 
-    def _family_for(self, responses: Responses) -> Family:
-        """Size the model to the data, or say why it cannot be fitted to them."""
+    def _check_items(self, responses: Responses) -> None:
         name = type(self).__name__
         for role, frame in responses._roles.items():
             if role not in self._roles:
@@ -98,6 +100,10 @@ class Model(ABC):
                 )
         if all(len(item.levels) == 1 for item in responses.items):
             raise ValueError("Every item is constant, so there is nothing to model.")
+
+    def _family_for(self, responses: Responses) -> BaseFamily:
+        """Size the model to the data, or say why it cannot be fitted to them."""
+        self._check_items(responses)
         family = self._family(responses)
         n_distinct = np.count_nonzero(responses._patterns.weights)
         if family.n_classes > n_distinct:
@@ -112,6 +118,19 @@ class Model(ABC):
         if count > most:
             raise ValueError(f"{name} can be at most {most}, not {count}.")
         object.__setattr__(self, name, count)
+
+    def _set_flag(self, name: str, advice: str = "") -> None:
+        if not isinstance(value := getattr(self, name), bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, not {value!r}.{advice}")
+        object.__setattr__(self, name, bool(value))
+
+    def _set_choice(self, name: str, choices: Sequence[str]) -> None:
+        if not isinstance(value := getattr(self, name), str) or value not in choices:
+            raise ValueError(
+                f"{name} must be one of {listing(choices)}, not {value!r}."
+                f"{suggestion(value, choices)}"
+            )
+        object.__setattr__(self, name, str(value))
 
     def _check_priors(self: Any, kind: type[Priors]) -> None:
         if not isinstance(self.priors, kind):

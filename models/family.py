@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,7 @@ class TraitPrior(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Family(ABC):
+class BaseFamily(ABC):
     """A model sized to its items; hashable, so that compiled code is shared between equal ones.
 
     Methods that take NumPy parameters also accept leading axes of draws.
@@ -42,15 +42,13 @@ class Family(ABC):
     n_classes: int
     n_traits: int
 
-    slope_name: ClassVar[str] = "slopes"  # the parameter that turns with the traits
-
     @property
     @abstractmethod
     def dims(self) -> dict[str, tuple[str, ...]]:
         """The names of the parameters, and of their axes."""
 
     @property
-    def widest(self) -> "Family":
+    def widest(self) -> Self:
         """A family with the same likelihood at the same parameters, whose compiled code serves."""
         return self
 
@@ -59,34 +57,6 @@ class Family(ABC):
     @abstractmethod
     def sample_parameters(self) -> Params:
         """Draw the parameters at NumPyro sample sites, from their priors."""
-
-    @abstractmethod
-    def logits(
-        self, params: Params, traits: Float[Array, "cls node trait"]
-    ) -> Float[Array, "cls node logit"]:
-        """The distribution of the responses, given class and traits."""
-
-    def log_conditional(
-        self, params: Params, traits: Float[Array, "cls row node trait"], features: Array
-    ) -> Float[Array, "cls row node"]:
-        """log p(row | class, traits), where each row has nodes of its own."""
-        logits = self.logits(params, traits.reshape(self.n_classes, -1, self.n_traits))
-        return self.coding.log_prob(logits.reshape(*traits.shape[:-1], -1), features[:, None])
-
-    def trait_prior(self, params: Params, cases: AnyArray = None) -> TraitPrior | None:
-        """The traits' distribution for rows of these `cases`; None if it is standard normal."""
-        return None
-
-    def locate(
-        self, params: Params, standard: Float[Array, "cls ... trait"], cases: AnyArray = None
-    ) -> Float[Array, "cls ... trait"]:
-        """The traits that standard normal nodes stand for. Given `cases`, axis 1 is the rows."""
-        prior = self.trait_prior(params, cases)
-        if prior is None:
-            return standard
-        nodes = standard.reshape(self.n_classes, prior.means.shape[-1], -1, self.n_traits)
-        traits = prior.means.mT[:, :, None] + jnp.einsum("gijn,gnqj->gnqi", prior.factors, nodes)
-        return traits.reshape(standard.shape)
 
     def sites(self, params: Params) -> Params:
         """The values of the sample sites that give `params`."""
@@ -102,45 +72,7 @@ class Family(ABC):
     def n_class_parameters(self) -> int:
         """The number of free parameters that belong to each class alone: k* in BIC*."""
 
-    # Rough figures, which only steer the choice of quadrature.
-
-    @property
-    def trait_information(self) -> float:
-        """What a row's answers typically add to the precisions of its traits, summed."""
-        return 0.55 * len(self.coding.varying)
-
-    @property
-    def node_cost(self) -> float:
-        """The nanoseconds that `logits` and its gradient take for one class and node."""
-        return 10 * self.coding.n_logits
-
-    @property
-    def row_node_cost(self) -> float:
-        """The same for `log_conditional` and one row."""
-        return self.node_cost
-
     # Coordinates for the optimiser, in which estimates on a boundary are ordinary maxima.
-
-    @abstractmethod
-    def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
-        """A start from `shares` (class, response) and principal `axes` (logit, trait).
-
-        Here and in `shares`, the layout is `coding.coarse`.
-        """
-
-    def graft(self, solution: Params, replacement: Params, redrawn: np.ndarray) -> Params:
-        """`solution`, with the `redrawn` classes taken from `replacement`."""
-
-        def mix(name: str) -> np.ndarray:
-            if "class" not in self.dims[name] or len(solution[name]) < self.n_classes:
-                return replacement[name] if redrawn.all() else solution[name]
-            return np.where(redrawn, replacement[name].T, solution[name].T).T
-
-        return {name: mix(name) for name in solution}
-
-    @abstractmethod
-    def shares(self, params: Params) -> np.ndarray:
-        """(class, response): roughly, how often each class gives each response."""
 
     @abstractmethod
     def to_free(self, params: Params, floor: float = 0.0) -> np.ndarray:
@@ -178,33 +110,19 @@ class Family(ABC):
 
     def permute(self, params: Params, order: np.ndarray) -> Params:
         """Renumber the classes: class `g` becomes what class `order[..., g]` was."""
-        axis = order.ndim - 1
+        return permuted(params, self.dims, ("class",), order)
 
-        def take(name: str, values: np.ndarray) -> np.ndarray:
-            if "class" not in self.dims[name] or values.shape[axis] == 1:
-                return values
-            return np.take_along_axis(
-                values, order.reshape(order.shape + (1,) * (values.ndim - order.ndim)), axis
-            )
-
-        return {name: take(name, values) for name, values in params.items()}
+    def match_states(self, params: Params, reference: Params | None = None) -> Params:
+        """Renumber any states below the classes to match `reference`, or else from the largest."""
+        return params
 
     def orient(self, params: Params, reference: Params | None = None) -> Params:
-        """Turn the traits to match `reference`, or else to the family's standard orientation."""
-        if self.n_traits == 0:
-            return params
-        name = self.slope_name
-        if reference is None:
-            return params | {name: params[name] @ rotation.principal(params[name])}
-        return params | {name: params[name] @ rotation.procrustes(params[name], reference[name])}
+        """Turn any traits to match `reference`, or else to the family's standard orientation."""
+        return params
 
     def turns(self, sites: Params) -> list[Params]:
         """How the unconstrained sites start to move under each independent turn of the traits."""
-        if self.n_traits < 2:
-            return []
-        still, slopes = {name: 0 * values for name, values in sites.items()}, sites[self.slope_name]
-        generators = rotation.generators(len(slopes), self.n_traits)
-        return [still | {self.slope_name: slopes @ generator} for generator in generators]
+        return []
 
     def average(self, draws: Params) -> Params:
         """The parameters that stand for aligned `draws`, which have one leading axis."""
@@ -212,10 +130,10 @@ class Family(ABC):
 
     # The parameters as users see them.
 
-    def correlations(self, reported: Params) -> np.ndarray:
-        """(..., class, item, trait): the slopes, scaled to read as correlations with the traits."""
-        slopes = reported[self.slope_name]
-        return slopes / np.sqrt(1 + (slopes**2).sum(-1, keepdims=True))
+    @property
+    def fixed(self) -> list[str]:
+        """The parameters that the model itself settles."""
+        return ["weights"] if self.n_classes == 1 else []
 
     def labels(self, items: Sequence[Item]) -> dict[str, list]:
         """The labels along any `dims` other than class, item and response."""
@@ -228,6 +146,109 @@ class Family(ABC):
     def recover(self, reported: Params) -> Params:
         """The inverse of `report`."""
         return reported
+
+
+@dataclass(frozen=True)
+class Family(BaseFamily):
+    """A family whose rows are independent, each with a class and traits of its own."""
+
+    slope_name: ClassVar[str] = "slopes"  # the parameter that turns with the traits
+
+    @abstractmethod
+    def logits(
+        self, params: Params, traits: Float[Array, "cls node trait"]
+    ) -> Float[Array, "cls node logit"]:
+        """The distribution of the responses, given class and traits."""
+
+    def log_conditional(
+        self, params: Params, traits: Float[Array, "cls row node trait"], features: Array
+    ) -> Float[Array, "cls row node"]:
+        """log p(row | class, traits), where each row has nodes of its own."""
+        logits = self.logits(params, traits.reshape(self.n_classes, -1, self.n_traits))
+        return self.coding.log_prob(logits.reshape(*traits.shape[:-1], -1), features[:, None])
+
+    def trait_prior(self, params: Params, cases: AnyArray = None) -> TraitPrior | None:
+        """The traits' distribution for rows of these `cases`; None if it is standard normal."""
+        return None
+
+    def locate(
+        self, params: Params, standard: Float[Array, "cls ... trait"], cases: AnyArray = None
+    ) -> Float[Array, "cls ... trait"]:
+        """The traits that standard normal nodes stand for. Given `cases`, axis 1 is the rows."""
+        prior = self.trait_prior(params, cases)
+        if prior is None:
+            return standard
+        nodes = standard.reshape(self.n_classes, prior.means.shape[-1], -1, self.n_traits)
+        traits = prior.means.mT[:, :, None] + jnp.einsum("gijn,gnqj->gnqi", prior.factors, nodes)
+        return traits.reshape(standard.shape)
+
+    # Rough figures, which only steer the choice of quadrature.
+
+    @property
+    def trait_information(self) -> float:
+        """What a row's answers typically add to the precisions of its traits, summed."""
+        return 0.55 * len(self.coding.varying)
+
+    @property
+    def node_cost(self) -> float:
+        """The nanoseconds that `logits` and its gradient take for one class and node."""
+        return 10 * self.coding.n_logits
+
+    @property
+    def row_node_cost(self) -> float:
+        """The same for `log_conditional` and one row."""
+        return self.node_cost
+
+    # Starting points.
+
+    @abstractmethod
+    def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
+        """A start from `shares` (class, response) and principal `axes` (logit, trait).
+
+        Here and in `shares`, the layout is `coding.coarse`.
+        """
+
+    def graft(self, solution: Params, replacement: Params, redrawn: np.ndarray) -> Params:
+        """`solution`, with the `redrawn` classes taken from `replacement`."""
+
+        def mix(name: str) -> np.ndarray:
+            if "class" not in self.dims[name] or len(solution[name]) < self.n_classes:
+                return replacement[name] if redrawn.all() else solution[name]
+            return np.where(redrawn, replacement[name].T, solution[name].T).T
+
+        return {name: mix(name) for name in solution}
+
+    @abstractmethod
+    def shares(self, params: Params) -> np.ndarray:
+        """(class, response): roughly, how often each class gives each response."""
+
+    # The traits' axes.
+
+    def orient(self, params: Params, reference: Params | None = None) -> Params:
+        return rotation.oriented(params, self.slope_name, reference) if self.n_traits else params
+
+    def turns(self, sites: Params) -> list[Params]:
+        return rotation.turns(sites, self.slope_name) if self.n_traits else []
+
+    def correlations(self, reported: Params) -> np.ndarray:
+        """(..., class, item, trait): the slopes, scaled to read as correlations with the traits."""
+        slopes = reported[self.slope_name]
+        return slopes / np.sqrt(1 + (slopes**2).sum(-1, keepdims=True))
+
+
+def permuted(
+    params: Params, dims: dict[str, tuple[str, ...]], axes: tuple[str, ...], order: np.ndarray
+) -> Params:
+    """Take (..., member) `order` along the named `axes`, except where one copy serves for all."""
+
+    def take(name: str, values: np.ndarray) -> np.ndarray:
+        for axis, dim in enumerate(dims[name], order.ndim - 1):
+            if dim in axes and values.shape[axis] > 1:
+                index = order.reshape(order.shape + (1,) * (values.ndim - order.ndim))
+                values = np.take_along_axis(values, index.swapaxes(order.ndim - 1, axis), axis)
+        return values
+
+    return {name: take(name, values) for name, values in params.items()}
 
 
 def is_certain(probs: np.ndarray) -> np.ndarray:

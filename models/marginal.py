@@ -32,6 +32,27 @@ class Partial(NamedTuple):
     expectation: AnyArray  # (class, row, statistic)
 
 
+class RowLikelihood(NamedTuple):
+    """The `Likelihood` of independent rows under one rule."""
+
+    rule: Rule | Bound
+    chunks: Rows
+
+    @classmethod
+    def of(cls, family: Family, rule: Rule | Bound, rows: Rows) -> "RowLikelihood":
+        return cls(jax.device_put(rule), chunked(family, rule, rows))
+
+    def __call__(self, family: Family, params: Params) -> Array:
+        return log_likelihood(family, self.rule, params, self.chunks)
+
+    @property
+    def size(self) -> float:
+        return float(np.sum(np.asarray(self.chunks.weights)))
+
+    def scaled(self, factors: np.ndarray) -> "RowLikelihood":
+        return self._replace(chunks=self.chunks.scaled(factors))
+
+
 def bound_for(family: Family) -> Rule | Bound:
     """Without traits there is nothing to approximate, and the bound is the likelihood."""
     return Bound() if family.n_traits else Ladder.for_family(family).rule(0)

@@ -8,8 +8,6 @@ block_means[i] and block_variances[i]. The paper calls these mu, Sigma, w, beta,
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import ClassVar
 
-import numpy as np
-
 from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.models import structures
@@ -49,12 +47,8 @@ class MCLT(Model):
     _roles: ClassVar = ("weights", "case")
 
     def __post_init__(self) -> None:
-        if not isinstance(self.block_effect, bool | np.bool_):
-            raise ValueError(
-                f"block_effect must be True or False, not {self.block_effect!r}. Name the column "
-                "of blocks in lz.Responses(frame, case=...)."
-            )
-        object.__setattr__(self, "block_effect", bool(self.block_effect))
+        advice = " Name the column of blocks in lz.Responses(frame, case=...)."
+        self._set_flag("block_effect", advice)
         self._set_count("n_classes", 1)
         self._set_count("n_traits", 1, MOST_TRAITS - self.block_effect)
         self._check_priors(MCLTPriors)

@@ -1,6 +1,7 @@
 """The NumPyro programs that follow from a family: generative, and marginal."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -69,13 +70,13 @@ def simulate(
         return sample_rows(family, params, n_rows, cases)
 
 
-class _Codes(dist.Distribution):
+class Codes(dist.Distribution):
     """A distribution over rows of codes, which may have gaps and so have no simple support."""
 
     support = dist.constraints.dependent(is_discrete=False, event_dim=1)
 
 
-class Answers(_Codes):
+class Answers(Codes):
     """The distribution of a row's codes, given its class and traits."""
 
     pytree_data_fields = ("logits",)
@@ -95,7 +96,7 @@ class Answers(_Codes):
         return self.coding.log_prob(self.logits, features.reshape(*value.shape[:-1], -1))
 
 
-class Marginal(_Codes):
+class Marginal(Codes):
     """The distribution of a row's codes, given only the parameters and any block."""
 
     pytree_data_fields = ("rule", "params", "cases")
@@ -123,11 +124,7 @@ class Marginal(_Codes):
 def joint_program(family: Family, responses: Responses) -> Callable[[], None]:
     """Priors, then each row's class, traits and answers."""
     codes, cases = responses._codes, row_cases(family, responses)
-    if (responses._weights != 1).any():
-        raise ValueError(
-            "Weighted rows cannot share one class and trait each, so marginal=False takes no "
-            "weights. Repeat the rows, or use marginal=True."
-        )
+    refuse_weights(responses._weights)
 
     def model() -> None:
         sample_rows(
@@ -143,12 +140,8 @@ def marginal_program(family: Family, rule: Rule, responses: Responses) -> Callab
 
     def model() -> None:
         answers = Marginal(family, rule, family.sample_parameters(), cases)
-        counted, observed = weights > 0, _unless_predicting(codes)
-        with (
-            numpyro.plate("row", len(codes)),
-            handlers.mask(mask=counted),
-            handlers.scale(scale=np.where(counted, weights, 1)),
-        ):
+        observed = _unless_predicting(codes)
+        with numpyro.plate("row", len(codes)), weighted(weights):
             numpyro.sample("responses", answers, obs=observed)
 
     return model
@@ -160,6 +153,25 @@ def row_cases(family: Family, responses: Responses) -> np.ndarray | None:
     return cases.codes.astype(np.int32) if cases and family.coding.has_blocks else None
 
 
-def _unless_predicting(codes: np.ndarray) -> Any:
+def refuse_weights(weights: np.ndarray) -> None:
+    if (weights != 1).any():
+        raise ValueError(
+            "Weighted rows cannot share one class and trait each, so marginal=False takes no "
+            "weights. Repeat the rows, or use marginal=True."
+        )
+
+
+@contextmanager
+def weighted(weights: np.ndarray) -> Iterator[None]:
+    """Scale the sites within. NumPyro takes no scale of 0, so those are masked."""
+    with handlers.mask(mask=weights > 0), handlers.scale(scale=np.where(weights > 0, weights, 1)):
+        yield
+
+
+def predicting() -> bool:
     """`Predictive` masks out every density, which is how NumPyro lets a model notice it."""
-    return None if numpyro.get_mask() is False else jnp.asarray(codes)
+    return numpyro.get_mask() is False
+
+
+def _unless_predicting(codes: np.ndarray) -> Any:
+    return None if predicting() else jnp.asarray(codes)

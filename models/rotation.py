@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,19 @@ def generators(n_sets: int, n_traits: int) -> Iterator[np.ndarray]:
             generator = np.zeros((n_sets, n_traits, n_traits))
             generator[group, first, second], generator[group, second, first] = 1, -1
             yield generator
+
+
+def oriented(params: dict[str, Any], name: str, reference: dict[str, Any] | None) -> dict[str, Any]:
+    """Turn the slopes called `name` to match `reference`, or else to their principal axes."""
+    slopes = params[name]
+    turn = principal(slopes) if reference is None else procrustes(slopes, reference[name])
+    return params | {name: slopes @ turn}
+
+
+def turns(sites: dict[str, Any], name: str) -> list[dict[str, Any]]:
+    """How the `sites` start to move under each of the `generators` of the slopes called `name`."""
+    still, slopes = {site: 0 * values for site, values in sites.items()}, sites[name]
+    return [still | {name: slopes @ turn} for turn in generators(len(slopes), slopes.shape[-1])]
 
 
 def distance(slopes: np.ndarray, target: np.ndarray) -> np.ndarray:

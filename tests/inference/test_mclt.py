@@ -11,7 +11,7 @@ from numpyro.infer import MCMC, NUTS
 import latentzoo as lz
 from benchmarks import simulations, transcription_mclt
 from latentzoo.inference.alignment import unstack
-from latentzoo.inference.problem import Problem
+from latentzoo.inference.rows import Problem
 from latentzoo.inference.starts import Starts
 from latentzoo.inference.vem import VariationalEM
 from latentzoo.models import tipping

@@ -6,7 +6,7 @@ import pytest
 import latentzoo as lz
 from latentzoo.inference import svi
 from latentzoo.inference.objective import Objective
-from latentzoo.inference.problem import Problem
+from latentzoo.inference.rows import Problem
 from latentzoo.models.marginal import bound_for
 from tests import oracles
 

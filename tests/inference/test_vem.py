@@ -6,7 +6,7 @@ import pytest
 import latentzoo as lz
 from benchmarks import transcription
 from benchmarks.published import NLTCS_BOUNDS
-from latentzoo.inference.problem import as_rows
+from latentzoo.inference.rows import as_rows
 from latentzoo.inference.vem import VariationalEM
 from tests import oracles
 

@@ -4,8 +4,9 @@ import pytest
 from scipy.special import logsumexp
 
 import latentzoo as lz
-from latentzoo.inference.problem import as_rows
+from latentzoo.inference.rows import as_rows
 from latentzoo.models import kernel, linalg, marginal
+from latentzoo.models.coding import softplus_sum
 from latentzoo.models.quadrature import Ladder
 from tests import oracles
 

@@ -13,7 +13,7 @@ from scipy.special import log_expit
 import latentzoo as lz
 from benchmarks import simulations, transcription_mclt
 from latentzoo.inference.alignment import stack, unstack
-from latentzoo.inference.problem import as_rows
+from latentzoo.inference.rows import as_rows
 from latentzoo.models.guide import bounded_model, tipping_guide
 from latentzoo.models.mclt_axes import in_basis
 from tests import oracles, oracles_mclt

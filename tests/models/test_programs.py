@@ -13,7 +13,7 @@ from scipy.special import logsumexp
 
 import latentzoo as lz
 from benchmarks import transcription
-from latentzoo.inference.problem import as_rows
+from latentzoo.inference.rows import as_rows
 from latentzoo.models import tipping
 from latentzoo.models.guide import bounded_model, tipping_guide
 from tests import oracles

@@ -1,0 +1,101 @@
+"""Covariates as standardised columns of numbers."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.items import GAP, MOST_INFERRED_LEVELS, Column, Item, as_number, infer_item
+from latentzoo.data.messages import listing
+
+
+class Covariates(NamedTuple):
+    """A number stays one column. Any other covariate has one for each level but its first."""
+
+    variables: tuple[Item, ...]
+    centres: np.ndarray
+    spreads: np.ndarray
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, weights: np.ndarray) -> "Covariates":
+        """Learn the levels, and the weighted means and deviations, from training rows."""
+        variables = tuple(_describe(name, column, weights) for name, column in frame.items())
+        values = _numbers(variables, frame)
+        centres = weights @ values / weights.sum()
+        spreads = np.sqrt(weights @ (values - centres) ** 2 / weights.sum())
+        learnt = cls(variables, centres, spreads)
+        if (constant := np.ptp(values[weights > 0], axis=0) == 0).any():
+            raise _constant(np.array(learnt.labels, object)[constant])
+        return learnt
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [variable.name for variable in self.variables]
+
+    @property
+    def labels(self) -> list[str]:
+        return [
+            label
+            for variable in self.variables
+            for label in [f"{variable.name}={level}" for level in variable.levels[1:]]
+            or [str(variable.name)]
+        ]
+
+    def encode(self, frame: pd.DataFrame) -> np.ndarray:
+        """(row, column), in standard units."""
+        if absent := [name for name in self.names if name not in frame.columns]:
+            raise ValueError(f"The data lack the fitted covariate(s) {listing(absent)}.")
+        return (_numbers(self.variables, frame) - self.centres) / self.spreads
+
+    def check_rank(self, values: np.ndarray, situations: np.ndarray | None) -> None:
+        """Refuse a column that follows from those before it, and from any `situations`."""
+        if situations is not None and values.size:
+            values = values - pd.DataFrame(values).groupby(situations).transform("mean").to_numpy()
+        left = np.zeros(values.shape[1])
+        left[: len(values)] = np.abs(np.linalg.qr(values, mode="r").diagonal())
+        if len(redundant := np.flatnonzero(left < 1e-7 * np.sqrt(len(values)))):
+            others = "the other covariates" + ("" if situations is None else " and the situation")
+            raise ValueError(
+                f"The covariate {self.labels[redundant[0]]!r} follows from {others}, so its effect "
+                "cannot be told from theirs. Leave it out."
+            )
+
+
+def _describe(name: Hashable, series: pd.Series, weights: np.ndarray) -> Item:
+    column = _complete(name, series)
+    if len(column.answers) == 1:
+        raise _constant([name])
+    numbers = [type(as_number(answer)) in (int, float) for answer in column.answers]
+    mostly_numbers = len(numbers) > MOST_INFERRED_LEVELS and np.mean(numbers) > 0.5
+    if column.categories is None and (all(numbers) or mostly_numbers):
+        return Item(name, "continuous")
+    if column.categories is None and len(numbers) > MOST_INFERRED_LEVELS:
+        raise ValueError(
+            f"The covariate {name!r} has {len(numbers)} levels, so it looks like an ID or free "
+            "text. Leave it out, or make it a pandas Categorical to keep it."
+        )
+    return infer_item(column, "nominal", None, weights)
+
+
+def _numbers(variables: Sequence[Item], frame: pd.DataFrame) -> np.ndarray:
+    columns = [np.zeros((len(frame), 0))]
+    for variable in variables:
+        column = _complete(variable.name, frame[variable.name])
+        codes = column.encode(variable, "the levels seen in training")[:, None]
+        columns.append(codes == np.arange(1, len(variable.levels)) if variable.levels else codes)
+    return np.hstack(columns)
+
+
+def _complete(name: Hashable, series: pd.Series) -> Column:
+    column = Column.parse(name, series)
+    if (gaps := column.positions == GAP).any():
+        raise ValueError(
+            f"The covariate {name!r} is missing in row(s) {listing(series.index[gaps])}. Fill it "
+            "in, or remove those rows."
+        )
+    return column
+
+
+def _constant(names: Sequence[Hashable] | np.ndarray) -> ValueError:
+    return ValueError(f"The covariate {listing(names)} never varies. Leave it out.")

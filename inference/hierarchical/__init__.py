@@ -1,0 +1,1 @@
+"""Fitting and using the hierarchical mixture."""

@@ -1,0 +1,125 @@
+"""Maximum likelihood for the hierarchical mixture: EM, accelerated, passing over any collapse."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from latentzoo.inference.hierarchical.problem import NestedProblem
+from latentzoo.inference.problem import Outcome, Run
+from latentzoo.inference.search import Search, search, unfinished
+from latentzoo.inference.squarem import accelerate, until_settled
+from latentzoo.models.family import RESTART_FLOOR, Params
+from latentzoo.models.hierarchical.covariance import VARIANCE_FLOOR
+from latentzoo.models.hierarchical.em import em_step
+from latentzoo.models.hierarchical.family import HierarchicalFamily
+from latentzoo.models.hierarchical.panel import Chunk
+
+MOST_COEFFICIENTS = 4000
+"""In one Newton step: a regression's columns, times the terms that are fitted together."""
+
+_LONGEST_JUMP = 2.0
+_FEW_ROWS = 5  # for each continuous item, and one more
+_NARROW = 0.01  # a variance, over that within all states in the same direction
+
+
+def fit_em(
+    problem: NestedProblem,
+    *,
+    starts: int | None = None,
+    max_iter: int = 2000,
+    tolerance: float = 1e-5,
+) -> Outcome:
+    found = search_by_em(problem, starts, max_iter, tolerance)
+    best, (table, optima) = found.best, found.record()
+    table["converged"] &= np.isfinite(table["objective"])
+    likelihood = best.value, 0.0
+    return Outcome(
+        best.params, best.converged, table, optima, None, likelihood, warnings=unfinished(best)
+    )
+
+
+def search_by_em(
+    problem: NestedProblem, starts: int | None, steps: int, tolerance: float
+) -> Search:
+    _check_size(problem.family)
+    climb = EM(problem.family, problem.panel.chunks).climb
+    found = search(problem, climb, starts or problem.default_starts, steps, tolerance)
+    if not found.succeeded and problem.family.covariance:
+        raise ValueError(
+            f"In all {len(found.runs)} starts a state's normal distribution collapsed, on a few "
+            "rows or on tied values, where the likelihood has no maximum. Look for outliers, ties "
+            "and items that follow from others; or try fewer states, more starts, "
+            "covariance='shared', or method='nuts', whose prior prevents it."
+        )
+    return found
+
+
+class EM:
+    """The EM map in the family's free coordinates."""
+
+    def __init__(self, family: HierarchicalFamily, chunks: Chunk) -> None:
+        self._family, self._chunks = family, chunks
+
+    def climb(self, params: Params, steps: int, tolerance: float) -> Run:
+        """A run in which a state collapses ends at minus infinity."""
+        run = until_settled(self.iterates(params), steps, tolerance)
+        if not np.isfinite(run.value) or self._has_collapsed(run.params):
+            return run._replace(value=-np.inf, converged=True)
+        return run
+
+    def iterates(self, params: Params) -> Iterator[Run]:
+        """The endless sequence of estimates, whose likelihoods never fall."""
+        family = self._family
+
+        def step(free: np.ndarray) -> tuple[float, np.ndarray]:
+            packed = np.asarray(_step(family, free, self._chunks))
+            return float(packed[0]), packed[1 + family.n_states :]
+
+        def restrain(jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
+            """A probability that is flung to 0 would never come back."""
+            return twice + np.clip(jump - twice, -_LONGEST_JUMP, _LONGEST_JUMP)
+
+        for value, free, steps in accelerate(step, family.to_free(params, RESTART_FLOOR), restrain):
+            yield Run(family.from_free(free), value, steps, False)
+
+    def _has_collapsed(self, params: Params) -> bool:
+        """Whether a state has no spread in some direction, or very little and only a few rows."""
+        family, covariances = self._family, self._family.covariances(params)
+        if family.covariance is None:
+            return False
+        if np.linalg.eigvalsh(covariances).min() < 10 * VARIANCE_FLOOR:
+            return True
+        if family.covariance.shared or family.n_states == 1:
+            return False
+        sizes = np.asarray(_step(family, family.to_free(params), self._chunks))[1:][
+            : family.n_states
+        ]
+        whitener = np.linalg.inv(np.linalg.cholesky(np.average(covariances, 0, sizes)))
+        narrow = np.linalg.eigvalsh(whitener @ covariances @ whitener.T)[:, 0] < _NARROW
+        regression = family.of_responses
+        spare = sizes - (regression.n_situations if regression.by_group else 1)
+        jointly = 1 if family.covariance.is_diagonal else family.covariance.n_items
+        return bool((narrow & (spare < _FEW_ROWS * (jointly + 1))).any())
+
+
+@partial(jax.jit, static_argnums=0)
+def _step(family: HierarchicalFamily, free: Array, chunks: Chunk) -> Array:
+    value, sizes, params = em_step(family, family.from_free(free), chunks)
+    return jnp.concat([value[None], sizes, family.to_free(params)])
+
+
+def _check_size(family: HierarchicalFamily) -> None:
+    emissions, states = family.emissions, family.of_states
+    jointly = 1 if emissions.diagonal else len(emissions.layout.continuous)
+    widest = max(max(emissions.layout.sizes) - 1, 3 * bool(emissions.pairs), jointly)
+    size = max(family.of_responses.n_columns * widest, states.n_columns * states.n_terms)
+    if size > MOST_COEFFICIENTS:
+        raise ValueError(
+            f"EM solves for at most {MOST_COEFFICIENTS:,} coefficients at once, and this model "
+            f"needs {size:,}. Use fewer situations or covariates, situation_effects='none', or "
+            "covariance='diagonal'."
+        )

@@ -1,0 +1,110 @@
+"""The problem of a family whose rows are independent."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from latentzoo.data.patterns import Patterns
+from latentzoo.inference import integration
+from latentzoo.inference.problem import BaseProblem
+from latentzoo.inference.starts import Starts
+from latentzoo.models import marginal
+from latentzoo.models.family import Family, Params
+from latentzoo.models.guide import bounded_model, tipping_guide
+from latentzoo.models.kernel import Rows
+from latentzoo.models.marginal import RowLikelihood
+from latentzoo.models.quadrature import Ladder
+
+
+def as_rows(family: Family, patterns: Patterns) -> Rows:
+    """The kernel's view of the distinct rows."""
+    gaps = not family.coding.answered(patterns.codes).all()
+    features = family.coding.features(patterns.codes, gaps)
+    return Rows(family.coding.with_blocks(features, patterns.cases), patterns.weights)
+
+
+class RowBatch(NamedTuple):
+    rows: Rows
+
+    def select(self, picks: Array) -> "RowBatch":
+        features, weights, _ = self.rows
+        if len(picks) == 0:
+            return RowBatch(Rows(features, jnp.maximum(weights, 1e-300)))
+        return RowBatch(Rows(features[picks], jnp.full(len(picks), weights.sum() / len(picks))))
+
+    def model(self, family: Family, params: Params) -> None:
+        bounded_model(family, params, self.rows)
+
+    def guide(self, family: Family, params: Params) -> None:
+        tipping_guide(family, params, self.rows)
+
+    def bound(self, family: Family, params: Params) -> Array:
+        rule = marginal.bound_for(family)
+        return self.rows.weights @ marginal.row_log_likelihood(
+            family, rule, params, self.rows.features
+        )
+
+    @property
+    def size(self) -> Array:
+        return self.rows.weights.sum()
+
+
+@dataclass(frozen=True)
+class Problem(BaseProblem):
+    family: Family
+    patterns: Patterns
+
+    @cached_property
+    def rows(self) -> Rows:
+        return as_rows(self.family, self.patterns)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.patterns.weights
+
+    def starts(self) -> Starts:
+        return Starts(self)
+
+    def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
+        return integration.adequate_level(self.family, examples, self.rows, budget)
+
+    def likelihood(self, level: int = 0) -> RowLikelihood:
+        return RowLikelihood.of(self.family, Ladder.for_family(self.family).rule(level), self.rows)
+
+    def bound(self) -> RowLikelihood:
+        return RowLikelihood.of(self.family, marginal.bound_for(self.family), self.rows)
+
+    def log_likelihood(self, params: Params) -> tuple[float, float]:
+        return integration.log_likelihood(self.family, params, self.rows)
+
+    def batches(self, size: int | None, count: int) -> tuple[RowBatch, Callable[[], np.ndarray]]:
+        """Rows are chosen in proportion to their weights."""
+        rng, edges = self.rng(5), np.cumsum(self.weights)
+
+        def draw() -> np.ndarray:
+            return edges.searchsorted(edges[-1] * rng.random((count, size or 0)), "right")
+
+        return RowBatch(jax.device_put(self.rows)), draw
+
+    def subsample(self, size: int) -> "Problem":
+        codes, weights, _, cases = self.patterns
+        picks = self.rng(7).choice(len(weights), size, p=weights / weights.sum())
+        kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
+        cases = None if cases is None else cases[kept]
+        return replace(self, patterns=Patterns(codes[kept], counts.astype(float), of_row, cases))
+
+    def cautions(self, names: list) -> list[str]:
+        family = self.family
+        if family.n_parameters < family.coding.n_patterns:
+            return []
+        return [
+            f"The model has {family.n_parameters} parameters, but the items allow only "
+            f"{family.coding.n_patterns} patterns of answers, so it is not identified. Fit fewer "
+            "classes or traits."
+        ]

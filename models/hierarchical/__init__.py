@@ -1,0 +1,1 @@
+"""Vermunt's hierarchical mixture, for rows nested in cases."""

@@ -1,0 +1,185 @@
+"""Vermunt's EM step.
+
+The M-step is in closed form for plain probabilities and for the covariances. Whatever has a linear
+predictor takes one Newton step on the complete-data likelihood. That is exact for normal means. For
+logits and log rates it cannot go downhill if it changes no log odds by more than 1.79, since the
+curvature grows at most exponentially with that change.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from latentzoo.models.family import TINY, Params
+from latentzoo.models.hierarchical import recursion
+from latentzoo.models.hierarchical.emissions import Units, multinomial_information
+from latentzoo.models.hierarchical.family import HierarchicalFamily
+from latentzoo.models.hierarchical.panel import Chunk
+from latentzoo.models.hierarchical.regression import Regression
+from latentzoo.models.kernel import accumulate
+
+_LONGEST_STEP = 1.5
+
+Design = Float[Array, "block group column"]
+
+
+@jax.tree_util.register_pytree_node_class
+class Newton:
+    """The gradient and the information of some `Units`, in the coefficients of a design."""
+
+    def __init__(self, layout: tuple, gradient: Array, information: Array) -> None:
+        self._layout, self._gradient, self._information = layout, gradient, information
+
+    @classmethod
+    def of(cls, design: Design, residuals: Array, units: Units) -> "Newton":
+        cells = None if units.cells is None else tuple(map(tuple, units.cells))
+        return cls(
+            (tuple(map(tuple, units.terms)), cells),
+            jnp.einsum("bgd,bgup->udp", design, residuals[..., units.terms]),
+            jnp.einsum("bgd,bge,bgupq->udpeq", design, design, units.information),
+        )
+
+    @property
+    def terms(self) -> np.ndarray:
+        return np.array(self._layout[0])
+
+    def step(self, active: np.ndarray) -> Float[Array, "unit column place"]:
+        """For the (column, term) coefficients that are `active`. A ridge settles redundant ones."""
+        mask = active[:, self.terms].swapaxes(0, 1).reshape(len(self.terms), -1)
+        information = self._information.reshape(*mask.shape, -1) * mask[:, None] * mask[..., None]
+        ridge = 1e-9 * jnp.linalg.diagonal(information) + 1e-9
+        factors = jnp.linalg.cholesky(information + ridge[..., None] * np.eye(mask.shape[1]))
+        gradient = (self._gradient.reshape(mask.shape) * mask)[..., None]
+        return jax.scipy.linalg.cho_solve((factors, True), gradient).reshape(self._gradient.shape)
+
+    def reach(self, design: Design, step: Array) -> Float[Array, " unit"]:
+        """The most that `step` changes any log odds."""
+        if self._layout[1] is None:
+            return jnp.zeros(len(step))
+        changes = jnp.einsum("bgd,udp,cp->bguc", design, step, np.array(self._layout[1]))
+        return jnp.ptp(changes, -1).max((0, 1))
+
+    def tree_flatten(self) -> tuple[tuple[Array, Array], tuple]:
+        return (self._gradient, self._information), self._layout
+
+    @classmethod
+    def tree_unflatten(cls, layout: tuple, leaves: tuple[Array, Array]) -> "Newton":
+        return cls(layout, *leaves)
+
+
+def em_step(
+    family: HierarchicalFamily, params: Params, chunks: Chunk
+) -> tuple[Array, Float[Array, " state"], Params]:
+    """The log-likelihood and each state's number of rows at `params`, and better parameters."""
+    (value, sizes, sums), weights = accumulate(partial(_expect, family, params), chunks)
+    updated = dict(params)
+
+    def newton(name: str, active: np.ndarray) -> Array:
+        steps = [system.step(active) for system in sums[name]]
+
+        def reach(chunk: Chunk) -> list[Array]:
+            design = _designs(family, chunk)[name]
+            return [system.reach(design, at) for system, at in zip(sums[name], steps, strict=True)]
+
+        total = jnp.zeros(active.shape)
+        for system, step, far in zip(sums[name], steps, jax.lax.map(reach, chunks), strict=True):
+            step *= (_LONGEST_STEP / jnp.maximum(far.max(0), _LONGEST_STEP))[:, None, None]
+            total = total.at[:, system.terms].set(step.swapaxes(0, 1))
+        return total
+
+    for name, regression in family.memberships.items():
+        if regression.dims:
+            step = newton(name, np.ones((regression.n_columns, regression.n_terms), bool))
+            logits, effects = regression.shifted(jnp.log(params[name]), params, step)
+            updated |= effects | {name: jax.nn.softmax(logits).reshape(params[name].shape)}
+        else:
+            counts = sums[name].reshape(params[name].shape) + TINY
+            updated[name] = counts / counts.sum(-1, keepdims=True)
+
+    regression, n_terms = family.of_responses, family.emissions.n_terms
+    constant = np.arange(regression.n_columns + 1) == regression.n_columns
+    association = np.arange(n_terms + len(family.emissions.pairs)) >= n_terms
+    step = newton("intercepts", constant[:, None] == association)
+    intercepts, effects = regression.shifted(params["intercepts"], params, step[:-1, :n_terms])
+    updated |= effects | {"intercepts": intercepts}
+    if family.emissions.pairs:
+        updated["associations"] = params["associations"] + step[-1, n_terms:]
+    if family.covariance is not None:
+        scatters = _scatters(family, updated, chunks, weights, sizes)
+        updated |= family.covariance.maximise(params, scatters, sizes)
+    return value, sizes, updated
+
+
+def _expect(family: HierarchicalFamily, params: Params, chunk: Chunk) -> tuple[tuple, Array]:
+    """A chunk's sums for the M-step, and its rows' weights in each state."""
+    emissions, covariances = family.emissions, family.covariances(params)
+    predictors = family.predictors(params, chunk.situations, chunk.mean_covariates)
+    logs, pull_back = jax.vjp(
+        lambda these: emissions.log_density(these, covariances, chunk.answers), predictors
+    )
+    found, designs = recursion.posterior(family, params, chunk, logs), _designs(family, chunk)
+    weights = found.states * chunk.weights[chunk.cases][:, None]
+    (residuals,) = pull_back(weights)
+    sums = {
+        "intercepts": [
+            Newton.of(designs["intercepts"], residuals, units)
+            for units in emissions.units(predictors, covariances, chunk.answers, weights)
+        ],
+        "weights": _membership_sums(
+            family.of_classes,
+            designs["weights"],
+            (found.classes * chunk.weights[:, None])[:, None],
+            jnp.exp(family.log_weights(params, chunk.class_covariates))[:, None],
+        ),
+    }
+    if found.transitions is not None:
+        probs = family.state_probs(params, chunk.situations, chunk.state_covariates)
+        sums["state_probs"] = _membership_sums(
+            family.of_states, designs["state_probs"], found.transitions, probs
+        )
+    return (chunk.weights @ found.log_likelihood, weights.sum((0, 2)), sums), weights
+
+
+def _membership_sums(
+    regression: Regression, design: Design, counts: Array, probs: Array
+) -> Array | list[Newton]:
+    if not regression.dims:
+        return counts.sum(0)
+    totals, size = counts.sum(-1), regression.n_terms
+    information = multinomial_information(totals, probs)[:, :, None]
+    units = Units(np.arange(size)[None], information, np.eye(size))
+    return [Newton.of(design, counts - totals[..., None] * probs, units)]
+
+
+def _designs(family: HierarchicalFamily, chunk: Chunk) -> dict[str, Design]:
+    """Under the names of their intercepts. The responses' ends in a constant for associations."""
+    responses = family.of_responses.matrix(chunk.situations, chunk.mean_covariates)
+    return {
+        "weights": family.of_classes.matrix(None, chunk.class_covariates),
+        "state_probs": family.of_states.matrix(chunk.situations, chunk.state_covariates),
+        "intercepts": jnp.pad(responses, [(0, 0), (0, 0), (0, 1)], constant_values=1),
+    }
+
+
+def _scatters(
+    family: HierarchicalFamily, params: Params, chunks: Chunk, weights: Array, sizes: Array
+) -> Float[Array, "state item item"]:
+    """Each state's mean scatter around its means, with the expected squares of any gaps.
+
+    By Fisher's identity it follows from the gradient of the observed values' log-density.
+    """
+    covariances = family.covariances(params)
+    assert covariances is not None
+
+    def gradient(part: tuple[Chunk, Array]) -> tuple[Array, None]:
+        chunk, mass = part
+        predictors = family.predictors(params, chunk.situations, chunk.mean_covariates)
+        density = partial(family.emissions.log_density, predictors, answers=chunk.answers)
+        return jax.vjp(density, covariances)[1](mass)[0], None
+
+    total, _ = accumulate(gradient, (chunks, weights))
+    change = covariances @ (total + total.mT) @ covariances
+    return covariances + change / jnp.maximum(sizes, TINY)[:, None, None]
