@@ -31,6 +31,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.samplers
 	$(BIN)/python -m benchmarks.mclt
+	$(BIN)/python -m benchmarks.hierarchical
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

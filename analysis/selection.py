@@ -73,11 +73,11 @@ def grid(model: type[Model], **settings: Any) -> list[Model]:
         raise ValueError(f"There is no value to try for {listing(empty)}.")
     models: dict[Model, Model] = {}
     refusals: dict[tuple[Any, ...], ValueError] = {}
-    usable: set[tuple[str, Any]] = set()
-    for values in product(*choices.values()):
-        combination = tuple(zip(choices, values, strict=True))
+    usable: set[tuple[str, int]] = set()
+    for places in product(*(range(len(values)) for values in choices.values())):
+        combination = tuple(zip(choices, places, strict=True))
         try:
-            candidate = model(**dict(combination))
+            candidate = model(**{name: choices[name][place] for name, place in combination})
         except ValueError as error:
             refusals[combination] = error
         else:

@@ -34,8 +34,8 @@ def standard_errors(
     Args:
         fit: Any fit.
         method: "information" inverts the curvature of what the fit maximised. "jackknife" refits
-            without each row or case in turn; it suits survey weights, and "vem" and "svi", whose bound is
-            more curved than the likelihood.
+            without each row or case in turn; it suits survey weights, and "vem" and "svi", whose
+            bound is more curved than the likelihood.
         groups: Leave out each of so many random groups of rows instead, for a quicker jackknife.
         seed: The seed of those groups.
         progress: Whether to show a progress bar.

@@ -22,15 +22,20 @@ from latentzoo.inference.methods import FITTERS, METHODS
 from latentzoo.models.base import Model
 from latentzoo.models.mclt import MCLT
 
-_MODELS = {kind.__name__.lower(): kind for kind in METHODS}
+_MODELS = {kind.__name__.lower().removesuffix("mixture"): kind for kind in METHODS}
 _SETTINGS = {
     "n_classes": "--classes",
     "n_traits": "--traits",
     "slopes": "--slopes",
     "covariance": "--covariance",
     "block_effect": "--block-effect",
+    "n_states": "--states",
+    "n_factors": "--factors",
+    "situation_effects": "--situation-effects",
+    "fixed_membership": "--fixed-membership",
+    "dependent_pairs": "--pairs",
 }
-_DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1]}
+_DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1], "n_states": range(1, 5)}
 _OPTIONS = {
     "starts": "starts for each model",
     "max_iter": "most iterations of one start",
@@ -96,6 +101,8 @@ def _models(arguments: argparse.Namespace) -> list[Model]:
                     f"--model {arguments.model} takes no {flag}; --model {other} does."
                 )
             settings[name] = values
+    if arguments.fixed_membership and arguments.n_states is None:
+        del settings["n_states"]
     return grid(kind, **settings)
 
 
@@ -112,14 +119,18 @@ def _responses(arguments: argparse.Namespace) -> Responses:
         return column_names(frame, f"--{flag}", names)
 
     excluded = columns("exclude")
-    roles = {"weights": arguments.weights, "case": arguments.case}
-    items = columns("items") or [name for name in frame if name not in roles.values()]
+    roles = {role: getattr(arguments, role) for role in ("weights", "case", "situation")}
+    covariates = columns("covariates")
+    others = [*roles.values(), *covariates]
+    items = columns("items") or [name for name in frame if name not in others]
     return Responses(
         frame,
         items=[name for name in items if name not in excluded],
         ordinal=_orders(frame, arguments.ordinal),
         nominal=columns("nominal"),
         continuous=columns("continuous"),
+        counts=columns("counts"),
+        covariates=covariates,
         missing=[code for text in arguments.missing for code in _words(text)],
         weight_kind=arguments.weight_kind,
         **roles,
@@ -141,7 +152,13 @@ def _words(text: str) -> list[str]:
 
 
 def _structures(text: str) -> Sequence[str]:
-    return MCLT.STRUCTURES if text.lower() == "all" else _words(text.upper())
+    if text.lower() == "all":
+        return MCLT.STRUCTURES
+    return [word.upper() if len(word) == 3 else word.lower() for word in _words(text)]
+
+
+def _pair(text: str) -> tuple[str, ...]:
+    return tuple(_words(text))
 
 
 def _counts(text: str) -> list[int]:
@@ -185,9 +202,22 @@ def _parser() -> argparse.ArgumentParser:
         "--covariance",
         type=_structures,
         metavar="KINDS",
-        help="mclt: as EVI,VVV or all; default: VVV",
+        help="mclt: as EVI,VVV or all; hierarchical: any of full,diagonal,shared,factor",
     )
     add("--block-effect", action="store_const", const=True, help="mclt: an effect for each --case")
+    add("--states", dest="n_states", type=_counts, metavar="N", help="hierarchical; default: 1-4")
+    add("--factors", dest="n_factors", type=_counts, metavar="N", help="for --covariance factor")
+    add("--situation-effects", type=_words, metavar="KINDS", help="any of none,additive,full")
+    add("--fixed-membership", action="store_const", const=True, help="a case keeps one state")
+    add(
+        "--pairs",
+        dest="dependent_pairs",
+        type=_pair,
+        action="extend",
+        nargs="+",
+        metavar="A,B",
+        help="binary items that stay associated within a state",
+    )
     add("--criterion", choices=CRITERIA, default="bic", help="default: bic")
 
     add = fit.add_argument_group("data (separate several values by commas or spaces)").add_argument
@@ -202,8 +232,11 @@ def _parser() -> argparse.ArgumentParser:
         **several,
     )
     add("--continuous", metavar="COLUMN", help="measurements, even if whole numbers", **several)
+    add("--counts", metavar="COLUMN", help="counts of events", **several)
+    add("--covariates", metavar="COLUMN", help="columns that predict the class", **several)
     add("--missing", metavar="CODE", help="codes that stand for a gap, such as 99", **several)
     add("--case", metavar="COLUMN", help="the column that groups rows")
+    add("--situation", metavar="COLUMN", help="the column that tells a case's rows apart")
     add("--weights", metavar="COLUMN", help="the column of row weights")
     add(
         "--weight-kind", choices=["frequency", "survey"], help="default: frequency if all are whole"

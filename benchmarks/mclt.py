@@ -6,7 +6,7 @@ python -m benchmarks.mclt [vem] [words] [simulation] [grid]
 import sys
 import warnings
 from collections.abc import Callable
-from itertools import permutations
+from itertools import permutations, product
 
 import numpy as np
 import pandas as pd
@@ -69,7 +69,7 @@ def whole_grid() -> Callable[[], float]:
 
 def words() -> Callable[[], float]:
     data = load_words()
-    return lambda: lz.fit(lz.MCLT(5, 3), data, method="vem", progress=False).bound
+    return lambda: lz.fit(lz.MCLT(5, 3), data, method="vem", starts=2, progress=False).bound
 
 
 def aligned_errors(fit: lz.Fit, truth: Estimate) -> dict[str, float]:
@@ -86,24 +86,18 @@ def aligned_errors(fit: lz.Fit, truth: Estimate) -> dict[str, float]:
 
 def simulation() -> None:
     truth, rows = simulations.PAPER, []
-    for n_rows in PAPER_ARI:
-        for replication in range(REPLICATIONS):
-            rng = np.random.default_rng([n_rows, replication])
-            x, classes = simulations.draw(rng, truth, n_rows)
-            fit = lz.fit(lz.MCLT(2, 2, "EVI"), x, method="vem", starts=STARTS, progress=False)
-            best = transcription_mclt.log_joint(x, truth, points=40).argmax(0)
-            rows.append(
-                {"rows": n_rows, **aligned_errors(fit, truth)}
-                | {"ARI": lz.adjusted_rand_index(fit, classes), "paper's": PAPER_ARI[n_rows]}
-                | {"at the truth": lz.adjusted_rand_index(best, classes)}
-            )
-    groups = pd.DataFrame(rows).groupby("rows")
-    print(f"Over {REPLICATIONS} replications")
-    print(
-        pd.concat({"mean": groups.mean(), "median": groups.median(), "error": groups.sem()})
-        .round(3)
-        .to_string()
-    )
+    for method, n_rows, replication in product(["vem", "ml"], PAPER_ARI, range(REPLICATIONS)):
+        x, classes = simulations.draw(np.random.default_rng([n_rows, replication]), truth, n_rows)
+        fit = lz.fit(lz.MCLT(2, 2, "EVI"), x, method, starts=STARTS, progress=False)
+        best = transcription_mclt.log_joint(x, truth, points=40).argmax(0)
+        rows.append(
+            {"method": method, "rows": n_rows, **aligned_errors(fit, truth)}
+            | {"ARI": lz.adjusted_rand_index(fit, classes), "paper's": PAPER_ARI[n_rows]}
+            | {"at the truth": lz.adjusted_rand_index(best, classes)}
+        )
+    groups = pd.DataFrame(rows).groupby(["method", "rows"])
+    table = pd.concat({"mean": groups.mean(), "median": groups.median(), "error": groups.sem()})
+    print(f"Over {REPLICATIONS} replications\n{table.round(3).to_string()}")
 
 
 def report(title: str, contender: Callable[[], Callable[[], float]]) -> None:
@@ -114,7 +108,7 @@ def report(title: str, contender: Callable[[], Callable[[], float]]) -> None:
 TITLE = "vem on the votes: 14 structures, {} classes, {} traits, {} starts".format(*PART, STARTS)
 PARTS = {
     "vem": lambda: race(Race(TITLE, our_part, "NumPy", numpy_part, 15), repeats=1),
-    "words": lambda: report("BBC words, 5 classes and 3 traits (target 2 GB)", words),
+    "words": lambda: report("BBC words, 5 classes, 3 traits, 2 starts (target 2 GB)", words),
     "simulation": simulation,
     "grid": lambda: report(f"The whole grid, {STARTS} starts", whole_grid),
 }

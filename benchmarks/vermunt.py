@@ -89,8 +89,8 @@ def recovery(replications: int = 50) -> None:
     found = np.array(diagonals)
     error = found.mean(1).std() / np.sqrt(replications)
     print(
-        f"A diagonal of 0.8 over {replications} replications: mean {found.mean():.3f} +- {error:.3f}"
-        f", largest {found.max():.2f}. The paper, over 10: 0.774 and 0.93."
+        f"A diagonal of 0.8 over {replications} replications: mean {found.mean():.3f} "
+        f"+- {error:.3f}, largest {found.max():.2f}. The paper, over 10: 0.774 and 0.93."
     )
 
 

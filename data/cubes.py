@@ -26,7 +26,7 @@ def unfold(
     """
     if not isinstance(cube, xr.Dataset | xr.DataArray):
         if isinstance(cube, np.ma.MaskedArray):
-            cube = np.where(cube.mask, None, cube.data)
+            cube = np.where(cube.mask, np.array(None), cube.data)
         names = ["case" if case is None else case, "situation" if situation is None else situation]
         cube = xr.DataArray(np.asarray(cube), dims=[*names, "attribute"])
     dims = list(cube.dims)

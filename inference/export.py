@@ -36,8 +36,8 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
     if size > _MOST_BYTES:
         raise ValueError(
             f"{repeats.sum():,} {units.name}s by {np.prod(leading):,} draws would take "
-            f"{size / 1e9:.0f} GB. Pass log_likelihood=False and posterior_predictive=False, or fit "
-            "fewer draws."
+            f"{size / 1e9:.0f} GB. Pass log_likelihood=False and posterior_predictive=False, or "
+            "fit fewer draws."
         )
     picks = np.repeat(np.arange(len(repeats)), repeats if size else 1)
     rows = np.arange(len(responses)) if nested else picks

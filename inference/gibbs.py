@@ -65,7 +65,8 @@ class GibbsKernel(MCMCKernel):
         if not isinstance(model, MFAMD):
             raise TypeError(f"The Gibbs sampler is for lz.MFAMD(...), not {model!r}.")
         responses = as_responses(data)
-        problem = Problem(model._family_for(responses), responses._patterns)
+        model._family_for(responses)  # refuses what cannot be fitted
+        problem = Problem(model._family(responses), responses._patterns)
         self._family, self._data = _augmented(problem)
         self._mode = in_float64(sampling.find_modes)(problem, None).best.params
 

@@ -18,6 +18,7 @@ from latentzoo.inference.diagnostics import diagnose_trajectories
 from latentzoo.inference.objective import constrain, hessian, log_prior, unconstrain
 from latentzoo.inference.problem import BaseProblem, Likelihood, Outcome
 from latentzoo.inference.rows import Problem
+from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import BaseFamily, Params
 from latentzoo.models.quadrature import Ladder
 
@@ -36,8 +37,9 @@ class Target(NamedTuple):
     """
 
     origin: Params
-    whitening: Float[Array, "site free"]
-    turns: Float[Array, "turn site"]
+    whitening: AnyArray  # (site, free)
+    turns: AnyArray  # (turn, site)
+    mode: Params
     likelihood: Likelihood
 
 
@@ -89,7 +91,7 @@ def _prepare(problem: BaseProblem, mode: Params, refine: int) -> tuple[Target, i
     turns = np.asarray(_turns(family, origin))
     basis = null_space(turns) if len(turns) else np.eye(turns.shape[1])
     level = problem.adequate_level([mode], _GRADIENT_BUDGET)
-    target = jax.device_put(Target(origin, basis, turns, problem.likelihood(level)))
+    target = jax.device_put(Target(origin, basis, turns, mode, problem.likelihood(level)))
 
     zero = np.zeros(basis.shape[1])
     curvature = hessian(lambda z: np.asarray(_value_and_gradient(family, target, z)[1]), zero)
@@ -132,7 +134,7 @@ def _turns(family: BaseFamily, sites: Params) -> Float[Array, "turn site"]:
 def _potential(family: BaseFamily, target: Target, z: Array) -> Array:
     sites = _sites(target, z)
     params = constrain(family, sites)
-    density = target.likelihood(family, params)
+    density = target.likelihood(family, params) + family.log_labelling_weight(params, target.mode)
     if len(target.turns):
         overlap = target.turns @ _turns(family, sites).T
         density += 2 * jnp.log(jnp.linalg.cholesky(overlap).diagonal()).sum()

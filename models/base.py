@@ -95,8 +95,8 @@ class Model(ABC):
                     f"{name} takes no {item.kind} items, but column {item.name!r} is {item.kind} "
                     f"({listing(np.unique(column[~np.isnan(column)]), 3)}). Leave it out with "
                     "items=[...] (--exclude on the command line), cut it into levels, declare it "
-                    "with nominal=[...], or fit MFAMD to it as continuous. If it holds the rows' "
-                    "weights, name it in weights=."
+                    "with nominal=[...], or fit MFAMD (continuous items) or HierarchicalMixture "
+                    "(counts too). If it holds the rows' weights, name it in weights=."
                 )
         if all(len(item.levels) == 1 for item in responses.items):
             raise ValueError("Every item is constant, so there is nothing to model.")

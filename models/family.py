@@ -124,6 +124,14 @@ class BaseFamily(ABC):
         """How the unconstrained sites start to move under each independent turn of the traits."""
         return []
 
+    def log_labelling_weight(self, params: Params, mode: Params) -> Array | float:
+        """A smooth preference for the labels of `mode`, whose sum over relabellings is constant.
+
+        A sampler that adds it draws the same posterior up to labels, but keeps to the copy that its
+        preconditioner suits.
+        """
+        return 0.0
+
     def average(self, draws: Params) -> Params:
         """The parameters that stand for aligned `draws`, which have one leading axis."""
         return {name: values.mean(0) for name, values in draws.items()}

@@ -118,10 +118,8 @@ def _one_state(family: HierarchicalFamily, data: Nested) -> tuple[Params, np.nda
     the scale of the predictors, NaN in a gap."""
     emissions, layout, regression = family.emissions, family.emissions.layout, family.of_responses
     codes = family.scales.standardised(data.codes)
-    values = np.hstack(
-        [codes[:, layout.item_of[layout.others]] == layout.level_of[layout.others]]
-        + [codes[:, layout.measured]]
-    ).astype(float)
+    chosen = codes[:, layout.item_of[layout.others]] == layout.level_of[layout.others]
+    values = np.hstack([chosen, codes[:, layout.measured]]).astype(float)
     answered = layout.answered(codes)[:, emissions.item_of_term]
     values, mass = np.where(answered, values, 0), answered * data.weights[data.cases, None]
     logits, counts, normals = slice(layout.n_logits), emissions.count_terms, emissions.normal_terms

@@ -265,7 +265,7 @@ class Emissions:
         return answers.pairs.reshape(n_blocks, len(self.pairs), -1, n_slots)
 
     def _pair_logits(self, predictors: Array, answers: Answers) -> Array:
-        """(block, state, pair, seen, cell): the log-probabilities of the cells that are possible."""
+        """(block, state, pair, seen, cell): the log-probabilities of the possible cells."""
         seen = np.array(_SEEN[: self._seen(answers).shape[2]])[:, None]
         possible = ((seen == np.array(_CELLS)[:, :2]) | (seen < 0)).all(-1)
         log_probs = jax.nn.log_softmax(self._cell_logits(predictors))

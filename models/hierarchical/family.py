@@ -10,7 +10,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
-from scipy.optimize import linear_sum_assignment
 
 from latentzoo.data.items import Item
 from latentzoo.data.messages import listing
@@ -18,6 +17,7 @@ from latentzoo.models import rotation
 from latentzoo.models.base import Priors
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import TINY, BaseFamily, Params, is_certain, permuted
+from latentzoo.models.hierarchical import relabelling
 from latentzoo.models.hierarchical.covariance import Covariance
 from latentzoo.models.hierarchical.emissions import Emissions, Predictors
 from latentzoo.models.hierarchical.regression import Regression
@@ -274,49 +274,23 @@ class HierarchicalFamily(BaseFamily):
     def match_states(self, params: Params, reference: Params | None = None) -> Params:
         if self.fixed_membership:
             return params
-        if reference is None:
-            order = np.argsort(-self.state_shares(params), kind="stable")
-        else:
-            shares = self.state_shares(reference)[:, None]
-            costs = shares * self._state_distances(params, reference)
-            costs += (np.sqrt(shares) - np.sqrt(self.state_shares(params)[:, None])) ** 2
-            order = np.array([linear_sum_assignment(cost)[1] for cost in costs])
-        return permuted(params, self.own_dims, ("state",), order)
+        return permuted(
+            params, self.own_dims, ("state",), relabelling.state_order(self, params, reference)
+        )
 
     def class_distances(self, params: Params, reference: Params) -> np.ndarray:
         if self.fixed_membership:
-            return self._state_distances(params, reference)
+            return relabelling.state_distances(self, params, reference)
+        return self.case_size * relabelling.class_distances(self, params, reference)
 
-        def profiles(these: Params) -> np.ndarray:
-            logits = np.log(these["state_probs"] + TINY)[..., None, :]
-            if self.of_states.by_group:
-                logits = logits + these[self.of_states.of_situations]
-            probs = np.exp(logits) / np.exp(logits).sum(-1, keepdims=True)
-            return np.sqrt(probs / probs.shape[-2]).reshape(*probs.shape[:-2], -1)
-
-        return self.case_size * _squared_distances(profiles(params), profiles(reference))
-
-    def _state_distances(self, params: Params, reference: Params) -> np.ndarray:
-        emissions, scale = self.emissions, np.ones(self.emissions.n_terms)
-        if self.covariance:
-            within = self.state_shares(reference) @ np.linalg.diagonal(self.covariances(reference))
-            scale[emissions.normal_terms] = 2 * np.sqrt(within)
-
-        def profiles(these: Params) -> np.ndarray:
-            """On scales where a squared distance is about that of Hellinger."""
-            means = self._means_by_situation(these)
-            discrete = slice(emissions.count_terms.stop)
-            means[..., discrete] = np.sqrt(means[..., discrete])
-            flat = (means / scale / np.sqrt(means.shape[-2])).reshape(*means.shape[:-2], -1)
-            if not self.covariance:
-                return flat
-            covariances = self.covariances(these)
-            deviations = np.sqrt(np.linalg.diagonal(covariances))
-            correlations = covariances / deviations[..., None] / deviations[..., None, :]
-            shapes = np.log(deviations), correlations.reshape(*flat.shape[:-1], -1) / 2
-            return np.concatenate([flat, *(part / 2 for part in shapes)], axis=-1)
-
-        return _squared_distances(profiles(params), profiles(reference))
+    def log_labelling_weight(self, params: Params, mode: Params) -> Array | float:
+        kinds = [relabelling.state_distances] + [relabelling.class_distances] * (
+            not self.fixed_membership
+        )
+        return sum(
+            relabelling.log_preference(distances(self, params, mode), distances(self, mode, mode))
+            for distances in kinds
+        )
 
     def permute(self, params: Params, order: np.ndarray) -> Params:
         axes = ("class", "state") if self.fixed_membership else ("class",)
@@ -332,7 +306,7 @@ class HierarchicalFamily(BaseFamily):
 
     # The parameters as users see them.
 
-    def _means_by_situation(self, params: Params) -> np.ndarray:
+    def means_by_situation(self, params: Params) -> AnyArray:
         """(..., state, situation, term), at the covariates' means."""
         terms, associations = params["intercepts"][..., None, :], params.get("associations")
         if (effects := params.get("situation_effects")) is not None:
@@ -368,7 +342,7 @@ class HierarchicalFamily(BaseFamily):
     def report(self, params: Params) -> Params:
         emissions, layout = self.emissions, self.emissions.layout
         own = params | ({"covariances": self.covariances(params)} if self.covariance else {})
-        reported, means = self.scales.report(own), self._means_by_situation(params).mean(-2)
+        reported, means = self.scales.report(own), self.means_by_situation(params).mean(-2)
         if self.fixed_membership:
             reported["state_probs"] = (
                 np.eye(self.n_classes) * np.ones_like(own["weights"])[..., None]
@@ -393,9 +367,3 @@ def _with_associations(terms: AnyArray, associations: AnyArray) -> AnyArray:
         return terms
     xp, shape = terms.__array_namespace__(), (*terms.shape[:-1], associations.shape[-1])
     return xp.concat([terms, xp.broadcast_to(associations, shape)], axis=-1)
-
-
-def _squared_distances(profiles: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """(..., target, profile)"""
-    lengths = (targets**2).sum(-1)[:, None] + (profiles**2).sum(-1)[..., None, :]
-    return lengths - 2 * targets @ profiles.mT

@@ -233,17 +233,17 @@ def identification_cautions(family: HierarchicalFamily, data: Nested, names: lis
     most, cautions = int(np.bincount(data.cases, answered.any(1)).max()), []
     n_classes, n_states = family.n_classes, family.n_states
     check = "lz.identifiability(fit) checks this."
+    plain = not (family.fixed_membership or family.of_states.dims or family.of_classes.dims)
     if most < 3 and n_classes > 1:
         cautions.append(
             f"No case has more than {most} row(s). With fewer than three situations the classes "
             f"are often not identified; {check}"
         )
-    elif not (family.fixed_membership or family.of_states.dims or family.of_classes.dims):
-        if n_classes * n_states > comb(most + n_states - 1, most):
-            cautions.append(
-                f"{most} situations cannot identify {n_classes} classes of {n_states} states. Fit "
-                f"fewer classes; {check}"
-            )
+    elif plain and n_classes * n_states > comb(most + n_states - 1, most):
+        cautions.append(
+            f"{most} situations cannot identify {n_classes} classes of {n_states} states. Fit "
+            f"fewer classes; {check}"
+        )
     if family.n_parameters >= (n_patterns := family.coding.n_patterns ** min(most, 64)):
         cautions.append(
             f"The model has {family.n_parameters} parameters, but a case has only {n_patterns} "

@@ -1,7 +1,7 @@
 """Multivariate normal answers in blocks of rows, with any gaps integrated out.
 
-`spread` is (state, item, item), or (state, item) for independent items. `observed` is (block, item),
-or None where nothing is missing.
+`spread` is (state, item, item), or (state, item) for independent items. `observed` is
+(block, item), or None where nothing is missing.
 """
 
 import jax.numpy as jnp

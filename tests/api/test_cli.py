@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import latentzoo as lz
+from benchmarks.vermunt import binary_cube
 from latentzoo.cli import main
 
 VOTES = str(files("latentzoo.data") / "house_votes.csv")
@@ -53,6 +54,18 @@ def test_structures_and_blocks_reach_the_fit(tmp_path, panel, block_fit):
     table = pd.read_csv(tmp_path / "selection.csv", index_col="covariance")
     assert table.index.tolist() == ["EII", "VII"]
     assert table["bic"]["VII"] == pytest.approx(block_fit.bic, abs=0.1)
+
+
+def test_cases_situations_and_pairs_reach_the_fit(tmp_path):
+    frame = pd.DataFrame(binary_cube(0, 60, 3, 3).reshape(-1, 3), columns=list("abc"))
+    frame = frame.assign(who=frame.index // 3, when=frame.index % 3, n=frame.index % 7)
+    frame.assign(age=frame["who"] % 5).to_csv(tmp_path / "t.csv", index=False)
+    model = ["--model=hierarchical", "--classes=2", "--fixed-membership", "--pairs", "a,b"]
+    roles = ["--case=who", "--situation=when", "--counts=n", "--covariates=age"]
+    assert main(["fit", str(tmp_path / "t.csv"), *model, *roles, f"--out={tmp_path}"]) == 0
+    fit = lz.load(tmp_path / "fit.nc")
+    assert fit.model == lz.HierarchicalMixture(2, 2, "additive", True, [("a", "b")])
+    assert {"rates", "situation_effects", "class_covariate_effects"} <= set(fit.params)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,9 @@
 """The hierarchical mixture under each method, on the paper's data and on awkward data."""
 
+from itertools import permutations, product
+
 import arviz as az
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +81,21 @@ def test_draws_are_relabelled_at_both_levels(cube_fit):
         np.testing.assert_array_equal(values, [truth[name]] * 4)
 
 
+@pytest.mark.usefixtures("float64")
+def test_the_samplers_preference_for_labels_leaves_the_posterior_alone(cube):
+    family, rng = Model(3, 3)._family_for(lz.Responses(cube)), np.random.default_rng(0)
+    mode, *points = map(family.from_free, rng.uniform(0.2, 1, (3, family.n_coordinates)))
+    weight = jax.jit(family.log_labelling_weight)
+    for point in points:
+        total = 0
+        for classes, states in product(np.array([*permutations(range(3))]), repeat=2):
+            relabelled = permuted(
+                family.permute(point, classes), family.own_dims, ("state",), states
+            )
+            total += np.exp(weight(relabelled, mode))
+        assert total == pytest.approx(1)
+
+
 def test_analyses_count_cases_or_say_that_they_do_not_apply(cube_fit):
     assert lz.adjusted_rand_index(cube_fit, cube_fit.predict()) == 1
     information = lz.standard_errors(cube_fit)["intercepts"]
@@ -106,7 +124,7 @@ def test_a_collapsed_state_is_never_the_best_fit():
     assert np.linalg.eigvalsh(fit.params["covariances"]).min() > 0.005
 
     x[..., 1] = 2 * x[..., 0]
-    with pytest.raises(ValueError, match="In all 32 starts.*collapsed"):
+    with pytest.raises(ValueError, match=r"In all 32 starts.*collapsed"):
         lz.fit(Model(1, 3, "none"), x, starts=32)
 
     x = rng.standard_normal((40, 4, 2))
