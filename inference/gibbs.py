@@ -65,8 +65,9 @@ class GibbsKernel(MCMCKernel):
         if not isinstance(model, MFAMD):
             raise TypeError(f"The Gibbs sampler is for lz.MFAMD(...), not {model!r}.")
         responses = as_responses(data)
-        model._family_for(responses)  # refuses what cannot be fitted
-        problem = Problem(model._family(responses), responses._patterns)
+        family = model._family_for(responses)
+        assert isinstance(family, MFAMDFamily)
+        problem = Problem(family, responses._patterns)
         self._family, self._data = _augmented(problem)
         self._mode = in_float64(sampling.find_modes)(problem, None).best.params
 

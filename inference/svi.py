@@ -53,14 +53,17 @@ def fit_svi(
     if draws is None:
         if n_units <= _MOST_FULL_BATCH:
             search = search.extended(search.optima()[0], run)
-        notes = unfinished(run)
-        return Outcome(run.params, run.converged, *search.record(), run.value, warnings=notes)
+        table, optima = search.record()
+        return Outcome(
+            run.params, run.converged, table, optima, run.value, warnings=unfinished(run)
+        )
 
     samples, settled = _gaussian_draws(problem, run.params, batch_size, draws, max_iter)
     samples, mean = align_posterior(family, samples, run.params)
     bound = objective(family.to_free(mean)).value
     notes = unfinished(run._replace(converged=settled, steps=max_iter))
-    return Outcome(mean, settled, *search.record(), bound, draws=samples, warnings=notes)
+    table, optima = search.record()
+    return Outcome(mean, settled, table, optima, bound, draws=samples, warnings=notes)
 
 
 def ascend(

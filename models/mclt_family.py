@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ from latentzoo.models import mclt_axes, mclt_em, mclt_limits, rotation, structur
 from latentzoo.models.base import Priors
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.contrasts import Contrasts
-from latentzoo.models.family import Family, Params, TraitPrior
+from latentzoo.models.family import Params, TraitPrior
 from latentzoo.models.logistic import PROBIT_SCALE, LogisticFamily, Statistics
 from latentzoo.models.mclt_blocks import block_effects
 from latentzoo.models.mclt_chart import Chart
@@ -77,7 +77,7 @@ class MCLTFamily(LogisticFamily):
         return dims | {name: (dim,) for name, dim in of_blocks.items() if self.blocks}
 
     @cached_property
-    def widest(self) -> Family:
+    def widest(self) -> Self:
         return replace(self, structure=Structure(*"VVV"), priors=MCLTPriors())
 
     @property
