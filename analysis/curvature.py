@@ -83,6 +83,8 @@ def check_size(fit: Fit) -> None:
 
 
 def _objective(fit: Fit) -> Objective:
+    if fit.log_likelihood is None:
+        raise ValueError(f"This needs a likelihood, and {fit.method!r} has none. Use method='ml'.")
     check_size(fit)
     problem = fit._pose(fit._family, fit.responses)
     if fit.bound is not None:

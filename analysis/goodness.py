@@ -16,6 +16,7 @@ from latentzoo.analysis.profiles import class_expectations
 from latentzoo.data.items import GAP
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
+from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.result import Fit
 from latentzoo.models.mclt_blocks import probabilities_by_block
 
@@ -96,7 +97,7 @@ def chi_square(fit: Fit) -> ChiSquare:
     """Pearson's test over all possible patterns. It warns where the p-value means little."""
     _, observed, expected, gaps = _counts(fit)
     statistic = float(((observed - expected) ** 2 / expected).sum() + (observed - expected).sum())
-    sizes = np.array(fit._row_family.coding.sizes)
+    sizes = np.array(fit._family.coding.sizes)
     n_cells = sum(prod(sizes[answered == 1].tolist()) for answered in gaps.codes)
     df = n_cells - len(gaps.codes) - fit.n_parameters
     if df <= 0:
@@ -119,7 +120,10 @@ def _counts(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray, Patterns]:
             f"Patterns are counted for categorical items, but {listing(continuous)} are "
             "continuous. Check the fit with lz.cross_validate_cells."
         )
-    if fit._row_family.coding.has_blocks:
+    if isinstance(fit, LLSFit):
+        if fit._family.layout != fit._family.coding:
+            raise ValueError("Patterns are compared with gaps at random, and not gaps='level'.")
+    elif fit._row_family.coding.has_blocks:
         raise ValueError(
             "With a block effect a pattern has another probability in each block. Check the fit "
             "with lz.item_counts or lz.cross_validate_cells."
@@ -127,7 +131,7 @@ def _counts(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray, Patterns]:
     # Equal rows are still apart if they belong to different cases.
     codes, observed, of_row, _ = collapse(*fit.responses._patterns[:2])
     log_likelihood = np.empty(len(codes))
-    log_likelihood[of_row] = fit._predict(None)[1].log_likelihood
+    log_likelihood[of_row[fit.responses._patterns.of_row]] = fit.score_samples()
     codes, observed, log_likelihood = (v[observed > 0] for v in (codes, observed, log_likelihood))
     gaps = collapse((codes != GAP).astype(np.int8), observed)
     expected = gaps.weights[gaps.of_row] * np.exp(log_likelihood)

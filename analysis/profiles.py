@@ -8,6 +8,7 @@ import xarray as xr
 
 from latentzoo.analysis import averaging
 from latentzoo.inference.hierarchical.result import HierarchicalFit
+from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.result import Fit
 from latentzoo.inference.runtime import in_float64
 from latentzoo.models.mfamd import MFAMDFamily
@@ -17,8 +18,11 @@ def response_probabilities(fit: Fit) -> xr.DataArray:
     """(class, response): how often a class gives each level of each categorical item.
 
     The traits are integrated out, and a posterior is averaged over 200 evenly spaced draws. For a
-    `HierarchicalMixture` they are (state, response), averaged over the situations.
+    `HierarchicalMixture` they are (state, response), averaged over the situations, and for `LLS`
+    the basis.
     """
+    if isinstance(fit, LLSFit):
+        return fit.params["basis"].rename("probability")
     if isinstance(fit, HierarchicalFit):
         if "probs" not in fit.params:
             raise ValueError("Probabilities are of categorical items, and this fit has none.")

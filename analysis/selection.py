@@ -114,7 +114,11 @@ def select(
     if not candidates:
         raise ValueError("There are no models to choose from. Make some with lz.grid.")
     for model in candidates:
-        resolve(model, method, options)
+        if resolve(model, method, options)[0] == "moments" and len(candidates) > 1:
+            raise ValueError(
+                "LLS by 'moments' has no likelihood to compare. Pass method='ml', or let "
+                "lz.LLS() estimate the number of types."
+            )
     responses = as_responses(data)
 
     results: list[Fit | Exception] = []
@@ -193,6 +197,7 @@ def _table(models: list[Any], results: list[Fit | Exception], criterion: str) ->
         }
         for result in results
     )
+    figures = figures.apply(pd.to_numeric)
     if figures["n_parameters"].hasnans:
         figures["n_parameters"] = figures["n_parameters"].astype("Int64")
     return pd.concat([settings, figures], axis=1).assign(

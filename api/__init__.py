@@ -8,6 +8,12 @@ from importlib.metadata import version as _version
 from latentzoo.analysis.agreement import adjusted_rand_index
 from latentzoo.analysis.goodness import ChiSquare, chi_square, item_counts, pattern_table, sspr
 from latentzoo.analysis.identification import Identifiability, identifiability
+from latentzoo.analysis.lls import cluster_scores, subspace_distance
+from latentzoo.analysis.lls_plots import (
+    plot_mixing_distribution,
+    plot_polyhedron,
+    plot_singular_values,
+)
 from latentzoo.analysis.plots import plot_trait_map
 from latentzoo.analysis.profiles import (
     clustering_uncertainty,
@@ -26,11 +32,14 @@ from latentzoo.data.responses import Responses
 from latentzoo.inference.fitting import fit
 from latentzoo.inference.gibbs import GibbsKernel
 from latentzoo.inference.hierarchical.result import HierarchicalFit
+from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.loading import load
 from latentzoo.inference.result import Fit
 from latentzoo.models.hierarchical.family import HierarchicalPriors
 from latentzoo.models.hierarchical.model import HierarchicalMixture
 from latentzoo.models.lca import LCA, LCAPriors
+from latentzoo.models.lls.family import LLSPriors
+from latentzoo.models.lls.model import LLS
 from latentzoo.models.mclt import MCLT
 from latentzoo.models.mclt_family import MCLTPriors
 from latentzoo.models.mfamd import MFAMD, MFAMDPriors
@@ -40,6 +49,7 @@ __version__ = _version("latentzoo")
 
 __all__ = [
     "LCA",
+    "LLS",
     "LTA",
     "MCLT",
     "MFAMD",
@@ -53,6 +63,8 @@ __all__ = [
     "HierarchicalPriors",
     "Identifiability",
     "LCAPriors",
+    "LLSFit",
+    "LLSPriors",
     "LatentZooWarning",
     "MCLTPriors",
     "MFAMDPriors",
@@ -61,6 +73,7 @@ __all__ = [
     "Selection",
     "adjusted_rand_index",
     "chi_square",
+    "cluster_scores",
     "clustering_uncertainty",
     "cross_validate_cells",
     "fit",
@@ -75,6 +88,9 @@ __all__ = [
     "modal_responses",
     "paper_bic",
     "pattern_table",
+    "plot_mixing_distribution",
+    "plot_polyhedron",
+    "plot_singular_values",
     "plot_trait_map",
     "read",
     "response_probabilities",
@@ -82,4 +98,5 @@ __all__ = [
     "sspr",
     "standard_errors",
     "standardised_slopes",
+    "subspace_distance",
 ]

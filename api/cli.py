@@ -34,6 +34,8 @@ _SETTINGS = {
     "situation_effects": "--situation-effects",
     "fixed_membership": "--fixed-membership",
     "dependent_pairs": "--pairs",
+    "n_types": "--types",
+    "gaps": "--gaps",
 }
 _DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1], "n_states": range(1, 5)}
 _OPTIONS = {
@@ -218,6 +220,8 @@ def _parser() -> argparse.ArgumentParser:
         metavar="A,B",
         help="binary items that stay associated within a state",
     )
+    add("--types", dest="n_types", type=_counts, metavar="N", help="lls; default: estimated")
+    add("--gaps", choices=["pairwise", "level"], help="lls; default: pairwise")
     add("--criterion", choices=CRITERIA, default="bic", help="default: bic")
 
     add = fit.add_argument_group("data (separate several values by commas or spaces)").add_argument
@@ -243,7 +247,7 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     add = fit.add_argument_group("fitting").add_argument
-    add("--method", choices=FITTERS, help="default: ml")
+    add("--method", choices=FITTERS, help="default: ml, or for lls moments")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     for name, meaning in _OPTIONS.items():
         add(f"--{name.replace('_', '-')}", type=int, metavar="N", help=meaning)

@@ -78,7 +78,7 @@ def estimates() -> None:
 def recovery(replications: int = 50) -> None:
     params, diagonals = fit_cell("soybean", 3, 3).params, []
     means, effects = params["means"].to_numpy(), params["situation_effects"].to_numpy()
-    factors, truth = np.linalg.cholesky(params["covariances"]), 0.1 + 0.7 * np.eye(3)
+    factors, truth = np.linalg.cholesky(params["covariances"].to_numpy()), 0.1 + 0.7 * np.eye(3)
     for seed in range(replications):
         rng = np.random.default_rng(seed)
         states = np.array([rng.choice(3, 8, p=truth[k]) for k in rng.integers(3, size=58)])

@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from latentzoo.inference.result import Fit
 
 
+_ACROSS = ("class", "trait", "state", "type")
+
+
 def summary(fit: "Fit") -> pd.DataFrame:
     family = fit._family
     names = labels.vector_names(family, fit.responses.items)
@@ -43,10 +46,8 @@ def as_html(fit: "Fit") -> str:
     warnings = "".join(f"<li>{escape(text)}</li>" for text in fit.warnings)
     parts = [f"<p><b>{escape(_title(fit))}</b></p><table>{facts}</table><ul>{warnings}</ul>"]
     for name, values in fit.params.items():
-        if values.size and name != "weights":
-            across = [dim for dim in values.dims if dim in ("class", "trait", "state")][
-                : values.ndim - 1
-            ]
+        if values.size and values.ndim and name != "weights":
+            across = [dim for dim in values.dims if dim in _ACROSS][: values.ndim - 1]
             series = values.to_series()
             table = series.unstack(across, sort=False) if across else series.to_frame()
             parts.append(
@@ -65,15 +66,21 @@ def _title(fit: "Fit") -> str:
 
 
 def _facts(fit: "Fit") -> dict[str, str]:
+    kind = fit._family.dims["weights"][0]
+    weights = {f"{kind} weights": "  ".join(f"{share:.3f}" for share in fit._estimate["weights"])}
+    ending = {"converged": "yes" if fit.converged else "NO"}
+    if fit.log_likelihood is None:
+        return {"log-likelihood": "none: the scores have no set distribution"} | weights | ending
+    if "concentration" in fit._estimate:
+        weights["concentration"] = f"{fit._estimate['concentration']:.3g}"
     hits = fit.optima["hits"].tolist()
     facts = {"log-likelihood": f"{fit.log_likelihood:.2f}, with {fit.n_parameters} parameters"}
     if fit.bound is not None:
         facts["bound"] = f"{fit.bound:.2f}"
     facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, BIC* {fit.bic_star:.1f}"
-    facts["class weights"] = "  ".join(f"{weight:.3f}" for weight in fit._estimate["weights"])
+    facts |= weights
     best = f"the best of {len(hits)} optima" if len(hits) > 1 else "the one optimum"
     facts["starts"] = f"{len(fit._starts)}; of {sum(hits)} continued, {hits[0]} reached {best}"
     if fit._draws is not None:
         facts["draws"] = "{} chain(s) of {}".format(*fit._draws["weights"].shape)
-    facts["converged"] = "yes" if fit.converged else "NO"
-    return facts
+    return facts | ending

@@ -27,7 +27,7 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
     fixed = [name for name, values in posterior.items() if values.size == 0]
     posterior = posterior.drop_vars(fixed + family.fixed)
 
-    units = fit._units
+    units, log_likelihood = fit._units, log_likelihood and fit.log_likelihood is not None
     repeats, scale = _observations(units)
     nested = units.name != "row"  # then a weight repeats only the likelihood's terms
     n_rows = len(responses) if nested else repeats.sum()

@@ -35,7 +35,9 @@ def fit(
             `HierarchicalMixture` also an array of cases by situations by attributes.
         method: One of the following, each with the options named.
 
-            - "ml" (default), exact maximum likelihood: `starts`, `max_iter`, `tolerance`.
+            - "moments" (LLS's default), its plane from the frequencies of pairs: no options.
+            - "ml" (the others' default), exact maximum likelihood: `starts`, `max_iter`,
+              `tolerance`.
             - "vem", variational EM on Tipping's bound: `starts`, `max_iter`, `tolerance`.
             - "svi", NumPyro's SVI on that bound: the same, `batch_size`, and `draws` to ask for a
               Gaussian guide over the parameters.
@@ -72,14 +74,15 @@ def fit_quietly(
 ) -> Fit:
     """`fit`, with the warnings recorded but not raised, and perhaps from a given `start`."""
     method, options = resolve(model, method, options)
-    family, kind = model._family_for(responses), result_type(model)
-    seed = whole_number("seed", seed, 0)
-    problem = kind._pose(family, responses, seed=seed, progress=progress, start=start)
-    outcome = fitter(model, method)(problem, **options)
+    kind, seed = result_type(model), whole_number("seed", seed, 0)
+    model, problem = kind._begin(
+        model, responses, method, seed=seed, progress=progress, start=start
+    )
+    family, outcome = problem.family, fitter(model, method)(problem, **options)
 
     params = outcome.params if outcome.draws else standardise(family, outcome.params)
     value, error = outcome.log_likelihood or problem.log_likelihood(params)
-    if not np.isfinite(value) or not all(np.isfinite(v).all() for v in params.values()):
+    if not np.isfinite(value or 0) or not all(np.isfinite(v).all() for v in params.values()):
         raise FloatingPointError(
             f"Fitting {model!r} by {method} gave numbers that are not finite. Try another seed or "
             "method, or a smaller model."
@@ -115,7 +118,7 @@ def _cautions(
     cautions = problem.cautions(names)
     if error > _LARGE_ERROR:
         cautions.append(f"The log-likelihood could only be integrated to within about {error:.2g}.")
-    if outcome.draws is not None:
+    if outcome.draws is not None or outcome.log_likelihood == (None, 0):
         return cautions
     half_a_row = 0.5 * min(1, responses._weights[responses._weights > 0].min())
     if len(empty := np.flatnonzero(params["weights"] * problem.weights.sum() < half_a_row)):

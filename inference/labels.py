@@ -56,7 +56,7 @@ def vector_names(family: BaseFamily, items: Sequence[Item]) -> pd.Index:
     """The names along `as_vector`, spelt as ArviZ spells them."""
     coords = coordinates(family, items)
     return pd.Index(
-        f"{name}[{', '.join(map(str, labels))}]"
+        f"{name}[{', '.join(map(str, labels))}]" if dims else name
         for name, dims in family.dims.items()
         for labels in product(*(coords[dim] for dim in dims))
     )

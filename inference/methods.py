@@ -8,6 +8,7 @@ from typing import Any
 from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.inference.gibbs import fit_gibbs
 from latentzoo.inference.hierarchical.em import fit_em
+from latentzoo.inference.lls.fitters import fit_dirichlet, fit_moments
 from latentzoo.inference.ml import fit_ml
 from latentzoo.inference.nuts import fit_nuts
 from latentzoo.inference.problem import Outcome
@@ -16,6 +17,7 @@ from latentzoo.inference.vem import fit_vem
 from latentzoo.models.base import Model
 from latentzoo.models.hierarchical.model import HierarchicalMixture
 from latentzoo.models.lca import LCA
+from latentzoo.models.lls.model import LLS
 from latentzoo.models.mclt import MCLT
 from latentzoo.models.mfamd import MFAMD
 from latentzoo.models.mlta import LTA, MLTA
@@ -27,6 +29,7 @@ METHODS: dict[type[Model], tuple[str, ...]] = {
     MCLT: ("ml", "vem", "svi", "nuts"),
     MFAMD: ("ml", "nuts", "gibbs"),
     HierarchicalMixture: ("ml", "nuts", "svi"),
+    LLS: ("moments", "ml", "svi", "nuts"),
 }
 """The default comes first."""
 
@@ -36,11 +39,13 @@ FITTERS: dict[str, Callable[..., Outcome]] = {
     "svi": fit_svi,
     "nuts": fit_nuts,
     "gibbs": fit_gibbs,
+    "moments": fit_moments,
 }
 """A fitter's keyword-only arguments are its method's options."""
 
 _OWN_FITTERS: dict[tuple[type[Model], str], Callable[..., Outcome]] = {
     (HierarchicalMixture, "ml"): fit_em,
+    (LLS, "ml"): fit_dirichlet,
 }
 
 _UPPER_ENDS = {"tolerance": float("inf"), "target_accept": 1.0}  # the other options are counts
@@ -71,7 +76,7 @@ def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[st
         if name not in defaults:
             raise TypeError(
                 f"Method {method!r} has no option {name!r}.{suggestion(name, defaults)} "
-                f"It takes {listing(defaults, 20)}."
+                f"It takes {listing(defaults, 20) or 'none'}."
             )
     return method, {
         name: _checked(name, value) for name, value in options.items() if value is not None

@@ -6,7 +6,7 @@ import numpy as np
 
 from latentzoo.inference import integration
 from latentzoo.inference.objective import Objective
-from latentzoo.inference.problem import Outcome, Run
+from latentzoo.inference.problem import BaseProblem, Outcome, Run
 from latentzoo.inference.progress import tracked_map
 from latentzoo.inference.rows import Problem
 from latentzoo.inference.search import Search, default_starts, search, unfinished
@@ -35,15 +35,14 @@ def fit_ml(
     if problem.family.n_traits:
         found, doubt = _refine(problem, found, level, max_iter, max(tolerance, 1e-4))
         likelihood = integration.log_likelihood(problem.family, found.best.params, problem.rows)
-    best, (table, optima) = found.best, found.record()
-    table.loc[table["optimum"].eq(0).fillna(False), "objective"] += likelihood[0] - best.value
-    warnings = unfinished(best)
-    if doubt > 1:
-        warnings += (
-            "The quadrature could not be refined further at a reasonable cost. The log-likelihood "
-            f"holds for these parameters, but may be up to about {doubt:.0f} short of its maximum.",
-        )
-    return Outcome(best.params, best.converged, table, optima, None, likelihood, warnings=warnings)
+    if doubt <= 1:
+        return accurate_outcome(found, likelihood)
+    return accurate_outcome(
+        found,
+        likelihood,
+        "The quadrature could not be refined further at a reasonable cost. The log-likelihood "
+        f"holds for these parameters, but may be up to about {doubt:.0f} short of its maximum.",
+    )
 
 
 def search_coarsely(
@@ -62,6 +61,22 @@ def search_coarsely(
         tolerance = max(tolerance, 0.2 if ladder.adaptive else 1e-3)
     objective = Objective.of(family, ladder.rule(level), problem.rows, with_prior)
     return search(problem, objective.climb, starts, steps, tolerance), level
+
+
+def search_plainly(
+    problem: BaseProblem, starts: int | None, steps: int, tolerance: float, with_prior: bool = False
+) -> Search:
+    """The same for a problem that picks its own rule, or needs none."""
+    climb = Objective(problem.family, problem.bound(), with_prior).climb
+    return search(problem, climb, starts or problem.default_starts, steps, tolerance)
+
+
+def accurate_outcome(found: Search, likelihood: tuple[float, float], *warnings: str) -> Outcome:
+    """The best run, with its accurate `likelihood` in the table of starts too."""
+    best, (table, optima) = found.best, found.record()
+    table.loc[table["optimum"].eq(0).fillna(False), "objective"] += likelihood[0] - best.value
+    warnings = (*unfinished(best), *warnings)
+    return Outcome(best.params, best.converged, table, optima, None, likelihood, warnings=warnings)
 
 
 def _coarsest_level(problem: Problem, level: int) -> int:

@@ -12,15 +12,13 @@ from jaxtyping import Array, Float
 from numpyro.infer.hmc import HMCState, hmc
 from scipy.linalg import null_space
 
-from latentzoo.inference import integration, sampling
+from latentzoo.inference import sampling
 from latentzoo.inference.alignment import flatten, unstack
 from latentzoo.inference.diagnostics import diagnose_trajectories
 from latentzoo.inference.objective import constrain, hessian, log_prior, unconstrain
 from latentzoo.inference.problem import BaseProblem, Likelihood, Outcome
-from latentzoo.inference.rows import Problem
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import BaseFamily, Params
-from latentzoo.models.quadrature import Ladder
 
 _MOST_PARAMETERS = 10_000
 _GRADIENT_BUDGET = 1e7  # in the units of `Ladder.cost`
@@ -192,16 +190,7 @@ def _advance(
 
 def _coarse_rule(problem: BaseProblem, samples: Params, level: int) -> list[str]:
     """Only the part of the quadrature error that varies between draws can distort them."""
-    if not isinstance(problem, Problem) or problem.family.n_traits == 0:
-        return []
-    family, ladder = problem.family, Ladder.for_family(problem.family)
-    errors = [
-        integration.weighted_terms(
-            family, draw, problem.rows, ladder.rule(ladder.finer(level))
-        ).sum()
-        - integration.weighted_terms(family, draw, problem.rows, ladder.rule(level)).sum()
-        for draw in unstack(flatten(samples), 12)
-    ]
+    errors = [problem.quadrature_error(draw, level) for draw in unstack(flatten(samples), 12)]
     if np.std(errors) < 0.5:
         return []
     return [

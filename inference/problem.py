@@ -83,6 +83,15 @@ class BaseProblem(ABC):
         """The level of quadrature that is accurate at the `examples`, within the `budget`."""
         return 0
 
+    def quadrature_error(self, params: Params, level: int) -> float:
+        """What a finer rule would add to the log-likelihood."""
+        return 0.0
+
+    @property
+    def default_starts(self) -> int:
+        """For a search that does not work them out itself."""
+        return 1
+
     @abstractmethod
     def likelihood(self, level: int = 0) -> Likelihood: ...
 
@@ -125,7 +134,7 @@ class Outcome:
     starts: pd.DataFrame
     optima: list[Params]  # in the order of their numbers in `starts`
     bound: float | None = None
-    log_likelihood: tuple[float, float] | None = None  # with its error, if the fitter knows it
+    log_likelihood: tuple[Any, float] | None = None  # if known: it, or None for none, and its error
     draws: Params | None = None
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()

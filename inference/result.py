@@ -35,7 +35,8 @@ class Fit:
         method: How it was fitted.
         responses: The training data.
         seed: The seed of the fit.
-        log_likelihood: The accurate marginal log-likelihood at `params`, whatever the method.
+        log_likelihood: The accurate marginal log-likelihood at `params`, whatever the method;
+            but LLS by "moments" has None, here and for the criteria.
         log_likelihood_error: A cautious estimate of its error of integration.
         bound: Tipping's lower bound at `params` for "vem" and "svi", else None.
         converged: Whether the optimiser finished, or the chains mixed.
@@ -105,18 +106,19 @@ class Fit:
     @property
     def aic(self) -> float:
         """Akaike's criterion; lower is better."""
-        return 2 * self.n_parameters - 2 * self.log_likelihood
+        return self._penalised(2 * self.n_parameters)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, with the sum of the weights as the sample size; lower is better."""
-        return float(self.n_parameters * np.log(self._sample_size)) - 2 * self.log_likelihood
+        return self._penalised(self.n_parameters * np.log(self._sample_size))
 
     @property
     def bic_star(self) -> float:
         """BIC with each class's own parameters charged at that class's size (at least one row)."""
         weights = np.maximum(self._estimate["weights"], min(1, 1 / self._sample_size))
-        return self.bic + self._family.n_class_parameters * float(np.log(weights).sum())
+        relief = self._family.n_class_parameters * np.log(weights).sum()
+        return self._penalised(self.n_parameters * np.log(self._sample_size) + relief)
 
     def predict(self, data: Any = None) -> pd.Series:
         """Each row's most probable class."""
@@ -214,6 +216,17 @@ class Fit:
                 f"and {type(self.model).__name__} is not one."
             )
         return self._family
+
+    @classmethod
+    def _begin(
+        cls, model: Model, responses: Responses, method: str, **settings: Any
+    ) -> tuple[Model, BaseProblem]:
+        """The model, with any setting that it leaves to the data filled in, and its problem."""
+        return model, cls._pose(model._family_for(responses), responses, **settings)
+
+    def _penalised(self, charge: float) -> Any:
+        """The deviance plus the `charge`, or None if there is no likelihood."""
+        return None if self.log_likelihood is None else float(charge) - 2 * self.log_likelihood
 
     @classmethod
     def _pose(cls, family: Any, responses: Responses, **settings: Any) -> BaseProblem:

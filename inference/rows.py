@@ -29,6 +29,24 @@ def as_rows(family: Family, patterns: Patterns) -> Rows:
     return Rows(family.coding.with_blocks(features, patterns.cases), patterns.weights)
 
 
+def weighted_picks(
+    rng: np.random.Generator, weights: np.ndarray, shape: tuple[int, int]
+) -> Callable[[], np.ndarray]:
+    """A function that draws rows in proportion to their weights."""
+    edges = np.cumsum(weights)
+    return lambda: edges.searchsorted(edges[-1] * rng.random(shape), "right")
+
+
+def sampled_patterns(rng: np.random.Generator, patterns: Patterns, size: int) -> Patterns:
+    """So many rows, drawn likewise."""
+    codes, weights, _, cases = patterns
+    picks = rng.choice(len(weights), size, p=weights / weights.sum())
+    kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
+    return Patterns(
+        codes[kept], counts.astype(float), of_row, None if cases is None else cases[kept]
+    )
+
+
 class RowBatch(NamedTuple):
     rows: Rows
 
@@ -74,6 +92,16 @@ class Problem(BaseProblem):
     def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
         return integration.adequate_level(self.family, examples, self.rows, budget)
 
+    def quadrature_error(self, params: Params, level: int) -> float:
+        if self.family.n_traits == 0:
+            return 0.0
+        ladder = Ladder.for_family(self.family)
+        used, finer = (
+            integration.weighted_terms(self.family, params, self.rows, ladder.rule(at)).sum()
+            for at in (level, ladder.finer(level))
+        )
+        return float(finer - used)
+
     def likelihood(self, level: int = 0) -> RowLikelihood:
         return RowLikelihood.of(self.family, Ladder.for_family(self.family).rule(level), self.rows)
 
@@ -84,20 +112,11 @@ class Problem(BaseProblem):
         return integration.log_likelihood(self.family, params, self.rows)
 
     def batches(self, size: int | None, count: int) -> tuple[RowBatch, Callable[[], np.ndarray]]:
-        """Rows are chosen in proportion to their weights."""
-        rng, edges = self.rng(5), np.cumsum(self.weights)
-
-        def draw() -> np.ndarray:
-            return edges.searchsorted(edges[-1] * rng.random((count, size or 0)), "right")
-
+        draw = weighted_picks(self.rng(5), self.weights, (count, size or 0))
         return RowBatch(jax.device_put(self.rows)), draw
 
     def subsample(self, size: int) -> "Problem":
-        codes, weights, _, cases = self.patterns
-        picks = self.rng(7).choice(len(weights), size, p=weights / weights.sum())
-        kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
-        cases = None if cases is None else cases[kept]
-        return replace(self, patterns=Patterns(codes[kept], counts.astype(float), of_row, cases))
+        return replace(self, patterns=sampled_patterns(self.rng(7), self.patterns, size))
 
     def cautions(self, names: list) -> list[str]:
         family = self.family

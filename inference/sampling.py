@@ -9,14 +9,12 @@ from jaxtyping import Array
 
 from latentzoo.inference.alignment import align_posterior
 from latentzoo.inference.diagnostics import diagnose
-from latentzoo.inference.hierarchical.problem import NestedProblem
-from latentzoo.inference.ml import search_coarsely
-from latentzoo.inference.objective import Objective
+from latentzoo.inference.ml import search_coarsely, search_plainly
 from latentzoo.inference.problem import BaseProblem, Outcome
 from latentzoo.inference.progress import progress_bar
 from latentzoo.inference.rows import Problem
 from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
-from latentzoo.inference.search import Search, search
+from latentzoo.inference.search import Search
 
 BLOCK = 10
 """The transitions between looks at the progress bar and at Ctrl-C."""
@@ -25,11 +23,9 @@ _SIMILAR_HEIGHT = 5.0
 
 
 def find_modes(problem: BaseProblem, starts: int | None) -> Search:
-    if isinstance(problem, NestedProblem):
-        climb = Objective(problem.family, problem.likelihood(), with_prior=True).climb
-        return search(problem, climb, starts or problem.default_starts, 1000, 1e-3)
-    assert isinstance(problem, Problem)
-    return search_coarsely(problem, starts, steps=1000, tolerance=1e-3, with_prior=True)[0]
+    if isinstance(problem, Problem):
+        return search_coarsely(problem, starts, steps=1000, tolerance=1e-3, with_prior=True)[0]
+    return search_plainly(problem, starts, 1000, 1e-3, with_prior=True)
 
 
 def sample(

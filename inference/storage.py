@@ -44,7 +44,9 @@ def write(fit: "Fit", path: str | PathLike[str]) -> None:
     tree = _as_tree(fit)
     encoding = {
         node.path: {
-            name: {"zlib": True, "fletcher32": True} for name, v in node.data_vars.items() if v.size
+            name: {"zlib": True, "fletcher32": True}
+            for name, v in node.data_vars.items()
+            if v.size and v.ndim
         }
         for node in tree.subtree
     }

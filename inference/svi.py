@@ -18,15 +18,18 @@ from latentzoo.inference import vem
 from latentzoo.inference.alignment import align_posterior
 from latentzoo.inference.hierarchical.em import search_by_em
 from latentzoo.inference.hierarchical.problem import NestedProblem
+from latentzoo.inference.ml import search_plainly
 from latentzoo.inference.objective import Objective, with_sites
 from latentzoo.inference.problem import BaseProblem, Batch, Outcome, Run
 from latentzoo.inference.progress import progress_bar
+from latentzoo.inference.rows import Problem
 from latentzoo.inference.search import unfinished
 from latentzoo.models.family import RESTART_FLOOR, BaseFamily, Params
 
 _MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024
 _BLOCK = 50  # steps in one compiled call
+_SEARCHES: dict[type, Any] = {Problem: vem.search_bound, NestedProblem: search_by_em}
 
 
 def fit_svi(
@@ -44,10 +47,12 @@ def fit_svi(
     if batch_size is not None and batch_size >= n_units:
         batch_size = None
 
-    # EM's closed-form steps climb the same objective, and compare starts far sooner than Adam.
+    # EM and L-BFGS climb the same objective, and compare starts far sooner than Adam.
     sample = problem if n_units <= _MOST_FULL_BATCH else problem.subsample(_MOST_FULL_BATCH)
-    find: Any = search_by_em if isinstance(problem, NestedProblem) else vem.search_bound
-    search = find(sample, starts, min(max_iter, 2000), 10 * tolerance)
+    if find := _SEARCHES.get(type(problem)):
+        search = find(sample, starts, min(max_iter, 2000), 10 * tolerance)
+    else:  # under a loose tolerance L-BFGS stops on a ridge, which Adam would not climb either
+        search = search_plainly(sample, starts, min(max_iter, 2000), tolerance / 100)
     objective = Objective(family, problem.bound())
     run = ascend(problem, objective, search.best.params, batch_size, max_iter, tolerance)
     if draws is None:

@@ -52,7 +52,7 @@ class Model(ABC):
         Args:
             responses: `Responses`, or any table that they accept.
             marginal: Sum over classes and integrate over traits. If false, they are the sample
-                sites "class", marked for enumeration, and "traits" or "state".
+                sites "class", marked for enumeration, and "traits" or "state"; or LLS's "scores".
             refine: How many steps finer than usual to make the quadrature.
         """
         return self._program(as_responses(responses), marginal, whole_number("refine", refine, 0))
@@ -136,9 +136,12 @@ class Model(ABC):
         if not isinstance(self.priors, kind):
             raise TypeError(f"priors must be lz.{kind.__name__}(...), not {self.priors!r}.")
 
+    def _shown(self, name: str) -> str:
+        return repr(getattr(self, name))
+
     def __repr__(self: Any) -> str:
         shown = [
-            f"{field.name}={getattr(self, field.name)!r}"
+            f"{field.name}={self._shown(field.name)}"
             for field in fields(self)
             if field.init and getattr(self, field.name) != field.default
         ]

@@ -61,14 +61,8 @@ class LCAFamily(Family):
 
     def sample_parameters(self) -> Params:
         weights = sample_weights(self.n_classes, self.priors.weight_concentration)
-        probs = jnp.ones((self.n_classes, len(self.coding.item_of)))
-        for name, responses in self._site_responses():
-            concentration = jnp.full(
-                (self.n_classes, *responses.shape), self.priors.prob_concentration
-            )
-            drawn = numpyro.sample(name, dist.Dirichlet(concentration).to_event(2))
-            probs = probs.at[:, responses].set(drawn)
-        return {"weights": weights, "probs": numpyro.deterministic("probs", probs)}
+        probs = sample_levels("probs", self.coding, self.n_classes, self.priors.prob_concentration)
+        return {"weights": weights, "probs": probs}
 
     def logits(self, params: Params, traits: Array) -> Array:
         xp = params["probs"].__array_namespace__()
@@ -78,14 +72,7 @@ class LCAFamily(Family):
         return xp.broadcast_to(logits[:, None], (*traits.shape[:2], len(others)))
 
     def sites(self, params: Params) -> Params:
-        probs = {name: params["probs"][..., where] for name, where in self._site_responses()}
-        return {"weights": params["weights"], **probs}
-
-    def _site_responses(self) -> Iterator[tuple[str, np.ndarray]]:
-        """Items with equally many levels share a site; yields its (item, level) responses."""
-        sizes = np.repeat(self.coding.sizes, self.coding.sizes)
-        for size in np.unique(sizes[sizes > 1]):
-            yield f"probs_of_{size}_levels", np.flatnonzero(sizes == size).reshape(-1, size)
+        return {"weights": params["weights"], **level_sites("probs", self.coding, params["probs"])}
 
     @property
     def n_parameters(self) -> int:
@@ -123,3 +110,24 @@ class LCAFamily(Family):
     def class_distances(self, params: Params, reference: Params) -> np.ndarray:
         roots, targets = np.sqrt(params["probs"]), np.sqrt(reference["probs"])
         return 2 * (len(self.coding.sizes) - targets @ roots.mT)
+
+
+def sample_levels(name: str, coding: Coding, n_groups: int, concentration: float) -> Array:
+    """(group, response): a symmetric Dirichlet over the levels of each item."""
+    probs = jnp.ones((n_groups, len(coding.item_of)))
+    for site, responses in _site_responses(name, coding):
+        prior = dist.Dirichlet(jnp.full((n_groups, *responses.shape), concentration))
+        probs = probs.at[:, responses].set(numpyro.sample(site, prior.to_event(2)))
+    return numpyro.deterministic(name, probs)
+
+
+def level_sites(name: str, coding: Coding, probs: AnyArray) -> Params:
+    """The values of those sites that give `probs`."""
+    return {site: probs[..., responses] for site, responses in _site_responses(name, coding)}
+
+
+def _site_responses(name: str, coding: Coding) -> Iterator[tuple[str, np.ndarray]]:
+    """Items with equally many levels share a site; yields its (item, level) responses."""
+    sizes = np.repeat(coding.sizes, coding.sizes)
+    for size in np.unique(sizes[sizes > 1]):
+        yield f"{name}_of_{size}_levels", np.flatnonzero(sizes == size).reshape(-1, size)

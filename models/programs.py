@@ -127,9 +127,7 @@ def joint_program(family: Family, responses: Responses) -> Callable[[], None]:
     refuse_weights(responses._weights)
 
     def model() -> None:
-        sample_rows(
-            family, family.sample_parameters(), len(codes), cases, _unless_predicting(codes)
-        )
+        sample_rows(family, family.sample_parameters(), len(codes), cases, unless_predicting(codes))
 
     return model
 
@@ -140,7 +138,7 @@ def marginal_program(family: Family, rule: Rule, responses: Responses) -> Callab
 
     def model() -> None:
         answers = Marginal(family, rule, family.sample_parameters(), cases)
-        observed = _unless_predicting(codes)
+        observed = unless_predicting(codes)
         with numpyro.plate("row", len(codes)), weighted(weights):
             numpyro.sample("responses", answers, obs=observed)
 
@@ -173,5 +171,5 @@ def predicting() -> bool:
     return numpyro.get_mask() is False
 
 
-def _unless_predicting(codes: np.ndarray) -> Any:
+def unless_predicting(codes: np.ndarray) -> Any:
     return None if predicting() else jnp.asarray(codes)

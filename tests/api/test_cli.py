@@ -68,6 +68,11 @@ def test_cases_situations_and_pairs_reach_the_fit(tmp_path):
     assert {"rates", "situation_effects", "class_covariate_effects"} <= set(fit.params)
 
 
+def test_lls_needs_no_criterion_for_one_model(tmp_path, votes):
+    assert main(["fit", VOTES, "--model=lls", "--exclude=party", f"--out={tmp_path}"]) == 0
+    assert lz.load(tmp_path / "fit.nc").model == lz.fit(lz.LLS(), votes).model
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -75,6 +80,7 @@ def test_cases_situations_and_pairs_reach_the_fit(tmp_path):
         ([VOTES, "--exclude", "partty"], "Did you mean 'party'"),
         ([VOTES, "--model", "lca", "--traits", "1"], "takes no --traits"),
         ([VOTES, "--method", "vem"], "no method 'vem'"),
+        ([VOTES, "--model", "lls", "--types", "2-3"], "no likelihood to compare"),
         ([VOTES, "--classes", "999"], "distinct rows"),
         ([VOTES, "--out", VOTES], "house_votes.csv"),
     ],

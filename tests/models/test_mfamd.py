@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from scipy.special import softmax
 
 import latentzoo as lz
-from benchmarks.households import adjusted_rand_index, at_truth
+from benchmarks.households import at_truth
 from latentzoo.inference import labels
 from tests import oracles, oracles_mixed
 
@@ -204,7 +204,7 @@ def test_the_households_are_recovered_as_well_as_their_true_parameters_allow():
     search = lz.select(lz.grid(lz.MFAMD, n_classes=[2, 3, 4], n_traits=1), data, starts=6)
     fit, truth = search.best, at_truth(search.best)
     assert fit.model == lz.MFAMD(3, 1)
-    ours, ideal = (adjusted_rand_index(each.predict(), strata) for each in (fit, truth))
+    ours, ideal = (lz.adjusted_rand_index(each, strata) for each in (fit, truth))
     assert ours == pytest.approx(ideal, abs=0.02)
     # The data come from latent normals, not from the library's probabilities, so this checks those.
     deviance = 2 * (fit.log_likelihood - truth.score_samples().sum())

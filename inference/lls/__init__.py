@@ -1,0 +1,1 @@
+"""Linear latent structure analysis: its method of moments, its fitters and its result."""

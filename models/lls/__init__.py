@@ -1,0 +1,1 @@
+"""Linear latent structure analysis, with Dirichlet scores over its pure types."""
