@@ -32,6 +32,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.samplers
 	$(BIN)/python -m benchmarks.mclt
 	$(BIN)/python -m benchmarks.hierarchical
+	$(BIN)/python -m benchmarks.lls
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -113,8 +113,8 @@ def clusters(replications: int = 10) -> None:
 
 
 PARTS = {
-    "planes": partial(planes, "moments", 40),
-    "likelihood": partial(planes, "ml", 3),
+    "planes": partial(planes, "moments", 30),
+    "likelihood": partial(planes, "ml", 2),
     "mixing": mixing,
     "clusters": clusters,
 }

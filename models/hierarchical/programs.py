@@ -114,7 +114,9 @@ def marginal_program(family: HierarchicalFamily, data: Nested) -> Callable[[], N
             return
         # Fresh copies: JAX ties an array that it has traced to the precision of that trace.
         chunks = jax.tree.map(np.copy, panel.chunks)
-        terms = jax.lax.map(partial(case_log_likelihood, family, params), chunks)
+        # Recomputing a chunk for the gradient is quicker than keeping what all of them left.
+        of_chunk = jax.checkpoint(partial(case_log_likelihood, family, params), prevent_cse=False)
+        terms = jax.lax.map(of_chunk, chunks)
         with numpyro.plate("case", len(appearance)), weighted(data.weights[appearance]):
             numpyro.factor("responses", terms.ravel()[panel.cases[appearance]])
 
