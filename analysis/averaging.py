@@ -12,6 +12,7 @@ from latentzoo.inference.alignment import unstack
 from latentzoo.inference.result import Fit
 from latentzoo.models.family import Family, Params
 from latentzoo.models.marginal import grid_traits
+from latentzoo.models.membership import WithCovariates
 from latentzoo.models.quadrature import Grid, Ladder
 
 _MOST_DRAWS = 200  # where each needs an integral
@@ -23,9 +24,17 @@ def some_draws(fit: Fit) -> list[Params]:
     return unstack(fit._ensemble, _MOST_DRAWS if fit._row_family.n_traits else None)
 
 
-def prior_rule(fit: Fit) -> Grid:
+def priors(fit: Fit) -> np.ndarray:
+    """(distinct row, class): the probabilities of the classes before the answers."""
+    family, patterns = fit._whole_family, fit.responses._patterns
+    if isinstance(family, WithCovariates):
+        return np.exp(family.log_priors(fit._estimate, family.encode(patterns.covariates)))
+    return np.broadcast_to(fit._estimate["weights"], (len(patterns.weights), family.n_classes))
+
+
+def prior_rule(fit: Fit, fine: bool = True) -> Grid:
     """A grid, or Sobol's points where that would be too large; coarser if there are many draws."""
-    n_traits, fine = fit._row_family.n_traits, fit._draws is None
+    n_traits, fine = fit._row_family.n_traits, fine and fit._draws is None
     if n_traits <= 3:
         rule = Ladder(n_traits, adaptive=False, first=0).rule((10 if fine else 7) - 2 * n_traits)
         assert isinstance(rule, Grid)

@@ -8,12 +8,15 @@ import numpy as np
 from latentzoo.inference import labels
 from latentzoo.inference.lbfgs import maximise
 from latentzoo.inference.objective import Objective, hessian
+from latentzoo.inference.problem import Terms
 from latentzoo.inference.result import Fit
+from latentzoo.inference.runtime import parallel_map
 from latentzoo.models.family import BaseFamily, Params
 
 MOST_PARAMETERS = 3000
 
 _FLAT = 1e-6  # a curvature below this share of the complete-data information counts as none
+_NUDGE = 1e-3  # of a standard error
 _GRADIENT_BUDGET = 3e8  # in the units of `Ladder.cost`
 
 
@@ -25,7 +28,7 @@ class Summit:
         objective: The likelihood for "ml", and the bound for "vem" and "svi".
         point: The maximum, in the family's free coordinates.
         axes: (coordinate, direction): one standard error along each direction that curves.
-        variances: Of the reported parameters, by the delta method.
+        spread: (reported parameter, direction): what a step along each axis does to them.
         at_limit: The reported parameters that lie on the edge of their range.
         undetermined: The others that can change without changing the objective.
     """
@@ -33,14 +36,15 @@ class Summit:
     objective: Objective
     point: np.ndarray
     axes: np.ndarray
-    variances: np.ndarray
+    spread: np.ndarray
     at_limit: np.ndarray
     undetermined: np.ndarray
 
     @classmethod
     def of(cls, fit: Fit) -> "Summit":
         family, estimate = fit._family, fit._estimate
-        objective = _objective(fit)
+        check_size(fit)
+        objective = objective_of(fit)
         point = maximise(objective, family.to_free(estimate), 200, 1e-9).point
         scale = objective(point).information ** -0.5
         curvature = -hessian(lambda free: objective(free).gradient, point) * scale * scale[:, None]
@@ -52,13 +56,26 @@ class Summit:
         directions = np.eye(len(point))[:, ~held] @ vectors * scale[:, None]
         axes = directions[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
         aligned = jacobian(lambda free: reported(family, free, estimate), point)
-        variances = ((aligned @ axes) ** 2).sum(1)
+        spread = aligned @ axes
+        variances = (spread**2).sum(1)
         hidden = ((aligned @ directions[:, values <= _FLAT]) ** 2).sum(1) / _FLAT
         touched = np.abs(jacobian(lambda free: reported(family, free, None), point)[:, held]) > 1e-4
 
         at_limit = labels.as_vector(family, family.at_limit(family.from_free(point)))
         undetermined = (touched.any(1) | (hidden > variances + 1e-8)) & ~at_limit
-        return cls(objective, point, axes, variances, at_limit, undetermined)
+        return cls(objective, point, axes, spread, at_limit, undetermined)
+
+    def slopes(self, fit: Fit, function: Callable[[Terms], np.ndarray]) -> np.ndarray:
+        """(direction, ...): how a `function` of the distinct units' terms changes along the axes."""
+        family, problem = fit._family, fit._pose(fit._family, fit.responses)
+        level = problem.adequate_level([fit._estimate], _GRADIENT_BUDGET)
+
+        def slope(axis: np.ndarray) -> np.ndarray:
+            ends = (family.from_free(self.point + by * axis) for by in (_NUDGE, -_NUDGE))
+            ahead, behind = (function(problem.units_at(params, level)) for params in ends)
+            return (ahead - behind) / (2 * _NUDGE)
+
+        return np.array(parallel_map(slope, self.axes.T))
 
 
 def reported(family: BaseFamily, free: np.ndarray, reference: Params | None) -> np.ndarray:
@@ -82,10 +99,10 @@ def check_size(fit: Fit) -> None:
         )
 
 
-def _objective(fit: Fit) -> Objective:
+def objective_of(fit: Fit) -> Objective:
+    """What the fit maximised."""
     if fit.log_likelihood is None:
         raise ValueError(f"This needs a likelihood, and {fit.method!r} has none. Use method='ml'.")
-    check_size(fit)
     problem = fit._pose(fit._family, fit.responses)
     if fit.bound is not None:
         return Objective(fit._family, problem.bound())

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from latentzoo.analysis.averaging import some_draws
+from latentzoo.analysis.averaging import priors, some_draws
 from latentzoo.analysis.profiles import class_expectations
 from latentzoo.data.items import GAP
 from latentzoo.data.messages import listing, warn
@@ -34,7 +34,7 @@ class ChiSquare(NamedTuple):
 def item_counts(fit: Fit) -> pd.DataFrame:
     """How often each level of each categorical item was `observed`, and how often `expected` among
     the rows that answered the item. `residual` is their difference in binomial deviations."""
-    coding, (codes, weights, _, cases) = fit._row_family.coding, fit.responses._patterns
+    coding, (codes, weights, _, cases, _) = fit._row_family.coding, fit.responses._patterns
     answered = coding.answered(codes) * weights[:, None]
     totals = answered.sum(0)[coding.item_of]
     if coding.has_blocks:
@@ -45,7 +45,8 @@ def item_counts(fit: Fit) -> pd.DataFrame:
         expected[coding.others] = (answered[:, coding.varying] * ones[cases]).sum(0)
         expected[coding.others - 1] -= expected[coding.others]
     else:
-        expected = totals * (fit._estimate["weights"] @ class_expectations(fit))
+        expected = (priors(fit).T @ answered)[:, coding.item_of] * class_expectations(fit)
+        expected = expected.sum(0)
     observed = weights @ (codes[:, coding.item_of] == coding.level_of)
     kept = ~np.isin(coding.item_of, coding.measured)
     observed, expected, totals = observed[kept], expected[kept], totals[kept]
@@ -123,13 +124,13 @@ def _counts(fit: Fit) -> tuple[np.ndarray, np.ndarray, np.ndarray, Patterns]:
     if isinstance(fit, LLSFit):
         if fit._family.layout != fit._family.coding:
             raise ValueError("Patterns are compared with gaps at random, and not gaps='level'.")
-    elif fit._row_family.coding.has_blocks:
+    elif fit._row_family.coding.has_blocks or fit._row_family is not fit._family:
         raise ValueError(
-            "With a block effect a pattern has another probability in each block. Check the fit "
-            "with lz.item_counts or lz.cross_validate_cells."
+            "With a block effect or covariates, a pattern has no one probability. Check the fit "
+            "with lz.bivariate_residuals, lz.predictive_check or lz.cross_validate_cells."
         )
     # Equal rows are still apart if they belong to different cases.
-    codes, observed, of_row, _ = collapse(*fit.responses._patterns[:2])
+    codes, observed, of_row, *_ = collapse(*fit.responses._patterns[:2])
     log_likelihood = np.empty(len(codes))
     log_likelihood[of_row[fit.responses._patterns.of_row]] = fit.score_samples()
     codes, observed, log_likelihood = (v[observed > 0] for v in (codes, observed, log_likelihood))

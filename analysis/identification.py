@@ -63,7 +63,8 @@ def identifiability(fit: Fit) -> Identifiability:
         rank, most = _nested_rank(fit._family, fit._nested), int(fit._nested.sizes.max())
         n_patterns = n_patterns**most if most * log(n_patterns) < 700 else inf
     else:
-        rank = _generic_rank(fit._row_family)
+        # Covariates of full rank are identified wherever the classes are.
+        rank = _generic_rank(fit._row_family) + fit.n_parameters - fit._row_family.n_parameters
     undetermined: tuple[str, ...] = ()
     at_limit: tuple[str, ...] = ()
     if fit._draws is None:

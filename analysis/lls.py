@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.linalg import orth, subspace_angles
 
-from latentzoo.data.messages import listing, whole_number
+from latentzoo.data.messages import choice, listing, whole_number
 from latentzoo.inference.lls.clustering import METHODS, cluster
 from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.result import Fit
@@ -29,8 +29,7 @@ def cluster_scores(
         seed: The seed of k-means.
     """
     fit = as_lls(fit)
-    if method not in METHODS:
-        raise ValueError(f"method must be one of {listing(METHODS)}, not {method!r}.")
+    choice("method", method, METHODS)
     points = fit._training_scores @ np.linalg.qr(fit._estimate["basis"].T, mode="r").T
     rng, patterns = np.random.default_rng(whole_number("seed", seed, 0)), fit.responses._patterns
     labels = cluster(

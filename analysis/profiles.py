@@ -44,18 +44,32 @@ def hellinger_distances(fit: Fit, *, total: bool = False) -> xr.DataArray:
     family, expected = fit._row_family, class_expectations(fit)
     roots = np.sqrt(np.abs(family.coding.by_item(expected, 0)))
     squares = ((roots[:, None] - roots) ** 2).sum(-1) / 2
-    if isinstance(family, MFAMDFamily):
-        reported, measured = family.report(fit._ensemble), family.latents.measured
-        means = reported["means"].mean(0)[:, measured]
-        deviations = family.deviations(reported).mean(0)[:, measured]
+    kinds = np.array([item.kind for item in fit.responses.items])
+    squares[..., kinds == "count"] = -np.expm1(-squares[..., kinds == "count"])
+    if "continuous" in kinds:
+        means = family.coding.by_item(expected, 0)[:, kinds == "continuous", 0]
+        reported = fit._family.report(fit._ensemble)
+        if isinstance(family, MFAMDFamily):
+            deviations = family.deviations(reported).mean(0)[:, family.latents.measured]
+        else:
+            deviations = np.sqrt(reported["variances"]).mean(0)
         pooled = deviations[:, None] ** 2 + deviations**2
         overlap = np.sqrt(2 * deviations[:, None] * deviations / pooled)
         overlap *= np.exp(-((means[:, None] - means) ** 2) / (4 * pooled))
-        squares[..., family.coding.measured] = np.maximum(1 - overlap, 0)
+        squares[..., kinds == "continuous"] = np.maximum(1 - overlap, 0)
     coords = fit._coordinates
     axes = [coords["class"], coords["class"].rename("class2"), coords["item"]]
     distances = xr.DataArray(np.sqrt(squares), axes, name="hellinger_distance")
     return distances.sum("item") if total else distances
+
+
+def class_overlap(fit: Fit) -> pd.DataFrame:
+    """How alike two classes' answers are on the whole, from 0 (never confused) to 1 (the same).
+
+    It is Bhattacharyya's coefficient. Above 0.9, the two are near duplicates.
+    """
+    labels = fit.class_sizes.index
+    return pd.DataFrame(fit._separation.overlaps, labels, labels, copy=True)
 
 
 def clustering_uncertainty(fit: Fit, data: Any = None) -> pd.Series:

@@ -48,7 +48,7 @@ def standardised_slopes(fit: Fit) -> xr.DataArray:
     family = fit._row_family
     if family.slope_name not in family.dims:
         raise TypeError(f"{fit.model!r} has no slopes. Fit a model with traits.")
-    values = family.correlations(family.report(fit._ensemble)).mean(0)
+    values = family.correlations(fit._family.report(fit._ensemble)).mean(0)
     dims = ("class", *family.dims[family.slope_name][-2:])
     return xr.DataArray(values, [fit._coordinates[dim] for dim in dims], name="standardised_slope")
 

@@ -1,24 +1,30 @@
 """Fit several models to one table, and compare them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields
+from functools import partial
 from html import escape
-from itertools import product
 from math import log
+from operator import attrgetter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from latentzoo.data.messages import listing, suggestion, warn
+from latentzoo.analysis.unseen import held_out, loo
+from latentzoo.data.messages import listing, suggestion, warn, whole_number
 from latentzoo.data.responses import as_responses
 from latentzoo.inference.fitting import announce, fit_quietly
-from latentzoo.inference.methods import METHODS, resolve
+from latentzoo.inference.methods import resolve
 from latentzoo.inference.progress import progress_bar
 from latentzoo.inference.result import Fit
 from latentzoo.models.base import Model
 from latentzoo.models.mclt import MCLT
 
-CRITERIA = ("bic", "bic_star", "aic")
+_OF_A_FIT = ("bic", "bic_star", "aic", "adjusted_bic", "icl")
+CRITERIA = (*_OF_A_FIT, "held_out", "loo")
+
+_NEAR_DUPLICATE = 0.9  # of `class_overlap`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +33,8 @@ class Selection:
 
     Attributes:
         table: One row per model, in the order given. `delta` is the criterion less its lowest
-            value, and `note` holds a fit's warnings or the reason why there is no fit.
+            value, and `entropy` is relative. `note` holds a fit's warnings and any near-duplicate
+            classes, or the reason why there is no fit.
         fits: The fits in that order, with None for a model that could not be fitted.
         best: The fit with the lowest criterion.
         criterion: The name of the criterion.
@@ -39,56 +46,26 @@ class Selection:
     criterion: str
 
     def __repr__(self) -> str:
-        return (
-            f"{self._shown.to_string(index=False, float_format='{:.1f}'.format)}\n{self._verdict}"
-        )
+        table = self._shown.to_string(index=False, float_format="{:.1f}".format, na_rep="")
+        return f"{table}\n{self._verdict}"
 
     def _repr_html_(self) -> str:
-        table = self._shown.to_html(index=False, float_format="{:.1f}".format)
+        table = self._shown.to_html(index=False, float_format="{:.1f}".format, na_rep="")
         return f"{table}<p>{escape(self._verdict)}</p>"
 
     @property
     def _shown(self) -> pd.DataFrame:
+        hidden = {"model", "converged", "bic_star", "adjusted_bic"} - {self.criterion}
+        shares = {
+            name: self.table[name].map("{:.3f}".format, na_action="ignore")
+            for name in ("entropy", "smallest_class")
+        }
         flags = [_flag(fit) for fit in self.fits]
-        return self.table.drop(columns=["model", "converged"]).assign(note=flags)
+        return self.table.drop(columns=list(hidden)).assign(**shares, note=flags)
 
     @property
     def _verdict(self) -> str:
         return f"Best by {self.criterion}: {self.best.model!r}"
-
-
-def grid(model: type[Model], **settings: Any) -> list[Model]:
-    """Every combination of `settings`, each a value or several. Equivalent models appear once.
-
-    Example: `lz.grid(lz.MLTA, n_classes=range(1, 5), n_traits=[0, 1, 2])`. A combination that is no
-    model, such as Rasch slopes with two traits, is left out with a warning.
-    """
-    if not isinstance(model, type) or model not in METHODS:
-        raise TypeError(f"grid takes a model class, such as lz.MLTA, not {model!r}.")
-    choices = {
-        name: list(given) if _depth(given) > model._nesting.get(name, 0) else [given]
-        for name, given in settings.items()
-    }
-    if empty := [name for name, values in choices.items() if not values]:
-        raise ValueError(f"There is no value to try for {listing(empty)}.")
-    models: dict[Model, Model] = {}
-    refusals: dict[tuple[Any, ...], ValueError] = {}
-    usable: set[tuple[str, int]] = set()
-    for places in product(*(range(len(values)) for values in choices.values())):
-        combination = tuple(zip(choices, places, strict=True))
-        try:
-            candidate = model(**{name: choices[name][place] for name, place in combination})
-        except ValueError as error:
-            refusals[combination] = error
-        else:
-            models.setdefault(candidate._simplest(), candidate)
-            usable.update(combination)
-    for combination, refusal in refusals.items():
-        if not usable.issuperset(combination):  # a value that fits no combination is a mistake
-            raise refusal
-    for reason in dict.fromkeys(map(str, refusals.values())):
-        warn(f"Left out of the grid: {reason}")
-    return list(models.values())
 
 
 def select(
@@ -96,14 +73,17 @@ def select(
     data: Any,
     criterion: str = "bic",
     *,
+    folds: int = 5,
     method: str | None = None,
     seed: int = 0,
     progress: bool = True,
     **options: Any,
 ) -> Selection:
-    """Fit each model and pick the best by "bic", "bic_star" or "aic".
+    """Fit each model and pick the one with the lowest criterion.
 
-    The other arguments are those of `fit`, and each fit is the one that `fit` would give.
+    That is a fit's "bic", "bic_star", "aic", "adjusted_bic" or "icl"; or minus twice the
+    log-likelihood of unseen rows, from refits to so many `folds` ("held_out") or, for draws, by
+    ArviZ's "loo". The other arguments are those of `fit`, and each fit is the one that it would give.
     """
     if criterion not in CRITERIA:
         raise ValueError(
@@ -114,20 +94,32 @@ def select(
     if not candidates:
         raise ValueError("There are no models to choose from. Make some with lz.grid.")
     for model in candidates:
-        if resolve(model, method, options)[0] == "moments" and len(candidates) > 1:
+        used = resolve(model, method, options)[0]
+        if criterion == "loo" and used not in ("nuts", "gibbs") and not options.get("draws"):
+            raise ValueError("criterion='loo' needs draws. Pass method='nuts'.")
+        if used == "moments" and len(candidates) > 1:
             raise ValueError(
                 "LLS by 'moments' has no likelihood to compare. Pass method='ml', or let "
                 "lz.LLS() estimate the number of types."
             )
     responses = as_responses(data)
 
-    results: list[Fit | Exception] = []
+    folds = whole_number("folds", folds, 2)
+    scorers: dict[str, Callable[[Fit], float]] = {
+        "held_out": partial(held_out, folds=folds, progress=progress),
+        "loo": loo,
+    }
+    score = scorers.get(criterion, attrgetter(criterion))
+    scores, results = [], list[Fit | Exception]()
     with progress_bar("Models", len(candidates), progress) as bar:
         for model in candidates:
             bar.set_description(repr(model), refresh=False)
             try:
-                results.append(fit_quietly(model, responses, method, seed, progress, options))
-            except (ValueError, FloatingPointError) as error:
+                fit = fit_quietly(model, responses, method, seed, progress, options)
+                scores.append(score(fit))
+                results.append(fit)
+            except (ValueError, FloatingPointError, MemoryError) as error:
+                scores.append(np.nan)
                 results.append(error)
             bar.update()
 
@@ -139,11 +131,15 @@ def select(
         raise failures[0][1]  # type: ignore[misc]
     for model, failure in failures:
         warn(f"{model!r} was not fitted: {failure}")
-    best = min(filter(None, fits), key=lambda fit: getattr(fit, criterion))
+    values = np.array(scores, float)
+    best = fits[int(np.nan_to_num(values, nan=np.inf).argmin())]
+    assert best is not None
     if stopped := [fit.model for fit in fits if fit and fit is not best and not fit.converged]:
         warn(f"These did not converge, so their criteria may be too high: {listing(stopped)}.")
     announce(best)
-    return Selection(_table(candidates, results, criterion), fits, best, criterion)
+    for message in _duplicates(best):
+        warn(message)
+    return Selection(_table(candidates, results, criterion, values), fits, best, criterion)
 
 
 def paper_bic(fit: Fit) -> float:
@@ -156,22 +152,24 @@ def paper_bic(fit: Fit) -> float:
     return fit.bic + (count - fit.n_parameters) * log(fit.responses.sample_size)
 
 
-def _depth(value: Any) -> int:
-    """How many levels of lists it has."""
-    if not isinstance(value, Iterable) or isinstance(value, str):
-        return 0
-    return 1 if isinstance(value, Iterator) else 1 + max(map(_depth, value), default=0)
-
-
 def _flag(fit: Fit | None) -> str:
     if fit is None:
         return "failed"
     if not fit.converged:
         return "not converged"
-    return "warned" if fit.warnings else ""
+    return "near duplicates" if _duplicates(fit) else "warned" if fit.warnings else ""
 
 
-def _table(models: list[Any], results: list[Fit | Exception], criterion: str) -> pd.DataFrame:
+def _duplicates(fit: Fit) -> list[str]:
+    if "type" in fit._family.dims["weights"]:  # rows are meant to blend those
+        return []
+    pairs = np.argwhere(np.triu(fit._separation.overlaps, 1) > _NEAR_DUPLICATE)
+    return [f"Classes {a} and {b} are near duplicates; see lz.class_overlap." for a, b in pairs]
+
+
+def _table(
+    models: list[Any], results: list[Fit | Exception], criterion: str, values: np.ndarray
+) -> pd.DataFrame:
     settings = pd.DataFrame(
         {"model": repr(model)}
         | {
@@ -193,15 +191,19 @@ def _table(models: list[Any], results: list[Fit | Exception], criterion: str) ->
     figures = pd.DataFrame(
         {
             name: getattr(result, name, None)
-            for name in ("log_likelihood", "n_parameters", *CRITERIA)
+            for name in ("log_likelihood", "n_parameters", *_OF_A_FIT, "entropy")
         }
+        | {"smallest_class": result.class_sizes.min() if isinstance(result, Fit) else None}
         for result in results
     )
-    figures = figures.apply(pd.to_numeric)
+    figures = figures.apply(pd.to_numeric).assign(**{criterion: values})
     if figures["n_parameters"].hasnans:
         figures["n_parameters"] = figures["n_parameters"].astype("Int64")
     return pd.concat([settings, figures], axis=1).assign(
         delta=figures[criterion] - figures[criterion].min(),
         converged=[isinstance(result, Fit) and result.converged for result in results],
-        note=[" ".join(r.warnings) if isinstance(r, Fit) else str(r) for r in results],
+        note=[
+            " ".join([*r.warnings, *_duplicates(r)]) if isinstance(r, Fit) else str(r)
+            for r in results
+        ],
     )

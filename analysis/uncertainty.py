@@ -1,12 +1,13 @@
-"""Standard errors, from the observed information or the jackknife."""
+"""Standard errors, from the observed information, the sandwich or the jackknife."""
 
 from collections.abc import Callable
+from operator import attrgetter
 
 import numpy as np
 import xarray as xr
 
 from latentzoo.analysis.curvature import Summit, reported
-from latentzoo.data.messages import listing, warn, whole_number
+from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.weights import Units
 from latentzoo.inference import labels
 from latentzoo.inference.lbfgs import Evaluation, maximise
@@ -14,7 +15,7 @@ from latentzoo.inference.progress import tracked_map
 from latentzoo.inference.result import Fit
 from latentzoo.inference.runtime import in_float64
 
-_METHODS = ("information", "jackknife")
+_METHODS = ("information", "sandwich", "jackknife")
 
 
 @in_float64
@@ -33,31 +34,32 @@ def standard_errors(
 
     Args:
         fit: Any fit.
-        method: "information" inverts the curvature of what the fit maximised. "jackknife" refits
-            without each row or case in turn; it suits survey weights, and "vem" and "svi", whose
+        method: "information" inverts the curvature of what the fit maximised. "sandwich" corrects
+            that by the scatter of the rows' scores, for survey weights or a model that is wrong.
+            "jackknife" refits without each row or case in turn; it also suits "vem" and "svi", whose
             bound is more curved than the likelihood.
         groups: Leave out each of so many random groups of rows instead, for a quicker jackknife.
         seed: The seed of those groups.
         progress: Whether to show a progress bar.
     """
-    if method not in _METHODS:
-        raise ValueError(f"method must be one of {listing(_METHODS)}, not {method!r}.")
+    choice("method", method, _METHODS)
     if groups is not None and method != "jackknife":
         raise ValueError("groups= belongs to method='jackknife'.")
     groups = None if groups is None else whole_number("groups", groups, 2)
     family, items = fit._family, fit.responses.items
     if fit._draws is not None:
-        if method == "jackknife":
-            raise ValueError("The jackknife is for point estimates, and this fit has draws.")
+        if method != "information":
+            raise ValueError(f"The {method} is for point estimates, and this fit has draws.")
         deviations = {name: draws.std(0) for name, draws in family.report(fit._ensemble).items()}
         return labels.as_dataset(family, items, deviations)
 
     if method == "information" and fit.responses._weight_kind == "survey":
-        warn("The information takes survey weights for counts of rows. Use method='jackknife'.")
+        warn("The information takes survey weights for counts of rows. Use method='sandwich'.")
     if not fit.converged:
         warn("The fit did not converge; these are the errors at a better point near it.")
     summit = Summit.of(fit)
-    variances = summit.variances
+    spread = summit.spread @ sandwich_root(fit, summit) if method == "sandwich" else summit.spread
+    variances = (spread**2).sum(1)
     if method == "jackknife":
         variances = _jackknife(fit, summit, groups, whole_number("seed", seed, 0), progress)
     if (infinite := summit.at_limit | summit.undetermined).any():
@@ -69,6 +71,18 @@ def standard_errors(
     return labels.as_dataset(
         family, items, labels.from_vector(family, errors, family.report(fit._estimate))
     )
+
+
+def sandwich_root(fit: Fit, summit: Summit) -> np.ndarray:
+    """A root of the robust covariance along the summit's axes, where the usual one is I."""
+    if fit.bound is not None and fit._family.n_traits:
+        raise ValueError(
+            f"The sandwich is for the likelihood, and {fit.method!r} maximised a bound. Use "
+            "method='jackknife'."
+        )
+    units, scores = fit._units, summit.slopes(fit, attrgetter("log_likelihood"))
+    weighted = scores * np.sqrt(np.bincount(units.places, units.squares))
+    return np.linalg.qr(weighted.T, mode="r").T
 
 
 def _jackknife(

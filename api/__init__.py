@@ -6,28 +6,48 @@ The names below are the public interface. The subpackages are private, and may c
 from importlib.metadata import version as _version
 
 from latentzoo.analysis.agreement import adjusted_rand_index
+from latentzoo.analysis.bootstrap import (
+    Bootstrap,
+    LikelihoodRatioTest,
+    bootstrap,
+    likelihood_ratio_test,
+)
+from latentzoo.analysis.checks import bivariate_residuals, predictive_check
 from latentzoo.analysis.goodness import ChiSquare, chi_square, item_counts, pattern_table, sspr
+from latentzoo.analysis.grids import grid
 from latentzoo.analysis.identification import Identifiability, identifiability
 from latentzoo.analysis.lls import cluster_scores, subspace_distance
-from latentzoo.analysis.lls_plots import (
+from latentzoo.analysis.odds import odds_ratios
+from latentzoo.analysis.plots.curves import plot_response_curves, plot_selection, plot_uncertainty
+from latentzoo.analysis.plots.heat_maps import (
+    plot_hellinger,
+    plot_lift,
+    plot_loadings,
+    plot_residuals,
+)
+from latentzoo.analysis.plots.lls import (
     plot_mixing_distribution,
     plot_polyhedron,
     plot_singular_values,
 )
-from latentzoo.analysis.plots import plot_trait_map
+from latentzoo.analysis.plots.profiles import plot_profiles
+from latentzoo.analysis.plots.trait_map import plot_trait_map
 from latentzoo.analysis.profiles import (
+    class_overlap,
     clustering_uncertainty,
     hellinger_distances,
     modal_responses,
     response_probabilities,
 )
 from latentzoo.analysis.readouts import lift, median_probabilities, standardised_slopes
-from latentzoo.analysis.selection import Selection, grid, paper_bic, select
+from latentzoo.analysis.report import write_report
+from latentzoo.analysis.selection import Selection, paper_bic, select
+from latentzoo.analysis.three_step import three_step_covariates, three_step_outcomes
 from latentzoo.analysis.uncertainty import standard_errors
 from latentzoo.analysis.validation import CellValidation, cross_validate_cells
 from latentzoo.data.datasets import load_dataset
+from latentzoo.data.files.reading import read
 from latentzoo.data.messages import LatentZooWarning
-from latentzoo.data.reading import read
 from latentzoo.data.responses import Responses
 from latentzoo.inference.fitting import fit
 from latentzoo.inference.gibbs import GibbsKernel
@@ -37,7 +57,8 @@ from latentzoo.inference.loading import load
 from latentzoo.inference.result import Fit
 from latentzoo.models.hierarchical.family import HierarchicalPriors
 from latentzoo.models.hierarchical.model import HierarchicalMixture
-from latentzoo.models.lca import LCA, LCAPriors
+from latentzoo.models.lca import LCA
+from latentzoo.models.lca_family import LCAPriors
 from latentzoo.models.lls.family import LLSPriors
 from latentzoo.models.lls.model import LLS
 from latentzoo.models.mclt import MCLT
@@ -54,6 +75,7 @@ __all__ = [
     "MCLT",
     "MFAMD",
     "MLTA",
+    "Bootstrap",
     "CellValidation",
     "ChiSquare",
     "Fit",
@@ -66,13 +88,17 @@ __all__ = [
     "LLSFit",
     "LLSPriors",
     "LatentZooWarning",
+    "LikelihoodRatioTest",
     "MCLTPriors",
     "MFAMDPriors",
     "MLTAPriors",
     "Responses",
     "Selection",
     "adjusted_rand_index",
+    "bivariate_residuals",
+    "bootstrap",
     "chi_square",
+    "class_overlap",
     "cluster_scores",
     "clustering_uncertainty",
     "cross_validate_cells",
@@ -82,16 +108,27 @@ __all__ = [
     "identifiability",
     "item_counts",
     "lift",
+    "likelihood_ratio_test",
     "load",
     "load_dataset",
     "median_probabilities",
     "modal_responses",
+    "odds_ratios",
     "paper_bic",
     "pattern_table",
+    "plot_hellinger",
+    "plot_lift",
+    "plot_loadings",
     "plot_mixing_distribution",
     "plot_polyhedron",
+    "plot_profiles",
+    "plot_residuals",
+    "plot_response_curves",
+    "plot_selection",
     "plot_singular_values",
     "plot_trait_map",
+    "plot_uncertainty",
+    "predictive_check",
     "read",
     "response_probabilities",
     "select",
@@ -99,4 +136,7 @@ __all__ = [
     "standard_errors",
     "standardised_slopes",
     "subspace_distance",
+    "three_step_covariates",
+    "three_step_outcomes",
+    "write_report",
 ]

@@ -49,3 +49,23 @@ def panel(
     x, _ = draw(rng, truth, len(own), effect * np.outer(own, rng.uniform(0.4, 1.2, n_items)))
     frame = pd.DataFrame(x).add_prefix("q").assign(judge=np.repeat(names, sizes))
     return frame, pd.Series(centres, names)
+
+
+def profiles(seed: int, n_rows: int) -> tuple[pd.DataFrame, np.ndarray]:
+    """Two classes with an item of every kind and two covariates; and each row's class."""
+    rng = np.random.default_rng(seed)
+    age, area = rng.normal(50, 15, n_rows).round(), rng.choice(["north", "south", "west"], n_rows)
+    classes = (rng.logistic(size=n_rows) < 0.04 * (age - 70) + 0.8 * (area == "south")).astype(int)
+    mood = np.exp(np.outer([-0.6, 0.6], np.arange(4) - 1.5) + np.array([0, 0.5, 0.4, -0.3]))
+
+    def choose(odds: np.ndarray) -> np.ndarray:
+        return rng.multinomial(1, (odds / odds.sum(1, keepdims=True))[classes]).argmax(1)
+
+    columns = {
+        "smokes": choose(np.array([[0.8, 0.2], [0.3, 0.7]])),
+        "weight": rng.normal(np.array([70, 82])[classes], np.array([8, 12])[classes]),
+        "mood": choose(mood),
+        "pet": choose(np.array([[0.6, 0.3, 0.1], [0.2, 0.3, 0.5]])),
+        "visits": rng.poisson(np.array([1, 4])[classes]),
+    }
+    return pd.DataFrame(columns | {"age": age, "area": area}), classes

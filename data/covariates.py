@@ -1,7 +1,7 @@
 """Covariates as standardised columns of numbers."""
 
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ class Covariates(NamedTuple):
     @classmethod
     def of(cls, frame: pd.DataFrame, weights: np.ndarray) -> "Covariates":
         """Learn the levels, and the weighted means and deviations, from training rows."""
-        variables = tuple(_describe(name, column, weights) for name, column in frame.items())
+        variables = tuple(describe(name, column, weights) for name, column in frame.items())
         values = _numbers(variables, frame)
         centres = weights @ values / weights.sum()
         spreads = np.sqrt(weights @ (values - centres) ** 2 / weights.sum())
@@ -62,7 +62,23 @@ class Covariates(NamedTuple):
             )
 
 
-def _describe(name: Hashable, series: pd.Series, weights: np.ndarray) -> Item:
+def with_gaps(
+    frame: pd.DataFrame, codes: Mapping[Hashable, Collection[Any]], policy: str
+) -> tuple[pd.DataFrame, pd.Index]:
+    """Turn each covariate's missing `codes` into gaps; also the rows that the `policy` drops."""
+    if policy not in ("error", "drop"):
+        raise ValueError(f"missing_covariates must be 'error' or 'drop', not {policy!r}.")
+    frame, lacking = frame.copy(deep=False), np.zeros(len(frame), bool)
+    for name, own in codes.items():
+        if (gaps := Column.parse(name, frame[name], own).positions == GAP).any():
+            frame[name] = frame[name].mask(gaps)
+            lacking |= gaps & (policy == "drop")
+    if lacking.all():
+        raise ValueError(f"Every row lacks one of the covariates {listing(codes)}.")
+    return frame[~lacking] if lacking.any() else frame, frame.index[lacking]
+
+
+def describe(name: Hashable, series: pd.Series, weights: np.ndarray) -> Item:
     column = _complete(name, series)
     if len(column.answers) == 1:
         raise _constant([name])
@@ -92,7 +108,7 @@ def _complete(name: Hashable, series: pd.Series) -> Column:
     if (gaps := column.positions == GAP).any():
         raise ValueError(
             f"The covariate {name!r} is missing in row(s) {listing(series.index[gaps])}. Fill it "
-            "in, or remove those rows."
+            "in, or leave those rows out with missing_covariates='drop'."
         )
     return column
 

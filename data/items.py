@@ -16,9 +16,10 @@ Kind = Literal["binary", "nominal", "ordinal", "coded", "continuous", "count"]
 GAP = -1
 """The code of a missing answer."""
 
+MOST_LEVELS = 5000
 MOST_INFERRED_LEVELS = 30
 _FEWEST_ROWS_OF_AN_ID = 6
-_POLARITY = dict.fromkeys(["n", "no", "false"], -1) | dict.fromkeys(["y", "yes", "true"], 1)
+POLARITY = dict.fromkeys(["n", "no", "false"], -1) | dict.fromkeys(["y", "yes", "true"], 1)
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Column:
     index: pd.Index
     categories: list[Any] | None = None
     ordered: bool = False
+    floats: np.ndarray | None = None  # the answers, where they are known to be many numbers
 
     @classmethod
     def parse(cls, name: Hashable, series: pd.Series, missing: Collection[Any] = ()) -> "Column":
@@ -62,13 +64,19 @@ class Column:
                 f"Column {name!r} holds lists or other containers. Give each answer a column of "
                 "its own, or leave this one out with items=[...]."
             ) from error
+        gaps = {"", *(as_number(tidy(code)) for code in missing)}
+        if len(distinct) > MOST_LEVELS and series.dtype in (np.float64, np.int64):
+            floats = distinct.to_numpy(float)
+            kept = ~np.isin(floats, [code for code in gaps if _is_number(code)])
+            positions = np.append(np.where(kept, kept.cumsum() - 1, GAP), GAP)[positions]
+            return cls(name, distinct[kept].tolist(), positions, series.index, floats=floats[kept])
         values = [tidy(value) for value in distinct]
         if any(not isinstance(value, str) for value in values):
             values = [as_number(value) for value in values]
-        gaps = {"", *(as_number(tidy(code)) for code in missing)}
         answers = list(dict.fromkeys(value for value in values if as_number(value) not in gaps))
         place = {answer: position for position, answer in enumerate(answers)}
-        positions = np.array([*(place.get(value, GAP) for value in values), GAP])[positions]
+        places = [*(place.get(value, GAP) for value in values), GAP]
+        positions = np.array(places, np.min_scalar_type(-len(places)))[positions]
         if not isinstance(series.dtype, pd.CategoricalDtype):
             return cls(name, answers, positions, series.index)
         categories = dict.fromkeys(tidy(value) for value in series.dtype.categories)
@@ -95,6 +103,8 @@ class Column:
 
     def numbers(self) -> np.ndarray:
         """Each row's answer as a float, with NaN for a gap."""
+        if self.floats is not None and np.isfinite(self.floats).all():
+            return np.append(self.floats, np.nan)[self.positions]
         values = [as_number(answer) for answer in self.answers]
         if wrong := [value for value in values if not _is_number(value) or isinf(value)]:
             raise ValueError(
@@ -131,6 +141,8 @@ def infer_item(
 ) -> Item:
     """Describe a column, given the kind and the order of levels that the user declared, if any."""
     name, answers = column.name, column.answers
+    if column.floats is not None and kind in (None, "continuous") and (column.floats % 1 > 0).any():
+        return _measurement(column, weights)
     if infinite := [a for a in answers if isinstance(a, float) and np.isinf(a)]:
         raise ValueError(
             f"Column {name!r} holds {listing(infinite)}. Recode it, or list it in missing=[...]."
@@ -139,6 +151,16 @@ def infer_item(
         return Item(name, kind)
     if kind == "continuous":
         return _measurement(column, weights)
+    n_levels = max(
+        len(answers),
+        0 if order is None else len(order),
+        len(column.categories or ()) * column.ordered,
+    )
+    if n_levels > MOST_LEVELS and (kind is not None or column.ordered):
+        raise ValueError(
+            f"Column {name!r} has {n_levels:,} levels, and an item can have {MOST_LEVELS:,}. Merge "
+            "some, or declare it continuous."
+        )
     if order is not None:
         return Item(name, "ordinal", _declared_levels(name, order))
     if column.ordered and column.categories and kind != "nominal":
@@ -163,7 +185,7 @@ def infer_item(
 
 def is_negative(level: Any) -> bool:
     """Whether a level, seen alone, would be read as 0 rather than 1."""
-    return as_number(level) == 0 or _POLARITY.get(str(level).casefold()) == -1
+    return as_number(level) == 0 or POLARITY.get(str(level).casefold()) == -1
 
 
 def spelling(level: Any) -> str:
@@ -196,7 +218,7 @@ def _ordered_levels(column: Column, numeric: bool) -> tuple[Any, ...]:
         rank = {as_number(level): place for place, level in enumerate(column.categories)}
         levels.sort(key=lambda level: rank[as_number(level)])
     if len(levels) == 2:
-        levels.sort(key=lambda level: _POLARITY.get(str(level).casefold(), 0))
+        levels.sort(key=lambda level: POLARITY.get(str(level).casefold(), 0))
     return tuple(levels)
 
 

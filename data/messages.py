@@ -1,10 +1,10 @@
 """The library's warning category, and the wording that its messages share."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from inspect import currentframe
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 
@@ -31,6 +31,22 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
     """Ask "Did you mean ...?" if one of the known names is close, else say nothing."""
     close = get_close_matches(str(name), [str(other) for other in known], n=1)
     return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def share(name: str, value: Any) -> float:
+    """Return the argument `name` as a float strictly between 0 and 1, or explain."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
+    return float(value)
+
+
+def choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return the argument `name` if it is one of the `choices`, or list them."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name} must be one of {listing(choices, 20)}, not {value!r}.{suggestion(value, choices)}"
+        )
+    return str(value)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -13,16 +13,23 @@ class Patterns(NamedTuple):
     weights: np.ndarray  # (pattern,)
     of_row: np.ndarray  # (row,): each row's pattern
     cases: np.ndarray | None = None  # (pattern,), where rows are grouped
+    covariates: pd.DataFrame | None = None  # a row for each pattern
 
 
-def collapse(codes: np.ndarray, weights: np.ndarray, cases: np.ndarray | None = None) -> Patterns:
+def collapse(
+    codes: np.ndarray,
+    weights: np.ndarray,
+    cases: np.ndarray | None = None,
+    covariates: pd.DataFrame | None = None,
+) -> Patterns:
     """Sum the weights of equal rows of `codes`, a (row, item) table.
 
     It holds integers from -1 or, where some items are continuous, any floats. Rows of
-    different `cases` are kept apart.
+    different `cases` or `covariates` are kept apart.
     """
     keys, capacity = np.zeros(len(codes), np.int64), 1
-    for column in codes.T if cases is None else [cases, *codes.T]:
+    apart = [] if covariates is None else [_ranks(column) for _, column in covariates.items()]
+    for column in [*([] if cases is None else [cases]), *codes.T, *apart]:
         if codes.dtype.kind == "f":
             column = pd.factorize(column, sort=True)[0]
         radix = int(column.max()) + 2
@@ -34,4 +41,9 @@ def collapse(codes: np.ndarray, weights: np.ndarray, cases: np.ndarray | None = 
     example = np.empty(len(distinct), np.intp)
     example[of_row] = np.arange(len(codes))
     cases = None if cases is None else cases[example]
-    return Patterns(codes[example], np.bincount(of_row, weights), of_row, cases)
+    covariates = None if covariates is None else covariates.iloc[example]
+    return Patterns(codes[example], np.bincount(of_row, weights), of_row, cases, covariates)
+
+
+def _ranks(column: pd.Series) -> np.ndarray:
+    return pd.factorize(column if column.dtype.kind in "biuf" else column.astype(str), sort=True)[0]

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data.cases import Cases
+from latentzoo.data.covariates import with_gaps
 from latentzoo.data.cubes import is_cube, unfold
 from latentzoo.data.frames import as_frame, column_names
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
@@ -19,11 +20,13 @@ from latentzoo.data.weights import WeightKind, row_weights
 
 Names = Hashable | Iterable[Hashable]
 
+MOST_ITEMS = 100_000
+
 
 class Responses:
     """A table of answers, with each item's type and levels.
 
-    No row is dropped: a missing answer only leaves its item out of that row's likelihood.
+    No row is dropped unasked: a missing answer only leaves its item out of that row's likelihood.
     Print the object to see what was inferred.
 
     Args:
@@ -38,7 +41,9 @@ class Responses:
         weights: The column of row weights.
         weight_kind: "frequency" weights count rows. "survey" weights are scaled to sum to the
             number of rows. By default whole numbers are frequencies, and others survey weights.
-        covariates: Columns that explain the latent variables.
+        covariates: Columns that explain the latent variables: by default, class membership.
+        missing_covariates: For rows that lack one: "error" names them when a model is fitted, and
+            "drop" leaves them out with a warning.
         case: The column that groups rows: the cases of `HierarchicalMixture` or `MCLT`'s blocks.
         situation: The column that tells a case's rows apart.
     """
@@ -56,6 +61,7 @@ class Responses:
         weights: Hashable | None = None,
         weight_kind: WeightKind | None = None,
         covariates: Names = (),
+        missing_covariates: str = "error",
         case: Hashable | None = None,
         situation: Hashable | None = None,
     ) -> None:
@@ -78,6 +84,10 @@ class Responses:
         }
         names = _item_names(frame, items, kinds, roles)
         declared = {name: kind for kind, group in kinds.items() for name in group}
+        named = _missing_codes(
+            frame, roles["covariates"], missing if isinstance(missing, Mapping) else ()
+        )
+        frame, self._dropped = with_gaps(frame, named, missing_covariates)
         orders = ordinal if isinstance(ordinal, Mapping) else {}
 
         self._index = frame.index.copy()
@@ -105,10 +115,6 @@ class Responses:
         self._cases: Cases | None = None
         if case is not None:
             self._set_role("case", self._roles["case"])
-        for name in roles["covariates"] if isinstance(missing, Mapping) else ():
-            codes = _missing_codes(frame, [name], missing)[name]
-            gaps = Column.parse(name, frame[name], codes).positions == GAP
-            self._roles["covariates"][name] = frame[name].mask(gaps)
         for note in self._notes:
             warn(note)
 
@@ -134,7 +140,7 @@ class Responses:
         self._weights, self._weight_kind, self._missing = weights, weight_kind, missing
         names = {item.name for item in items}
         self._roles, self._unanswered = roles or {}, [name for name in missing if name not in names]
-        self._cases = cases
+        self._cases, self._dropped = cases, index[:0]
         return self
 
     def _set_role(self, role: str, columns: pd.DataFrame) -> None:
@@ -148,6 +154,26 @@ class Responses:
         return self._restore(
             self._items, codes, self._index, *weighting, self._missing, self._roles, self._cases
         )
+
+    def _with_weights(self, weights: np.ndarray) -> "Responses":
+        """The same rows, with other weights."""
+        weighting = weights.astype(float), self._weight_kind or "frequency"
+        return self._restore(
+            self._items,
+            self._codes,
+            self._index,
+            *weighting,
+            self._missing,
+            self._roles,
+            self._cases,
+        )
+
+    def _repeated(self, rows: np.ndarray) -> "Responses":
+        """These rows, which may recur, without weights."""
+        roles = {role: frame.iloc[rows] for role, frame in self._roles.items() if role != "weights"}
+        cases = self._cases and self._cases.like(roles["case"].iloc[:, 0])
+        codes, index, ones = self._codes[rows], self._index[rows], np.ones(len(rows))
+        return self._restore(self._items, codes, index, ones, None, self._missing, roles, cases)
 
     def _like(self, data: Any) -> "Responses":
         """Encode new data with these items, whatever its column order and the levels it lacks."""
@@ -281,12 +307,18 @@ class Responses:
 
     @cached_property
     def _patterns(self) -> Patterns:
-        return collapse(self._codes, self._weights, self._cases.codes if self._cases else None)
+        cases = self._cases.codes if self._cases else None
+        return collapse(self._codes, self._weights, cases, self._roles.get("covariates"))
 
     @cached_property
     def _notes(self) -> list[str]:
         """What the user should know about how the table was read."""
         notes = []
+        if len(self._dropped):
+            notes.append(
+                f"Left out {len(self._dropped):,} row(s) that lack a covariate: "
+                f"{listing(self._dropped)}."
+            )
         if self._unanswered:
             notes.append(f"Left out, because nobody answered: {listing(self._unanswered)}.")
         for item, column in zip(self._items, self._columns, strict=True):
@@ -329,6 +361,11 @@ def _item_names(
     names = others if items is None else column_names(frame, "items=", items)
     if not names:
         raise ValueError("The data have no item columns.")
+    if len(names) > MOST_ITEMS:
+        raise ValueError(
+            f"There are {len(names):,} items, and the limit is {MOST_ITEMS:,}. If the respondents "
+            "are in the columns, transpose the table."
+        )
     for groups in [{"items": names, **roles}.items(), kinds.items()]:
         seen: dict[Hashable, str] = {}
         for option, group in groups:
@@ -339,7 +376,8 @@ def _item_names(
                         "Keep one."
                     )
                 seen[name] = option
-    if strays := [name for group in kinds.values() for name in group if name not in names]:
+    known = set(names)
+    if strays := [name for group in kinds.values() for name in group if name not in known]:
         raise ValueError(f"{listing(strays)} has a declared type, but is not among the items.")
     return names
 

@@ -19,6 +19,17 @@ class Units(NamedTuple):
     places: np.ndarray  # among the distinct units that the fitters see
     kind: WeightKind | None
 
+    @property
+    def squares(self) -> np.ndarray:
+        """Each one's share in the variance of a weighted sum: a frequency stands for many."""
+        return self.weights**2 if self.kind == "survey" else self.weights
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many respondents each stands for."""
+        whole = self.kind != "survey" and not (self.weights % 1).any()
+        return (self.weights if whole else self.weights > 0).astype(int)
+
 
 def row_weights(column: pd.Series, kind: WeightKind | None) -> tuple[np.ndarray, WeightKind]:
     """Check a column of weights; scale survey weights to sum to the number of weighted rows."""

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentzoo.data.weights import Units
 from latentzoo.inference import labels
 from latentzoo.inference.alignment import stack
 
@@ -28,7 +27,8 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
     posterior = posterior.drop_vars(fixed + family.fixed)
 
     units, log_likelihood = fit._units, log_likelihood and fit.log_likelihood is not None
-    repeats, scale = _observations(units)
+    # Leaving one out must leave out one respondent, so whole frequencies become repeated rows.
+    repeats, scale = units.counts, units.weights / np.maximum(units.counts, 1)
     nested = units.name != "row"  # then a weight repeats only the likelihood's terms
     n_rows = len(responses) if nested else repeats.sum()
     predictions = responses._codes[0].nbytes * n_rows * posterior_predictive
@@ -69,14 +69,3 @@ def to_arviz(fit: "Fit", log_likelihood: bool, posterior_predictive: bool, seed:
 
 def _labels(index: pd.Index) -> np.ndarray:
     return index.to_numpy() if index.is_unique and index.nlevels == 1 else np.arange(len(index))
-
-
-def _observations(units: Units) -> tuple[np.ndarray, np.ndarray]:
-    """How many observations each unit stands for, and the weight of each.
-
-    Leaving one out must leave out one respondent, so whole frequencies become repeated rows.
-    """
-    weights = units.weights
-    if units.kind == "survey" or (weights % 1).any():
-        return (weights > 0).astype(int), weights
-    return weights.astype(int), np.ones(len(weights))

@@ -66,7 +66,8 @@ class GibbsKernel(MCMCKernel):
             raise TypeError(f"The Gibbs sampler is for lz.MFAMD(...), not {model!r}.")
         responses = as_responses(data)
         family = model._family_for(responses)
-        assert isinstance(family, MFAMDFamily)
+        if not isinstance(family, MFAMDFamily):
+            raise ValueError("The Gibbs sampler takes no covariates. Use NUTS.")
         problem = Problem(family, responses._patterns)
         self._family, self._data = _augmented(problem)
         self._mode = in_float64(sampling.find_modes)(problem, None).best.params

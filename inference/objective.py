@@ -53,7 +53,9 @@ class Objective:
         self, params: Params, steps: int, tolerance: float, floor: float = RESTART_FLOOR
     ) -> Run:
         summit = maximise(self, self.family.to_free(params, floor), steps, tolerance)
-        return Run(self.family.from_free(summit.point), *summit[1:])
+        run = Run(self.family.from_free(summit.point), *summit[1:])
+        collapsed = not self.with_prior and self.family.has_collapsed(run.params)
+        return run._replace(value=-np.inf, converged=True) if collapsed else run
 
 
 def unconstrain(family: BaseFamily, params: Params) -> Params:

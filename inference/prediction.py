@@ -1,7 +1,7 @@
 """What a fit says about rows, averaged over its draws if it has any."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +16,8 @@ from latentzoo.inference.progress import tracked_map
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.marginal import Statistic
-from latentzoo.models.programs import simulate
+from latentzoo.models.membership import WithCovariates
+from latentzoo.models.programs import by_row, simulate
 from latentzoo.models.quadrature import Ladder, Rule
 
 # In the units of `Ladder.cost`:
@@ -85,49 +86,63 @@ def pointwise_log_likelihood(family: Family, draws: Params, rows: Rows) -> np.nd
 
 
 def simulate_each(
-    family: Family, draws: Params, n_rows: int, seed: int, cases: np.ndarray | None = None
+    family: Family,
+    draws: Params,
+    n_rows: int,
+    seed: int,
+    cases: np.ndarray | None = None,
+    covariates: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(draw, row, item): `n_rows` rows of codes from each draw, in any ([draw,] row) `cases`."""
+    """(draw, row, item): `n_rows` rows of codes from each draw, in any ([draw,] row) `cases` and
+    with any ([draw,] row, column) `covariates`."""
     cells = family.n_classes * max(int(family.node_cost) // 5, len(family.coding.item_of))
     n_draws, n_pieces = len(draws["weights"]), -(-n_rows * cells // _SIMULATED_CELLS)
     size = -(-n_rows // n_pieces)
     pieces = {name: np.repeat(values, n_pieces, axis=0) for name, values in draws.items()}
+    rows = np.minimum(np.arange(n_pieces * size), n_rows - 1)
     if cases is not None:
-        padding = (0, 0), (0, n_pieces * size - n_rows)
-        cases = np.pad(np.broadcast_to(cases, (n_draws, n_rows)), padding).reshape(-1, size)
+        cases = np.broadcast_to(cases, (n_draws, n_rows))[:, rows].reshape(-1, size)
+    if covariates is not None:
+        covariates = np.broadcast_to(covariates, (n_draws, n_rows, covariates.shape[-1]))
+        covariates = covariates[:, rows].reshape(n_draws * n_pieces, size, -1)
     keys = jax.random.split(jax.random.key(seed), n_draws * n_pieces)
-    codes = np.asarray(_simulate(family.widest, size, pieces, keys, cases))
+    codes = np.asarray(_simulate(family.widest, size, pieces, keys, cases, covariates))
     return codes.reshape(n_draws, -1, codes.shape[-1])[:, :n_rows]
 
 
 def simulate_mixed(
     family: Family, draws: Params, training: Patterns, n_rows: int, seed: int
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """(row, item): codes from the predictive distribution, each row under a random draw. With
-    blocks, also the rows' cases, which are as common as in `training`."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """(row, item): codes from the predictive distribution, each row under a random draw. Also the
+    `training` patterns whose block and covariates they have, if there are any."""
     rng, each = np.random.default_rng(seed), unstack(draws)
     picked = stack([each[draw] for draw in rng.permutation(len(each))[:n_rows]])
-    shape, cases = (len(picked["weights"]), -(-n_rows // len(picked["weights"]))), None
-    if family.coding.has_blocks and training.cases is not None:
-        chances = training.weights * (training.cases != UNKNOWN)
-        cases = rng.choice(training.cases, shape, p=chances / chances.sum())
-    codes = simulate_each(family, picked, shape[1], seed, cases)
+    shape = len(picked["weights"]), -(-n_rows // len(picked["weights"]))
+    blocks = training.cases if family.coding.has_blocks else None
+    models, covariates = np.zeros(shape, int), None
+    if blocks is not None or isinstance(family, WithCovariates):
+        chances = training.weights * (True if blocks is None else blocks != UNKNOWN)
+        models = rng.choice(len(chances), shape, p=chances / chances.sum())
+    if isinstance(family, WithCovariates):
+        covariates = family.encode(training.covariates)[models]
+    cases = None if blocks is None else blocks[models]
+    codes = simulate_each(family, picked, shape[1], seed, cases, covariates)
     order = rng.permutation(shape[0] * shape[1])[:n_rows]
-    return codes.reshape(-1, codes.shape[-1])[order], None if cases is None else cases.flat[order]
+    return codes.reshape(-1, codes.shape[-1])[order], models.flat[order]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _simulate(
-    family: Family, n_rows: int, draws: Params, keys: Array, cases: Array | None
+    family: Family, n_rows: int, draws: Params, keys: Array, cases: Any, covariates: Any
 ) -> Array:
     coding = family.coding
     dtype = float if coding.measured.size else np.min_scalar_type(-max(coding.sizes))
 
-    def one(piece: tuple[Params, Array, Array | None]) -> Array:
-        params, key, cases = piece
-        return simulate(family, params, key, n_rows, cases).astype(dtype)
+    def one(piece: tuple[Params, Array, Any, Any]) -> Array:
+        params, key, cases, covariates = piece
+        return simulate(*by_row(family, params, covariates), key, n_rows, cases).astype(dtype)
 
-    return jax.lax.map(one, (draws, keys, cases))
+    return jax.lax.map(one, (draws, keys, cases, covariates))
 
 
 def _rule_for_draws(family: Family, draws: Params, rows: Rows) -> tuple[Rule, float]:

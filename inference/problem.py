@@ -57,6 +57,11 @@ class StartSource(Protocol):
     def moved(self, index: int, solution: Params) -> Params: ...
 
 
+class Terms(NamedTuple):
+    log_likelihood: np.ndarray  # (unit,)
+    memberships: np.ndarray  # (unit, class)
+
+
 @dataclass(frozen=True)
 class BaseProblem(ABC):
     """A family with its data."""
@@ -91,6 +96,10 @@ class BaseProblem(ABC):
     def default_starts(self) -> int:
         """For a search that does not work them out itself."""
         return 1
+
+    @abstractmethod
+    def units_at(self, params: Params, level: int | None = None) -> Terms:
+        """Each unit's terms under one rule, and so smooth in the parameters."""
 
     @abstractmethod
     def likelihood(self, level: int = 0) -> Likelihood: ...

@@ -17,10 +17,12 @@ from latentzoo.inference.alignment import flatten, stack, unstack
 from latentzoo.inference.problem import BaseProblem
 from latentzoo.inference.rows import Problem, as_rows
 from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.separation import Separation
 from latentzoo.models.base import Model
 from latentzoo.models.family import BaseFamily, Family, Params
 from latentzoo.models.marginal import Statistic
-from latentzoo.models.programs import row_cases
+from latentzoo.models.membership import WithCovariates, without_covariates
+from latentzoo.models.programs import row_cases, row_covariates
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -120,6 +122,28 @@ class Fit:
         relief = self._family.n_class_parameters * np.log(weights).sum()
         return self._penalised(self.n_parameters * np.log(self._sample_size) + relief)
 
+    @property
+    def adjusted_bic(self) -> float:
+        """Sclove's BIC, which takes (N + 2) / 24 for the sample size."""
+        return self._penalised(self.n_parameters * np.log((self._sample_size + 2) / 24))
+
+    @property
+    def icl(self) -> float:
+        """The integrated completed likelihood: BIC plus twice the entropy of the memberships."""
+        return self.bic and self.bic + 2 * self._separation.entropy
+
+    @property
+    def entropy(self) -> float:
+        """Relative entropy: 1 if every class is certain, and 0 if all are always equally likely."""
+        most = self._sample_size * np.log(self._family.n_classes)
+        return 1 - self._separation.entropy / float(most) if most else 1.0
+
+    @property
+    def class_sizes(self) -> pd.Series:
+        """Each class's share of the sample. Unlike `weights`, it averages over any covariates."""
+        labels = self._coordinates[self._family.dims["weights"][0]]
+        return pd.Series(self._separation.sizes, labels, name="share", copy=True)
+
     def predict(self, data: Any = None) -> pd.Series:
         """Each row's most probable class."""
         shares = self.predict_proba(data)
@@ -163,16 +187,16 @@ class Fit:
     def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:
         """Draw `n` new, complete rows, in the user's labels.
 
-        With a block effect, each is from the block of a random training row, in a last column.
+        Each has any block and covariates of a random training row, in the last columns.
         """
         n, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
-        responses, family = self.responses, self._row_family
-        codes, cases = prediction.simulate_mixed(
-            family, self._ensemble, responses._patterns, n, seed
-        )
+        responses, family, patterns = self.responses, self._whole_family, self.responses._patterns
+        codes, models = prediction.simulate_mixed(family, self._ensemble, patterns, n, seed)
         frame = responses._decode(codes.T, pd.RangeIndex(n))
-        if cases is not None and responses._cases is not None:
-            frame[responses._cases.column.name] = responses._cases.labels[cases]
+        if family.coding.has_blocks and responses._cases and patterns.cases is not None:
+            frame[responses._cases.column.name] = responses._cases.labels[patterns.cases[models]]
+        if patterns.covariates is not None:
+            frame = frame.join(patterns.covariates.iloc[models].set_axis(frame.index))
         return frame
 
     def summary(self) -> pd.DataFrame:
@@ -205,10 +229,15 @@ class Fit:
 
     @cached_property
     def _family(self) -> BaseFamily:
-        return self.model._family(self.responses)
+        return self.model._sized(self.responses)
 
     @property
     def _row_family(self) -> Family:
+        """For what happens within a class, which covariates do not touch."""
+        return without_covariates(self._whole_family)
+
+    @property
+    def _whole_family(self) -> Family:
         """For whatever takes the rows to be independent."""
         if not isinstance(self._family, Family):
             raise TypeError(
@@ -222,7 +251,10 @@ class Fit:
         cls, model: Model, responses: Responses, method: str, **settings: Any
     ) -> tuple[Model, BaseProblem]:
         """The model, with any setting that it leaves to the data filled in, and its problem."""
-        return model, cls._pose(model._family_for(responses), responses, **settings)
+        family = model._family_for(responses)
+        if isinstance(family, WithCovariates) and method not in ("ml", "nuts"):
+            raise ValueError(f"Method {method!r} takes no covariates. Use 'ml' or 'nuts'.")
+        return model, cls._pose(family, responses, **settings)
 
     def _penalised(self, charge: float) -> Any:
         """The deviance plus the `charge`, or None if there is no likelihood."""
@@ -241,6 +273,20 @@ class Fit:
     @property
     def _sample_size(self) -> float:
         return float(self._units.weights.sum())
+
+    @cached_property
+    def _separation(self) -> Separation:
+        units = self._units
+        return Separation.of(self._memberships(), np.bincount(units.places, units.weights))
+
+    @in_float64
+    def _memberships(self) -> np.ndarray:
+        """(distinct unit, class), at `params`."""
+        return self._pose(self._family, self.responses).units_at(self._estimate).memberships
+
+    def _reweighted(self, weights: np.ndarray) -> Responses:
+        """The training data, with these weights for its units."""
+        return self.responses._with_weights(weights)
 
     @property
     def _reported(self) -> Params:
@@ -262,7 +308,7 @@ class Fit:
     def _predict(
         self, data: Any, statistic: Statistic = None
     ) -> tuple[Responses, prediction.Prediction]:
-        family, responses = self._row_family, self._like(data)
+        family, responses = self._whole_family, self._like(data)
         if family.coding.has_blocks and responses._cases is None:
             warn(
                 f"The data lack the column {listing(self.responses._roles['case'])}, so each row "
@@ -278,11 +324,12 @@ class Fit:
 
     def _pointwise(self) -> np.ndarray:
         """(draw, distinct unit): the log-likelihood."""
-        rows = as_rows(self._row_family, self.responses._patterns)
-        return prediction.pointwise_log_likelihood(self._row_family, self._ensemble, rows)
+        rows = as_rows(self._whole_family, self.responses._patterns)
+        return prediction.pointwise_log_likelihood(self._whole_family, self._ensemble, rows)
 
     def _replicate(self, rows: np.ndarray, seed: int) -> np.ndarray:
         """(draw, row, item): new codes for these training `rows`."""
-        cases = row_cases(self._row_family, self.responses)
-        cases = None if cases is None else cases[rows]
-        return prediction.simulate_each(self._row_family, self._ensemble, len(rows), seed, cases)
+        family, responses = self._whole_family, self.responses
+        given = row_cases(family, responses), row_covariates(family, responses)
+        cases, covariates = (None if part is None else part[rows] for part in given)
+        return prediction.simulate_each(family, self._ensemble, len(rows), seed, cases, covariates)

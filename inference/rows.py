@@ -12,13 +12,14 @@ from jaxtyping import Array
 
 from latentzoo.data.patterns import Patterns
 from latentzoo.inference import integration
-from latentzoo.inference.problem import BaseProblem
+from latentzoo.inference.problem import BaseProblem, Terms
 from latentzoo.inference.starts import Starts
 from latentzoo.models import marginal
 from latentzoo.models.family import Family, Params
 from latentzoo.models.guide import bounded_model, tipping_guide
 from latentzoo.models.kernel import Rows
 from latentzoo.models.marginal import RowLikelihood
+from latentzoo.models.membership import WithCovariates, without_covariates
 from latentzoo.models.quadrature import Ladder
 
 
@@ -26,7 +27,10 @@ def as_rows(family: Family, patterns: Patterns) -> Rows:
     """The kernel's view of the distinct rows."""
     gaps = not family.coding.answered(patterns.codes).all()
     features = family.coding.features(patterns.codes, gaps)
-    return Rows(family.coding.with_blocks(features, patterns.cases), patterns.weights)
+    features = family.coding.with_blocks(features, patterns.cases)
+    if isinstance(family, WithCovariates):
+        features = family.with_covariates(features, family.encode(patterns.covariates))
+    return Rows(features, patterns.weights)
 
 
 def weighted_picks(
@@ -39,12 +43,12 @@ def weighted_picks(
 
 def sampled_patterns(rng: np.random.Generator, patterns: Patterns, size: int) -> Patterns:
     """So many rows, drawn likewise."""
-    codes, weights, _, cases = patterns
+    codes, weights, _, cases, covariates = patterns
     picks = rng.choice(len(weights), size, p=weights / weights.sum())
     kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
-    return Patterns(
-        codes[kept], counts.astype(float), of_row, None if cases is None else cases[kept]
-    )
+    cases = None if cases is None else cases[kept]
+    covariates = None if covariates is None else covariates.iloc[kept]
+    return Patterns(codes[kept], counts.astype(float), of_row, cases, covariates)
 
 
 class RowBatch(NamedTuple):
@@ -102,6 +106,12 @@ class Problem(BaseProblem):
         )
         return float(finer - used)
 
+    def units_at(self, params: Params, level: int | None = None) -> Terms:
+        ladder = Ladder.for_family(self.family)
+        rule = ladder.rule(max(level or 0, ladder.first_accurate))
+        found = integration.integrate(self.family, params, self.rows.features, rule)
+        return Terms(found.log_likelihood, found.responsibilities)
+
     def likelihood(self, level: int = 0) -> RowLikelihood:
         return RowLikelihood.of(self.family, Ladder.for_family(self.family).rule(level), self.rows)
 
@@ -119,7 +129,7 @@ class Problem(BaseProblem):
         return replace(self, patterns=sampled_patterns(self.rng(7), self.patterns, size))
 
     def cautions(self, names: list) -> list[str]:
-        family = self.family
+        family = without_covariates(self.family)
         if family.n_parameters < family.coding.n_patterns:
             return []
         return [

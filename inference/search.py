@@ -41,7 +41,10 @@ class Search:
         """The continued starts, grouped by the height they reached, highest first."""
         ranked = [start for start in self.continued if np.isfinite(self.runs[start].value)]
         if not ranked:
-            raise FloatingPointError("No start reached a finite likelihood. Try more starts.")
+            raise FloatingPointError(
+                "No start reached a finite likelihood, as when a class collapses on tied values of a "
+                "continuous item. Try more starts, fewer classes, or LCA's variances='shared'."
+            )
         groups: list[list[int]] = []
         for start in sorted(ranked, key=lambda start: -self.runs[start].value):
             if not groups or self.runs[groups[-1][0]].value - self.runs[start].value > _SAME_HEIGHT:

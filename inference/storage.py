@@ -165,7 +165,7 @@ def _from_tree(tree: xr.DataTree) -> dict[str, Any]:
         if columns := [_from_bytes(data[name]).to_series(responses.index) for name in names]:
             responses._set_role(role, pd.concat(columns, axis=1))
     model = _rebuild(description["model"])
-    family, sampled = model._family(responses), "draws" in tree
+    family, sampled = model._sized(responses), "draws" in tree
     starts = pd.DataFrame(arrays("starts")).rename_axis("start")
     starts[_NULLABLE] = starts[_NULLABLE].astype("Int64").mask(starts[_NULLABLE] < 0)
     return {name: description[name] for name in _PLAIN_FIELDS} | {

@@ -8,9 +8,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from latentzoo.data.messages import listing, suggestion, whole_number
+from latentzoo.data.messages import choice, listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.models.family import BaseFamily, Family
+from latentzoo.models.membership import WithCovariates
 from latentzoo.models.programs import joint_program, marginal_program
 from latentzoo.models.quadrature import Ladder
 
@@ -38,7 +39,7 @@ class Model(ABC):
     """A frozen dataclass that says which model to fit, whatever the data."""
 
     _numeric_kinds: ClassVar[tuple[str, ...]] = ()  # the items that it takes besides categorical
-    _roles: ClassVar[tuple[str, ...]] = ("weights",)  # the other columns that it takes
+    _roles: ClassVar[tuple[str, ...]] = ("weights", "covariates")  # the other columns that it takes
     _nesting: ClassVar[dict[str, int]] = {}  # for settings whose values are lists, how deep
 
     def numpyro_model(
@@ -69,6 +70,13 @@ class Model(ABC):
     def _family(self, responses: Responses) -> BaseFamily:
         """Size the model to the items, or say why it cannot take them."""
 
+    def _sized(self, responses: Responses) -> BaseFamily:
+        """The family, with any covariates on its classes."""
+        family = self._family(responses)
+        if isinstance(family, Family) and "covariates" in responses._roles:
+            return WithCovariates.of(family, responses)
+        return family
+
     @abstractmethod
     def _prior_lines(self) -> list[str]:
         """The priors, as formulas."""
@@ -95,8 +103,8 @@ class Model(ABC):
                     f"{name} takes no {item.kind} items, but column {item.name!r} is {item.kind} "
                     f"({listing(np.unique(column[~np.isnan(column)]), 3)}). Leave it out with "
                     "items=[...] (--exclude on the command line), cut it into levels, declare it "
-                    "with nominal=[...], or fit MFAMD (continuous items) or HierarchicalMixture "
-                    "(counts too). If it holds the rows' weights, name it in weights=."
+                    "with nominal=[...], or fit a model that takes it, such as LCA. "
+                    "If it holds the rows' weights, name it in weights=."
                 )
         if all(len(item.levels) == 1 for item in responses.items):
             raise ValueError("Every item is constant, so there is nothing to model.")
@@ -104,7 +112,10 @@ class Model(ABC):
     def _family_for(self, responses: Responses) -> BaseFamily:
         """Size the model to the data, or say why it cannot be fitted to them."""
         self._check_items(responses)
-        family = self._family(responses)
+        family = self._sized(responses)
+        if isinstance(family, WithCovariates):
+            covariates = family.encode(responses._roles["covariates"])
+            family.design.check_rank(covariates[responses._weights > 0], None)
         n_distinct = np.count_nonzero(responses._patterns.weights)
         if family.n_classes > n_distinct:
             raise ValueError(
@@ -125,12 +136,7 @@ class Model(ABC):
         object.__setattr__(self, name, bool(value))
 
     def _set_choice(self, name: str, choices: Sequence[str]) -> None:
-        if not isinstance(value := getattr(self, name), str) or value not in choices:
-            raise ValueError(
-                f"{name} must be one of {listing(choices)}, not {value!r}."
-                f"{suggestion(value, choices)}"
-            )
-        object.__setattr__(self, name, str(value))
+        object.__setattr__(self, name, choice(name, getattr(self, name), choices))
 
     def _check_priors(self: Any, kind: type[Priors]) -> None:
         if not isinstance(self.priors, kind):

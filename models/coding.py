@@ -122,7 +122,7 @@ class Coding:
     def log_prob(self, logits: Float[Array, "... logit"], features: Array) -> Float[Array, "..."]:
         """The log-probability of `features`, which broadcast against the `logits`."""
         chosen, answered = self.split(features.astype(logits.dtype))
-        if max(self.sizes) == 2:
+        if max(self.sizes) == 2 and not self.measured.size:
             return (chosen * logits).sum(-1) - softplus_sum(logits, answered, -1)
         normalisers = answered * self.log_normalisers(logits)
         if normalisers.shape[-1] == logits.shape[-1]:

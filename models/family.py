@@ -98,6 +98,10 @@ class BaseFamily(ABC):
     def at_limit(self, params: Params) -> Params:
         """In the shapes of `report`: which estimates lie on the edge of their range."""
 
+    def has_collapsed(self, params: Params) -> bool:
+        """Whether a climb has ended where the likelihood grows without bound."""
+        return False
+
     def cautions(self, params: Params, names: list) -> list[str]:
         """Warnings about a point estimate; `names` are those of the items."""
         return []

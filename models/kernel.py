@@ -28,9 +28,11 @@ class Rows(NamedTuple):
 
     def chunked(self, most: int) -> "Rows":
         """Cut into equal chunks of about `most` rows, padded with rows of weight 0."""
-        n_chunks = -(-len(self.weights) // max(most, 1))
+        n_chunks = -(-len(self.weights) // max(int(most), 1))
         size = -(-len(self.weights) // n_chunks)
-        size += -size % 8 if size > 8 else 0
+        # Few sizes, so that short tables of about one length share their compiled code.
+        step = max(8, 2 ** size.bit_length() // 16 if n_chunks == 1 else 0)
+        size += -size % step if size > 8 else 0
         padding = n_chunks * size - len(self.weights)
 
         def cut(values: np.ndarray) -> np.ndarray:

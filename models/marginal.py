@@ -13,6 +13,7 @@ from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.logistic import LogisticFamily
+from latentzoo.models.membership import WithCovariates
 from latentzoo.models.quadrature import Grid, Ladder, Lattice, Rule
 
 Statistic = Literal["traits", "responses"] | None
@@ -72,7 +73,7 @@ def chunked(family: Family, rule: Rule | Bound, rows: Rows) -> Rows:
 
 def log_likelihood(family: Family, rule: Rule | Bound, params: Params, chunks: Rows) -> Array:
     """The weighted sum of log p(row). Its gradient costs no second pass over the rows."""
-    if isinstance(rule, Grid):
+    if isinstance(rule, Grid) and not isinstance(family, WithCovariates):
         table = _table(family, rule, params, chunks.features.shape[-1])
         return kernel.chunk_sum(kernel.expected_counts, table, chunks)
     return kernel.chunk_sum(jax.value_and_grad(partial(_chunk_total, family)), params, chunks, rule)
@@ -97,6 +98,11 @@ def integrate(
     Gives log p(row, class), and the expectation given both of the `statistic`: the traits, or the
     expectations of the responses.
     """
+    if isinstance(family, WithCovariates):
+        own, covariates = family.split(features)
+        part = integrate(family.inner, statistic, rule, params, own)
+        shift = family.log_priors(params, covariates) - jnp.log(params["weights"])
+        return part._replace(log_mass=part.log_mass + shift.T)
     if isinstance(rule, Grid):
         table = _table(family, rule, params, features.shape[-1])
         joint = kernel.log_joint(table, features).reshape(family.n_classes, -1, len(features))

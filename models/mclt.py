@@ -44,7 +44,7 @@ class MCLT(Model):
     priors: MCLTPriors = MCLTPriors()
 
     STRUCTURES: ClassVar[tuple[str, ...]] = structures.NAMES
-    _roles: ClassVar = ("weights", "case")
+    _roles: ClassVar = ("weights", "covariates", "case")
 
     def __post_init__(self) -> None:
         advice = " Name the column of blocks in lz.Responses(frame, case=...)."

@@ -25,7 +25,7 @@ from latentzoo.models.logistic import PROBIT_SCALE, LogisticFamily, Statistics
 from latentzoo.models.mclt_blocks import block_effects
 from latentzoo.models.mclt_chart import Chart
 from latentzoo.models.mclt_limits import LOGIT_LIMIT, VARIANCE_FLOOR, joint_slopes, logit_variances
-from latentzoo.models.programs import sample_normal, sample_weights
+from latentzoo.models.sites import sample_normal, sample_weights
 from latentzoo.models.structures import Structure
 
 _constrain = jax.jit(structure_step.constrain)

@@ -27,8 +27,8 @@ from latentzoo.models.family import Family, Params, is_certain
 from latentzoo.models.latents import Latents
 from latentzoo.models.mfamd_chart import LEAST_SPREAD, Chart
 from latentzoo.models.mixed import MixedCoding
-from latentzoo.models.programs import sample_normal, sample_weights
 from latentzoo.models.quadrature import MOST_TRAITS
+from latentzoo.models.sites import sample_normal, sample_weights
 
 
 @dataclass(frozen=True, kw_only=True)

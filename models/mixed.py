@@ -60,27 +60,44 @@ class MixedCoding(Coding):
         xp = codes.__array_namespace__()
         categorical, values = self._categorical.features(codes, gaps), self.standardised(codes)
         split = len(self.others)
-        blocks = [categorical[:, :split], values, values**2, categorical[:, split:-1]]
+        blocks = [
+            categorical[:, :split],
+            values,
+            self.second_features(values),
+            categorical[:, split:-1],
+        ]
         if gaps:
             blocks.append(self.answered(codes)[:, self.measured])
         return xp.concat([*blocks, categorical[:, -1:]], axis=1)
 
     def log_normalisers(self, logits: Float[Array, "... logit"]) -> Float[Array, "... item"]:
-        categorical, means, variances = self._parts(logits)
-        normal = (means**2 / variances + jnp.log(2 * np.pi * variances)) / 2 + np.log(self.spreads)
-        return jnp.concatenate([self._categorical.log_normalisers(categorical), normal], axis=-1)
+        categorical = self._categorical.log_normalisers(logits[..., : len(self.others)])
+        return jnp.concatenate([categorical, self.measured_normalisers(logits)], axis=-1)
 
     def sample(self, key: Array, logits: Float[Array, "... logit"]) -> Array:
         first, second = jax.random.split(key)
-        categorical, means, variances = self._parts(logits)
-        values = means + jnp.sqrt(variances) * jax.random.normal(second, means.shape)
-        codes = self._categorical.sample(first, categorical).astype(values.dtype)
-        return codes.at[..., self.measured].set(self._in_units(values))
+        values = self.measured_sample(second, logits)
+        codes = self._categorical.sample(first, logits[..., : len(self.others)])
+        return codes.astype(values.dtype).at[..., self.measured].set(values)
 
     def expectations(self, logits: Array) -> Array:
-        categorical, means, _ = self._parts(logits)
         places = np.flatnonzero(self._is_measured[self.item_of])
-        return self.probabilities(categorical).at[..., places].set(self._in_units(means))
+        probs = self.probabilities(logits[..., : len(self.others)])
+        return probs.at[..., places].set(self.measured_means(logits))
+
+    def second_features(self, values: AnyArray) -> AnyArray:
+        return values**2
+
+    def measured_normalisers(self, logits: Array) -> Array:
+        means, variances = self._moments(logits)
+        return (means**2 / variances + jnp.log(2 * np.pi * variances)) / 2 + np.log(self.spreads)
+
+    def measured_means(self, logits: Array) -> Array:
+        return self._in_units(self._moments(logits)[0])
+
+    def measured_sample(self, key: Array, logits: Array) -> Array:
+        means, variances = self._moments(logits)
+        return self._in_units(means + jnp.sqrt(variances) * jax.random.normal(key, means.shape))
 
     def best_guess(self, expectations: np.ndarray) -> np.ndarray:
         means = self.by_item(expectations, 0)[..., 0]
@@ -94,11 +111,11 @@ class MixedCoding(Coding):
     def _is_measured(self) -> np.ndarray:
         return np.isin(np.arange(len(self.sizes)), self.continuous)
 
-    def _parts(self, logits: Array) -> tuple[Array, Array, Array]:
-        """The categorical logits, then the means and variances of the standardised answers."""
+    def _moments(self, logits: Array) -> tuple[Array, Array]:
+        """The means and variances of the standardised answers."""
         linear, quadratic = jnp.split(logits[..., len(self.others) :], 2, axis=-1)
         variances = -0.5 / quadratic
-        return logits[..., : len(self.others)], linear * variances, variances
+        return linear * variances, variances
 
     def _in_units(self, values: Array) -> Array:
         return np.array(self.centres) + np.array(self.spreads) * values

@@ -18,8 +18,8 @@ from latentzoo.models.base import Model, Priors, check_traits
 from latentzoo.models.coding import AnyArray, Coding
 from latentzoo.models.family import TINY, Family, Params, is_certain, simplex
 from latentzoo.models.logistic import PROBIT_SCALE, LogisticFamily, Statistics, binary_signs
-from latentzoo.models.programs import sample_normal, sample_weights
 from latentzoo.models.quadrature import MOST_TRAITS
+from latentzoo.models.sites import sample_normal, sample_weights
 
 SLOPE_LIMIT = 10.0
 """The greatest length of an item's vector of slopes under maximum likelihood."""

@@ -9,28 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, Real
+from jaxtyping import Array, Real
 from numpyro import handlers
 
 from latentzoo.data.responses import Responses
 from latentzoo.models.coding import AnyArray, Coding
 from latentzoo.models.family import Family, Params
 from latentzoo.models.marginal import row_log_likelihood
+from latentzoo.models.membership import WithCovariates
 from latentzoo.models.quadrature import Rule
-
-
-def sample_weights(n_classes: int, concentration: float) -> Float[Array, " cls"]:
-    """The site of the class weights. One class needs none."""
-    if n_classes == 1:
-        return jnp.ones(1)
-    return numpyro.sample("weights", dist.Dirichlet(jnp.full(n_classes, concentration)))
-
-
-def sample_normal(name: str, scale: float, shape: tuple[int, ...]) -> Array:
-    """A site of independent normals centred on 0, unless it would be empty."""
-    if 0 in shape:
-        return jnp.zeros(shape)
-    return numpyro.sample(name, dist.Normal(0, scale).expand(shape).to_event())
 
 
 def sample_latents(
@@ -97,37 +84,52 @@ class Answers(Codes):
 
 
 class Marginal(Codes):
-    """The distribution of a row's codes, given only the parameters and any block."""
+    """The distribution of a row's codes, given only the parameters and any block or covariates."""
 
-    pytree_data_fields = ("rule", "params", "cases")
+    pytree_data_fields = ("rule", "params", "cases", "covariates")
     pytree_aux_fields = ("family",)
 
-    def __init__(self, family: Family, rule: Rule, params: Params, cases: AnyArray) -> None:
-        self.family, self.rule, self.params, self.cases = family, rule, params, cases
-        super().__init__(() if cases is None else cases.shape, (len(family.coding.sizes),))
+    def __init__(
+        self, family: Family, rule: Rule, params: Params, cases: AnyArray, covariates: AnyArray
+    ) -> None:
+        self.family, self.rule, self.params = family, rule, params
+        self.cases, self.covariates = cases, covariates
+        given = [part.shape[:1] for part in (cases, covariates) if part is not None]
+        super().__init__(given[0] if given else (), (len(family.coding.sizes),))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape = sample_shape + self.batch_shape
-        codes = simulate(self.family, self.params, key, int(np.prod(shape)), self._cases(shape))
+        family, params = by_row(self.family, self.params, self._covariates(shape))
+        codes = simulate(family, params, key, int(np.prod(shape)), self._cases(shape))
         return codes.reshape(*shape, -1)
 
     def log_prob(self, value: Array) -> Array:
         coding, shape = self.family.coding, value.shape[:-1]
         features = coding.features(value.reshape(-1, value.shape[-1]), gaps=True)
         features = coding.with_blocks(features, self._cases(shape))
+        if isinstance(self.family, WithCovariates):
+            features = self.family.with_covariates(features, self._covariates(shape))
         return row_log_likelihood(self.family, self.rule, self.params, features).reshape(shape)
 
     def _cases(self, shape: tuple[int, ...]) -> Array | None:
         return None if self.cases is None else jnp.broadcast_to(self.cases, shape).ravel()
 
+    def _covariates(self, shape: tuple[int, ...]) -> Array | None:
+        if self.covariates is None:
+            return None
+        width = self.covariates.shape[1]
+        return jnp.broadcast_to(self.covariates, (*shape, width)).reshape(-1, width)
+
 
 def joint_program(family: Family, responses: Responses) -> Callable[[], None]:
     """Priors, then each row's class, traits and answers."""
     codes, cases = responses._codes, row_cases(family, responses)
+    covariates = row_covariates(family, responses)
     refuse_weights(responses._weights)
 
     def model() -> None:
-        sample_rows(family, family.sample_parameters(), len(codes), cases, unless_predicting(codes))
+        given = by_row(family, family.sample_parameters(), covariates)
+        sample_rows(*given, len(codes), cases, unless_predicting(codes))
 
     return model
 
@@ -135,9 +137,10 @@ def joint_program(family: Family, responses: Responses) -> Callable[[], None]:
 def marginal_program(family: Family, rule: Rule, responses: Responses) -> Callable[[], None]:
     """Priors, then each row's answers."""
     codes, weights, cases = responses._codes, responses._weights, row_cases(family, responses)
+    covariates = row_covariates(family, responses)
 
     def model() -> None:
-        answers = Marginal(family, rule, family.sample_parameters(), cases)
+        answers = Marginal(family, rule, family.sample_parameters(), cases, covariates)
         observed = unless_predicting(codes)
         with numpyro.plate("row", len(codes)), weighted(weights):
             numpyro.sample("responses", answers, obs=observed)
@@ -149,6 +152,20 @@ def row_cases(family: Family, responses: Responses) -> np.ndarray | None:
     """Each row's block, if the family has blocks."""
     cases = responses._cases
     return cases.codes.astype(np.int32) if cases and family.coding.has_blocks else None
+
+
+def row_covariates(family: Family, responses: Responses) -> np.ndarray | None:
+    """(row, column), if the family has covariates."""
+    if not isinstance(family, WithCovariates):
+        return None
+    return family.encode(responses._roles.get("covariates"))
+
+
+def by_row(family: Family, params: Params, covariates: AnyArray) -> tuple[Family, Params]:
+    """With covariates: the family without them, and parameters with (row, class) weights."""
+    if not isinstance(family, WithCovariates):
+        return family, params
+    return family.inner, params | {"weights": jnp.exp(family.log_priors(params, covariates))}
 
 
 def refuse_weights(weights: np.ndarray) -> None:

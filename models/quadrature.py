@@ -13,7 +13,8 @@ from latentzoo.models.family import Family
 MOST_TRAITS = 10
 
 _MOST_SEARCH_NODES = 1300
-_MOST_NODES = 2**22
+_MOST_NODES = 2**22  # that the fitters choose by themselves
+_NODE_LIMIT = 2**25
 _NODES_PER_MODE = 30  # finding a row's mode costs about as much as so many nodes
 
 
@@ -104,11 +105,20 @@ class Ladder:
 
     def rule(self, level: int) -> Rule:
         """A fresh copy: JAX ties an array that it has traced to the precision of that trace."""
+        check_nodes(self.size(min(level, 100)))
         if self.adaptive:
             # A wider map is smoother at the faces of the cube, which pays as the points grow dense.
             width = np.float64(0.55 + 0.38 * np.log(self.size(level)) / self.n_traits)
             return Lattice(_lattice(self.n_traits, int(self.size(level)) // 2).copy(), width)
         return Grid(*map(np.copy, _grid(self.n_traits, level)))
+
+
+def check_nodes(count: float) -> None:
+    if count > _NODE_LIMIT:
+        raise ValueError(
+            f"The quadrature would need {count:.2g} nodes, and the limit is {_NODE_LIMIT:,}. Lower "
+            "refine=."
+        )
 
 
 def _spacing(level: int) -> float:

@@ -13,7 +13,7 @@ from jaxtyping import Array
 from latentzoo.data.nesting import Nested
 from latentzoo.inference.hierarchical import prediction
 from latentzoo.inference.hierarchical.starts import NestedStarts
-from latentzoo.inference.problem import BaseProblem
+from latentzoo.inference.problem import BaseProblem, Terms
 from latentzoo.models.family import Params
 from latentzoo.models.hierarchical.family import HierarchicalFamily
 from latentzoo.models.hierarchical.model import identification_cautions
@@ -73,6 +73,10 @@ class NestedProblem(BaseProblem):
 
     def starts(self) -> NestedStarts:
         return NestedStarts(self.family, self.data, self.rng)
+
+    def units_at(self, params: Params, level: int | None = None) -> Terms:
+        found = prediction.predict(self.family, [params], self.panel)
+        return Terms(found.log_likelihood, found.classes)
 
     def likelihood(self, level: int = 0) -> CaseLikelihood:
         return CaseLikelihood.of(self.panel)

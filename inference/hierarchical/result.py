@@ -104,6 +104,11 @@ class HierarchicalFit(Fit):
         kind = self.responses._weight_kind
         return Units("case", data.labels[order], data.weights[order], order, kind)
 
+    def _reweighted(self, weights: np.ndarray) -> Responses:
+        data = self._nested
+        of_rows = weights[np.argsort(data.appearance)][data.cases]
+        return self.responses._with_weights(data.unsorted(of_rows))
+
     @cached_property
     def _reported(self) -> Params:
         reported = self._family.report(self._estimate)

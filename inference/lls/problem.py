@@ -15,7 +15,7 @@ from latentzoo.inference.integration import total_error
 from latentzoo.inference.lls import basis, mixture
 from latentzoo.inference.lls.indicators import Indicators
 from latentzoo.inference.lls.moments import Moments
-from latentzoo.inference.problem import BaseProblem
+from latentzoo.inference.problem import BaseProblem, Terms
 from latentzoo.inference.rows import RowBatch, sampled_patterns, weighted_picks
 from latentzoo.inference.starts import spread_rows
 from latentzoo.models import kernel
@@ -124,6 +124,9 @@ class DirichletProblem(BaseProblem):
 
     def quadrature_error(self, params: Params, level: int) -> float:
         return float(self._errors(params, level).sum())
+
+    def units_at(self, params: Params, level: int | None = None) -> Terms:
+        return Terms(*self.posterior(params, self._free_level if level is None else level))
 
     def finest_level(self, params: Params) -> int:
         """The level for an optimiser to finish on."""

@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from latentzoo.data.frames import column_names
+from latentzoo.data.messages import share
 from latentzoo.inference.lls.frequencies import pairwise, wilson
 from latentzoo.inference.lls.indicators import Indicators, blocks
 from latentzoo.inference.lls.moments import Sample
@@ -41,8 +42,7 @@ def frequencies(
     items: Iterable[Hashable] | None,
     coverage: float,
 ) -> xr.Dataset:
-    if not 0 < coverage < 1:
-        raise ValueError(f"coverage must lie between 0 and 1, not {coverage!r}.")
+    share("coverage", coverage)
     layout, names = sample.family.layout, sample.responses._item_index
     chosen = names if items is None else column_names(pd.DataFrame(columns=names), "items=", items)
     shown = np.flatnonzero(names.isin(chosen)[layout.item_of])

@@ -198,6 +198,11 @@ class LLSFit(Fit):
             return self._posterior(self.responses).scores
         return self._as_scores(locate(self._plane, self._sample.answers).within(*self._plane))
 
+    def _memberships(self) -> np.ndarray:
+        shares = np.empty((len(self._sample.weights), self.n_types))
+        shares[self.responses._patterns.of_row] = self.predict_proba()
+        return shares
+
     def _as_scores(self, points: np.ndarray) -> np.ndarray:
         return self._estimate["weights"] + points @ self._slopes.T
 

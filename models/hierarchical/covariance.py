@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import Params
-from latentzoo.models.programs import sample_normal
+from latentzoo.models.sites import sample_normal
 
 KINDS = ("full", "diagonal", "shared", "factor")
 

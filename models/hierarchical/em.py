@@ -18,8 +18,8 @@ from latentzoo.models.hierarchical import recursion
 from latentzoo.models.hierarchical.emissions import Units, multinomial_information
 from latentzoo.models.hierarchical.family import HierarchicalFamily
 from latentzoo.models.hierarchical.panel import Chunk
-from latentzoo.models.hierarchical.regression import Regression
 from latentzoo.models.kernel import accumulate
+from latentzoo.models.regression import Regression
 
 _LONGEST_STEP = 1.5
 

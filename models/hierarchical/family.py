@@ -20,9 +20,9 @@ from latentzoo.models.family import TINY, BaseFamily, Params, is_certain, permut
 from latentzoo.models.hierarchical import relabelling
 from latentzoo.models.hierarchical.covariance import Covariance
 from latentzoo.models.hierarchical.emissions import Emissions, Predictors
-from latentzoo.models.hierarchical.regression import Regression
 from latentzoo.models.hierarchical.scales import Scales
-from latentzoo.models.programs import sample_normal, sample_weights
+from latentzoo.models.regression import Regression
+from latentzoo.models.sites import sample_normal, sample_weights
 
 _CERTAIN_LOGIT = 13.8  # of a probability of 1e-6
 

@@ -20,8 +20,8 @@ from latentzoo.models.hierarchical import programs
 from latentzoo.models.hierarchical.covariance import KINDS, Covariance, FactorCovariance
 from latentzoo.models.hierarchical.emissions import Emissions, ItemLayout
 from latentzoo.models.hierarchical.family import HierarchicalFamily, HierarchicalPriors
-from latentzoo.models.hierarchical.regression import Regression
 from latentzoo.models.hierarchical.scales import Scales
+from latentzoo.models.regression import Regression
 
 _EFFECTS = ("none", "additive", "full")
 _COVARIATES = ("class_covariates", "state_covariates", "mean_covariates")

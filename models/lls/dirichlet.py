@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from latentzoo.models.coding import AnyArray
+from latentzoo.models.quadrature import check_nodes
 
 MOST_TYPES = 10
 
@@ -49,6 +50,7 @@ class StickLadder:
 
     def rule(self, level: int) -> Sticks:
         """A fresh copy: JAX ties an array that it has traced to the precision of that trace."""
+        check_nodes(self.size(level) * self.n_types)
         return Sticks(*map(np.copy, _layout(self.n_types, self._along(level), self._exact)))
 
     def size(self, level: int) -> int:
@@ -59,7 +61,7 @@ class StickLadder:
         return self.size(level) == self._exact ** (self.n_types - 1)
 
     def is_last(self, level: int) -> bool:
-        return self.is_exact(level) or self._along(level + 1) > _MOST_ALONG
+        return self.is_exact(level) or self._along(level) == _MOST_ALONG
 
     def standard(self, most_nodes: float) -> int:
         """The level that resolves rows whose every answer is decisive, within so many nodes."""
@@ -77,7 +79,7 @@ class StickLadder:
 
     @staticmethod
     def _along(level: int) -> int:
-        return round(3 * _GROWTH**level)
+        return min(round(3 * _GROWTH ** min(level, 30)), _MOST_ALONG)
 
 
 def _counts(along: int, exact: int, left: AnyArray) -> AnyArray:

@@ -15,8 +15,8 @@ from latentzoo.data.items import GAP, Item
 from latentzoo.models.base import Priors
 from latentzoo.models.coding import AnyArray, Coding
 from latentzoo.models.family import BaseFamily, Params, is_certain, permuted
-from latentzoo.models.lca import LCAFamily, LCAPriors, level_sites, sample_levels
-from latentzoo.models.programs import sample_weights
+from latentzoo.models.lca_family import LCAFamily, LCAPriors, level_sites, sample_levels
+from latentzoo.models.sites import sample_weights
 
 GAP_LEVEL = "(gap)"
 CONCENTRATION_LIMITS = (1e-3, 1e3)

@@ -44,6 +44,7 @@ class LLS(Model):
     rank_rule: str = "spectral"
     priors: LLSPriors = LLSPriors()
 
+    _roles: ClassVar = ("weights",)
     _nesting: ClassVar = {"basis": 9}
 
     def __post_init__(self) -> None:

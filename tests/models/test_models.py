@@ -58,9 +58,9 @@ TABLE = pd.DataFrame({"a": [0, 1, 1, 0], "b": [1, 1, 0, 1], "c": [0, 0, 1, 0]})
         (lz.MLTA(2, 1), TABLE.assign(c=[1, 2, 7, 1]), "'c' has 3 levels: 1, 2, 7. Merge"),
         (lz.LCA(4), TABLE, "more than the 3 distinct rows"),
         (lz.LTA(3), TABLE, "at most 2"),
-        (lz.LCA(2), TABLE.assign(c=[0.1, 0.5, 0.7, 0.9]), "'c' is continuous"),
+        (lz.LLS(2), TABLE.assign(c=[0.1, 0.5, 0.7, 0.9]), "'c' is continuous"),
         (lz.LCA(1), TABLE * 0, "Every item is constant"),
-        (lz.LCA(2), lz.Responses(TABLE, covariates="c"), "no use of covariates="),
+        (lz.LCA(2), lz.Responses(TABLE, case="c"), "no use of case="),
     ],
 )
 def test_unsuitable_data_are_refused_before_any_compilation(model, data, message, compilations):

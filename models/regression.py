@@ -1,7 +1,7 @@
 """A linear predictor: an intercept for each group, plus effects of situations and covariates.
 
-The hierarchical mixture has three: for a case's class, for its state given its class, and for the
-responses given the state.
+Class membership with covariates is one. The hierarchical mixture has two more: for a state given
+the class, and for the responses given the state.
 """
 
 from dataclasses import dataclass

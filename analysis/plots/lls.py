@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.analysis import style
 from latentzoo.analysis.lls import as_lls
+from latentzoo.analysis.plots import style
 from latentzoo.data.messages import listing, whole_number
 from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.result import Fit
@@ -51,7 +51,7 @@ def plot_mixing_distribution(
         ax.stairs(density, edges, color=ink, lw=1.5, label=_name(fit, place))
     ax.set(xlabel=f"score on {_name(fit, shown[0])}" if single else "score", ylabel="density")
     if not single:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        style.legend(ax)
     return ax
 
 

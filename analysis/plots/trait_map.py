@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.analysis import style
 from latentzoo.analysis.agreement import row_labels
+from latentzoo.analysis.plots import style
+from latentzoo.data.messages import share
 from latentzoo.inference.result import Fit
 
 if TYPE_CHECKING:
@@ -39,8 +40,7 @@ def plot_trait_map(
         ax: Matplotlib axes to draw on.
     """
     shown = _chosen_traits(fit, traits)
-    if not 0 < coverage < 1:
-        raise ValueError(f"coverage must lie between 0 and 1, not {coverage!r}.")
+    share("coverage", coverage)
     responses, found = fit._predict(data, "traits")
     of_row = responses._patterns.of_row
     scores = found.overall[of_row][:, shown]

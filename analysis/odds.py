@@ -1,0 +1,94 @@
+"""Odds ratios of class membership, against any reference class."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from latentzoo.analysis.curvature import Summit
+from latentzoo.analysis.uncertainty import sandwich_root
+from latentzoo.data.messages import choice, share, warn
+from latentzoo.inference import labels
+from latentzoo.inference.result import Fit
+from latentzoo.inference.runtime import in_float64
+from latentzoo.models.membership import EFFECTS
+
+
+@in_float64
+def odds_ratios(
+    fit: Fit, reference: int = 0, *, errors: str | None = None, coverage: float = 0.95
+) -> pd.DataFrame:
+    """What one unit of each covariate does to the odds of each class against the `reference`.
+
+    A row has the log odds ratio, `coefficient`, its `std_error` and `p_value`, and the `odds_ratio`
+    with its interval. For a posterior they come from the draws, and `p_value` is twice the smaller
+    share on one side of 0.
+
+    Args:
+        fit: A fit to `Responses(..., covariates=[...])`.
+        reference: The class to compare with.
+        errors: "information" or "sandwich", which is the default under survey weights.
+        coverage: Of the intervals.
+    """
+    family = fit._family
+    if EFFECTS not in family.dims:
+        raise ValueError(
+            "This fit has no covariates on its classes. Fit lz.Responses(frame, covariates=[...]), "
+            "or use lz.three_step_covariates."
+        )
+    check_reference(fit, reference)
+    names, robust = list(fit._coordinates["class_covariate"]), fit._units.kind == "survey"
+    robust = (
+        robust
+        if errors is None
+        else choice("errors", errors, ["information", "sandwich"]) == "sandwich"
+    )
+    if fit._draws is not None:
+        draws = _contrasts(family.report(fit._ensemble)[EFFECTS], reference)
+        table = odds_table(draws.mean(0), draws.std(0), names, reference, coverage)
+        table["lower"], table["upper"] = np.exp(
+            np.quantile(draws, [0.5 - coverage / 2, 0.5 + coverage / 2], axis=0)
+        )
+        return table.assign(p_value=2 * np.minimum((draws > 0).mean(0), (draws < 0).mean(0)))
+    summit, reported = Summit.of(fit), family.report(fit._estimate)
+    places = labels.from_vector(family, np.arange(len(summit.spread)), reported)[EFFECTS]
+    root = summit.spread @ sandwich_root(fit, summit) if robust else summit.spread
+    deviations = np.linalg.norm(_contrasts(root.T[:, places], reference), axis=0)
+    if (loose := summit.undetermined[places].any(1)).any():
+        warn(f"The data do not determine the effect of {np.array(names)[loose].tolist()}.")
+        deviations[np.tile(loose, family.n_classes - 1)] = np.inf
+    return odds_table(
+        _contrasts(reported[EFFECTS], reference), deviations, names, reference, coverage
+    )
+
+
+def odds_table(
+    coefficients: np.ndarray, errors: np.ndarray, names: list, reference: int, coverage: float
+) -> pd.DataFrame:
+    """From flat (class but the reference, covariate) arrays."""
+    classes = np.delete(np.arange(len(coefficients) // len(names) + 1), reference)
+    reach = ndtri(0.5 + share("coverage", coverage) / 2) * errors
+    with np.errstate(over="ignore"):
+        columns = {
+            "coefficient": coefficients,
+            "std_error": errors,
+            "p_value": 2 * ndtr(-np.abs(coefficients) / errors),
+            "odds_ratio": np.exp(coefficients),
+            "lower": np.exp(coefficients - reach),
+            "upper": np.exp(coefficients + reach),
+        }
+    return pd.DataFrame(
+        columns, pd.MultiIndex.from_product([classes, names], names=["class", "covariate"])
+    )
+
+
+def check_reference(fit: Fit, reference: int) -> None:
+    if (count := fit._family.n_classes) == 1:
+        raise ValueError("With one class there is nothing to compare.")
+    if reference not in range(count):
+        raise ValueError(f"reference must be a class from 0 to {count - 1}, not {reference!r}.")
+
+
+def _contrasts(effects: np.ndarray, reference: int) -> np.ndarray:
+    """(..., covariate, class) as flat (..., other class, covariate) differences."""
+    others = np.delete(effects - effects[..., [reference]], reference, axis=-1)
+    return others.mT.reshape(*effects.shape[:-2], -1)

@@ -1,0 +1,1 @@
+"""Plots. Each takes `ax=`, and imports Matplotlib only when it is drawn."""

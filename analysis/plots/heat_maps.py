@@ -1,0 +1,94 @@
+"""Tables of items as heat maps, on colour scales that survive colour blindness."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.analysis.checks import bivariate_residuals
+from latentzoo.analysis.plots import style
+from latentzoo.analysis.profiles import hellinger_distances
+from latentzoo.analysis.readouts import lift, standardised_slopes
+from latentzoo.inference.result import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NUMBERS = 300  # cells, to write their values in
+
+
+def plot_loadings(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+    """Each item's correlation with each trait, by class where the classes differ."""
+    slopes = standardised_slopes(fit)
+    if not slopes.size:
+        raise TypeError(f"{fit.model!r} has no traits.")
+    values = slopes.to_numpy()[: 1 if (slopes == slopes[0]).all() else None]
+    names = [
+        f"class {group}, trait {trait}" if len(values) > 1 else f"trait {trait}"
+        for group, trait in np.ndindex(len(values), values.shape[2])
+    ]
+    table = pd.DataFrame(np.hstack(list(values)), slopes.indexes[slopes.dims[1]], names)
+    return _heat_map(table, "standardised slope", ax, cmap="RdBu_r", vmin=-1, vmax=1)
+
+
+def plot_lift(fit: Fit, given_class: int = 0, *, ax: "Axes | None" = None) -> "Axes":
+    """How much more often two items are both 1 within a class than if they were independent."""
+    from matplotlib.colors import LogNorm
+
+    if given_class not in range(count := fit._family.n_classes):
+        raise ValueError(f"given_class must be from 0 to {count - 1}, not {given_class!r}.")
+    table = lift(fit)[given_class].to_pandas().mask(np.eye(len(fit.responses.items), dtype=bool))
+    reach = float(np.exp(np.clip(np.nanmax(np.abs(np.log(table + 1e-300))), 0.2, np.log(8))))
+    ticks = np.round(reach ** np.linspace(-0.95, 0.95, 5), 2).tolist()
+    title, norm = f"lift in class {given_class}", LogNorm(1 / reach, reach)
+    return _heat_map(table, title, ax, ticks, cmap="RdBu_r", norm=norm)
+
+
+def plot_residuals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+    """The bivariate residuals. Those above about 4 are pairs that the model misses."""
+    table = bivariate_residuals(fit)
+    top = max(10, float(np.nanquantile(table, 0.99)))
+    return _heat_map(table, "bivariate residual", ax, cmap="Oranges", vmin=0, vmax=top)
+
+
+def plot_hellinger(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+    """Which items tell each two classes apart."""
+    distances = hellinger_distances(fit)
+    if len(distances) == 1:
+        raise ValueError("With one class there is nothing to compare.")
+    pairs = zip(*np.triu_indices(len(distances), 1), strict=True)
+    columns = {f"{one} v {other}": distances[one, other] for one, other in pairs}
+    table = pd.DataFrame(columns, distances.indexes["item"])
+    ax = _heat_map(table, "Hellinger distance", ax, cmap="Blues", vmin=0, vmax=1)
+    ax.set_xlabel("classes")
+    return ax
+
+
+def _heat_map(
+    table: pd.DataFrame, title: str, ax: "Axes | None", ticks: list | None = None, **scale: Any
+) -> "Axes":
+    numbered = table.size <= _MOST_NUMBERS
+    cell = (0.42, 0.28) if numbered else (0.15, 0.15)
+    width, height = (
+        min(size * step, 16) for size, step in zip(table.shape[::-1], cell, strict=True)
+    )
+    ax = style.axes(ax, (width + 3.4, max(height + 1.8, 3)))
+    image = ax.imshow(table.to_numpy(), aspect="auto", interpolation="nearest", **scale)
+    style.list_rows(ax, list(table.index))
+    style.list_columns(ax, list(table.columns))
+    ax.tick_params(length=0)
+    ax.figure.colorbar(
+        image, ax=ax, label=title, ticks=ticks, format="%g", aspect=30
+    ).minorticks_off()
+    for (row, column), value in np.ndenumerate(table.to_numpy()) if numbered else ():
+        if np.isfinite(value):
+            ink = "white" if sum(image.cmap(image.norm(value))[:3]) < 1.4 else "black"
+            text = (
+                f"{value:.2f}"
+                if abs(value) < 2
+                else f"{value:.1f}"
+                if value < 100
+                else f"{value:.0f}"
+            )
+            ax.text(column, row, text, ha="center", va="center", size=7, color=ink)
+    return ax

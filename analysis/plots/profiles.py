@@ -1,0 +1,144 @@
+"""The profiles of the classes."""
+
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.analysis import averaging
+from latentzoo.analysis.bootstrap import Bootstrap
+from latentzoo.analysis.curvature import Summit
+from latentzoo.analysis.plots import style
+from latentzoo.analysis.uncertainty import sandwich_root
+from latentzoo.data.frames import column_names
+from latentzoo.data.messages import share
+from latentzoo.inference.alignment import unstack
+from latentzoo.inference.hierarchical.result import HierarchicalFit
+from latentzoo.inference.lls.result import LLSFit
+from latentzoo.inference.result import Fit
+from latentzoo.inference.runtime import in_float64
+from latentzoo.models.family import Params
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DRAWS = 200
+_MOST_PARAMETERS = 1000  # for intervals that were not asked for
+_MOST_LINES = 300
+
+
+@in_float64
+def plot_profiles(
+    fit: Fit,
+    *,
+    items: Iterable[Hashable] | None = None,
+    intervals: bool | Bootstrap | None = None,
+    coverage: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """How each class, state or type answers: a line for each level, and one for a binary item.
+
+    The mean of a measurement or a count is drawn on the range of its answers, named in its label.
+
+    Args:
+        fit: Any fit.
+        items: The items to show. By default all, up to the 300 lines that differ most.
+        intervals: Whether to draw them, from the draws or else the normal approximation; or a
+            `Bootstrap` to take them from. By default they are drawn up to 1,000 parameters.
+        coverage: Of the intervals.
+        ax: Matplotlib axes to draw on.
+    """
+    tail, centres = (
+        (1 - share("coverage", coverage)) / 2,
+        _profiles(fit, unstack(fit._ensemble, _DRAWS)).mean(0),
+    )
+    lines = _lines(fit, items)
+    lines = lines.assign(gap=np.ptp(centres[:, lines.index], axis=0) / lines["width"])
+    lines = lines.nlargest(_MOST_LINES, "gap").sort_index()
+
+    def scaled(values: np.ndarray) -> np.ndarray:
+        return (values[..., lines.index] - lines["low"].to_numpy()) / lines["width"].to_numpy()
+
+    draws, n_groups = _draws(fit, intervals), len(centres)
+    ends = np.quantile(scaled(_profiles(fit, draws)), [tail, 1 - tail], axis=0) if draws else None
+    ax = style.axes(ax, (8, 1.4 + len(lines) * np.clip(0.12 + 0.035 * n_groups, 0.2, 0.36)))
+    for line in range(0, len(lines), 2):
+        ax.axhspan(line - 0.5, line + 0.5, color="0.95", lw=0, zorder=0)
+    for group, (name, values) in enumerate(zip(_groups(fit), scaled(centres), strict=True)):
+        places = np.arange(len(lines)) + 0.8 * ((group + 0.5) / n_groups - 0.5)
+        ink, size = style.colour(group), 5.5 if n_groups < 6 else 4
+        if ends is not None:
+            ax.hlines(places, ends[0, group], ends[1, group], ink, lw=1, alpha=0.7)
+        ax.plot(values, places, style.marker(group), color=ink, ms=size, label=name)
+    style.list_rows(ax, list(lines["label"]), _MOST_LINES)
+    kinds = ["probability", "mean, within the range of the answers"]
+    ax.set(
+        xlim=(-0.03, 1.03),
+        xlabel=", or ".join(kinds[kind] for kind in np.unique(lines["measured"] * 1)),
+    )
+    ax.tick_params(axis="x", top=len(lines) > 30, labeltop=len(lines) > 30)
+    ax.tick_params(axis="y", length=0)
+    ax.grid(axis="x", color="0.88", lw=0.6)
+    ax.set_axisbelow(True)
+    style.legend(ax)
+    return ax
+
+
+def _profiles(fit: Fit, draws: list[Params]) -> np.ndarray:
+    """(draw, group, response), with a mean in the one place of a measured item."""
+    if isinstance(fit, LLSFit):
+        return np.array([fit._family.answer_probabilities(params["basis"]) for params in draws])
+    if isinstance(fit, HierarchicalFit):
+        family, emissions = fit._family, fit._family.emissions
+        places = range(emissions.n_terms)[emissions.normal_terms]
+        means = np.array([family.means_by_situation(params).mean(-2) for params in draws])
+        return emissions.by_response(family.scales.restored(means, places))
+    rule = averaging.prior_rule(fit, fine=len(draws) == 1)
+    return np.array([averaging.average(fit._row_family, [params], rule) for params in draws])
+
+
+def _draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]:
+    if isinstance(intervals, Bootstrap):
+        return unstack(intervals._params, 5 * _DRAWS)
+    if intervals is None:
+        affordable = fit.log_likelihood is not None and fit.n_parameters <= _MOST_PARAMETERS
+        intervals = affordable or fit._draws is not None
+    if not intervals or fit._draws is not None:
+        return unstack(fit._ensemble, 2 * _DRAWS) if intervals else []
+    summit, rng = Summit.of(fit), np.random.default_rng(0)
+    robust = fit._units.kind == "survey" and fit.method == "ml"
+    axes = summit.axes @ sandwich_root(fit, summit) if robust else summit.axes
+    moves = rng.standard_normal((_DRAWS, axes.shape[1])) @ axes.T
+    return [fit._family.from_free(summit.point + move) for move in [*moves, *-moves]]
+
+
+def _lines(fit: Fit, items: Iterable[Hashable] | None) -> pd.DataFrame:
+    """By response: its label, and the range of its axis."""
+    responses, rows = fit.responses, {}
+    names = responses._item_index
+    chosen = names.isin(
+        names if items is None else column_names(pd.DataFrame(columns=names), "items=", items)
+    )
+    firsts = np.flatnonzero(fit._family.coding.level_of == 0)
+    for place in np.flatnonzero(chosen):
+        item, first = responses.items[place], firsts[place]
+        if not item.categorical:
+            low, high = np.nanmin(responses._columns[place]), np.nanmax(responses._columns[place])
+            rows[first] = f"{item.name} ({low:.3g} to {high:.3g})", low, (high - low) or 1, True
+        for code in range(len(item.levels) == 2, len(item.levels)):
+            rows[first + code] = f"{item.name}={item.levels[code]}", 0.0, 1.0, False
+    if not rows:
+        raise ValueError("items= names no item.")
+    return pd.DataFrame.from_dict(rows, "index", columns=["label", "low", "width", "measured"])
+
+
+def _groups(fit: Fit) -> list[str]:
+    if isinstance(fit, HierarchicalFit):
+        kind, sizes = "state", pd.Series(fit._family.state_shares(fit._estimate))
+    else:
+        kind, sizes = fit._family.dims["weights"][0], fit.class_sizes
+    return [
+        f"{style.short(name) if isinstance(name, str) else f'{kind} {name}'} ({size:.0%})"
+        for name, size in sizes.items()
+    ]

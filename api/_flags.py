@@ -1,0 +1,147 @@
+"""The flags of the command line."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from latentzoo.analysis.selection import CRITERIA
+from latentzoo.inference.methods import FITTERS, METHODS
+from latentzoo.models.mclt import MCLT
+
+MODELS = {kind.__name__.lower().removesuffix("mixture"): kind for kind in METHODS}
+
+OPTIONS = {
+    "starts": "starts for each model",
+    "max_iter": "most iterations of one start",
+    "chains": "chains, for nuts and gibbs",
+    "warmup": "warm-up transitions of each chain",
+    "draws": "draws for each chain, or from a Gaussian guide of svi",
+    "thin": "sweeps for each draw, for gibbs",
+    "batch_size": "rows in a minibatch, for svi",
+}
+
+
+def words(text: str) -> list[str]:
+    return [word.strip() for word in text.split(",") if word.strip()]
+
+
+def _structures(text: str) -> Sequence[str]:
+    if text.lower() == "all":
+        return MCLT.STRUCTURES
+    return [word.upper() if len(word) == 3 else word.lower() for word in words(text)]
+
+
+def _pair(text: str) -> tuple[str, ...]:
+    return tuple(words(text))
+
+
+def _counts(text: str) -> list[int]:
+    counts: list[int] = []
+    for part in words(text) or [""]:
+        match = re.fullmatch(r"(\d{1,4})(?:-(\d{1,4}))?", part)
+        if not match or int(match[2] or match[1]) < int(match[1]):
+            raise argparse.ArgumentTypeError(f"expected 3, 1-4 or 1,3,5, not {text!r}")
+        counts += range(int(match[1]), int(match[2] or match[1]) + 1)
+    return counts
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="latentzoo", description="Find groups and traits in survey data.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=f"latentzoo {version('latentzoo')}")
+    fit = parser.add_subparsers(dest="command", required=True).add_parser(
+        "fit",
+        help="fit a grid of models to a file",
+        description="Fit a grid of models to a file, print the comparison and save the best.",
+        allow_abbrev=False,
+    )
+    fit.add_argument(
+        "file", type=Path, metavar="FILE", help="CSV, TSV, Excel, Parquet, SPSS or Stata"
+    )
+    fit.add_argument("--out", type=Path, metavar="DIR", help="for the fit, its tables and a report")
+
+    add = fit.add_argument_group("models").add_argument
+    add("--model", type=str.lower, choices=MODELS, default="lca", help="default: lca")
+    add(
+        "--classes",
+        dest="n_classes",
+        type=_counts,
+        metavar="N",
+        help="as 3, 1-4 or 2,5; default: 1-4",
+    )
+    add("--traits", dest="n_traits", type=_counts, metavar="N", help="likewise; default: 1")
+    add("--slopes", type=words, metavar="KINDS", help="any of free,shared,rasch; default: free")
+    add(
+        "--covariance",
+        type=_structures,
+        metavar="KINDS",
+        help="mclt: as EVI,VVV or all; hierarchical: any of full,diagonal,shared,factor",
+    )
+    add("--block-effect", action="store_const", const=True, help="mclt: an effect for each --case")
+    add("--ordered", action="store_const", const=True, help="lca: ordinal items keep their order")
+    add("--variances", type=words, metavar="KINDS", help="lca: any of free,shared; default: free")
+    add("--states", dest="n_states", type=_counts, metavar="N", help="hierarchical; default: 1-4")
+    add("--factors", dest="n_factors", type=_counts, metavar="N", help="for --covariance factor")
+    add("--situation-effects", type=words, metavar="KINDS", help="any of none,additive,full")
+    add("--fixed-membership", action="store_const", const=True, help="a case keeps one state")
+    add(
+        "--pairs",
+        dest="dependent_pairs",
+        type=_pair,
+        action="extend",
+        nargs="+",
+        metavar="A,B",
+        help="binary items that stay associated within a state",
+    )
+    add("--types", dest="n_types", type=_counts, metavar="N", help="lls; default: estimated")
+    add("--gaps", choices=["pairwise", "level"], help="lls; default: pairwise")
+    add("--criterion", choices=CRITERIA, default="bic", help="default: bic")
+    add("--folds", type=int, default=5, metavar="N", help="for held_out; default: 5")
+
+    add = fit.add_argument_group("data (separate several values by commas or spaces)").add_argument
+    several: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    add("--exclude", metavar="COLUMN", help="columns to leave out", **several)
+    add("--items", metavar="COLUMN", help="the columns to model; default: all", **several)
+    add("--nominal", metavar="COLUMN", help="categorical, however many levels they have", **several)
+    add(
+        "--ordinal",
+        metavar="COLUMN[=LOW,...,HIGH]",
+        help="ordered; text needs its levels",
+        **several,
+    )
+    add("--continuous", metavar="COLUMN", help="measurements, even if whole numbers", **several)
+    add("--counts", metavar="COLUMN", help="counts of events", **several)
+    add("--covariates", metavar="COLUMN", help="columns that predict the class", **several)
+    add("--missing-covariates", choices=["error", "drop"], default="error", help="default: error")
+    add("--missing", metavar="CODE", help="codes that stand for a gap, such as 99", **several)
+    add("--case", metavar="COLUMN", help="the column that groups rows")
+    add("--situation", metavar="COLUMN", help="the column that tells a case's rows apart")
+    add("--weights", metavar="COLUMN", help="the column of row weights")
+    add(
+        "--weight-kind", choices=["frequency", "survey"], help="default: frequency if all are whole"
+    )
+
+    add = fit.add_argument_group("the file (needed only where a message asks)").add_argument
+    add("--sep", metavar="MARK", help="the character between cells, or tab")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+    add("--encoding", metavar="NAME", help="such as cp1250")
+    add("--header-row", type=int, metavar="LINE", help="the line of the names; 0 if there is none")
+    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--index", metavar="COLUMN", help="the column that identifies the rows")
+    add("--na-values", nargs="*", metavar="TEXT", help="gaps, in place of NA, N/A, . and ?")
+    add("--keep-empty-rows", action="store_const", const=True, help="they are respondents")
+    off: dict[str, Any] = {"action": "store_const", "const": False}
+    add("--no-fold-case", dest="fold_case", help="keep Red and RED apart", **off)
+    add("--no-value-labels", dest="value_labels", help="keep SPSS's and Stata's codes", **off)
+
+    add = fit.add_argument_group("fitting").add_argument
+    add("--method", choices=FITTERS, help="default: ml, or for lls moments")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    for name, meaning in OPTIONS.items():
+        add(f"--{name.replace('_', '-')}", type=int, metavar="N", help=meaning)
+    add("--no-progress", action="store_true", help="show no progress bars")
+    return parser

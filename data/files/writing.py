@@ -1,0 +1,29 @@
+"""CSV that a spreadsheet opens without running anything in it."""
+
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+
+from latentzoo.data.items import as_number
+
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
+
+
+def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
+    """Write the columns, with an apostrophe before any text that would start a formula.
+
+    A byte-order mark tells Excel that it is UTF-8, and is left out where all is ASCII.
+    """
+    columns = [
+        column if column.dtype.kind in "biuf" else column.astype(object).map(_as_text)
+        for _, column in frame.items()
+    ]
+    text = pd.concat(columns, axis=1).to_csv(index=False, header=[*map(_as_text, frame.columns)])
+    with open(path, "w", encoding="utf-8" if text.isascii() else "utf-8-sig", newline="") as file:
+        file.write(text)
+
+
+def _as_text(value: Any) -> Any:
+    risky = isinstance(as_number(value), str) and value.lstrip(" ").startswith(_FORMULA)
+    return f"'{value}" if risky else value
