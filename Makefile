@@ -33,6 +33,7 @@ bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks.mclt
 	$(BIN)/python -m benchmarks.hierarchical
 	$(BIN)/python -m benchmarks.lls
+	$(BIN)/python -m benchmarks.reading
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

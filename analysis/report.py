@@ -55,7 +55,9 @@ def memberships(fit: Fit) -> pd.DataFrame:
     """A line for each row or case: its label, its likeliest class, and each one's probability."""
     shares = fit.predict_proba()
     kind, index = shares.columns.name, shares.index
-    labels = index.to_frame(index=False, allow_duplicates=True)
+    labels = pd.concat(
+        [pd.Series(index.get_level_values(at)) for at in range(index.nlevels)], axis=1
+    )
     labels.columns = [fit._units.name if name is None else name for name in index.names]
     shares = shares.reset_index(drop=True)
     return pd.concat(

@@ -139,7 +139,8 @@ def select(
     announce(best)
     for message in _duplicates(best):
         warn(message)
-    return Selection(_table(candidates, results, criterion, values), fits, best, criterion)
+    settled = [fit.model if fit else model for fit, model in zip(fits, candidates, strict=True)]
+    return Selection(_table(settled, results, criterion, values), fits, best, criterion)
 
 
 def paper_bic(fit: Fit) -> float:

@@ -70,7 +70,7 @@ def list_rows(ax: "Axes", labels: Sequence[Any], most: int = _MOST_LABELS) -> No
 
 def list_columns(ax: "Axes", labels: Sequence[Any]) -> None:
     step, texts = -(-len(labels) // _MOST_LABELS), [*map(short, labels)]
-    turned = sum(map(len, texts)) > 40
+    turned = len(texts) > 20 or max(map(len, texts)) > 7
     ax.set_xticks(
         range(0, len(texts), step), texts[::step], size=_size(labels), rotation=90 * turned
     )

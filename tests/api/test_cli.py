@@ -17,6 +17,10 @@ def test_a_search_prints_its_table_and_writes_the_best_fit(tmp_path, capsys, mlt
     assert table[["n_classes", "n_traits"]].to_numpy().tolist() == [[1, 0], [1, 1], [2, 0], [2, 1]]
     assert best.bic == pytest.approx(table["bic"].min())
     assert table["bic"][3] == pytest.approx(mlta_fit.bic)
+    members = pd.read_csv(tmp_path / "new/memberships.csv", index_col="row")
+    assert members["class"].tolist() == best.predict().tolist()
+    assert members["class_1"].to_numpy() == pytest.approx(best.predict_proba()[1].to_numpy())
+    assert repr(best.model) in (tmp_path / "new/report.html").read_text()
     assert f"{mlta_fit.bic:.1f}" in capsys.readouterr().out
 
 

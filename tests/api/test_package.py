@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import latentzoo as lz
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -53,8 +55,22 @@ def test_an_installed_copy_runs_outside_the_checkout(source, tmp_path):
     assert (site / "latentzoo/py.typed").exists()
 
 
+def test_the_reference_lists_every_public_name_and_the_docs_links_lead_somewhere():
+    table = (ROOT / "docs/reference.md").read_text().split("|---|---|")[1]
+    assert sorted(re.findall(r"`(\w+)`", table)) == sorted(lz.__all__)
+    for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
+        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+            target = page.parent / name if name else page
+            assert target.exists(), (page, name)
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else [""]
+            slugs = [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+            assert anchor in slugs, (page, name, anchor)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/data.md", "docs/results.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/data.md", "docs/results.md", "docs/analysis.md"]
+)
 def test_the_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert blocks

@@ -1,0 +1,82 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+from scipy.special import expit
+
+import latentzoo as lz
+from benchmarks import covariates
+
+
+@pytest.fixture(scope="module")
+def data():
+    return covariates.survey(0, 3000)
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return lz.fit(lz.LCA(2), data[0], starts=4)
+
+
+def test_the_naive_estimate_is_a_logistic_regression_and_the_others_remove_its_bias(fit, data):
+    x, assigned = data[1], fit.predict()
+    sign = 2 * assigned - 1
+    plain = minimize(lambda b: -np.log(expit(sign * (b[0] + b[1] * x))).sum(), [0, 0]).x[1]
+    naive, bch, ml = (lz.three_step_covariates(fit, x, m).iloc[0] for m in covariates.METHODS)
+    assert naive["coefficient"] == pytest.approx(plain, abs=1e-4)
+    assert naive["upper"] < np.exp(covariates.SLOPE)
+    for row in (bch, ml):
+        assert abs(row["coefficient"] - covariates.SLOPE) < 3 * row["std_error"]
+    turned = lz.three_step_covariates(fit, x.sample(frac=1, random_state=0), reference=1)
+    assert turned.loc[(0, "x"), "odds_ratio"] == pytest.approx(1 / ml["odds_ratio"])
+
+
+def test_bch_means_are_weighted_means_and_weights_count_rows(fit, data):
+    items, _, y = data
+    shares, assigned = fit.predict_proba().to_numpy(), np.eye(2)[fit.predict()]
+    errors = shares.T @ assigned / shares.sum(0)[:, None]
+    weights = assigned @ np.linalg.inv(errors)
+    found = lz.three_step_outcomes(fit, y)
+    np.testing.assert_allclose(found["mean"], y @ weights / weights.sum(0), atol=1e-6)
+    assert found["p_value"].iloc[0] < 1e-10
+
+    counts = 1 + 2 * (np.arange(1500) % 3 == 0)
+    weighted = lz.fit(lz.LCA(2), lz.Responses(items[:1500].assign(n=counts), weights="n"), starts=4)
+    rows = np.repeat(np.arange(1500), counts)
+    repeated = lz.fit(lz.LCA(2), items.iloc[rows], starts=4)
+    tables = lz.three_step_outcomes(weighted, y), lz.three_step_outcomes(repeated, y.iloc[rows])
+    pd.testing.assert_frame_equal(*tables, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["bch", "ml"])
+def test_categorical_outcomes_with_gaps(fit, data, method):
+    level = pd.cut(data[2], [-9, 0, 1, 9], labels=["low", "mid", "top"]).mask(
+        data[1].index % 9 == 0
+    )
+    with pytest.warns(lz.LatentZooWarning, match=r"334 row\(s\) lack 'y'"):
+        table = lz.three_step_outcomes(fit, level, method)
+    truth = [0.5, 0.159, 0.341, 0.341, 0.159, 0.5]
+    assert (np.abs(table["mean"] - truth) < 3.5 * table["std_error"]).all()
+    assert table["std_error"].max() < 0.04
+
+
+def test_bad_input_is_refused_with_its_cause(fit, data):
+    x = data[1]
+    for given, message in [
+        (x.mask(x.index == 4), r"missing in row\(s\) 4"),
+        (x[1:], r"no line for row\(s\) 0"),
+        (x.to_frame().assign(twice=2 * x), "'twice' follows from"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            lz.three_step_covariates(fit, given)
+    with pytest.raises(ValueError, match="no covariates"):
+        lz.odds_ratios(fit)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_one_step_and_three_steps_agree_with_stepmix():
+    data = covariates.survey(0, 1000)
+    np.testing.assert_allclose(
+        covariates.ours(*data)["estimate"], covariates.theirs(*data), atol=2e-3
+    )
