@@ -83,7 +83,8 @@ def bootstrap(
         raise FloatingPointError("The refits collapsed. Fit fewer classes.")
     if (unfinished := sum(not run.converged for run in runs)) or len(runs) < n:
         warn(
-            f"Of {n} refits, {n - len(runs)} collapsed and are left out; {unfinished} stopped early."
+            f"Of {n} refits, {n - len(runs)} collapsed and are left out; "
+            f"{unfinished} stopped early."
         )
     params = align(family, stack([run.params for run in runs]), fit._estimate)
     items, reported = fit.responses.items, family.report(params)

@@ -37,7 +37,8 @@ def bivariate_residuals(fit: Fit) -> pd.DataFrame:
     own = Coding(tuple(np.array(coding.sizes)[kept].tolist()))
     if len(own.item_of) > _MOST_RESPONSES:
         raise ValueError(
-            f"Bivariate residuals are for up to {_MOST_RESPONSES:,} responses, not {len(own.item_of):,}."
+            f"Bivariate residuals are for up to {_MOST_RESPONSES:,} responses, not "
+            f"{len(own.item_of):,}."
         )
 
     def by_pair(cells: np.ndarray) -> np.ndarray:

@@ -66,7 +66,7 @@ class Summit:
         return cls(objective, point, axes, spread, at_limit, undetermined)
 
     def slopes(self, fit: Fit, function: Callable[[Terms], np.ndarray]) -> np.ndarray:
-        """(direction, ...): how a `function` of the distinct units' terms changes along the axes."""
+        """(direction, ...): how a `function` of the units' terms changes along the axes."""
         family, problem = fit._family, fit._pose(fit._family, fit.responses)
         level = problem.adequate_level([fit._estimate], _GRADIENT_BUDGET)
 

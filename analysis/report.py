@@ -107,4 +107,5 @@ def _picture(plot: Callable[..., Any], subject: Any) -> str:
         figure, buffer = plot(subject).figure, BytesIO()
     figure.savefig(buffer, format="png", dpi=110)
     name = plot.__name__.removeprefix("plot_").replace("_", " ")
-    return f'<img alt="Plot of {name}" src="data:image/png;base64,{b64encode(buffer.getvalue()).decode()}">'
+    encoded = b64encode(buffer.getvalue()).decode()
+    return f'<img alt="Plot of {name}" src="data:image/png;base64,{encoded}">'

@@ -83,7 +83,7 @@ def select(
 
     That is a fit's "bic", "bic_star", "aic", "adjusted_bic" or "icl"; or minus twice the
     log-likelihood of unseen rows, from refits to so many `folds` ("held_out") or, for draws, by
-    ArviZ's "loo". The other arguments are those of `fit`, and each fit is the one that it would give.
+    ArviZ's "loo". The other arguments are those of `fit`, and give the same fits.
     """
     if criterion not in CRITERIA:
         raise ValueError(

@@ -46,7 +46,7 @@ def three_step_covariates(
     reference: int = 0,
     coverage: float = 0.95,
 ) -> pd.DataFrame:
-    """Odds ratios of class membership, as `odds_ratios` gives them, with the classes left as fitted.
+    """Odds ratios of class membership, as from `odds_ratios`, with the classes left as fitted.
 
     Args:
         fit: A fit without covariates.
@@ -154,8 +154,8 @@ class Steps:
         found = minimize(loss, start.ravel(), (), "trust-exact", slope, curvature, tol=1e-9)
         if not np.abs(found.jac).max() < 1e-6 or np.abs(found.x).max() > 15:
             warn(
-                "Step three has no finite estimate, as when a level never occurs in a class, so some "
-                "of its figures mean nothing. Merge rare levels."
+                "Step three has no finite estimate, as when a level never occurs in a class, so "
+                "some of its figures mean nothing. Merge rare levels."
             )
         scores, through_joint = map(np.asarray, _sensitivities(*given, found.x))
         pulls = (
@@ -185,12 +185,14 @@ def _class_means(
     steps: Steps, name: Hashable, series: pd.Series
 ) -> dict[str, tuple[np.ndarray, ...]]:
     """For the outcome or each of its levels: (class,) means and a (direction, class) root."""
-    known, size = Column.parse(name, series).positions != GAP, len(steps.joint)
+    column = Column.parse(name, series)
+    known, size = column.positions != GAP, len(steps.joint)
     if not known.all():
         warn(
-            f"{(~known).sum():,} row(s) lack {name!r}, and are left out for it: {listing(series.index[~known])}."
+            f"{(~known).sum():,} row(s) lack {name!r}, and are left out for it: "
+            f"{listing(series.index[~known])}."
         )
-    column, weights = Column.parse(name, series), steps.units.weights * known
+    weights = steps.units.weights * known
     item = describe(name, series[known], weights[known])
     codes = np.nan_to_num(column.encode(item, "its levels"))[:, None]
     labels = [f"{name}={level}" for level in item.levels] or [str(name)]

@@ -36,8 +36,8 @@ def standard_errors(
         fit: Any fit.
         method: "information" inverts the curvature of what the fit maximised. "sandwich" corrects
             that by the scatter of the rows' scores, for survey weights or a model that is wrong.
-            "jackknife" refits without each row or case in turn; it also suits "vem" and "svi", whose
-            bound is more curved than the likelihood.
+            "jackknife" refits without each row or case in turn; it also suits "vem" and "svi",
+            whose bound is more curved than the likelihood.
         groups: Leave out each of so many random groups of rows instead, for a quicker jackknife.
         seed: The seed of those groups.
         progress: Whether to show a progress bar.

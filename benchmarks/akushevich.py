@@ -87,9 +87,7 @@ def planes(method: str, replications: int) -> None:
                 rows[-1][rule] = lz.fit(lz.LLS(rank_rule=rule), responses).n_types == cell[0]
     groups = pd.DataFrame(rows).groupby("cell")
     table = groups.mean().assign(error=groups["ours"].sem(), ratio=lambda t: t["ours"] / t["paper"])
-    print(
-        f"Table 1 by {method}, {replications} replications; and how often each rank rule is right"
-    )
+    print(f"Table 1 by {method}, {replications} replications. A rank rule has its share right.")
     print(table.round(4).to_string(), flush=True)
 
 

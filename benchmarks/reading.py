@@ -37,8 +37,9 @@ def main() -> None:
                 measure(partial(reader, name, path), 3) for name in ("latentzoo", "pandas")
             )
             print(
-                f"{kind}: {ours.seconds:.1f} s and {ours.peak_gb:.1f} GB, pandas {peer.seconds:.1f} s"
-                f" and {peer.peak_gb:.1f} GB; {ours.seconds / peer.seconds:.2f}x (target 2x)"
+                f"{kind}: {ours.seconds:.1f} s and {ours.peak_gb:.1f} GB, pandas "
+                f"{peer.seconds:.1f} s and {peer.peak_gb:.1f} GB; "
+                f"{ours.seconds / peer.seconds:.2f}x (target 2x)"
             )
 
 

@@ -1,6 +1,8 @@
 """Turn whatever table the user brought into a pandas DataFrame."""
 
-from collections.abc import Hashable, Iterable
+import os
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from os import PathLike
 from typing import Any
 
@@ -34,6 +36,15 @@ def as_frame(table: Any) -> pd.DataFrame:
     if len(frame) == 0:
         raise ValueError("The data have no rows. Check the file, or the filter that made them.")
     return frame
+
+
+def in_order(function: Callable[[Any], Any], tasks: Sequence, threads: bool) -> Iterator[Any]:
+    """Map, on `threads` if asked: on long columns pandas works outside the interpreter."""
+    if not threads:
+        yield from map(function, tasks)
+        return
+    with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as pool:
+        yield from pool.map(function, tasks)
 
 
 def column_names(frame: pd.DataFrame, option: str, given: Any) -> list[Hashable]:

@@ -18,6 +18,7 @@ GAP = -1
 
 MOST_LEVELS = 5000
 MOST_INFERRED_LEVELS = 30
+_GLANCE = 1000
 _FEWEST_ROWS_OF_AN_ID = 6
 POLARITY = dict.fromkeys(["n", "no", "false"], -1) | dict.fromkeys(["y", "yes", "true"], 1)
 
@@ -58,7 +59,7 @@ class Column:
     def parse(cls, name: Hashable, series: pd.Series, missing: Collection[Any] = ()) -> "Column":
         """Tidy the values of `series`, and turn blanks and the `missing` codes into gaps."""
         try:
-            positions, distinct = pd.factorize(series)
+            positions, distinct = factorised(series)
         except TypeError as error:
             raise ValueError(
                 f"Column {name!r} holds lists or other containers. Give each answer a column of "
@@ -75,8 +76,7 @@ class Column:
             values = [as_number(value) for value in values]
         answers = list(dict.fromkeys(value for value in values if as_number(value) not in gaps))
         place = {answer: position for position, answer in enumerate(answers)}
-        places = [*(place.get(value, GAP) for value in values), GAP]
-        positions = np.array(places, np.min_scalar_type(-len(places)))[positions]
+        positions = recoded(positions, [place.get(value, GAP) for value in values], len(answers))
         if not isinstance(series.dtype, pd.CategoricalDtype):
             return cls(name, answers, positions, series.index)
         categories = dict.fromkeys(tidy(value) for value in series.dtype.categories)
@@ -99,7 +99,7 @@ class Column:
                 f"Column {self.name!r} holds {listing(unknown)}, which is not among {owner} "
                 f"({listing(levels, 10)}). Recode it, or make it a gap."
             )
-        return np.array([*found, GAP], dtype=np.min_scalar_type(-len(levels) - 1))[self.positions]
+        return recoded(self.positions, found, len(levels))
 
     def numbers(self) -> np.ndarray:
         """Each row's answer as a float, with NaN for a gap."""
@@ -191,6 +191,32 @@ def is_negative(level: Any) -> bool:
 def spelling(level: Any) -> str:
     """What is left of a level without its case, the width of its letters, or a full stop."""
     return normalize("NFKC", str(level)).casefold().rstrip(".")
+
+
+def factorised(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """Each row's position among the distinct values, or -1. Codes and bytes need no hashing."""
+    if len(series) > _GLANCE and isinstance(series.dtype, pd.CategoricalDtype):
+        codes, distinct = series.array.codes, series.dtype.categories
+    elif len(series) > _GLANCE and series.dtype == "Int8" and series.head(_GLANCE).notna().any():
+        low, codes = series.head(_GLANCE).min(), series.to_numpy(np.int16, na_value=-999)
+        if ((codes < low) & (codes > -999)).any():
+            return pd.factorize(series)
+        codes = np.maximum(codes - low, -1)
+        distinct = pd.Index(np.arange(codes.max() + 1) + low)
+    else:
+        return pd.factorize(series)
+    # They will do only if each of them occurs.
+    if np.isin(range(len(distinct)), codes[:_GLANCE]).all():
+        return codes, distinct
+    return pd.factorize(series)
+
+
+def recoded(positions: np.ndarray, codes: Sequence[Any], n_codes: int) -> np.ndarray:
+    """The code at each position, in the smallest type that holds them all. Gaps stay gaps."""
+    dtype = np.min_scalar_type(-n_codes - 1)
+    if list(codes) == list(range(len(codes))):
+        return positions.astype(dtype)
+    return np.array([*codes, GAP], dtype).take(positions)
 
 
 def _is_number(value: Any) -> bool:

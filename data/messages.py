@@ -44,7 +44,8 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
     """Return the argument `name` if it is one of the `choices`, or list them."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
-            f"{name} must be one of {listing(choices, 20)}, not {value!r}.{suggestion(value, choices)}"
+            f"{name} must be one of {listing(choices, 20)}, not {value!r}."
+            f"{suggestion(value, choices)}"
         )
     return str(value)
 

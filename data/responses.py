@@ -12,7 +12,7 @@ import pandas as pd
 from latentzoo.data.cases import Cases
 from latentzoo.data.covariates import with_gaps
 from latentzoo.data.cubes import is_cube, unfold
-from latentzoo.data.frames import as_frame, column_names
+from latentzoo.data.frames import as_frame, column_names, in_order
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
@@ -21,6 +21,8 @@ from latentzoo.data.weights import WeightKind, row_weights
 Names = Hashable | Iterable[Hashable]
 
 MOST_ITEMS = 100_000
+
+_LONG = 100_000  # rows, for threads to pay
 
 
 class Responses:
@@ -101,8 +103,9 @@ class Responses:
             raise ValueError("weight_kind= needs weights=, the name of the column of weights.")
 
         described, self._columns, self._unanswered = [], [], []
-        for name in names:
-            column = Column.parse(name, frame[name], self._missing[name])
+        raw = [(name, frame[name], self._missing[name]) for name in names]
+        for column in in_order(lambda given: Column.parse(*given), raw, len(frame) > _LONG):
+            name = column.name
             if not column.answers:
                 self._unanswered.append(name)
                 continue

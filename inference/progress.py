@@ -1,7 +1,9 @@
 """Progress bars: widgets in a notebook, text in a terminal, and nothing in a log file."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
@@ -11,21 +13,26 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 
-def progress_bar(label: str, total: int, shown: bool) -> Any:
+_WITHIN_A_BAR = ContextVar("within_a_bar", default=False)
+
+
+@contextmanager
+def progress_bar(label: str, total: int, shown: bool) -> Iterator[Any]:
     """A tqdm bar that appears only if the work takes a while, and goes when it is done."""
     notebook = "ipykernel" in sys.modules
+    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     if notebook and find_spec("ipywidgets"):
         from tqdm.notebook import tqdm as widget
 
-        bar: Any = widget
+        kind: Any = widget
     else:
         from tqdm import tqdm as text
 
-        bar = text
-    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    return bar(
+        kind = text
+        watched &= not (notebook and _WITHIN_A_BAR.get())  # a cell cannot move its cursor up
+    bar = kind(
         desc=label,
-        total=total,
+        total=total * (1 + 1e-9),  # fractions that add up to the total must not pass it
         disable=not (shown and watched),
         delay=0.5,
         leave=False,
@@ -33,6 +40,12 @@ def progress_bar(label: str, total: int, shown: bool) -> Any:
         dynamic_ncols=True,
         file=sys.stdout if notebook else sys.stderr,
     )
+    token = _WITHIN_A_BAR.set(_WITHIN_A_BAR.get() or shown)
+    try:
+        with bar:
+            yield bar
+    finally:
+        _WITHIN_A_BAR.reset(token)
 
 
 def tracked_map(label: str, function: Callable[[T], R], tasks: Iterable[T], shown: bool) -> list[R]:

@@ -42,8 +42,8 @@ class Search:
         ranked = [start for start in self.continued if np.isfinite(self.runs[start].value)]
         if not ranked:
             raise FloatingPointError(
-                "No start reached a finite likelihood, as when a class collapses on tied values of a "
-                "continuous item. Try more starts, fewer classes, or LCA's variances='shared'."
+                "No start reached a finite likelihood, as when a class collapses on tied values "
+                "of a continuous item. Try more starts, fewer classes, or LCA's variances='shared'."
             )
         groups: list[list[int]] = []
         for start in sorted(ranked, key=lambda start: -self.runs[start].value):

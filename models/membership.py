@@ -1,7 +1,7 @@
 """Covariates on class membership, for any family whose rows are independent.
 
-The classes' log odds are log(weights) + covariates @ effects, with the covariates standardised. They
-go at the end of a row's features, and so wherever the row does.
+The classes' log odds are log(weights) + covariates @ effects, with the covariates standardised.
+They go at the end of a row's features, and so wherever the row does.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from latentzoo.data.covariates import Covariates
 from latentzoo.data.items import Item
@@ -59,8 +59,8 @@ class WithCovariates(Family):
     def encode(self, covariates: pd.DataFrame | None) -> np.ndarray:
         return self.design.encode(pd.DataFrame() if covariates is None else covariates)
 
-    def log_priors(self, params: Params, covariates: AnyArray) -> Float[Array, "... row cls"]:
-        """Each row's log-probability of each class, before its answers."""
+    def log_priors(self, params: Params, covariates: AnyArray) -> AnyArray:
+        """(..., row, class): the log-probabilities of the classes, before the answers."""
         xp = params["weights"].__array_namespace__()
         logits = xp.log(params["weights"])[..., None, :] + covariates @ params[EFFECTS]
         if isinstance(logits, np.ndarray):

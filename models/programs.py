@@ -1,7 +1,7 @@
 """The NumPyro programs that follow from a family: generative, and marginal."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import jax
@@ -136,13 +136,14 @@ def joint_program(family: Family, responses: Responses) -> Callable[[], None]:
 
 def marginal_program(family: Family, rule: Rule, responses: Responses) -> Callable[[], None]:
     """Priors, then each row's answers."""
-    codes, weights, cases = responses._codes, responses._weights, row_cases(family, responses)
+    codes, cases = responses._codes, row_cases(family, responses)
+    weighted = weighting(responses._weights)
     covariates = row_covariates(family, responses)
 
     def model() -> None:
         answers = Marginal(family, rule, family.sample_parameters(), cases, covariates)
         observed = unless_predicting(codes)
-        with numpyro.plate("row", len(codes)), weighted(weights):
+        with numpyro.plate("row", len(codes)), weighted():
             numpyro.sample("responses", answers, obs=observed)
 
     return model
@@ -176,11 +177,19 @@ def refuse_weights(weights: np.ndarray) -> None:
         )
 
 
-@contextmanager
-def weighted(weights: np.ndarray) -> Iterator[None]:
-    """Scale the sites within. NumPyro takes no scale of 0, so those are masked."""
-    with handlers.mask(mask=weights > 0), handlers.scale(scale=np.where(weights > 0, weights, 1)):
-        yield
+def weighting(weights: np.ndarray) -> Callable[[], AbstractContextManager]:
+    """A context that scales the sites within. NumPyro takes no scale of 0, so those are masked."""
+    # ArviZ compares two traces, whose scales must then be one object; but JAX ties an array that it
+    # has traced to the precision of that trace.
+    scales = {wide: np.where(weights > 0, weights, 1) for wide in (False, True)}
+
+    @contextmanager
+    def weighted() -> Iterator[None]:
+        scale = scales[jnp.result_type(float) == np.float64]
+        with handlers.mask(mask=weights > 0), handlers.scale(scale=scale):
+            yield
+
+    return weighted
 
 
 def predicting() -> bool:

@@ -1,7 +1,6 @@
 """Response curves, the selection curve, and the uncertainty of the classes."""
 
 from collections.abc import Hashable, Iterable
-from dataclasses import fields
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -96,7 +95,7 @@ def plot_selection(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(selection, Selection):
         raise TypeError(f"Expected the result of lz.select, not {type(selection).__name__}.")
     table, criterion = selection.table.dropna(subset=selection.criterion), selection.criterion
-    settings = {field.name for fit in selection.fits if fit for field in fields(fit.model)}
+    settings = {name for fit in selection.fits if fit for name in vars(fit.model)}
     varied = [
         name
         for name in table

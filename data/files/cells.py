@@ -13,13 +13,14 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data.files.options import FileOptions
-from latentzoo.data.items import POLARITY, as_number, tidy
+from latentzoo.data.items import POLARITY, as_number, factorised, recoded, tidy
 from latentzoo.data.messages import listing, warn
 
-POINT_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-COMMA_DECIMAL = re.compile(r"[-+]?(\d+|\d{1,3}([. \u202f']\d{3})+)?(,\d+)?([eE][-+]?\d+)?(?<=\d)")
+_POINT_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_COMMA_DECIMAL = re.compile(r"[-+]?(\d+|\d{1,3}([. \u202f']\d{3})+)?(,\d+)?([eE][-+]?\d+)?(?<=\d)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_WHOLE = re.compile(r"^(-?\d+)\.0+$")
 _TRUTHS = {"true": True, "false": False}
 
 Distinct = tuple[np.ndarray, list[Any]]
@@ -32,11 +33,8 @@ def tidied(
     """A column in `labels` keeps its spellings. One that a reader has labelled stays as it is."""
     names, kept = list(frame.columns), frame.attrs.get("labelled", ())
     columns = dict(enumerate(column for _, column in frame.items()))
-    texts = {
-        place: _distinct(column)
-        for place, column in columns.items()
-        if column.dtype.kind in "OSU" and names[place] not in kept
-    }
+    places = [at for at in columns if columns[at].dtype.kind in "OSU" and names[at] not in kept]
+    texts = {place: _distinct(columns[place]) for place in places}
     empty = np.ones(len(frame), bool)
     for place, column in columns.items():
         if empty.any():
@@ -61,7 +59,7 @@ def tidied(
 
 def _distinct(column: pd.Series) -> Distinct:
     try:
-        positions, distinct = pd.factorize(column)
+        positions, distinct = factorised(column)
     except TypeError:  # lists, which `Responses` refuses by name if the column is an item
         positions, distinct = pd.factorize(column.map(str, na_action="ignore"))
     values = [tidy(value) for value in distinct.tolist()]
@@ -79,7 +77,7 @@ def _decimal_mark(
     for place, (_, values) in texts.items():
         cells = [v for v in values if isinstance(v, str) and v not in options.na_values]
         if all(
-            POINT_NUMBER.fullmatch(c) or COMMA_DECIMAL.fullmatch(c) or _GROUPED.fullmatch(c)
+            _POINT_NUMBER.fullmatch(c) or _COMMA_DECIMAL.fullmatch(c) or _GROUPED.fullmatch(c)
             for c in cells
         ):
             for cell in cells:
@@ -106,21 +104,24 @@ def _decimal_mark(
         return "."
     other = f", beside {marked['.'][0][1]!r} in {marked['.'][0][0]!r}" if marked["."] else ""
     raise ValueError(
-        f"Column {name!r} of {path} holds {cell!r}{other}, so it is not clear whether a comma marks "
-        "decimals. Say decimal=',' or decimal='.'."
+        f"Column {name!r} of {path} holds {cell!r}{other}, so it is not clear whether a comma "
+        "marks decimals. Say decimal=',' or decimal='.'."
     )
 
 
 def _folded(name: Hashable, values: list[Any], positions: np.ndarray) -> list[Any]:
     """Spell a word one way. Short codes such as "Aa" and "AA" may differ, and are left."""
-    groups = defaultdict(list)
+    groups: dict[str, list[int]] = defaultdict(list)
     for place, value in enumerate(values):
         if isinstance(value, str) and (len(value) > 2 or value.casefold() in POLARITY):
             groups[value.casefold()].append(place)
     groups = {key: own for key, own in groups.items() if len({values[at] for at in own}) > 1}
     if not groups:
         return values
-    values, counts = values.copy(), np.bincount(positions + 1, minlength=len(values) + 1)[1:]
+    values, counts = (
+        values.copy(),
+        np.bincount(positions.astype(int) + 1, minlength=len(values) + 1)[1:],
+    )
     if words := [values[at] for key, own in groups.items() if key not in POLARITY for at in own]:
         warn(
             f"Took {listing(words)} in column {name!r} for the same answers in another case. "
@@ -142,12 +143,13 @@ def _typed(values: list[Any], positions: np.ndarray, decimal: str | None) -> Any
         return np.array([*numbers, None] if gaps else numbers, float if gaps else None)[positions]
     if all(str(value).casefold() in _TRUTHS for value in present):
         values = [None if value is None else _TRUTHS[str(value).casefold()] for value in values]
-    elif all(isinstance(value, str | None) for value in values):
+    elif all(isinstance(value, str | int | float | None) for value in values):
+        values = [value if value is None else _WHOLE.sub(r"\1", str(value)) for value in values]
         # Sorted as `Responses` sorts text, so that the categories add no order of their own.
         levels = sorted({*values} - {None}, key=lambda level: (level.casefold(), level))
         if len(levels) <= 12:
             codes = [levels.index(value) if value is not None else -1 for value in values]
-            return pd.Categorical.from_codes(np.array([*codes, -1], np.int8)[positions], levels)
+            return pd.Categorical.from_codes(recoded(positions, codes, len(levels)), levels)
     return pd.Series([*values, None], dtype=object).to_numpy()[positions]
 
 
@@ -155,7 +157,7 @@ def _number(value: Any, decimal: str | None) -> Any:
     if not isinstance(value, str):
         return value
     text = value.replace("\u2212", "-")
-    if decimal == "," and COMMA_DECIMAL.fullmatch(text):
+    if decimal == "," and _COMMA_DECIMAL.fullmatch(text):
         text = re.sub(r"[. \u202f']", "", text).replace(",", ".")
     elif decimal == "." and _GROUPED.fullmatch(text):
         text = text.replace(",", "")

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from latentzoo.data.files.cells import COMMA_DECIMAL, POINT_NUMBER
 from latentzoo.data.files.header import find_header
 from latentzoo.data.files.options import FileOptions
+from latentzoo.data.files.parsing import parse, parse_by_line
 from latentzoo.data.messages import listing, warn
 
 _SEPARATORS = ",;\t|"
@@ -47,12 +47,10 @@ def read_delimited(path: Path, options: FileOptions) -> pd.DataFrame:
         place = find_header(rows, lines, path, options)
         names = rows[place] if place >= 0 else list(range(len(next(filter(any, rows)))))
         skipped = lines[place + 1] - 1
-        body = BytesIO(data)
-        for _ in range(skipped):
-            body.readline()
-        frame = _parse(body, sep, len(names), rows[place + 1 :], options)
+        start = sum(map(len, islice(BytesIO(data), skipped)))
+        frame = parse(data, start, sep, len(names), rows[place + 1 :], options)
         if frame is None:
-            frame = _parse_by_line(data.decode(), skipped, sep, len(names), path)
+            frame = parse_by_line(data.decode(), skipped, sep, len(names), path)
     except csv.Error as error:
         raise ValueError(f"{path} is not well-formed CSV: {error}") from error
     frame.attrs["separator"] = sep
@@ -141,85 +139,3 @@ def _separator(head: str, path: Path) -> str:
 def _one_decimal_column(head: str) -> bool:
     lines = head.split()[1:]
     return bool(lines) and all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines)
-
-
-def _parse(
-    body: BytesIO, sep: str, width: int, sample: list[list[str]], options: FileOptions
-) -> pd.DataFrame | None:
-    """The quick way, or None if some line may have too few or too many cells."""
-    columns = [{cell for row in sample for cell in row[at : at + 1]} - {""} for at in range(width)]
-    # Where there are commas besides the separator, the file as a whole settles the decimal mark.
-    unsettled = sep != "," and options.decimal is None and b"," in body.getvalue()
-    commas = sep != "," and options.decimal == ","
-    if unsettled and sep in ";\t":
-        marked = [
-            cell for cells in columns for cell in cells if re.fullmatch(r"-?\d+[.,]\d+", cell)
-        ]
-        commas = "." not in "".join(marked) and any(cell[-4:-3] != "," for cell in marked)
-    number = COMMA_DECIMAL if commas else POINT_NUMBER
-    texts = {
-        column: "category" if 2 * len(cells) < len(sample) else object
-        for column, cells in enumerate(columns)
-        if not all(number.fullmatch(cell) or cell in options.na_values for cell in cells)
-        or (unsettled and any("." in cell for cell in cells - {"."}))
-    }
-    start = body.tell()
-    try:
-        frame = pd.read_csv(
-            body,
-            sep=sep,
-            header=None,
-            dtype=texts,
-            decimal="," if commas else ".",
-            keep_default_na=False,
-            na_values={
-                at: {""} if at in texts else {"", *options.na_values} for at in range(width)
-            },
-            skipinitialspace=sep != " ",
-            low_memory=False,
-        )
-    except (pd.errors.ParserError, pd.errors.EmptyDataError):
-        return None
-    if frame.shape[1] != width:
-        return None
-    frame.attrs["decimal"] = "," if commas else None
-    # pandas pads a short line, and makes the same of "NA" and of an empty cell.
-    if frame[width - 1].hasnans:
-        expected = (width - 1) * len(frame)
-        if body.getvalue().count(sep.encode(), start) != expected + _quoted(frame, sep):
-            return None
-        if frame.isna().all(axis=1).any():
-            return None
-    return frame
-
-
-def _quoted(frame: pd.DataFrame, sep: str) -> int:
-    """How often the separator occurs inside cells."""
-    return sum(
-        count * cell.count(sep)
-        for _, column in frame.select_dtypes(exclude="number").items()
-        for cell, count in column.value_counts().items()
-        if isinstance(cell, str)
-    )
-
-
-def _parse_by_line(text: str, skipped: int, sep: str, width: int, path: Path) -> pd.DataFrame:
-    """All as text. Empty cells past the last column are let go, but no others."""
-    lines = islice(StringIO(text), skipped, None)
-    reader, rows = csv.reader(lines, delimiter=sep, skipinitialspace=sep != " "), []
-    for row in reader:
-        if any(cell.count("\n") > 1 and cell.count(sep) >= width for cell in row):
-            raise ValueError(
-                f"A quote above line {skipped + reader.line_num} of {path} never closes."
-            )
-        if len(row) == width:
-            rows.append(row)
-        elif len(row) > width and not "".join(row[width:]).strip():
-            rows.append(row[:width])
-        elif "".join(row).strip():
-            raise ValueError(
-                f"Line {skipped + reader.line_num} of {path} has {len(row)} cell(s), but the header "
-                f"has {width}. Every line needs one cell for each column; if the header or the "
-                f"separator {sep!r} was mistaken, give header_row= or sep=."
-            )
-    return pd.DataFrame(rows, columns=range(width), dtype=object)

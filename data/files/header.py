@@ -11,7 +11,7 @@ Rows = Sequence[Sequence[str]]
 
 
 def find_header(rows: Rows, lines: Sequence[int], path: Path, options: FileOptions) -> int:
-    """Its position among the file's first `rows`, which start on these `lines`; -1 if it has none."""
+    """Its position among the first `rows`, which start on these `lines`; -1 if there is none."""
     filled = [place for place, row in enumerate(rows) if any(row)]
     if not filled:
         raise ValueError(f"{path} is empty: it has no header and no rows.")

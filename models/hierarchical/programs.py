@@ -18,7 +18,7 @@ from latentzoo.models.family import Params
 from latentzoo.models.hierarchical.family import HierarchicalFamily
 from latentzoo.models.hierarchical.panel import Panel
 from latentzoo.models.hierarchical.recursion import case_log_likelihood
-from latentzoo.models.programs import Codes, predicting, refuse_weights, weighted
+from latentzoo.models.programs import Codes, predicting, refuse_weights, weighting
 
 _ENUMERATED = {"enumerate": "parallel"}
 
@@ -105,6 +105,7 @@ def marginal_program(family: HierarchicalFamily, data: Nested) -> Callable[[], N
     with jax.enable_x64(True):
         panel = Panel.of(family, data)
     appearance = data.appearance
+    weighted = weighting(data.weights[appearance])
 
     def model() -> None:
         params = family.sample_parameters()
@@ -117,7 +118,7 @@ def marginal_program(family: HierarchicalFamily, data: Nested) -> Callable[[], N
         # Recomputing a chunk for the gradient is quicker than keeping what all of them left.
         of_chunk = jax.checkpoint(partial(case_log_likelihood, family, params), prevent_cse=False)
         terms = jax.lax.map(of_chunk, chunks)
-        with numpyro.plate("case", len(appearance)), weighted(data.weights[appearance]):
+        with numpyro.plate("case", len(appearance)), weighted():
             numpyro.factor("responses", terms.ravel()[panel.cases[appearance]])
 
     return model

@@ -16,7 +16,7 @@ from latentzoo.models.family import Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.lls.dirichlet import Sticks
 from latentzoo.models.lls.family import LLSFamily
-from latentzoo.models.programs import Answers, Codes, refuse_weights, unless_predicting, weighted
+from latentzoo.models.programs import Answers, Codes, refuse_weights, unless_predicting, weighting
 
 _CHUNK_CELLS = 2**18
 
@@ -92,12 +92,12 @@ def joint_program(family: LLSFamily, responses: Responses) -> Callable[[], None]
 
 def marginal_program(family: LLSFamily, rule: Sticks, responses: Responses) -> Callable[[], None]:
     """Priors, then each row's answers."""
-    codes, weights = family.encode(responses._codes), responses._weights
+    codes, weighted = family.encode(responses._codes), weighting(responses._weights)
 
     def model() -> None:
         answers = Marginal(family, rule, family.sample_parameters())
         observed = unless_predicting(codes)
-        with numpyro.plate("row", len(codes)), weighted(weights):
+        with numpyro.plate("row", len(codes)), weighted():
             numpyro.sample("responses", answers, obs=observed)
 
     return model

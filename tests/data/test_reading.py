@@ -6,6 +6,7 @@ import pyreadstat
 import pytest
 
 import latentzoo as lz
+from latentzoo.data.files import delimited, parsing
 from latentzoo.data.files.writing import write_csv
 
 CLEAN = (
@@ -64,6 +65,26 @@ def test_a_long_file_is_read_alike_past_the_rows_that_were_sampled(tmp_path):
     )
     assert [item.levels for item in responses.items] == [(1, 2), ("no", "yes"), ()]
     assert responses.to_frame().iloc[800].tolist()[1:] == ["yes", 0.5]
+
+
+def test_a_file_in_many_pieces_is_read_as_a_whole(tmp_path, monkeypatch):
+    rng, rows = np.random.default_rng(0), np.arange(12_000)
+    frame = pd.DataFrame(
+        {
+            "code": rng.choice([-3, -2, -1, np.nan], 12_000),
+            "late low": np.where(rows > 9000, rows % 3, 1 + rows % 2),
+            "late large": np.where(rows == 11_000, 300, rows % 2),
+            "late text": np.where(rows == 11_000, "x", (rows % 2).astype(str)),
+            "late start": pd.Series(rng.choice(["a", "b"], 12_000)).where(rows > 7000),
+            "quoted": rng.choice(["one,\ntwo", 'say "no"'], 12_000),
+            "size": np.where(rows > 5000, rng.random(12_000).round(5), 1),
+        }
+    )
+    monkeypatch.setattr(parsing, "_PIECE_BYTES", 0)
+    monkeypatch.setattr(delimited, "parse_by_line", None)
+    ours, theirs = read(tmp_path, frame.to_csv(index=False)), lz.Responses(frame)
+    assert ours.items == theirs.items
+    np.testing.assert_array_equal(ours._codes, theirs._codes)
 
 
 def test_what_is_passed_over_or_guessed_is_said(tmp_path):

@@ -2,12 +2,14 @@
 
 import jax
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 from numpyro import handlers
 from numpyro.contrib import funsor
 from numpyro.infer import MCMC, NUTS, Predictive, Trace_ELBO
 from numpyro.infer.util import log_density, log_likelihood
+from numpyro.ops.pytree import PytreeTrace
 from scipy import stats
 from scipy.special import logsumexp
 
@@ -127,3 +129,17 @@ def test_numpyros_elbo_of_the_guide_is_the_bound_for_every_key(model):
     if model.n_traits:
         ours = rows.weights @ tipping.row_bounds(family, params, rows.features)
         assert ours == pytest.approx(closed_form(params), abs=1e-8)
+
+
+@pytest.mark.parametrize("model", [lz.LCA(2), lz.HierarchicalMixture(2, 2), lz.LLS(2)], ids=repr)
+def test_two_traces_of_a_model_compare_equal_as_arviz_needs(model):
+    frame = pd.DataFrame(X).assign(n=2)
+    roles = {"case": "who"} if isinstance(model, lz.HierarchicalMixture) else {}
+    frame = frame.assign(who=frame.index // 4) if roles else frame
+    program = model.numpyro_model(lz.Responses(frame, weights="n", **roles))
+
+    def layout():
+        seeded = numpyro.handlers.seed(program, 0)
+        return jax.eval_shape(lambda: PytreeTrace(numpyro.handlers.trace(seeded).get_trace()))
+
+    assert layout().trace["responses"]["scale"] is layout().trace["responses"]["scale"]

@@ -1,0 +1,149 @@
+"""The body of a delimited file as a table: by pandas in pieces, or else line by line."""
+
+import csv
+import re
+from collections.abc import Iterator
+from functools import partial
+from io import BytesIO, StringIO
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import union_categoricals
+
+from latentzoo.data.files.options import FileOptions
+from latentzoo.data.frames import in_order
+
+_PIECE_BYTES = 2**23
+
+
+def parse(
+    data: bytes, start: int, sep: str, width: int, sample: list[list[str]], options: FileOptions
+) -> pd.DataFrame | None:
+    """The quick way, or None if some line may be empty or have too few or too many cells.
+
+    A long file's pieces are parsed on threads, and shrunk while they are still near the processor.
+    """
+    columns = [{cell for row in sample for cell in row[at : at + 1]} for at in range(width)]
+    # Where there are commas besides the separator, the file as a whole settles the decimal mark.
+    unsettled = sep != "," and options.decimal is None and b"," in data
+    commas = sep != "," and options.decimal == ","
+    if unsettled and sep in ";\t":
+        marked = [c for cells in columns for c in cells if re.fullmatch(r"-?\d+[.,]\d+", c)]
+        commas = "." not in "".join(marked) and any(cell[-4:-3] != "," for cell in marked)
+    dotted = [at for at, cells in enumerate(columns) if "." in "".join(cells - {"."})]
+    as_text = dotted if unsettled or options.decimal == "," else []
+    settings = {
+        "dtype": dict.fromkeys(as_text, object) or None,
+        "decimal": "," if commas else ".",
+        "na_values": ["", *options.na_values],
+    }
+    cuts = list(_cuts(data, start, max(_PIECE_BYTES, 2**13 * width)))
+    several = len(cuts) > 1
+    pieces = list(in_order(partial(_piece, data, sep, width, settings, several), cuts, several))
+    if not pieces or None in pieces:
+        return None
+    frame = pd.DataFrame(dict(enumerate(map(_joined, zip(*pieces, strict=True)))), copy=False)
+    frame.attrs["decimal"] = "," if commas else None
+    return frame
+
+
+def parse_by_line(text: str, skipped: int, sep: str, width: int, path: Path) -> pd.DataFrame:
+    """All as text. Empty cells past the last column are let go, but no others."""
+    lines = islice(StringIO(text), skipped, None)
+    reader, rows = csv.reader(lines, delimiter=sep, skipinitialspace=sep != " "), []
+    for row in reader:
+        if any(cell.count("\n") > 1 and cell.count(sep) >= width for cell in row):
+            raise ValueError(
+                f"A quote above line {skipped + reader.line_num} of {path} never closes."
+            )
+        if len(row) == width:
+            rows.append(row)
+        elif len(row) > width and not "".join(row[width:]).strip():
+            rows.append(row[:width])
+        elif "".join(row).strip():
+            raise ValueError(
+                f"Line {skipped + reader.line_num} of {path} has {len(row)} cell(s), but the "
+                f"header has {width}. Every line needs one cell for each column; if the header or "
+                f"the separator {sep!r} was mistaken, give header_row= or sep=."
+            )
+    return pd.DataFrame(rows, columns=range(width), dtype=object)
+
+
+def _cuts(data: bytes, start: int, size: int) -> Iterator[slice]:
+    """Runs of whole lines, each with its quotes closed."""
+    while start < len(data):
+        stop = data.find(b"\n", start + size) + 1 or len(data)
+        while data.find(b'"', start, stop) >= 0 and data.count(b'"', start, stop) % 2:
+            if (quote := data.find(b'"', stop)) < 0:
+                break
+            stop = data.find(b"\n", quote) + 1
+        yield slice(start, stop)
+        start = stop
+
+
+def _piece(
+    data: bytes, sep: str, width: int, settings: dict[str, Any], shrunk: bool, cut: slice
+) -> list[pd.Series] | None:
+    text = data[cut]
+    try:
+        frame = pd.read_csv(
+            BytesIO(text),
+            sep=sep,
+            header=None,
+            keep_default_na=False,
+            skipinitialspace=sep != " " and b" " in text,
+            low_memory=False,
+            **settings,
+        )
+    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+        return None
+    if frame.shape[1] != width:
+        return None
+    # pandas pads a short line, and makes the same of "NA" and of an empty cell.
+    if len(empty := np.flatnonzero(frame[width - 1].isna())):
+        count = np.count_nonzero(np.frombuffer(text, np.uint8) == ord(sep))
+        if count - (_quoted(frame, sep) if b'"' in text else 0) != (width - 1) * len(frame):
+            return None
+        for _, column in frame.items():
+            empty = empty[pd.isna(column.array.take(empty))] if len(empty) else empty
+        if len(empty):
+            return None
+    return [_shrunk(column) if shrunk else column for _, column in frame.items()]
+
+
+def _shrunk(column: pd.Series) -> pd.Series:
+    """Small whole numbers as bytes, and text as categories."""
+    if column.dtype.kind == "O":
+        positions, distinct = pd.factorize(column)
+        return pd.Series(
+            pd.Categorical.from_codes(positions, distinct.astype(object), validate=False),
+            copy=False,
+        )
+    values = column.to_numpy()
+    with np.errstate(invalid="ignore"):
+        small, gaps = values.astype(np.int8), values != values
+    if column.dtype.kind == "b" or not ((small == values) | gaps).all():
+        return column
+    return pd.Series(pd.arrays.IntegerArray(small * ~gaps, gaps), copy=False)
+
+
+def _joined(parts: tuple[pd.Series, ...]) -> pd.Series:
+    if all(isinstance(part.dtype, pd.CategoricalDtype) for part in parts):
+        return pd.Series(union_categoricals(parts), copy=False)
+    if len({part.dtype.name for part in parts}) > 1:
+        kind = float if all(part.dtype.kind in "if" for part in parts) else object
+        parts = tuple(part.astype(kind) for part in parts)
+    return pd.concat(parts, ignore_index=True)
+
+
+def _quoted(frame: pd.DataFrame, sep: str) -> int:
+    """How often the separator occurs inside cells."""
+    return sum(
+        count * cell.count(sep)
+        for _, column in frame.select_dtypes(exclude="number").items()
+        for cell, count in column.value_counts().items()
+        if isinstance(cell, str)
+    )
