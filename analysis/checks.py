@@ -19,7 +19,7 @@ from latentzoo.models.coding import Coding
 from latentzoo.models.family import Family
 
 _MOST_RESPONSES = 5000
-_SIMULATED_ROWS = 100  # for each one observed, where expected counts have no closed form
+_SIMULATED_ROWS = 2e6  # where expected counts have no closed form
 
 
 @in_float64
@@ -55,7 +55,8 @@ def bivariate_residuals(fit: Fit) -> pd.DataFrame:
 
     observed, expected = counts(responses), _pair_probabilities(fit, kept[coding.item_of])
     if expected is None:
-        expected = sum(map(counts, replicates(fit, _SIMULATED_ROWS, 0)), np.array(0.1))
+        copies = int(np.clip(_SIMULATED_ROWS / responses.sample_size, 10, 100))
+        expected = sum(map(counts, replicates(fit, copies, 0)), np.array(0.1))
     totals = by_pair(observed)
     expected = (
         expected * (totals / np.maximum(by_pair(expected), 1e-300))[np.ix_(*[own.item_of] * 2)]

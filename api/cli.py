@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields
+from io import TextIOWrapper
 from tempfile import TemporaryFile
 from typing import Any
 
@@ -45,6 +46,8 @@ _FILE_OPTIONS = [field.name for field in fields(FileOptions) if field.name != "m
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; the status is 0 on success, 2 for bad input and 130 after Ctrl-C."""
     arguments = make_parser().parse_args(argv)
+    if isinstance(sys.stdout, TextIOWrapper):  # a name that the terminal lacks must not end the run
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
             f"warning: {message}", file=sys.stderr

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _DRAWS = 200
 _MOST_PARAMETERS = 1000  # for intervals that were not asked for
+_MOST_WORK = 5e7
 _MOST_LINES = 300
 
 
@@ -45,7 +46,7 @@ def plot_profiles(
         fit: Any fit.
         items: The items to show. By default all, up to the 300 lines that differ most.
         intervals: Whether to draw them, from the draws or else the normal approximation; or a
-            `Bootstrap` to take them from. By default they are drawn up to 1,000 parameters.
+            `Bootstrap` to take them from. By default they are drawn if that is quick.
         coverage: Of the intervals.
         ax: Matplotlib axes to draw on.
     """
@@ -102,8 +103,7 @@ def _draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]:
     if isinstance(intervals, Bootstrap):
         return unstack(intervals._params, 5 * _DRAWS)
     if intervals is None:
-        affordable = fit.log_likelihood is not None and fit.n_parameters <= _MOST_PARAMETERS
-        intervals = affordable or fit._draws is not None
+        intervals = fit._draws is not None or _is_quick(fit)
     if not intervals or fit._draws is not None:
         return unstack(fit._ensemble, 2 * _DRAWS) if intervals else []
     summit, rng = Summit.of(fit), np.random.default_rng(0)
@@ -111,6 +111,15 @@ def _draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]:
     axes = summit.axes @ sandwich_root(fit, summit) if robust else summit.axes
     moves = rng.standard_normal((_DRAWS, axes.shape[1])) @ axes.T
     return [fit._family.from_free(summit.point + move) for move in [*moves, *-moves]]
+
+
+def _is_quick(fit: Fit) -> bool:
+    """Whether the information takes only seconds: two passes over the rows for each parameter."""
+    if fit.log_likelihood is None or fit.n_parameters > _MOST_PARAMETERS:
+        return False
+    integrated = fit.n_types // 2 if isinstance(fit, LLSFit) else fit._family.n_traits
+    rows = len(fit.responses._patterns.weights)
+    return fit.n_parameters * rows * 20 ** min(integrated, 3) <= _MOST_WORK
 
 
 def _lines(fit: Fit, items: Iterable[Hashable] | None) -> pd.DataFrame:

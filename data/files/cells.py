@@ -54,6 +54,8 @@ def tidied(
         )
         counted = isinstance(frame.index, pd.RangeIndex)
         frame = frame[~empty].reset_index(drop=True) if counted else frame[~empty]
+    if frame.size and str(last := frame.iloc[-1, 0]).casefold().rstrip(":") in ("total", "sum"):
+        warn(f"The last row of {path} begins with {last!r}. Remove it if it is no respondent.")
     return frame
 
 

@@ -82,11 +82,16 @@ def _encoding(data: bytes, path: Path) -> str:
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return name
-    if b"\0" in data[:1000]:
+    if 5 * data[:1000].count(0) > len(data[:1000]):
         return "utf-16-le" if data[1:1000:2].count(0) > data[:1000:2].count(0) else "utf-16-be"
     try:
         data.decode()
     except UnicodeDecodeError as error:
+        if re.search(rb"[\xc3-\xc5][\x80-\xbf]", data):  # an accent in UTF-8
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"{path} seems to be UTF-8, but line {line} is not. Mend it, or name the encoding=."
+            ) from error
         word = re.split(r'[\s,;"|]', data[error.start :][:20].decode("cp1252", "replace"))[0]
         before = re.split(r'[\s,;"|]', data[: error.start][-20:].decode("cp1252", "replace"))[-1]
         warn(

@@ -90,6 +90,7 @@ def test_a_file_in_many_pieces_is_read_as_a_whole(tmp_path, monkeypatch):
 def test_what_is_passed_over_or_guessed_is_said(tmp_path):
     for content, message in [
         (CLEAN + ",,,\n", "1 empty row.*keep_empty_rows"),
+        (CLEAN + "Total,6,,7.75\n", "last row .* 'Total'"),
         ("Title\n" + CLEAN, "line 2.*'Title'.*header_row"),
         (CLEAN.encode("cp1252"), "'âge' is misspelt.*encoding="),
         (CLEAN.replace("cat,2", "CAT,2"), "'cat', 'CAT'.*fold_case"),
@@ -138,6 +139,8 @@ def test_roles_pass_through(tmp_path):
         ("a\tb\n1,234\t1\n2,000\t2\n", "'1,234'.*decimal="),
         ("a;b\n1,5;2.5\n", "'1,5', beside '2.5'.*decimal="),
         (b"a,b\n\x81,1\n", "encoding="),
+        (CLEAN.encode() + b"\xe9,1,no,1\n", "UTF-8, but line 7 is not"),
+        (CLEAN.replace("None", "No\0ne"), "zero bytes"),
         (b"PK\x03\x04", r"\.xlsx"),
     ],
 )
