@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow lint bench
+.PHONY: demo test test-examples test-slow lint bench
 
 demo: $(VENV)/.with-core
 	$(BIN)/latentzoo fit data/house_votes.csv --model mlta --classes 1-4 --traits 0-2 \
@@ -12,6 +12,10 @@ demo: $(VENV)/.with-core
 
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
+
+# These few files are unequal, so their tests are dealt out one by one.
+test-examples: $(VENV)/.with-test
+	$(PYTEST) --dist load -m slow tests/api
 
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m slow

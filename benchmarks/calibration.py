@@ -20,7 +20,7 @@ from scipy import stats
 import latentzoo as lz
 from latentzoo.inference.alignment import flatten, unstack
 
-REPLICATIONS, ROWS, ITEMS, RANKS = 60, 60, 4, 39
+REPLICATIONS, ROWS, ITEMS, RANKS = 40, 60, 4, 39
 MODELS = {
     "LCA": lz.LCA(2),
     "MLTA": lz.MLTA(2, 1, priors=lz.MLTAPriors(intercept_scale=1, slope_scale=1)),

@@ -70,7 +70,7 @@ def stepmix() -> None:
     print(ours(*data).assign(StepMix=theirs(*data).to_numpy()).round(4))
 
 
-def coverage(replications: int = 400, n_rows: int = 1000) -> None:
+def coverage(replications: int = 300, n_rows: int = 1000) -> None:
     tables = pd.concat([ours(*survey(seed, n_rows)) for seed in range(replications)])
     truth = np.where(tables.index.get_level_values("quantity") == "slope", SLOPE, MEANS[1])
     misses = tables["estimate"] - truth

@@ -16,6 +16,7 @@ def test_one_fold_per_cell_leaves_each_answer_out_of_its_own_estimate():
     assert "accuracy 0.667" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_good_model_beats_the_baseline_and_cannot_predict_noise(mixed):
     frame = mixed.assign(noise=np.random.default_rng(1).standard_normal(len(mixed)))
     table = lz.cross_validate_cells(lz.fit(lz.MFAMD(2, 1), frame, starts=4), folds=3).table

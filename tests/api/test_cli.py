@@ -32,6 +32,7 @@ def test_weights_and_missing_codes_reach_the_fit(tmp_path):
     assert probs.to_numpy() == pytest.approx([0.75, 0.25, 2 / 3, 1 / 3], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_types_can_be_declared_for_mixed_items(tmp_path, mixed):
     mixed.round({"income": 0}).to_csv(tmp_path / "t.csv", index=False)
     flags = [
@@ -50,6 +51,7 @@ def test_types_can_be_declared_for_mixed_items(tmp_path, mixed):
     )
 
 
+@pytest.mark.slow
 def test_structures_and_blocks_reach_the_fit(tmp_path, panel, block_fit):
     panel[0].to_csv(tmp_path / "t.csv", index=False)
     model = ["--model=mclt", "--classes=2", "--covariance=all", "--block-effect", "--case=judge"]
@@ -60,6 +62,7 @@ def test_structures_and_blocks_reach_the_fit(tmp_path, panel, block_fit):
     assert table["bic"]["VII"] == pytest.approx(block_fit.bic, abs=0.1)
 
 
+@pytest.mark.slow
 def test_cases_situations_and_pairs_reach_the_fit(tmp_path):
     frame = pd.DataFrame(binary_cube(0, 60, 3, 3).reshape(-1, 3), columns=list("abc"))
     frame = frame.assign(who=frame.index // 3, when=frame.index % 3, n=frame.index % 7)

@@ -43,6 +43,7 @@ def test_replicated_data_follow_each_draw(draws):
     assert abs(z.std() - 1) < 4 / np.sqrt(2 * z.size)
 
 
+@pytest.mark.slow
 def test_loo_is_close_to_aic_and_prefers_the_true_model(draws, survey, lca_fit):
     loo = az.loo(draws)
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(

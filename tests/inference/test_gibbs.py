@@ -87,6 +87,7 @@ def geweke_scores(n_chains=4000, n_sweeps=25):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_gewekes_joint_distribution_test():
     assert geweke_scores().max() < 4.5  # of 110 standard normal scores; chance is under 1 in 1,000
 
@@ -151,6 +152,7 @@ def test_the_kernel_runs_in_numpyros_mcmc_in_float32(mixed):
     assert (np.abs(first - second) < 4 * np.hypot(first_error, second_error)).all()
 
 
+@pytest.mark.slow
 def test_frequencies_become_rows_and_fractional_weights_are_refused(mixed, compilations):
     counts = np.arange(len(mixed)) % 3
     with pytest.raises(ValueError, match=r"cannot take fractional or survey weights.*'nuts'"):

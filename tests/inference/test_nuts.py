@@ -54,6 +54,7 @@ def test_the_votes_mix_with_default_settings(data, request):
         assert az.ess(draws, method="bulk")[name].min() >= 400
 
 
+@pytest.mark.slow
 def test_other_optima_of_similar_height_are_announced(votes):
     with pytest.warns(lz.LatentZooWarning) as caught:
         fit = lz.fit(lz.LCA(6), votes, method="nuts", chains=1, warmup=10, draws=10)

@@ -15,7 +15,16 @@ SAVED = Path(__file__).parent / "saved"
 FIELDS = ["model", "method", "seed", "log_likelihood", "bound", "converged", "warnings", "bic_star"]
 
 
-@pytest.mark.parametrize("name", ["lca_fit", "mlta_fit", "mfamd_fit", "block_fit", "lca_posterior"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "lca_fit",
+        "mlta_fit",
+        "mfamd_fit",
+        "block_fit",
+        pytest.param("lca_posterior", marks=pytest.mark.slow),
+    ],
+)
 def test_a_saved_fit_comes_back_whole(name, request, tmp_path):
     fit = request.getfixturevalue(name)
     fit.save(tmp_path / "fit.nc")

@@ -21,6 +21,7 @@ def test_svi_reaches_the_same_optimum(votes, model, rival):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("batch_size", [None, 64])
+@pytest.mark.slow
 def test_the_gradient_steps_get_there_without_help_from_em(votes, batch_size):
     target = lz.fit(lz.LTA(1), votes, method="vem")
     problem = Problem(target._family, target.responses._patterns)

@@ -153,6 +153,7 @@ class TestWithCovariates:
         assert abs(gain - fit.n_parameters) < 4 * np.sqrt(2 * fit.n_parameters)  # Wilks
 
     @pytest.mark.usefixtures("float64")
+    @pytest.mark.slow
     def test_predictive_draws_from_both_programs_agree(self, variant):
         fit, data = variant.fit, variant.problem.data
         sites = variant.family.sites(fit._estimate)

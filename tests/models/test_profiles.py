@@ -107,6 +107,7 @@ def test_hellinger_distances_of_counts(fit):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_both_programs_have_the_same_rows(fit, frame):
     from numpyro.contrib import funsor
 
