@@ -62,7 +62,7 @@ def bivariate_residuals(fit: Fit) -> pd.DataFrame:
         expected * (totals / np.maximum(by_pair(expected), 1e-300))[np.ix_(*[own.item_of] * 2)]
     )
     statistics = by_pair((observed - expected) ** 2 / np.maximum(expected, 1e-9))
-    statistics /= np.outer(*[np.array(own.sizes) - 1] * 2)
+    statistics = (statistics + statistics.T) / 2 / np.outer(*[np.array(own.sizes) - 1] * 2)
     statistics[(totals == 0) | np.eye(len(totals), dtype=bool)] = np.nan
     names = responses._item_index[kept]
     return pd.DataFrame(statistics, names, names.rename("item2"))
