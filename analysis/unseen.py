@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import xarray as xr
 
 from latentzoo.data.messages import warn
 from latentzoo.inference.fitting import fit_quietly
@@ -31,9 +32,17 @@ def loo(fit: Fit) -> float:
     """Pareto-smoothed leave-one-out, by ArviZ."""
     import arviz as az
 
+    draws = fit.to_arviz()
+    # A row without answers has a log-likelihood of 0 under every draw, which ArviZ cannot smooth.
+    terms = draws.log_likelihood["responses"]
+    terms = terms[..., np.ptp(terms.to_numpy(), axis=(0, 1)) > 1e-9].to_dataset()
+    if isinstance(draws, xr.DataTree):
+        draws = xr.DataTree.from_dict({"posterior": draws["posterior"], "log_likelihood": terms})
+    else:
+        draws = az.InferenceData(posterior=draws.posterior, log_likelihood=terms)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # its warning cannot name the model
-        found = az.loo(fit.to_arviz(), pointwise=True, reff=1.0)
+        found = az.loo(draws, pointwise=True, reff=1.0)
     if doubtful := int((np.asarray(found.pareto_k) > 0.7).sum()):
         warn(f"LOO is unreliable for {doubtful} row(s) under {fit.model!r}; use 'held_out'.")
     return -2 * float(found.elpd if hasattr(found, "elpd") else found.elpd_loo)

@@ -121,5 +121,6 @@ def test_the_likelihood_ratio_test(fit, items):
 @pytest.mark.slow
 def test_loo_is_close_to_aic(items):
     options = {"method": "nuts", "chains": 2, "warmup": 150, "draws": 300, "starts": 2}
-    table = lz.select([lz.LCA(2)], items, "loo", **options).table
+    blank = items.reindex(range(1501))  # a last row without answers
+    table = lz.select([lz.LCA(2)], blank, "loo", **options).table
     assert table["loo"][0] == pytest.approx(table["aic"][0], abs=3)
