@@ -1,27 +1,34 @@
 """The bootstrap: intervals from resampled rows, and a test of the number of classes."""
 
-from dataclasses import dataclass
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from latentzoo.analysis.curvature import objective_of
-from latentzoo.analysis.replicates import replicates
+from latentzoo.analysis.replicates import replicates, respondents
 from latentzoo.data.messages import share, warn, whole_number
-from latentzoo.data.responses import Responses
 from latentzoo.inference import labels
 from latentzoo.inference.alignment import align, stack
-from latentzoo.inference.fitting import fit_quietly
+from latentzoo.inference.batch import fit_all, tables_at_once
+from latentzoo.inference.climbing import Start, climb_together
+from latentzoo.inference.fitting import Request
 from latentzoo.inference.problem import Run
-from latentzoo.inference.progress import progress_bar, tracked_map
+from latentzoo.inference.records import describe_fits
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64, parallel_map
+from latentzoo.inference.running.checkpoints import Record
+from latentzoo.inference.running.lanes import Job
+from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.resources import Directory, Resources
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.family import Params
 
-_ROUND = 16  # simulated tables held at once
+_MOST_REFITS = 64  # in one task, on a CPU
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,27 +65,32 @@ class LikelihoodRatioTest(NamedTuple):
 
 @in_float64
 def bootstrap(
-    fit: Fit, n: int = 200, *, coverage: float = 0.95, seed: int = 0, progress: bool = True
+    fit: Fit,
+    n: int = 200,
+    *,
+    coverage: float = 0.95,
+    seed: int = 0,
+    progress: bool = True,
+    device: Any = None,
+    dtype: Any = "float64",
+    executor: Executor | None = None,
+    checkpoint: Directory | None = None,
 ) -> Bootstrap:
     """Refit a point estimate to `n` resamples of its respondents or cases, which keep any survey
-    weights. Each refit climbs from the estimate, and is then relabelled and turned to match it."""
+    weights. Each refit climbs from the estimate, and is then relabelled and turned to match it.
+
+    The last four arguments are those of `fit_many`.
+    """
+    resources = Resources.of(progress, device, dtype, executor, checkpoint)
     n, tail = whole_number("n", n, 2), (1 - share("coverage", coverage)) / 2
-    seed, family, units = whole_number("seed", seed, 0), fit._family, fit._units
+    seed, family = whole_number("seed", seed, 0), fit._family
     if fit._draws is not None:
         raise ValueError("The bootstrap is for point estimates, and this fit has draws.")
-    objective, counts = objective_of(fit), units.counts
-    totals = np.maximum(np.bincount(units.places, units.weights), 1e-300)
-
-    def refit(number: int) -> Run:
-        drawn = np.random.default_rng([seed, number]).multinomial(
-            counts.sum(), counts / counts.sum()
-        )
-        weights = np.bincount(units.places, drawn * units.weights / np.maximum(counts, 1))
-        return objective.scaled(weights / totals).climb(fit._estimate, 2000, 1e-4)
-
-    runs = [
-        run for run in tracked_map("Bootstrap", refit, range(n), progress) if np.isfinite(run.value)
-    ]
+    runs = resources.run(
+        partial(_refit_all, fit, n, seed, resources),
+        lambda: describe_fits("bootstrap", [fit], n=n, seed=seed),
+    )
+    runs = [run for run in runs if np.isfinite(run.value)]
     if len(runs) < 2:
         raise FloatingPointError("The refits collapsed. Fit fewer classes.")
     if (unfinished := sum(not run.converged for run in runs)) or len(runs) < n:
@@ -99,6 +111,35 @@ def bootstrap(
     return Bootstrap(table, estimates, coverage, n - len(runs), params)
 
 
+def _refit_all(fit: Fit, n: int, seed: int, resources: Resources) -> list[Run]:
+    room = int(resources.memory // (32 * len(fit._units.weights)))
+    count = -(-n // max(1, min(_MOST_REFITS * resources.breadth, room)))
+    parts = [part.tolist() for part in np.array_split(range(n), count)]
+    runs: dict[int, Run] = {}
+    with progress_bar("Bootstrap", n, resources.progress) as bar:
+        # A worker is sent the fit without what it has cached, and cannot reach the bar.
+        sent, report = (replace(fit), None) if resources.executor else (fit, bar.update)
+        tasks = [partial(_refit, sent, seed, part, report) for part in parts]
+        for number, found in resources.results(tasks):
+            if isinstance(found, MemoryError):
+                raise found
+            runs |= {at: Run(*run) for at, run in zip(parts[number], found, strict=True)}
+            bar.update(len(runs) - bar.n)
+    return [runs[at] for at in range(n)]
+
+
+def _refit(fit: Fit, seed: int, numbers: list[int], report: Any) -> Record:
+    objective, units = objective_of(fit), fit._units
+    counts, totals = units.counts, np.maximum(np.bincount(units.places, units.weights), 1e-300)
+    start, jobs = Start(fit._estimate, 2000, 1e-4), []
+    for number in numbers:
+        rng = np.random.default_rng([seed, number])
+        drawn = rng.multinomial(counts.sum(), counts / counts.sum())
+        weights = np.bincount(units.places, drawn * units.weights / np.maximum(counts, 1))
+        jobs.append(Job(objective.scaled(weights / totals), start, report or (lambda count: None)))
+    return climb_together(jobs)
+
+
 def likelihood_ratio_test(
     null: Fit,
     alternative: Fit,
@@ -107,32 +148,33 @@ def likelihood_ratio_test(
     starts: int = 12,
     seed: int = 0,
     progress: bool = True,
+    device: Any = None,
+    dtype: Any = "float64",
+    executor: Executor | None = None,
+    checkpoint: Directory | None = None,
 ) -> LikelihoodRatioTest:
     """Whether the `alternative`, with more classes or traits, gains more than chance would give.
 
     Both models are refitted, with so many `starts`, to `n` tables simulated from the `null`. Both
-    must be fitted by "ml" to the same data.
+    must be fitted by "ml" to the same data. The last four arguments are those of `fit_many`.
     """
+    resources = Resources.of(progress, device, dtype, executor, checkpoint)
     _check_comparable(null, alternative)
-    n, options = whole_number("n", n, 1), {"starts": whole_number("starts", starts, 1)}
+    n, starts = whole_number("n", n, 1), whole_number("starts", starts, 1)
+    seed, fits = whole_number("seed", seed, 0), [null, alternative]
     statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
 
-    def gain(table: Responses) -> float:
-        try:
-            low, high = (
-                fit_quietly(fit.model, table, "ml", fit.seed, False, fit._options | options)
-                for fit in (null, alternative)
-            )
-        except (ValueError, FloatingPointError):
-            return np.nan
-        return max(2 * (high.log_likelihood - low.log_likelihood), 0)
+    def gains() -> list[float]:
+        tables, found = replicates(null, n, seed), list[float]()
+        while some := list(islice(tables, tables_at_once(respondents(null)[1], resources))):
+            requests = [Request.like(fit, table, starts=starts) for table in some for fit in fits]
+            refits = fit_all(requests, resources, "Simulated tables")
+            values = np.array([getattr(refit, "log_likelihood", np.nan) for refit in refits])
+            found += np.maximum(2 * (values[1::2] - values[::2]), 0).tolist()
+        return found
 
-    tables, gains = replicates(null, n, whole_number("seed", seed, 0)), list[float]()
-    with progress_bar("Simulated tables", n, progress) as bar:
-        while some := list(islice(tables, _ROUND)):
-            gains += parallel_map(gain, some)
-            bar.update(len(some))
-    simulated = np.array(gains)
+    described = partial(describe_fits, "likelihood_ratio_test", fits, n=n, starts=starts, seed=seed)
+    simulated = np.array(resources.run(gains, described))
     if failed := np.isnan(simulated).sum():
         warn(f"{failed} of the {n} refits failed, and count against the alternative.")
     return LikelihoodRatioTest(

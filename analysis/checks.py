@@ -12,9 +12,9 @@ from latentzoo.data.messages import choice, share, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.inference.lls.indicators import Indicators, blocks, item_sums
 from latentzoo.inference.lls.result import LLSFit
-from latentzoo.inference.progress import progress_bar
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.coding import Coding
 from latentzoo.models.family import Family
 

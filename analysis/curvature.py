@@ -10,7 +10,7 @@ from latentzoo.inference.lbfgs import maximise
 from latentzoo.inference.objective import Objective, hessian
 from latentzoo.inference.problem import Terms
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import parallel_map
+from latentzoo.inference.running.threads import parallel_map
 from latentzoo.models.family import BaseFamily, Params
 
 MOST_PARAMETERS = 3000

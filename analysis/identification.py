@@ -19,7 +19,7 @@ from latentzoo.inference.hierarchical.prediction import simulate
 from latentzoo.inference.hierarchical.result import HierarchicalFit
 from latentzoo.inference.prediction import simulate_each
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.blocks import BlockCoding
 from latentzoo.models.family import BaseFamily, Family, Params
 from latentzoo.models.hierarchical.family import HierarchicalFamily

@@ -9,7 +9,7 @@ from latentzoo.analysis.uncertainty import sandwich_root
 from latentzoo.data.messages import choice, share, warn
 from latentzoo.inference import labels
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.membership import EFFECTS
 
 

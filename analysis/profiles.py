@@ -10,7 +10,7 @@ from latentzoo.analysis import averaging
 from latentzoo.inference.hierarchical.result import HierarchicalFit
 from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.mfamd import MFAMDFamily
 
 

@@ -9,7 +9,7 @@ from latentzoo.analysis.profiles import labelled_probabilities
 from latentzoo.data.messages import listing
 from latentzoo.inference.alignment import unstack
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.family import Family, Params
 from latentzoo.models.logistic import LogisticFamily
 from latentzoo.models.mclt_blocks import median_probabilities_over_blocks

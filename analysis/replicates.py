@@ -8,7 +8,7 @@ import numpy as np
 from latentzoo.data.responses import Responses
 from latentzoo.inference.alignment import unstack
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.threads import in_float64
 
 _MOST_CELLS = 2**28
 

@@ -1,11 +1,10 @@
 """Fit several models to one table, and compare them."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from concurrent.futures import Executor
 from dataclasses import dataclass, fields
-from functools import partial
 from html import escape
 from math import log
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,12 @@ import pandas as pd
 from latentzoo.analysis.unseen import held_out, loo
 from latentzoo.data.messages import listing, suggestion, warn, whole_number
 from latentzoo.data.responses import as_responses
-from latentzoo.inference.fitting import announce, fit_quietly
+from latentzoo.inference.batch import fit_all
+from latentzoo.inference.fitting import Request, announce, checked_settings
 from latentzoo.inference.methods import resolve
-from latentzoo.inference.progress import progress_bar
+from latentzoo.inference.records import FAILURES, describe
 from latentzoo.inference.result import Fit
+from latentzoo.inference.running.resources import Directory, Resources
 from latentzoo.models.base import Model
 from latentzoo.models.mclt import MCLT
 
@@ -77,13 +78,18 @@ def select(
     method: str | None = None,
     seed: int = 0,
     progress: bool = True,
+    device: Any = None,
+    dtype: Any = "float64",
+    executor: Executor | None = None,
+    checkpoint: Directory | None = None,
     **options: Any,
 ) -> Selection:
     """Fit each model and pick the one with the lowest criterion.
 
     That is a fit's "bic", "bic_star", "aic", "adjusted_bic" or "icl"; or minus twice the
     log-likelihood of unseen rows, from refits to so many `folds` ("held_out") or, for draws, by
-    ArviZ's "loo". The other arguments are those of `fit`, and give the same fits.
+    ArviZ's "loo". An `executor` shares out the models, as in `fit_many`. The other arguments are
+    those of `fit`, and give the same fits.
     """
     if criterion not in CRITERIA:
         raise ValueError(
@@ -102,26 +108,28 @@ def select(
                 "LLS by 'moments' has no likelihood to compare. Pass method='ml', or let "
                 "lz.LLS() estimate the number of types."
             )
-    responses = as_responses(data)
+    resources = Resources.of(progress, device, dtype, executor, checkpoint)
+    settings = checked_settings(candidates[0], method, seed, options)
+    folds, responses = whole_number("folds", folds, 2), as_responses(data)
+    requests = [Request.of(model, responses, method, seed, options) for model in candidates]
+    held = folds if criterion == "held_out" else None
 
-    folds = whole_number("folds", folds, 2)
-    scorers: dict[str, Callable[[Fit], float]] = {
-        "held_out": partial(held_out, folds=folds, progress=progress),
-        "loo": loo,
-    }
-    score = scorers.get(criterion, attrgetter(criterion))
-    scores, results = [], list[Fit | Exception]()
-    with progress_bar("Models", len(candidates), progress) as bar:
-        for model in candidates:
-            bar.set_description(repr(model), refresh=False)
-            try:
-                fit = fit_quietly(model, responses, method, seed, progress, options)
-                scores.append(score(fit))
-                results.append(fit)
-            except (ValueError, FloatingPointError, MemoryError) as error:
-                scores.append(np.nan)
-                results.append(error)
-            bar.update()
+    def work() -> tuple[list[Fit | Exception], list[float | Exception]]:
+        found = fit_all(requests, resources, "Models")
+        fitted = [result for result in found if isinstance(result, Fit)]
+        return found, held_out(fitted, folds, resources) if held else []
+
+    results, unseen = resources.run(
+        work, lambda: describe("select", candidates, [responses], **settings, folds=held)
+    )
+    scores = [np.nan] * len(results)
+    for at, fit in enumerate(results):
+        if isinstance(fit, Fit):
+            score = unseen.pop(0) if held else _score(fit, criterion)
+            if isinstance(score, Exception):
+                results[at] = score
+            else:
+                scores[at] = score
 
     fits = tuple(result if isinstance(result, Fit) else None for result in results)
     failures = [
@@ -151,6 +159,13 @@ def paper_bic(fit: Fit) -> float:
         fit._family.coding.n_logits, fit.params.sizes.get("block", 0)
     )
     return fit.bic + (count - fit.n_parameters) * log(fit.responses.sample_size)
+
+
+def _score(fit: Fit, criterion: str) -> float | Exception:
+    try:
+        return loo(fit) if criterion == "loo" else getattr(fit, criterion)
+    except (*FAILURES, MemoryError) as error:
+        return error
 
 
 def _flag(fit: Fit | None) -> str:

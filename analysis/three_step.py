@@ -28,7 +28,7 @@ from latentzoo.data.weights import Units
 from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.problem import Terms
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.threads import in_float64
 
 _METHODS = ("ml", "bch", "naive")
 

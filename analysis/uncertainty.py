@@ -11,9 +11,9 @@ from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.weights import Units
 from latentzoo.inference import labels
 from latentzoo.inference.lbfgs import Evaluation, maximise
-from latentzoo.inference.progress import tracked_map
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.progress import tracked_map
+from latentzoo.inference.running.threads import in_float64
 
 _METHODS = ("information", "sandwich", "jackknife")
 

@@ -6,12 +6,29 @@ import numpy as np
 import xarray as xr
 
 from latentzoo.data.messages import warn
-from latentzoo.inference.fitting import fit_quietly
+from latentzoo.data.responses import Responses
+from latentzoo.inference.batch import fit_all
+from latentzoo.inference.fitting import Request
 from latentzoo.inference.result import Fit
+from latentzoo.inference.running.resources import Resources
 
 
-def held_out(fit: Fit, folds: int, progress: bool) -> float:
-    """Cross-validate over whole respondents or cases. The fit's seed sets the folds."""
+def held_out(fits: list[Fit], folds: int, resources: Resources) -> list[float | Exception]:
+    """Cross-validate fits to one table, with one seed. A failed refit gives its error instead."""
+    kinds = {fit._units.name: fit for fit in fits}
+    splits = {name: _split(fit, folds) for name, fit in kinds.items()}
+    requests = [Request.like(fit, seen) for fit in fits for seen, _ in splits[fit._units.name]]
+    refits, scores = iter(fit_all(requests, resources, "Folds")), list[float | Exception]()
+    for fit in fits:
+        own = [(next(refits), hidden) for _, hidden in splits[fit._units.name]]
+        errors = [refit for refit, _ in own if isinstance(refit, Exception)]
+        terms = (w @ refit.score_samples().to_numpy() for refit, w in own if isinstance(refit, Fit))
+        scores.append(errors[0] if errors else -2 * float(sum(terms)))
+    return scores
+
+
+def _split(fit: Fit, folds: int) -> list[tuple[Responses, np.ndarray]]:
+    """For each fold of whole respondents or cases: the data without it, and its units' weights."""
     units, rng = fit._units, np.random.default_rng([fit.seed, 8])
     counts = units.counts
     if folds > counts.sum():
@@ -20,12 +37,10 @@ def held_out(fit: Fit, folds: int, progress: bool) -> float:
     # Whatever is left over is dealt out in turn, so that no fold is empty.
     rest = rng.permutation(np.repeat(np.arange(len(counts)), counts % folds))
     np.add.at(shared, (rest, np.arange(len(rest)) % folds), 1)
-    total = 0.0
-    for hidden in shared.T * (units.weights / np.maximum(counts, 1)):
-        seen = fit._reweighted(np.maximum(units.weights - hidden, 0))
-        refit = fit_quietly(fit.model, seen, fit.method, fit.seed, progress, fit._options)
-        total += hidden @ refit.score_samples().to_numpy()
-    return -2 * float(total)
+    return [
+        (fit._reweighted(np.maximum(units.weights - hidden, 0)), hidden)
+        for hidden in shared.T * (units.weights / np.maximum(counts, 1))
+    ]
 
 
 def loo(fit: Fit) -> float:

@@ -1,7 +1,9 @@
 """McParland and others' check of fit: hide cells, refit, and impute them."""
 
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,11 @@ import pandas as pd
 from latentzoo.data.items import GAP
 from latentzoo.data.messages import warn, whole_number
 from latentzoo.data.responses import Responses
-from latentzoo.inference.fitting import fit_quietly
-from latentzoo.inference.progress import progress_bar
+from latentzoo.inference.batch import fit_all, tables_at_once
+from latentzoo.inference.fitting import Request
+from latentzoo.inference.records import describe_fits
 from latentzoo.inference.result import Fit
+from latentzoo.inference.running.resources import Directory, Resources
 from latentzoo.models.coding import Coding
 
 
@@ -52,12 +56,22 @@ class CellValidation:
 
 
 def cross_validate_cells(
-    fit: Fit, folds: int = 10, *, seed: int = 0, progress: bool = True
+    fit: Fit,
+    folds: int = 10,
+    *,
+    seed: int = 0,
+    progress: bool = True,
+    device: Any = None,
+    dtype: Any = "float64",
+    executor: Executor | None = None,
+    checkpoint: Directory | None = None,
 ) -> CellValidation:
     """Hide each answer once, in one of `folds` random groups, and predict it from a refit.
 
-    The refits use the fit's own method, options and seed. A weighted row is hidden as one.
+    The refits use the fit's own method, options and seed. A weighted row is hidden as one. The
+    last four arguments are those of `fit_many`.
     """
+    resources = Resources.of(progress, device, dtype, executor, checkpoint)
     responses, coding = fit.responses, fit._family.coding
     codes, answered = responses._codes, coding.answered(responses._codes)
     if whole_number("folds", folds, 2) > answered.sum():
@@ -70,18 +84,27 @@ def cross_validate_cells(
     gaps = np.where(categorical, GAP, np.nan).astype(codes.dtype)
     own = coding.item_of.searchsorted(range(codes.shape[1]))
     own = own + np.where(answered & categorical, codes, 0).astype(int)
-    guesses, chances, unfinished = codes.copy(), np.full(codes.shape, np.nan), 0
-    with progress_bar("Folds", folds, progress) as bar:
-        for hidden in (fold_of == fold for fold in range(folds)):
-            seen = responses._with_codes(np.where(hidden, gaps, codes))
-            refit = fit_quietly(fit.model, seen, fit.method, fit.seed, progress, fit._options)
-            _, expected, of_row = refit._expectations(None)
-            expected = expected[of_row]
-            guesses[hidden] = coding.best_guess(expected)[hidden]
-            chances[hidden] = np.take_along_axis(expected, own, 1)[hidden]
-            unfinished += not refit.converged
-            bar.update()
-    if unfinished:
+    guesses, chances, settled = codes.copy(), np.full(codes.shape, np.nan), list[bool]()
+
+    def predict_hidden() -> None:
+        count = tables_at_once(responses, resources)
+        for first in range(0, folds, count):
+            masks = [fold_of == fold for fold in range(folds)[first : first + count]]
+            tables = [responses._with_codes(np.where(hidden, gaps, codes)) for hidden in masks]
+            refits = fit_all([Request.like(fit, seen) for seen in tables], resources, "Folds")
+            for hidden, refit in zip(masks, refits, strict=True):
+                if isinstance(refit, Exception):
+                    raise refit
+                _, expected, of_row = refit._expectations(None)
+                expected = expected[of_row]
+                guesses[hidden] = coding.best_guess(expected)[hidden]
+                chances[hidden] = np.take_along_axis(expected, own, 1)[hidden]
+                settled.append(refit.converged)
+
+    resources.run(
+        predict_hidden, lambda: describe_fits("cross_validate_cells", [fit], folds=folds, seed=seed)
+    )
+    if unfinished := settled.count(False):
         warn(f"{unfinished} of the {folds} refits did not converge.")
 
     weights = answered * responses._weights[:, None]

@@ -49,6 +49,7 @@ from latentzoo.data.datasets import load_dataset
 from latentzoo.data.files.reading import read
 from latentzoo.data.messages import LatentZooWarning
 from latentzoo.data.responses import Responses
+from latentzoo.inference.batch import fit_many
 from latentzoo.inference.fitting import fit
 from latentzoo.inference.gibbs import GibbsKernel
 from latentzoo.inference.hierarchical.result import HierarchicalFit
@@ -103,6 +104,7 @@ __all__ = [
     "clustering_uncertainty",
     "cross_validate_cells",
     "fit",
+    "fit_many",
     "grid",
     "hellinger_distances",
     "identifiability",

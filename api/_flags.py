@@ -143,5 +143,13 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     for name, meaning in OPTIONS.items():
         add(f"--{name.replace('_', '-')}", type=int, metavar="N", help=meaning)
+    add("--device", metavar="NAME", help="cpu, gpu, gpu:1, or all to divide the rows among them")
+    add("--dtype", choices=["float64", "float32"], default="float64", help="default: float64")
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="DIR",
+        help="default: a folder that goes when all is done",
+    )
     add("--no-progress", action="store_true", help="show no progress bars")
     return parser

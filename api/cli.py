@@ -1,26 +1,31 @@
 """The command line: `latentzoo fit FILE ...`."""
 
 import argparse
+import os
 import sys
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields
 from io import TextIOWrapper
+from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
 
 import pandas as pd
 
 from latentzoo._flags import MODELS, OPTIONS, make_parser, words
+from latentzoo._keeping import checkpoint_for, keep_compiled_code
 from latentzoo.analysis.grids import grid
 from latentzoo.analysis.report import memberships, write_report
-from latentzoo.analysis.selection import select
+from latentzoo.analysis.selection import Selection, select
 from latentzoo.data.files.options import FileOptions
 from latentzoo.data.files.reading import read_frame
 from latentzoo.data.files.writing import write_csv
 from latentzoo.data.frames import column_names
 from latentzoo.data.items import as_number
 from latentzoo.data.responses import Responses
+from latentzoo.inference.records import describe
+from latentzoo.inference.running.resources import Resources
 from latentzoo.models.base import Model
 
 _SETTINGS = {
@@ -40,11 +45,15 @@ _SETTINGS = {
     "variances": "--variances",
 }
 _DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1], "n_states": range(1, 5)}
+_SEARCH = ("criterion", "folds", "method", "seed", "device", "dtype", *OPTIONS)
 _FILE_OPTIONS = [field.name for field in fields(FileOptions) if field.name != "missing"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command; the status is 0 on success, 2 for bad input and 130 after Ctrl-C."""
+    """Run the command; the status is 0 on success, 2 for bad input and 130 after Ctrl-C.
+
+    Without `argv` it has the process to itself: it sets up JAX's cache, and Ctrl-C ends the process.
+    """
     arguments = make_parser().parse_args(argv)
     if isinstance(sys.stdout, TextIOWrapper):  # a name that the terminal lacks must not end the run
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -53,40 +62,48 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"warning: {message}", file=sys.stderr
         )
         try:
+            if argv is None:
+                keep_compiled_code()
             _fit(arguments)
         except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
             print(f"latentzoo: error: {error}", file=sys.stderr)
             return 2
         except KeyboardInterrupt:
+            print("\nStopped. The same command goes on from here.", file=sys.stderr, flush=True)
+            if argv is None:
+                os._exit(130)  # a normal exit would wait for XLA
             return 130
     return 0
 
 
 def _fit(arguments: argparse.Namespace) -> None:
+    Resources.of(False, arguments.device, arguments.dtype)  # fail before reading a long file
     models, responses = _models(arguments), _responses(arguments)
     if arguments.out is not None:
         arguments.out.mkdir(parents=True, exist_ok=True)
         TemporaryFile(dir=arguments.out).close()  # fail now rather than after the search
     print(responses, end="\n\n", flush=True)
-    selection = select(
-        models,
-        responses,
-        arguments.criterion,
-        folds=arguments.folds,
-        method=arguments.method,
-        seed=arguments.seed,
-        progress=not arguments.no_progress,
-        **{name: value for name in OPTIONS if (value := getattr(arguments, name)) is not None},
-    )
-    print(selection, selection.best, sep="\n\n")
+    given = vars(arguments)
+    settings = {name: given[name] for name in _SEARCH if given[name] is not None}
+    with checkpoint_for(
+        describe("select", models, [responses], **settings), arguments.checkpoint, arguments.out
+    ) as checkpoint:
+        selection = select(
+            models, responses, progress=not arguments.no_progress, checkpoint=checkpoint, **settings
+        )
+        print(selection, selection.best, sep="\n\n", flush=True)
+        if arguments.out is not None:
+            _save(selection, arguments.out)
     if arguments.out is None:
         print("\nNothing was saved; --out DIR would keep the best fit, the table and a report.")
-        return
-    fit_path, table_path = arguments.out / "fit.nc", arguments.out / "selection.csv"
+
+
+def _save(selection: Selection, out: Path) -> None:
+    fit_path, table_path = out / "fit.nc", out / "selection.csv"
     selection.best.save(fit_path)
     write_csv(selection.table, table_path)
-    write_csv(memberships(selection.best), arguments.out / "memberships.csv")
-    write_report(selection, arguments.out / "report.html")
+    write_csv(memberships(selection.best), out / "memberships.csv")
+    write_report(selection, out / "report.html")
     print(
         f"\nWrote {table_path} and {fit_path}, with memberships.csv and report.html beside them. "
         "Open the fit with latentzoo.load."

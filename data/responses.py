@@ -259,15 +259,11 @@ class Responses:
 
     def describe(self) -> pd.DataFrame:
         """One row per item: its type, its levels in order, and its number of gaps."""
-        gaps = [
-            int((column == GAP if item.categorical else np.isnan(column)).sum())
-            for item, column in zip(self._items, self._columns, strict=True)
-        ]
         return pd.DataFrame(
             {
                 "type": [item.kind for item in self._items],
                 "levels": [", ".join(map(str, item.levels)) for item in self._items],
-                "gaps": gaps,
+                "gaps": self._gap_counts,
             },
             index=self._item_index,
         )
@@ -299,6 +295,13 @@ class Responses:
     def _codes(self) -> np.ndarray:
         """(row, item): each answer's position among its levels, or its number (NaN for a gap)."""
         return np.stack(self._columns).T
+
+    @property
+    def _gap_counts(self) -> np.ndarray:
+        pairs = zip(self._items, self._columns, strict=True)
+        return np.array(
+            [(v == GAP if item.categorical else np.isnan(v)).sum() for item, v in pairs]
+        )
 
     @property
     def _informative(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The moves of MFAMD's Gibbs sampler. Each leaves the joint posterior as it is.
 
-Rows lie on the last axis. A gap's latent response is integrated out rather than imputed.
+Rows lie on the last axis. A gap's latent response is integrated out rather than imputed, and
+so is the class of a row without answers, which is -1.
 """
 
 from typing import NamedTuple
@@ -137,6 +138,7 @@ def draw_classes_and_traits(key: Array, family: MFAMDFamily, data: Data, chain: 
     modes = linalg.apply(covariances, pull)
     evidence = (modes * pull).sum(1) - log_precision + 2 * means @ weighted - means**2 @ precisions
     classes = jax.random.categorical(first, jnp.log(params["weights"])[:, None] + evidence / 2, 0)
+    classes = jnp.where(data.answered.any(0), classes, -1)
     if family.n_traits == 0:
         return chain._replace(classes=classes)
     noise = jax.random.normal(second, (1, *chain.traits.shape))

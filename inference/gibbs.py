@@ -16,10 +16,13 @@ from latentzoo.inference import conditionals, sampling
 from latentzoo.inference.conditionals import Chain, Data
 from latentzoo.inference.problem import Outcome
 from latentzoo.inference.rows import Problem
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.lanes import Step
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.family import Params
+from latentzoo.models.kernel import round_length
 from latentzoo.models.mfamd import MFAMD, MFAMDFamily
 from latentzoo.models.mixed import MixedCoding
+from latentzoo.models.placement import PLACEMENT, in_float32, is_narrow
 
 _MOST_CELLS = 10**8
 _SETTLING_SWEEPS = 30
@@ -95,13 +98,14 @@ def fit_gibbs(
     starts: int | None = None,
 ) -> Outcome:
     family, data = _augmented(problem)
-    modes, data = sampling.find_modes(problem, starts), jax.device_put(data)
+    modes, data = sampling.find_modes(problem, starts), _placed(data, bool(problem.room))
 
-    def start(_: np.random.Generator, key: Array) -> State:
-        return init(family, data, modes.best.params, warmup * thin, key)
+    def start(_: np.random.Generator, key: np.ndarray) -> State:
+        return _begin(family, data, modes.best.params, warmup * thin, key)
 
-    advance = partial(_advance, family, data, thin)
-    return sampling.sample(problem, modes, start, advance, chains, warmup, draws)
+    cost = 200 * thin * data.codes.size * family.n_classes
+    step = Step(_advance, (family,), (data, np.int32(thin)), cost, uneven=True)
+    return sampling.sample(problem, modes, start, step, chains, warmup, draws)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -144,7 +148,9 @@ def prepare(family: MFAMDFamily, codes: np.ndarray) -> Data:
     coding, latents = family.coding, family.latents
     answered = coding.answered(codes)[:, latents.item_of]
     levels = np.where(answered & (latents.sizes > 1), codes[:, latents.item_of], 0).astype(np.int32)
-    values = coding.standardised(codes) if isinstance(coding, MixedCoding) else codes[:, :0] * 1.0
+    values = (
+        coding.standardised(codes) if isinstance(coding, MixedCoding) else np.zeros((len(codes), 0))
+    )
     n_cuts = latents.sizes[latents.graded].max(initial=2) - 1
     proposal = np.zeros((len(latents.graded), n_cuts, n_cuts))
     for root, at in zip(proposal, latents.graded, strict=True):
@@ -185,12 +191,35 @@ def _augmented(problem: Problem) -> tuple[MFAMDFamily, Data]:
     return family, prepare(family, np.repeat(codes, weights.round().astype(int), axis=0))
 
 
-@partial(jax.jit, static_argnums=0)
-def _advance(
-    family: MFAMDFamily, data: Data, thin: int, state: State
-) -> tuple[State, dict[str, Any]]:
-    def step(state: State, _: None) -> tuple[State, dict[str, Any]]:
-        state = jax.lax.fori_loop(0, thin, lambda _, now: sweep(family, data, now), state)
-        return state, {"params": state.params, "acceptance_rate": state.acceptance_rate}
+def _placed(data: Data, in_a_batch: bool) -> Data:
+    """On the devices, padded with rows that have no answers and so take no part."""
+    placement, n_rows = PLACEMENT.get(), data.codes.shape[1]
+    length = round_length(n_rows) if in_a_batch else n_rows
+    length += -length % placement.parts
+    rows = [np.pad(part, [(0, 0), (0, length - n_rows)]) for part in data[:3]]
+    return Data(*placement.place(rows, axis=1), placement.copy(data.proposal))
 
-    return jax.lax.scan(step, state, length=sampling.BLOCK)
+
+def _in_precision(function: Callable[..., State], family: MFAMDFamily, data: Data) -> Callable:
+    sized = partial(function, family)
+    return partial(in_float32(sized) if is_narrow(data.values) else sized, data)
+
+
+@partial(jax.jit, static_argnums=0)
+def _begin(family: MFAMDFamily, data: Data, *settings: Any) -> State:
+    return _in_precision(init, family, data)(*settings)
+
+
+def _advance(
+    family: MFAMDFamily, lane: tuple[State, Array], fixed: tuple[Data, Array]
+) -> tuple[State, dict[str, Any]]:
+    (state, count), (data, thin) = lane, fixed
+    once = _in_precision(sweep, family, data)
+
+    def move(state: State) -> State:
+        return jax.lax.fori_loop(0, thin, lambda _, now: once(now), state)
+
+    def record(_: State, state: State) -> dict[str, Any]:
+        return {"params": state.params, "acceptance_rate": state.acceptance_rate}
+
+    return sampling.transitions(move, record, state, count)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
+from latentzoo.inference.running.threads import parallel_map, stop_if_cancelled
 from latentzoo.models import marginal
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows

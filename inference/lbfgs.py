@@ -1,18 +1,19 @@
-"""L-BFGS with a preconditioner that changes from step to step.
+"""L-BFGS with a preconditioner that changes from step to step, for many climbs at once.
 
 Scaled by the complete-data information, a gradient step is close to an EM step, and the
 quasi-Newton memory then removes EM's slow convergence. Neither SciPy's L-BFGS nor Optax's takes
 such a scale. The loop runs on the host, so that only the objective is compiled.
 """
 
-from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import dtrsv
 
-from latentzoo.inference.runtime import stop_if_cancelled
+from latentzoo.inference.running.checkpoints import Slot
+from latentzoo.inference.running.threads import stop_if_cancelled
+from latentzoo.models.coding import AnyArray
 
 _MEMORY = 30
 _LONGEST_STEP = 0.5
@@ -20,7 +21,9 @@ _PATIENCE = 4  # steps over which the gain must stay below the tolerance
 
 
 class Evaluation(NamedTuple):
-    value: float
+    """At one point, or with a leading axis at several."""
+
+    value: AnyArray
     gradient: np.ndarray
     information: np.ndarray  # positive, and about the size of the curvature
 
@@ -36,52 +39,162 @@ def maximise(
     evaluate: Callable[[np.ndarray], Evaluation], point: np.ndarray, steps: int, tolerance: float
 ) -> Summit:
     """Climb for at most `steps` evaluations, or until less than `tolerance` is left to gain."""
-    here = evaluate(point)
-    moves = changes = np.empty((0, len(point)))
-    heights = deque([here.value], maxlen=_PATIENCE + 1)
-    used = 1
-    while used < steps and np.isfinite(here.value):
-        direction = _direction(here, moves, changes)
-        promise = direction @ here.gradient
-        noise = 1e-14 * abs(here.value)
-        stalled = len(heights) > _PATIENCE and heights[-1] - heights[0] < tolerance
-        if promise <= noise or (stalled and promise < tolerance):
-            return Summit(point, here.value, used, True)
 
-        length = min(1.0, _LONGEST_STEP / np.abs(direction).max())
-        while True:
-            stop_if_cancelled()
-            there = evaluate(point + length * direction)
-            used += 1
-            gain = there.value - here.value
-            uphill = gain >= 1e-4 * length * promise and np.isfinite(there.gradient).all()
-            if uphill or used >= steps or length * promise <= noise:
-                break
-            peak = 0.5 * length * promise / (length * promise - gain) if gain < 0 else 0.5
-            length *= min(0.5, max(0.1, peak))
+    def of_one(points: np.ndarray, _: np.ndarray) -> Evaluation:
+        return Evaluation(*(np.array([part]) for part in evaluate(points[0])))
 
-        if uphill:
-            move, change = length * direction, here.gradient - there.gradient
-            if move @ change > 0.1 * length * promise * 1e-3:
-                moves = np.vstack([moves[1 - _MEMORY :], move])
-                changes = np.vstack([changes[1 - _MEMORY :], change])
-            point, here = point + move, there
-            heights.append(here.value)
-        elif len(moves):
-            moves = changes = moves[:0]
-        else:
-            return Summit(point, here.value, used, bool(promise < tolerance))
-    return Summit(point, here.value, used, False)
+    return maximise_all(of_one, point[None], np.array([steps]), np.array([tolerance]))[0]
 
 
-def _direction(here: Evaluation, moves: np.ndarray, changes: np.ndarray) -> np.ndarray:
-    """The two-loop recursion, written as two triangular solves."""
-    scale = 1 / here.information
-    if len(moves) == 0:
-        return scale * here.gradient
-    products = moves @ changes.T
-    scale *= products[-1, -1] / (changes[-1] ** 2 @ scale)
-    first = dtrsv(products, moves @ here.gradient)
-    direction = scale * (here.gradient - first @ changes)
-    second = dtrsv(products, products.diagonal() * first - changes @ direction, trans=1)
-    return direction + second @ moves
+def maximise_all(
+    evaluate: Callable[[np.ndarray, np.ndarray], Evaluation],
+    points: np.ndarray,
+    steps: np.ndarray,
+    tolerances: np.ndarray,
+    rounding: float = 0.0,
+    slot: Slot | None = None,
+) -> list[Summit]:
+    """The same for each of the `points`. `evaluate` takes some points, and which climbs they are.
+
+    Values may err by `rounding` times their size. Within that, gains come from the gradients.
+    """
+    slot = slot or Slot()
+    if saved := slot.state():
+        summits, climbs = saved[0], _Climbs(**saved[1])
+    else:
+        summits, climbs = [None] * len(points), _Climbs.at(points, evaluate)
+    while True:
+        stop_if_cancelled()
+        slot.offer(lambda: (summits, vars(climbs)))  # noqa: B023
+        with np.errstate(all="ignore"):
+            climbs.aim()
+            ended, converged = climbs.verdicts(steps[climbs.lane], tolerances[climbs.lane])
+        for at in np.flatnonzero(ended):
+            figures = float(climbs.value[at]), int(climbs.used[at]), bool(converged[at])
+            summits[climbs.lane[at]] = climbs.point[at].copy(), *figures
+        if ended.all():
+            return [Summit(*summit) for summit in summits]
+        if ended.any():
+            climbs = _Climbs(**{name: values[~ended] for name, values in vars(climbs).items()})
+        move = climbs.length[:, None] * climbs.direction
+        there = evaluate(climbs.point + move, climbs.lane)
+        with np.errstate(all="ignore"):
+            climbs.judge(move, there, rounding)
+
+
+@dataclass
+class _Climbs:
+    """The unfinished climbs, along the first axis of each array. Memory is kept in a ring."""
+
+    lane: np.ndarray
+    used: np.ndarray
+    point: np.ndarray
+    value: np.ndarray
+    gradient: np.ndarray
+    information: np.ndarray
+    gains: np.ndarray  # of the last few steps
+    # The line search:
+    direction: np.ndarray
+    promise: np.ndarray
+    length: np.ndarray  # NaN before its first trial
+    stuck: np.ndarray  # it failed even along the scaled gradient
+    # The memory:
+    n_pairs: np.ndarray
+    moves: np.ndarray
+    changes: np.ndarray
+    curvatures: np.ndarray  # each move times its change
+    inverse: np.ndarray  # of the triangle of older moves times newer changes
+
+    @classmethod
+    def at(cls, points: np.ndarray, evaluate: Callable[..., Evaluation]) -> "_Climbs":
+        count, size = points.shape
+        lanes = np.arange(count)
+        value, gradient, information = map(np.array, evaluate(points, lanes))
+        return cls(
+            lane=lanes,
+            used=np.ones(count, int),
+            point=points.astype(float),
+            value=value,
+            gradient=gradient,
+            information=information,
+            gains=np.full((count, _PATIENCE), np.inf),
+            direction=np.zeros((count, size)),
+            promise=np.zeros(count),
+            length=np.full(count, np.nan),
+            stuck=np.zeros(count, bool),
+            n_pairs=np.zeros(count, int),
+            moves=np.zeros((count, _MEMORY, size)),
+            changes=np.zeros((count, _MEMORY, size)),
+            curvatures=np.zeros((count, _MEMORY)),
+            inverse=np.zeros((count, _MEMORY, _MEMORY)),
+        )
+
+    def aim(self) -> None:
+        """The two-loop recursion, in its compact form."""
+        newest = np.arange(len(self.lane)), (self.n_pairs - 1) % _MEMORY
+        scale = 1 / self.information
+        sizing = self.curvatures[newest] / _dot(self.changes[newest] ** 2, scale)
+        scale *= np.where(self.n_pairs > 0, sizing, 1)[:, None]
+        first = _apply(self.inverse, _apply(self.moves, self.gradient))
+        direction = scale * (self.gradient - _apply(self.changes.mT, first))
+        second = _apply(self.inverse.mT, self.curvatures * first - _apply(self.changes, direction))
+        self.direction = direction + _apply(self.moves.mT, second)
+        self.promise = _dot(self.direction, self.gradient)
+        longest = np.minimum(1, _LONGEST_STEP / np.abs(self.direction).max(1))
+        self.length = np.where(np.isnan(self.length), longest, self.length)
+
+    def verdicts(self, steps: np.ndarray, tolerances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Which climbs end here, and which of those have converged."""
+        stalled = self.stuck | (self.gains.sum(1) < tolerances)
+        converged = (self.promise <= self._noise) | (stalled & (self.promise < tolerances))
+        lost = ~np.isfinite(self.value + self.promise)
+        return converged | self.stuck | lost | (self.used >= steps), converged & ~lost
+
+    def judge(self, move: np.ndarray, there: Evaluation, rounding: float) -> None:
+        """Take each trial that goes uphill, and shorten the others."""
+        self.used += 1
+        hope, gain = self.length * self.promise, there.value - self.value
+        change = self.gradient - there.gradient
+        curvature = _dot(move, change)
+        if rounding:
+            trapezium = hope - curvature / 2
+            gain = np.where(abs(gain - trapezium) < rounding * abs(self.value), trapezium, gain)
+        uphill = (gain >= 1e-4 * hope) & np.isfinite(curvature)
+        peak = np.where(gain < 0, 0.5 * hope / (hope - gain), 0.5)
+        self.length = np.where(uphill, np.nan, self.length * np.fmin(0.5, np.fmax(0.1, peak)))
+        if (failed := ~uphill & (hope <= self._noise)).any():
+            self.stuck = failed & (self.n_pairs == 0)
+            self.length[failed], self.n_pairs[failed], self.inverse[failed] = np.nan, 0, 0
+
+        self._learn(np.flatnonzero(uphill & (curvature > 1e-4 * hope)), move, change, curvature)
+        taken = uphill[:, None]
+        self.gains = np.where(taken, np.column_stack([self.gains[:, 1:], gain]), self.gains)
+        self.point = np.where(taken, self.point + move, self.point)
+        self.value = np.where(uphill, there.value, self.value)
+        self.gradient = np.where(taken, there.gradient, self.gradient)
+        self.information = np.where(taken, there.information, self.information)
+
+    def _learn(
+        self, which: np.ndarray, move: np.ndarray, change: np.ndarray, curvature: np.ndarray
+    ) -> None:
+        """Put a pair in the place of the oldest. The rest of a triangle's inverse stays valid."""
+        place = self.n_pairs[which] % _MEMORY
+        self.inverse[which, place] = self.inverse[which, :, place] = 0
+        column = _apply(self.inverse, _apply(self.moves, change))[which]
+        self.inverse[which, :, place] = -column / curvature[which, None]
+        self.inverse[which, place, place] = 1 / curvature[which]
+        self.moves[which, place], self.changes[which, place] = move[which], change[which]
+        self.curvatures[which, place] = curvature[which]
+        self.n_pairs[which] += 1
+
+    @property
+    def _noise(self) -> np.ndarray:
+        return 1e-14 * np.abs(self.value)
+
+
+def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return np.einsum("np,np->n", left, right)

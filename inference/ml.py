@@ -1,25 +1,32 @@
 """Maximum likelihood: search under a coarse rule, then refine it until that changes nothing."""
 
-from functools import partial
-
 import numpy as np
 
 from latentzoo.inference import integration
+from latentzoo.inference.climbing import Start
 from latentzoo.inference.objective import Objective
-from latentzoo.inference.problem import BaseProblem, Outcome, Run
-from latentzoo.inference.progress import tracked_map
+from latentzoo.inference.problem import BaseProblem, Outcome
 from latentzoo.inference.rows import Problem
-from latentzoo.inference.search import Search, default_starts, search, unfinished
+from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.search import (
+    Search,
+    carried_over,
+    default_starts,
+    search,
+    search_sample,
+    unfinished,
+)
 from latentzoo.inference.starts import Starts
 from latentzoo.models.quadrature import Ladder
 
 # In the units of `Ladder.cost`, for one step:
 _FREE = 2e7  # of the whole search, when it takes less time than compiling for a second rule
 _COSTLY = 3e8  # of the whole search, when a pilot run that may cheapen it is worth its time
-_AFFORDABLE = 2.5e9  # of one refinement
+_AFFORDABLE = 2.5e9  # of one refinement, for each `_LONG` rows
 # And for a whole refinement, per unit of log-likelihood that the one before it gained:
 _WORTHWHILE = 1e10
 
+_LONG = 100_000
 _PILOT_STEPS = 25
 _SEARCH_ERROR = 1.0
 _SMALL_ERROR = 0.1
@@ -50,6 +57,10 @@ def search_coarsely(
 ) -> tuple[Search, int]:
     """The start search on the likelihood or the posterior, and the level of the rule it used."""
     family, ladder = problem.family, Ladder.for_family(problem.family)
+    if (sample := search_sample(problem)) is not problem:
+        found, level = search_coarsely(sample, starts, steps, tolerance, with_prior)
+        objective = Objective(family, problem.likelihood(level), with_prior)
+        return carried_over(found, problem, objective, steps, max(tolerance, 1e-3)), level
     level = ladder.first
     starts = starts or default_starts(family, _cost(problem, level))
     while level < ladder.first + 3 and starts * _cost(problem, level + 1) <= _FREE:
@@ -59,16 +70,19 @@ def search_coarsely(
     if family.n_traits and _cost(problem, level) * starts > _FREE:
         # A finer rule will finish the job.
         tolerance = max(tolerance, 0.2 if ladder.adaptive else 1e-3)
-    objective = Objective.of(family, ladder.rule(level), problem.rows, with_prior)
-    return search(problem, objective.climb, starts, steps, tolerance), level
+    objective = Objective(family, problem.likelihood(level), with_prior)
+    return search(problem, objective, starts, steps, tolerance), level
 
 
 def search_plainly(
     problem: BaseProblem, starts: int | None, steps: int, tolerance: float, with_prior: bool = False
 ) -> Search:
     """The same for a problem that picks its own rule, or needs none."""
-    climb = Objective(problem.family, problem.bound(), with_prior).climb
-    return search(problem, climb, starts or problem.default_starts, steps, tolerance)
+    objective = Objective(problem.family, problem.bound(), with_prior)
+    if (sample := search_sample(problem)) is not problem:
+        found = search_plainly(sample, starts, steps, tolerance, with_prior)
+        return carried_over(found, problem, objective, steps, tolerance)
+    return search(problem, objective, starts or problem.default_starts, steps, tolerance)
 
 
 def accurate_outcome(found: Search, likelihood: tuple[float, float], *warnings: str) -> Outcome:
@@ -82,7 +96,7 @@ def accurate_outcome(found: Search, likelihood: tuple[float, float], *warnings: 
 def _coarsest_level(problem: Problem, level: int) -> int:
     """The ladder allows for steep items; a short run shows whether these need so fine a rule."""
     family, ladder = problem.family, Ladder.for_family(problem.family)
-    objective = Objective.of(family, ladder.rule(level), problem.rows)
+    objective = Objective(family, problem.likelihood(level))
     pilot = objective.climb(Starts(problem).fresh(0), _PILOT_STEPS, _SEARCH_ERROR).params
     fine = integration.weighted_terms(family, pilot, problem.rows, ladder.rule(level))
     while level > 0:
@@ -120,31 +134,28 @@ def _refine(
         error, level = max(errors[group[0]] for group in groups), ladder.finer(level)
         if error < _SMALL_ERROR or gain < _SMALL_GAIN:
             return found, 0.0
-        cost = _cost(problem, level)
+        cost = _cost(problem, level) / max(1, len(problem.weights) / _LONG)
         if cost > _AFFORDABLE or cost * last_steps * len(groups) > _WORTHWHILE * gain:
             return found, min(error, gain / 4)
 
-        objective = Objective.of(family, ladder.rule(level), problem.rows)
-        runs = [found.runs[group[0]] for group in groups]
+        objective = Objective(family, problem.likelihood(level))
+        points = [found.runs[group[0]].params for group in groups]
+        before = [objective(family.to_free(params)).value for params in points]
         # A climb far more precise than the rule only turns the traits to where it errs upwards.
         precision = min(0.01 * error, 0.5) if ladder.adaptive else min(1e-3 * error, 0.01)
-        climb = partial(_climb, objective, steps, max(tolerance, precision))
-        results = tracked_map("Refining", climb, runs, problem.progress)
-        for group, (run, _) in zip(groups, results, strict=True):
+        starts = [Start(params, steps, max(tolerance, precision)) for params in points]
+        with progress_bar("Refining", len(starts), problem.progress) as bar:
+            runs = objective.climb_all(starts, bar.update)
+        for group, run in zip(groups, runs, strict=True):
             found = found.extended(group, run)
-        current, gain = [start for group in groups for start in group], max(g for _, g in results)
-        last_steps = max(run.steps for run, _ in results)
+        current = [start for group in groups for start in group]
+        gain = max(run.value - value for run, value in zip(runs, before, strict=True))
+        last_steps = max(run.steps for run in runs)
 
 
 def _optima_among(found: Search, starts: list[int]) -> list[list[int]]:
     groups = ([start for start in group if start in starts] for group in found.optima())
     return [group for group in groups if group]
-
-
-def _climb(objective: Objective, steps: int, tolerance: float, run: Run) -> tuple[Run, float]:
-    before = objective(objective.family.to_free(run.params)).value
-    further = objective.climb(run.params, steps, tolerance)
-    return further, further.value - before
 
 
 def _cost(problem: Problem, level: int) -> float:

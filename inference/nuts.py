@@ -17,8 +17,10 @@ from latentzoo.inference.alignment import flatten, unstack
 from latentzoo.inference.diagnostics import diagnose_trajectories
 from latentzoo.inference.objective import constrain, hessian, log_prior, unconstrain
 from latentzoo.inference.problem import BaseProblem, Likelihood, Outcome
+from latentzoo.inference.running.lanes import Step
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import BaseFamily, Params
+from latentzoo.models.placement import PLACEMENT, fetch, rounding
 
 _MOST_PARAMETERS = 10_000
 _GRADIENT_BUDGET = 1e7  # in the units of `Ladder.cost`
@@ -60,13 +62,13 @@ def fit_nuts(
         )
     search = sampling.find_modes(problem, starts)
     target, level = _prepare(problem, search.best.params, refine)
-    settings = family, warmup, max_tree_depth, target, target_accept
+    settings, data = (family, warmup, max_tree_depth), (target, np.float64(target_accept))
 
-    def start(rng: np.random.Generator, key: Array) -> HMCState:
-        return _start(*settings, _starting_point(family, target, rng), key)
+    def start(rng: np.random.Generator, key: np.ndarray) -> HMCState:
+        return _start(*settings, *data, _starting_point(family, target, rng), key)
 
-    advance = partial(_advance, *settings)
-    outcome = sampling.sample(problem, search, start, advance, chains, warmup, draws)
+    step = Step(_advance, settings, data, 30 * target.likelihood.cost(family), uneven=True)
+    outcome = sampling.sample(problem, search, start, step, chains, warmup, draws)
     stats = outcome.sample_stats
     followed, warnings = diagnose_trajectories(stats, max_tree_depth)
     assert outcome.draws is not None
@@ -89,16 +91,18 @@ def _prepare(problem: BaseProblem, mode: Params, refine: int) -> tuple[Target, i
     turns = np.asarray(_turns(family, origin))
     basis = null_space(turns) if len(turns) else np.eye(turns.shape[1])
     level = problem.adequate_level([mode], _GRADIENT_BUDGET)
-    target = jax.device_put(Target(origin, basis, turns, mode, problem.likelihood(level)))
+    copy = PLACEMENT.get().copy
+    target = Target(*copy((origin, basis, turns, mode)), problem.likelihood(level))
 
     zero = np.zeros(basis.shape[1])
-    curvature = hessian(lambda z: np.asarray(_value_and_gradient(family, target, z)[1]), zero)
+    width = 1e-2 if rounding() else 1e-5
+    curvature = hessian(lambda z: fetch(_value_and_gradient(family, target, z)[1]), zero, width)
     values, vectors = np.linalg.eigh(curvature)
     root = (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
-    target = target._replace(whitening=jax.device_put(basis @ root))
+    target = target._replace(whitening=copy(basis @ root))
 
     outskirts = [_params(family, target, 1.5 * rng.standard_normal(len(zero))) for _ in range(4)]
-    level = refine + problem.adequate_level(outskirts, _GRADIENT_BUDGET)
+    level = refine + problem.adequate_level(jax.tree.map(fetch, outskirts), _GRADIENT_BUDGET)
     return target._replace(likelihood=problem.likelihood(level)), level
 
 
@@ -166,26 +170,24 @@ def _start(*settings: Any) -> HMCState:
     return _kernel(*settings)[0]
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
 def _advance(
-    family: BaseFamily, warmup: int, depth: int, target: Target, accept: Array, state: HMCState
+    family: BaseFamily, warmup: int, depth: int, lane: tuple[HMCState, Array], data: tuple
 ) -> tuple[HMCState, dict[str, Any]]:
+    (state, count), (target, accept) = lane, data
     _, transition = _kernel(family, warmup, depth, target, accept, state.z, state.rng_key)
 
-    def step(state: HMCState, _: None) -> tuple[HMCState, dict[str, Any]]:
-        step_size = state.adapt_state.step_size
-        state = transition(state)
-        return state, {
+    def record(before: HMCState, state: HMCState) -> dict[str, Any]:
+        return {
             "params": _params(family, target, state.z),
             "diverging": state.diverging,
             "energy": state.energy,
             "lp": -state.potential_energy,
             "n_steps": state.num_steps,
             "acceptance_rate": state.accept_prob,
-            "step_size": step_size,
+            "step_size": before.adapt_state.step_size,
         }
 
-    return jax.lax.scan(step, state, length=sampling.BLOCK)
+    return sampling.transitions(transition, record, state, count)
 
 
 def _coarse_rule(problem: BaseProblem, samples: Params, level: int) -> list[str]:

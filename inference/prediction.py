@@ -12,7 +12,7 @@ from latentzoo.data.messages import warn
 from latentzoo.data.patterns import Patterns
 from latentzoo.inference import integration
 from latentzoo.inference.alignment import stack, unstack
-from latentzoo.inference.progress import tracked_map
+from latentzoo.inference.running.progress import tracked_map
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.marginal import Statistic

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -21,6 +21,9 @@ class Likelihood(Protocol):
     @property
     def size(self) -> float:
         """The sum of the units' weights."""
+
+    def cost(self, family: Any) -> float:
+        """About the nanoseconds that a CPU takes for the value and its gradient."""
 
     def scaled(self, factors: np.ndarray) -> Self:
         """The same, with each unit's weight multiplied by its factor."""
@@ -71,6 +74,12 @@ class BaseProblem(ABC):
     seed: int = 0
     progress: bool = False
     start: Params | None = None  # to go on from, in place of a search
+    room: tuple[int, ...] = ()  # the sizes to pad to, which the problems of a batch share
+
+    @property
+    def offset(self) -> float:
+        """What turns its log-likelihoods into those of the user's units."""
+        return 0.0
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """A stream of its own for each purpose, so that one never shifts another."""
@@ -147,3 +156,14 @@ class Outcome:
     draws: Params | None = None
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+
+    def shifted(self, offset: float) -> "Outcome":
+        """With a constant added to the log-likelihood, in everything that holds it but that."""
+        signs, stats = {"lp": 1, "energy": -1}, self.sample_stats
+        moved = {name: stats[name] + sign * offset for name, sign in signs.items() if name in stats}
+        return replace(
+            self,
+            starts=self.starts.assign(objective=self.starts["objective"] + offset),
+            bound=None if self.bound is None else self.bound + offset,
+            sample_stats=stats | moved,
+        )

@@ -15,8 +15,9 @@ from latentzoo.data.weights import Units
 from latentzoo.inference import display, export, labels, prediction, storage
 from latentzoo.inference.alignment import flatten, stack, unstack
 from latentzoo.inference.problem import BaseProblem
-from latentzoo.inference.rows import Problem, as_rows
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.rows import Problem, Room, as_rows
+from latentzoo.inference.running.resources import Resources
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.inference.separation import Separation
 from latentzoo.models.base import Model
 from latentzoo.models.family import BaseFamily, Family, Params
@@ -80,10 +81,13 @@ class Fit:
         columns = {"objective": heights, "below_best": heights.max() - heights}
         return pd.DataFrame(columns | {"hits": groups.size(), "fresh_hits": groups["fresh"].sum()})
 
-    def at_optimum(self, optimum: int, *, progress: bool = True) -> "Fit":
+    def at_optimum(
+        self, optimum: int, *, progress: bool = True, device: Any = None, dtype: Any = "float64"
+    ) -> "Fit":
         """A fit of its own at one of `optima`: the same method and options, started there."""
-        from latentzoo.inference.fitting import announce, fit_quietly
+        from latentzoo.inference.fitting import Request, announce, fit_quietly
 
+        resources = Resources.of(progress, device, dtype)
         count = len(self.optima)
         if whole_number("optimum", optimum, 0) >= count:
             raise ValueError(
@@ -93,10 +97,8 @@ class Fit:
             return self
         if self._optima is None:
             raise ValueError("This fit was saved with its best optimum only. Fit it again.")
-        start = unstack(self._optima)[optimum]
-        fit = fit_quietly(
-            self.model, self.responses, self.method, self.seed, progress, self._options, start
-        )
+        request = Request.like(self, self.responses)._replace(start=unstack(self._optima)[optimum])
+        fit = resources.run(lambda: fit_quietly(request, progress), lambda: {"optimum": optimum})
         announce(fit)
         return fit
 
@@ -254,7 +256,13 @@ class Fit:
         family = model._family_for(responses)
         if isinstance(family, WithCovariates) and method not in ("ml", "nuts"):
             raise ValueError(f"Method {method!r} takes no covariates. Use 'ml' or 'nuts'.")
-        return model, cls._pose(family, responses, **settings)
+        problem = cls._pose(family, responses, **settings)
+        return model, problem.in_standard_units() if isinstance(problem, Problem) else problem
+
+    @classmethod
+    def _extent(cls, model: Model, responses: Responses) -> tuple[int, ...]:
+        """The sizes that decide the shapes of compiled code; the first grows with the rows."""
+        return Room(len(responses._patterns.weights), bool(responses._gap_counts.any()))
 
     def _penalised(self, charge: float) -> Any:
         """The deviance plus the `charge`, or None if there is no likelihood."""

@@ -20,12 +20,20 @@ from latentzoo.models.guide import bounded_model, tipping_guide
 from latentzoo.models.kernel import Rows
 from latentzoo.models.marginal import RowLikelihood
 from latentzoo.models.membership import WithCovariates, without_covariates
+from latentzoo.models.mixed import MixedCoding
 from latentzoo.models.quadrature import Ladder
 
 
-def as_rows(family: Family, patterns: Patterns) -> Rows:
-    """The kernel's view of the distinct rows."""
-    gaps = not family.coding.answered(patterns.codes).all()
+class Room(NamedTuple):
+    """What tables of independent rows must have in common to share compiled code."""
+
+    rows: int = 0
+    gaps: int = False
+
+
+def as_rows(family: Family, patterns: Patterns, gaps: bool = False) -> Rows:
+    """The kernel's view of the distinct rows, which allows for `gaps` if asked to or if need be."""
+    gaps = gaps or not family.coding.answered(patterns.codes).all()
     features = family.coding.features(patterns.codes, gaps)
     features = family.coding.with_blocks(features, patterns.cases)
     if isinstance(family, WithCovariates):
@@ -54,6 +62,10 @@ def sampled_patterns(rng: np.random.Generator, patterns: Patterns, size: int) ->
 class RowBatch(NamedTuple):
     rows: Rows
 
+    @classmethod
+    def of(cls, rows: Rows, room: int) -> "RowBatch":
+        return cls(jax.device_put(rows.padded(rows.padded_length(room))))
+
     def select(self, picks: Array) -> "RowBatch":
         features, weights, _ = self.rows
         if len(picks) == 0:
@@ -81,10 +93,32 @@ class RowBatch(NamedTuple):
 class Problem(BaseProblem):
     family: Family
     patterns: Patterns
+    log_jacobian: float = 0.0
+
+    def in_standard_units(self) -> "Problem":
+        """The same parameters, for a family whose compiled code serves data of any location and
+        scale."""
+        coding, (codes, weights, *_) = self.family.coding, self.patterns
+        if not isinstance(coding, MixedCoding):
+            return self
+        answered, codes = coding.answered(codes)[:, coding.measured], codes.copy()
+        codes[:, coding.measured] = np.where(answered, coding.standardised(codes), np.nan)
+        count = len(coding.continuous)
+        plain = replace(coding, centres=(0.0,) * count, spreads=(1.0,) * count)
+        return replace(
+            self,
+            family=self.family.recoded(plain),
+            patterns=self.patterns._replace(codes=codes),
+            log_jacobian=-float(weights @ answered @ np.log(coding.spreads)),
+        )
+
+    @property
+    def offset(self) -> float:
+        return self.log_jacobian
 
     @cached_property
     def rows(self) -> Rows:
-        return as_rows(self.family, self.patterns)
+        return as_rows(self.family, self.patterns, bool(Room(*self.room).gaps))
 
     @property
     def weights(self) -> np.ndarray:
@@ -113,20 +147,22 @@ class Problem(BaseProblem):
         return Terms(found.log_likelihood, found.responsibilities)
 
     def likelihood(self, level: int = 0) -> RowLikelihood:
-        return RowLikelihood.of(self.family, Ladder.for_family(self.family).rule(level), self.rows)
+        rule = Ladder.for_family(self.family).rule(level)
+        return RowLikelihood.of(self.family, rule, self.rows, Room(*self.room).rows)
 
     def bound(self) -> RowLikelihood:
-        return RowLikelihood.of(self.family, marginal.bound_for(self.family), self.rows)
+        rule = marginal.bound_for(self.family)
+        return RowLikelihood.of(self.family, rule, self.rows, Room(*self.room).rows)
 
     def log_likelihood(self, params: Params) -> tuple[float, float]:
         return integration.log_likelihood(self.family, params, self.rows)
 
     def batches(self, size: int | None, count: int) -> tuple[RowBatch, Callable[[], np.ndarray]]:
         draw = weighted_picks(self.rng(5), self.weights, (count, size or 0))
-        return RowBatch(jax.device_put(self.rows)), draw
+        return RowBatch.of(self.rows, Room(*self.room).rows), draw
 
     def subsample(self, size: int) -> "Problem":
-        return replace(self, patterns=sampled_patterns(self.rng(7), self.patterns, size))
+        return replace(self, patterns=sampled_patterns(self.rng(7), self.patterns, size), room=())
 
     def cautions(self, names: list) -> list[str]:
         family = without_covariates(self.family)

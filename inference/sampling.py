@@ -1,9 +1,12 @@
 """What the samplers share: the search for modes, the loop over chains, alignment and checks."""
 
-from collections.abc import Callable
-from typing import Any
+import time
+from collections.abc import Callable, Hashable
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -11,14 +14,15 @@ from latentzoo.inference.alignment import align_posterior
 from latentzoo.inference.diagnostics import diagnose
 from latentzoo.inference.ml import search_coarsely, search_plainly
 from latentzoo.inference.problem import BaseProblem, Outcome
-from latentzoo.inference.progress import progress_bar
 from latentzoo.inference.rows import Problem
-from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
+from latentzoo.inference.running.checkpoints import Slot
+from latentzoo.inference.running.lanes import Job, Lanes, Step, side_by_side, stacked
+from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.search import Search
+from latentzoo.models.placement import PLACEMENT, fetch
 
-BLOCK = 10
-"""The transitions between looks at the progress bar and at Ctrl-C."""
-
+_BLOCK = 10  # the most transitions between looks at the progress bar, the checkpoint and Ctrl-C
+_PATIENCE = 1.0  # seconds; a slow sampler takes fewer transitions at a time
 _SIMILAR_HEIGHT = 5.0
 
 
@@ -28,31 +32,81 @@ def find_modes(problem: BaseProblem, starts: int | None) -> Search:
     return search_plainly(problem, starts, 1000, 1e-3, with_prior=True)
 
 
+def transitions(
+    move: Callable[[Any], Any], record: Callable[[Any, Any], Any], state: Any, count: Array
+) -> tuple[Any, Any]:
+    """The body of a sampler's step: the state after `count` moves, and a block that starts with
+    what `record` makes of the states before and after each."""
+
+    def one(before: Any, number: Array) -> tuple[Any, Any]:
+        after = jax.lax.cond(number < count, move, lambda same: same, before)
+        return after, record(before, after)
+
+    return jax.lax.scan(one, state, jnp.arange(_BLOCK))
+
+
+class _Chains(NamedTuple):
+    """The `Runner` of chains. How their transitions fall into calls does not change them."""
+
+    step: Step
+    warmup: int
+    draws: int
+
+    @property
+    def kind(self) -> Hashable:
+        return self.warmup, self.draws
+
+    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[dict[str, Any]]:
+        leaves, structure = jax.tree.flatten(stacked([job.start for job in jobs]))
+        done, leaves, blocks = slot.state() or (0, leaves, [])
+        every, total = np.arange(len(jobs)), self.warmup + self.draws
+        # Processes that share the rows must all make the same calls.
+        timed, pace, reported = not PLACEMENT.get().spans_processes, _PATIENCE, 0
+
+        def snapshot() -> tuple:
+            blocks[:] = [_joined(blocks)] if blocks else []
+            return done, leaves, blocks
+
+        while done < total:
+            count = int(np.clip(_PATIENCE / pace, 1, _BLOCK)) if timed else _BLOCK
+            count = min(count, (self.warmup if done < self.warmup else total) - done)
+            started = time.perf_counter()
+            state, block = lanes((structure.unflatten(leaves), np.full(len(jobs), count)), every)
+            pace = (time.perf_counter() - started) / count + 1e-9
+            if done >= self.warmup:
+                blocks.append(jax.tree.map(itemgetter(np.s_[:, :count]), block))
+            done, leaves = done + count, jax.tree.leaves(state)
+            slot.offer(snapshot)
+            for job in jobs:
+                job.report(done - reported)
+            reported = done
+        kept = _joined(blocks)
+        return [jax.tree.map(itemgetter(lane), kept) for lane in every]
+
+
+def _joined(blocks: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *blocks)
+
+
 def sample(
     problem: BaseProblem,
     modes: Search,
-    start: Callable[[np.random.Generator, Array], Any],
-    advance: Callable[[Any], tuple[Any, dict[str, Any]]],
+    start: Callable[[np.random.Generator, np.ndarray], Any],
+    step: Step,
     chains: int,
     warmup: int,
     draws: int,
 ) -> Outcome:
-    """Run the chains. `advance` gives the next state, and `BLOCK` "params" and statistics."""
+    """Run the chains. The `step` makes `transitions`, and records "params" and statistics."""
+    runner, states = _Chains(step, warmup, draws), []
+    for chain in range(chains):
+        rng = problem.rng(3, chain)
+        key = np.asarray(jax.random.PRNGKey(rng.integers(2**31)))
+        states.append(jax.tree.map(fetch, start(rng, key)))
     with progress_bar("Sampling", chains * (warmup + draws), problem.progress) as bar:
+        each = side_by_side([Job(runner, state, bar.update) for state in states])
 
-        def run_chain(chain: int) -> dict[str, Any]:
-            rng = problem.rng(3, chain)
-            state, blocks = start(rng, jax.random.key(rng.integers(2**31))), []
-            for done in range(0, warmup + draws, BLOCK):
-                stop_if_cancelled()
-                state, block = advance(state)
-                blocks.append(jax.tree.map(np.array, block))
-                bar.update(min(BLOCK, warmup + draws - done))
-            return jax.tree.map(lambda *parts: np.concatenate(parts)[warmup:][:draws], *blocks)
-
-        each = parallel_map(run_chain, range(chains))
-
-    stats = jax.tree.map(lambda *parts: np.stack(parts), *each)
+    stats = stacked(each)
     samples, mean = align_posterior(problem.family, stats.pop("params"), modes.best.params)
     converged, warnings = diagnose(samples)
     return Outcome(

@@ -1,23 +1,26 @@
 """The start search that every family and fitter shares: many short runs, the best continued."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from latentzoo.inference.climbing import Climber, Start
 from latentzoo.inference.problem import BaseProblem, Run
-from latentzoo.inference.progress import progress_bar
-from latentzoo.inference.runtime import parallel_map
+from latentzoo.inference.running.progress import progress_bar
 from latentzoo.models.family import Family, Params
 
-Climb = Callable[[Params, int, float], Run]
+P = TypeVar("P", bound=BaseProblem)
 
 _SHORT_RUN = 25
 _FEWEST_CONTINUED = 5
 _ROUND = 8  # starts made from one solution
 _SAME_HEIGHT = 0.1
+_LARGE = 200_000  # distinct units, past which the starts are tried on a sample
+_SAMPLE = 50_000
+_MOST_CARRIED = 3
+_RIVAL = 50.0  # in the sample's log-likelihood, below the best
 _BUDGET = 1e9  # for one step of all the default starts, in the units of `Ladder.cost`
 
 
@@ -84,10 +87,12 @@ def default_starts(family: Family, cost: float) -> int:
     return int(np.clip(_BUDGET / cost, 6, wanted))
 
 
-def search(problem: BaseProblem, climb: Climb, starts: int, steps: int, tolerance: float) -> Search:
+def search(
+    problem: BaseProblem, climber: Climber, starts: int, steps: int, tolerance: float
+) -> Search:
     """From 16 starts on, up to half are made in rounds, each from the best solution so far."""
     if problem.start is not None:
-        return Search((climb(problem.start, steps, tolerance),), continued=(0,))
+        return Search((climber.climb(problem.start, steps, tolerance),), continued=(0,))
     source = problem.starts()
     n_rounds = starts // (2 * _ROUND) if source.can_move else 0
     n_fresh = starts - n_rounds * _ROUND
@@ -95,7 +100,7 @@ def search(problem: BaseProblem, climb: Climb, starts: int, steps: int, toleranc
         found = Search(n_fresh=n_fresh)
         points = [source.fresh(index) for index in range(n_fresh)]
         kept = max(_FEWEST_CONTINUED, n_fresh // 3)
-        found = _race(found, points, kept, climb, steps, tolerance, bar)
+        found = _race(found, points, kept, climber, steps, tolerance, bar)
         for first in range(n_fresh, starts, _ROUND):
             indices = range(first, first + _ROUND)
             if found.succeeded:
@@ -103,7 +108,35 @@ def search(problem: BaseProblem, climb: Climb, starts: int, steps: int, toleranc
             else:
                 points = [source.fresh(index) for index in indices]
             # No short run: it would favour the moves that fall straight back to where they began.
-            found = _race(found, points, _ROUND, climb, steps, tolerance, bar)
+            found = _race(found, points, _ROUND, climber, steps, tolerance, bar)
+    return found
+
+
+def search_sample(problem: P) -> P:
+    """What the starts are tried on: the problem itself, unless it is very large."""
+    large = len(problem.weights) > _LARGE and problem.start is None
+    return problem.subsample(_SAMPLE) if large else problem
+
+
+def carried_over(
+    found: Search, problem: BaseProblem, climber: Climber, steps: int, tolerance: float
+) -> Search:
+    """Climb on from a sample's leading optima, on the whole `problem`.
+
+    The other starts keep their distance below the best, scaled up to the whole.
+    """
+    top = found.best.value
+    groups = [own for own in found.optima() if found.runs[own[0]].value > top - _RIVAL]
+    groups = groups[:_MOST_CARRIED]
+    with progress_bar("All rows", len(groups), problem.progress) as bar:
+        starts = [Start(found.runs[group[0]].params, steps, tolerance) for group in groups]
+        further = climber.climb_all(starts, bar.update)
+    scale = problem.weights.sum() / _SAMPLE
+    runs = (run._replace(value=further[0].value + scale * (run.value - top)) for run in found.runs)
+    continued = tuple(start for group in groups for start in group)
+    found = replace(found, runs=tuple(runs), continued=continued)
+    for group, run in zip(groups, further, strict=True):
+        found = found.extended(group, run)
     return found
 
 
@@ -118,32 +151,22 @@ def _race(
     found: Search,
     points: list[Params],
     kept: int,
-    climb: Climb,
+    climber: Climber,
     steps: int,
     tolerance: float,
     bar: Any,
 ) -> Search:
     """Give all `points` a short run, and continue the best `kept` of them."""
     first_leg = steps if len(points) <= kept else min(steps, _SHORT_RUN)
-
-    def begin(point: Params) -> Run:
-        run = climb(point, first_leg, tolerance)
-        bar.update(0.5)
-        return run
-
-    def finish(run: Run) -> Run:
-        if not run.converged and run.steps < steps:
-            further = climb(run.params, steps - run.steps, tolerance)
-            run = further._replace(steps=run.steps + further.steps)
-        bar.update(0.5 * len(points) / len(chosen))
-        return run
-
-    runs = parallel_map(begin, points)
+    starts = [Start(point, first_leg, tolerance) for point in points]
+    runs = climber.climb_all(starts, lambda count: bar.update(count / 2))
     ranking = np.argsort([-run.value for run in runs], kind="stable").tolist()
     chosen = ranking[:kept] + [start for start in ranking[kept:] if runs[start].converged]
-    for start, run in zip(
-        chosen, parallel_map(finish, [runs[start] for start in chosen]), strict=True
-    ):
-        runs[start] = run
+    going = [start for start in chosen if not runs[start].converged and runs[start].steps < steps]
+    starts = [Start(runs[start].params, steps - runs[start].steps, tolerance) for start in going]
+    bar.update((len(points) - len(going)) / 2)
+    further = climber.climb_all(starts, lambda count: bar.update(count / 2))
+    for start, run in zip(going, further, strict=True):
+        runs[start] = run._replace(steps=runs[start].steps + run.steps)
     continued = [len(found.runs) + start for start in chosen]
     return replace(found, runs=(*found.runs, *runs), continued=(*found.continued, *continued))

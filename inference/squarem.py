@@ -1,60 +1,91 @@
-"""SQUAREM (Varadhan and Roland, 2008): extrapolate an EM map, and never accept a fall."""
+"""SQUAREM (Varadhan and Roland, 2008): extrapolate an EM map, and never accept a fall.
 
-from collections.abc import Callable, Iterator
+A climb is a generator, so that many can share each compiled call. It yields a state and is sent
+the step from there: the objective at that state, and a state at which it is no lower.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Generator, Hashable
+from typing import Any
 
 import numpy as np
 
+from latentzoo.inference.climbing import Climber, Start
 from latentzoo.inference.problem import Run
-from latentzoo.inference.runtime import stop_if_cancelled
+from latentzoo.inference.running.checkpoints import Slot
+from latentzoo.inference.running.lanes import Job, Lanes, Step
 
-Step = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Climb = Generator[np.ndarray, Any, Run]
 Adjust = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
-def accelerate(
-    step: Step, state: np.ndarray, adjust: Adjust
-) -> Iterator[tuple[float, np.ndarray, int]]:
-    """Yield (objective, state, evaluations so far) once per cycle, the objective never falling.
+class AcceleratedEM(Climber):
+    """Its step maps a flat state to a tuple that starts with the objective and the next state."""
 
-    `step` returns the objective at a state, and a state at which it is no lower. Where a limit on
-    the parameters costs it a little, the better state stays the result. `adjust` may improve a
-    jump, given it and the two plain steps before it.
+    def __init__(self, step: Step) -> None:
+        self._step = step
+
+    @property
+    def step(self) -> Step:
+        return self._step
+
+    @property
+    def kind(self) -> Hashable:
+        """Each job is steered by its own climber, so any with a like step will do."""
+        return None
+
+    @abstractmethod
+    def ascent(self, start: Start) -> Climb: ...
+
+    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[Run]:
+        climbs = [job.runner.ascent(job.start) for job in jobs]
+        states, runs = dict(enumerate(map(next, climbs))), {}
+        while states:
+            results = lanes(np.stack(list(states.values())), np.array(list(states)))
+            for lane, *result in zip(list(states), *results, strict=True):
+                try:
+                    states[lane] = climbs[lane].send(result)
+                except StopIteration as end:
+                    runs[lane] = end.value
+                    del states[lane]
+                    jobs[lane].report(1)
+        return [runs[lane] for lane in range(len(jobs))]
+
+
+def accelerate(
+    state: np.ndarray, adjust: Adjust, steps: int, tolerance: float
+) -> Generator[np.ndarray, Any, tuple[np.ndarray, float, int, bool]]:
+    """Return the best state, its objective, the evaluations, and whether three estimates in a row
+    of the objective's limit agreed within `tolerance`.
+
+    Where a limit on the parameters costs a step a little, the better state stays the result.
+    `adjust` may improve a jump, given it and the two plain steps before it.
     """
-    value, once = step(state)
-    used, longest, best = 1, 1.0, (value, state)
+    value, once, *_ = yield state
+    used, longest, best, heights, limits = 1, 1.0, state, [float(value)], []
     while True:
-        best = best if value < best[0] else (value, state)
-        yield *best, used
-        stop_if_cancelled()
-        floor, twice = step(once)
+        if len(heights) >= 3:
+            limits.append(aitken_limit(*heights[-3:]))
+        settled = len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + tolerance
+        if settled or used >= steps or not np.isfinite(heights[-1]):
+            return best, heights[-1], used, bool(settled)
+        floor, twice, *_ = yield once
         move = once - state
         bend = twice - once - move
         length = np.sqrt(_square(move) / max(_square(bend), 1e-300))
         length = min(max(length, 1.0), longest)
         # One plain step lets the fast directions settle before the jump is judged.
-        _, state = step(adjust(state + 2 * length * move + length**2 * bend, once, twice))
-        value, once = step(state)
+        _, state, *_ = yield adjust(state + 2 * length * move + length**2 * bend, once, twice)
+        value, once, *_ = yield state
         used += 3
         if value >= floor:
             longest *= 4 if length == longest else 1
         else:
             state, longest = twice, max(1.0, length / 4)
-            value, once = step(state)
+            value, once, *_ = yield state
             used += 1
-
-
-def until_settled(runs: Iterator[Run], steps: int, tolerance: float) -> Run:
-    """Stop when three estimates in a row of the objective's limit agree within `tolerance`."""
-    values, limits = [], []
-    for run in runs:
-        values.append(run.value)
-        if len(values) >= 3:
-            limits.append(aitken_limit(*values[-3:]))
-        if len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + tolerance:
-            return run._replace(converged=True)
-        if run.steps >= steps or not np.isfinite(run.value):
-            break
-    return run
+        best = best if value < heights[-1] else state
+        heights.append(heights[-1] if value < heights[-1] else float(value))
 
 
 def aitken_limit(older: float, old: float, new: float) -> float:

@@ -7,12 +7,12 @@ from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from uuid import uuid4
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from latentzoo.data.files.writing import replacing
 from latentzoo.data.items import Item
 from latentzoo.data.responses import Responses
 from latentzoo.inference import labels
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 FORMAT = "latentzoo fit"
 FORMAT_VERSION = 2
 
-_PLAIN_FIELDS = ("method", "seed", "log_likelihood", "log_likelihood_error", "bound", "converged")
+PLAIN_FIELDS = ("method", "seed", "log_likelihood", "log_likelihood_error", "bound", "converged")
 _NULLABLE = ["optimum", "hits"]
 _SAMPLE = ("chain", "draw")
 _NUMBERED = (*_SAMPLE, "optimum", "class", "trait", "trait2", "state", "factor")
@@ -35,7 +35,6 @@ _ROLES = ("case", "situation", "covariates")
 
 
 def write(fit: "Fit", path: str | PathLike[str]) -> None:
-    """Write beside `path` and then rename, so that no failure leaves half a file there."""
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {path.parent}.")
@@ -50,14 +49,10 @@ def write(fit: "Fit", path: str | PathLike[str]) -> None:
         }
         for node in tree.subtree
     }
-    scratch = path.with_name(f".{uuid4().hex}.partial")
-    try:
+    with replacing(path) as scratch:
         tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
@@ -86,8 +81,8 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
 
 def _as_tree(fit: "Fit") -> xr.DataTree:
     family, responses = fit._family, fit.responses
-    description = {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
-        "model": _describe(fit.model),
+    description = {name: getattr(fit, name) for name in PLAIN_FIELDS} | {
+        "model": describe_model(fit.model),
         "options": fit._options,
         "warnings": fit.warnings,
         "items": [
@@ -120,9 +115,7 @@ def _as_tree(fit: "Fit") -> xr.DataTree:
     groups = {
         "/": xr.Dataset(attrs=attrs),
         "params": labelled(fit._reported),
-        "starts": fit._starts.fillna(dict.fromkeys(_NULLABLE, -1))
-        .astype(dict.fromkeys(_NULLABLE, int))
-        .to_xarray(),
+        "starts": plain_starts(fit._starts).to_xarray(),
         "data": xr.Dataset(
             {
                 "codes": (("row", "item"), responses._codes),
@@ -164,11 +157,9 @@ def _from_tree(tree: xr.DataTree) -> dict[str, Any]:
         names = takewhile(data.__contains__, (f"{role}_{place}" for place in count()))
         if columns := [_from_bytes(data[name]).to_series(responses.index) for name in names]:
             responses._set_role(role, pd.concat(columns, axis=1))
-    model = _rebuild(description["model"])
+    model = rebuild_model(description["model"])
     family, sampled = model._sized(responses), "draws" in tree
-    starts = pd.DataFrame(arrays("starts")).rename_axis("start")
-    starts[_NULLABLE] = starts[_NULLABLE].astype("Int64").mask(starts[_NULLABLE] < 0)
-    return {name: description[name] for name in _PLAIN_FIELDS} | {
+    return {name: description[name] for name in PLAIN_FIELDS} | {
         "model": model,
         "responses": responses,
         "warnings": tuple(description["warnings"]),
@@ -176,9 +167,20 @@ def _from_tree(tree: xr.DataTree) -> dict[str, Any]:
         "_estimate": family.recover(arrays("params")),
         "_draws": family.recover(arrays("draws")) if sampled else None,
         "_sample_stats": arrays("sample_stats") if sampled else {},
-        "_starts": starts,
+        "_starts": nullable_starts(arrays("starts")),
         "_optima": family.recover(arrays("optima")) if "optima" in tree else None,
     }
+
+
+def plain_starts(starts: pd.DataFrame) -> pd.DataFrame:
+    """With -1 for the starts that reached no optimum."""
+    return starts.fillna(dict.fromkeys(_NULLABLE, -1)).astype(dict.fromkeys(_NULLABLE, int))
+
+
+def nullable_starts(columns: dict[str, np.ndarray]) -> pd.DataFrame:
+    starts = pd.DataFrame(columns).rename_axis("start")
+    starts[_NULLABLE] = starts[_NULLABLE].astype("Int64").mask(starts[_NULLABLE] < 0)
+    return starts
 
 
 def _as_bytes(index: pd.Index) -> np.ndarray:
@@ -189,14 +191,14 @@ def _from_bytes(stored: np.ndarray) -> pd.Index:
     return decode_index(json.loads(stored.tobytes()))
 
 
-def _describe(model: Any) -> dict[str, Any]:
+def describe_model(model: Any) -> dict[str, Any]:
     names = [field.name for field in fields(model) if field.init and field.name != "priors"]
     arguments = {name: encode(getattr(model, name)) for name in names}
     arguments["priors"] = asdict(model.priors)
     return {"name": type(model).__name__, "arguments": arguments}
 
 
-def _rebuild(stored: dict[str, Any]) -> Model:
+def rebuild_model(stored: dict[str, Any]) -> Model:
     kinds: dict[str, Any] = {kind.__name__: kind for kind in METHODS}
     if stored["name"] not in kinds:
         raise ValueError(f"The file holds a {stored['name']} model, which needs a newer latentzoo.")

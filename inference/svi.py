@@ -18,17 +18,21 @@ from latentzoo.inference import vem
 from latentzoo.inference.alignment import align_posterior
 from latentzoo.inference.hierarchical.em import search_by_em
 from latentzoo.inference.hierarchical.problem import NestedProblem
+from latentzoo.inference.lbfgs import Evaluation
 from latentzoo.inference.ml import search_plainly
 from latentzoo.inference.objective import Objective, with_sites
 from latentzoo.inference.problem import BaseProblem, Batch, Outcome, Run
-from latentzoo.inference.progress import progress_bar
 from latentzoo.inference.rows import Problem
+from latentzoo.inference.running.checkpoints import remember
+from latentzoo.inference.running.lanes import Step, call_once
+from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.search import unfinished
 from latentzoo.models.family import RESTART_FLOOR, BaseFamily, Params
 
 _MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024
 _BLOCK = 50  # steps in one compiled call
+_STEP_COST = 1e6  # of one of them, roughly, in the units of `Step.cost`
 _SEARCHES: dict[type, Any] = {Problem: vem.search_bound, NestedProblem: search_by_em}
 
 
@@ -87,15 +91,19 @@ def ascend(
     family, (data, batches) = problem.family, problem.batches(batch_size, _BLOCK)
     n_blocks = 1 + (len(problem.weights) // (4 * _BLOCK * batch_size) if batch_size else 0)
     free = family.to_free(start, RESTART_FLOOR)
-    here, rate, steps, quiet = objective(free), 0.3, 0, 0
+
+    def full_pass(point: np.ndarray) -> Evaluation:
+        return Evaluation(*remember(point, lambda: objective(point)))
+
+    here, rate, steps, quiet = full_pass(free), 0.3, 0, 0
     with progress_bar("SVI", max_iter, problem.progress) as bar:
         while steps < max_iter and quiet < 3:
             anchor = free, here.information**-0.5, here.gradient
             state = _begin(_point_svi, family, anchor, rate, data, batches()[0])
             for _ in range(n_blocks):
-                state, _ = _steps(_point_svi, family, anchor, rate, data, batches(), state)
+                state, _ = _block(_point_svi, family, anchor, rate, data, batches(), state)
             trial = free + anchor[1] * np.asarray(_unwrapped(state)["shift"])
-            there = objective(trial)
+            there = full_pass(trial)
             gain = there.value - here.value
             if gain > 0:
                 free, here = trial, there
@@ -166,13 +174,13 @@ def _gaussian_draws(
     start = family.from_free(family.to_free(estimate, min(0.01, 1 / problem.weights.sum())))
     rate, previous, steps = 0.04, np.inf, 0
     state = _begin(_gaussian_svi, family, start, rate, data, batches()[0])
-    state = state._replace(rng_key=jax.random.key(problem.rng(6).integers(2**31)))
+    state = state._replace(rng_key=jax.random.PRNGKey(problem.rng(6).integers(2**31)))
     with progress_bar("Gaussian guide", max_iter, problem.progress) as bar:
         while steps < max_iter and rate > 5e-4:
             losses = []
             for _ in range(6):
-                state, block = _steps(_gaussian_svi, family, start, rate, data, batches(), state)
-                losses.append(np.asarray(block))
+                state, block = _block(_gaussian_svi, family, start, rate, data, batches(), state)
+                losses.append(block)
             loss, noise = np.mean(losses), np.std(losses) / np.sqrt(np.size(losses))
             rate /= 1 if loss < previous - 2 * noise else 2
             previous, steps = loss, steps + np.size(losses)
@@ -203,7 +211,7 @@ def _initialised(
     with warnings.catch_warnings():
         # The warning is about gradient noise, and this guide's ELBO has none.
         warnings.filterwarnings("ignore", ".*does not support models with discrete latent")
-        return svi, svi.init(jax.random.key(0), data.select(batch), len(batch) > 0)
+        return svi, svi.init(jax.random.PRNGKey(0), data.select(batch), len(batch) > 0)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -211,16 +219,25 @@ def _begin(*settings: Any) -> Any:
     return _initialised(*settings)[1]
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _steps(
+def _block(
     build: Build,
     family: BaseFamily,
     fixed: Any,
-    rate: Array,
+    rate: float,
     data: Batch,
-    batches: Array,
+    batches: np.ndarray,
     state: Any,
+) -> tuple[Any, np.ndarray]:
+    """The state after a step on each of the `batches`, and their losses."""
+    step = Step(_steps, (build, family, batches.shape), data, _STEP_COST * len(batches))
+    *leaves, losses = call_once(step, (fixed, rate, batches, state))
+    return jax.tree.unflatten(jax.tree.structure(state), leaves), losses
+
+
+def _steps(
+    build: Build, family: BaseFamily, shape: tuple[int, ...], lane: tuple, data: Batch
 ) -> tuple[Any, Array]:
+    fixed, rate, batches, state = lane
     svi, _ = _initialised(build, family, fixed, rate, data, batches[0])
     return jax.lax.scan(
         lambda now, batch: svi.stable_update(now, data.select(batch), len(batch) > 0),

@@ -1,6 +1,5 @@
 """Variational EM on Tipping's bound, accelerated, with Aitken's rule for stopping."""
 
-from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -9,16 +8,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from latentzoo.inference.climbing import Start
 from latentzoo.inference.ml import search_coarsely
+from latentzoo.inference.objective import Objective
 from latentzoo.inference.problem import Outcome, Run
-from latentzoo.inference.rows import Problem
-from latentzoo.inference.search import Search, default_starts, search, unfinished
-from latentzoo.inference.squarem import accelerate, until_settled
+from latentzoo.inference.rows import Problem, Room
+from latentzoo.inference.running.lanes import Step
+from latentzoo.inference.search import (
+    Search,
+    carried_over,
+    default_starts,
+    search,
+    search_sample,
+    unfinished,
+)
+from latentzoo.inference.squarem import AcceleratedEM, Climb, accelerate
 from latentzoo.models import marginal, tipping
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.logistic import LogisticFamily
+from latentzoo.models.placement import PLACEMENT, fetch
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -42,44 +52,44 @@ def search_bound(problem: Problem, starts: int | None, steps: int, tolerance: fl
     if family.n_traits == 0:
         return search_coarsely(problem, starts, steps, min(tolerance, 1e-5))[0]
     assert isinstance(family, LogisticFamily)
+    if (sample := search_sample(problem)) is not problem:
+        # EM would have to keep every row's moments, several times over.
+        found = search_bound(sample, starts, steps, tolerance)
+        return carried_over(found, problem, Objective(family, problem.bound()), steps, tolerance)
     cost = 10 * len(problem.rows.weights) * family.n_classes * family.coding.n_logits
-    climb = VariationalEM(family, problem.rows).climb
-    return search(problem, climb, starts or default_starts(family, cost), steps, tolerance)
+    climber = VariationalEM(family, problem.rows, Room(*problem.room).rows)
+    return search(problem, climber, starts or default_starts(family, cost), steps, tolerance)
 
 
-class VariationalEM:
+class VariationalEM(AcceleratedEM):
     """The EM map on one flat state: the parameters, then every row's moments."""
 
-    def __init__(self, family: LogisticFamily, rows: Rows) -> None:
-        self._family, self._chunks = family, marginal.chunked(family, marginal.Bound(), rows)
+    def __init__(self, family: LogisticFamily, rows: Rows, room: int = 0) -> None:
+        self._family, self._chunks = family, marginal.chunked(family, marginal.Bound(), rows, room)
+        widest, example = family.widest, _example(family)
+        assert isinstance(widest, LogisticFamily)
+        self._widest = widest
+        self._shapes = tuple((name, values.shape) for name, values in sorted(example.items()))
+        cost = 1e5 + 10 * self._chunks.weights.size * family.n_classes * family.coding.n_logits
+        data = self._chunks, PLACEMENT.get().copy(family.constraints)
+        super().__init__(Step(_step, (widest, self._shapes), data, cost))
 
-    def climb(self, params: Params, steps: int, tolerance: float) -> Run:
-        return until_settled(self.iterates(params), steps, tolerance)
-
-    def iterates(self, params: Params) -> Iterator[Run]:
-        """The endless sequence of estimates, whose bounds never fall."""
-        shapes = tuple((name, values.shape) for name, values in sorted(params.items()))
-        family, constraints = self._family.widest, jax.device_put(self._family.constraints)
-        assert isinstance(family, LogisticFamily)
-        head, moments = _pack(family, params), _prior_moments(family, params, self._chunks.features)
-
-        def step(state: np.ndarray) -> tuple[float, np.ndarray]:
-            bound, updated = _step(family, shapes, state, self._chunks, constraints)
-            return float(bound), np.asarray(updated)
-
-        state = np.append(head, moments)
+    def ascent(self, start: Start) -> Climb:
+        family, (params, *limits) = self._widest, start
+        head = _pack(family, params)
+        state = np.append(head, fetch(_prior_moments(family, params, self._chunks.features)))
         for _ in range(_SETTLING_STEPS):
-            state = np.append(head, step(state)[1][len(head) :])
-        for bound, reached, steps in accelerate(step, state, partial(self._hurry, shapes)):
-            yield Run(_unpack(family, shapes, reached[: len(head)].copy())[0], bound, steps, False)
+            _, updated = yield state
+            state = np.append(head, updated[len(head) :])
+        reached, *figures = yield from accelerate(state, self._hurry, *limits)
+        return Run(_unpack(family, self._shapes, reached[: len(head)].copy())[0], *figures)
 
-    def _hurry(
-        self, shapes: Shapes, jump: np.ndarray, once: np.ndarray, twice: np.ndarray
-    ) -> np.ndarray:
+    def _hurry(self, jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
         """Lengthen the jump to a Newton step for parameters that are known to crawl.
 
         SQUAREM has one length for all, far too short for an intercept on its way to infinity.
         """
+        shapes = self._shapes
         known = self._family.em_rates(_unpack(self._family, shapes, twice)[0])
         rates = np.concatenate([known.get(name, np.ones(shape)) for name, shape in shapes], None)
         head = slice(len(rates))
@@ -87,6 +97,13 @@ class VariationalEM:
         longer = (rates < _SLOW_RATE) & (np.abs(newton) > np.abs(jump[head] - twice[head]))
         jump[head] = np.where(longer, twice[head] + newton, jump[head])
         return jump
+
+
+def _example(family: LogisticFamily) -> Params:
+    coding = family.coding
+    shares = np.full((family.n_classes, len(coding.item_of)), 0.5)
+    axes = np.zeros((coding.n_logits, family.n_traits))
+    return family.initial(np.random.default_rng(0), shares, axes)
 
 
 def _pack(family: LogisticFamily, params: Params) -> AnyArray:
@@ -109,11 +126,10 @@ def _prior_moments(family: LogisticFamily, params: Params, features: Array) -> A
     return jax.vmap(partial(tipping.prior_moments, family, params))(features)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _step(
-    family: LogisticFamily, shapes: Shapes, state: Array, chunks: Rows, constraints: Any
+    family: LogisticFamily, shapes: Shapes, state: Array, data: tuple[Rows, Any]
 ) -> tuple[Array, Array]:
-    params, moments = _unpack(family, shapes, state)
+    (params, moments), (chunks, constraints) = _unpack(family, shapes, state), data
     n_chunks, n_rows = chunks.weights.shape
     moments = moments.reshape(n_chunks, family.n_classes, -1, n_rows)
     bound, params, moments = tipping.em_step(family, params, moments, chunks, constraints)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -165,6 +165,10 @@ class Family(BaseFamily):
     """A family whose rows are independent, each with a class and traits of its own."""
 
     slope_name: ClassVar[str] = "slopes"  # the parameter that turns with the traits
+
+    def recoded(self, coding: Coding) -> Self:
+        """The same for items in other units."""
+        return replace(self, coding=coding)
 
     @abstractmethod
     def logits(

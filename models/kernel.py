@@ -1,8 +1,6 @@
 """The likelihood kernel: a finite mixture over the rows of a table. It knows no model."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from latentzoo.models.coding import AnyArray
+from latentzoo.models.placement import PLACEMENT, fetch
+
+CHUNK_CELLS = 2**18
+"""The largest array of a chunk stays near the processor."""
+
+SHORT = 512
+"""The rows up to which padding costs less than a call does."""
 
 
 class Rows(NamedTuple):
@@ -26,27 +31,61 @@ class Rows(NamedTuple):
         features = np.repeat(self.features, counts, axis=0)
         return Rows(features, np.repeat(self.weights / counts, counts), copies)
 
-    def chunked(self, most: int) -> "Rows":
-        """Cut into equal chunks of about `most` rows, padded with rows of weight 0."""
-        n_chunks = -(-len(self.weights) // max(int(most), 1))
-        size = -(-len(self.weights) // n_chunks)
-        # Few sizes, so that short tables of about one length share their compiled code.
-        step = max(8, 2 ** size.bit_length() // 16 if n_chunks == 1 else 0)
-        size += -size % step if size > 8 else 0
-        padding = n_chunks * size - len(self.weights)
+    def padded_length(self, room: int = 0) -> int:
+        """At least `room`, and one of few values, so that like tables share their compiled code.
 
-        def cut(values: np.ndarray) -> np.ndarray:
-            padded = np.pad(values, [(0, padding)] + [(0, 0)] * (values.ndim - 1))
-            return padded.reshape(n_chunks, size, *values.shape[1:])
+        Tables of one shape differ in their numbers of distinct rows, but not in their weight.
+        """
+        length, total = max(len(self.weights), room), round(self.weights.sum())
+        reach = round_length(length) if length <= SHORT else 1.25 * length
+        return total if length <= total <= reach and not room else round_length(length)
 
-        return jax.tree.map(cut, self)
+    def padded(self, length: int) -> "Rows":
+        """With rows of weight 0 at the end."""
+        if length == len(self.weights):
+            return self
+        extra = (0, length - len(self.weights))
+        return jax.tree.map(lambda v: np.pad(v, [extra] + [(0, 0)] * (v.ndim - 1)), self)
+
+    def chunked(self, most: int, room: int = 0) -> "Rows":
+        """Equal chunks on the devices, for a CPU of about `most` rows, padded to any `room`."""
+        placement, length = PLACEMENT.get(), self.padded_length(room)
+        n_chunks = -(-length // (max(int(most), 1) * placement.breadth))
+        n_chunks += -n_chunks % placement.parts
+        size = -(-length // n_chunks)
+        size += -size % 8 if size > 8 else 0
+        padded = self.padded(n_chunks * size)
+        return placement.place(
+            jax.tree.map(lambda v: v.reshape(n_chunks, size, *v.shape[1:]), padded)
+        )
+
+    @property
+    def total(self) -> float:
+        return float(fetch(self.weights).sum(dtype=float))
 
     def scaled(self, factors: np.ndarray) -> "Rows":
         """Multiply the weight of each original row, after any chunking and dividing."""
         shape = self.weights.shape
-        first = np.ones(shape, bool) if self.copies is None else np.asarray(self.copies) == 0
+        first = np.ones(shape, bool) if self.copies is None else fetch(self.copies) == 0
         original = np.minimum(np.cumsum(first) - 1, len(factors) - 1).reshape(shape)
-        return self._replace(weights=jax.device_put(np.asarray(self.weights) * factors[original]))
+        return self._replace(weights=PLACEMENT.get().place(fetch(self.weights) * factors[original]))
+
+
+def round_length(length: int) -> int:
+    """The next power of two if that is short, and else at most an eighth more."""
+    if length <= SHORT:
+        return max(64, 2 ** (length - 1).bit_length())
+    return length + -length % (2 ** length.bit_length() // 16)
+
+
+def chunk_length(n_nodes: int, n_features: int) -> int:
+    """The rows of a chunk for a table of this shape."""
+    return int(np.clip(CHUNK_CELLS // (n_nodes + 4 * n_features), 128, 4096))
+
+
+def row_cost(n_nodes: int, n_features: int) -> float:
+    """About the nanoseconds that `expected_counts` takes for a row."""
+    return 15 + n_features + n_nodes * (3 + 0.06 * n_features)
 
 
 def log_joint(table: Float[Array, "node feature"], features: Array) -> Float[Array, "node row"]:
@@ -56,52 +95,14 @@ def log_joint(table: Float[Array, "node feature"], features: Array) -> Float[Arr
 
 def expected_counts(
     table: Float[Array, "node feature"], rows: Rows
-) -> tuple[Float[Array, ""], Float[Array, "node feature"]]:
-    """The rows' log-likelihood, and its gradient in `table`, which is also EM's E-step."""
+) -> tuple[Float[Array, " row"], Float[Array, "node feature"]]:
+    """Each row's log-likelihood, and the weighted total's gradient, which is also EM's E-step."""
     features = rows.features.astype(table.dtype)
     scores = log_joint(table, features)
     peak = scores.max(0)
     mass = jnp.exp(scores - peak)
     total = mass.sum(0)
-    value = rows.weights @ (peak + jnp.log(total))
-    return value, mass @ (features * (rows.weights / total)[:, None])
-
-
-def accumulate(term: Callable[[Any], tuple[Any, Any]], chunks: Any) -> tuple[Any, Any]:
-    """Map `term` over chunks, summing its first result and stacking its second."""
-    term = jax.jit(term)  # traced once for both its shapes and the loop
-    first = jax.tree.map(lambda leaf: leaf[0], chunks)
-    if len(jax.tree.leaves(chunks)[0]) == 1:
-        total, kept = term(first)
-        return total, jax.tree.map(lambda leaf: leaf[None], kept)
-
-    def add(total: Any, chunk: Any) -> tuple[Any, Any]:
-        part, kept = term(chunk)
-        return jax.tree.map(jnp.add, total, part), kept
-
-    zero = jax.tree.map(jnp.zeros_like, jax.eval_shape(term, first)[0])
-    return jax.lax.scan(add, zero, chunks)
-
-
-@partial(jax.custom_vjp, nondiff_argnums=(0,))
-def chunk_sum(term: Callable[..., tuple[Array, Any]], point: Any, rows: Rows, *fixed: Any) -> Array:
-    """Sum the value of `term(point, chunk, *fixed)`, which returns a value and its gradient.
-
-    The gradient is summed in the same pass, so memory is that of one chunk.
-    """
-    return _chunk_sum_and_gradient(term, point, rows, *fixed)[0]
-
-
-def _chunk_sum_and_gradient(
-    term: Callable[..., tuple[Array, Any]], point: Any, rows: Rows, *fixed: Any
-) -> tuple[Array, Any]:
-    (value, gradient), _ = accumulate(lambda chunk: (term(point, chunk, *fixed), None), rows)
-    return value, (gradient, (None,) * (1 + len(fixed)))
-
-
-def _scaled_gradient(_: Any, saved: Any, cotangent: Array) -> tuple[Any, ...]:
-    gradient, others = saved
-    return jax.tree.map(lambda leaf: cotangent * leaf, gradient), *others
-
-
-chunk_sum.defvjp(_chunk_sum_and_gradient, _scaled_gradient)
+    scale = rows.weights / total
+    few_nodes = len(table) < table.shape[1]  # the smaller factor takes the scale
+    counts = (mass * scale) @ features if few_nodes else mass @ (features * scale[:, None])
+    return peak + jnp.log(total), counts

@@ -9,16 +9,18 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from latentzoo.models import adaptive, kernel, tipping
+from latentzoo.models.chunks import chunk_sum, with_gradient
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.logistic import LogisticFamily
 from latentzoo.models.membership import WithCovariates
-from latentzoo.models.quadrature import Grid, Ladder, Lattice, Rule
+from latentzoo.models.placement import PLACEMENT
+from latentzoo.models.quadrature import NODES_PER_MODE, Grid, Ladder, Lattice, Rule
 
 Statistic = Literal["traits", "responses"] | None
 
-_CHUNK_CELLS = 2**18  # the largest array of a chunk stays near the processor
+_NODES_PER_BOUND = 15  # finding a row's best bound costs about as much as so many nodes
 
 
 class Bound(NamedTuple):
@@ -40,15 +42,25 @@ class RowLikelihood(NamedTuple):
     chunks: Rows
 
     @classmethod
-    def of(cls, family: Family, rule: Rule | Bound, rows: Rows) -> "RowLikelihood":
-        return cls(jax.device_put(rule), chunked(family, rule, rows))
+    def of(cls, family: Family, rule: Rule | Bound, rows: Rows, room: int = 0) -> "RowLikelihood":
+        return cls(PLACEMENT.get().copy(rule), chunked(family, rule, rows, room))
 
     def __call__(self, family: Family, params: Params) -> Array:
         return log_likelihood(family, self.rule, params, self.chunks)
 
     @property
     def size(self) -> float:
-        return float(np.sum(np.asarray(self.chunks.weights)))
+        return self.chunks.total
+
+    def cost(self, family: Family) -> float:
+        rule, n_rows = self.rule, self.chunks.weights.size
+        if isinstance(rule, Grid):
+            n_nodes, width = family.n_classes * len(rule.nodes), self.chunks.features.shape[-1]
+            return n_rows * kernel.row_cost(n_nodes, width) + n_nodes * family.node_cost
+        n_nodes = _NODES_PER_BOUND
+        if isinstance(rule, Lattice):
+            n_nodes = NODES_PER_MODE + 2 * len(rule.points)
+        return n_rows * family.n_classes * n_nodes * family.row_node_cost
 
     def scaled(self, factors: np.ndarray) -> "RowLikelihood":
         return self._replace(chunks=self.chunks.scaled(factors))
@@ -59,24 +71,24 @@ def bound_for(family: Family) -> Rule | Bound:
     return Bound() if family.n_traits else Ladder.for_family(family).rule(0)
 
 
-def chunked(family: Family, rule: Rule | Bound, rows: Rows) -> Rows:
+def chunked(family: Family, rule: Rule | Bound, rows: Rows, room: int = 0) -> Rows:
     """Cut `rows` into the chunks that `log_likelihood` takes, on the device."""
     if isinstance(rule, Grid):
-        most = max(64, min(4096, _CHUNK_CELLS // (family.n_classes * len(rule.nodes))))
+        most = kernel.chunk_length(family.n_classes * len(rule.nodes), rows.features.shape[-1])
     else:
         n_nodes = 2 * len(rule.points) if isinstance(rule, Lattice) else 2
-        most = _CHUNK_CELLS // (family.n_classes * family.coding.n_logits * n_nodes)
+        most = kernel.CHUNK_CELLS // (family.n_classes * family.coding.n_logits * n_nodes)
     # A row's integration error counts once for each unit of its weight, and the optimiser would
     # chase that of a heavy row. The errors of its copies cancel.
-    return jax.device_put((rows.divided() if isinstance(rule, Lattice) else rows).chunked(most))
+    return (rows.divided() if isinstance(rule, Lattice) else rows).chunked(most, room)
 
 
 def log_likelihood(family: Family, rule: Rule | Bound, params: Params, chunks: Rows) -> Array:
     """The weighted sum of log p(row). Its gradient costs no second pass over the rows."""
     if isinstance(rule, Grid) and not isinstance(family, WithCovariates):
         table = _table(family, rule, params, chunks.features.shape[-1])
-        return kernel.chunk_sum(kernel.expected_counts, table, chunks)
-    return kernel.chunk_sum(jax.value_and_grad(partial(_chunk_total, family)), params, chunks, rule)
+        return chunk_sum(kernel.expected_counts, table, chunks)
+    return chunk_sum(with_gradient(partial(_chunk_values, family)), params, chunks, rule)
 
 
 def row_log_likelihood(
@@ -126,11 +138,11 @@ def integrate(
     return Partial(log_mass, normaliser, expectation)
 
 
-def _chunk_total(family: Family, params: Params, chunk: Rows, rule: Rule | Bound) -> Array:
+def _chunk_values(family: Family, params: Params, chunk: Rows, rule: Rule | Bound) -> Array:
     if isinstance(rule, Lattice):
         stride = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])[: family.n_traits]
         rule = rule._replace(points=rule.points + chunk.copies[:, None, None] * stride % 1)
-    return chunk.weights @ row_log_likelihood(family, rule, params, chunk.features)
+    return row_log_likelihood(family, rule, params, chunk.features)
 
 
 def grid_traits(family: Family, params: Params, nodes: Array) -> Float[Array, "cls node trait"]:

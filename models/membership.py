@@ -19,7 +19,7 @@ from jaxtyping import Array
 from latentzoo.data.covariates import Covariates
 from latentzoo.data.items import Item
 from latentzoo.data.responses import Responses
-from latentzoo.models.coding import AnyArray
+from latentzoo.models.coding import AnyArray, Coding
 from latentzoo.models.family import Family, Params, permuted
 from latentzoo.models.regression import Regression
 from latentzoo.models.sites import sample_normal
@@ -74,6 +74,9 @@ class WithCovariates(Family):
     @cached_property
     def widest(self) -> Self:
         return replace(self, inner=self.inner.widest)
+
+    def recoded(self, coding: Coding) -> Self:
+        return replace(self, coding=coding, inner=self.inner.recoded(coding))
 
     def sample_parameters(self) -> Params:
         contrasts = {EFFECTS: sample_normal(_SITE, EFFECT_SCALE, self._shape)}

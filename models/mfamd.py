@@ -5,7 +5,7 @@ the weights pi, the means mu, the loadings Lambda, the thresholds gamma and the 
 """
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -22,7 +22,7 @@ from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
 from latentzoo.models import probit, rotation, steepness
 from latentzoo.models.base import Model, Priors, check_traits
-from latentzoo.models.coding import AnyArray
+from latentzoo.models.coding import AnyArray, Coding
 from latentzoo.models.family import Family, Params, is_certain
 from latentzoo.models.latents import Latents
 from latentzoo.models.mfamd_chart import LEAST_SPREAD, Chart
@@ -110,6 +110,9 @@ class MFAMDFamily(Family):
         "noise": ("continuous",),
     }
     slope_name: ClassVar = "loadings"
+
+    def recoded(self, coding: Coding) -> "MFAMDFamily":
+        return replace(self, coding=coding, latents=replace(self.latents, coding=coding))
 
     def sample_parameters(self) -> Params:
         priors, latents = self.priors, self.latents

@@ -15,7 +15,7 @@ MOST_TRAITS = 10
 _MOST_SEARCH_NODES = 1300
 _MOST_NODES = 2**22  # that the fitters choose by themselves
 _NODE_LIMIT = 2**25
-_NODES_PER_MODE = 30  # finding a row's mode costs about as much as so many nodes
+NODES_PER_MODE = 30  # finding a row's mode costs about as much as so many nodes
 
 
 class Grid(NamedTuple):
@@ -98,7 +98,7 @@ class Ladder:
     def cost(self, family: Family, level: int, n_rows: int) -> float:
         """The work of one pass: about a nanosecond a unit, as a guide to what is affordable."""
         if self.adaptive:
-            nodes = n_rows * (_NODES_PER_MODE + self.size(level))
+            nodes = n_rows * (NODES_PER_MODE + self.size(level))
             return family.n_classes * nodes * family.row_node_cost
         per_node = n_rows * (3 + 0.06 * family.coding.n_logits) + family.node_cost
         return family.n_classes * self.size(level) * per_node

@@ -15,9 +15,10 @@ from jaxtyping import Array, Float
 
 from latentzoo.models import linalg
 from latentzoo.models.blocks import BlockCoding
+from latentzoo.models.chunks import Part, accumulate
 from latentzoo.models.coding import Coding
 from latentzoo.models.family import TINY, Params
-from latentzoo.models.kernel import Rows, accumulate
+from latentzoo.models.kernel import Rows
 from latentzoo.models.linalg import Matrices, Vectors
 from latentzoo.models.logistic import LogisticFamily, Statistics
 
@@ -61,6 +62,7 @@ def converged_xi(family: LogisticFamily, params: Params, features: Array, tolera
     """The xi that maximises the bound. It carries no gradient, and at a maximum needs none."""
     params = jax.lax.stop_gradient(params)
     coefficients = family.coefficients(params)
+    tolerance = max(tolerance, 100 * float(jnp.finfo(coefficients.dtype).eps))
 
     def advance(state: tuple[Array, Array, Moments]) -> tuple[Array, Array, Moments]:
         count, _, moments = state
@@ -128,11 +130,11 @@ def em_step(
 
     Any `moments` give a valid bound, and the next cycle's bound is no lower.
     """
-    coefficients, place = family.coefficients(params), _pair_index(family.n_traits + 1)
+    place = _pair_index(family.n_traits + 1)
 
-    def statistics(chunk: tuple[Moments, Rows]) -> tuple[tuple[Array, Statistics], Moments]:
-        moments, (features, weights, _) = chunk
-        xi = best_xi(coefficients, moments)
+    def statistics(params: Params, chunk: Rows, moments: Moments) -> Part:
+        features, weights, _ = chunk
+        xi = best_xi(family.coefficients(params), moments)
         traits = posterior(family, params, xi, features)
         joint = jnp.log(params["weights"])[:, None] + traits.log_evidence
         bounds = jax.nn.logsumexp(joint, axis=0)
@@ -146,9 +148,9 @@ def em_step(
             cases = family.coding.cases(features)
             by_block = jax.ops.segment_sum(terms, cases, family.coding.n_blocks)
         sums = Statistics(linear, quadratic, weighted.sum(-1), by_block)
-        return (weights @ bounds, sums), traits.moments
+        return Part(bounds, sums, traits.moments)
 
-    (bound, sums), moments = accumulate(statistics, (moments, rows))
+    bound, sums, moments = accumulate(statistics, params, rows, moments)
     sums = sums._replace(quadratic=sums.quadratic[..., place], moments=sums.moments[..., place])
     updated, shift = family.maximise_bound(params, sums, constraints)
     sizes, moments = sums.moments[:, 0, 0], moments if shift is None else _shifted(moments, shift)

@@ -11,7 +11,7 @@ from latentzoo.analysis.plots import style
 from latentzoo.analysis.selection import Selection
 from latentzoo.data.frames import column_names
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.quadrature import Grid
 
 if TYPE_CHECKING:

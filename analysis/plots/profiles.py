@@ -17,7 +17,7 @@ from latentzoo.inference.alignment import unstack
 from latentzoo.inference.hierarchical.result import HierarchicalFit
 from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.family import Params
 
 if TYPE_CHECKING:

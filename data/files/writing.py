@@ -1,7 +1,11 @@
-"""CSV that a spreadsheet opens without running anything in it."""
+"""Writing files: whole or not at all, and as CSV that runs nothing in a spreadsheet."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
+from pathlib import Path
 from typing import Any
+from uuid import uuid4
 
 import pandas as pd
 
@@ -27,3 +31,14 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
 def _as_text(value: Any) -> Any:
     risky = isinstance(as_number(value), str) and value.lstrip(" ").startswith(_FORMULA)
     return f"'{value}" if risky else value
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A name to write to, which then becomes `path`; so no failure leaves half a file there."""
+    scratch = path.with_name(f".{uuid4().hex}.partial")
+    try:
+        yield scratch
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)

@@ -1,22 +1,20 @@
 """Maximum likelihood for the hierarchical mixture: EM, accelerated, passing over any collapse."""
 
-from collections.abc import Iterator
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from latentzoo.inference.climbing import Start
 from latentzoo.inference.hierarchical.problem import NestedProblem
 from latentzoo.inference.problem import Outcome, Run
-from latentzoo.inference.search import Search, search, unfinished
-from latentzoo.inference.squarem import accelerate, until_settled
+from latentzoo.inference.running.lanes import Step
+from latentzoo.inference.search import Search, carried_over, search, search_sample, unfinished
+from latentzoo.inference.squarem import AcceleratedEM, Climb, accelerate
 from latentzoo.models.family import RESTART_FLOOR, Params
 from latentzoo.models.hierarchical.covariance import VARIANCE_FLOOR
 from latentzoo.models.hierarchical.em import em_step
 from latentzoo.models.hierarchical.family import HierarchicalFamily
 from latentzoo.models.hierarchical.panel import Chunk
+from latentzoo.models.hierarchical.recursion import CaseLikelihood
 
 MOST_COEFFICIENTS = 4000
 """In one Newton step: a regression's columns, times the terms that are fitted together."""
@@ -46,8 +44,11 @@ def search_by_em(
     problem: NestedProblem, starts: int | None, steps: int, tolerance: float
 ) -> Search:
     _check_size(problem.family)
-    climb = EM(problem.family, problem.panel.chunks).climb
-    found = search(problem, climb, starts or problem.default_starts, steps, tolerance)
+    climber = EM(problem.family, problem.likelihood())
+    if (sample := search_sample(problem)) is not problem:
+        found = search_by_em(sample, starts, steps, tolerance)
+        return carried_over(found, problem, climber, steps, tolerance)
+    found = search(problem, climber, starts or problem.default_starts, steps, tolerance)
     if not found.succeeded and problem.family.covariance:
         raise ValueError(
             f"In all {len(found.runs)} starts a state's normal distribution collapsed, on a few "
@@ -58,35 +59,25 @@ def search_by_em(
     return found
 
 
-class EM:
+class EM(AcceleratedEM):
     """The EM map in the family's free coordinates."""
 
-    def __init__(self, family: HierarchicalFamily, chunks: Chunk) -> None:
-        self._family, self._chunks = family, chunks
+    def __init__(self, family: HierarchicalFamily, likelihood: CaseLikelihood) -> None:
+        self._family = family
+        super().__init__(Step(_step, (family,), likelihood.chunks, 2 * likelihood.cost(family)))
 
-    def climb(self, params: Params, steps: int, tolerance: float) -> Run:
+    def ascent(self, start: Start) -> Climb:
         """A run in which a state collapses ends at minus infinity."""
-        run = until_settled(self.iterates(params), steps, tolerance)
-        if not np.isfinite(run.value) or self._has_collapsed(run.params):
+        family, (params, *limits) = self._family, start
+        free = family.to_free(params, RESTART_FLOOR)
+        free, *figures = yield from accelerate(free, _restrain, *limits)
+        run = Run(family.from_free(free), *figures)
+        *_, sizes = yield free
+        if not np.isfinite(run.value) or self._has_collapsed(run.params, sizes):
             return run._replace(value=-np.inf, converged=True)
         return run
 
-    def iterates(self, params: Params) -> Iterator[Run]:
-        """The endless sequence of estimates, whose likelihoods never fall."""
-        family = self._family
-
-        def step(free: np.ndarray) -> tuple[float, np.ndarray]:
-            packed = np.asarray(_step(family, free, self._chunks))
-            return float(packed[0]), packed[1 + family.n_states :]
-
-        def restrain(jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
-            """A probability that is flung to 0 would never come back."""
-            return twice + np.clip(jump - twice, -_LONGEST_JUMP, _LONGEST_JUMP)
-
-        for value, free, steps in accelerate(step, family.to_free(params, RESTART_FLOOR), restrain):
-            yield Run(family.from_free(free), value, steps, False)
-
-    def _has_collapsed(self, params: Params) -> bool:
+    def _has_collapsed(self, params: Params, sizes: np.ndarray) -> bool:
         """Whether a state has no spread in some direction, or very little and only a few rows."""
         family, covariances = self._family, self._family.covariances(params)
         if family.covariance is None:
@@ -95,9 +86,6 @@ class EM:
             return True
         if family.covariance.shared or family.n_states == 1:
             return False
-        sizes = np.asarray(_step(family, family.to_free(params), self._chunks))[1:][
-            : family.n_states
-        ]
         whitener = np.linalg.inv(np.linalg.cholesky(np.average(covariances, 0, sizes)))
         narrow = np.linalg.eigvalsh(whitener @ covariances @ whitener.T)[:, 0] < _NARROW
         regression = family.of_responses
@@ -106,10 +94,14 @@ class EM:
         return bool((narrow & (spare < _FEW_ROWS * (jointly + 1))).any())
 
 
-@partial(jax.jit, static_argnums=0)
-def _step(family: HierarchicalFamily, free: Array, chunks: Chunk) -> Array:
+def _restrain(jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
+    """A probability that is flung to 0 would never come back."""
+    return twice + np.clip(jump - twice, -_LONGEST_JUMP, _LONGEST_JUMP)
+
+
+def _step(family: HierarchicalFamily, free: Array, chunks: Chunk) -> tuple[Array, Array, Array]:
     value, sizes, params = em_step(family, family.from_free(free), chunks)
-    return jnp.concat([value[None], sizes, family.to_free(params)])
+    return value, family.to_free(params), sizes
 
 
 def _check_size(family: HierarchicalFamily) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.data.nesting import Nested
-from latentzoo.inference.runtime import stop_if_cancelled
+from latentzoo.inference.running.threads import stop_if_cancelled
 from latentzoo.models.family import Params
 from latentzoo.models.hierarchical import programs, recursion
 from latentzoo.models.hierarchical.family import HierarchicalFamily

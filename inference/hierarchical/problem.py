@@ -55,7 +55,7 @@ class NestedProblem(BaseProblem):
 
     @cached_property
     def panel(self) -> Panel:
-        return Panel.of(self.family, self.data).on_device()
+        return Panel.of(self.family, self.data, room=self.room).on_device()
 
     @property
     def weights(self) -> np.ndarray:
@@ -100,7 +100,8 @@ class NestedProblem(BaseProblem):
     def subsample(self, size: int) -> "NestedProblem":
         counts = self.rng(7).multinomial(size, self.weights / self.weights.sum())
         kept = self.data.take(np.flatnonzero(counts))
-        return replace(self, data=kept._replace(weights=counts[counts > 0].astype(float)))
+        weights = counts[counts > 0].astype(float)
+        return replace(self, data=kept._replace(weights=weights), room=())
 
     def cautions(self, names: list) -> list[str]:
         return identification_cautions(self.family, self.data, names)

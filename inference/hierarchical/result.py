@@ -15,12 +15,13 @@ from latentzoo.data.weights import Units
 from latentzoo.inference.alignment import unstack
 from latentzoo.inference.hierarchical import prediction
 from latentzoo.inference.hierarchical.problem import NestedProblem
-from latentzoo.inference.progress import tracked_map
 from latentzoo.inference.result import Fit
-from latentzoo.inference.runtime import in_float64
+from latentzoo.inference.running.progress import tracked_map
+from latentzoo.inference.running.threads import in_float64
+from latentzoo.models.base import Model
 from latentzoo.models.family import Params
 from latentzoo.models.hierarchical.family import HierarchicalFamily
-from latentzoo.models.hierarchical.panel import Panel
+from latentzoo.models.hierarchical.panel import Panel, extent
 
 _AVERAGING_BUDGET = 4e8  # rows by draws; past this, an average takes evenly spaced draws
 _FEWEST_DRAWS = 100
@@ -97,6 +98,12 @@ class HierarchicalFit(Fit):
     @classmethod
     def _pose(cls, family: Any, responses: Responses, **settings: Any) -> NestedProblem:
         return NestedProblem(family, family.scales.design.nest(responses), **settings)
+
+    @classmethod
+    def _extent(cls, model: Model, responses: Responses) -> tuple[int, ...]:
+        family = model._family_for(responses)
+        assert isinstance(family, HierarchicalFamily)
+        return extent(family, family.scales.design.nest(responses))
 
     @property
     def _units(self) -> Units:

@@ -1,11 +1,11 @@
 """The fitters that are LLS's own: its moments, and maximum likelihood from there."""
 
 from latentzoo.inference.alignment import align, stack, unstack
+from latentzoo.inference.climbing import Start
 from latentzoo.inference.lls.problem import DirichletProblem
 from latentzoo.inference.ml import accurate_outcome, search_plainly
 from latentzoo.inference.objective import Objective
 from latentzoo.inference.problem import Outcome, Run
-from latentzoo.inference.runtime import parallel_map
 from latentzoo.inference.search import Search
 
 
@@ -36,11 +36,11 @@ def fit_dirichlet(
     margin = 1 + 5 * abs(problem.quadrature_error(best.params, problem.level))
     groups = [own for own in found.optima() if found.runs[own[0]].value > best.value - margin]
     if level > problem.level or len(groups) > 1:
-        climb = Objective(problem.family, problem.likelihood(level)).climb
+        objective = Objective(problem.family, problem.likelihood(level))
         # A rule's error depends on the order of the types, which would pass for another optimum.
         ends = stack([found.runs[group[0]].params for group in groups])
         points = unstack(align(problem.family, ends, best.params))
-        runs = parallel_map(lambda params: climb(params, max_iter, tolerance), points)
+        runs = objective.climb_all([Start(params, max_iter, tolerance) for params in points])
         for group, run in zip(groups, runs, strict=True):
             found = found.extended(group, run)
     return accurate_outcome(found, problem.log_likelihood(found.best.params))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from latentzoo.inference.lls.indicators import Indicators, blocks
-from latentzoo.inference.runtime import stop_if_cancelled
+from latentzoo.inference.running.threads import stop_if_cancelled
 from latentzoo.models.family import TINY
 
 _CELLS = 2**21

@@ -16,9 +16,10 @@ from latentzoo.inference.lls import basis, mixture
 from latentzoo.inference.lls.indicators import Indicators
 from latentzoo.inference.lls.moments import Moments
 from latentzoo.inference.problem import BaseProblem, Terms
-from latentzoo.inference.rows import RowBatch, sampled_patterns, weighted_picks
+from latentzoo.inference.rows import Room, RowBatch, sampled_patterns, weighted_picks
 from latentzoo.inference.starts import spread_rows
 from latentzoo.models import kernel
+from latentzoo.models.chunks import chunk_sum
 from latentzoo.models.family import Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.lls.dirichlet import StickLadder, Sticks
@@ -55,7 +56,7 @@ class ScoreBatch(NamedTuple):
     def bound(self, family: LLSFamily, params: Params) -> Array:
         rows = self.batch.rows
         values = table(family, self.rule, params, rows.features.shape[-1])
-        return kernel.chunk_sum(kernel.expected_counts, values, jax.tree.map(_one_chunk, rows))
+        return chunk_sum(kernel.expected_counts, values, jax.tree.map(_one_chunk, rows))
 
     @property
     def size(self) -> Array:
@@ -87,7 +88,8 @@ class DirichletProblem(BaseProblem):
     @cached_property
     def _rows(self) -> Rows:
         answers = self.answers
-        return Rows(answers.coding.features(answers.codes, answers.has_gaps), self.weights)
+        gaps = answers.has_gaps or bool(Room(*self.room).gaps)
+        return Rows(answers.coding.features(answers.codes, gaps), self.weights)
 
     def cost(self, level: int) -> float:
         """The work of one pass over the rows."""
@@ -148,19 +150,19 @@ class DirichletProblem(BaseProblem):
         return MomentStarts(self.moments, self.rng)
 
     def likelihood(self, level: int | None = None) -> ScoreLikelihood:
-        return ScoreLikelihood.of(
-            self.ladder.rule(self.level if level is None else level), self._rows
-        )
+        rule = self.ladder.rule(self.level if level is None else level)
+        return ScoreLikelihood.of(rule, self._rows, Room(*self.room).rows)
 
     def bound(self) -> ScoreLikelihood:
         return self.likelihood()
 
     def batches(self, size: int | None, count: int) -> tuple[ScoreBatch, Callable[[], np.ndarray]]:
-        batch = jax.device_put(ScoreBatch(self.ladder.rule(self.level), RowBatch(self._rows)))
+        rule = jax.device_put(self.ladder.rule(self.level))
+        batch = ScoreBatch(rule, RowBatch.of(self._rows, Room(*self.room).rows))
         return batch, weighted_picks(self.rng(5), self.weights, (count, size or 0))
 
     def subsample(self, size: int) -> "DirichletProblem":
-        return replace(self, patterns=sampled_patterns(self.rng(7), self.patterns, size))
+        return replace(self, patterns=sampled_patterns(self.rng(7), self.patterns, size), room=())
 
     def cautions(self, names: list) -> list[str]:
         return list(self.moments.cautions) if self.moments else []

@@ -19,8 +19,8 @@ from latentzoo.inference.lls.moments import Moments, Sample, plane_of
 from latentzoo.inference.lls.plane import Plane
 from latentzoo.inference.lls.problem import DirichletProblem
 from latentzoo.inference.lls.scores import locate
-from latentzoo.inference.progress import tracked_map
 from latentzoo.inference.result import Fit
+from latentzoo.inference.running.progress import tracked_map
 from latentzoo.models.base import Model
 from latentzoo.models.family import Params
 from latentzoo.models.lls.family import LLSFamily

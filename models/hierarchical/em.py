@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from latentzoo.models.chunks import Part, accumulate
 from latentzoo.models.family import TINY, Params
 from latentzoo.models.hierarchical import recursion
 from latentzoo.models.hierarchical.emissions import Units, multinomial_information
 from latentzoo.models.hierarchical.family import HierarchicalFamily
 from latentzoo.models.hierarchical.panel import Chunk
-from latentzoo.models.kernel import accumulate
 from latentzoo.models.regression import Regression
 
 _LONGEST_STEP = 1.5
@@ -46,11 +46,11 @@ class Newton:
     def terms(self) -> np.ndarray:
         return np.array(self._layout[0])
 
-    def step(self, active: np.ndarray) -> Float[Array, "unit column place"]:
+    def step(self, active: np.ndarray, rounding: float) -> Float[Array, "unit column place"]:
         """For the (column, term) coefficients that are `active`. A ridge settles redundant ones."""
         mask = active[:, self.terms].swapaxes(0, 1).reshape(len(self.terms), -1)
         information = self._information.reshape(*mask.shape, -1) * mask[:, None] * mask[..., None]
-        ridge = 1e-9 * jnp.linalg.diagonal(information) + 1e-9
+        ridge = max(1e-9, 100 * rounding) * jnp.linalg.diagonal(information) + 1e-9
         factors = jnp.linalg.cholesky(information + ridge[..., None] * np.eye(mask.shape[1]))
         gradient = (self._gradient.reshape(mask.shape) * mask)[..., None]
         return jax.scipy.linalg.cho_solve((factors, True), gradient).reshape(self._gradient.shape)
@@ -74,18 +74,18 @@ def em_step(
     family: HierarchicalFamily, params: Params, chunks: Chunk
 ) -> tuple[Array, Float[Array, " state"], Params]:
     """The log-likelihood and each state's number of rows at `params`, and better parameters."""
-    (value, sizes, sums), weights = accumulate(partial(_expect, family, params), chunks)
-    updated = dict(params)
+    value, (sizes, sums), weights = accumulate(partial(_expect, family), params, chunks)
+    updated, rounding = dict(params), float(jnp.finfo(chunks.weights.dtype).eps)
 
     def newton(name: str, active: np.ndarray) -> Array:
-        steps = [system.step(active) for system in sums[name]]
+        steps = [system.step(active, rounding) for system in sums[name]]
 
-        def reach(chunk: Chunk) -> list[Array]:
-            design = _designs(family, chunk)[name]
-            return [system.reach(design, at) for system, at in zip(sums[name], steps, strict=True)]
+        def reach(steps: list[Array], chunk: Chunk) -> Part:
+            design, pairs = _designs(family, chunk)[name], zip(sums[name], steps, strict=True)
+            return Part(stacked=[system.reach(design, step) for system, step in pairs])
 
-        total = jnp.zeros(active.shape)
-        for system, step, far in zip(sums[name], steps, jax.lax.map(reach, chunks), strict=True):
+        total, reaches = jnp.zeros(active.shape), accumulate(reach, steps, chunks).stacked
+        for system, step, far in zip(sums[name], steps, reaches, strict=True):
             step *= (_LONGEST_STEP / jnp.maximum(far.max(0), _LONGEST_STEP))[:, None, None]
             total = total.at[:, system.terms].set(step.swapaxes(0, 1))
         return total
@@ -113,7 +113,7 @@ def em_step(
     return value, sizes, updated
 
 
-def _expect(family: HierarchicalFamily, params: Params, chunk: Chunk) -> tuple[tuple, Array]:
+def _expect(family: HierarchicalFamily, params: Params, chunk: Chunk) -> Part:
     """A chunk's sums for the M-step, and its rows' weights in each state."""
     emissions, covariances = family.emissions, family.covariances(params)
     predictors = family.predictors(params, chunk.situations, chunk.mean_covariates)
@@ -140,7 +140,7 @@ def _expect(family: HierarchicalFamily, params: Params, chunk: Chunk) -> tuple[t
         sums["state_probs"] = _membership_sums(
             family.of_states, designs["state_probs"], found.transitions, probs
         )
-    return (chunk.weights @ found.log_likelihood, weights.sum((0, 2)), sums), weights
+    return Part(found.log_likelihood, (weights.sum((0, 2)), sums), weights)
 
 
 def _membership_sums(
@@ -174,12 +174,11 @@ def _scatters(
     covariances = family.covariances(params)
     assert covariances is not None
 
-    def gradient(part: tuple[Chunk, Array]) -> tuple[Array, None]:
-        chunk, mass = part
+    def gradient(params: Params, chunk: Chunk, mass: Array) -> Part:
         predictors = family.predictors(params, chunk.situations, chunk.mean_covariates)
         density = partial(family.emissions.log_density, predictors, answers=chunk.answers)
-        return jax.vjp(density, covariances)[1](mass)[0], None
+        return Part(summed=jax.vjp(density, family.covariances(params))[1](mass)[0])
 
-    total, _ = accumulate(gradient, (chunks, weights))
+    total = accumulate(gradient, params, chunks, weights).summed
     change = covariances @ (total + total.mT) @ covariances
     return covariances + change / jnp.maximum(sizes, TINY)[:, None, None]

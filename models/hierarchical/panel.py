@@ -16,6 +16,7 @@ from latentzoo.data.patterns import collapse
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.hierarchical.emissions import Answers, Emissions
 from latentzoo.models.hierarchical.family import HierarchicalFamily
+from latentzoo.models.placement import PLACEMENT
 
 _CHUNK_CELLS = 2**19  # rows by states by terms
 _BLOCK_COST = 6  # a block's table takes about as long as so many rows
@@ -42,27 +43,34 @@ class Panel(NamedTuple):
     cases: np.ndarray  # each case's place along (chunk, case)
 
     @classmethod
-    def of(cls, family: HierarchicalFamily, data: Nested, most_rows: int | None = None) -> "Panel":
-        emissions, n_rows = family.emissions, len(data.cases)
-        most_rows = most_rows or _CHUNK_CELLS // (family.n_states * (emissions.n_terms + 4))
-        n_chunks = -(-n_rows // max(most_rows, data.sizes.max()))
-        _, chunk_of = np.unique(data.firsts * n_chunks // n_rows, return_inverse=True)
-        n_chunks, numbers = chunk_of[-1] + 1, _rank_within(chunk_of)
-        spare = numbers.max() + 1
-        cases = chunk_of * (spare + 1) + numbers
+    def of(
+        cls,
+        family: HierarchicalFamily,
+        data: Nested,
+        most_rows: int | None = None,
+        room: tuple[int, ...] = (),
+    ) -> "Panel":
+        """`room` is the `extent` to pad to, so that unequal tables share their compiled code."""
+        emissions, layout = family.emissions, _Layout.of(family, data, most_rows)
+        *shape, n_cases, gaps = np.maximum(layout.extent, room or 0)
+        if most_rows is None:
+            shape[0] += -shape[0] % PLACEMENT.get().parts
+        n_chunks, spare, numbers = shape[0], n_cases - 1, layout.numbers
+        cases = layout.chunk_of * n_cases + numbers
+        places = np.ravel_multi_index(np.unravel_index(layout.places, layout.sources.shape), shape)
+        extra = np.subtract(shape, layout.sources.shape)
+        sources = np.pad(layout.sources, [(0, count) for count in extra], "edge")
 
-        places, sources = _blocks(chunk_of[data.cases], _kinds(emissions, data))
-        gaps = not emissions.layout.answered(data.codes).all()
         codes = family.scales.standardised(data.codes[sources.reshape(-1, sources.shape[-1])])
-        answers = emissions.answers(codes, gaps)
+        answers = emissions.answers(codes, bool(gaps))
         constants = np.asarray(_log_constants(emissions, answers, family.scales.spreads))
         owners = np.full(sources.size, spare, np.int32)
         owners[places] = numbers[data.cases]
 
         def by_case(values: np.ndarray) -> np.ndarray:
-            padded = np.zeros((n_chunks * (spare + 1), *values.shape[1:]))
+            padded = np.zeros((n_chunks * n_cases, *values.shape[1:]))
             padded[cases] = values
-            return padded.reshape(n_chunks, spare + 1, *values.shape[1:])
+            return padded.reshape(n_chunks, n_cases, *values.shape[1:])
 
         chunks = Chunk(
             jax.tree.map(lambda part: part.reshape(*sources.shape[:2], *part.shape[1:]), answers),
@@ -86,6 +94,36 @@ class Panel(NamedTuple):
     def by_case(self, values: AnyArray) -> AnyArray:
         """(chunk, case, ...) as (case, ...)."""
         return values.reshape(-1, *values.shape[2:])[self.cases]
+
+
+def extent(family: HierarchicalFamily, data: Nested) -> tuple[int, ...]:
+    """The numbers of chunks, and of their blocks, slots and cases; and whether there are gaps."""
+    return _Layout.of(family, data, None).extent
+
+
+class _Layout(NamedTuple):
+    chunk_of: np.ndarray  # (case,)
+    numbers: np.ndarray  # (case,), within its chunk
+    places: np.ndarray
+    sources: np.ndarray
+    gaps: bool
+
+    @classmethod
+    def of(cls, family: HierarchicalFamily, data: Nested, most_rows: int | None) -> "_Layout":
+        emissions, n_rows, placement = family.emissions, len(data.cases), PLACEMENT.get()
+        cells = _CHUNK_CELLS * placement.breadth
+        usual = cells // (family.n_states * (emissions.n_terms + 4))
+        n_chunks = -(-n_rows // max(most_rows or usual, data.sizes.max()))
+        if most_rows is None:
+            n_chunks += -n_chunks % placement.parts
+        _, chunk_of = np.unique(data.firsts * n_chunks // n_rows, return_inverse=True)
+        places, sources = _blocks(chunk_of[data.cases], _kinds(emissions, data))
+        gaps = not emissions.layout.answered(data.codes).all()
+        return cls(chunk_of, _rank_within(chunk_of), places, sources, gaps)
+
+    @property
+    def extent(self) -> tuple[int, ...]:
+        return (*self.sources.shape, int(self.numbers.max()) + 2, self.gaps)
 
 
 def _kinds(emissions: Emissions, data: Nested) -> np.ndarray:

@@ -4,6 +4,7 @@ Given its class, a case's rows are independent. The upward pass sums each row ov
 multiplies a case's rows, and sums over the classes; the downward pass gives the posteriors.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from latentzoo.models import kernel
+from latentzoo.models.chunks import chunk_sum, with_gradient
 from latentzoo.models.family import Params
 from latentzoo.models.hierarchical.family import HierarchicalFamily
 from latentzoo.models.hierarchical.panel import Chunk, Panel
 from latentzoo.models.linalg import product
+from latentzoo.models.placement import PLACEMENT, fetch
 
 Densities = Float[Array, "block state slot"]
 
@@ -75,29 +77,32 @@ def case_log_likelihood(
 
 def total(family: HierarchicalFamily, params: Params, chunks: Chunk) -> Array:
     """The weighted log-likelihood, with the memory of one chunk."""
-
-    def term(these: Params, chunk: Chunk) -> Array:
-        return chunk.weights @ case_log_likelihood(family, these, chunk)
-
-    return kernel.chunk_sum(jax.value_and_grad(term), params, chunks)
+    return chunk_sum(with_gradient(partial(case_log_likelihood, family)), params, chunks)
 
 
 class CaseLikelihood(NamedTuple):
+    """The `Likelihood` of rows that are nested in cases."""
+
     chunks: Chunk
-    places: Array  # of the cases
+    numbers: Array  # (chunk, case): of the cases in the data, and 0 for any spare one
 
     @classmethod
     def of(cls, panel: Panel) -> "CaseLikelihood":
-        return cls(panel.chunks, jnp.asarray(panel.cases))
+        numbers = np.zeros(panel.chunks.weights.shape, np.int32)
+        numbers.flat[panel.cases] = np.arange(len(panel.cases))
+        return PLACEMENT.get().place(cls(panel.chunks, numbers))
 
     def __call__(self, family: HierarchicalFamily, params: Params) -> Array:
         return total(family, params, self.chunks)
 
     @property
     def size(self) -> float:
-        return float(np.asarray(self.chunks.weights).sum())
+        return float(fetch(self.chunks.weights).sum(dtype=float))
+
+    def cost(self, family: HierarchicalFamily) -> float:
+        width = family.n_states * (family.emissions.n_terms + family.n_classes + 4)
+        return 5e4 + 8 * self.chunks.cases.size * width
 
     def scaled(self, factors: np.ndarray) -> "CaseLikelihood":
-        weights = np.array(self.chunks.weights)
-        weights.flat[np.asarray(self.places)] *= factors
-        return self._replace(chunks=self.chunks._replace(weights=jnp.asarray(weights)))
+        weights = fetch(self.chunks.weights) * factors[fetch(self.numbers)]
+        return self._replace(chunks=self.chunks._replace(weights=PLACEMENT.get().place(weights)))

@@ -12,13 +12,13 @@ from jaxtyping import Array, Float
 
 from latentzoo.data.responses import Responses
 from latentzoo.models import kernel
+from latentzoo.models.chunks import chunk_sum
 from latentzoo.models.family import Params
 from latentzoo.models.kernel import Rows
 from latentzoo.models.lls.dirichlet import Sticks
 from latentzoo.models.lls.family import LLSFamily
+from latentzoo.models.placement import PLACEMENT
 from latentzoo.models.programs import Answers, Codes, refuse_weights, unless_predicting, weighting
-
-_CHUNK_CELLS = 2**18
 
 
 def table(
@@ -36,17 +36,21 @@ class ScoreLikelihood(NamedTuple):
     chunks: Rows
 
     @classmethod
-    def of(cls, rule: Sticks, rows: Rows) -> "ScoreLikelihood":
-        most = np.clip(_CHUNK_CELLS // len(rule.places), 128, 4096)
-        return jax.device_put(cls(rule, rows.chunked(most)))
+    def of(cls, rule: Sticks, rows: Rows, room: int = 0) -> "ScoreLikelihood":
+        most = kernel.chunk_length(len(rule.places), rows.features.shape[-1])
+        return cls(PLACEMENT.get().copy(rule), rows.chunked(most, room))
 
     def __call__(self, family: LLSFamily, params: Params) -> Array:
         values = table(family, self.rule, params, self.chunks.features.shape[-1])
-        return kernel.chunk_sum(kernel.expected_counts, values, self.chunks)
+        return chunk_sum(kernel.expected_counts, values, self.chunks)
 
     @property
     def size(self) -> float:
-        return float(np.sum(np.asarray(self.chunks.weights)))
+        return self.chunks.total
+
+    def cost(self, family: LLSFamily) -> float:
+        n_nodes, width = len(self.rule.places), self.chunks.features.shape[-1]
+        return self.chunks.weights.size * kernel.row_cost(n_nodes, width) + 60 * n_nodes * width
 
     def scaled(self, factors: np.ndarray) -> "ScoreLikelihood":
         return self._replace(chunks=self.chunks.scaled(factors))

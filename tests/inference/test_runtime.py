@@ -4,8 +4,8 @@ import time
 import jax.numpy as jnp
 import pytest
 
-from latentzoo.inference.progress import progress_bar
-from latentzoo.inference.runtime import parallel_map, stop_if_cancelled
+from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.threads import parallel_map, stop_if_cancelled
 
 
 def test_tasks_run_in_float64_and_come_back_in_order():

@@ -7,7 +7,7 @@ from contextvars import ContextVar
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
-from latentzoo.inference.runtime import parallel_map
+from latentzoo.inference.running.threads import parallel_map
 
 T = TypeVar("T")
 R = TypeVar("R")

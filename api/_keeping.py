@@ -1,0 +1,70 @@
+"""What the command line keeps between runs: compiled code, and the work of an unfinished search."""
+
+import shutil
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import jax
+
+from latentzoo.data.messages import warn
+from latentzoo.inference.running.checkpoints import MANIFEST, digest
+
+
+def keep_compiled_code() -> None:
+    """Switch on JAX's persistent cache, unless the user has set it up or turned it off."""
+    config, folder = jax.config, _user_cache() / "compiled"
+    if config.jax_compilation_cache_dir or not config.jax_enable_compilation_cache:
+        return
+    if _is_writable(folder):
+        config.update("jax_compilation_cache_dir", str(folder))
+        config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        # An entry that a kill cut short is only compiled again.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+@contextmanager
+def checkpoint_for(work: Any, named: Path | None, out: Path | None) -> Iterator[Path | None]:
+    """The `named` folder; or else one for this `work` alone, which goes when it is done."""
+    parent = _user_cache() / "checkpoints" if out is None else out / "checkpoints"
+    folder = named or parent / digest([work, version("latentzoo")])[:16]
+    if (folder / MANIFEST).is_file():
+        print(f"Found the checkpoint {folder}.", file=sys.stderr)
+    if named is not None:
+        yield named
+    elif not _is_writable(folder):
+        warn(f"There is no checkpoint, as {parent} cannot be written. Name one with --checkpoint.")
+        yield None
+    else:
+        try:
+            yield folder
+        except (ValueError, TypeError, FloatingPointError):  # these would only happen again
+            _remove(folder)
+            raise
+        _remove(folder)
+
+
+def _remove(folder: Path) -> None:
+    shutil.rmtree(folder, ignore_errors=True)
+    with suppress(OSError):  # it may hold other checkpoints
+        folder.parent.rmdir()
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        TemporaryFile(dir=folder).close()
+    except OSError:
+        return False
+    return True
+
+
+def _user_cache() -> Path:
+    import pooch
+
+    return Path(pooch.os_cache("latentzoo"))

@@ -1,0 +1,194 @@
+"""Many fits at once: grouped so that they share compiled calls, here or on an executor."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any, overload
+
+import numpy as np
+import pandas as pd
+from pandas.api.typing import DataFrameGroupBy
+
+from latentzoo.data.messages import LatentZooWarning, listing, warn
+from latentzoo.data.responses import Responses, as_responses
+from latentzoo.inference.fitting import Request, checked_settings, fit_quietly
+from latentzoo.inference.loading import result_type
+from latentzoo.inference.records import FAILURES, as_record, describe, from_record
+from latentzoo.inference.result import Fit
+from latentzoo.inference.running.checkpoints import Record
+from latentzoo.inference.running.gathering import gather
+from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.resources import Directory, Resources
+from latentzoo.models.base import Model
+from latentzoo.models.kernel import SHORT
+
+Room = tuple[int, ...]
+
+_MOST_FITS = 16  # in a group, on a CPU
+_MOST_IN_STEP = 256  # on any device, since each has a thread
+_BYTES_PER_ANSWER = 64  # of a fit in progress, with its padding and its copies on the device
+
+
+@overload
+def fit_many(  # type: ignore[overload-overlap]
+    model: Model, datasets: Mapping[Any, Any], method: str | None = None, **settings: Any
+) -> dict[Any, Fit | None]: ...
+@overload
+def fit_many(
+    model: Model, datasets: Iterable[Any], method: str | None = None, **settings: Any
+) -> list[Fit | None]: ...
+def fit_many(
+    model: Model,
+    datasets: Any,
+    method: str | None = None,
+    *,
+    seed: int = 0,
+    progress: bool = True,
+    device: Any = None,
+    dtype: Any = "float64",
+    executor: Executor | None = None,
+    checkpoint: Directory | None = None,
+    memory_gb: float = 1.0,
+    **options: Any,
+) -> Any:
+    """Fit one model to many data sets, which may differ in length, as one vectorised computation.
+
+    Each fit is that of `fit` with the same arguments, up to rounding. Where the model cannot be
+    fitted, there is None and a warning.
+
+    Args:
+        datasets: Tables in a list or any iterable, which gives a list of fits; or in a mapping or
+            a pandas `groupby`, which gives a dict. Columns that were grouped by are left out.
+        executor: A `concurrent.futures` executor or a Dask `Client`, to share out the groups.
+        memory_gb: About how much working memory one group of fits may take.
+    """
+    settings = checked_settings(model, method, seed, options)
+    resources = Resources.of(progress, device, dtype, executor, checkpoint, memory_gb)
+    given = _named(datasets)
+    tables = [_read(name, data) for name, data in given.items()]
+    requests = [Request.of(model, table, method, seed, options) for table in tables]
+    results = resources.run(
+        partial(fit_all, requests, resources, "Data sets"),
+        lambda: describe("fit_many", [model], tables, **settings, memory_gb=float(memory_gb)),
+    )
+    notes = defaultdict(list)
+    for (name, data), result in zip(given.items(), results, strict=True):
+        if not isinstance(result, Fit):
+            notes[f"Not fitted. {result}"].append(name)
+            continue
+        for message in result.warnings:
+            if not isinstance(data, Responses) or message not in data._notes:
+                notes[message].append(name)
+    fits = [result if isinstance(result, Fit) else None for result in results]
+    if results and not any(fits):
+        raise results[0]  # type: ignore[misc]
+    for message, names in notes.items():
+        warn(f"Data set{'s' * (len(names) > 1)} {listing(names)}: {message}")
+    keyed = isinstance(datasets, Mapping | DataFrameGroupBy)
+    return dict(zip(given, fits, strict=True)) if keyed else fits
+
+
+def fit_all(requests: Sequence[Request], resources: Resources, label: str) -> list[Fit | Exception]:
+    """Within `Resources.run`: each request's fit, or the reason why it has none."""
+    groups, found = _groups(requests, resources), dict[int, Fit | Exception]()
+    watched = resources.progress and resources.executor is None
+    tasks = [
+        partial(_fit_group, [requests[at] for at in members], room, watched and len(members) == 1)
+        for members, room in groups
+    ]
+    with progress_bar(label, len(requests), resources.progress) as bar:
+        for number, records in resources.results(tasks):
+            for place, at in enumerate(groups[number][0]):
+                model, responses, *_ = requests[at]
+                failed = isinstance(records, MemoryError)
+                found[at] = records if failed else from_record(records[place], model, responses)
+                bar.update()
+    return [found[at] for at in range(len(requests))]
+
+
+def tables_at_once(responses: Responses, resources: Resources) -> int:
+    """How many copies of a table to make and hold, for one call of `fit_all`."""
+    return max(1, int(resources.memory // (16 * len(responses) * len(responses.items))))
+
+
+def _fit_group(requests: list[Request], room: Room, progress: bool) -> list[Record]:
+    def one(request: Request) -> Record:
+        try:
+            return as_record(fit_quietly(request, progress, room), request.model)
+        except FAILURES as error:
+            return as_record(error, request.model)
+
+    return gather(one, requests)
+
+
+def _groups(requests: Sequence[Request], resources: Resources) -> list[tuple[list[int], Room]]:
+    """The requests that run in step, and the sizes that they pad to. Workers play no part."""
+    alike, groups = defaultdict(list), []
+    for at, request in enumerate(requests):
+        alike[request.model, request.method].append(at)
+    for (_, method), members in alike.items():
+        # On a CPU a sampler's chains already keep the threads busy.
+        alone = resources.placement.parts > 1 or (
+            resources.breadth == 1 and method in ("nuts", "gibbs")
+        )
+        for own, room in _size_classes(requests, members):
+            tables = [requests[at].responses for at in own]
+            largest = _BYTES_PER_ANSWER * max(len(table) * len(table.items) for table in tables)
+            most = min(_MOST_FITS * resources.breadth, _MOST_IN_STEP, resources.memory // largest)
+            count = len(own) if alone else -(-len(own) // max(1, int(most)))
+            groups += [(part.tolist(), room) for part in np.array_split(own, count)]
+    return groups
+
+
+def _size_classes(requests: Sequence[Request], members: list[int]) -> list[tuple[list[int], Room]]:
+    """Tables that are short, or within a factor of two, are padded alike."""
+    if len(members) == 1:
+        return [(members, ())]
+    extents, classes, unfit = {}, list[list[int]](), list[tuple[list[int], Room]]()
+    for at in members:
+        model, responses, *_ = requests[at]
+        try:
+            extents[at] = result_type(model)._extent(model, responses)
+        except FAILURES:
+            unfit.append(([at], ()))  # its fit will say why
+    for at in sorted(extents, key=lambda at: extents[at][0]):
+        if not classes or extents[at][0] > max(SHORT, 2 * extents[classes[-1][0]][0]):
+            classes.append([])
+        classes[-1].append(at)
+    rooms = [tuple(np.max([extents[at] for at in own], axis=0).tolist()) for own in classes]
+    return [*zip(classes, rooms, strict=True), *unfit]
+
+
+def _named(datasets: Any) -> dict[Hashable, Any]:
+    if isinstance(datasets, Mapping):
+        return dict(datasets)
+    if isinstance(datasets, DataFrameGroupBy):
+        keys = datasets.keys if isinstance(datasets.keys, list) else [datasets.keys]
+        keys = [
+            key.name if isinstance(key, pd.Series) else getattr(key, "key", key) for key in keys
+        ]
+        columns = [key for key in keys if isinstance(key, Hashable)]
+        groups = {name: rows.drop(columns=columns, errors="ignore") for name, rows in datasets}
+        if lost := len(datasets.obj) - sum(map(len, groups.values())):
+            warn(f"{lost:,} row(s) are in no group. groupby(..., dropna=False) gives them one.")
+        return {name: rows for name, rows in groups.items() if len(rows)}
+    one_table = hasattr(datasets, "columns") or getattr(datasets, "ndim", 0) == 2
+    if one_table or isinstance(datasets, str) or not isinstance(datasets, Iterable):
+        raise TypeError(
+            "fit_many takes several tables: a list, a dict, or frame.groupby(column). For one "
+            f"table use lz.fit. This is a {type(datasets).__name__}."
+        )
+    return dict(enumerate(datasets))
+
+
+def _read(name: Hashable, data: Any) -> Responses:
+    """Its notes are raised later, with its name."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", LatentZooWarning)
+            return as_responses(data)
+    except (ValueError, TypeError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"Data set {listing([name])}: {error}") from error

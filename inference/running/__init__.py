@@ -1,0 +1,1 @@
+"""How work runs: on threads, devices and executors, side by side, and from checkpoints."""

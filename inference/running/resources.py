@@ -1,0 +1,126 @@
+"""The arguments that say where and how work runs, and running it so."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Real
+from os import PathLike
+from typing import Any, TypeVar
+
+from latentzoo.inference.running.checkpoints import (
+    FOLDER,
+    Folder,
+    Record,
+    Slot,
+    digest,
+    open_checkpoint,
+)
+from latentzoo.inference.running.devices import device_names, find_devices, precision
+from latentzoo.inference.running.executors import as_executor, as_finished
+from latentzoo.inference.running.processes import all_agree
+from latentzoo.inference.running.threads import in_float64, interruptibly, setting
+from latentzoo.models.placement import PLACEMENT, Placement, breadth_of
+
+R = TypeVar("R")
+
+Directory = str | PathLike[str]
+
+
+@dataclass(frozen=True)
+class Resources:
+    progress: bool = False
+    devices: tuple[str, ...] = ()
+    dtype: str = "float64"
+    memory: float = Placement.memory
+    executor: Executor | None = None
+    checkpoint: Directory | None = None
+
+    @classmethod
+    def of(
+        cls,
+        progress: bool,
+        device: Any,
+        dtype: Any,
+        executor: Any = None,
+        checkpoint: Any = None,
+        memory_gb: Any = Placement.memory / 1e9,
+    ) -> "Resources":
+        """Check the user's arguments."""
+        names = device_names(device)
+        if executor is None:
+            find_devices(names)
+        elif len(names) > 1 or any(name.endswith("all") for name in names):
+            raise ValueError("A worker of executor= uses one device. Name one, such as 'gpu'.")
+        if not isinstance(checkpoint, str | PathLike | None) or checkpoint == "":
+            raise TypeError(f"checkpoint= takes the path of a folder, not {checkpoint!r}.")
+        if not isinstance(memory_gb, Real) or not 0 < float(memory_gb) < float("inf"):
+            raise ValueError(f"memory_gb must be a positive number, not {memory_gb!r}.")
+        executor = None if executor is None else as_executor(executor)
+        return cls(progress, names, precision(dtype), 1e9 * float(memory_gb), executor, checkpoint)
+
+    @property
+    def placement(self) -> Placement:
+        """That of this process, which need not have the devices of an executor's workers."""
+        devices = find_devices(self.devices) if self.executor is None else ()
+        return Placement(devices, self.dtype == "float32", self.memory)
+
+    @property
+    def breadth(self) -> int:
+        """`Placement.breadth`, where the tasks run."""
+        if self.executor is None:
+            return self.placement.breadth
+        return breadth_of(self.devices[0].partition(":")[0] if self.devices else "cpu")
+
+    def run(self, work: Callable[[], R], describe: Callable[[], dict[str, Any]]) -> R:
+        """Do `work` on the devices. It is described by all that its result depends on."""
+        placement, folder = self.placement, Folder()
+        with setting(PLACEMENT, placement):
+            if self.checkpoint is not None or placement.spans_processes:
+                devices = f"{placement.parts} {'CPU' if self.breadth == 1 else 'GPU'}"
+                described = describe() | {"dtype": self.dtype, "devices": devices}
+                description = {name: str(value) for name, value in described.items()}
+                if not all_agree(digest(description)):
+                    raise ValueError(
+                        "The processes were given different data or settings. Each must pass the "
+                        "whole table, and then works on its share of the rows."
+                    )
+                if self.checkpoint is not None:
+                    folder = open_checkpoint(self.checkpoint, description)
+            with setting(FOLDER, folder):
+                return interruptibly(work)
+
+    def results(self, tasks: Sequence[Callable[[], Record]]) -> Iterator[tuple[int, Record]]:
+        """Within `run`: each task's number and result, from the checkpoint, this process or the
+        executor, as they come. A `MemoryError` is given as a result, and is not kept."""
+        slots = [FOLDER.get().slot() for _ in tasks]
+        if self.executor is None:
+            for number, (task, slot) in enumerate(zip(tasks, slots, strict=True)):
+                yield number, _unless_too_large(partial(slot.remember, task))
+            return
+        away, open_tasks = replace(self, executor=None), []
+        for number, slot in enumerate(slots):
+            if (kept := slot.result()) is None:
+                open_tasks.append(number)
+            else:
+                yield number, kept
+        sent = [partial(away._on_a_worker, tasks[at], slots[at].path) for at in open_tasks]
+        with closing(as_finished(self.executor, sent)) as futures:  # type: ignore[type-var]
+            for at, future in futures:
+                if not isinstance(result := _unless_too_large(future.result), MemoryError):
+                    slots[open_tasks[at]].finish(result)
+                yield open_tasks[at], result
+
+    def _on_a_worker(self, task: Callable[[], Record], path: Any) -> Record:
+        """It keeps its unfinished work only if it shares the checkpoint's disk."""
+        slot = Slot(path if path and path.parent.is_dir() else None)
+        with setting(PLACEMENT, self.placement), slot.entered():
+            return in_float64(task)()
+
+
+def _unless_too_large(compute: Callable[[], Record]) -> Record:
+    try:
+        return compute()
+    except MemoryError as error:
+        return error

@@ -1,0 +1,108 @@
+"""Threads that compute in float64 without changing JAX's settings, and stop when asked."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar, copy_context
+from functools import partial, wraps
+from typing import ParamSpec, TypeVar
+
+import jax
+
+from latentzoo.models.placement import PLACEMENT
+
+P = ParamSpec("P")
+T = TypeVar("T")
+R = TypeVar("R")
+
+_MOST_THREADS = 8
+_PATIENCE = 0.2  # seconds; on some systems a wait without end is deaf to Ctrl-C
+
+_STOPS = ContextVar[tuple[threading.Event, ...]]("stops", default=())
+_IN_A_POOL = ContextVar("in_a_pool", default=False)
+
+
+@contextmanager
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def in_float64(function: Callable[P, R]) -> Callable[P, R]:
+    """Switch on JAX's 64-bit mode and any chosen device for the call, on the calling thread."""
+
+    @wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
+        home = PLACEMENT.get().home
+        with jax.enable_x64(True), nullcontext() if home is None else jax.default_device(home):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def for_a_thread(
+    function: Callable[[], R], stop: threading.Event, pooled: bool = True
+) -> Callable[[], R]:
+    """Let another thread go on with this one's settings, until `stop` is set."""
+
+    def run() -> R:
+        _STOPS.set((*_STOPS.get(), stop))
+        _IN_A_POOL.set(pooled)
+        stop_if_cancelled()
+        with jax.default_device(device):
+            return in_float64(function)()
+
+    device = jax.config.jax_default_device
+    return partial(copy_context().run, run)
+
+
+def interruptibly(function: Callable[[], R]) -> R:
+    """Work on another thread, since the main one cannot hear Ctrl-C while XLA compiles or runs."""
+    if threading.current_thread() is not threading.main_thread():
+        return in_float64(function)()
+    stop, pool = threading.Event(), ThreadPoolExecutor(1)
+    try:
+        future = pool.submit(for_a_thread(function, stop, pooled=False))
+        while not wait([future], _PATIENCE).done:
+            pass
+        return future.result()
+    finally:
+        stop.set()
+        pool.shutdown(wait=False)
+
+
+def n_threads() -> int:
+    """One within a pool; and with several devices, which must all get their calls in one order."""
+    if _IN_A_POOL.get() or PLACEMENT.get().parts > 1:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _MOST_THREADS)
+
+
+def parallel_map(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
+    """Run independent tasks on threads, since compiled code releases the interpreter.
+
+    An error or Ctrl-C returns at once, and running tasks end at their next `stop_if_cancelled()`.
+    """
+    tasks = list(tasks)
+    if (count := min(len(tasks), n_threads())) < 2:
+        return [in_float64(function)(task) for task in tasks]
+    stop, pool = threading.Event(), ThreadPoolExecutor(count)
+    try:
+        futures = [pool.submit(for_a_thread(partial(function, task), stop)) for task in tasks]
+        for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+            future.result()
+        return [future.result() for future in futures]
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def stop_if_cancelled() -> None:
+    if any(stop.is_set() for stop in _STOPS.get()):
+        raise CancelledError

@@ -1,0 +1,110 @@
+"""Where the rows of a computation live, and in which precision."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+T = TypeVar("T")
+
+AXIS = "rows"
+"""The name of the mesh's axis."""
+
+_NARROWER: dict[Any, Any] = {np.dtype("float64"): np.float32, np.dtype("int64"): np.int32}
+
+
+@dataclass(frozen=True)
+class Placement:
+    devices: tuple[Any, ...] = ()  # that share the rows; none stands for JAX's default
+    narrow: bool = False  # whether the work on each row is in float32
+    memory: float = 1e9  # the bytes that a batch may take
+
+    @property
+    def parts(self) -> int:
+        return max(1, len(self.devices))
+
+    @property
+    def spans_processes(self) -> bool:
+        return len({device.process_index for device in self.devices}) > 1
+
+    @property
+    def home(self) -> Any:
+        """This process's device for whatever is not divided, or None for the default."""
+        return next((d for d in self.devices if d.process_index == jax.process_index()), None)
+
+    @property
+    def breadth(self) -> int:
+        return breadth_of(self.devices[0].platform if self.devices else jax.default_backend())
+
+    def place(self, tree: T, axis: int = 0) -> T:
+        """Send data to the devices in the chosen precision, each with its share of the `axis`."""
+        arrays = jax.tree.map(np.asarray, tree)
+        return self._send(narrowed(arrays) if self.narrow else arrays, *[None] * axis, AXIS)
+
+    def copy(self, tree: T) -> T:
+        """Give every device the whole, as it is."""
+        return self._send(jax.tree.map(np.asarray, tree))
+
+    def _send(self, tree: T, *axes: str | None) -> T:
+        if self.parts == 1:
+            return jax.device_put(tree)
+        mesh = Mesh(np.array(self.devices), (AXIS,), axis_types=(AxisType.Auto,))
+        sharding = NamedSharding(mesh, PartitionSpec(*axes))
+        return jax.tree.map(
+            lambda whole: jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__),
+            tree,
+        )
+
+
+PLACEMENT = ContextVar("placement", default=Placement())  # noqa: B039
+
+
+def breadth_of(platform: str) -> int:
+    """How many times more a call should take on than suits a CPU's cache."""
+    return 1 if platform == "cpu" else 64
+
+
+def rounding() -> float:
+    """The share of a log-likelihood that the chosen precision can get wrong, beyond float64's."""
+    return 1e-6 if PLACEMENT.get().narrow else 0.0
+
+
+def fetch(values: Any) -> np.ndarray:
+    """The whole of an array, even if other processes hold parts of it."""
+    if getattr(values, "is_fully_addressable", True) or values.is_fully_replicated:
+        return np.asarray(values)
+    from jax.experimental.multihost_utils import process_allgather
+
+    return process_allgather(values, tiled=True)
+
+
+def narrowed(tree: T) -> T:
+    """With 32 bits for every array of 64."""
+    return jax.tree.map(lambda leaf: leaf.astype(_NARROWER.get(leaf.dtype, leaf.dtype)), tree)
+
+
+def widened(tree: T) -> T:
+    """With floats in JAX's current precision."""
+    return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype == "float32" else leaf, tree)
+
+
+def is_narrow(data: jax.Array) -> bool:
+    """Whether traced `data` are in float32 while the computation around them is not."""
+    return data.dtype == np.float32 and bool(jax.config.jax_enable_x64)
+
+
+def in_float32(function: Callable[..., T]) -> Callable[..., T]:
+    """Within compiled float64 code: narrow the arguments, and widen the results."""
+
+    def wrapped(*arguments: Any) -> T:
+        arguments = narrowed(arguments)
+        # A GPU would otherwise multiply matrices with ten bits of each number.
+        with jax.enable_x64(False), jax.default_matmul_precision("highest"):
+            results = jax.jit(function)(*arguments)
+        return widened(results)
+
+    return wrapped
