@@ -52,7 +52,7 @@ _FILE_OPTIONS = [field.name for field in fields(FileOptions) if field.name != "m
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; the status is 0 on success, 2 for bad input and 130 after Ctrl-C.
 
-    Without `argv` it has the process to itself: it sets up JAX's cache, and Ctrl-C ends the process.
+    Without `argv` it owns the process: it sets up JAX's cache, and Ctrl-C ends the process.
     """
     arguments = make_parser().parse_args(argv)
     if isinstance(sys.stdout, TextIOWrapper):  # a name that the terminal lacks must not end the run

@@ -32,7 +32,7 @@ _BYTES_PER_ANSWER = 64  # of a fit in progress, with its padding and its copies 
 
 
 @overload
-def fit_many(  # type: ignore[overload-overlap]
+def fit_many(
     model: Model, datasets: Mapping[Any, Any], method: str | None = None, **settings: Any
 ) -> dict[Any, Fit | None]: ...
 @overload

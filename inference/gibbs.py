@@ -197,7 +197,7 @@ def _placed(data: Data, in_a_batch: bool) -> Data:
     length = round_length(n_rows) if in_a_batch else n_rows
     length += -length % placement.parts
     rows = [np.pad(part, [(0, 0), (0, length - n_rows)]) for part in data[:3]]
-    return Data(*placement.place(rows, axis=1), placement.copy(data.proposal))
+    return Data._make([*placement.place(rows, axis=1), placement.copy(data.proposal)])
 
 
 def _in_precision(function: Callable[..., State], family: MFAMDFamily, data: Data) -> Callable:

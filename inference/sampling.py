@@ -71,7 +71,8 @@ class _Chains(NamedTuple):
             count = int(np.clip(_PATIENCE / pace, 1, _BLOCK)) if timed else _BLOCK
             count = min(count, (self.warmup if done < self.warmup else total) - done)
             started = time.perf_counter()
-            state, block = lanes((structure.unflatten(leaves), np.full(len(jobs), count)), every)
+            state = jax.tree.unflatten(structure, leaves)
+            state, block = lanes((state, np.full(len(jobs), count)), every)
             pace = (time.perf_counter() - started) / count + 1e-9
             if done >= self.warmup:
                 blocks.append(jax.tree.map(itemgetter(np.s_[:, :count]), block))

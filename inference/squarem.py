@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from latentzoo.inference.climbing import Climber, Start
+from latentzoo.inference.lbfgs import Summit
 from latentzoo.inference.problem import Run
 from latentzoo.inference.running.checkpoints import Slot
 from latentzoo.inference.running.lanes import Job, Lanes, Step
@@ -54,9 +55,8 @@ class AcceleratedEM(Climber):
 
 def accelerate(
     state: np.ndarray, adjust: Adjust, steps: int, tolerance: float
-) -> Generator[np.ndarray, Any, tuple[np.ndarray, float, int, bool]]:
-    """Return the best state, its objective, the evaluations, and whether three estimates in a row
-    of the objective's limit agreed within `tolerance`.
+) -> Generator[np.ndarray, Any, Summit]:
+    """Climb until three estimates in a row of the objective's limit agree within `tolerance`.
 
     Where a limit on the parameters costs a step a little, the better state stays the result.
     `adjust` may improve a jump, given it and the two plain steps before it.
@@ -68,7 +68,7 @@ def accelerate(
             limits.append(aitken_limit(*heights[-3:]))
         settled = len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + tolerance
         if settled or used >= steps or not np.isfinite(heights[-1]):
-            return best, heights[-1], used, bool(settled)
+            return Summit(best, heights[-1], used, bool(settled))
         floor, twice, *_ = yield once
         move = once - state
         bend = twice - once - move

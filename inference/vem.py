@@ -75,14 +75,14 @@ class VariationalEM(AcceleratedEM):
         super().__init__(Step(_step, (widest, self._shapes), data, cost))
 
     def ascent(self, start: Start) -> Climb:
-        family, (params, *limits) = self._widest, start
+        family, params = self._widest, start.params
         head = _pack(family, params)
         state = np.append(head, fetch(_prior_moments(family, params, self._chunks.features)))
         for _ in range(_SETTLING_STEPS):
             _, updated = yield state
             state = np.append(head, updated[len(head) :])
-        reached, *figures = yield from accelerate(state, self._hurry, *limits)
-        return Run(_unpack(family, self._shapes, reached[: len(head)].copy())[0], *figures)
+        top = yield from accelerate(state, self._hurry, start.steps, start.tolerance)
+        return Run(_unpack(family, self._shapes, top.point[: len(head)].copy())[0], *top[1:])
 
     def _hurry(self, jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
         """Lengthen the jump to a Newton step for parameters that are known to crawl.

@@ -55,8 +55,8 @@ def accumulate(term: Callable[..., Part], point: Any, chunks: Any, *beside: Any)
     if AXIS in mesh.axis_names:
         specs = PartitionSpec(), PartitionSpec(AXIS)
         run = jax.shard_map(shared, mesh=mesh, in_specs=specs, out_specs=specs, check_vma=False)
-    total, stacked = run(point, (chunks, *beside))
-    return Part(*total, stacked)
+    (value, summed), stacked = run(point, (chunks, *beside))
+    return Part(value, summed, stacked)
 
 
 def with_gradient(values: Callable[..., Array]) -> Callable[..., tuple[Array, Any]]:

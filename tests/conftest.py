@@ -29,6 +29,14 @@ def upstream():
         yield folder
 
 
+@pytest.fixture(scope="session", autouse=True)
+def user_cache(tmp_path_factory):
+    """The command line must not write to the real one."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(folder := tmp_path_factory.mktemp("cache")))
+        yield folder / "latentzoo"
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

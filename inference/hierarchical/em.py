@@ -68,11 +68,10 @@ class EM(AcceleratedEM):
 
     def ascent(self, start: Start) -> Climb:
         """A run in which a state collapses ends at minus infinity."""
-        family, (params, *limits) = self._family, start
-        free = family.to_free(params, RESTART_FLOOR)
-        free, *figures = yield from accelerate(free, _restrain, *limits)
-        run = Run(family.from_free(free), *figures)
-        *_, sizes = yield free
+        free = self._family.to_free(start.params, RESTART_FLOOR)
+        top = yield from accelerate(free, _restrain, start.steps, start.tolerance)
+        run = Run(self._family.from_free(top.point), *top[1:])
+        *_, sizes = yield top.point
         if not np.isfinite(run.value) or self._has_collapsed(run.params, sizes):
             return run._replace(value=-np.inf, converged=True)
         return run

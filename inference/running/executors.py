@@ -11,12 +11,11 @@ from contextvars import Context
 from functools import cache, partial
 from typing import Any, TypeVar
 
-from latentzoo.inference.running.threads import for_a_thread, stop_if_cancelled
+from latentzoo.inference.running.threads import PATIENCE, for_a_thread, stop_if_cancelled
 
 R = TypeVar("R")
 
 _IMPORTER = os.getpid()
-_PATIENCE = 0.2  # seconds between looks for Ctrl-C
 
 
 def as_executor(given: Any) -> Executor:
@@ -42,7 +41,7 @@ def as_finished(
             pending[executor.submit(partial(_work, task, reachable))] = number
         while pending:
             stop_if_cancelled()
-            wait(pending, _PATIENCE, FIRST_COMPLETED)
+            wait(pending, PATIENCE, FIRST_COMPLETED)
             done = [future for future in pending if future.done()]
             # Whatever succeeded is handed over before an error can end the loop.
             for future in sorted(done, key=lambda one: one.cancelled() or bool(one.exception())):

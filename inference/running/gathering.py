@@ -97,7 +97,7 @@ def gather(function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
 
 
 def _served(wishes: dict[int, _Wish]) -> dict[int, list[Any]]:
-    replies = {}
+    replies: dict[int, list[Any]] = {}
     for kind in dict.fromkeys(wish.kind for wish in wishes.values()):
         alike = {number: wish for number, wish in wishes.items() if wish.kind == kind}
         jobs = [job for wish in alike.values() for job in wish.jobs]

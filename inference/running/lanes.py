@@ -7,6 +7,7 @@ of device, so results do not change with the number of threads or workers.
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -78,11 +79,10 @@ class Lanes:
         """The results for these `lanes`. They and the `states` are NumPy arrays, lane by lane."""
         stop_if_cancelled()
         (function, static, *_), width = self._steps[0], self.width
-        leaves, structure = jax.tree.flatten(states)
         results = []
         for first in range(0, len(lanes), width):
             picks = np.minimum(np.arange(first, first + width), len(lanes) - 1)
-            state = structure.unflatten([leaf[picks] for leaf in leaves])
+            state = jax.tree.map(itemgetter(picks), states)
             data = self._stacked if self._apart else self._steps[lanes[first]].data
             places = lanes[picks] if self._apart else None
             results.append(compiled_call(function, static, self._apart, state, data, places))
@@ -107,7 +107,7 @@ def compiled_call(
     def one(state: Any, place: Any) -> Any:
         leaves, structure = jax.tree.flatten(data)
         own = [leaf[place] if apart and apart[at] else leaf for at, leaf in enumerate(leaves)]
-        return function(*static, state, structure.unflatten(own))
+        return function(*static, state, jax.tree.unflatten(structure, own))
 
     return jax.vmap(one)(states, places)
 

@@ -18,7 +18,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_THREADS = 8
-_PATIENCE = 0.2  # seconds; on some systems a wait without end is deaf to Ctrl-C
+
+PATIENCE = 0.2
+"""The seconds of one wait. On some systems a wait without end is deaf to Ctrl-C."""
 
 _STOPS = ContextVar[tuple[threading.Event, ...]]("stops", default=())
 _IN_A_POOL = ContextVar("in_a_pool", default=False)
@@ -68,7 +70,7 @@ def interruptibly(function: Callable[[], R]) -> R:
     stop, pool = threading.Event(), ThreadPoolExecutor(1)
     try:
         future = pool.submit(for_a_thread(function, stop, pooled=False))
-        while not wait([future], _PATIENCE).done:
+        while not wait([future], PATIENCE).done:
             pass
         return future.result()
     finally:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from latentzoo.models.chunks import chunk_sum, with_gradient
+from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import Params
 from latentzoo.models.hierarchical.family import HierarchicalFamily
 from latentzoo.models.hierarchical.panel import Chunk, Panel
@@ -84,7 +85,7 @@ class CaseLikelihood(NamedTuple):
     """The `Likelihood` of rows that are nested in cases."""
 
     chunks: Chunk
-    numbers: Array  # (chunk, case): of the cases in the data, and 0 for any spare one
+    numbers: AnyArray  # (chunk, case): of the cases in the data, and 0 for any spare one
 
     @classmethod
     def of(cls, panel: Panel) -> "CaseLikelihood":

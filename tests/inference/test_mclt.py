@@ -1,7 +1,5 @@
 """MCLT under each method."""
 
-from itertools import islice
-
 import jax
 import numpy as np
 import pandas as pd
@@ -11,6 +9,7 @@ from numpyro.infer import MCMC, NUTS
 import latentzoo as lz
 from benchmarks import simulations, transcription_mclt
 from latentzoo.inference.alignment import unstack
+from latentzoo.inference.climbing import Start
 from latentzoo.inference.rows import Problem
 from latentzoo.inference.starts import Starts
 from latentzoo.inference.vem import VariationalEM
@@ -35,8 +34,9 @@ def test_vem_never_falls_and_ends_with_the_structure(gappy, structure):
     model, responses = lz.MCLT(3, 2, structure), lz.Responses(gappy)
     problem = Problem(model._family_for(responses), responses._patterns)
     family, params = problem.family, Starts(problem).fresh(0)
-    runs = VariationalEM(family, problem.rows).iterates(params)
-    assert np.diff([run.value for run in islice(runs, 40)]).min() >= 0
+    starts = [Start(params, steps, 0) for steps in range(1, 90, 6)]
+    runs = VariationalEM(family, problem.rows).climb_all(starts)
+    assert np.diff([run.value for run in runs]).min() >= 0
 
     moments = tipping.prior_moments(family, params, problem.rows.features)[None]
     chunks, bounds = Rows(problem.rows.features[None], problem.rows.weights[None]), []

@@ -7,7 +7,6 @@ import latentzoo as lz
 from latentzoo.inference import svi
 from latentzoo.inference.objective import Objective
 from latentzoo.inference.rows import Problem
-from latentzoo.models.marginal import bound_for
 from tests import oracles
 
 
@@ -25,7 +24,7 @@ def test_svi_reaches_the_same_optimum(votes, model, rival):
 def test_the_gradient_steps_get_there_without_help_from_em(votes, batch_size):
     target = lz.fit(lz.LTA(1), votes, method="vem")
     problem = Problem(target._family, target.responses._patterns)
-    objective = Objective.of(problem.family, bound_for(problem.family), problem.rows)
+    objective = Objective(problem.family, problem.bound())
     far = {"weights": np.ones(1), "intercepts": np.zeros((1, 16)), "slopes": np.ones((1, 16, 1))}
     run = svi.ascend(problem, objective, far, batch_size, 10_000, 0.01)
     assert run.converged

@@ -1,11 +1,10 @@
-from itertools import islice
-
 import numpy as np
 import pytest
 
 import latentzoo as lz
 from benchmarks import transcription
 from benchmarks.published import NLTCS_BOUNDS
+from latentzoo.inference.climbing import Start
 from latentzoo.inference.rows import as_rows
 from latentzoo.inference.vem import VariationalEM
 from tests import oracles
@@ -67,7 +66,9 @@ def test_the_accelerated_bound_never_falls(votes, model):
         start = transcription.random_start(
             np.random.default_rng(seed), model.n_classes, 16, model.n_traits
         )
-        bounds = [run.value for run in islice(em.iterates(family.recover(start._asdict())), 60)]
+        params = family.recover(start._asdict())
+        runs = em.climb_all([Start(params, steps, 0) for steps in range(1, 120, 6)])
+        bounds = [run.value for run in runs]
         assert np.diff(bounds).min() > -1e-8
 
 

@@ -16,10 +16,11 @@ from numpyro.infer.util import log_density
 from scipy.special import logsumexp
 
 import latentzoo as lz
-from latentzoo.inference.hierarchical.em import EM
+from latentzoo.inference.hierarchical.em import EM, _step
 from latentzoo.inference.objective import Objective
 from latentzoo.models.hierarchical import recursion
 from latentzoo.models.hierarchical.panel import Panel
+from latentzoo.models.hierarchical.recursion import CaseLikelihood
 from tests import oracles_hierarchical as oracles
 
 Model = partial(lz.HierarchicalMixture, dependent_pairs=[("b", "a")])
@@ -94,16 +95,16 @@ def test_numpyro_enumerates_the_same_density(variant):
 
 @pytest.mark.usefixtures("float64")
 def test_em_never_falls_and_ends_at_a_maximum(variant):
-    from latentzoo.inference.hierarchical.em import _step
-
     family, problem = variant.family, variant.problem
     free, values = family.to_free(problem.starts().fresh(2)), []
+    step = jax.jit(partial(_step, family))
     for _ in range(30):
-        packed = np.asarray(_step(family, free, problem.panel.chunks))
-        values.append(packed[0])
-        free = packed[1 + family.n_states :]
+        value, free, _ = step(free, problem.likelihood().chunks)
+        values.append(value)
     assert np.diff(values).min() > -1e-9
-    further = Objective(family, problem.likelihood()).climb(variant.fit._estimate, 300, 1e-8, 0)
+    further = Objective(family, problem.likelihood(), floor=0).climb(
+        variant.fit._estimate, 300, 1e-8
+    )
     assert further.value == pytest.approx(variant.fit.log_likelihood, abs=0.01)
 
 
@@ -127,9 +128,9 @@ class TestWithCovariates:
     @pytest.mark.usefixtures("float64")
     def test_chunks_change_nothing(self, variant):
         family, fit = variant.family, variant.fit
-        panel = Panel.of(family, variant.problem.data, most_rows=50).on_device()
+        panel = Panel.of(family, variant.problem.data, most_rows=50)
         assert len(panel.chunks.weights) > 5
-        run = next(EM(family, panel.chunks).iterates(fit._estimate))
+        run = EM(family, CaseLikelihood.of(panel)).climb(fit._estimate, 1, 0)
         assert run.value == pytest.approx(fit.log_likelihood, abs=1e-6)
 
     def test_gaps_are_filled_given_the_whole_case(self, variant):

@@ -6,6 +6,7 @@ from scipy.special import logsumexp
 import latentzoo as lz
 from latentzoo.inference.rows import as_rows
 from latentzoo.models import kernel, linalg, marginal
+from latentzoo.models.chunks import chunk_sum
 from latentzoo.models.coding import softplus_sum
 from latentzoo.models.quadrature import Ladder
 from tests import oracles
@@ -19,7 +20,7 @@ def test_the_value_and_gradient_do_not_depend_on_the_chunks(chunk):
     table, features = rng.normal(0, 300, (6, 9)), rng.integers(2, size=(101, 9), dtype=np.uint8)
     weights = rng.random(101)
     chunks = kernel.Rows(features, weights).chunked(chunk)
-    value, gradient = jax.value_and_grad(kernel.chunk_sum, 1)(kernel.expected_counts, table, chunks)
+    value, gradient = jax.value_and_grad(chunk_sum, 1)(kernel.expected_counts, table, chunks)
 
     scores = table @ features.T
     totals = logsumexp(scores, axis=0)
