@@ -2,9 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
-PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+# The workers fill the cores, and BLAS's own threads would only compete with them.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading
 
-.PHONY: demo test test-examples test-slow lint bench
+.PHONY: demo test test-examples test-slow lint bench bench-gpu
 
 demo: $(VENV)/.with-core
 	$(BIN)/latentzoo fit data/house_votes.csv --model mlta --classes 1-4 --traits 0-2 \
@@ -32,12 +34,10 @@ lint: $(VENV)/.with-lint
 	cd build/lint && $(BIN)/lint-imports ../../pyproject.toml --no-cache
 
 bench: $(VENV)/.with-bench
-	$(BIN)/python -m benchmarks.speed
-	$(BIN)/python -m benchmarks.samplers
-	$(BIN)/python -m benchmarks.mclt
-	$(BIN)/python -m benchmarks.hierarchical
-	$(BIN)/python -m benchmarks.lls
-	$(BIN)/python -m benchmarks.reading
+	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+bench-gpu: $(VENV)/.with-cuda
+	$(BIN)/python -m benchmarks.gpu
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

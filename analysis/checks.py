@@ -10,7 +10,7 @@ from latentzoo.analysis import averaging
 from latentzoo.analysis.replicates import replicates, respondents
 from latentzoo.data.messages import choice, share, whole_number
 from latentzoo.data.responses import Responses
-from latentzoo.inference.lls.indicators import Indicators, blocks, item_sums
+from latentzoo.inference.indicators import Indicators, blocks, item_sums
 from latentzoo.inference.lls.result import LLSFit
 from latentzoo.inference.result import Fit
 from latentzoo.inference.running.progress import progress_bar

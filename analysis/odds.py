@@ -43,7 +43,7 @@ def odds_ratios(
         else choice("errors", errors, ["information", "sandwich"]) == "sandwich"
     )
     if fit._draws is not None:
-        draws = _contrasts(family.report(fit._ensemble)[EFFECTS], reference)
+        draws = contrasts(family.report(fit._ensemble)[EFFECTS], reference)
         table = odds_table(draws.mean(0), draws.std(0), names, reference, coverage)
         table["lower"], table["upper"] = np.exp(
             np.quantile(draws, [0.5 - coverage / 2, 0.5 + coverage / 2], axis=0)
@@ -52,12 +52,12 @@ def odds_ratios(
     summit, reported = Summit.of(fit), family.report(fit._estimate)
     places = labels.from_vector(family, np.arange(len(summit.spread)), reported)[EFFECTS]
     root = summit.spread @ sandwich_root(fit, summit) if robust else summit.spread
-    deviations = np.linalg.norm(_contrasts(root.T[:, places], reference), axis=0)
+    deviations = np.linalg.norm(contrasts(root.T[:, places], reference), axis=0)
     if (loose := summit.undetermined[places].any(1)).any():
         warn(f"The data do not determine the effect of {np.array(names)[loose].tolist()}.")
         deviations[np.tile(loose, family.n_classes - 1)] = np.inf
     return odds_table(
-        _contrasts(reported[EFFECTS], reference), deviations, names, reference, coverage
+        contrasts(reported[EFFECTS], reference), deviations, names, reference, coverage
     )
 
 
@@ -88,7 +88,7 @@ def check_reference(fit: Fit, reference: int) -> None:
         raise ValueError(f"reference must be a class from 0 to {count - 1}, not {reference!r}.")
 
 
-def _contrasts(effects: np.ndarray, reference: int) -> np.ndarray:
+def contrasts(effects: np.ndarray, reference: int) -> np.ndarray:
     """(..., covariate, class) as flat (..., other class, covariate) differences."""
     others = np.delete(effects - effects[..., [reference]], reference, axis=-1)
     return others.mT.reshape(*effects.shape[:-2], -1)

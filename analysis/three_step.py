@@ -19,7 +19,7 @@ from scipy.optimize import minimize
 from scipy.special import chdtrc, ndtri
 
 from latentzoo.analysis.curvature import MOST_PARAMETERS, Summit
-from latentzoo.analysis.odds import check_reference, odds_table
+from latentzoo.analysis.odds import check_reference, contrasts, odds_table
 from latentzoo.data.covariates import Covariates, describe
 from latentzoo.data.frames import as_frame
 from latentzoo.data.items import GAP, Column
@@ -65,13 +65,12 @@ def three_step_covariates(
     start = np.zeros((fit._family.n_classes - 1, 1 + values.shape[1]))
     estimate, root = steps.solve(_membership, start, values, np.ones(len(values), bool))
 
-    def contrasts(effects: np.ndarray) -> np.ndarray:
+    def contrasted(effects: np.ndarray) -> np.ndarray:
         full = np.insert(effects[..., 1:] / design.spreads, 0, 0, axis=-2)
-        others = np.delete(full - full[..., [reference], :], reference, axis=-2)
-        return others.reshape(*effects.shape[:-2], -1)
+        return contrasts(full.mT, reference)
 
-    errors = np.linalg.norm(contrasts(root), axis=0)
-    return odds_table(contrasts(estimate), errors, design.labels, reference, coverage)
+    errors = np.linalg.norm(contrasted(root), axis=0)
+    return odds_table(contrasted(estimate), errors, design.labels, reference, coverage)
 
 
 @in_float64

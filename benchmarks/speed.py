@@ -1,6 +1,6 @@
 """latentzoo beside its peers on NLTCS, compilation included.
 
-python -m benchmarks.speed [lca] [lta] [vem]
+python -m benchmarks.speed [lca] [polca] [lta] [vem]
 """
 
 import sys
@@ -37,6 +37,18 @@ def stepmix_lca() -> Callable[[], float]:
     return lambda: model.fit(x).score(x) * len(x)
 
 
+def polca_lca() -> Callable[[], float]:
+    import polars
+    from pypolca import fit
+
+    frame = lz.load_dataset("nltcs")
+    table = polars.DataFrame(
+        {f"y{at}": frame[name].to_numpy() + 1 for at, name in enumerate(frame)}
+    )
+    formula = f"cbind({', '.join(table.columns)}) ~ 1"
+    return lambda: fit(formula, table, nclass=10, nrep=STARTS, seed=0, calc_se=False).loglik
+
+
 def mirt_lta() -> Callable[[], float]:
     from mirt import fit_mirt
 
@@ -58,7 +70,14 @@ RACES = {
         partial(ours, lz.LCA(10), starts=STARTS),
         "StepMix",
         stepmix_lca,
-        50,
+        100,
+    ),
+    "polca": Race(
+        f"LCA, 10 classes, {STARTS} starts",
+        partial(ours, lz.LCA(10), starts=STARTS),
+        "polca",
+        polca_lca,
+        1,
     ),
     "lta": Race("LTA, 2 traits", partial(ours, lz.LTA(2)), "mirt", mirt_lta, 8),
     "vem": Race(
@@ -72,6 +91,6 @@ RACES = {
 
 
 if __name__ == "__main__":
-    print(machine("jax", "numpy", "stepmix", "mirt"))
+    print(machine("jax", "numpy", "stepmix", "polca", "mirt"))
     for chosen in sys.argv[1:] or RACES:
         race(RACES[chosen])

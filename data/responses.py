@@ -16,7 +16,7 @@ from latentzoo.data.frames import as_frame, column_names, in_order
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
-from latentzoo.data.weights import WeightKind, row_weights
+from latentzoo.data.weights import Units, WeightKind, row_weights
 
 Names = Hashable | Iterable[Hashable]
 
@@ -290,6 +290,17 @@ class Responses:
     @property
     def _item_index(self) -> pd.Index:
         return pd.Index([item.name for item in self._items], name="item", tupleize_cols=False)
+
+    def _chosen(self, items: Names | None) -> np.ndarray:
+        """(item,): whether an `items=` argument names it; None stands for all."""
+        names = self._item_index
+        if items is None:
+            return np.ones(len(names), bool)
+        return names.isin(column_names(pd.DataFrame(columns=names), "items=", items))
+
+    @property
+    def _units(self) -> Units:
+        return Units("row", self._index, self._weights, self._patterns.of_row, self._weight_kind)
 
     @cached_property
     def _codes(self) -> np.ndarray:

@@ -50,8 +50,7 @@ class Objective(Climber):
         return self.family, self.with_prior
 
     def __call__(self, free: np.ndarray) -> Evaluation:
-        lanes = Lanes([self.step], self.step.layout(1)[0])
-        value, *rest = self._evaluate(lanes, [self._size], free[None], np.zeros(1, int))
+        value, *rest = self._evaluate(self._lanes, [self._size], free[None], np.zeros(1, int))
         return Evaluation(float(value[0]), *(part[0] for part in rest))
 
     def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[Run]:
@@ -70,6 +69,10 @@ class Objective(Climber):
         return runs
 
     @cached_property
+    def _lanes(self) -> Lanes:
+        return Lanes.of(self.step)
+
+    @cached_property
     def _size(self) -> float:
         return self.likelihood.size
 
@@ -80,7 +83,7 @@ class Objective(Climber):
         if family.n_traits:
             found = lanes(stack([family.from_free(point) for point in points]), which)
             chain_rule = Step(_in_free_coordinates, (family, self.with_prior), None, 1)
-            packed = Lanes([chain_rule], lanes.width)((*state, *found), 0 * which)
+            packed = Lanes.of(chain_rule, lanes.width)((*state, *found), 0 * which)
         else:
             packed = lanes(state, which)
         return Evaluation(packed[:, 0], *np.split(packed[:, 1:], 2, axis=1))

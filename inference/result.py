@@ -274,9 +274,7 @@ class Fit:
 
     @property
     def _units(self) -> Units:
-        responses = self.responses
-        patterns, index = responses._patterns, responses.index
-        return Units("row", index, responses._weights, patterns.of_row, responses._weight_kind)
+        return self.responses._units
 
     @property
     def _sample_size(self) -> float:

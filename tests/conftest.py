@@ -11,6 +11,7 @@ import pytest
 import latentzoo as lz
 from benchmarks import simulations
 from benchmarks.bfi import load as load_bfi
+from latentzoo.inference.running import lanes
 from tests import oracles_mixed
 
 matplotlib.use("Agg")
@@ -55,6 +56,25 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """A list that grows by the arguments of each compiled step. Set its `limit` to cut work off."""
+    seen, original = _Calls(), lanes.compiled_call
+
+    def call(*arguments):
+        if len(seen) >= seen.limit:
+            raise InterruptedError
+        seen.append(arguments)
+        return original(*arguments)
+
+    monkeypatch.setattr(lanes, "compiled_call", call)
+    return seen
+
+
+class _Calls(list):
+    limit = float("inf")
 
 
 @pytest.fixture(scope="session")

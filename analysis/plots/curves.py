@@ -9,7 +9,6 @@ import pandas as pd
 from latentzoo.analysis import averaging
 from latentzoo.analysis.plots import style
 from latentzoo.analysis.selection import Selection
-from latentzoo.data.frames import column_names
 from latentzoo.inference.result import Fit
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.quadrature import Grid
@@ -36,7 +35,7 @@ def plot_response_curves(
     One item is drawn for every class. Several, by default all the categorical ones, are drawn for
     one class, by default the largest; of more than 20 curves the ten steepest are named.
     """
-    family, names = fit._row_family, fit.responses._item_index
+    family = fit._row_family
     if not (count := len(fit._coordinates["trait"])):
         raise TypeError(f"{fit.model!r} has no traits. Use lz.plot_profiles.")
     for name, value, size in [
@@ -45,14 +44,12 @@ def plot_response_curves(
     ]:
         if value not in range(size):
             raise ValueError(f"{name} must be from 0 to {size - 1}, not {value!r}.")
-    chosen = names if items is None else column_names(pd.DataFrame(columns=names), "items=", items)
+    chosen = fit.responses._chosen(items)
     coding, sizes = family.coding, np.array(family.coding.sizes)[family.coding.item_of]
-    shown = np.flatnonzero(
-        names.isin(chosen)[coding.item_of] & (sizes > 1) & (coding.level_of >= (sizes == 2))
-    )
+    shown = np.flatnonzero(chosen[coding.item_of] & (sizes > 1) & (coding.level_of >= (sizes == 2)))
     if not len(shown):
         raise ValueError("Response curves are for categorical items that vary.")
-    every = given_class is None and len(chosen) == 1
+    every = given_class is None and chosen.sum() == 1
     groups = range(family.n_classes) if every else [given_class or 0]
     along = np.linspace(-3, 3, 61)
     rule = Grid(np.outer(along, np.eye(family.n_traits)[trait]), 0 * along)

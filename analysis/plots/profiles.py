@@ -11,7 +11,6 @@ from latentzoo.analysis.bootstrap import Bootstrap
 from latentzoo.analysis.curvature import Summit
 from latentzoo.analysis.plots import style
 from latentzoo.analysis.uncertainty import sandwich_root
-from latentzoo.data.frames import column_names
 from latentzoo.data.messages import share
 from latentzoo.inference.alignment import unstack
 from latentzoo.inference.hierarchical.result import HierarchicalFit
@@ -125,12 +124,8 @@ def _is_quick(fit: Fit) -> bool:
 def _lines(fit: Fit, items: Iterable[Hashable] | None) -> pd.DataFrame:
     """By response: its label, and the range of its axis."""
     responses, rows = fit.responses, {}
-    names = responses._item_index
-    chosen = names.isin(
-        names if items is None else column_names(pd.DataFrame(columns=names), "items=", items)
-    )
     firsts = np.flatnonzero(fit._family.coding.level_of == 0)
-    for place in np.flatnonzero(chosen):
+    for place in np.flatnonzero(responses._chosen(items)):
         item, first = responses.items[place], firsts[place]
         if not item.categorical:
             low, high = np.nanmin(responses._columns[place]), np.nanmax(responses._columns[place])

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.legend import Legend
 
 # Okabe and Ito's colours, which stay apart under colour blindness, and two more of Tol's.
 _COLOURS = (
@@ -76,9 +77,9 @@ def list_columns(ax: "Axes", labels: Sequence[Any]) -> None:
     )
 
 
-def legend(ax: "Axes") -> None:
+def legend(ax: "Axes") -> "Legend":
     """Beside the axes, where it hides nothing."""
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    return ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
 def _size(labels: Sequence[Any]) -> float:

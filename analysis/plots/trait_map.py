@@ -67,7 +67,7 @@ def plot_trait_map(
             _draw_ellipse(ax, mean, spread, coverage, ink, str(number))
     ax.set_xlabel(f"trait {shown[0]}")
     ax.set_ylabel("density" if len(shown) == 1 else f"trait {shown[1]}")
-    for handle in ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False).legend_handles:
+    for handle in style.legend(ax).legend_handles:
         if len(shown) == 2:
             handle.set(sizes=[30], alpha=1)  # type: ignore[union-attr]
     return ax

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from latentzoo.inference.lls.indicators import Indicators, blocks, item_sums
+from latentzoo.inference.indicators import Indicators, blocks, item_sums
 from latentzoo.inference.lls.rotation import Rotation
 
 MOST_CELLS = 2**30

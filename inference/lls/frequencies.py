@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from latentzoo.inference.lls.indicators import Indicators, blocks
+from latentzoo.inference.indicators import Indicators, blocks
 
 
 def pairwise(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentzoo.inference.lls.indicators import Indicators, blocks
+from latentzoo.inference.indicators import Indicators, blocks
 from latentzoo.inference.running.threads import stop_if_cancelled
 from latentzoo.models.family import TINY
 

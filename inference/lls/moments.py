@@ -7,13 +7,13 @@ import numpy as np
 
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
+from latentzoo.inference.indicators import Indicators
 from latentzoo.inference.lls import basis, rank
 from latentzoo.inference.lls.covariance import Covariance
-from latentzoo.inference.lls.indicators import Indicators
 from latentzoo.inference.lls.plane import Plane, Solution, find_plane
 from latentzoo.inference.lls.scores import locate
 from latentzoo.models.family import Params
-from latentzoo.models.lls.family import GAP_LEVEL, LLSFamily
+from latentzoo.models.lls.family import LLSFamily
 from latentzoo.models.lls.model import LLS
 from latentzoo.models.lls.profiles import as_probabilities
 
@@ -38,10 +38,8 @@ class Sample:
     @cached_property
     def squares(self) -> np.ndarray:
         """Each distinct row's share in the variance of a weighted count."""
-        responses = self.responses
-        if responses._weight_kind != "survey":
-            return self.weights
-        return np.bincount(responses._patterns.of_row, responses._weights**2)
+        units = self.responses._units
+        return np.bincount(units.places, units.squares)
 
     def covariance(self) -> Covariance:
         return Covariance(self.answers, self.weights, self.squares)
@@ -89,12 +87,7 @@ class Moments:
         """(type, dimension): the basis that the model asks for."""
         model, plane, sample = self.model, self.plane, self.sample
         if model._profiles:
-            items = [
-                replace(item, levels=(*item.levels, GAP_LEVEL)[:size])
-                for item, size in zip(
-                    sample.responses.items, sample.family.layout.sizes, strict=True
-                )
-            ]
+            items = sample.family.laid_out(sample.responses.items)
             profiles = as_probabilities(model._profiles, items, plane.centre)
             return basis.ideal_types(plane, profiles, [name for name, _ in model._profiles])
         if plane.n_types == 1:

@@ -11,9 +11,9 @@ import numpyro
 from jaxtyping import Array
 
 from latentzoo.data.patterns import Patterns
+from latentzoo.inference.indicators import Indicators
 from latentzoo.inference.integration import total_error
 from latentzoo.inference.lls import basis, mixture
-from latentzoo.inference.lls.indicators import Indicators
 from latentzoo.inference.lls.moments import Moments
 from latentzoo.inference.problem import BaseProblem, Terms
 from latentzoo.inference.rows import Room, RowBatch, sampled_patterns, weighted_picks

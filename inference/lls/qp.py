@@ -7,7 +7,7 @@ carry all of them through every step.
 
 import numpy as np
 
-from latentzoo.inference.lls.indicators import blocks
+from latentzoo.inference.indicators import blocks
 
 _SLACK = 1e-11
 _ROUNDS = 50  # for each dimension; a handful are needed

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import svdvals
 
+from latentzoo.inference.indicators import Indicators
 from latentzoo.inference.lls.frequencies import pairwise, wilson
-from latentzoo.inference.lls.indicators import Indicators
 
 _MOST_COUNTED_ITEMS = 500  # past this, the pairs never answered together hardly matter
 _MOST_MINOR_ITEMS = 1000

@@ -7,10 +7,9 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from latentzoo.data.frames import column_names
 from latentzoo.data.messages import share
+from latentzoo.inference.indicators import Indicators, blocks
 from latentzoo.inference.lls.frequencies import pairwise, wilson
-from latentzoo.inference.lls.indicators import Indicators, blocks
 from latentzoo.inference.lls.moments import Sample
 from latentzoo.inference.lls.plane import Plane, residual_spectrum
 from latentzoo.inference.lls.scores import project
@@ -43,9 +42,7 @@ def frequencies(
     coverage: float,
 ) -> xr.Dataset:
     share("coverage", coverage)
-    layout, names = sample.family.layout, sample.responses._item_index
-    chosen = names if items is None else column_names(pd.DataFrame(columns=names), "items=", items)
-    shown = np.flatnonzero(names.isin(chosen)[layout.item_of])
+    shown = np.flatnonzero(sample.responses._chosen(items)[sample.family.layout.item_of])
     if len(shown) > _MOST_RESPONSES:
         raise ValueError(
             f"The matrix is made for at most {_MOST_RESPONSES:,} responses, not {len(shown):,}. "

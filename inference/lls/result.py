@@ -12,9 +12,9 @@ import xarray as xr
 from latentzoo.data.messages import listing, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.inference.alignment import unstack
+from latentzoo.inference.indicators import Indicators, blocks
 from latentzoo.inference.lls import mixture, readouts
 from latentzoo.inference.lls.clustering import representatives
-from latentzoo.inference.lls.indicators import Indicators, blocks
 from latentzoo.inference.lls.moments import Moments, Sample, plane_of
 from latentzoo.inference.lls.plane import Plane
 from latentzoo.inference.lls.problem import DirichletProblem

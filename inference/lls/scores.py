@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from latentzoo.inference.lls.indicators import Indicators, item_sums
+from latentzoo.inference.indicators import Indicators, item_sums
 from latentzoo.inference.lls.plane import Plane
 from latentzoo.inference.lls.qp import nearest_feasible
 from latentzoo.models.coding import Coding

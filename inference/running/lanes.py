@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.tree_util import GetAttrKey
 
 from latentzoo.inference.running.checkpoints import FOLDER, Record, Slot
 from latentzoo.inference.running.gathering import pooled
@@ -49,19 +50,20 @@ class Step(NamedTuple):
         placement = PLACEMENT.get()
         if placement.parts > 1 or (self.uneven and placement.breadth == 1):
             return 1, 1
-        cost = min(_CALL_COST * placement.breadth**2, placement.memory / _BYTES_PER_COST)
-        width = 2 ** int(np.log2(np.clip(cost / self.cost, 1, _MOST_WIDTH * placement.breadth)))
+        room = min(_CALL_COST * placement.breadth**2, placement.memory / _BYTES_PER_COST)
+        cost = max(self.cost, 1)
+        width = 2 ** int(np.log2(np.clip(room / cost, 1, _MOST_WIDTH * placement.breadth)))
         if placement.breadth > 1:
             width = min(width, 2 ** (n_lanes - 1).bit_length())
             return width, width
-        return width, width * int(np.clip(_TASK_COST / (self.cost * width), 1, _MOST_CALLS))
+        return width, width * int(np.clip(_TASK_COST / (cost * width), 1, _MOST_CALLS))
 
 
 class Lanes:
     """Steps of one signature, as a function of their stacked states."""
 
     def __init__(
-        self, steps: Sequence[Step], width: int, capacity: int = 1, apart: Sequence[bool] = ()
+        self, steps: Sequence[Step], width: int, capacity: int, apart: Sequence[bool]
     ) -> None:
         """The leaves of the data that are flagged as `apart` may differ between the lanes."""
         self._steps, self.width = steps, width
@@ -74,6 +76,12 @@ class Lanes:
                 for column, own in zip(columns, self._apart, strict=True)
             ]
             self._stacked = jax.tree.unflatten(jax.tree.structure(steps[0].data), leaves)
+
+    @classmethod
+    def of(cls, step: Step, width: int | None = None) -> "Lanes":
+        """Of one step, by default with the compiled code that its jobs use."""
+        usual, capacity = step.layout(1)
+        return cls([step], width or usual, capacity, _apart([step]))
 
     def __call__(self, states: Any, lanes: np.ndarray) -> Any:
         """The results for these `lanes`. They and the `states` are NumPy arrays, lane by lane."""
@@ -156,11 +164,20 @@ def stacked(trees: Sequence[Any]) -> Any:
     return jax.tree.map(lambda *leaves: np.stack([fetch(leaf) for leaf in leaves]), *trees)
 
 
+def _apart(steps: Sequence[Step]) -> list[bool]:
+    """Which leaves of the data differ. Weights always may, so that resampling compiles nothing."""
+    paths = [path for path, _ in jax.tree.leaves_with_path(steps[0].data)]
+    columns = zip(*(jax.tree.leaves(step.data) for step in steps), strict=True)
+    return [
+        path[-1:] == (GetAttrKey("weights"),) or any(leaf is not column[0] for leaf in column)
+        for path, column in zip(paths, columns, strict=True)
+    ]
+
+
 def _serve(jobs: list[Job], mixed: bool) -> list[Record]:
     steps = [job.runner.step for job in jobs]
     width, size = steps[0].layout(len(jobs))
-    columns = zip(*(jax.tree.leaves(step.data) for step in steps), strict=True)
-    apart = [mixed or any(leaf is not column[0] for leaf in column) for column in columns]
+    apart = [mixed or differs for differs in _apart(steps)]
     count = -(-len(jobs) // size)
     tasks = [slice(first, None, count) for first in range(count)]
     slots = [FOLDER.get().slot([job.start for job in jobs[task]]) for task in tasks]

@@ -1,7 +1,7 @@
 """LLS sized to its items: priors, coordinates and symmetries."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -18,7 +18,7 @@ from latentzoo.models.family import BaseFamily, Params, is_certain, permuted
 from latentzoo.models.lca_family import LCAFamily, LCAPriors, level_sites, sample_levels
 from latentzoo.models.sites import sample_weights
 
-GAP_LEVEL = "(gap)"
+_GAP_LEVEL = "(gap)"
 CONCENTRATION_LIMITS = (1e-3, 1e3)
 
 
@@ -162,12 +162,15 @@ class LLSFamily(BaseFamily):
     def fixed(self) -> list[str]:
         return ["weights", "covariances", "concentration"] if self.n_classes == 1 else []
 
+    def laid_out(self, items: Sequence[Item]) -> list[Item]:
+        """With a level for gaps, where the layout has one."""
+        pairs = zip(items, self.layout.sizes, strict=True)
+        return [replace(item, levels=(*item.levels, _GAP_LEVEL)[:size]) for item, size in pairs]
+
     def labels(self, items: Sequence[Item]) -> dict[str, list]:
         types = list(self.names or range(self.n_classes))
         responses = [
-            f"{item.name}={level}"
-            for item, size in zip(items, self.layout.sizes, strict=True)
-            for level in (*item.levels, GAP_LEVEL)[:size]
+            f"{item.name}={level}" for item in self.laid_out(items) for level in item.levels
         ]
         return {"type": types, "type2": types, "response": responses}
 

@@ -89,6 +89,7 @@ def test_lls_needs_no_criterion_for_one_model(tmp_path, votes):
         ([VOTES, "--method", "vem"], "no method 'vem'"),
         ([VOTES, "--model", "lls", "--types", "2-3"], "no likelihood to compare"),
         ([VOTES, "--classes", "999"], "distinct rows"),
+        ([VOTES, "--device", "cpu:99"], "no device 'cpu:99'"),
         ([VOTES, "--out", VOTES], "house_votes.csv"),
     ],
 )

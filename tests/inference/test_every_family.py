@@ -6,29 +6,11 @@ import pytest
 import xarray as xr
 
 import latentzoo as lz
-from benchmarks.vermunt import binary_cube
 from latentzoo.inference.methods import METHODS
-
-MODELS = [
-    lz.LCA(2),
-    lz.MLTA(2, 1, "shared"),
-    lz.MCLT(2, 1),
-    lz.MFAMD(1, 1),
-    lz.HierarchicalMixture(2, 2),
-    lz.LLS(2),
-]
-BRIEF = {"starts": 1, "draws": 10, "warmup": 10, "chains": 1}
-FRAME = pd.DataFrame(binary_cube(0, 100, 4, 5).reshape(400, 5), columns=list("abcde"))
-FRAME = FRAME.mask(np.random.default_rng(0).random(FRAME.shape) < 0.05).assign(who=FRAME.index // 4)
+from tests.small import FRAME, MODELS, brief, name, responses
 
 
-def responses(model, frame, **roles):
-    if isinstance(model, lz.HierarchicalMixture):
-        return lz.Responses(frame, case="who", **roles)
-    return lz.Responses(frame.drop(columns="who"), **roles)
-
-
-@pytest.fixture(scope="module", params=MODELS, ids=lambda model: type(model).__name__)
+@pytest.fixture(scope="module", params=MODELS, ids=name)
 def fit(request):
     return lz.fit(request.param, responses(request.param, FRAME), "ml", starts=12)
 
@@ -38,9 +20,9 @@ def fit(request):
 def test_order_and_recoding_leave_the_likelihood_alone(fit, seed):
     rng = np.random.default_rng(seed)
     frame = FRAME.iloc[rng.permutation(400), rng.permutation(6)].copy()
-    for name in "abcde":
+    for item in "abcde":
         labels = [["no", "yes"], [3, 8], [1, 0], ["b", "a"]][rng.integers(4)]
-        frame[name] = frame[name].map(dict(enumerate(labels)))
+        frame[item] = frame[item].map(dict(enumerate(labels)))
     other = lz.fit(fit.model, responses(fit.model, frame), "ml", starts=12)
     assert other.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.1)
 
@@ -70,9 +52,7 @@ def test_the_checks_and_the_report_take_any_family(fit, tmp_path):
 @pytest.mark.slow
 def test_every_method_survives_saving(fit, tmp_path):
     for method in METHODS[type(fit.model)]:
-        options = BRIEF if method in ("nuts", "gibbs") else {"starts": 1, "max_iter": 50}
-        options = {} if method == "moments" else options
-        ours = fit if method == "ml" else lz.fit(fit.model, fit.responses, method, **options)
+        ours = fit if method == "ml" else lz.fit(fit.model, fit.responses, method, **brief(method))
         ours.save(tmp_path / "fit.nc")
         back = lz.load(tmp_path / "fit.nc")
         assert (back.model, back.method, back.bic) == (ours.model, method, ours.bic)

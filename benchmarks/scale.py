@@ -1,0 +1,73 @@
+"""Five million rows of fifty items, and a tenth of that.
+
+python -m benchmarks.scale [lca] [mlta]
+"""
+
+import sys
+import timeit
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+import latentzoo as lz
+from benchmarks.harness import machine, measure
+from latentzoo.inference.objective import Objective
+from latentzoo.inference.rows import Problem
+from latentzoo.inference.running.threads import in_float64
+from latentzoo.models.quadrature import Ladder
+
+ROWS, ITEMS = 5_000_000, 50
+SHARES = [0.3, 0.25, 0.2, 0.15, 0.1]
+MODELS = {"lca": lz.LCA(5), "mlta": lz.MLTA(5, 1)}
+
+
+def answers(n_rows: int, with_trait: bool) -> np.ndarray:
+    rng, x = np.random.default_rng(0), np.empty((n_rows, ITEMS), np.int8)
+    intercepts, slopes = rng.normal(size=(2, len(SHARES), ITEMS))
+    for part in np.array_split(x, max(1, n_rows // 50_000)):
+        classes = rng.choice(len(SHARES), len(part), p=SHARES)
+        traits = 0.7 * with_trait * rng.standard_normal((len(part), 1))
+        part[:] = rng.random(part.shape) < expit(intercepts[classes] + traits * slopes[classes])
+    return x
+
+
+def whole_fit(model: Any, n_rows: int, method: str, **settings: Any) -> Callable[[], float]:
+    """From the raw array. The figure is the largest error in the classes' shares."""
+    x = answers(n_rows, isinstance(model, lz.MLTA))
+
+    def work() -> float:
+        fit = lz.fit(model, x, method, progress=False, **settings)
+        return float(abs(fit.params["weights"] - SHARES).max()) if fit.converged else np.nan
+
+    return work
+
+
+def one_pass(model: Any, n_rows: int) -> Callable[[], float]:
+    """The figure is the seconds of one value and gradient, on rows that lie ready."""
+
+    @in_float64
+    def work() -> float:
+        responses = lz.Responses(answers(n_rows, isinstance(model, lz.MLTA)))
+        problem = Problem(family := model._family_for(responses), responses._patterns)
+        objective = Objective(family, problem.likelihood(Ladder.for_family(family).first))
+        point = family.to_free(problem.starts().fresh(0))
+        return float(np.median(timeit.repeat(lambda: objective(point), number=1, repeat=6)[1:]))
+
+    return work
+
+
+if __name__ == "__main__":
+    print(machine("jax"))
+    for model in (MODELS[name] for name in sys.argv[1:] or MODELS):
+        tenth, whole = (measure(partial(one_pass, model, n)).figure for n in (ROWS // 10, ROWS))
+        print(f"{model!r}: a pass takes {whole:.2f} s, {whole / tenth:.1f}x that of a tenth")
+        for method in ("ml", "svi"):
+            seconds, error, peak = measure(partial(whole_fit, model, ROWS, method))
+            print(
+                f"  {method}: {seconds:.0f} s, shares within {error:.4f}, peak {peak:.2f} GB "
+                "(target 4 GB)",
+                flush=True,
+            )

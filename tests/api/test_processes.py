@@ -1,0 +1,153 @@
+"""Work that spans devices and processes, or outlives one."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from importlib.resources import files
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import latentzoo as lz
+from tests import small
+
+pytestmark = pytest.mark.slow
+
+VOTES = str(files("latentzoo.data") / "house_votes.csv")
+
+SHARDED = """
+import json, sys, jax
+port, process, *cases = map(int, sys.argv[1:])
+if port:
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
+import latentzoo as lz
+from latentzoo.inference.running import lanes
+from tests import small
+
+def call(*arguments, original=lanes.compiled_call):
+    for leaf in jax.tree.leaves(arguments[4]):
+        if isinstance(leaf, jax.Array):
+            pieces.add(leaf.size // max(1, leaf.addressable_shards[0].data.size))
+    return original(*arguments)
+
+lanes.compiled_call, pieces, found = call, set(), []
+for model, method in (small.EVERY_FITTER[case] for case in cases):
+    pieces.clear()
+    fit = lz.fit(model, small.responses(model), method, device="all", **small.brief(method))
+    found.append([max(pieces), fit.optima["objective"][0], fit.log_likelihood])
+print(json.dumps(found))
+"""
+
+
+@pytest.fixture
+def launch():
+    """Starts Python with some arguments, and ends it after the test."""
+    started = []
+
+    def start(*arguments, **environment):
+        command = [sys.executable, *map(str, arguments)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+        root = Path(__file__).parents[2]
+        started.append(subprocess.Popen(command, cwd=root, env=os.environ | environment, **pipes))
+        return started[-1]
+
+    yield start
+    for process in started:
+        process.kill()
+        process.communicate()
+
+
+def output(process):
+    printed, errors = process.communicate(timeout=900)
+    assert process.returncode == 0, errors
+    return printed
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def assert_sharded_alike(process, cases):
+    found = json.loads(output(process).splitlines()[-1])
+    for case, (pieces, height, _) in zip(cases, found, strict=True):
+        model, method = small.EVERY_FITTER[case]
+        options = {"starts": 2, "chains": 1} if method in ("nuts", "gibbs") else {}
+        alone = lz.fit(model, small.responses(model), method, **small.brief(method) | options)
+        assert (pieces, height) == (4, pytest.approx(alone.optima["objective"][0], abs=0.05))
+    return found
+
+
+def test_rows_are_divided_among_devices(launch):
+    cases = range(len(small.EVERY_FITTER))
+    assert_sharded_alike(launch("-c", SHARDED, 0, 0, *cases, JAX_NUM_CPU_DEVICES="4"), cases)
+
+
+def test_rows_are_divided_among_processes(launch):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port, cases = free.getsockname()[1], [0, 4, 6, 8]
+    first, second = (
+        launch("-c", SHARDED, port, process, *cases, JAX_NUM_CPU_DEVICES="2") for process in (0, 1)
+    )
+    assert assert_sharded_alike(first, cases) == json.loads(output(second).splitlines()[-1])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_pool_of_processes_changes_nothing(lca_fit):
+    with ProcessPoolExecutor(2) as pool:
+        there = lz.bootstrap(lca_fit, 70, executor=pool)
+    xr.testing.assert_identical(there.estimates, lz.bootstrap(lca_fit, 70).estimates)
+
+
+def test_a_dask_cluster_survives_the_death_of_a_worker(votes):
+    from distributed import Client, LocalCluster
+
+    grid, local = lz.grid(lz.LCA, n_classes=range(1, 7)), {"host": "127.0.0.1"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None, **local) as cluster,
+        Client(cluster) as client,
+        ThreadPoolExecutor(1) as aside,
+    ):
+        pids = client.run(os.getpid)
+        search = aside.submit(lz.select, grid, votes, executor=client)
+        victim = next(iter(pids))
+        wait_until(lambda: client.processing()[victim])
+        os.kill(pids[victim], signal.SIGKILL)
+        assert not search.done()
+        table = search.result(timeout=600).table
+    pd.testing.assert_frame_equal(table, lz.select(grid, votes).table, check_exact=True)
+
+
+def test_a_command_that_is_stopped_and_killed_ends_with_the_same_draws(launch, tmp_path, votes):
+    flags = ["--exclude=party", "--classes=2", "--method=nuts", "--draws=6000", "--chains=2"]
+    command = ["-m", "latentzoo", "fit", VOTES, *flags, "--out", tmp_path / "out"]
+    cache = {"XDG_CACHE_HOME": str(tmp_path)}
+
+    def states():
+        return {(path, path.stat().st_mtime) for path in (tmp_path / "out").rglob("state.npz")}
+
+    process = launch(*command, **cache)
+    wait_until(states)
+    process.send_signal(signal.SIGINT)
+    assert process.wait(timeout=10) == 130
+    assert list((tmp_path / "latentzoo/compiled").iterdir())
+
+    before, process = states(), launch(*command, **cache)
+    wait_until(lambda: states() - before)
+    process.kill()
+    assert "Found the checkpoint" in process.communicate()[1]
+
+    output(launch(*command, **cache))
+    whole = lz.fit(lz.LCA(2), votes, "nuts", draws=6000, chains=2)
+    xr.testing.assert_allclose(lz.load(tmp_path / "out/fit.nc").params, whole.params, rtol=1e-13)
+    assert not (tmp_path / "out/checkpoints").exists()

@@ -1,0 +1,92 @@
+import jax
+import numpy as np
+import pytest
+from scipy.special import logsumexp
+
+import latentzoo as lz
+from latentzoo.inference.running.lanes import compiled_call
+from latentzoo.inference.running.threads import setting
+from latentzoo.models import kernel, placement
+from latentzoo.models.chunks import chunk_sum
+from tests import small
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"device": "gpu"}, "JAX finds no GPU here, only 'cpu:0'"),
+        ({"device": "cpu:99"}, "no device 'cpu:99'"),
+        ({"device": ["cpu", "cpu:0"]}, "twice"),
+        ({"device": "fast"}, "device must be"),
+        ({"dtype": "float16"}, "dtype must be"),
+    ],
+)
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="needs a machine without a GPU")
+def test_what_is_not_there_is_refused(votes, settings, message):
+    with pytest.raises(ValueError, match=message):
+        lz.fit(lz.LCA(2), votes, **settings)
+
+
+@pytest.mark.usefixtures("float64")
+def test_float32_sums_a_million_rows_to_within_a_tenth():
+    rng = np.random.default_rng(0)
+    table, features = rng.normal(-1, 1, (5, 21)), rng.integers(2, size=(10**6, 21), dtype=np.uint8)
+    with setting(placement.PLACEMENT, placement.Placement(narrow=True)):
+        chunks = kernel.Rows(features, np.ones(len(features))).chunked(4096)
+    value, gradient = jax.value_and_grad(chunk_sum, 1)(kernel.expected_counts, table, chunks)
+
+    scores = table @ features.T
+    totals = logsumexp(scores, axis=0)
+    assert chunks.weights.dtype == np.float32
+    assert value == pytest.approx(totals.sum(), abs=0.1)  # float32's own spacing there is 0.5
+    np.testing.assert_allclose(gradient, np.exp(scores - totals) @ features, rtol=2e-6)
+
+
+def test_float32_picks_the_same_model(votes, calls):
+    grid = lz.grid(lz.LCA, n_classes=[4, 5, 6])
+    narrow = lz.select(grid, votes, dtype=np.float32, device=jax.devices()[0])
+    assert all(data.chunks.weights.dtype == np.float32 for *_, data, _ in calls)
+    wide = lz.select(grid, votes)
+    assert narrow.table["converged"].all()
+    assert narrow.best.model == wide.best.model
+    assert narrow.best.bic == pytest.approx(wide.best.bic, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "method"), small.EVERY_METHOD, ids=small.name)
+def test_float32_reaches_the_optimum_of_float64(model, method):
+    wide, narrow = (
+        lz.fit(model, small.responses(model), method, dtype=dtype, **small.brief(method))
+        for dtype in ("float64", "float32")
+    )
+    assert narrow.optima["objective"].max() == pytest.approx(
+        wide.optima["objective"].max(), abs=0.05, nan_ok=method == "moments"
+    )
+    assert narrow.converged == wide.converged
+
+
+def assert_lowers_for_cuda(calls):
+    """Each distinct step of `calls`, with no call back to the host."""
+    steps = {call[:3]: call for call in calls}
+    assert steps
+    with jax.enable_x64(True):
+        for call in steps.values():
+            text = jax.export.export(compiled_call, platforms=["cuda"])(*call).mlir_module()
+            targets = [line for line in text.splitlines() if "custom_call" in line]
+            assert not [line for line in targets if "callback" in line or "lapack" in line]
+
+
+def test_a_host_callback_would_be_noticed():
+    def step(state, _):
+        return jax.pure_callback(np.sin, state, state)
+
+    with pytest.raises((AssertionError, NotImplementedError, ValueError), match=r"(?i)callback"):
+        assert_lowers_for_cuda([(step, (), (), np.zeros((1, 2)), None, None)])
+
+
+def test_a_gpus_layout_gives_the_same_fit_and_lowers_for_cuda(lca_fit, monkeypatch, calls):
+    monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
+    fit = lz.fit(lca_fit.model, lca_fit.responses)
+    assert fit.log_likelihood == pytest.approx(lca_fit.log_likelihood)
+    assert max(len(states[0]) for _, _, _, states, *_ in calls) > 16
+    assert_lowers_for_cuda(calls)
