@@ -3,7 +3,6 @@
 python -m benchmarks.batches [bootstrap] [many]
 """
 
-import copy
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import latentzoo as lz
-from benchmarks.harness import machine, measure
+from benchmarks.harness import Contender, machine, measure
 
 CLASSES, REFITS, TABLES = 3, 200, 100
 
@@ -35,19 +34,16 @@ def our_bootstrap(**settings: Any) -> Callable[[], float]:
     return work
 
 
-def stepmix_bootstrap(warm: bool) -> Callable[[], float]:
-    """Each refit has one start: a random one, as in StepMix's own bootstrap, or the estimate."""
+def stepmix_bootstrap() -> Callable[[], float]:
+    """Each refit has one random start, as in StepMix's own bootstrap by default."""
     from stepmix import StepMix
 
     x, rng = votes().to_numpy(), np.random.default_rng(0)
     settings = {"measurement": "binary_nan", "random_state": 0, "verbose": 0, "progress_bar": 0}
-    first = StepMix(CLASSES, n_init=10, **settings).fit(x)
 
     def refit() -> float:
-        rows, model = x[rng.integers(len(x), size=len(x))], copy.deepcopy(first)
-        if warm:
-            model._initialize_parameters = lambda *_, **__: None
-        return float(model.set_params(n_init=1).fit(rows).weights_.min())
+        rows = x[rng.integers(len(x), size=len(x))]
+        return float(StepMix(CLASSES, **settings).fit(rows).weights_.min())
 
     return lambda: float(np.std([refit() for _ in range(REFITS)]))
 
@@ -69,22 +65,20 @@ def many(together: bool, count: int = TABLES, **settings: Any) -> Callable[[], f
     return work
 
 
-def compare(title: str, ours: Any, peers: dict[str, Any]) -> None:
-    us = measure(ours, 3)
-    print(f"{title}\n  latentzoo: {us.seconds:.2f} s, figure {us.figure:.4f}", flush=True)
-    for name, peer in peers.items():
-        seconds, figure, _ = measure(peer, 3)
-        print(f"  {name}: {seconds:.2f} s, figure {figure:.4f}; {seconds / us.seconds:.1f}x")
+def compare(title: str, ours: Contender, name: str, peer: Contender) -> None:
+    us, them = measure(ours, 3), measure(peer)
+    print(
+        f"{title}: {us.seconds:.2f} s against {them.seconds:.2f} for a loop over {name}; "
+        f"{them.seconds / us.seconds:.1f}x. Figures {us.figure:.4f} and {them.figure:.4f}",
+        flush=True,
+    )
 
 
 if __name__ == "__main__":
     print(machine("jax", "stepmix"))
     chosen = sys.argv[1:] or ["bootstrap", "many"]
     if "bootstrap" in chosen:
-        loops = {
-            "StepMix": partial(stepmix_bootstrap, False),
-            "StepMix from the estimate": partial(stepmix_bootstrap, True),
-        }
-        compare(f"{REFITS} bootstrap refits (target 10x)", our_bootstrap, loops)
-    if "many" in chosen:
-        compare(f"{TABLES} tables", partial(many, True), {"lz.fit": partial(many, False)})
+        compare(f"{REFITS} refits (target 10x)", our_bootstrap, "StepMix", stepmix_bootstrap)
+    for starts in [None, 4] if "many" in chosen else []:
+        ours, loop = (partial(many, together, starts=starts) for together in (True, False))
+        compare(f"{TABLES} tables, starts={starts}", ours, "lz.fit", loop)

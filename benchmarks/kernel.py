@@ -5,6 +5,7 @@ python -m benchmarks.kernel
 
 import timeit
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,26 +26,23 @@ SHAPES = [  # rows, items, and classes times nodes
 ]
 
 
-def seconds(function: Callable[..., Any], *arguments: Any) -> float:
-    def once() -> None:
-        jax.block_until_ready(function(*arguments))
+def race(work: list[Callable[[], Any]]) -> np.ndarray:
+    """The median seconds of each, taken in turns so that a busy machine slows all alike."""
 
-    once()
-    return float(np.median(timeit.repeat(once, number=1, repeat=21)))
+    def seconds(one: Callable[[], Any]) -> float:
+        return min(timeit.repeat(lambda: jax.block_until_ready(one()), number=1, repeat=3))
+
+    return np.median([[seconds(one) for one in work] for _ in range(7)], axis=0)
 
 
-def floor(table: np.ndarray, features: np.ndarray) -> float:
-    """Each of the three by NumPy or by JAX, whichever is faster, on floats that lie ready."""
+def bare_steps(table: np.ndarray, features: np.ndarray) -> list[Callable[[], Any]]:
+    """The three by JAX, then by NumPy, on floats that lie ready."""
     scores = table @ features.T
-    parts: list[tuple[Any, ...]] = [
-        (np.inner, jnp.inner, table, features),
-        (np.exp, jnp.exp, scores),
-        (np.matmul, jnp.matmul, scores, features),
+    steps = {"inner": (table, features), "exp": (scores,), "matmul": (scores, features)}
+    return [
+        *(partial(jax.jit(getattr(jnp, name)), *jax.device_put(at)) for name, at in steps.items()),
+        *(partial(getattr(np, name), *at) for name, at in steps.items()),
     ]
-    return sum(
-        min(seconds(jax.jit(compiled), *jax.device_put(given)), seconds(plain, *given))
-        for plain, compiled, *given in parts
-    )
 
 
 def main() -> None:
@@ -55,8 +53,9 @@ def main() -> None:
         table = rng.normal(-1, 1, (n_nodes, n_items + 1))
         features = rng.integers(2, size=(n_rows, n_items + 1), dtype=np.uint8)
         chunks = kernel.Rows(features, np.ones(n_rows)).chunked(kernel.chunk_length(*table.shape))
-        ours = seconds(both, kernel.expected_counts, jnp.asarray(table), chunks)
-        least = floor(table, features.astype(float))
+        whole = partial(both, kernel.expected_counts, jnp.asarray(table), chunks)
+        ours, *bare = race([whole, *bare_steps(table, features.astype(float))])
+        least = np.reshape(bare, (2, 3)).min(0).sum()
         print(
             f"{n_rows:>7,} rows, {n_items:>3} items, {n_nodes:>4} nodes: {1e3 * ours:6.2f} ms "
             f"against {1e3 * least:6.2f}; {ours / least:.2f}x (target 1.5x)"

@@ -37,6 +37,8 @@ class Rows(NamedTuple):
         Tables of one shape differ in their numbers of distinct rows, but not in their weight.
         """
         length, total = max(len(self.weights), room), round(self.weights.sum())
+        if room and 128 < length <= SHORT:
+            return length + -length % 128
         reach = round_length(length) if length <= SHORT else 1.25 * length
         return total if length <= total <= reach and not room else round_length(length)
 
@@ -79,8 +81,8 @@ def round_length(length: int) -> int:
 
 
 def chunk_length(n_nodes: int, n_features: int) -> int:
-    """The rows of a chunk for a table of this shape."""
-    return int(np.clip(CHUNK_CELLS // (n_nodes + 4 * n_features), 128, 4096))
+    """The rows of a chunk for a table of this shape. Shorter ones make slow products."""
+    return int(np.clip(8 * CHUNK_CELLS // (n_nodes + n_features), 128, SHORT))
 
 
 def row_cost(n_nodes: int, n_features: int) -> float:

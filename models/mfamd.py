@@ -169,7 +169,7 @@ class MFAMDFamily(Family):
 
     @property
     def row_node_cost(self) -> float:
-        return self.node_cost - 50 * self.coding.n_logits + 50 * len(self.latents.measured)
+        return self.node_cost - 50 * self.coding.n_logits + 100 * len(self.latents.measured)
 
     @cached_property
     def _chart(self) -> Chart:

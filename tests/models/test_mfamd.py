@@ -11,6 +11,8 @@ from scipy.special import softmax
 import latentzoo as lz
 from benchmarks.households import at_truth
 from latentzoo.inference import labels
+from latentzoo.inference.search import default_starts
+from latentzoo.models.quadrature import Ladder
 from tests import oracles, oracles_mixed
 
 
@@ -76,6 +78,12 @@ def test_continuous_items_alone_give_classical_factor_analysis(n_items, n_traits
     np.testing.assert_allclose(
         fit.params["noise"] / x.std(0), abs(classical.x[:n_items]), atol=0.01
     )
+
+
+def test_a_mixture_of_them_has_a_cost_to_set_its_starts_by():
+    responses = lz.Responses(np.random.default_rng(0).standard_normal((50, 8)))
+    family = lz.MFAMD(2, 2)._family_for(responses)
+    assert default_starts(family, Ladder.for_family(family).cost(family, 0, 50)) == 48
 
 
 @pytest.mark.usefixtures("float64")
