@@ -76,7 +76,7 @@ def test_a_groupby_gives_a_dict_and_names_the_tables_that_fail(votes):
     [
         (np.zeros((5, 3)), {}, TypeError, "For one table use lz.fit"),
         ({"a": np.eye(3), "b": None}, {}, TypeError, "Data set 'b'"),
-        ([np.zeros((1, 3))], {}, ValueError, "distinct row|vary"),
+        ([np.zeros((1, 3))], {}, ValueError, "Every item is constant"),
         ([np.eye(3)], {"memory_gb": 0}, ValueError, "positive number"),
         ([np.eye(3)], {"executor": 4}, TypeError, "concurrent.futures"),
         ([np.eye(3)], {"chains": 4}, (TypeError, ValueError), "chains"),

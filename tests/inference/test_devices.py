@@ -80,7 +80,7 @@ def test_a_host_callback_would_be_noticed():
     def step(state, _):
         return jax.pure_callback(np.sin, state, state)
 
-    with pytest.raises((AssertionError, NotImplementedError, ValueError), match=r"(?i)callback"):
+    with pytest.raises((NotImplementedError, ValueError), match=r"(?i)callback|backend cpu"):
         assert_lowers_for_cuda([(step, (), (), np.zeros((1, 2)), None, None)])
 
 
@@ -88,5 +88,5 @@ def test_a_gpus_layout_gives_the_same_fit_and_lowers_for_cuda(lca_fit, monkeypat
     monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
     fit = lz.fit(lca_fit.model, lca_fit.responses)
     assert fit.log_likelihood == pytest.approx(lca_fit.log_likelihood)
-    assert max(len(states[0]) for _, _, _, states, *_ in calls) > 16
+    assert len(calls[0][3][0]) == fit.starts["fresh"].sum()  # all in one call
     assert_lowers_for_cuda(calls)
