@@ -37,7 +37,8 @@ def responses(model, frame=FRAME, **roles):
 
 def brief(method):
     if method in ("nuts", "gibbs"):
-        return {"starts": 2, "draws": 10, "warmup": 10, "chains": 2}
+        depth = {"max_tree_depth": 4} if method == "nuts" else {}
+        return {"starts": 2, "draws": 10, "warmup": 10, "chains": 2} | depth
     return {} if method == "moments" else {"starts": 2}
 
 

@@ -7,6 +7,7 @@ from latentzoo.inference.ml import accurate_outcome, search_plainly
 from latentzoo.inference.objective import Objective
 from latentzoo.inference.problem import Outcome, Run
 from latentzoo.inference.search import Search
+from latentzoo.models.placement import PLACEMENT
 
 
 def fit_moments(problem: DirichletProblem) -> Outcome:
@@ -17,7 +18,9 @@ def fit_moments(problem: DirichletProblem) -> Outcome:
     run = Run(params, explained, solution.steps, solution.converged)
     table, optima = Search((run,), continued=(0,)).record()
     unsettled = "The plane did not settle, so some types are barely determined. Ask for fewer."
-    warnings = () if run.converged else (unsettled,)
+    warnings: tuple[str, ...] = () if run.converged else (unsettled,)
+    if (placement := PLACEMENT.get()).devices and placement.parts * placement.breadth > 1:
+        warnings += ("The moments are worked out by NumPy on the host, so device= had no effect.",)
     return Outcome(params, run.converged, table, optima, None, (None, 0.0), warnings=warnings)
 
 

@@ -69,7 +69,7 @@ def test_the_reference_lists_every_public_name_and_the_docs_links_lead_somewhere
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/data.md", "docs/results.md", "docs/analysis.md"]
+    "page", ["README.md", "docs/data.md", "docs/results.md", "docs/analysis.md", "docs/scale.md"]
 )
 def test_the_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)

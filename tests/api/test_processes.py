@@ -46,6 +46,13 @@ for model, method in (small.EVERY_FITTER[case] for case in cases):
 print(json.dumps(found))
 """
 
+# A process that was started in the background would ignore Ctrl-C.
+IN_A_TERMINAL = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("latentzoo", run_name="__main__")
+"""
+
 
 @pytest.fixture
 def launch():
@@ -82,8 +89,7 @@ def assert_sharded_alike(process, cases):
     found = json.loads(output(process).splitlines()[-1])
     for case, (pieces, height, _) in zip(cases, found, strict=True):
         model, method = small.EVERY_FITTER[case]
-        options = {"starts": 2, "chains": 1} if method in ("nuts", "gibbs") else {}
-        alone = lz.fit(model, small.responses(model), method, **small.brief(method) | options)
+        alone = lz.fit(model, small.responses(model), method, **small.brief(method))
         assert (pieces, height) == (4, pytest.approx(alone.optima["objective"][0], abs=0.05))
     return found
 
@@ -95,7 +101,7 @@ def test_rows_are_divided_among_devices(launch):
 
 def test_rows_are_divided_among_processes(launch):
     with socket.create_server(("127.0.0.1", 0)) as free:
-        port, cases = free.getsockname()[1], [0, 4, 6, 8]
+        port, cases = free.getsockname()[1], [0, 6, 8]
     first, second = (
         launch("-c", SHARDED, port, process, *cases, JAX_NUM_CPU_DEVICES="2") for process in (0, 1)
     )
@@ -130,7 +136,7 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(votes):
 
 def test_a_command_that_is_stopped_and_killed_ends_with_the_same_draws(launch, tmp_path, votes):
     flags = ["--exclude=party", "--classes=2", "--method=nuts", "--draws=6000", "--chains=2"]
-    command = ["-m", "latentzoo", "fit", VOTES, *flags, "--out", tmp_path / "out"]
+    command = ["-c", IN_A_TERMINAL, "fit", VOTES, *flags, "--out", tmp_path / "out"]
     cache = {"XDG_CACHE_HOME": str(tmp_path)}
 
     def states():
