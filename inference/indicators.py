@@ -1,6 +1,6 @@
 """A table of answers as the matrix of their indicators, (row, response), which is never formed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -15,6 +15,15 @@ def blocks(n_rows: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice
     """Runs of rows that hold about so many `cells` each."""
     size = max(16, cells // max(width, 1))
     return (slice(start, start + size) for start in range(0, n_rows, size))
+
+
+def by_blocks(function: Callable[[np.ndarray], np.ndarray], table: np.ndarray) -> np.ndarray:
+    """Apply a `function` of each row, with the working memory of a few."""
+    example = function(table[:1])
+    result = np.empty((len(table), *example.shape[1:]), example.dtype)
+    for rows in blocks(len(table), example.size):
+        result[rows] = function(table[rows])
+    return result
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from latentzoo.inference.running.threads import parallel_map, stop_if_cancelled
+from latentzoo.inference.running.threads import in_float64, parallel_map, stop_if_cancelled
 from latentzoo.models import marginal
 from latentzoo.models.family import Family, Params
 from latentzoo.models.kernel import Rows
@@ -42,28 +42,39 @@ class Integrals(NamedTuple):
 
 
 def integrate(
-    family: Family, params: Params, features: np.ndarray, rule: Rule, statistic: Statistic = None
+    family: Family,
+    params: Params,
+    features: np.ndarray,
+    rule: Rule,
+    statistic: Statistic = None,
+    chosen: np.ndarray | None = None,
 ) -> Integrals:
-    """Apply one rule to every row."""
-    n_nodes, n_rows = _block_shape(family, rule, len(features))
+    """Apply one rule to every row, or to the `chosen` ones."""
+    count = len(features if chosen is None else chosen)
+    n_nodes, n_rows = _block_shape(family, rule, count)
     blocks = list(_node_blocks(rule, n_nodes))
 
-    def chunk(start: int) -> tuple[np.ndarray, np.ndarray]:
-        rows = features[start : start + n_rows]
-        padded = rows[np.minimum(np.arange(n_rows), len(rows) - 1)]
-        total = None
+    def chunk(start: int) -> Integrals:
+        places = np.minimum(np.arange(start, start + n_rows), count - 1)
+        rows, total = features[places if chosen is None else chosen[places]], None
         for block in blocks:
             stop_if_cancelled()
             part = marginal.Partial(
-                *map(np.asarray, _integrate(family.widest, statistic, block, params, padded))
+                *map(np.asarray, _integrate(family.widest, statistic, block, params, rows))
             )
             total = part if total is None else _merge(total, part)
         assert total is not None
-        log_joint = total.log_mass - total.log_normaliser
-        return log_joint.T[: len(rows)], total.expectation.swapaxes(0, 1)[: len(rows)]
+        log_joint, kept = total.log_mass - total.log_normaliser, slice(count - start)
+        return Integrals(log_joint.T[kept], total.expectation.swapaxes(0, 1)[kept])
 
-    chunks = parallel_map(chunk, range(0, len(features), n_rows))
-    return Integrals(*(np.concatenate(parts) for parts in zip(*chunks, strict=True)))
+    def store(start: int) -> None:
+        for whole, part in zip(found, chunk(start) if start else first, strict=True):
+            whole[start : start + n_rows] = part
+
+    first = in_float64(chunk)(0)
+    found = Integrals(*(np.empty((count, *part.shape[1:])) for part in first))
+    parallel_map(store, range(0, count, n_rows))
+    return found
 
 
 def integrate_accurately(
@@ -87,14 +98,15 @@ def integrate_accurately(
     levels, changes = np.full(n_rows, first), np.zeros(n_rows)
     pending, spent = np.ones(n_rows, bool), 0.0
     threshold = tolerance / np.sqrt(n_rows)
+    latest = integrals.log_likelihood
     while True:
-        before = integrals.log_likelihood
         levels += pending
         for level in np.unique(levels[pending]).tolist():
             chosen = np.flatnonzero(pending & (levels == level))
-            finer = integrate(family, params, rows.features[chosen], ladder.rule(level), statistic)
+            finer = integrate(family, params, rows.features, ladder.rule(level), statistic, chosen)
             integrals.log_joint[chosen], integrals.expectation[chosen] = finer
-            changes[chosen] = finer.log_likelihood - before[chosen]
+            changes[chosen] = finer.log_likelihood - latest[chosen]
+            latest[chosen] += changes[chosen]
             spent += ladder.cost(family, level, len(chosen))
 
         weighted = rows.weights * changes
@@ -173,7 +185,7 @@ def _node_blocks(rule: Rule, size: int) -> Iterator[Rule]:
 
 def _merge(old: marginal.Partial, new: marginal.Partial) -> marginal.Partial:
     log_mass = np.logaddexp(old.log_mass, new.log_mass)
-    share = np.exp(new.log_mass - log_mass)[..., None]
+    share = np.exp(new.log_mass - log_mass)[..., None] if new.expectation.size else 0
     return marginal.Partial(
         log_mass,
         np.logaddexp(old.log_normaliser, new.log_normaliser),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from latentzoo.data.patterns import Patterns
 from latentzoo.inference import integration
+from latentzoo.inference.indicators import by_blocks
 from latentzoo.inference.problem import BaseProblem, Terms
 from latentzoo.inference.starts import Starts
 from latentzoo.models import marginal
@@ -34,7 +35,7 @@ class Room(NamedTuple):
 def as_rows(family: Family, patterns: Patterns, gaps: bool = False) -> Rows:
     """The kernel's view of the distinct rows, which allows for `gaps` if asked to or if need be."""
     gaps = gaps or not family.coding.answered(patterns.codes).all()
-    features = family.coding.features(patterns.codes, gaps)
+    features = by_blocks(partial(family.coding.features, gaps=gaps), patterns.codes)
     features = family.coding.with_blocks(features, patterns.cases)
     if isinstance(family, WithCovariates):
         features = family.with_covariates(features, family.encode(patterns.covariates))
