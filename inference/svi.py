@@ -86,7 +86,8 @@ def ascend(
     """Adam, in rounds that are each judged by the bound on all rows; a failure cuts the rate.
 
     That full pass also gives the gradient at the round's start. It serves as a control variate for
-    the minibatches (SVRG), whose noise then vanishes as the estimate settles.
+    the minibatches (SVRG), whose noise then vanishes as the estimate settles. On a long table a
+    round has many blocks of steps, and its rate fades, so that Adam comes to rest before the pass.
     """
     family, (data, batches) = problem.family, problem.batches(batch_size, _BLOCK)
     n_blocks = 1 + (len(problem.weights) // (4 * _BLOCK * batch_size) if batch_size else 0)
@@ -100,15 +101,17 @@ def ascend(
         while steps < max_iter and quiet < 3:
             anchor = free, here.information**-0.5, here.gradient
             state = _begin(_point_svi, family, anchor, rate, data, batches()[0])
-            for _ in range(n_blocks):
-                state, _ = _block(_point_svi, family, anchor, rate, data, batches(), state)
+            for block in range(n_blocks):
+                fading = rate * (1 - block / n_blocks) ** 3
+                state, _ = _block(_point_svi, family, anchor, fading, data, batches(), state)
             trial = free + anchor[1] * np.asarray(_unwrapped(state)["shift"])
             there = full_pass(trial)
             gain = there.value - here.value
             if gain > 0:
                 free, here = trial, there
             # A failure says only that the rate was too high, unless the rate is already small.
-            quiet = quiet + 1 if abs(gain) < tolerance or (rate < 1e-4 and not gain > 0) else 0
+            still = abs(gain) < tolerance or (rate < 1e-4 and not gain > 0)
+            quiet = quiet + n_blocks if still else 0
             rate *= 1.25 if gain > tolerance else 0.4
             steps += n_blocks * _BLOCK
             bar.update(n_blocks * _BLOCK)
