@@ -87,7 +87,11 @@ def test_bad_input_is_named(tables, settings, error, message):
         lz.fit_many(lz.LCA(2), tables, **settings)
 
 
-@pytest.mark.parametrize("model", small.MODELS[:1] + small.MODELS[4:5], ids=small.name)
+@pytest.mark.parametrize(
+    "model",
+    [small.MODELS[0], pytest.param(small.MODELS[4], marks=pytest.mark.slow)],
+    ids=small.name,
+)
 def test_starts_tried_on_a_sample_end_at_the_optimum_of_all_rows(model, monkeypatch):
     whole = lz.fit(model, small.responses(model), starts=6)
     monkeypatch.setattr(search, "_LARGE", 20)

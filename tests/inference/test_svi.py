@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import latentzoo as lz
+from benchmarks import scale
 from latentzoo.inference import svi
 from latentzoo.inference.objective import Objective
 from latentzoo.inference.rows import Problem
@@ -29,6 +30,14 @@ def test_the_gradient_steps_get_there_without_help_from_em(votes, batch_size):
     run = svi.ascend(problem, objective, far, batch_size, 10_000, 0.01)
     assert run.converged
     assert run.value == pytest.approx(target.bound, abs=0.05)
+
+
+@pytest.mark.slow
+def test_long_rounds_of_minibatches_come_to_rest():
+    x = scale.answers(300_000, with_trait=False)
+    fit = lz.fit(lz.LCA(5), x, method="svi", batch_size=64)  # as many steps as for 5 million rows
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(lz.fit(lz.LCA(5), x).log_likelihood, abs=0.05)
 
 
 @pytest.mark.slow
