@@ -15,7 +15,7 @@ from latentzoo.inference.records import as_record, describe, from_record
 from latentzoo.inference.result import Fit
 from latentzoo.inference.running.checkpoints import remember
 from latentzoo.inference.running.resources import Directory, Resources
-from latentzoo.inference.running.threads import in_float64, setting
+from latentzoo.inference.running.threads import in_float64, widely
 from latentzoo.models.base import Model
 from latentzoo.models.family import Params
 from latentzoo.models.placement import PLACEMENT
@@ -158,11 +158,11 @@ def fit_quietly(request: Request, progress: bool = False, room: tuple[int, ...] 
 
 def _log_likelihood(problem: BaseProblem, outcome: Outcome, params: Params) -> tuple[Any, float]:
     """In the user's units and in float64, with its error; or None for a method without one."""
-    placement, known = PLACEMENT.get(), outcome.log_likelihood
+    known = outcome.log_likelihood
     if known is not None and known[0] is None:
         return known
-    if known is None or (placement.narrow and not known[1]):
-        with setting(PLACEMENT, replace(placement, narrow=False)):
+    if known is None or (PLACEMENT.get().narrow and not known[1]):
+        with widely():
             known = replace(problem).log_likelihood(params)  # without what it has cached
     return float(known[0] + problem.offset), float(known[1])
 

@@ -8,6 +8,7 @@ from latentzoo.inference.objective import Objective
 from latentzoo.inference.problem import BaseProblem, Outcome
 from latentzoo.inference.rows import Problem
 from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.threads import widely
 from latentzoo.inference.search import (
     Search,
     carried_over,
@@ -17,6 +18,7 @@ from latentzoo.inference.search import (
     unfinished,
 )
 from latentzoo.inference.starts import Starts
+from latentzoo.models.placement import rounding
 from latentzoo.models.quadrature import Ladder
 
 # In the units of `Ladder.cost`, for one step:
@@ -83,6 +85,16 @@ def search_plainly(
         found = search_plainly(sample, starts, steps, tolerance, with_prior)
         return carried_over(found, problem, objective, steps, tolerance)
     return search(problem, objective, starts or problem.default_starts, steps, tolerance)
+
+
+def after_em(found: Search, problem: BaseProblem, steps: int, tolerance: float) -> Search:
+    """In float32, EM's small gains are lost in rounding, so the best run ends in float64."""
+    if not rounding() or not found.succeeded:
+        return found
+    with widely():
+        objective = Objective(problem.family, problem.bound())
+        run = objective.climb(found.best.params, steps, min(tolerance, 1e-4))
+    return found.extended(found.optima()[0], run) if run.value > found.best.value else found
 
 
 def accurate_outcome(found: Search, likelihood: tuple[float, float], *warnings: str) -> Outcome:

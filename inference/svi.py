@@ -26,6 +26,7 @@ from latentzoo.inference.rows import Problem
 from latentzoo.inference.running.checkpoints import remember
 from latentzoo.inference.running.lanes import Step, call_once
 from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.threads import widely
 from latentzoo.inference.search import unfinished
 from latentzoo.models.family import RESTART_FLOOR, BaseFamily, Params
 
@@ -57,7 +58,8 @@ def fit_svi(
         search = find(sample, starts, min(max_iter, 2000), 10 * tolerance)
     else:  # under a loose tolerance L-BFGS stops on a ridge, which Adam would not climb either
         search = search_plainly(sample, starts, min(max_iter, 2000), tolerance / 100)
-    objective = Objective(family, problem.bound())
+    with widely():  # its passes must resolve gains as small as the tolerance
+        objective = Objective(family, problem.bound())
     run = ascend(problem, objective, search.best.params, batch_size, max_iter, tolerance)
     if draws is None:
         if n_units <= _MOST_FULL_BATCH:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.inference.climbing import Start
-from latentzoo.inference.ml import search_coarsely
+from latentzoo.inference.ml import after_em, search_coarsely
 from latentzoo.inference.objective import Objective
 from latentzoo.inference.problem import Outcome, Run
 from latentzoo.inference.rows import Problem, Room
@@ -55,10 +55,12 @@ def search_bound(problem: Problem, starts: int | None, steps: int, tolerance: fl
     if (sample := search_sample(problem)) is not problem:
         # EM would have to keep every row's moments, several times over.
         found = search_bound(sample, starts, steps, tolerance)
-        return carried_over(found, problem, Objective(family, problem.bound()), steps, tolerance)
+        found = carried_over(found, problem, Objective(family, problem.bound()), steps, tolerance)
+        return after_em(found, problem, steps, tolerance)
     cost = 10 * len(problem.rows.weights) * family.n_classes * family.coding.n_logits
     climber = VariationalEM(family, problem.rows, Room(*problem.room).rows)
-    return search(problem, climber, starts or default_starts(family, cost), steps, tolerance)
+    found = search(problem, climber, starts or default_starts(family, cost), steps, tolerance)
+    return after_em(found, problem, steps, tolerance)
 
 
 class VariationalEM(AcceleratedEM):

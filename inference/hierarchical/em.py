@@ -5,6 +5,7 @@ from jaxtyping import Array
 
 from latentzoo.inference.climbing import Start
 from latentzoo.inference.hierarchical.problem import NestedProblem
+from latentzoo.inference.ml import after_em
 from latentzoo.inference.problem import Outcome, Run
 from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.search import Search, carried_over, search, search_sample, unfinished
@@ -56,7 +57,7 @@ def search_by_em(
             "and items that follow from others; or try fewer states, more starts, "
             "covariance='shared', or method='nuts', whose prior prevents it."
         )
-    return found
+    return after_em(found, problem, steps, tolerance)
 
 
 class EM(AcceleratedEM):

@@ -4,8 +4,9 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
+from dataclasses import replace
 from functools import partial, wraps
 from typing import ParamSpec, TypeVar
 
@@ -33,6 +34,11 @@ def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
         yield
     finally:
         variable.reset(token)
+
+
+def widely() -> AbstractContextManager[None]:
+    """Within, the work on each row is in float64 too, whatever the `dtype`."""
+    return setting(PLACEMENT, replace(PLACEMENT.get(), narrow=False))
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:

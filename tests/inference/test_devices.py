@@ -59,10 +59,12 @@ def test_float32_reaches_the_optimum_of_float64(model, method):
         lz.fit(model, small.responses(model), method, dtype=dtype, **small.brief(method))
         for dtype in ("float64", "float32")
     )
-    assert narrow.optima["objective"].max() == pytest.approx(
-        wide.optima["objective"].max(), abs=0.05, nan_ok=method == "moments"
-    )
-    assert narrow.converged == wide.converged
+    assert narrow.optima["objective"].max() > wide.optima["objective"].max() - 0.05
+    assert narrow.converged or not wide.converged
+    if method in ("ml", "vem", "svi"):  # EM can stop short in float64, but no height may be made up
+        exact = narrow.score_samples().sum()
+        assert narrow.log_likelihood == pytest.approx(exact, abs=0.05)
+        assert narrow.optima["objective"].max() < exact + 0.05
 
 
 def assert_lowers_for_cuda(calls):
