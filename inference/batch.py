@@ -55,8 +55,8 @@ def fit_many(
 ) -> Any:
     """Fit one model to many data sets, which may differ in length, as one vectorised computation.
 
-    Each fit is that of `fit` with the same arguments, up to rounding. Where the model cannot be
-    fitted, there is None and a warning.
+    Each fit is that of `fit` with the same arguments, within its tolerance. Where the model cannot
+    be fitted, there is None and a warning.
 
     Args:
         datasets: Tables in a list or any iterable, which gives a list of fits; or in a mapping or
