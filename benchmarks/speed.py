@@ -46,7 +46,7 @@ def polca_lca() -> Callable[[], float]:
         {f"y{at}": frame[name].to_numpy() + 1 for at, name in enumerate(frame)}
     )
     formula = f"cbind({', '.join(table.columns)}) ~ 1"
-    return lambda: fit(formula, table, nclass=10, nrep=STARTS, seed=0, calc_se=False).loglik
+    return lambda: fit(formula, table, nclass=10, nrep=1, seed=0, calc_se=False).loglik
 
 
 def mirt_lta() -> Callable[[], float]:
@@ -73,7 +73,7 @@ RACES = {
         100,
     ),
     "polca": Race(
-        f"LCA, 10 classes, {STARTS} starts",
+        f"LCA, 10 classes, our {STARTS} starts against its one",
         partial(ours, lz.LCA(10), starts=STARTS),
         "polca",
         polca_lca,
