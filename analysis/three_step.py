@@ -14,8 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import Array
-from scipy.optimize import minimize
 from scipy.special import chdtrc, ndtri
 
 from latentzoo.analysis.curvature import MOST_PARAMETERS, Summit
@@ -150,7 +150,9 @@ class Steps:
             return -np.asarray(_expansion(*given, flat)[place])
 
         loss, slope, curvature = (partial(part, place) for place in range(3))
-        found = minimize(loss, start.ravel(), (), "trust-exact", slope, curvature, tol=1e-9)
+        found = scipy.optimize.minimize(
+            loss, start.ravel(), (), "trust-exact", slope, curvature, tol=1e-9
+        )
         if not np.abs(found.jac).max() < 1e-6 or np.abs(found.x).max() > 15:
             warn(
                 "Step three has no finite estimate, as when a level never occurs in a class, so "

@@ -1,7 +1,7 @@
 """Undo label switching and rotation, which the likelihood cannot see."""
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from latentzoo.models.family import BaseFamily, Params
 
@@ -19,7 +19,7 @@ def align(family: BaseFamily, draws: Params, reference: Params) -> Params:
     draws, weights = family.match_states(draws, reference), reference["weights"][:, None]
     costs = weights * family.class_distances(draws, reference)
     costs += (np.sqrt(weights) - np.sqrt(draws["weights"][:, None])) ** 2
-    orders = np.array([linear_sum_assignment(cost)[1] for cost in costs])
+    orders = np.array([scipy.optimize.linear_sum_assignment(cost)[1] for cost in costs])
     return family.orient(family.permute(draws, orders), reference)
 
 

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import optax
 from jaxtyping import Array
 from numpyro.infer import SVI, Trace_ELBO, init_to_value
 from numpyro.infer.autoguide import AutoLowRankMultivariateNormal
@@ -139,7 +138,7 @@ def _point_svi(family: BaseFamily, anchor: tuple[Array, Array, Array], rate: Arr
         data.guide(family, family.from_free(origin + shift()))
 
     return SVI(
-        model, guide, optax.adam(lambda step: rate * jnp.minimum(1, (step + 1) / 10)), Trace_ELBO()
+        model, guide, _adam(lambda step: rate * jnp.minimum(1, (step + 1) / 10)), Trace_ELBO()
     )
 
 
@@ -168,7 +167,7 @@ def _gaussian_svi(family: BaseFamily, start: Params, rate: Array) -> SVI:
     def guide(data: Batch, sampled: bool) -> None:
         data.guide(family, with_sites(family, parameter_guide()))
 
-    return SVI(model, guide, optax.adam(rate), Trace_ELBO())
+    return SVI(model, guide, _adam(rate), Trace_ELBO())
 
 
 def _gaussian_draws(
@@ -199,7 +198,7 @@ def _sample_guide(
     family: BaseFamily, draws: int, start: Params, learnt: Params, key: Array
 ) -> Params:
     guide = _gaussian_guide(family, start)
-    svi = SVI(family.sample_parameters, guide, optax.identity(), Trace_ELBO())
+    svi = SVI(family.sample_parameters, guide, _adam(0.0), Trace_ELBO())
     svi.init(key)
     sites = guide.sample_posterior(key, svi.constrain_fn(learnt), sample_shape=(draws,))
     return jax.vmap(partial(with_sites, family))(sites)
@@ -253,4 +252,10 @@ def _steps(
 
 def _unwrapped(state: Any) -> Params:
     """The unconstrained values in an SVI state."""
-    return numpyro.optim.optax_to_numpyro(optax.identity()).get_params(state.optim_state)
+    return _adam(0.0).get_params(state.optim_state)
+
+
+def _adam(rate: Any) -> Any:
+    import optax  # only when needed, as it is slow to import
+
+    return numpyro.optim.optax_to_numpyro(optax.adam(rate))

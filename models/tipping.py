@@ -76,11 +76,8 @@ def converged_xi(family: LogisticFamily, params: Params, features: Array, tolera
         return count + 1, errors.max(), updated + reach * (updated - last), move, updated
 
     prior = prior_moments(family, params, features)
-    *_, moments = jax.lax.while_loop(
-        lambda state: (state[0] < 500) & (state[1] > tolerance),
-        advance,
-        (jnp.array(0), jnp.array(jnp.inf), prior, 0 * prior, prior),
-    )
+    first: tuple[Array, ...] = jnp.array(0), jnp.array(jnp.inf), prior, 0 * prior, prior
+    *_, moments = jax.lax.while_loop(lambda at: (at[0] < 500) & (at[1] > tolerance), advance, first)
     return best_xi(coefficients, moments)
 
 

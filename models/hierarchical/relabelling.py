@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array
-from scipy.optimize import linear_sum_assignment
 
 from latentzoo.models.coding import AnyArray
 from latentzoo.models.family import TINY, Params
@@ -30,7 +30,7 @@ def state_order(
     shares = family.state_shares(reference)[:, None]
     costs = shares * state_distances(family, params, reference)
     costs += (np.sqrt(shares) - np.sqrt(family.state_shares(params)[:, None])) ** 2
-    return np.array([linear_sum_assignment(cost)[1] for cost in costs])
+    return np.array([scipy.optimize.linear_sum_assignment(cost)[1] for cost in costs])
 
 
 def state_distances(family: "HierarchicalFamily", params: Params, reference: Params) -> AnyArray:

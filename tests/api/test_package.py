@@ -24,7 +24,7 @@ import sys, jax, numpyro
 before = dict(jax.config.values)
 import latentzoo as lz
 lz.fit(lz.LCA(2), lz.load_dataset("house_votes"))
-print(jax.config.values == before, {"arviz", "matplotlib", "funsor"} & set(sys.modules))
+print(jax.config.values == before, {"arviz", "matplotlib", "funsor", "optax"} & set(sys.modules))
 """
     assert run(sys.executable, "-c", script, cwd=tmp_path).strip() == "True set()"
 
