@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 # The workers fill the cores, and BLAS's own threads would only compete with them.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
-BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading coverage
+BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading coverage r_peers
 
 .PHONY: demo test test-families test-examples test-slow lint reference bench bench-gpu
 
@@ -23,7 +23,9 @@ test-examples: $(VENV)/.with-test
 test-families: $(VENV)/.with-test
 	$(PYTEST) --dist load -m slow tests/inference/test_every_family.py tests/models/test_program.py \
 		tests/models/test_priors.py tests/inference/test_svi.py tests/inference/test_modes.py \
-		tests/inference/test_starting.py tests/inference/test_arviz.py tests/analysis
+		tests/inference/test_starting.py tests/inference/test_arviz.py tests/analysis \
+		tests/models/test_constraints.py tests/models/test_extensions.py \
+		tests/models/test_longitudinal.py tests/models/test_peers.py
 
 test-slow: $(VENV)/.with-test
 	$(PYTEST) -m slow

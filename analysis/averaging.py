@@ -1,23 +1,27 @@
 """A class's expected answers, at given traits or averaged over their prior."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
+import xarray as xr
 from jaxtyping import Array, Float
-from scipy.special import ndtri
+from scipy.special import ndtri, softmax
 
 from latentzoo.backend.adaptive import at_each_node
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.marginal import grid_traits
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import Grid, Quadrature
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
-from latentzoo.models.sized import SizedModel
 
 _MOST_DRAWS = 200  # where each needs an integral
 _NODES_PER_CALL = 4096
@@ -35,12 +39,30 @@ def has_class_profiles(fit: Fit) -> bool:
     return not (program.layout.is_nested or program.varies_by_row() or joint)
 
 
+def differs_by_group(fit: Fit, with_traits: bool = False) -> bool:
+    """Whether the groups' members of one class answer differently: at the same traits, or else also
+    by way of their traits. That is so only until a group is chosen."""
+    program = fit._program
+    sites = () if with_traits else [site.name for site in program.outline.observed]
+    return program.layout.shown_group is None and "group" in program.varies_by_row(*sites)
+
+
+def by_group(fit: Fit, function: Callable[[Fit], Any]) -> Any:
+    """A read-out of each group, along a first axis."""
+    groups = fit._coordinates["group"]
+    parts = [function(fit._in_group(place)) for place in range(len(groups))]
+    if isinstance(parts[0], xr.DataArray):
+        return xr.concat(parts, groups)
+    return pd.concat(parts, keys=groups)
+
+
 @in_float64
 def priors(fit: Fit) -> np.ndarray:
-    """(distinct row, class): the probabilities of the classes before the answers."""
+    """(distinct row, class): the probabilities of the classes before the answers, but given
+    any that is known."""
     program, patterns = fit._row_program, fit.responses._patterns
     logs = _class_log_probs(program, fit._estimate, program.layout.side_data(patterns))
-    return np.broadcast_to(np.exp(logs).T, (len(patterns.weights), program.n_classes))
+    return np.broadcast_to(softmax(logs, axis=0).T, (len(patterns.weights), program.n_classes))
 
 
 def prior_rule(fit: Fit, fine: bool = True) -> Grid:
@@ -91,6 +113,40 @@ def deviations(program: SizedModel, draws: list[Params], rule: Grid) -> np.ndarr
         return np.sqrt(spread + (weights * scales[..., layout.continuous] ** 2).sum(1))
 
     return np.mean([*map(of_draw, draws)], axis=0) * layout.standardisation[1, layout.continuous]
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def along_trait(
+    program: SizedModel, trait: int, params: Params, values: Array, side: Side
+) -> tuple[Float[Array, "cls value response"], Float[Array, "cls value item"]]:
+    """The answers' expectations and scales, at so many of the first group's standard deviations
+    along one trait from each class's centre."""
+    traits = values[:, None] * np.eye(program.n_traits)[trait] + np.zeros((program.n_classes, 1, 1))
+    if (
+        prior := program.trait_prior(params, {n: v[None] for n, v in side.items() if n != "group"})
+    ) is not None:
+        traits = prior.means.mT + traits * jnp.linalg.norm(prior.factors, axis=2).mT
+
+    def at_node(latents: Params, row: Rows) -> tuple[Array, Array]:
+        fns = program.distributions(params, latents, side)
+        return program.expectations(fns), program.deviations(fns)
+
+    found = at_each_node(at_node, traits[:, None], Rows(None, np.ones(1)))
+    return jax.tree.map(lambda own: own[:, 0], found)
+
+
+@partial(jax.jit, static_argnums=0)
+def in_states(
+    program: SizedModel, params: Params, side: Side
+) -> Float[Array, "situation state response"]:
+    """For nested rows: the expectations in each situation, averaged over any classes' effects."""
+
+    def of_situation(situation: Any) -> Array:
+        found = program.in_each_state(params, side | {"situation": situation}, program.expectations)
+        return found.reshape(-1, program.n_states, found.shape[-1]).mean(0)
+
+    count = program.layout.n_situations if "situation" in program.varies_by_row() else 1
+    return jax.vmap(of_situation)(np.arange(count or 1, dtype=np.int32))
 
 
 @partial(jax.jit, static_argnums=0)

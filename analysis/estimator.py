@@ -198,7 +198,7 @@ class Estimator:
                 f"{listing(known, 20)}."
             )
         if changes := {name.removeprefix("model__"): value for name, value in params.items()}:
-            self.model = replace(self.model, **changes)  # type: ignore[type-var]
+            self.model = replace(self.model, **changes)
         return self
 
     def set_output(self, *, transform: str | None = None) -> Self:

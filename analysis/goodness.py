@@ -171,7 +171,7 @@ def chi_square(fit: Fit) -> ChiSquare:
     With gaps it tests the model against the saturated one, both with answers missing at random.
 
     Args:
-        fit: A fit to categorical items only, without covariates or a block effect; not of
+        fit: A fit to categorical items only, without covariates, groups or blocks; not of
             `HierarchicalMixture`. A posterior is checked at the maximum of the likelihood.
 
     Returns:
@@ -239,8 +239,9 @@ def _counts(fit: Fit) -> _Counts:
             raise ValueError("Patterns are compared with gaps at random, and not gaps='level'.")
     elif fit._row_program.layout.blank_side():
         raise ValueError(
-            "With a block effect or covariates, a pattern has no one probability. Check the fit "
-            "with lz.bivariate_residuals, lz.predictive_check or lz.cross_validate_cells."
+            "With blocks, groups, known classes or covariates, a pattern has no one probability. "
+            "Check the fit with lz.bivariate_residuals, lz.predictive_check or "
+            "lz.cross_validate_cells."
         )
     fit, patterns = fit._at_maximum, fit.responses._patterns
     # Equal rows are still apart if they belong to different cases.

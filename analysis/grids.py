@@ -26,7 +26,9 @@ def grid(model: type[Model], **settings: Any) -> list[Model]:
     if not isinstance(model, type) or model not in FAMILIES:
         raise TypeError(f"grid takes a model class, such as lz.MLTA, not {model!r}.")
     choices = {
-        name: list(given) if _depth(given) > model._nesting.get(name, 0) else [given]
+        name: list(given)
+        if _depth(given) > model._nesting.get(name, name == "constraints")
+        else [given]
         for name, given in settings.items()
     }
     if empty := [name for name, values in choices.items() if not values]:

@@ -73,7 +73,7 @@ def identifiability(fit: Fit) -> Identifiability:
     """
     check_size(fit)
     program, problem = fit._program, fit._problem()
-    n_patterns = fit._coding.n_patterns * max(program.layout.n_blocks, 1)
+    n_patterns = fit._coding.n_patterns * max(program.layout.n_blocks, program.layout.n_groups, 1)
     if isinstance(fit, HierarchicalFit):
         rank, most = _nested_rank(fit, problem), int(fit._nested.sizes.max())
         n_patterns = n_patterns**most if most * log(n_patterns) < 700 else inf
@@ -116,7 +116,7 @@ def _generic_rank(fit: Fit, problem: Problem) -> int:
     quadrature = Quadrature.of(program)
     scores = _scores(tuning, tuning.to_free(params), quadrature.rule(quadrature.standard), rows)
     rank = _rank(fit, params, np.asarray(scores))
-    return rank if layout.n_covariates else int(min(rank, layout.n_patterns - 1))
+    return rank if side.keys() - {"block"} else int(min(rank, layout.n_patterns - 1))
 
 
 def _nested_rank(fit: Fit, problem: NestedProblem) -> int:
@@ -126,7 +126,10 @@ def _nested_rank(fit: Fit, problem: NestedProblem) -> int:
     for name in params.keys() & {"weights", "state_probs"}:
         mass = rng.uniform(0.1, 1, params[name].shape) ** 2
         params[name] = mass / mass.sum(-1, keepdims=True)
-    params["intercepts"] = 3 * params["intercepts"]
+    if tuning.is_generic:
+        params = problem.pilot.fresh(0)
+    else:
+        params["intercepts"] = 3 * params["intercepts"]
     cases = np.flatnonzero(problem.weights)
     data = problem.data.take(np.resize(cases, max(len(cases), 500 + 8 * fit.n_parameters)))
     codes = replace(problem, data=data).simulate(params, jax.random.key(0))

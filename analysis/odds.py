@@ -1,21 +1,23 @@
 """Odds ratios of class membership, against any reference class."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from latentzoo.analysis.curvature import Curvature
 from latentzoo.analysis.uncertainty import covariance_root
+from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.data.messages import choice, share, warn
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
-from latentzoo.models.sites import EFFECTS
 
 
 @in_float64
 def odds_ratios(
-    fit: Fit, reference: int = 0, *, errors: str | None = None, coverage: float = 0.95
+    fit: Fit, reference: Any = 0, *, errors: str | None = None, coverage: float = 0.95
 ) -> pd.DataFrame:
     """What one unit of each covariate does to the odds of each class against a reference class.
 
@@ -46,7 +48,10 @@ def odds_ratios(
             "This fit has no covariates on its classes. Fit lz.Responses(frame, covariates=[...]), "
             "or use lz.three_step_covariates."
         )
-    check_reference(program.n_classes, reference)
+    classes = fit._coordinates["class"]
+    reference = reference_place(classes, reference)
+    if "group" in program.dims[EFFECTS]:
+        raise ValueError("The effects differ by group: see fit.params and lz.standard_errors.")
     names = list(fit._coordinates["class_covariate"])
     if errors is not None:
         choice("errors", errors, ["information", "sandwich"])
@@ -54,7 +59,7 @@ def odds_ratios(
         if errors is not None:
             warn("errors= has no effect on a posterior, whose intervals come from its draws.")
         draws = contrasts(program.report(fit._ensemble)[EFFECTS], reference)
-        table = odds_table(draws.mean(0), draws.std(0), names, reference, coverage)
+        table = odds_table(draws.mean(0), draws.std(0), names, classes.delete(reference), coverage)
         table["lower"], table["upper"] = np.exp(
             np.quantile(draws, [0.5 - coverage / 2, 0.5 + coverage / 2], axis=0)
         )
@@ -71,7 +76,7 @@ def odds_ratios(
         contrasts(reported[EFFECTS], reference),
         deviations,
         names,
-        reference,
+        classes.delete(reference),
         coverage,
         fit._units.df,
     )
@@ -81,12 +86,11 @@ def odds_table(
     coefficients: np.ndarray,
     errors: np.ndarray,
     names: list,
-    reference: int,
+    classes: pd.Index,
     coverage: float,
     df: float = np.inf,
 ) -> pd.DataFrame:
     """From flat (class but the reference, covariate) arrays."""
-    classes = np.delete(np.arange(len(coefficients) // len(names) + 1), reference)
     reach = stdtrit(df, 0.5 + share("coverage", coverage) / 2) * errors
     with np.errstate(over="ignore"):
         columns = {
@@ -102,11 +106,10 @@ def odds_table(
     )
 
 
-def check_reference(count: int, reference: int) -> None:
-    if count == 1:
+def reference_place(classes: pd.Index, reference: Any) -> int:
+    if len(classes) == 1:
         raise ValueError("With one class there is nothing to compare.")
-    if reference not in range(count):
-        raise ValueError(f"reference must be a class from 0 to {count - 1}, not {reference!r}.")
+    return labels.place(classes, "reference", reference)
 
 
 def contrasts(effects: np.ndarray, reference: int) -> np.ndarray:

@@ -26,7 +26,8 @@ def response_probabilities(fit: Fit, *, draws: bool = False) -> xr.DataArray:
 
     Returns:
         A (class, response) DataArray. For `HierarchicalMixture` it is (state, response), averaged
-        over the situations, and for `LLS` it is the basis.
+        over the situations, and for `LLS` it is the basis. Here and in the other read-outs, groups
+        whose items or traits differ come along a first axis.
 
     Example:
         >>> lz.response_probabilities(fit).to_pandas()
@@ -39,6 +40,8 @@ def response_probabilities(fit: Fit, *, draws: bool = False) -> xr.DataArray:
         if "probs" not in fit.params:
             raise ValueError("Probabilities are of categorical items, and this fit has none.")
         return fit.params["probs"].rename("probability")
+    if averaging.differs_by_group(fit, with_traits=True):
+        return averaging.by_group(fit, response_probabilities)
     return labelled_probabilities(fit, class_expectations(fit)).rename("probability")
 
 
@@ -57,6 +60,8 @@ def modal_responses(fit: Fit, *, draws: bool = False) -> Any:
     """
     if draws:
         return by_draw(fit, modal_responses, "modal_response")
+    if averaging.differs_by_group(fit, with_traits=True):
+        return averaging.by_group(fit, modal_responses)
     codes = fit._coding.best_guess(class_expectations(fit))
     return fit.responses._decode(codes.T, fit._coordinates["class"])
 
@@ -77,9 +82,15 @@ def hellinger_distances(fit: Fit, *, total: bool = False, draws: bool = False) -
     """
     if draws:
         return by_draw(fit, lambda one: hellinger_distances(one, total=total), "hellinger_distance")
+    if averaging.differs_by_group(fit, with_traits=True):
+        return averaging.by_group(fit, lambda one: hellinger_distances(one, total=total))
     program, expected = fit._row_program, class_expectations(fit)
     for site in program.outline.observed:
-        if not site.is_tabulated and program.layout.is_measured[site.columns].any():
+        if (
+            not site.is_tabulated
+            and not program.is_trusted
+            and program.layout.is_measured[site.columns].any()
+        ):
             raise ValueError(
                 "The distances are for categorical, normal and Poisson answers, which those at the "
                 f"site {site.name!r} are not."

@@ -13,6 +13,7 @@ from latentzoo.analysis import averaging
 from latentzoo.analysis.blocks import median_probabilities_in_blocks
 from latentzoo.analysis.profiles import labelled_probabilities
 from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import Grid
 from latentzoo.data.messages import listing, warn
 from latentzoo.inference.draws import unstack
@@ -22,9 +23,10 @@ from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.base import constant_logits
 from latentzoo.models.latents import Latents
-from latentzoo.models.sized import SizedModel
 
 _LOGIT_SCALE = 1.702
+
+_trait_prior = jax.jit(SizedModel.trait_prior, static_argnums=0)
 
 
 @in_float64
@@ -40,7 +42,8 @@ def median_probabilities(
         draws: Whether to give a DataArray with the result under each draw of a posterior.
 
     Returns:
-        A (class, response) DataArray; for LTA, MLTA and MCLT (class, item), the probability of a 1.
+        A (class, response) DataArray; for LTA, MLTA and MCLT of binary items (class, item), the
+        probability of a 1.
 
     Example:
         >>> lz.median_probabilities(trait_fit)
@@ -51,6 +54,8 @@ def median_probabilities(
             lambda one: median_probabilities(one, block_adjusted=block_adjusted),
             "median_probability",
         )
+    if averaging.differs_by_group(fit, with_traits=True):
+        return averaging.by_group(fit, median_probabilities)
     program, coords = fit._row_program, fit._coordinates
     layout = program.layout
     if block_adjusted and not layout.n_blocks:
@@ -64,7 +69,7 @@ def median_probabilities(
         median = Grid(np.zeros((1, program.n_traits)), np.zeros(1))
         expected = averaging.average(program, unstack(fit._ensemble), median)
         ones = layout.by_item(expected, 0)[..., -1]
-    if "vem" in FAMILIES[type(fit.model)].methods:  # those of binary items alone
+    if "vem" in FAMILIES[type(fit.model)].methods and max(layout.sizes) == 2:
         ones = np.where(np.array(layout.sizes) > 1, ones, expit(constant_logits(layout)))
         probs = xr.DataArray(ones, [coords["class"], coords["item"]])
     else:
@@ -94,6 +99,8 @@ def standardised_slopes(fit: Fit, *, paper: bool = False, draws: bool = False) -
     """
     if draws:
         return by_draw(fit, lambda one: standardised_slopes(one, paper=paper), "standardised_slope")
+    if averaging.differs_by_group(fit):
+        return averaging.by_group(fit, lambda one: standardised_slopes(one, paper=paper))
     program, coords = fit._row_program, fit._coordinates
     axes = [coords[dim] for dim in ("class", "item", "trait")]
     if paper and not program.is_logistic:
@@ -103,13 +110,17 @@ def standardised_slopes(fit: Fit, *, paper: bool = False, draws: bool = False) -
         values = program.layout.with_constants(values.mean(0).mT).mT[..., : len(axes[2])]
     elif program.is_trusted and "loadings" in program.dims:
         reported = program.report(fit._ensemble)
+        reported = {
+            n: v[:, program.layout.shown_group or 0] if "group" in program.dims[n] else v
+            for n, v in reported.items()
+        }
         deviations = Latents(program.layout).deviations(reported)
         values, axes[1] = (reported["loadings"] / deviations[..., None]).mean(0), coords["latent"]
-    elif program.n_traits and program.outline.standard_traits and not program.layout.measured.size:
+    elif program.n_traits and not program.layout.measured.size:
         rule = averaging.prior_rule(fit)
         values = np.mean([_polyserial(program, one, rule) for one in averaging.some_draws(fit)], 0)
     else:
-        raise TypeError(f"{fit.model!r} has no slopes of its items on standard traits to show.")
+        raise TypeError(f"{fit.model!r} has no slopes of categorical items on traits to show.")
     return xr.DataArray(
         np.broadcast_to(values, [*map(len, axes)]).copy(), axes, name="standardised_slope"
     )
@@ -135,6 +146,13 @@ def _polyserial(program: SizedModel, params: Params, rule: Grid) -> np.ndarray:
     layout, parts = program.layout, averaging.expectations(program, params, rule)
     probs = layout.by_item(np.concatenate([values * mass for values, mass in parts], 1), 0.0)
     covariances = np.einsum("gqil,l,qt->git", probs, np.arange(probs.shape[-1]), rule.nodes)
+    if (
+        prior := _trait_prior(
+            program, params, jax.tree.map(lambda v: v[None], layout.typical_side())
+        )
+    ) is not None:
+        factors = np.asarray(prior.factors[..., 0])
+        covariances = covariances @ factors.mT / np.linalg.norm(factors, axis=-1)[:, None]
     thresholds = ndtri(probs.sum(1).cumsum(-1)[..., :-1].clip(1e-12, 1 - 1e-12))
     return (
         covariances * np.sqrt(2 * np.pi) / (np.exp(-(thresholds**2) / 2).sum(-1)[..., None] + 1e-9)
@@ -159,6 +177,8 @@ def lift(fit: Fit, *, draws: bool = False) -> xr.DataArray:
     """
     if draws:
         return by_draw(fit, lift, "lift")
+    if averaging.differs_by_group(fit, with_traits=True):
+        return averaging.by_group(fit, lift)
     program = fit._row_program
     if others := [item.name for item in fit.responses.items if len(item.levels) not in (1, 2)]:
         raise ValueError(f"Lift is for binary items, but {listing(others)} are not binary.")

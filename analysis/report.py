@@ -12,15 +12,15 @@ from typing import Any
 import pandas as pd
 
 from latentzoo.analysis.odds import odds_ratios
-from latentzoo.analysis.plots import curves, heat_maps, lls, posterior, style
+from latentzoo.analysis.plots import curves, heat_maps, lls, longitudinal, posterior, style
 from latentzoo.analysis.plots.profiles import plot_profiles
-from latentzoo.analysis.plots.responses import plot_response_curves
+from latentzoo.analysis.plots.responses import plot_information, plot_response_curves
 from latentzoo.analysis.plots.trait_map import plot_trait_map, plot_traits
 from latentzoo.analysis.selection import Selection
+from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.inference.results import display
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.lls import LLSFit
-from latentzoo.models.sites import EFFECTS
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
@@ -123,12 +123,33 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
             "The data beside copies that were simulated from the posterior. If the model fits, at "
             "most about one value in twenty lies outside its interval."
         )
-        statistics = ["means", "correlations"] + ["totals"] * all(i.kind in _SUMMED for i in items)
+        statistics = ["means", "correlations"][: len(items)] + ["totals"] * all(
+            i.kind in _SUMMED for i in items
+        )
         checks = (picture(posterior.plot_predictive_check, fit, name) for name in statistics)
         yield "Predictive checks", guide, *checks
-    yield "Profiles", "How each group answers. Any lines are 95% intervals.", picture(plot_profiles)
+    layout = fit._program.layout
+    if layout.in_waves and not layout.is_chain:
+        guide = "Each class's mean curve, with any 95% band."
+        yield "Trajectories", guide, picture(partial(longitudinal.plot_trajectories, cases=0))
+    else:
+        yield (
+            "Profiles",
+            "How each group answers. Any lines are 95% intervals.",
+            picture(plot_profiles),
+        )
+    if layout.is_chain:
+        yield (
+            "Flows",
+            "The states' shares at each wave, and the moves.",
+            picture(longitudinal.plot_flows),
+        )
     if several and EFFECTS in fit._program.dims:
-        yield "Odds against class 0", "", lambda: odds_ratios(fit).to_html(float_format=_DIGITS)
+        yield (
+            "Odds against the first class",
+            "",
+            lambda: odds_ratios(fit).to_html(float_format=_DIGITS),
+        )
     if isinstance(fit, LLSFit):
         yield "The number of types", "", picture(lls.plot_singular_values)
         yield "Scores", "", picture(lls.plot_mixing_distribution)
@@ -143,23 +164,17 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
         guide = "How closely each item follows each trait, within a class."
         responses = [picture(plot_response_curves)] * any(item.categorical for item in items)
         yield "Loadings", guide, picture(heat_maps.plot_loadings), *responses
+        yield "Information", "Where the first trait is measured well.", picture(plot_information)
         maps = [picture(plot_trait_map)] * (len(fit._coordinates["trait"]) > 1)
         yield "The rows' traits", "", picture(plot_traits), *maps
     guide = "Above about 4, two items are more or less associated than the model allows."
-    yield "Pairs of items that the model misses", guide, picture(heat_maps.plot_residuals)
+    if len(items) > 1:
+        yield "Pairs of items that the model misses", guide, picture(heat_maps.plot_residuals)
 
 
 def _with_loo(fit: Fit) -> str:
     """A report has the time for LOO, even where printing the fit has not."""
-    facts = dict(fit._posterior_facts)
-    if facts.get("LOO", "").startswith(display.TOO_SLOW):
-        try:
-            facts["LOO"] = display.loo_text(fit)
-        except ValueError as error:
-            facts["LOO"] = str(error)
-    if facts.get("checks", "").startswith(display.TOO_SLOW):
-        del facts["checks"]
-    return display.as_html(fit, facts)
+    return display.as_html(fit, {} if fit._draws is None else display.posterior_facts(fit, True))
 
 
 def _folded(title: str, table: pd.DataFrame) -> str:
@@ -171,6 +186,6 @@ def _picture(plot: Callable[..., Any], *subjects: Any) -> str:
     with style.off_screen():
         figure, buffer = plot(*subjects).figure, BytesIO()
     figure.savefig(buffer, format="png", dpi=110)
-    name = plot.__name__.removeprefix("plot_").replace("_", " ")
+    name = getattr(plot, "func", plot).__name__.removeprefix("plot_").replace("_", " ")
     encoded = b64encode(buffer.getvalue()).decode()
     return f'<p><img alt="Plot of {name}" src="data:image/png;base64,{encoded}"></p>'

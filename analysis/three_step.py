@@ -13,7 +13,7 @@ from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 from latentzoo.analysis import matching
 from latentzoo.analysis.classification import is_about_states
 from latentzoo.analysis.misclassification import Data, Density, Steps
-from latentzoo.analysis.odds import check_reference, contrasts, odds_table
+from latentzoo.analysis.odds import contrasts, odds_table, reference_place
 from latentzoo.backend.coding import Params
 from latentzoo.data.covariates import Covariates, describe, with_gaps
 from latentzoo.data.items import GAP, Column
@@ -30,7 +30,7 @@ def three_step_covariates(
     method: str = "ml",
     *,
     assignment: str = "modal",
-    reference: int = 0,
+    reference: Any = 0,
     coverage: float = 0.95,
     missing_covariates: str = "error",
     level: str = "class",
@@ -58,9 +58,7 @@ def three_step_covariates(
         >>> lz.three_step_covariates(fit, party)
     """
     of_states = is_about_states(fit, level)
-    check_reference(
-        size := fit._program.n_states if of_states else fit._program.n_classes, reference
-    )
+    size, reference = len(classes := fit._coordinates[level]), reference_place(classes, reference)
     frame, steps = (
         _matched(fit, covariates, of_states),
         Steps.of(fit, method, assignment, of_states),
@@ -74,7 +72,13 @@ def three_step_covariates(
     start = {"membership": np.zeros((1 + values.shape[1], size - 1))}
     estimate, root = steps.solve(None, start, Data(known, values, values), effects)
     errors = np.linalg.norm(contrasts(np.moveaxis(root, -1, 0), reference), axis=0)
-    figures = contrasts(estimate, reference), errors, design.labels, reference, coverage
+    figures = (
+        contrasts(estimate, reference),
+        errors,
+        design.labels,
+        classes.delete(reference),
+        coverage,
+    )
     return odds_table(*figures, steps.units.df).rename_axis([level, "covariate"])
 
 
@@ -113,7 +117,7 @@ def three_step_outcomes(
         >>> lz.three_step_outcomes(fit, party, pairwise=True)
     """
     of_states, tail = is_about_states(fit, level), 0.5 + share("coverage", coverage) / 2
-    check_reference(fit._program.n_states if of_states else fit._program.n_classes, 0)
+    reference_place(fit._coordinates[level], 0)
     frame, steps = _matched(fit, outcomes, of_states), Steps.of(fit, method, assignment, of_states)
     others = frame.iloc[:, :0] if covariates is None else _matched(fit, covariates, of_states)
     if covariates is None and missing_covariates == "drop":
@@ -124,6 +128,8 @@ def three_step_outcomes(
         for name, series in frame.items()
         for label, (means, root) in _class_means(steps, name, series, others, usable).items()
     }
+    names = dict(enumerate(fit._coordinates[level]))
+    tables = {label: table.rename(index=names) for label, table in tables.items()}
     return pd.concat(tables, names=["outcome", level, f"{level}2"][: 2 + bool(pairwise)])
 
 

@@ -13,6 +13,8 @@ from latentzoo.analysis.estimator import Estimator
 from latentzoo.analysis.goodness import ChiSquare, chi_square, item_counts, pattern_table, sspr
 from latentzoo.analysis.grids import grid
 from latentzoo.analysis.identification import Identifiability, identifiability
+from latentzoo.analysis.information import item_information, test_information
+from latentzoo.analysis.invariance import invariance_test
 from latentzoo.analysis.likelihood_ratios import (
     LikelihoodRatioTest,
     VLMRTest,
@@ -20,6 +22,7 @@ from latentzoo.analysis.likelihood_ratios import (
     vlmr_test,
 )
 from latentzoo.analysis.lls import cluster_scores, subspace_distance
+from latentzoo.analysis.longitudinal import growth_coefficients, transition_counts
 from latentzoo.analysis.odds import odds_ratios
 from latentzoo.analysis.plausible import imputation_errors, multiple_imputations, plausible_values
 from latentzoo.analysis.plots.curves import plot_selection, plot_uncertainty
@@ -34,9 +37,10 @@ from latentzoo.analysis.plots.lls import (
     plot_polyhedron,
     plot_singular_values,
 )
+from latentzoo.analysis.plots.longitudinal import plot_flows, plot_trajectories
 from latentzoo.analysis.plots.posterior import plot_predictive_check, plot_trace
 from latentzoo.analysis.plots.profiles import plot_profiles
-from latentzoo.analysis.plots.responses import plot_response_curves
+from latentzoo.analysis.plots.responses import plot_information, plot_response_curves
 from latentzoo.analysis.plots.trait_map import plot_trait_map, plot_traits
 from latentzoo.analysis.prior import prior_predictive_check, sample_prior
 from latentzoo.analysis.profiles import (
@@ -53,6 +57,7 @@ from latentzoo.analysis.selection import Selection, paper_bic, select
 from latentzoo.analysis.three_step import three_step_covariates, three_step_outcomes
 from latentzoo.analysis.uncertainty import standard_errors
 from latentzoo.analysis.validation import CellValidation, cross_validate_cells
+from latentzoo.backend.parameters.constraints import ByGroup, ByTime, Equal, Fixed
 from latentzoo.data.datasets import load_dataset
 from latentzoo.data.files.reading import read
 from latentzoo.data.messages import LatentZooWarning
@@ -64,6 +69,7 @@ from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.lls import LLSFit
 from latentzoo.inference.results.loading import load
 from latentzoo.inference.sampling.gibbs import GibbsKernel
+from latentzoo.models.growth import GrowthMixture, GrowthPriors
 from latentzoo.models.hierarchical import HierarchicalMixture, HierarchicalPriors
 from latentzoo.models.lca import LCA, LCAPriors
 from latentzoo.models.lls import LLS, LLSPriors
@@ -71,6 +77,7 @@ from latentzoo.models.mclt import MCLT, MCLTPriors
 from latentzoo.models.mfamd import MFAMD, MFAMDPriors
 from latentzoo.models.mlta import LTA, MLTA, MLTAPriors
 from latentzoo.models.program import Program
+from latentzoo.models.transitions import LatentTransition
 
 __version__ = _version("latentzoo")
 
@@ -82,12 +89,18 @@ __all__ = [
     "MFAMD",
     "MLTA",
     "Bootstrap",
+    "ByGroup",
+    "ByTime",
     "CellValidation",
     "ChiSquare",
     "ClassificationTables",
+    "Equal",
     "Estimator",
     "Fit",
+    "Fixed",
     "GibbsKernel",
+    "GrowthMixture",
+    "GrowthPriors",
     "HierarchicalFit",
     "HierarchicalMixture",
     "HierarchicalPriors",
@@ -95,6 +108,7 @@ __all__ = [
     "LCAPriors",
     "LLSFit",
     "LLSPriors",
+    "LatentTransition",
     "LatentZooWarning",
     "LikelihoodRatioTest",
     "MCLTPriors",
@@ -116,10 +130,13 @@ __all__ = [
     "fit",
     "fit_many",
     "grid",
+    "growth_coefficients",
     "hellinger_distances",
     "identifiability",
     "imputation_errors",
+    "invariance_test",
     "item_counts",
+    "item_information",
     "lift",
     "likelihood_ratio_test",
     "load",
@@ -131,7 +148,9 @@ __all__ = [
     "paper_bic",
     "pattern_table",
     "plausible_values",
+    "plot_flows",
     "plot_hellinger",
+    "plot_information",
     "plot_lift",
     "plot_loadings",
     "plot_mixing_distribution",
@@ -145,6 +164,7 @@ __all__ = [
     "plot_trace",
     "plot_trait_map",
     "plot_traits",
+    "plot_trajectories",
     "plot_uncertainty",
     "predictive_check",
     "prior_predictive_check",
@@ -156,8 +176,10 @@ __all__ = [
     "standard_errors",
     "standardised_slopes",
     "subspace_distance",
+    "test_information",
     "three_step_covariates",
     "three_step_outcomes",
+    "transition_counts",
     "vlmr_test",
     "write_report",
 ]

@@ -3,16 +3,21 @@
 import argparse
 import re
 from collections.abc import Sequence
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from latentzoo.analysis.selection import CRITERIA
+from latentzoo.backend.parameters.constraints import KINDS, Constraint
+from latentzoo.data.items import as_number
 from latentzoo.inference.registry import FAMILIES, FITTERS
 from latentzoo.models.mclt import MCLT
 
 MODELS = {
-    kind.__name__.lower().removesuffix("mixture"): kind for kind in FAMILIES if kind._built_in
+    kind.__name__.lower().removesuffix("mixture").removeprefix("latent"): kind
+    for kind in FAMILIES
+    if kind._built_in
 }
 
 OPTIONS = {
@@ -38,6 +43,24 @@ def _structures(text: str) -> Sequence[str]:
 
 def _pair(text: str) -> tuple[str, ...]:
     return tuple(words(text))
+
+
+def _named(text: str) -> tuple[str, list[str]]:
+    name, _, names = text.partition("=")
+    if not name or not words(names):
+        raise argparse.ArgumentTypeError(f"expected NAME=A,B,..., not {text!r}")
+    return name, words(names)
+
+
+def _constraint(kind: str, text: str) -> Constraint:
+    first, *selections = re.split(r":(?=\w+=)", text)
+    parameter, _, value = first.partition("=")
+    if (kind == "Fixed") == isinstance(as_number(value), str) or (value and kind != "Fixed"):
+        raise argparse.ArgumentTypeError(
+            f"expected PARAMETER{'=NUMBER' * (kind == 'Fixed')}[:AXIS=LABEL,...], not {text!r}"
+        )
+    labels = {axis: own if len(own) > 1 else own[0] for axis, own in map(_named, selections)}
+    return KINDS[kind](parameter, *[as_number(value)] * bool(value), **labels)
 
 
 def _counts(text: str) -> list[int]:
@@ -81,12 +104,19 @@ def make_parser() -> argparse.ArgumentParser:
         "--covariance",
         type=_structures,
         metavar="KINDS",
-        help="mclt: as EVI,VVV or all; hierarchical: any of full,diagonal,shared,factor",
+        help="mclt: as EVI,VVV or all; lca: any of diagonal,full; hierarchical: those, shared, "
+        "shared_diagonal or factor",
     )
     add("--block-effect", action="store_const", const=True, help="mclt: an effect for each --case")
     add("--ordered", action="store_const", const=True, help="lca: ordinal items keep their order")
     add("--variances", type=words, metavar="KINDS", help="lca: any of free,shared; default: free")
-    add("--states", dest="n_states", type=_counts, metavar="N", help="hierarchical; default: 1-4")
+    add(
+        "--states",
+        dest="n_states",
+        type=_counts,
+        metavar="N",
+        help="hierarchical, transition; default: 1-4",
+    )
     add("--factors", dest="n_factors", type=_counts, metavar="N", help="for --covariance factor")
     add("--situation-effects", type=words, metavar="KINDS", help="any of none,additive,full")
     add("--fixed-membership", action="store_const", const=True, help="a case keeps one state")
@@ -97,8 +127,26 @@ def make_parser() -> argparse.ArgumentParser:
         action="extend",
         nargs="+",
         metavar="A,B",
-        help="binary items that stay associated within a state",
+        help="items that stay associated within a class or a state",
     )
+    lists: dict[str, Any] = {"type": _named, "action": "extend", "nargs": "+"}
+    add("--item-model", type=words, metavar="KINDS", help="any of graded,gpcm,nominal,3pl")
+    add("--pattern", metavar="TRAIT=A,B", help="lta, mlta: each trait's items", **lists)
+    add("--direct-effects", metavar="COVARIATE=A,B", help="lca: the items that it shifts", **lists)
+    add("--class-effects", action="store_const", const=True, help="hierarchical: on the items")
+    add("--attribute-covariates", metavar="NAME=ITEM:COLUMN,...", help="hierarchical", **lists)
+    add("--degree", type=_counts, metavar="N", help="growth; default: 1")
+    add("--random-effects", type=words, metavar="KINDS", help="growth: any of shared,free,none")
+    add("--noise", type=words, metavar="KINDS", help="growth: any of shared,time,class,free")
+    add("--transitions", type=words, metavar="KINDS", help="transition: any of shared,free")
+    for flag, kind, meaning in [
+        ("--fixed", "Fixed", "hold a parameter, as in slopes=1:item=a"),
+        ("--equal", "Equal", "tie its cells, as in slopes:item=b,c"),
+        ("--by-group", "ByGroup", "let it differ by --group, as in probs or probs:item=a"),
+        ("--by-time", "ByTime", "transition: let it differ by wave"),
+    ]:
+        read: dict[str, Any] = lists | {"type": partial(_constraint, kind)}
+        add(flag, dest="constraints", metavar="CELLS", help=meaning, **read)
     add("--types", dest="n_types", type=_counts, metavar="N", help="lls; default: estimated")
     add("--gaps", choices=["pairwise", "level"], help="lls; default: pairwise")
     add("--criterion", choices=CRITERIA, help="default: loo for a method with draws, else bic")
@@ -123,6 +171,11 @@ def make_parser() -> argparse.ArgumentParser:
     add("--missing", metavar="CODE", help="codes that stand for a gap, such as 99", **several)
     add("--case", metavar="COLUMN", help="the column that groups rows")
     add("--situation", metavar="COLUMN", help="the column that tells a case's rows apart")
+    add("--group", metavar="COLUMN", help="the column of groups to compare")
+    add("--known-class", metavar="COLUMN", help="the rows' classes, with gaps where unknown")
+    add(
+        "--time", metavar="COLUMN | TIME=A,B", help="the column of times, or each time's", **several
+    )
     add("--weights", metavar="COLUMN", help="the column of row weights")
     add("--weight-kind", choices=["frequency", "survey"], help="default: frequency if whole")
     add("--case-weights", metavar="COLUMN", help="of the cases; --weights are then within a case")

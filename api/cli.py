@@ -45,9 +45,25 @@ _SETTINGS = {
     "gaps": "--gaps",
     "ordered": "--ordered",
     "variances": "--variances",
+    "constraints": "constraints",
+} | {
+    name: f"--{name.replace('_', '-')}"
+    for name in (
+        *("item_model", "pattern", "direct_effects", "class_effects", "attribute_covariates"),
+        *("degree", "random_effects", "noise", "transitions"),
+    )
 }
 _DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1], "n_states": range(1, 5)}
-_ROLES = ("weights", "case_weights", "strata", "cluster", "case", "situation")
+_ROLES = (
+    "weights",
+    "case_weights",
+    "strata",
+    "cluster",
+    "case",
+    "situation",
+    "group",
+    "known_class",
+)
 _SEARCH = ("criterion", "folds", "method", "seed", "device", "dtype", *OPTIONS)
 _SAMPLING, _SHARED = ("chains", "warmup", "draws"), ("seed", "device", "dtype", "starts")
 _FILE_OPTIONS = [field.name for field in fields(FileOptions) if field.name != "missing"]
@@ -128,7 +144,7 @@ def _save(selection: Selection, best: Fit, out: Path) -> None:
 def _models(arguments: argparse.Namespace) -> list[Model]:
     kind: Any = MODELS[arguments.model]
     taken = _settings_of(kind)
-    settings = {name: values for name, values in _DEFAULTS.items() if name in taken}
+    settings: dict[str, Any] = {name: values for name, values in _DEFAULTS.items() if name in taken}
     for name, flag in _SETTINGS.items():
         if (values := getattr(arguments, name)) is not None:
             if name not in taken:
@@ -137,6 +153,15 @@ def _models(arguments: argparse.Namespace) -> list[Model]:
                     f"--model {arguments.model} takes no {flag}; --model {other} does."
                 )
             settings[name] = values
+    for name in settings.keys() & {"pattern", "direct_effects", "attribute_covariates"}:
+        settings[name] = dict(settings[name])
+    if arguments.attribute_covariates:
+        settings["attribute_covariates"] = {
+            name: dict(pair.partition(":")[::2] for pair in own)
+            for name, own in arguments.attribute_covariates
+        }
+    if arguments.pattern and arguments.n_traits is None:
+        settings["n_traits"] = len(arguments.pattern)
     if arguments.fixed_membership and arguments.n_states is None:
         del settings["n_states"]
     return grid(kind, **settings)
@@ -166,6 +191,7 @@ def _responses(arguments: argparse.Namespace) -> Responses:
     excluded = columns("exclude")
     roles = {role: getattr(arguments, role) for role in _ROLES}
     covariates = columns("covariates")
+    roles["time"] = _times(frame, arguments.time)
     others = [*roles.values(), *covariates]
     items = columns("items") or [name for name in frame if name not in others]
     return Responses(
@@ -181,6 +207,16 @@ def _responses(arguments: argparse.Namespace) -> Responses:
         weight_kind=arguments.weight_kind,
         **roles,
     )
+
+
+def _times(frame: pd.DataFrame, given: list[str]) -> Any:
+    """The name of one column, or each time's columns."""
+    if len(given) < 2:
+        return given[0] if given else None
+    pairs = [text.partition("=")[::2] for text in given]
+    return {
+        as_number(time): column_names(frame, "--time", words(own) or [""]) for time, own in pairs
+    }
 
 
 def _orders(frame: pd.DataFrame, given: list[str]) -> dict[Any, Any]:

@@ -98,8 +98,6 @@ def _local(program: SizedProgram, params: Params, rows: Rows) -> Callable[[Vecto
         identity = jnp.eye(traits.shape[1])
         columns = jax.vmap(lambda axis: along(jnp.broadcast_to(axis[:, None], traits.shape)), 0, 1)
         curvature = -columns(identity)
-        if program.is_trusted:
-            return height, gradient, curvature
         # Where the density is not log-concave, the prior's curvature stands in.
         concave = jnp.isfinite(linalg.invert(jax.lax.stop_gradient(curvature))[1])
         return height, gradient, jnp.where(concave[:, None, None], curvature, identity[..., None])

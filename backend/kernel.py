@@ -99,17 +99,26 @@ def row_cost(n_nodes: int, n_features: int) -> float:
     return 15 + n_features + n_nodes * (3 + 0.06 * n_features)
 
 
-def log_joint(table: Float[Array, "node feature"], features: Array) -> Float[Array, "node row"]:
+def features_for(table: Float[Array, "node feature"], rows: Rows) -> Float[Array, "row feature"]:
+    """Where the tables of several groups stand side by side, a row has features for its own."""
+    features = rows.features.astype(table.dtype)
+    if (n_groups := table.shape[1] // features.shape[1]) == 1:
+        return features
+    own = rows.side["group"][:, None] == np.arange(n_groups)
+    return (own[..., None] * features[:, None]).reshape(len(features), -1)
+
+
+def log_joint(table: Float[Array, "node feature"], rows: Rows) -> Float[Array, "node row"]:
     """log p(row, node). Rows come last, so that sums over nodes vectorise however few they are."""
-    return table @ features.T.astype(table.dtype)
+    return table @ features_for(table, rows).T
 
 
 def expected_counts(
     table: Float[Array, "node feature"], rows: Rows
 ) -> tuple[Float[Array, " row"], Float[Array, "node feature"]]:
     """Each row's log-likelihood, and the weighted total's gradient, which is also EM's E-step."""
-    features = rows.features.astype(table.dtype)
-    scores = log_joint(table, features)
+    features = features_for(table, rows)
+    scores = table @ features.T
     peak = scores.max(0)
     mass = jnp.exp(scores - peak)
     total = mass.sum(0)

@@ -14,7 +14,7 @@ from jax.scipy.special import gammaln
 from scipy import special
 
 from latentzoo.backend.coding import AnyArray, Coding, cached_indices, scatter
-from latentzoo.data.covariates import Covariates
+from latentzoo.data.covariates import Covariates, Memberships
 from latentzoo.data.items import GAP, Item
 from latentzoo.data.nesting import Design, Nested
 from latentzoo.data.patterns import Patterns
@@ -38,6 +38,14 @@ class Layout(Coding):
         n_situations: For rows that are nested in cases, those that `situation` tells apart.
         case_size: Roughly, the rows of a case.
         pairs: Items that the model ties together.
+        item_models: For each item that varies, how its answer follows the traits.
+        direct_effects: Of a covariate on an item, as the model numbers them.
+        n_groups: Those that the side data "group" tell apart.
+        n_known: The classes that the side data "known_class" name.
+        in_waves: Whether a case's rows are a sequence in time.
+        is_chain: Whether the program takes the state at the `previous` wave.
+        time_centre: How far the mean time lies from 0, in standard deviations.
+        shown_group: The group that read-outs are for, once one has been chosen.
         count_scales: The mean and deviation of log(1 + count), for starting values.
     """
 
@@ -49,6 +57,16 @@ class Layout(Coding):
     n_situations: int | None = None
     case_size: int = 1
     pairs: tuple[tuple[int, int], ...] = ()
+    item_models: tuple[str, ...] = ()
+    direct_effects: tuple[tuple[Any, ...], ...] = ()
+    n_groups: int = 0
+    n_known: int = 0
+    in_waves: bool = False
+    is_chain: bool = False
+    time_centre: float = 0.0
+    memberships: Memberships = field(default=Memberships(), compare=False)
+    group_shares: Any = field(default=None, compare=False)
+    shown_group: int | None = field(default=None, compare=False)
     items: tuple[Item, ...] = field(default=(), compare=False)
     covariates: Covariates | None = field(default=None, compare=False)
     covariate_means: Any = field(default=None, compare=False)
@@ -64,6 +82,13 @@ class Layout(Coding):
             covariates = Covariates.of(responses._roles["covariates"], responses._weights)
             width = len(covariates.labels)
             fields |= {"covariates": covariates, "n_covariates": (("covariates", width),)}
+        group, known = memberships = Memberships.of(responses._roles, responses._weights)
+        fields |= {
+            "memberships": memberships,
+            "group_shares": memberships.group_shares(responses._side_columns, responses._weights),
+            "n_groups": len(group.levels) if group else 0,
+            "n_known": len(known.levels) if known else 0,
+        }
         pairs = zip(items, responses._columns, strict=True)
         logs = [np.log1p(column) for item, column in pairs if item.kind == "count"]
         scales = np.reshape([[np.nanmean(v), np.nanstd(v) + 0.01] for v in logs], (-1, 2)).T
@@ -160,28 +185,37 @@ class Layout(Coding):
         return (codes[..., own] == codes[..., own]) @ -np.log(self.standardisation[1, own])
 
     def side_data(self, patterns: Patterns) -> Side:
-        side = {}
+        side = self.memberships.encode(patterns.columns, len(patterns.weights))
         if self.covariates is not None:
-            given = pd.DataFrame() if patterns.covariates is None else patterns.covariates
+            given = pd.DataFrame() if patterns.columns is None else patterns.columns
             side["covariates"] = self.covariates.encode(given)
         if self.n_blocks:
             unknown = np.full(len(patterns.weights), -1)
             side["block"] = (unknown if patterns.cases is None else patterns.cases).astype(np.int32)
         return side
 
-    def nest(self, responses: Responses) -> Nested:
+    @property
+    def nesting(self) -> Design:
         assert self.design is not None
-        return self.design.nest(responses)
+        return self.design
+
+    def nest(self, responses: Responses) -> Nested:
+        return self.nesting.nest(responses)
 
     def blank_side(self) -> Side:
-        """For one row: covariates of 0, and an unknown block or situation."""
+        """For one row: covariates of 0, the first group, and an unknown class, block or
+        situation."""
         labelled = ["block"] * bool(self.n_blocks) + ["situation"] * self.is_nested
+        labelled += ["known_class"] * bool(self.n_known)
+        first = ["group"] * bool(self.n_groups) + ["previous"] * self.is_chain
         side = {name: np.zeros(width) for name, width in self.n_covariates}
-        return side | {name: np.array(-1, np.int32) for name in labelled}
+        side |= {name: np.array(-1, np.int32) for name in labelled}
+        return side | {name: np.array(0, np.int32) for name in first}
 
     def typical_side(self) -> Side:
         """For one row whose covariates are at their means."""
-        return {} if self.covariate_means is None else {"covariates": self.covariate_means}
+        side = {} if self.shown_group is None else {"group": np.array(self.shown_group, np.int32)}
+        return side if self.covariate_means is None else side | {"covariates": self.covariate_means}
 
     def answered(self, codes: AnyArray) -> AnyArray:
         """Where there is no gap."""

@@ -14,6 +14,7 @@ from latentzoo.backend.chunks import chunk_sum, with_gradient
 from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.dirichlet import Sticks
 from latentzoo.backend.kernel import Rows
+from latentzoo.backend.layout import Side
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.backend.quadrature import NODES_PER_MODE, Grid, Lattice, answer_cost, node_cost
 from latentzoo.backend.reader import SizedProgram
@@ -53,7 +54,7 @@ class RowLikelihood(NamedTuple):
 
     def __call__(self, program: SizedProgram, params: Params) -> Array:
         """The weighted sum of log p(row). Its gradient costs no second pass over the rows."""
-        if _uses_table(program, self.rule) and not program.varies_by_row("class"):
+        if _uses_table(program, self.rule) and _has_weights_in_table(program):
             values = table(program, self.rule, params, self.chunks.features.shape[-1])
             return chunk_sum(kernel.expected_counts, values, self.chunks)
         term = with_gradient(partial(_chunk_values, program))
@@ -66,8 +67,9 @@ class RowLikelihood(NamedTuple):
     def cost(self, program: SizedProgram) -> float:
         n_nodes, n_rows = _n_nodes(program, self.rule), self.chunks.weights.size
         if _uses_table(program, self.rule):
-            width = self.chunks.features.shape[-1]
-            return n_rows * kernel.row_cost(n_nodes, width) + n_nodes * node_cost(program)
+            width, n_tables = self.chunks.features.shape[-1], program.n_tables
+            of_rows = n_rows * kernel.row_cost(n_nodes, width * n_tables)
+            return of_rows + n_nodes * n_tables * node_cost(program)
         besides = {Lattice: NODES_PER_MODE, Bound: _NODES_PER_BOUND - 2}.get(type(self.rule), 0)
         return n_rows * (n_nodes + besides * program.n_classes) * answer_cost(program)
 
@@ -95,7 +97,7 @@ def row_log_likelihood(
         return tipping.row_bounds(program, params, rows)
     if isinstance(rule, Sticks):
         values = table(program, rule, params, rows.features.shape[-1])
-        return jax.nn.logsumexp(kernel.log_joint(values, rows.features), 0)
+        return jax.nn.logsumexp(kernel.log_joint(values, rows), 0)
     part = integrate(program, None, rule, params, rows)
     return jax.nn.logsumexp(part.log_mass, axis=0) - part.log_normaliser
 
@@ -115,7 +117,8 @@ def integrate(
         return Partial(log_mass, normaliser, jnp.zeros((*log_mass.shape, 0)))
     values = jnp.concatenate([traits, traits**2], -1) if statistic == "moments" else traits
     if statistic == "responses":
-        values = expectations(program, params, traits, None if _uses_table(program, rule) else rows)
+        alike = _uses_table(program, rule) and program.n_tables == 1
+        values = expectations(program, params, traits, None if alike else rows)
     values, axes = (values[:, 0], "gqs") if values.shape[1] == 1 else (values, "gnqs")
     expectation = jnp.einsum(f"{shares},{axes}->gns", jax.nn.softmax(joint, node_axis), values)
     return Partial(log_mass, normaliser, expectation)
@@ -145,10 +148,8 @@ def _log_joint(
         traits, log_weights = grid_traits(program, params, rule.nodes, rows.side), rule.log_weights
         normaliser = jnp.full(n_rows, jax.nn.logsumexp(log_weights))
     if _uses_table(program, rule):
-        values = _conditional_table(
-            program, params, traits[:, 0], log_weights, rows.features.shape[-1]
-        )
-        joint = kernel.log_joint(values, rows.features).reshape(program.n_classes, -1, n_rows)
+        values = _grid_table(program, rule, params, rows.features.shape[-1], with_weights=False)
+        joint = kernel.log_joint(values, rows).reshape(program.n_classes, -1, n_rows)
     else:
         joint = adaptive.log_conditional(program, params, traits, rows) + log_weights
     return traits, joint, normaliser
@@ -179,19 +180,34 @@ def table(
 ) -> Float[Array, "node feature"]:
     """The kernel's table, whose product with `width` features is log p(row, class, node)."""
     if isinstance(rule, Grid):
-        traits = grid_traits(program, params, rule.nodes, {})[:, 0]
-        log_weights = program.class_log_probs(params, {}) + rule.log_weights
-        return _conditional_table(program, params, traits, log_weights, width)
+        return _grid_table(program, rule, params, width, with_weights=True)
     fn = program.distributions(params, {}, None).get("scores")
     nodes = rule.nodes(jnp.ones(1) if fn is None else jnp.ravel(fn.concentration))
-    return jax.vmap(partial(_table_row, program, params, width, "scores", 0))(*nodes)
+    return jax.vmap(partial(_table_row, program, params, {}, width, "scores", 0))(*nodes)
+
+
+def _grid_table(
+    program: SizedProgram, rule: Any, params: Params, width: int, with_weights: bool
+) -> Float[Array, "node feature"]:
+    """Of each group that needs one, side by side."""
+
+    def of_group(side: Side) -> Array:
+        rows = jax.tree.map(lambda values: values[None], side)
+        traits = grid_traits(program, params, rule.nodes, rows)[:, 0]
+        logs = rule.log_weights + (program.class_log_probs(params, rows) if with_weights else 0)
+        return _conditional_table(program, params, side, traits, logs, width)
+
+    if program.n_tables == 1:
+        return of_group({})
+    tables = jax.vmap(of_group, out_axes=1)({"group": np.arange(program.n_tables)})
+    return jax.lax.collapse(tables, 1, 3)
 
 
 def _conditional_table(
-    program: SizedProgram, params: Params, traits: Array, log_weights: Array, width: int
+    program: SizedProgram, params: Params, side: Side, traits: Array, log_weights: Array, width: int
 ) -> Float[Array, "node feature"]:
     members, log_weights = np.arange(len(traits)), jnp.broadcast_to(log_weights, traits.shape[:2])
-    table_row = partial(_table_row, program, params, width, "traits")
+    table_row = partial(_table_row, program, params, side, width, "traits")
     batch = max(1, int(_MOST_TABLE_COST / (len(traits) * node_cost(program))))
     if traits.shape[1] <= batch:
         values = jax.vmap(jax.vmap(table_row, (None, 0, 0)))(members, traits, log_weights)
@@ -203,9 +219,15 @@ def _conditional_table(
 
 
 def _table_row(
-    program: SizedProgram, params: Params, width: int, name: str, member: Any, *node: Array
+    program: SizedProgram,
+    params: Params,
+    side: Side,
+    width: int,
+    name: str,
+    member: Any,
+    *node: Array,
 ) -> Array:
-    fns = program.distributions(params, {"class": member, name: node[0]}, None)
+    fns = program.distributions(params, {"class": member, name: node[0]}, side)
     return program.table_row(fns, node[1], width)
 
 
@@ -218,6 +240,10 @@ def _chunk_values(program: SizedProgram, params: Params, chunk: Rows, rule: AnyR
 
 def _uses_table(program: SizedProgram, rule: AnyRule) -> bool:
     return isinstance(rule, Grid | Sticks) and program.has_table
+
+
+def _has_weights_in_table(program: SizedProgram) -> bool:
+    return not program.layout.n_known and program.varies_by_row("class") <= program.varies_by_row()
 
 
 def _n_nodes(program: SizedProgram, rule: AnyRule) -> int:

@@ -15,7 +15,7 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from latentzoo.backend import recursion, sites
-from latentzoo.backend.coding import Params
+from latentzoo.backend.coding import IMPOSSIBLE, Params
 from latentzoo.backend.layout import Side
 from latentzoo.backend.marginal import AnyRule, row_log_likelihood
 from latentzoo.backend.panel import Panel
@@ -70,7 +70,10 @@ class Answers(dist.Distribution):
 
         def conditional(own: Params, side: Side, codes: Array) -> Array:
             fns, answered = program.distributions(self.params, own, side), layout.answered(codes)
-            return program.log_prob(fns, jnp.where(answered, codes, layout.stand_ins), answered)
+            value = program.log_prob(fns, jnp.where(answered, codes, layout.stand_ins), answered)
+            if (known := side.get("known_class")) is None:
+                return value
+            return jnp.where((known < 0) | (known == own["class"]), value, IMPOSSIBLE)
 
         return (jax.vmap(conditional)(latents, side, codes) + units).reshape(shape)
 
@@ -112,8 +115,11 @@ def joint_model(
         data = jax.tree.map(jnp.asarray, _fresh(side))
         joint = _WithoutAnswers()
         with joint:
-            program.call(jnp.broadcast_to(program.layout.stand_ins, codes.shape), data)
-        params = {name: joint.sites[name]["value"] for name in program.outline.parameters}
+            if program.layout.n_groups:
+                params = _in_groups(program, data)
+            else:
+                program.call(jnp.broadcast_to(program.layout.stand_ins, codes.shape), data)
+                params = {name: joint.sites[name]["value"] for name in program.outline.parameters}
         n_axes, spare = codes.ndim - 1, (1,) * (-1 - max(plate.dim for plate in joint.plates))
         # Each array with the shape of its batch, in which an enumerated class has an axis too.
         batched = {
@@ -139,12 +145,36 @@ def joint_model(
     return model
 
 
+def _in_groups(program: SizedProgram, side: Side) -> Params:
+    """Sample the parameters and the latent sites; the program itself takes one group at a time."""
+    params, rows = program.sample_parameters(), np.arange(len(side["group"]))
+    with numpyro.plate("row", len(rows)):
+        member = 0
+        if "class" in program.outline.latents:
+            logits = program.class_log_probs(
+                params, {n: v for n, v in side.items() if n != "known_class"}
+            )
+            member = numpyro.sample("class", dist.Categorical(logits=logits.T))
+        if "traits" in program.outline.latents:
+            prior = program.trait_prior(params, side)
+            of_traits = dist.Normal().expand([program.n_traits]).to_event()
+            if prior is not None:
+                means, factors = (jnp.moveaxis(part, -1, 1)[member, rows] for part in prior)
+                of_traits = dist.MultivariateNormal(means, scale_tril=factors)
+            numpyro.sample("traits", of_traits)
+        numpyro.sample(
+            "responses", dist.Unit(0.0), obs=jnp.zeros((len(rows), 0))
+        )  # marks the plate
+    return params
+
+
 def nested_joint_model(program: SizedProgram, data: Nested) -> Callable[[], None]:
     """Plates are rectangular, so a case with fewer rows than the largest is padded and masked."""
     slots, sizes = np.arange(data.sizes.max()), data.sizes[:, None]
     rows = data.firsts[:, None] + np.minimum(slots, sizes - 1)
     side = {name: values[rows] for name, values in data.side.items()}
-    side["class_covariates"] = data.class_covariates[:, None]
+    side |= {name: values[:, None] for name, values in data.case_side.items()}
+    side = {name: side[name] for name in program.layout.blank_side()}
     return joint_model(program, data.codes[rows], data.weights, side, slots < sizes)
 
 
@@ -156,7 +186,7 @@ def nested_marginal_model(program: SizedProgram, data: Nested) -> Callable[[], N
     def model() -> None:
         params = program.sample_parameters()
         if _unless_predicting(data.codes) is None:
-            given = _fresh((data.cases, data.side, {"class_covariates": data.class_covariates}))
+            given = _fresh((data.cases, data.side, data.case_side))
             drawn = recursion.simulate(program, params, numpyro.prng_key(), *given)
             numpyro.deterministic("responses", data.unsorted(program.layout.decode(drawn)))
             return

@@ -1,7 +1,7 @@
 """What the distribution at an observed site says about one row's answers, with gaps left out.
 
 A distribution over several answers together can leave out some of them only if it is multivariate
-normal, or has the methods `log_marginal` and `conditional_mean`, as `BinaryPair` does.
+normal, or has the methods `log_marginal` and `conditional_probs`, as `Pair` does.
 """
 
 from contextlib import suppress
@@ -22,6 +22,7 @@ from latentzoo.backend.sites import innermost_support
 
 _LEAST_PROBABILITY = 1e-30
 _LEAST_LOG = -1e4
+_MOST_UNROLLED = 8  # items of a multivariate normal
 _NORMALS = dist.MultivariateNormal | dist.LowRankMultivariateNormal
 
 
@@ -53,7 +54,7 @@ class Observed(NamedTuple):
         elif (type(fn), kinds) in [(dist.Normal, {"continuous"}), (dist.Poisson, {"count"})]:
             kind = type(fn).__name__.lower()
         takes_gaps = kind != "joint" or isinstance(fn, _NORMALS) or hasattr(fn, "log_marginal")
-        usual = 10.0 * np.where(sizes > 1, sizes - 1, 2).sum()
+        usual = 10.0 * np.where(sizes > 1, sizes - 1, 2).sum() + 2.0 * sum(fn.event_shape) ** 2
         costs = fn.costs(sizes) if hasattr(fn, "costs") else (usual, usual)
         support = innermost_support(fn)
         has_levels = support is dist.constraints.boolean or (
@@ -83,6 +84,8 @@ def log_prob(site: Observed, fn: Any, values: Array, answered: Array | None) -> 
     if isinstance(fn, dist.BernoulliLogits):
         logits, asked = site.flat(fn.logits), site.flat(True if answered is None else answered)
         return (values.ravel() * asked * logits).sum() - softplus_sum(logits, asked * 1.0, -1)
+    if isinstance(fn, _NORMALS) and answered is not None and values.shape[-1] <= _MOST_UNROLLED:
+        return _normal_with_gaps(fn, values, answered)
     if isinstance(fn, _NORMALS):
         whitener, residuals, count = _whitened(fn, values, answered)
         squares = (product(whitener, residuals[..., None]) ** 2).sum() + count * np.log(2 * np.pi)
@@ -145,11 +148,11 @@ def expectations(
         return jnp.exp(level_log_probs(fn, site.shape, coding.sizes))[
             coding.item_of, coding.level_of
         ]
-    if site.kind == "joint" and hasattr(fn, "conditional_mean"):
+    if site.kind == "joint" and hasattr(fn, "conditional_probs"):
         known = site.own(answered) if answered is not None else np.zeros(site.shape, bool)
-        means = fn.conditional_mean(known * (0 if values is None else site.own(values)), known)
-        means = site.flat(means)[coding.item_of]
-        return jnp.where(coding.level_of == 0, 1 - means, means)
+        probs = fn.conditional_probs(known * (0 if values is None else site.own(values)), known)
+        probs = jnp.broadcast_to(probs, (*site.shape, probs.shape[-1]))
+        return probs.reshape(len(site.columns), -1)[coding.item_of, coding.level_of]
     try:
         if not measured.all():
             raise NotImplementedError
@@ -177,6 +180,21 @@ def deviations(site: Observed, fn: Any) -> Float[Array, " column"]:
 
 def sample(site: Observed, fn: Any, key: Array) -> Float[Array, " column"]:
     return fn.expand(site.shape[: len(site.shape) - fn.event_dim]).sample(key).ravel()
+
+
+def _normal_with_gaps(fn: Any, values: Array, answered: Array) -> Float[Array, ""]:
+    """Each answer given those before it. Written out number by number, it is elementwise over the
+    rows, whose matrices LAPACK would take one at a time."""
+    size, whole, errors = values.shape[-1], fn.scale_tril @ fn.scale_tril.mT, values - fn.loc
+    left = {(i, j): whole[..., i, j] for i in range(size) for j in range(i + 1)}
+    residuals, total = [errors[..., k] for k in range(size)], jnp.zeros(())
+    for k in range(size):
+        precision = answered[..., k] / left[k, k]
+        total += residuals[k] ** 2 * precision + answered[..., k] * jnp.log(2 * np.pi * left[k, k])
+        for i in range(k + 1, size):
+            residuals[i] -= (slope := left[i, k] * precision) * residuals[k]
+            left |= {(i, j): left[i, j] - slope * left[j, k] for j in range(k + 1, i + 1)}
+    return -total.sum() / 2
 
 
 def _whitened(fn: Any, values: Array, answered: Array | None) -> tuple[Array, Array, Any]:

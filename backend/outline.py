@@ -26,7 +26,7 @@ from latentzoo.backend.sites import (
 
 T = TypeVar("T")
 
-LATENTS = ("class", "state", "traits", "scores")
+LATENTS = ("class", "state", "traits", "scores", "random_effects")
 
 _SUMS = ("add", "sub", "concatenate", "stack")
 _LINEAR_IN_THE_FIRST = (
@@ -44,6 +44,7 @@ class Parameter(NamedTuple):
     shape: tuple[int, ...]
     support: type | None  # the class of its constraint; None if the site is deterministic
     free_shape: tuple[int, ...] = ()  # on the real line
+    is_elementwise: bool = False  # whether its prior is of each number by itself
 
 
 class Outline(NamedTuple):
@@ -153,7 +154,8 @@ def _parameter(site: Message) -> Parameter:
     if site["type"] != "sample":
         return Parameter(shape, None)
     free_shape = dist.biject_to(site["fn"].support).inverse_shape(shape)
-    return Parameter(shape, type(innermost_support(site["fn"])), free_shape)
+    support, joint = type(innermost_support(site["fn"])), unwrapped(site["fn"]).event_shape
+    return Parameter(shape, support, free_shape, not joint)
 
 
 def _before(sites: dict[str, Message], name: str) -> list[Message]:

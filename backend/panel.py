@@ -2,7 +2,8 @@
 
 A *chunk* holds whole cases, and bounds the memory of a pass. Within it, rows with the same
 situation and covariates fill the *slots* of *groups*, whichever cases they belong to. So cases of
-any sizes share a chunk, and none is padded to the largest.
+any sizes share a chunk, and none is padded to the largest. Only where rows are waves in time is
+each wave a group and each case a slot; the side data then have an axis of slots too.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,8 @@ from latentzoo.backend.coding import AnyArray
 from latentzoo.backend.layout import Side
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.backend.reader import SizedProgram
+from latentzoo.data.cases import UNKNOWN
+from latentzoo.data.items import GAP
 from latentzoo.data.nesting import Nested
 from latentzoo.data.patterns import collapse
 
@@ -67,12 +70,21 @@ class Panel(NamedTuple):
         sources = np.pad(layout.sources, [(0, count) for count in extra], "edge")
 
         codes = program.layout.encode(data.codes[sources.ravel()])
+        side = {name: values[sources[..., 0]] for name, values in data.side.items()}
+        if program.layout.in_waves:
+            given = np.zeros(len(codes), bool)
+            given[places] = True if data.within is None else data.within > 0
+            gap = np.where(program.layout.is_measured, np.nan, GAP)
+            codes = np.where(given[:, None], codes, gap).astype(codes.dtype)
+            waves = np.arange(shape[1], dtype=np.int32) if program.layout.n_situations else UNKNOWN
+            side = {name: values[sources] for name, values in data.side.items()}
+            side["situation"] = np.broadcast_to(np.int32(waves), shape[:2])
         rows = program.as_rows(codes, None, {}, bool(gaps))
         owners = np.full(sources.size, spare, np.int32)
         owners[places] = numbers[data.cases]
 
         def by_case(values: np.ndarray) -> np.ndarray:
-            padded = np.zeros((n_chunks * n_cases, *values.shape[1:]))
+            padded = np.zeros((n_chunks * n_cases, *values.shape[1:]), values.dtype)
             padded[cases] = values
             return padded.reshape(n_chunks, n_cases, *values.shape[1:])
 
@@ -84,9 +96,9 @@ class Panel(NamedTuple):
             by_slot(rows.features),
             by_slot(rows.values),
             by_slot(rows.answered),
-            {name: values[sources[..., 0]] for name, values in data.side.items()},
+            side,
             owners.reshape(sources.shape),
-            {"class_covariates": by_case(data.class_covariates)},
+            {name: by_case(values) for name, values in data.case_side.items()},
             by_case(data.weights),
             by_case(
                 np.bincount(data.cases, jacobians * (1 if data.within is None else data.within))
@@ -128,9 +140,17 @@ class _Arrangement(NamedTuple):
         if most_rows is None:
             n_chunks += -n_chunks % placement.parts
         _, chunk_of = np.unique(data.firsts * n_chunks // n_rows, return_inverse=True)
+        numbers = _rank_within(chunk_of)
+        if layout.in_waves:
+            return cls(
+                chunk_of,
+                numbers,
+                *_waves(layout.n_situations, data, chunk_of, numbers),
+                True,
+            )
         places, sources = _groups(chunk_of[data.cases], _kinds(program, data))
         gaps = not layout.answered(data.codes).all()
-        return cls(chunk_of, _rank_within(chunk_of), places, sources, gaps)
+        return cls(chunk_of, numbers, places, sources, gaps)
 
     @property
     def extent(self) -> tuple[int, ...]:
@@ -140,10 +160,24 @@ class _Arrangement(NamedTuple):
 def _kinds(program: SizedProgram, data: Nested) -> np.ndarray:
     """(row,): a number that is the same for the rows that can share a group."""
     columns = [data.situations[:, None], data.state_covariates, data.mean_covariates]
+    columns += [values.reshape(len(values), -1) for values in data.given.values()]
     for site in program.outline.observed:
         if site.kind == "joint":  # their gaps decide the matrix to factorise
             columns.append(np.isnan(data.codes[:, site.columns]))
     return collapse(np.hstack(columns), np.ones(len(data.cases))).of_row
+
+
+def _waves(
+    n_waves: int | None, data: Nested, chunk_of: np.ndarray, numbers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_groups`. A missed wave repeats the case's latest row, or else its first."""
+    waves = data.situations if n_waves else _rank_within(data.cases)
+    shape = chunk_of.max() + 1, n_waves or waves.max() + 1, numbers.max() + 2
+    places = np.ravel_multi_index((chunk_of[data.cases], waves, numbers[data.cases]), shape)
+    sources = np.zeros(shape, int)
+    sources[chunk_of, 0, numbers] = data.firsts
+    sources.flat[places] = np.arange(len(places))
+    return places, np.maximum.accumulate(sources, axis=1)
 
 
 def _groups(chunk_of: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

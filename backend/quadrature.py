@@ -103,7 +103,8 @@ class Quadrature:
         if self.adaptive or not program.has_table:
             nodes = n_rows * (NODES_PER_MODE * self.adaptive + self.size(level))
             return program.n_classes * nodes * answer_cost(program)
-        per_node = n_rows * (3 + 0.06 * program.layout.n_statistics) + node_cost(program)
+        of_table = 0.06 * n_rows * program.layout.n_statistics + node_cost(program)
+        per_node = 3 * n_rows + program.n_tables * of_table
         return program.n_classes * self.size(level) * per_node
 
     def rule(self, level: int) -> Rule:

@@ -5,6 +5,7 @@ and rows, and computes only once whatever does not depend on them.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Self
@@ -16,7 +17,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from latentzoo.backend import linalg, observed, sites, validation
-from latentzoo.backend.coding import AnyArray, Params, scatter, take
+from latentzoo.backend.coding import IMPOSSIBLE, AnyArray, Params, scatter, take
 from latentzoo.backend.indicators import by_slices
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Layout, Side
@@ -82,10 +83,10 @@ class SizedProgram(ABC):
     def has_quadrature(self) -> bool:
         return bool(self.n_traits) or "scores" in self.outline.latents
 
-    def varies_by_row(self, *names: str) -> bool:
-        """Whether these sites depend on side data; by default, the traits and the answers."""
+    def varies_by_row(self, *names: str) -> set[str]:
+        """The side data that these sites depend on; by default, the traits and the answers."""
         names = names or ("traits", *(site.name for site in self.outline.observed))
-        return any(self.outline.parents.get(name, set()) - set(LATENTS) for name in names)
+        return set().union(*(self.outline.parents.get(name, ()) for name in names)) - set(LATENTS)
 
     @cached_property
     def tabulated(self) -> Layout:
@@ -95,8 +96,14 @@ class SizedProgram(ABC):
 
     @cached_property
     def has_table(self) -> bool:
-        """Whether one table of log-probabilities serves all the rows."""
-        return all(site.is_tabulated for site in self.outline.observed) and not self.varies_by_row()
+        """Whether one table of log-probabilities serves all the rows of a group."""
+        tabulated = all(site.is_tabulated for site in self.outline.observed)
+        return tabulated and self.varies_by_row() <= {"group"}
+
+    @property
+    def n_tables(self) -> int:
+        """The groups that need a table of their own."""
+        return self.layout.n_groups if self.varies_by_row() else 1
 
     @cached_property
     def is_logistic(self) -> bool:
@@ -125,8 +132,8 @@ class SizedProgram(ABC):
         """The sites for one row. See `sites.run` for what is `given`, and the `options`."""
         row = (None,) * (1 + self.layout.is_nested)
         answers = jnp.asarray(self.layout.stand_ins) if answers is None else answers
-        side = self.layout.blank_side() | dict(side or {})
-        side = {name: jnp.asarray(values)[row] for name, values in side.items()}
+        blank = self.layout.blank_side()
+        side = {name: jnp.asarray((side or {}).get(name, blank[name]))[row] for name in blank}
         return sites.run(partial(self.call, answers[row], side), given, **options)
 
     def sample_parameters(self) -> Params:
@@ -147,6 +154,25 @@ class SizedProgram(ABC):
     @staticmethod
     def unwrapped(found: dict[str, Message]) -> Distributions:
         return {name: unwrapped(s["fn"]) for name, s in found.items() if s["type"] == "sample"}
+
+    def in_each_state(
+        self, params: Params, side: Side, function: Callable[[Distributions], Any]
+    ) -> Any:
+        """A `function` of a nested row's distributions, for each of the `state_latents`."""
+        return jax.vmap(lambda own: function(self.distributions(params, own, side)))(
+            self.state_latents
+        )
+
+    @property
+    def state_latents(self) -> Params:
+        """The states; or each pair of a class and a state, if the answers depend on both."""
+        name = "state" if "state" in self.outline.latents else "class"
+        if not any(
+            {"class", "state"} <= self.outline.parents[s.name] for s in self.outline.observed
+        ):
+            return {name: np.arange(self.n_states)}
+        classes, states = np.divmod(np.arange(self.n_classes * self.n_states), self.n_states)
+        return {"class": classes, "state": states}
 
     def log_probs(self, name: str, params: Params, latents: Params, side: Side | None) -> Array:
         """Of each value of the site "class" or "state"."""
@@ -210,6 +236,9 @@ class SizedProgram(ABC):
         """(item,): one row's answers. Any latent variables that are not given are drawn too."""
         own = self.outline.observed
         key, *keys = jax.random.split(key, 1 + len(own))
+        if "known_class" in side and "class" not in latents:
+            logs = self.class_log_probs(params, jax.tree.map(lambda v: v[None], side))[:, 0]
+            latents = {"class": jax.random.categorical(jax.random.fold_in(key, 1), logs)} | latents
         found = self.run(params | latents, side=side, key=key)
         drawn = [
             observed.sample(site, unwrapped(found[site.name]["fn"]), key).astype(float)
@@ -221,9 +250,12 @@ class SizedProgram(ABC):
     # The same for every class. `side` has an axis of rows.
 
     def class_log_probs(self, params: Params, side: Side) -> Float[Array, "cls row"]:
-        """The axis of rows has length 1 if they are all alike."""
-        of_row = partial(self.log_probs, "class", params, {})
-        return self._over_rows(of_row, side, "class").T
+        """The axis of rows has length 1 if they are all alike. A row of known class keeps its
+        probability of that class, and has none of the others."""
+        logs = self._over_rows(partial(self.log_probs, "class", params, {}), side, "class").T
+        if (known := side.get("known_class")) is None:
+            return logs
+        return jnp.where((known < 0) | (known == np.arange(len(logs))[:, None]), logs, IMPOSSIBLE)
 
     def trait_prior(self, params: Params, side: Side) -> TraitPrior | None:
         """None if the traits are standard normal."""

@@ -4,7 +4,6 @@ Given its class, a case's rows are independent. The upward pass sums each row ov
 multiplies a case's rows, and sums over the classes; the downward pass gives the posteriors.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from latentzoo.backend import observed
+from latentzoo.backend import observed, sequences
 from latentzoo.backend.chunks import chunk_sum, with_gradient
 from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.layout import Side
@@ -56,7 +55,7 @@ def densities(
                     besides += jax.vmap(of_slot, (1, None if alike else 1))(values, asked)
             return program.table_row(fns, 0.0, len(features)), besides
 
-        table, besides = _in_each_state(program, params | own, side, of_state)
+        table, besides = program.in_each_state(params | own, side, of_state)
         return table @ features.astype(table.dtype) + besides
 
     return jax.vmap(of_group)(by_group or {}, chunk.side, *chunk[:3])
@@ -71,7 +70,7 @@ def expectations(
         def of_state(fns: Distributions) -> Array:
             return jax.vmap(partial(program.expectations, fns), 1, 1)(values, answered)
 
-        return _in_each_state(program, params, side, of_state)
+        return program.in_each_state(params, side, of_state)
 
     return jax.vmap(of_group)(chunk.side, chunk.values, chunk.answered)
 
@@ -83,7 +82,12 @@ def state_probs(
         return program.log_probs("state", params, {"class": member}, own)
 
     of_group = partial(jax.vmap(log_probs, (0, None)), np.arange(program.n_classes))
-    return jnp.exp(jax.vmap(of_group)(side))
+    probs = jnp.exp(jax.vmap(of_group)(side))
+    if len(latents := program.state_latents) > 1:  # each class has states of its own
+        return probs[..., latents["state"]] * (
+            latents["class"] == np.arange(program.n_classes)[:, None]
+        )
+    return probs
 
 
 def simulate(
@@ -93,17 +97,15 @@ def simulate(
     (first, second), n_cases = jax.random.split(key), len(case_side["class_covariates"])
     logits = program.class_log_probs(params, case_side).T
     classes = jax.random.categorical(first, logits, shape=(n_cases,))
-    keys = jax.random.split(second, len(cases))
-    return jax.vmap(partial(program.simulate, params))(keys, {"class": classes[cases]}, side)
-
-
-def _in_each_state(
-    program: SizedProgram, params: Params, side: Side, function: Callable[[Distributions], Any]
-) -> Any:
-    name = "state" if "state" in program.outline.latents else "class"
-    return jax.vmap(lambda state: function(program.distributions(params, {name: state}, side)))(
-        np.arange(program.n_states)
-    )
+    keys, latents = jax.random.split(second, len(cases)), {"class": classes[cases]}
+    if size := program.outline.latents.get("random_effects"):
+        latents["random_effects"] = jax.random.normal(
+            jax.random.fold_in(first, 1), (n_cases, size)
+        )[cases]
+    if program.layout.is_chain:
+        given = jax.random.fold_in(first, 1), classes, cases, side
+        latents["state"] = sequences.simulate_states(program, params, *given)
+    return jax.vmap(partial(program.simulate, params))(keys, latents, side)
 
 
 def upward(program: SizedProgram, params: Params, chunk: Chunk, logs: Densities) -> Upward:
@@ -133,9 +135,29 @@ def posterior(program: SizedProgram, params: Params, chunk: Chunk, logs: Densiti
     return Posterior(log_likelihood, classes, scaled * product(probs.mT, ratios), transitions)
 
 
+def predict(
+    program: SizedProgram, params: Params, chunk: Chunk, with_means: bool
+) -> tuple[Array, ...]:
+    """The log-likelihood, the probabilities of the classes and of the `state_latents`, and if asked
+    for the expectations of the answers."""
+    if program.layout.in_waves:
+        return sequences.predict(program, params, chunk, with_means)
+    value, classes, states, _ = posterior(program, params, chunk, densities(program, params, chunk))
+    if not with_means:
+        return value, classes, states, states[:, :1]
+    return (
+        value,
+        classes,
+        states,
+        (states[:, :, None] * expectations(program, params, chunk)).sum(1),
+    )
+
+
 def case_log_likelihood(
     program: SizedProgram, params: Params, chunk: Chunk
 ) -> Float[Array, " case"]:
+    if program.layout.in_waves:
+        return sequences.log_likelihood(program, params, chunk)
     log_joint = upward(program, params, chunk, densities(program, params, chunk)).log_joint
     return jax.nn.logsumexp(log_joint, 1)
 

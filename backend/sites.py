@@ -1,5 +1,6 @@
 """Run a program once, with chosen values at its sites, and collect those sites."""
 
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import wraps
@@ -67,6 +68,11 @@ def run(
 
 def in_rows(site: Message) -> bool:
     return any(frame.name in ROW_PLATES for frame in site.get("cond_indep_stack", ()))
+
+
+def parameter_of(site: str) -> str:
+    """The name that the sites for items with different numbers of levels share, or else its own."""
+    return re.sub(r"_of_\d+_levels$", "", site)
 
 
 def is_trivial(site: Message) -> bool:
@@ -139,7 +145,7 @@ class _Run(Messenger):
         elif msg["type"] == "sample" and msg["name"] in self.sites:
             raise ValueError(f"The program has two sites named {msg['name']!r}. Rename one.")
         if "name" in msg:
-            self.sites[msg["name"]] = msg
+            self.sites[msg["name"]] = dict(msg)
         if msg["type"] == "sample" and msg["name"] in self.until:
             raise _StopError
 

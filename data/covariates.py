@@ -1,4 +1,4 @@
-"""Covariates as standardised columns of numbers."""
+"""Covariates as standardised columns of numbers, and groups and known classes as codes."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -115,3 +115,50 @@ def _complete(name: Hashable, series: pd.Series) -> Column:
 
 def _constant(names: Sequence[Hashable] | np.ndarray) -> ValueError:
     return ValueError(f"The covariate {listing(names)} never varies. Leave it out.")
+
+
+class Memberships(NamedTuple):
+    """The columns of groups and of known classes, as nominal variables."""
+
+    group: Item | None = None
+    known_class: Item | None = None
+
+    @classmethod
+    def of(cls, roles: Mapping[str, pd.DataFrame], weights: np.ndarray) -> "Memberships":
+        found = {}
+        for role in filter(roles.__contains__, cls._fields):
+            ((name, series),) = roles[role].items()
+            column = Column.parse(name, series)
+            if len(column.answers) < (least := 1 + (role == "group")):
+                raise ValueError(
+                    f"{role}= needs {least} or more different labels, and column {name!r} has "
+                    f"{listing(column.answers) or 'none'}."
+                )
+            found[role] = infer_item(column, "nominal", None, weights)
+        return cls(**found)
+
+    def encode(self, frame: pd.DataFrame | None, n_rows: int) -> dict[str, np.ndarray]:
+        """By role, each row's position among the labels. An unknown class is -1."""
+        found = {}
+        for role, item in self._asdict().items():
+            if item is None:
+                continue
+            codes = np.full(n_rows, GAP)
+            if frame is not None and item.name in frame:
+                codes = Column.parse(item.name, frame[item.name]).encode(item, "the fitted labels")
+            if role == "group" and (codes == GAP).any():
+                raise ValueError(
+                    f"Every row needs a group, but {np.count_nonzero(codes == GAP):,} lack one in "
+                    f"column {item.name!r}. Fill it in, or leave those rows out."
+                )
+            found[role] = codes.astype(np.int32)
+        return found
+
+    def group_shares(self, frame: pd.DataFrame | None, weights: np.ndarray) -> np.ndarray | None:
+        if self.group is None:
+            return None
+        codes = self.encode(frame, len(weights))["group"]
+        totals = np.bincount(codes, weights, len(self.group.levels))
+        if empty := [label for label, n in zip(self.group.levels, totals, strict=True) if not n]:
+            raise ValueError(f"No row of the group {listing(empty)} has an answer and a weight.")
+        return totals / totals.sum()

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data.cases import UNKNOWN, Cases
-from latentzoo.data.covariates import Covariates
+from latentzoo.data.covariates import Covariates, Memberships
 from latentzoo.data.messages import listing
 from latentzoo.data.patterns import collapse
 from latentzoo.data.responses import Responses
 from latentzoo.data.units import Units
+from latentzoo.data.waves import wave_labels
 
 
 class Nested(NamedTuple):
@@ -27,12 +28,21 @@ class Nested(NamedTuple):
     weights: np.ndarray  # (case,)
     labels: pd.Index  # (case,)
     within: np.ndarray | None  # (row,): its weight within its case
+    given: dict[str, np.ndarray]  # (row, ...): any other side data
 
     @property
     def side(self) -> dict[str, np.ndarray]:
         """What varies within a case, under the names of a program's arguments."""
         covariates = {name: getattr(self, name) for name in ("state_covariates", "mean_covariates")}
-        return {"situation": self.situations.astype(np.int32)} | covariates
+        return {"situation": self.situations.astype(np.int32)} | covariates | self.given
+
+    @property
+    def case_side(self) -> dict[str, np.ndarray]:
+        """What a case's class depends on."""
+        own = self.given.keys() & Memberships._fields
+        return {"class_covariates": self.class_covariates} | {
+            name: self.given[name][self.firsts] for name in sorted(own)
+        }
 
     @property
     def sizes(self) -> np.ndarray:
@@ -69,6 +79,7 @@ class Nested(NamedTuple):
             self.weights[cases],
             self.labels[cases],
             None if self.within is None else self.within[rows],
+            {name: values[rows] for name, values in self.given.items()},
         )
 
     def rows_apart(self) -> "Nested":
@@ -107,40 +118,59 @@ class Design(NamedTuple):
     for_classes: Covariates
     for_states: Covariates
     for_means: Covariates
+    others: dict[str, Covariates]  # by the name of the program's argument
+    memberships: Memberships
+    in_waves: bool  # whether the situations are times, in their order
 
     @classmethod
     def of(
-        cls, responses: Responses, covariates: Sequence[Sequence[Hashable]], situated: bool
+        cls,
+        responses: Responses,
+        covariates: Sequence[Sequence[Hashable]],
+        situated: bool,
+        in_waves: bool = False,
+        **others: Sequence[Hashable],
     ) -> "Design":
-        """`covariates` names those of the classes, of the states and of the means."""
+        """`covariates` names those of the classes, of the states and of the means, and `others`
+        the columns of any further tables."""
         cases, _ = _labelled(responses, "case")
         weights, situations = responses._weights, pd.Index([])
-        if situated and "situation" in responses._roles:
-            column = responses._roles["situation"].iloc[:, 0]
-            situations = Cases.of(column, weights > 0).labels
-        frame, by_case = (
-            _covariates(responses),
-            weights / np.bincount(cases, weights > 0).clip(1)[cases],
+        if in_waves:
+            _labelled(responses, _situation_role(responses))
+        if situated and (role := _situation_role(responses)) in responses._roles:
+            column = responses._roles[role].iloc[:, 0]
+            situations = wave_labels(column) if in_waves else Cases.of(column, weights > 0).labels
+        frame, counts = _covariates(responses), np.bincount(cases, weights > 0).clip(1)
+        for_classes, for_states, for_means = (
+            Covariates.of(frame[list(names)], mass)
+            for names, mass in zip(
+                covariates, (weights / counts[cases], weights, weights), strict=True
+            )
         )
         return cls(
             situations if len(situations) > 1 else pd.Index([]),
-            *(
-                Covariates.of(frame[list(names)], mass)
-                for names, mass in zip(covariates, (by_case, weights, weights), strict=True)
-            ),
+            for_classes,
+            for_states,
+            for_means,
+            {name: Covariates.of(frame[list(own)], weights) for name, own in others.items() if own},
+            Memberships.of(responses._roles, weights),
+            in_waves,
         )
 
     def nest(self, responses: Responses) -> Nested:
         """Arrange training data or new data, or say which rows are at fault."""
         cases, labels = _labelled(responses, "case")
-        if "situation" in responses._roles:
-            within, _ = _labelled(responses, "situation")
-            _refuse_repeats(responses, cases * (within.max() + 1) + within)
+        role, situations = _situation_role(responses), self._situations(responses)
+        if role in responses._roles and (role == "situation" or len(self.situations)):
+            within, _ = _labelled(responses, role)
+            _refuse_repeats(responses, role, cases * (within.max() + 1) + within)
+            within = situations if self.in_waves and len(self.situations) else within
         else:
             within = collapse(responses._codes, responses._weights).of_row
         frame = _covariates(responses)
         of_states, of_means = self.for_states.encode(frame), self.for_means.encode(frame)
-        order = np.lexsort([*of_states.T, *of_means.T, within, cases])
+        given = {name: own.encode(frame) for name, own in self.others.items()}
+        order = np.lexsort([*np.hstack([of_states, of_means, *given.values()]).T, within, cases])
         firsts = order[cases[order].searchsorted(np.arange(len(labels)))]
 
         def of_cases(values: np.ndarray, what: str, advice: str) -> np.ndarray:
@@ -158,32 +188,45 @@ class Design(NamedTuple):
         weights = weights * (np.bincount(cases, responses._weights) > 0)
         if weighting.kind == "survey" and weights.any():
             weights = weights * (np.count_nonzero(weights) / weights.sum())
-        of_classes = of_cases(
-            self.for_classes.encode(frame),
-            f"The covariates of class membership ({listing(self.for_classes.names)})",
-            "Name one that varies in the model's state_covariates= or mean_covariates=.",
-        )
-        situations = self._situations(responses)
+        of_classes = self.for_classes.encode(frame)
+        if not self.is_chain:  # whose first state takes those of the first wave
+            of_cases(
+                of_classes,
+                f"The covariates of class membership ({listing(self.for_classes.names)})",
+                "Name one that varies in the model's state_covariates= or mean_covariates=."
+                * (not self.in_waves),
+            )
+        for name, codes in self.memberships.encode(responses._side_columns, len(cases)).items():
+            known = pd.Series(codes).groupby(cases).transform("max").to_numpy()
+            advice = f"A case has one {name.removeprefix('known_')}."
+            given[name] = of_cases(
+                np.where(codes < 0, known, codes), f"The labels of {name}=", advice
+            )[cases]
         rows = responses._codes, cases, situations, of_states, of_means
         rest = (
-            of_classes,
+            of_classes[firsts],
             weights,
             labels,
             None if weighting.within is None else weighting.within[order],
+            {name: values[order] for name, values in given.items()},
         )
         return Nested._make([*(v[order] for v in rows), order, *rest])
+
+    @property
+    def is_chain(self) -> bool:
+        return self.in_waves and "time" not in self.others
 
     def _situations(self, responses: Responses) -> np.ndarray:
         if not len(self.situations):
             return np.full(len(responses), UNKNOWN)
-        if "situation" not in responses._roles:
-            raise ValueError("The data lack the column of situations, on which this fit depends.")
-        column = responses._roles["situation"].iloc[:, 0]
+        if (role := _situation_role(responses)) not in responses._roles:
+            raise ValueError("The data lack the column of situations or times that this fit needs.")
+        column = responses._roles[role].iloc[:, 0]
         codes = Cases(column, self.situations, np.zeros(0)).like(column).codes
-        if (unseen := (codes == UNKNOWN) & (responses._weights > 0)).any():
+        if (unseen := (codes == UNKNOWN) & ((responses._weights > 0) | self.in_waves)).any():
             raise ValueError(
                 f"Column {column.name!r} holds {listing(column[unseen].unique())}, which is not "
-                f"among the situations seen in training ({listing(self.situations, 10)})."
+                f"among the {role}s seen in training ({listing(self.situations, 10)})."
             )
         return codes
 
@@ -197,7 +240,20 @@ def _refuse_variation(cases: pd.Index, what: str, advice: str) -> None:
 
 
 def _covariates(responses: Responses) -> pd.DataFrame:
-    return responses._roles.get("covariates", pd.DataFrame(index=responses.index))
+    """With the times, which may serve as one."""
+    frames = [responses._roles.get(role) for role in ("covariates", "time", "situation")]
+    frames = [own.reset_index(drop=True) for own in frames if own is not None]
+    return pd.concat([pd.DataFrame(index=range(len(responses))), *frames], axis=1).set_axis(
+        responses.index
+    )
+
+
+def _situation_role(responses: Responses) -> str:
+    return (
+        "time"
+        if "time" in responses._roles and "situation" not in responses._roles
+        else "situation"
+    )
 
 
 def _labelled(responses: Responses, role: str) -> tuple[np.ndarray, pd.Index]:
@@ -218,12 +274,13 @@ def _labelled(responses: Responses, role: str) -> tuple[np.ndarray, pd.Index]:
     return codes, labels.rename(column.name)
 
 
-def _refuse_repeats(responses: Responses, keys: np.ndarray) -> None:
+def _refuse_repeats(responses: Responses, role: str, keys: np.ndarray) -> None:
     if (repeated := pd.Series(keys).duplicated(keep=False).to_numpy()).any():
         first = repeated.argmax()
-        case, situation = (responses._roles[role].iloc[first] for role in ("case", "situation"))
+        case, situation = (responses._roles[own].iloc[first] for own in ("case", role))
         raise ValueError(
-            f"Case {listing(case)} has the situation {listing(situation)} more than once, in rows "
+            f"Case {listing(case)} has the {role} {listing(situation)} more than once, in rows "
             f"{listing(responses.index[keys == keys[first]])} ({repeated.sum():,} rows are repeats "
-            "in all). Keep one row for each, or leave out situation= if the rows are alike."
+            "in all). Keep one row for each"
+            + (", or leave out situation= if the rows are alike." if role == "situation" else ".")
         )

@@ -13,22 +13,22 @@ class Patterns(NamedTuple):
     weights: np.ndarray  # (pattern,)
     of_row: np.ndarray  # (row,): each row's pattern
     cases: np.ndarray | None = None  # (pattern,), where rows are grouped
-    covariates: pd.DataFrame | None = None  # a row for each pattern
+    columns: pd.DataFrame | None = None  # for each pattern: its covariates, group and known class
 
 
 def collapse(
     codes: np.ndarray,
     weights: np.ndarray,
     cases: np.ndarray | None = None,
-    covariates: pd.DataFrame | None = None,
+    columns: pd.DataFrame | None = None,
 ) -> Patterns:
     """Sum the weights of equal rows of `codes`, a (row, item) table.
 
     It holds integers from -1 or, where some items are continuous, any floats. Rows of
-    different `cases` or `covariates` are kept apart.
+    different `cases` or other `columns` are kept apart.
     """
     keys, capacity = np.zeros(len(codes), np.int64), 1
-    apart = [] if covariates is None else [_ranks(column) for _, column in covariates.items()]
+    apart = [] if columns is None else [_ranks(column) for _, column in columns.items()]
     for column in [*([] if cases is None else [cases]), *codes.T, *apart]:
         if codes.dtype.kind == "f":
             column = pd.factorize(column, sort=True)[0]
@@ -41,8 +41,8 @@ def collapse(
     example = np.empty(len(distinct), np.intp)
     example[of_row] = np.arange(len(codes))
     cases = None if cases is None else cases[example]
-    covariates = None if covariates is None else covariates.iloc[example]
-    return Patterns(codes[example], np.bincount(of_row, weights), of_row, cases, covariates)
+    columns = None if columns is None else columns.iloc[example]
+    return Patterns(codes[example], np.bincount(of_row, weights), of_row, cases, columns)
 
 
 def _ranks(column: pd.Series) -> np.ndarray:

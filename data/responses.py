@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from latentzoo.data import waves
 from latentzoo.data.cases import Cases
 from latentzoo.data.covariates import with_gaps
 from latentzoo.data.cubes import is_cube, unfold
@@ -24,6 +25,7 @@ Names = Hashable | Iterable[Hashable]
 MOST_ITEMS = 100_000
 DESIGN_ROLES = ("strata", "cluster")
 WEIGHT_ROLES = ("weights", "case_weights")
+SIDE_ROLES = ("covariates", "group", "known_class")
 
 _LONG = 100_000  # rows, for threads to pay
 
@@ -58,6 +60,12 @@ class Responses:
             within each stratum.
         case_weights: The column of the cases' weights in a multilevel table. `weights` are then
             those of rows within their case, and are scaled to sum to its number of rows.
+        group: The column of groups to compare. The first, in sorted order or that of a pandas
+            Categorical, is the reference.
+        known_class: The column of the rows' classes, with gaps where they are unknown.
+        time: For a long table, the column of times, beside `case`. For a wide one, a mapping from
+            each time to its column, to its columns in the order of the items, or to
+            {item: column}; or a list with the time of each column. It then becomes a long table.
 
     Example:
         >>> lz.Responses(votes.assign(party=party), covariates=["party"]).describe()
@@ -82,18 +90,33 @@ class Responses:
         strata: Hashable | None = None,
         cluster: Hashable | None = None,
         case_weights: Hashable | None = None,
+        group: Hashable | None = None,
+        known_class: Hashable | None = None,
+        time: Any = None,
     ) -> None:
         if is_cube(frame):
             frame, case, situation = unfold(frame, case, situation)
         frame = as_frame(frame)
+        single = {"weights": weights, "case_weights": case_weights, "strata": strata}
+        single |= {"cluster": cluster, "case": case, "situation": situation}
+        single |= {"group": group, "known_class": known_class, "time": time}
+        self._wide: waves.Wide = ()
+        if waves.is_wide(time):
+            frame, self._wide, added = _as_long(frame, items, single, covariates)
+            single |= added
+            case, items = single["case"], None
+            ordinal, nominal, continuous, counts = (
+                waves.as_items(self._wide, own) for own in (ordinal, nominal, continuous, counts)
+            )
+            missing = (
+                waves.as_items(self._wide, missing) if isinstance(missing, Mapping) else missing
+            )
         kinds: dict[Kind, list[Hashable]] = {
             "ordinal": column_names(frame, "ordinal=", ordinal),
             "nominal": column_names(frame, "nominal=", nominal),
             "continuous": column_names(frame, "continuous=", continuous),
             "count": column_names(frame, "counts=", counts),
         }
-        single = {"weights": weights, "case_weights": case_weights, "strata": strata}
-        single |= {"cluster": cluster, "case": case, "situation": situation}
         roles = {
             role: column_names(frame, f"{role}=", None if name is None else [name])
             for role, name in single.items()
@@ -112,6 +135,9 @@ class Responses:
         self._index = frame.index.copy()
         self._roles = {role: frame[group].copy() for role, group in roles.items() if group}
         self._missing = _missing_codes(frame, names, missing)
+        for name, codes in _missing_codes(frame, roles["known_class"], missing).items():
+            unknown = Column.parse(name, frame[name], codes).positions == GAP
+            self._roles["known_class"][name] = frame[name].mask(unknown)
         weighting, self._input_notes = _weighting(frame, roles, weight_kind)
         self._input_notes += _idle_codes(frame, roles, missing)
         described, self._columns, self._unanswered = [], [], []
@@ -154,6 +180,7 @@ class Responses:
         missing: dict[Hashable, tuple[Any, ...]],
         roles: dict[str, pd.DataFrame] | None = None,
         cases: Cases | None = None,
+        wide: waves.Wide = (),
     ) -> "Responses":
         """Assemble answers that are already encoded."""
         self = cls.__new__(cls)
@@ -165,7 +192,7 @@ class Responses:
         self._weighting, self._input_notes, self._missing = weighting, [], missing
         names = {item.name for item in items}
         self._roles, self._unanswered = roles or {}, [name for name in missing if name not in names]
-        self._cases, self._dropped = cases, index[:0]
+        self._cases, self._dropped, self._wide = cases, index[:0], wide
         return self
 
     def _set_role(self, role: str, columns: pd.DataFrame) -> None:
@@ -177,7 +204,7 @@ class Responses:
         """The same items and rows, with other answers or other fields of their `Weighting`."""
         codes = self._codes if codes is None else codes
         rest = self._weighting._replace(**weighting), self._missing, self._roles, self._cases
-        changed = self._restore(self._items, codes, self._index, *rest)
+        changed = self._restore(self._items, codes, self._index, *rest, self._wide)
         changed._dropped, changed._input_notes = self._dropped, self._input_notes
         return changed
 
@@ -191,9 +218,16 @@ class Responses:
 
     def _like(self, data: Any) -> "Responses":
         """Encode new data with these items, whatever its column order and the levels it lacks."""
+        if isinstance(data, Responses) and self._wide and "time" not in data._roles:
+            data = data._as_waves()
         known = isinstance(data, Responses)
         if not known and is_cube(data):
             data = self._unfolded(data)
+        elif not known and self._wide and self._wide[0][1][0][1] in as_frame(data):
+            case, time = (self._roles[role].columns[0] for role in ("case", "time"))
+            data = (
+                data if time in data else waves.lengthened(as_frame(data), self._wide, case, time)
+            )
         frame = data.to_frame() if known else as_frame(data)
         names = [item.name for item in self._items]
         if known:
@@ -227,7 +261,8 @@ class Responses:
             if role in WEIGHT_ROLES + DESIGN_ROLES:
                 continue
             if known and role in data._roles:
-                roles[role] = data._roles[role]
+                given = data._roles[role]
+                roles[role] = given if role == "covariates" else given.set_axis(own.columns, axis=1)
             elif present := [name for name in own if name in frame.columns]:
                 roles[role] = frame[present]
         cases = None
@@ -237,6 +272,20 @@ class Responses:
         return self._restore(
             self._items, codes, frame.index, weighting, self._missing, roles, cases
         )
+
+    def _as_waves(self) -> "Responses":
+        """With each column as one item at the next time, from 0."""
+        frame = pd.concat([self.to_frame(), *self._roles.values()], axis=1)
+        roles: dict[str, Any] = {
+            role: list(own) if role == "covariates" else own.columns[0]
+            for role, own in self._roles.items()
+        }
+        names, asked = list(self._missing), [item.name for item in self._items]
+        frame = frame.loc[:, ~frame.columns.duplicated()]
+        frame = frame.reindex(columns=[*frame.columns, *self._unanswered])
+        time = {number: [name] for number, name in enumerate(names)}
+        kind = self._weighting.kind
+        return Responses(frame, time=time, continuous=asked, weight_kind=kind, **roles)
 
     def _unfolded(self, cube: Any) -> pd.DataFrame:
         """A three-way array under these columns' names. One without labels goes by position."""
@@ -360,14 +409,20 @@ class Responses:
     def _rows(self) -> Patterns:
         """Every row as a pattern of its own."""
         cases, order = self._cases.codes if self._cases else None, np.arange(len(self))
-        return Patterns(
-            self._codes, self._weighting.of_rows, order, cases, self._roles.get("covariates")
-        )
+        return Patterns(self._codes, self._weighting.of_rows, order, cases, self._side_columns)
+
+    @property
+    def _side_columns(self) -> pd.DataFrame | None:
+        """What a model is given about each row."""
+        frames = [
+            self._roles[role].reset_index(drop=True) for role in SIDE_ROLES if role in self._roles
+        ]
+        return pd.concat(frames, axis=1) if frames else None
 
     @cached_property
     def _patterns(self) -> Patterns:
         cases = self._cases.codes if self._cases else None
-        return collapse(self._codes, self._weights, cases, self._roles.get("covariates"))
+        return collapse(self._codes, self._weights, cases, self._side_columns)
 
     @cached_property
     def _notes(self) -> list[str]:
@@ -408,6 +463,23 @@ def as_responses(data: Any) -> Responses:
     return data if isinstance(data, Responses) else Responses(data)
 
 
+def _as_long(
+    frame: pd.DataFrame, items: Names | None, single: Mapping[str, Any], covariates: Names
+) -> tuple[pd.DataFrame, waves.Wide, dict[str, Hashable]]:
+    """A wide table as a long one, its layout, and the names of its columns of cases and times."""
+    taken = column_names(frame, "covariates=", covariates)
+    taken += [name for role, name in single.items() if role != "time" and name in frame.columns]
+    others = [name for name in frame if name not in taken]
+    candidates = others if items is None else column_names(frame, "items=", items)
+    wide = waves.wide_layout(frame, single["time"], candidates)
+    waves.check_all_used(frame, wide, candidates)
+    case, time = waves.added_names(frame, single["case"])
+    kept = {*taken, *(column for _, pairs in wide for _, column in pairs)}
+    column_names(frame, "case=", None if single["case"] is None else [case])
+    long = waves.lengthened(frame[[name for name in frame if name in kept]], wide, case, time)
+    return long, wide, {"case": case, "time": time}
+
+
 def _weighting(
     frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], kind: WeightKind | None
 ) -> tuple[Weighting, list[str]]:
@@ -442,7 +514,12 @@ def _idle_codes(
 ) -> list[str]:
     """Warnings about codes for a gap that stand where `missing=` does not reach."""
     if isinstance(missing, Mapping):
-        others = {name for role, group in roles.items() if role != "covariates" for name in group}
+        others = {
+            name
+            for role, group in roles.items()
+            if role not in ("covariates", "known_class")
+            for name in group
+        }
         named = [name for name in missing if name in others - set(roles["covariates"])]
         return [
             f"missing= has no effect on {listing(named)}: it is for items and covariates."

@@ -53,7 +53,7 @@ class Alignment(NamedTuple):
         symmetries, program = self.symmetries, self.tuning.program
         if (axes := symmetries.canonical_axes) is not None:
             return axes.orient(params, reference)
-        if not symmetries.rotatable or program.model._oblique:
+        if not symmetries.rotatable or program.is_oblique:
             return params
         name, n_sets = symmetries.rotated[0], program.n_states if symmetries.separately else 1
         dim = symmetries.trait_axes(name)[0]

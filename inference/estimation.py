@@ -8,6 +8,8 @@ import numpy as np
 
 from latentzoo.backend import panel
 from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.priors import PriorMap, Priors
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.data.messages import listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
@@ -15,6 +17,7 @@ from latentzoo.data.units import Units
 from latentzoo.inference.design_effects import mean_design_effect, with_design_spread
 from latentzoo.inference.draws import stack
 from latentzoo.inference.moments.moments import Moments
+from latentzoo.inference.optimize import identified
 from latentzoo.inference.optimize.ml import prior_density
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.problems.counting import derived_counts, stated_counts
@@ -25,6 +28,7 @@ from latentzoo.inference.registry import (
     FAMILIES,
     fitter,
     gives_draws,
+    relative_of,
     resolve,
     tuning_for,
     uses_priors,
@@ -34,8 +38,6 @@ from latentzoo.inference.running.threads import in_float64, rows_in_float64
 from latentzoo.inference.sampling.modes import find_modes
 from latentzoo.inference.starting import given_values, starting_point
 from latentzoo.models.base import Model
-from latentzoo.models.priors import PriorMap, Priors
-from latentzoo.models.sized import SizedModel
 
 ONE_MODE = (
     "The draws are from around one starting point, and no other mode was sought, so their share of "
@@ -54,6 +56,7 @@ class Request(NamedTuple):
     seed: int
     options: dict[str, Any]
     start: Any = None  # a mapping of starting values, as they are reported
+    one_mode: str = ONE_MODE  # the warning for draws from around that start alone
 
     @classmethod
     def of(
@@ -109,6 +112,8 @@ def model_as_fitted(model: Model, method: str, options: dict[str, Any]) -> Model
 
 def pose(program: SizedModel, responses: Responses, **settings: Any) -> BaseProblem:
     tuning, latents = tuning_for(program), FAMILIES[type(program.model)].latents
+    if tuning.is_generic and latents != "scores":
+        settings["relative"] = relative_of(program)
     if latents == "nested":
         return NestedProblem(tuning, program.layout.nest(responses), **settings)
     kind = DirichletProblem if latents == "scores" else Problem
@@ -126,7 +131,7 @@ def estimate(
 ) -> dict[str, Any]:
     """The fields of a `Fit`. Warnings are recorded but not raised."""
     request, problem = _begin(request, progress=progress, pad_to=pad_to)
-    (model, responses, method, seed, options, _), program = request, problem.program
+    (model, responses, method, seed, options, *_), program = request, problem.program
     outcome = _run_fitter(request, problem)
     alignment = problem.alignment(outcome.params)
     params = outcome.params if outcome.draws else alignment.standardise(outcome.params)
@@ -136,19 +141,22 @@ def estimate(
             f"Fitting {model!r} by {method} gave numbers that are not finite. Try another seed or "
             "method, or a smaller model."
         )
-    derived, notes = None, []
+    derived, notes, flat = None, [], np.zeros((0, problem.tuning.n_coordinates))
     if (counts := stated_counts(program)) is None:
-        total, own, idle = derived_counts(problem)
+        total, own, idle, flat = derived_counts(problem)
         counts = total, own
         derived = {"counts": list(counts), "weights": program.class_weights(params).tolist()}
-        if idle and not problem.with_prior:
+        if idle and not problem.with_prior and not program.is_trusted:
             notes.append(
                 f"The likelihood does not depend on {listing(idle)}, so under {method!r} those "
                 "values mean nothing. Parameters of a prior are estimated by method='nuts'."
             )
+    if program.base is not program:
+        notes += identified.warnings(problem, alignment, flat)
     searched = request.start is None or "starts" in options
-    if outcome.draws is not None and not searched and program.n_classes * program.n_states > 1:
-        notes.append(ONE_MODE)
+    several = program.n_classes * program.n_states > 1 or request.one_mode != ONE_MODE
+    if outcome.draws is not None and not searched and several:
+        notes.append(request.one_mode)
     if request.fitted_model != model:
         notes.append(
             f"Method {method!r} ignores the priors. They apply to 'map', 'nuts' and the other "
@@ -181,7 +189,7 @@ def estimate(
         "_sample_stats": outcome.sample_stats,
         "_starts": outcome.starts,
         "_optima": stack([alignment.standardise(optimum) for optimum in outcome.optima]),
-        "_modes": outcome.modes if ONE_MODE not in notes else None,
+        "_modes": outcome.modes if request.one_mode not in notes else None,
         "_from_program": derived,
     }
 
@@ -195,7 +203,7 @@ def announce(result: Any) -> None:
 
 def _begin(request: Request, **settings: Any) -> tuple[Request, BaseProblem]:
     """The request, with any setting that is left to the data filled in, and its problem."""
-    model, responses, method, seed, options, start = request
+    model, responses, method, seed, options, start, _ = request
     settings |= {"seed": seed, "with_prior": uses_priors(method, options)}
     if FAMILIES[type(model)].latents == "scores":
         settings["moments"] = Moments.of(model, responses, method)  # type: ignore[arg-type]
@@ -211,7 +219,7 @@ def _begin(request: Request, **settings: Any) -> tuple[Request, BaseProblem]:
 
 def _run_fitter(request: Request, problem: BaseProblem) -> Outcome:
     """A posterior of a survey is sampled at the effective sample size, and then adjusted."""
-    model, responses, method, _, options, _ = request
+    model, responses, method, _, options, *_ = request
     run = partial(fitter(model, method), **options)
     if responses._weighting.kind == "survey" or any(c is not None for c in responses._design):
         units = units_of(problem.program, responses)

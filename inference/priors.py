@@ -9,11 +9,11 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import site_log_prior
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import quick_jit
+from latentzoo.backend.sites import parameter_of
 from latentzoo.data.messages import listing
 from latentzoo.inference.draws import stack, unstack
-from latentzoo.models.sites import parameter_of
-from latentzoo.models.sized import SizedModel
 
 
 def prior_draws(program: SizedModel, count: int, seed: int) -> Params:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.sites import innermost_support
 from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.inference.optimize.em import fit_em
@@ -19,6 +20,7 @@ from latentzoo.inference.sampling.gibbs import fit_gibbs
 from latentzoo.inference.sampling.nuts import fit_nuts
 from latentzoo.inference.symmetries import Symmetries
 from latentzoo.inference.tuning.base import Tuning
+from latentzoo.inference.tuning.general import ChainTuning, GrowthTuning, LimitedSlopes
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.inference.tuning.lca import LCATuning
 from latentzoo.inference.tuning.lls import LLSTuning
@@ -28,6 +30,7 @@ from latentzoo.inference.tuning.mlta import MLTATuning
 from latentzoo.inference.variational.svi import fit_svi
 from latentzoo.inference.variational.vem import fit_vem
 from latentzoo.models.base import Model
+from latentzoo.models.growth import GrowthMixture
 from latentzoo.models.hierarchical import HierarchicalMixture
 from latentzoo.models.lca import LCA
 from latentzoo.models.lls import LLS
@@ -35,7 +38,7 @@ from latentzoo.models.mclt import MCLT
 from latentzoo.models.mfamd import MFAMD
 from latentzoo.models.mlta import LTA, MLTA
 from latentzoo.models.program import Program
-from latentzoo.models.sized import SizedModel
+from latentzoo.models.transitions import LatentTransition
 
 Fitter = Callable[..., Outcome]
 """Takes a problem. Its keyword-only arguments are its method's options."""
@@ -47,16 +50,19 @@ class Entry(NamedTuple):
     methods: tuple[str, ...] = ("ml", "nuts", "svi", "map")
     tuning: type[Tuning] = Tuning
     latents: str = "rows"  # a class and traits for each row; or "nested", or "scores"
+    general: type[Tuning] = Tuning  # where constraints or settings go beyond its own tuning
 
 
 FAMILIES: dict[type[Model], Entry] = {
     LCA: Entry(tuning=LCATuning),
-    LTA: Entry(("ml", "vem", "svi", "nuts", "map"), MLTATuning),
-    MLTA: Entry(("ml", "vem", "svi", "nuts", "map"), MLTATuning),
-    MCLT: Entry(("ml", "vem", "svi", "nuts", "map"), MCLTTuning),
+    LTA: Entry(("ml", "vem", "svi", "nuts", "map"), MLTATuning, general=LimitedSlopes),
+    MLTA: Entry(("ml", "vem", "svi", "nuts", "map"), MLTATuning, general=LimitedSlopes),
+    MCLT: Entry(("ml", "vem", "svi", "nuts", "map"), MCLTTuning, general=LimitedSlopes),
     MFAMD: Entry(("ml", "nuts", "gibbs", "svi", "map"), MFAMDTuning),
     HierarchicalMixture: Entry(tuning=HierarchicalTuning, latents="nested"),
     LLS: Entry(("moments", "ml", "svi", "nuts", "map"), LLSTuning, "scores"),
+    GrowthMixture: Entry(tuning=GrowthTuning, latents="nested", general=GrowthTuning),
+    LatentTransition: Entry(tuning=ChainTuning, latents="nested"),
     Program: Entry(),
 }
 
@@ -89,9 +95,18 @@ def uses_priors(method: str, options: dict[str, Any]) -> bool:
 
 
 def tuning_for(program: SizedModel) -> Tuning:
-    """The family's own, unless the user's priors change the parameters' ranges or symmetries."""
-    kind = FAMILIES[type(program.model)].tuning
-    return kind(program) if not program.replaced or _is_like_plain(program) else Tuning(program)
+    """The family's own, unless constraints or the user's priors change the parameters' ranges or
+    symmetries."""
+    entry = FAMILIES[type(program.model)]
+    suited = program.base is program and entry.tuning.suits(program)
+    if suited and (not program.replaced or _is_like_plain(program)):
+        return entry.tuning(program)
+    return entry.general(program)
+
+
+def relative_of(program: SizedModel) -> Tuning | None:
+    """The tuning of a simpler model whose starting values serve."""
+    return None if program.replaced else FAMILIES[type(program.model)].tuning.relative(program.base)
 
 
 @lru_cache(maxsize=64)
@@ -119,6 +134,8 @@ def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[st
         raise ValueError(
             f"{type(model).__name__} has no method {method!r}. Choose from {listing(methods)}."
         )
+    if method in ("moments", "gibbs") and model.constraints:
+        raise ValueError(f"Method {method!r} takes no constraints. Use method='ml' or 'nuts'.")
     defaults = {
         name: parameter.default
         for name, parameter in signature(fitter(model, method)).parameters.items()

@@ -11,10 +11,10 @@ import xarray as xr
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import quick_jit
 from latentzoo.data.messages import listing, suggestion
 from latentzoo.inference.problems.base import BaseProblem
-from latentzoo.models.sized import SizedModel
 
 _FLOOR = 1e-8  # of a probability
 

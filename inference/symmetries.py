@@ -13,15 +13,16 @@ from numpyro.distributions import constraints
 from latentzoo.backend import densities
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
+from latentzoo.backend.parameters.constrained import VARIANCES
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import quick_jit
 from latentzoo.inference.tuning import rotation
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.canonical_axes import CanonicalAxes
-from latentzoo.models.sized import SizedModel
 
 Sets = tuple[tuple[int, ...], ...]
 
-_LINEAR = (None, type(constraints.real))
+_LINEAR = (None, type(constraints.real), type(constraints.corr_matrix))
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,13 @@ class Symmetries:
     @classmethod
     def assumed(cls, program: SizedModel) -> "Symmetries":
         """All that the names of the axes suggest."""
-        groups = program.model._exchangeable
-        members = tuple((axes, (tuple(range(len(program.labels[axes[0]]))),)) for axes in groups)
+
+        def sets(axes: tuple[str, ...]) -> Sets:
+            """A known class keeps its label."""
+            first, size = program.layout.n_known * ("class" in axes), len(program.labels[axes[0]])
+            return tuple(filter(None, [*((k,) for k in range(first)), tuple(range(first, size))]))
+
+        members = tuple((axes, sets(axes)) for axes in program.model._exchangeable)
         found = cls(program, members, (), False)
         if not (names := found.rotated):
             return found
@@ -97,8 +103,8 @@ class Symmetries:
 
         before = density(params, classes, traits)
         members = tuple(
-            (axes, _linked(own, partial(can_swap, axes, len(own))))
-            for axes, (own,) in full.exchangeable
+            (axes, (*sets[:-1], *_linked(sets[-1], partial(can_swap, axes, sum(map(len, sets))))))
+            for axes, sets in full.exchangeable
         )
         found = replace(full, exchangeable=members, rotatable=(), separately=False)
         for separately in [False, True][: 1 + full.separately] if full.rotatable else []:
@@ -110,18 +116,22 @@ class Symmetries:
 
     @property
     def rotated(self) -> list[str]:
-        """The parameters that a rotation of the traits changes, largest first."""
+        """The parameters that a rotation of the traits changes: slopes, and then the largest,
+        first."""
         program = self.program
-        sites = self.program.outline.parameters | self.program.plain.outline.parameters
+        sites = program.outline.parameters | program.base.plain.outline.parameters
         own = [n for n in program.names if self.trait_axes(n) and 0 not in sites[n].shape]
-        return sorted(
-            (n for n in own if sites[n].support in _LINEAR), key=lambda n: -np.prod(sites[n].shape)
-        )
+        own = [n for n in own if sites[n].support in _LINEAR and n != VARIANCES]
+        sizes = {
+            n: np.sum(np.broadcast_to(program.is_free(n), program.outline.parameters[n].shape))
+            for n in own
+        }
+        return sorted(own, key=lambda n: (program.is_trusted and "slopes" not in n, -sizes[n]))
 
     @property
     def canonical_axes(self) -> CanonicalAxes | None:
         """For traits that any linear map leaves as they are, unless the priors fix their axes."""
-        free = self.program.model._oblique and self.rotatable == (tuple(range(self.n_traits)),)
+        free = self.program.is_oblique and self.rotatable == (tuple(range(self.n_traits)),)
         return CanonicalAxes.of(self.program.model) if free else None
 
     @property
@@ -172,8 +182,10 @@ class Symmetries:
 
     def directions(self, sites: Params) -> list[Params]:
         """Directions in parameter space along which rotating the traits changes no density."""
-        if self.program.model._oblique:
+        if self.program.is_oblique:
             return self.canonical_axes.rotation_directions(sites) if self.canonical_axes else []
+        if not sites.keys() >= set(self.rotated) - set(self.program.replaced):
+            return []  # the sites that one is computed from move in ways that are not known here
         n_sets = self.program.n_states if self.separately else 1
 
         def direction(generators: np.ndarray) -> Params:
@@ -193,6 +205,8 @@ class Symmetries:
     def warnings(self) -> list[str]:
         """What is not aligned, though the user may expect it to be."""
         program, notes = self.program, []
+        if program.base is not program or program.layout.n_known or program.layout.item_models:
+            return []  # these are meant to tell classes and traits apart
         cause = "The priors tell" if program.is_trusted else "The program, with its dims, tells"
         for (axis, *_), sets in self.exchangeable:
             if len(sets) > 1:
@@ -231,7 +245,10 @@ def _density(
     )
     terms = [jnp.where(jnp.all(jnp.array(valid, bool)), prior, jnp.nan)]
     computed = program.parameters(sites)
-    terms += [((computed[n] - params[n]) ** 2).sum() for n in program.replaced if n in computed]
+    checked = (
+        program.replaced if program.base is program and not program.layout.item_models else computed
+    )
+    terms += [((computed[n] - params[n]) ** 2).sum() for n in computed if n in checked]
     if rows is not None:
         terms.append(
             jnp.add(*jax.vmap(partial(densities.row_terms, program, params))(latents, rows))

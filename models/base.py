@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import jax
@@ -13,17 +13,20 @@ from latentzoo.backend import numpyro_models
 from latentzoo.backend.coding import Params
 from latentzoo.backend.dirichlet import DirichletQuadrature
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters import stock
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.constrained import constrained
+from latentzoo.backend.parameters.constraints import Constraint
+from latentzoo.backend.parameters.priors import NotSaved, PriorMap
+from latentzoo.backend.parameters.ranges import Range
+from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
 from latentzoo.backend.quadrature import Quadrature
-from latentzoo.backend.sites import ROW_PLATES, any_valid_value
+from latentzoo.backend.sites import ROW_PLATES, any_valid_value, parameter_of
 from latentzoo.backend.validation import check_support
 from latentzoo.data.items import is_negative
 from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.responses import DESIGN_ROLES, Responses, as_responses
-from latentzoo.models import stock
-from latentzoo.models.axes import Dims
-from latentzoo.models.priors import NotSaved, PriorMap
-from latentzoo.models.sites import EFFECTS, parameter_of
-from latentzoo.models.sized import SizedModel
+from latentzoo.models.regression import Regression
 
 Units = dict[str, tuple[Any, Any]]
 
@@ -33,7 +36,12 @@ NO_CONTINUOUS_ITEM = (
 )
 
 
-class Model(ABC):
+@dataclass(frozen=True, kw_only=True, repr=False)
+class _Constrained:
+    constraints: tuple[Constraint, ...] = ()
+
+
+class Model(_Constrained, ABC):
     """A frozen dataclass that says which model to fit, whatever the data.
 
     Only `program` is required. The other methods name, convert and count its parameters.
@@ -42,13 +50,21 @@ class Model(ABC):
     priors: Any = None
 
     _numeric_kinds: ClassVar[tuple[str, ...]] = ()  # the items that it takes besides categorical
-    _roles: ClassVar[tuple[str, ...]] = ("weights", "covariates")  # the other columns that it takes
+    _roles: ClassVar[tuple[str, ...]] = (
+        "weights",
+        "covariates",
+        "group",
+        "known_class",
+    )  # that it takes
     _nesting: ClassVar[dict[str, int]] = {}  # for settings whose values are lists, how deep
     _estimated_besides: ClassVar[tuple[str, ...]] = ()  # by a method that does without the program
     _ambiguous_sites: ClassVar[
         tuple[str, ...]
     ] = ()  # the parameters do not fix their sign or order
+    _relative: ClassVar[tuple[str, ...]] = ()  # the parameters of which only differences matter
     _oblique: ClassVar[bool] = False  # whether the slopes can undo any linear map of the traits
+    _anchors: ClassVar[tuple[tuple[str, ...], ...]] = ()  # give the traits their origin; their unit
+    _of_waves: ClassVar[tuple[str, ...]] = ()  # the parameters that may differ by time
     _built_in: ClassVar[bool] = False
     """Whether the tests vouch for its program and its symmetries, so that no fit checks them. Such
     a program takes continuous items and covariates in standard units, and has a site "weights"."""
@@ -56,6 +72,24 @@ class Model(ABC):
     @abstractmethod
     def program(self, *args: Any, **kwargs: Any) -> None:
         """The model in NumPyro. It takes `answers`, their `Layout`, and any side data by name."""
+
+    def constrain(self, *constraints: Constraint) -> Self:
+        """This model with further constraints on its parameters.
+
+        Their labels are checked when it is fitted. The number of parameters, the standard errors
+        and the relabelling of classes all follow them.
+
+        Args:
+            *constraints: Any of `Fixed`, `Equal`, `ByGroup` and `ByTime`.
+
+        Returns:
+            A new model.
+
+        Example:
+            >>> model = lz.LTA(1).constrain(lz.Fixed("slopes", 1, item="crime"))
+            >>> lz.fit(model, votes).n_parameters
+        """
+        return replace(self, constraints=(*self.constraints, *constraints))
 
     def numpyro_model(
         self, responses: Any, *, marginal: bool = True, refine: int = 0
@@ -78,13 +112,18 @@ class Model(ABC):
             >>> model = lz.LCA(2).numpyro_model(votes)
             >>> mcmc = MCMC(NUTS(model), num_warmup=200, num_samples=200)
         """
-        responses, refine = as_responses(responses), whole_number("refine", refine, 0)
+        responses, refine = (
+            self._counted(as_responses(responses)),
+            whole_number("refine", refine, 0),
+        )
         program = self._checked(responses)
         layout, rows = program.layout, responses._rows
         if refine and not (marginal and program.has_quadrature):
             warn("refine= has no effect, since nothing is integrated by quadrature.")
         if any(column is not None for column in responses._design):
             warn("A NumPyro model takes no account of strata or clusters. lz.fit does.")
+        if not marginal and layout.is_nested and (layout.is_chain or layout.n_groups):
+            raise ValueError("With a chain of states or with groups of cases, use marginal=True.")
         if layout.design is not None:
             nested = (
                 numpyro_models.nested_marginal_model
@@ -113,12 +152,34 @@ class Model(ABC):
         if layout.covariates is not None and self._built_in:
             covariates = layout.side_data(patterns)["covariates"]
             layout.covariates.check_rank(covariates[patterns.weights > 0], None)
+        if layout.is_nested:
+            return self._check_cases(program, responses)
         if not self._built_in:
-            check_support(program, patterns.codes)
+            check_support(program.base, patterns.codes)
         if program.n_classes > (n_distinct := np.count_nonzero(patterns.weights)):
             raise ValueError(
                 f"n_classes={program.n_classes} is more than the {n_distinct} distinct rows in the "
                 f"data. Ask for at most {n_distinct} classes."
+            )
+        return None
+
+    def _check_cases(self, program: SizedModel, responses: Responses) -> None:
+        design, data = program.layout.nesting, program.layout.nest(responses)
+        counted = data.weights > 0
+        for name, asked, most, what in [
+            ("n_classes", program.n_classes * (not design.is_chain), counted.sum(), "cases"),
+            ("n_states", program.n_states, data.sizes @ counted, "rows"),
+        ]:
+            if asked > most:
+                raise ValueError(f"{name}={asked} is more than the {most} {what}.")
+        rows = counted[data.cases]
+        design.for_classes.check_rank(data.class_covariates[counted], None)
+        for covariates, values, effects in [
+            (design.for_states, data.state_covariates, "state_situation_effects"),
+            (design.for_means, data.mean_covariates, "situation_effects"),
+        ]:
+            covariates.check_rank(
+                values[rows], data.situations[rows] if effects in program.dims else None
             )
 
     @property
@@ -134,7 +195,10 @@ class Model(ABC):
 
     def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
         """About data that the model takes, but only just."""
-        return []
+        nested = program.layout.is_nested and program.n_classes == 1
+        names = program.layout.nesting.for_classes.names if nested else []
+        note = f"The covariates {listing(names)} have no effect, since there is one class."
+        return [note] * bool(names)
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
         """The settings that can have no effect on these data, each with the reason."""
@@ -147,9 +211,10 @@ class Model(ABC):
             for name, reason in self._idle_settings(program.layout).items()
             if getattr(self, name) != defaults[name]
         ]
-        if self._built_in and program.layout.covariates is not None and program.n_classes == 1:
+        idle = program.layout.covariates is not None and not program.layout.direct_effects
+        if self._built_in and idle and program.n_classes == 1:
             warnings.append("The covariates have no effect, since there is only one class.")
-        return warnings
+        return warnings + program.warnings()
 
     def _example_side(self) -> dict[str, Any]:
         """The fields of a `Layout` with which to print the priors."""
@@ -176,6 +241,24 @@ class Model(ABC):
     def _sample_sites(self, layout: Layout, params: Params) -> Params:
         """The sample sites that give the parameters that the program computes."""
         return {}
+
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        """For constraints: the values that those can take. None is for one that takes none."""
+        return {}
+
+    def _settled(self, layout: Layout) -> Params:
+        """For a parameter that the settings hold in part: those values, and NaN elsewhere."""
+        return {}
+
+    def _is_chosen(self, *names: str) -> bool:
+        """Whether the user's priors or constraints name any of these parameters."""
+        named = {own.parameter for own in self.constraints}
+        return not named.union(self.priors if isinstance(self.priors, PriorMap) else ()).isdisjoint(
+            names
+        )
+
+    def _on_classes(self, n_classes: int, layout: Layout) -> Regression:
+        return Regression.on_classes(n_classes, dict(layout.n_covariates).get("covariates", 0))
 
     def _constants(self, n_classes: int) -> list[str]:
         """The parameters that the model itself settles."""
@@ -205,7 +288,17 @@ class Model(ABC):
 
     def _sized(self, responses: Responses) -> SizedModel:
         program = SizedModel(self._layout(responses), self)
-        return program if self._built_in and not program.replaced else program.fingerprinted()
+        if not self._built_in or program.replaced:
+            program = program.fingerprinted()
+        if (known := program.layout.memberships.known_class) and len(
+            known.levels
+        ) > program.n_classes:
+            raise ValueError(
+                f"Column {known.name!r} names {len(known.levels)} classes "
+                f"({listing(known.levels)}), and the model has only {program.n_classes}. Leave a "
+                "gap where a class is unknown."
+            )
+        return constrained(program)
 
     def _checked(self, responses: Responses) -> SizedModel:
         """`_sized`, or the reason why the model cannot be fitted to these data."""
@@ -251,7 +344,8 @@ class Model(ABC):
         return self if self.priors == type(self).priors else replace(self, priors=type(self).priors)
 
     def _settings(self: Any) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        own = sorted(fields(self), key=lambda field: field.name == "constraints")
+        return {field.name: getattr(self, field.name) for field in own}
 
     def _set_count(self, name: str, least: int, most: float = np.inf) -> None:
         count = whole_number(name, getattr(self, name), least)
@@ -267,7 +361,16 @@ class Model(ABC):
     def _set_choice(self, name: str, choices: Sequence[str]) -> None:
         object.__setattr__(self, name, choice(name, getattr(self, name), choices))
 
+    def _set_constraints(self) -> None:
+        given = (
+            (self.constraints,) if isinstance(self.constraints, Constraint) else self.constraints
+        )
+        if not all(isinstance(own, Constraint) for own in given):
+            raise TypeError(f"Constraints are lz.Fixed, Equal, ByGroup or ByTime, not {given!r}.")
+        object.__setattr__(self, "constraints", tuple(dict.fromkeys(given)))
+
     def _set_priors(self) -> None:
+        self._set_constraints()
         kind = type(type(self).priors)
         if isinstance(self.priors, Mapping):
             object.__setattr__(self, "priors", PriorMap(self.priors) or kind())
@@ -290,9 +393,15 @@ class Model(ABC):
         shown = [
             f"{field.name}={self._shown(field.name)}"
             for field in fields(self)
-            if field.init and getattr(self, field.name) != field.default
+            if field.init
+            and getattr(self, field.name) != field.default
+            and field.name != "constraints"
         ]
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return f"{type(self).__name__}({', '.join(shown)}){self._shown_constraints}"
+
+    @property
+    def _shown_constraints(self) -> str:
+        return f".constrain({', '.join(map(repr, self.constraints))})" * bool(self.constraints)
 
     def __str__(self) -> str:
         heading = "Priors, for map and the methods that give draws, where the data call for them:"
@@ -315,16 +424,6 @@ def check_traits(n_traits: int, available: int, what: str) -> None:
             f"n_traits={n_traits} needs more than the {available} {what}. Ask for at most "
             f"{available - 1}."
         )
-
-
-def check_binary(model: Model, responses: Responses) -> None:
-    for item in responses.items:
-        if len(item.levels) > 2:
-            raise ValueError(
-                f"{type(model).__name__} takes binary items, but column {item.name!r} has "
-                f"{len(item.levels)} levels: {listing(item.levels)}. Merge levels, list a code "
-                "for a gap in missing=[...], leave the column out, or fit LCA or MFAMD."
-            )
 
 
 def constant_logits(layout: Layout) -> np.ndarray:

@@ -31,6 +31,7 @@ class OrderedProbit(dist.Distribution):
     """The level k for which a unit normal around `centre` lies between `edges` k and k + 1."""
 
     pytree_data_fields = ("centre", "edges")
+    _error: Any = dist.Normal
 
     def __init__(self, centre: Array, edges: Float[Array, "... edge"]) -> None:
         self.centre, self.edges = centre, edges
@@ -41,22 +42,35 @@ class OrderedProbit(dist.Distribution):
         return constraints.integer_interval(0, self.edges.shape[-1] - 2)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        latent = self.centre + jax.random.normal(key, sample_shape + self.batch_shape)
+        latent = self.centre + self._error().sample(key, sample_shape + self.batch_shape)
         return (latent[..., None] > self.edges[..., 1:]).sum(-1)
 
     def log_prob(self, value: Array) -> Array:
         chosen = jnp.asarray(value)[..., None] == np.arange(self.edges.shape[-1] - 1)
         lower, upper = ((chosen * e).sum(-1) for e in (self.edges[..., :-1], self.edges[..., 1:]))
-        return log_interval(lower - self.centre, upper - self.centre)
+        return self._between(lower - self.centre, upper - self.centre)
 
     @property
     def level_log_probs(self) -> Float[Array, "... level"]:
         centres = self.centre[..., None]
-        return log_interval(self.edges[..., :-1] - centres, self.edges[..., 1:] - centres)
+        return self._between(self.edges[..., :-1] - centres, self.edges[..., 1:] - centres)
 
     def costs(self, sizes: np.ndarray) -> tuple[float, float]:
         """About the nanoseconds for all levels of items of these `sizes`, and for one of each."""
         return 50.0 * sizes.sum(), 50.0 * len(sizes)
+
+    def _between(self, lower: Array, upper: Array) -> Array:
+        return log_interval(lower, upper)
+
+
+class OrderedLogit(OrderedProbit):
+    """The same with a standard logistic error."""
+
+    _error = dist.Logistic
+
+    def _between(self, lower: Array, upper: Array) -> Array:
+        ends = jax.nn.log_sigmoid(upper) + jax.nn.log_sigmoid(-lower)
+        return ends + _safe_log(-jnp.expm1(lower - upper))
 
 
 class MultinomialProbit(dist.CategoricalLogits):
@@ -70,39 +84,50 @@ class MultinomialProbit(dist.CategoricalLogits):
         return integrals + 50 * sizes.sum(), integrals + 50 * len(sizes)
 
 
-class BinaryPair(dist.Distribution):
-    """Two binary answers, from their `logits` and last the log odds ratio between them."""
+class Pair(dist.Distribution):
+    """Two categorical answers, from the `logits` of the cells of their table."""
 
     pytree_data_fields = ("logits",)
-    support = constraints.independent(constraints.boolean, 1)
 
-    def __init__(self, logits: Float[Array, "... 3"]) -> None:
+    def __init__(self, logits: Float[Array, "... level level"]) -> None:
         self.logits = logits
-        super().__init__(logits.shape[:-1], (2,))
+        super().__init__(logits.shape[:-2], (2,))
+
+    @constraints.dependent_property(is_discrete=True, event_dim=1)
+    def support(self) -> Any:
+        return constraints.independent(
+            constraints.integer_interval(0, self.logits.shape[-1] - 1), 1
+        )
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         cells = jax.random.categorical(key, self._cells, shape=sample_shape + self.batch_shape)
-        return jnp.asarray(PAIR_CELLS)[cells, :2]
+        return jnp.asarray(self._levels)[cells]
 
     def log_prob(self, value: Array) -> Array:
-        return (self._possible(value, True) * self._cells).sum(-1)
+        return jnp.where(self._possible(value, True), self._cells, 0).sum(-1)
 
     def log_marginal(self, value: Array, answered: Array) -> Array:
         """With any answer that is missing summed out."""
         return jnp.log((self._possible(value, answered) * jnp.exp(self._cells)).sum(-1) + 1e-37)
 
-    def conditional_mean(self, value: Array, answered: Array) -> Array:
-        """The probability that each is 1, given those that were answered."""
-        masses = jnp.where(self._possible(value, answered), self._cells, -jnp.inf)
-        return jax.nn.softmax(masses) @ PAIR_CELLS[:, :2]
+    def conditional_probs(self, value: Array, answered: Array) -> Float[Array, "... 2 level"]:
+        """Of each answer's levels, given those that were answered."""
+        masses = jax.nn.softmax(jnp.where(self._possible(value, answered), self._cells, -jnp.inf))
+        table = masses.reshape(masses.shape[:-1] + self.logits.shape[-2:])
+        return jnp.stack([table.sum(-1), table.sum(-2)], -2)
 
     @property
-    def _cells(self) -> Float[Array, "... 4"]:
-        return jax.nn.log_softmax(self.logits @ PAIR_CELLS.T)
+    def _levels(self) -> np.ndarray:
+        """(cell, 2)"""
+        return np.indices(self.logits.shape[-2:], np.int32).reshape(2, -1).T
+
+    @property
+    def _cells(self) -> Float[Array, "... cell"]:
+        return jax.nn.log_softmax(self.logits.reshape(*self.batch_shape, -1))
 
     def _possible(self, value: Array, answered: Any) -> Array:
         unseen = ~jnp.broadcast_to(answered, value.shape)[..., None, :]
-        return ((value[..., None, :] == PAIR_CELLS[:, :2]) | unseen).all(-1)
+        return ((value[..., None, :] == self._levels) | unseen).all(-1)
 
 
 @jax.jit  # traced only once

@@ -5,8 +5,9 @@ probability state_probs[k, l], and its answers follow that state's distribution.
 these pi and theta, and the classes and states G and H.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -14,19 +15,27 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
+from scipy.linalg import helmert
 
 from latentzoo.backend.coding import AnyArray, Params, take
 from latentzoo.backend.layout import Layout
-from latentzoo.data.messages import listing, suggestion
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.priors import Priors
+from latentzoo.backend.parameters.ranges import Covariances, Range, ZeroSums
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
-from latentzoo.models.axes import Dims
 from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
-from latentzoo.models.distributions import BinaryPair
-from latentzoo.models.priors import Priors
+from latentzoo.models.distributions import PAIR_CELLS, Pair
 from latentzoo.models.regression import Regression
+from latentzoo.models.settings import (
+    as_mapping,
+    as_names,
+    as_pairs,
+    check_apart,
+    check_covariates,
+    item_places,
+)
 from latentzoo.models.sites import each, observe
-from latentzoo.models.sized import SizedModel
 from latentzoo.models.terms import Terms, with_associations
 
 _EFFECTS = ("none", "additive", "full")
@@ -74,7 +83,7 @@ class HierarchicalMixture(Model):
         fixed_membership: Whether a case's state is always its class, as in Basford and McLachlan.
         dependent_pairs: Pairs of binary items that stay associated within a state.
         covariance: Of the continuous items within a state: "full", "diagonal", "shared" (one full
-            matrix for all states) or "factor".
+            matrix for all states), "shared_diagonal" or "factor".
         n_factors: The number of factors, for "factor".
         state_situation_effects: On the probabilities of the states: "none", "additive" (alike in
             all classes) or "full".
@@ -82,7 +91,12 @@ class HierarchicalMixture(Model):
             none of these three settings names is one too.
         state_covariates: Those of the states' probabilities.
         mean_covariates: Those of the responses' means, logits and log rates.
+        class_effects: Whether a case's class shifts those too, alike in all states.
+        attribute_covariates: Predictors whose value differs by item, as {predictor: {item:
+            column}}. Each has one slope in each state, `attribute_effects`: a mixture of
+            regressions.
         priors: `lz.HierarchicalPriors`, or a mapping from parameters to distributions or functions.
+        constraints: See `constrain`.
 
     Example:
         >>> panel = lz.Responses(votes.assign(group=np.arange(len(votes)) // 5), case="group")
@@ -101,10 +115,12 @@ class HierarchicalMixture(Model):
     class_covariates: tuple[Hashable, ...] = ()
     state_covariates: tuple[Hashable, ...] = ()
     mean_covariates: tuple[Hashable, ...] = ()
+    class_effects: bool = False
+    attribute_covariates: Mapping[Hashable, Mapping[Hashable, Hashable]] | None = None
     priors: HierarchicalPriors | Mapping[str, Any] = HierarchicalPriors()
 
     _numeric_kinds: ClassVar = ("continuous", "count")
-    _roles: ClassVar = ("weights", "case_weights", "case", "situation", "covariates")
+    _roles: ClassVar = (*Model._roles, "case_weights", "case", "situation")
     _nesting: ClassVar = {"dependent_pairs": 2} | dict.fromkeys(_COVARIATES, 1)
     _built_in: ClassVar = True
 
@@ -116,6 +132,7 @@ class HierarchicalMixture(Model):
         class_covariates: Array,
         state_covariates: Array,
         mean_covariates: Array,
+        attribute_covariates: Any = None,
     ) -> None:
         """The model. `answers` and the side data lead with the axes (case, situation)."""
         priors, terms = self._hyperparameters, Terms(layout)
@@ -133,6 +150,18 @@ class HierarchicalMixture(Model):
         intercepts = numpyro.sample("intercepts", each(of_terms, self.n_states, len(terms)))
         associations = numpyro.sample("associations", each(of_terms, len(layout.pairs)))
         covariances = self._sample_covariances(len(layout.continuous))
+        of_effects = dist.Normal(0, priors.effect_scale)
+        if self.class_effects:  # they sum to 0 over the classes
+            contrasts = numpyro.sample(
+                "class_contrasts", each(of_effects, self.n_classes - 1, len(terms))
+            )
+            class_effects = numpyro.deterministic(
+                "class_effects", helmert(self.n_classes).T @ contrasts
+            )
+        if named := self.attribute_covariates:
+            slopes = numpyro.sample(
+                "attribute_effects", each(of_effects, self.n_states, len(named))
+            )
 
         with numpyro.plate("case", answers.shape[0], dim=-2):
             logits = jnp.log(weights) + on_classes.predict(effects, 0, -1, class_covariates)
@@ -143,6 +172,11 @@ class HierarchicalMixture(Model):
                     logits += on_states.predict(effects, member, situation, state_covariates)
                     state = numpyro.sample("state", dist.Categorical(logits=logits))
                 shifts = on_terms.predict(effects, state, situation, mean_covariates)
+                if self.class_effects:
+                    shifts += class_effects[member]
+                if self.attribute_covariates:
+                    values = jnp.tensordot(attribute_covariates, terms.attribute_table, 1)
+                    shifts += (slopes[state][..., None] * values).sum(-2)
                 predictors = intercepts[state] + shifts
 
                 sizes = np.array(terms.singles.sizes)
@@ -156,12 +190,13 @@ class HierarchicalMixture(Model):
                     observe("nominal", dist.Categorical(logits=logits), answers, items)
                 if layout.pairs:
                     logits = with_associations(predictors, associations)[..., terms.of_pairs]
-                    observe("pairs", BinaryPair(logits), answers, np.array(layout.pairs))
+                    cells = (logits @ PAIR_CELLS.T).reshape(*logits.shape[:-1], 2, 2).mT
+                    observe("pairs", Pair(cells), answers, np.array(layout.pairs))
                 if len(layout.counts):
                     rates = jnp.exp(predictors[..., terms.of_counts])
                     observe("counts", dist.Poisson(rates), answers, layout.counts)
                 means, items = predictors[..., terms.of_continuous], layout.continuous
-                if len(items) and self.covariance == "diagonal":
+                if len(items) and self.covariance.endswith("diagonal"):
                     deviations = jnp.sqrt(jnp.linalg.diagonal(covariances))[state]
                     observe("continuous", dist.Normal(means, deviations), answers, items)
                 elif len(items):
@@ -182,6 +217,11 @@ class HierarchicalMixture(Model):
             matrices = jnp.broadcast_to(inverses.mT @ inverses, (*shape, n_items))
             return numpyro.deterministic("covariances", matrices)
         of_noise = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
+        if self.covariance == "shared_diagonal":
+            variances = numpyro.sample("shared_variances", each(of_noise, n_items))
+            return numpyro.deterministic(
+                "covariances", jnp.tile(jnp.diag(variances), (self.n_states, 1, 1))
+            )
         params = {"noise_variances": numpyro.sample("noise_variances", each(of_noise, *shape))}
         if self.covariance == "factor":
             of_loadings = each(dist.Normal(0, priors.loading_scale), *shape, self.n_factors)
@@ -196,11 +236,23 @@ class HierarchicalMixture(Model):
             self._set_count(name, 1)
         self._set_choice("situation_effects", _EFFECTS)
         self._set_choice("state_situation_effects", _EFFECTS)
-        self._set_choice("covariance", ("full", "diagonal", "shared", "factor"))
+        self._set_choice("covariance", ("full", "diagonal", "shared", "shared_diagonal", "factor"))
         self._set_priors()
         for name in _COVARIATES:
-            object.__setattr__(self, name, _names(getattr(self, name)))
-        object.__setattr__(self, "dependent_pairs", _pairs(self.dependent_pairs))
+            object.__setattr__(self, name, as_names(getattr(self, name)))
+        object.__setattr__(self, "dependent_pairs", as_pairs(self.dependent_pairs))
+        check_apart(self.dependent_pairs)
+        self._set_flag("class_effects")
+        example = "{'price': {'item': 'column'}}"
+        predictors = as_mapping(
+            "attribute_covariates",
+            self.attribute_covariates,
+            example,
+            partial(as_mapping, "attribute_covariates", example=example, value=lambda name: name),
+        )
+        object.__setattr__(self, "attribute_covariates", predictors)
+        if self.class_effects and not self._has_states:
+            raise ValueError("class_effects=True needs several states, and no fixed_membership.")
         if self.n_states == 1 and self.n_classes > 1 and not self.fixed_membership:
             raise ValueError(
                 "Classes differ only in their states, so n_states=1 allows only n_classes=1. Ask "
@@ -241,26 +293,6 @@ class HierarchicalMixture(Model):
             Regression("", "state", "term", n_states, len(Terms(layout)), *on_terms),
         )
 
-    def _check(self, program: SizedModel, responses: Responses) -> None:
-        design = _design(program.layout)
-        _, on_states, on_terms = self._regressions(program.layout)
-        data = design.nest(responses)
-        counted = data.weights > 0
-        for name, most, what in [
-            ("n_classes", counted.sum(), "cases"),
-            ("n_states", data.sizes @ counted, "rows"),
-        ]:
-            if getattr(self, name) > most:
-                raise ValueError(f"{name}={getattr(self, name)} is more than the {most} {what}.")
-        rows = counted[data.cases]
-        design.for_classes.check_rank(data.class_covariates[counted], None)
-        for covariates, values, regression in [
-            (design.for_states, data.state_covariates, on_states),
-            (design.for_means, data.mean_covariates, on_terms),
-        ]:
-            situations = data.situations[rows] if regression.n_situations else None
-            covariates.check_rank(values[rows], situations)
-
     def _layout(self, responses: Responses) -> Layout:
         n_items = sum(item.kind == "continuous" for item in responses.items)
         most = max(q for q in range(n_items + 1) if (n_items - q) ** 2 >= n_items + q)
@@ -273,13 +305,15 @@ class HierarchicalMixture(Model):
         if self.state_situation_effects != "none" and "situation" not in responses._roles:
             raise ValueError("state_situation_effects needs lz.Responses(frame, situation=...).")
         situated = {self.situation_effects, self.state_situation_effects} != {"none"}
-        design = Design.of(responses, self._covariate_names(responses), situated)
-        widths = [len(covariates.labels) for covariates in design[1:]]
+        names, columns = self._covariate_names(responses), self._attribute_columns
+        design = Design.of(responses, names, situated, attribute_covariates=columns)
+        tables = dict(zip(_COVARIATES, design[1:4], strict=True)) | design.others
         case_size = len(responses) / responses._roles["case"].iloc[:, 0].nunique()
         return Layout.of(
             responses,
             design=design,
-            n_covariates=tuple(zip(_COVARIATES, widths, strict=True)),
+            n_covariates=tuple((name, len(own.labels)) for name, own in tables.items()),
+            direct_effects=self._attribute_effects(responses, design),
             n_situations=len(design.situations),
             case_size=2 ** round(np.log2(case_size)),
             pairs=pairs,
@@ -295,12 +329,6 @@ class HierarchicalMixture(Model):
             )
         return idle
 
-    def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
-        names = _design(program.layout).for_classes.names if self.n_classes == 1 else []
-        return [
-            f"The covariates {listing(names)} have no effect, since there is one class."
-        ] * bool(names)
-
     def _example_side(self) -> dict[str, Any]:
         widths = zip(
             _COVARIATES, (1, len(self.state_covariates), len(self.mean_covariates)), strict=True
@@ -311,29 +339,52 @@ class HierarchicalMixture(Model):
             "pairs": ((0, 1),) * bool(self.dependent_pairs),
         }
 
-    def _paired_items(self, responses: Responses) -> tuple[tuple[int, int], ...]:
-        places = {item.name: place for place, item in enumerate(responses.items)}
-        for name in (name for pair in self.dependent_pairs for name in pair):
-            if name not in places:
-                raise ValueError(
-                    f"dependent_pairs names {name!r}, which is not an item with answers."
-                    f"{suggestion(name, places)} The items are {listing(places, 10)}."
-                )
-            if len((item := responses.items[places[name]]).levels) != 2:
+    def _paired_items(self, responses: Responses) -> tuple[tuple[int, ...], ...]:
+        pairs = [item_places(responses, "dependent_pairs", pair) for pair in self.dependent_pairs]
+        for item in (responses.items[place] for pair in pairs for place in pair):
+            if len(item.levels) != 2:
                 fault = f"has {len(item.levels)} level(s)" if item.levels else f"is {item.kind}"
-                raise ValueError(f"dependent_pairs takes binary items, but {name!r} {fault}.")
-        return tuple((places[first], places[second]) for first, second in self.dependent_pairs)
+                raise ValueError(f"dependent_pairs takes binary items, but {item.name!r} {fault}.")
+        return tuple(pairs)
 
     def _covariate_names(self, responses: Responses) -> list[tuple[Hashable, ...]]:
-        given, lists = responses._roles.get("covariates", ()), [*map(vars(self).get, _COVARIATES)]
-        for setting in _COVARIATES:
-            if absent := [name for name in getattr(self, setting) if name not in given]:
-                raise ValueError(
-                    f"{setting} names {listing(absent)}. Declare it in "
-                    "lz.Responses(frame, covariates=[...]) too."
-                )
-        rest = tuple(name for name in given if not any(name in (names or ()) for names in lists))
+        lists = {setting: getattr(self, setting) for setting in _COVARIATES}
+        for setting, names in (
+            lists := lists | {"attribute_covariates": self._attribute_columns}
+        ).items():
+            check_covariates(responses, setting, names)
+        named = sum(lists.values(), ())
+        rest = tuple(name for name in responses._roles.get("covariates", ()) if name not in named)
         return [self.class_covariates + rest, self.state_covariates, self.mean_covariates]
+
+    @property
+    def _attribute_columns(self) -> tuple[Hashable, ...]:
+        named = (self.attribute_covariates or {}).values()
+        return tuple(dict.fromkeys(column for own in named for column in own.values()))
+
+    def _attribute_effects(self, responses: Responses, design: Design) -> tuple:
+        """Each predictor's number, with a column, its item, and the ratio of their deviations."""
+        found, columns = [], self._attribute_columns
+        for number, own in enumerate((self.attribute_covariates or {}).values()):
+            table, places = (
+                design.others["attribute_covariates"],
+                item_places(responses, "attribute_covariates", own),
+            )
+            items = [responses.items[place] for place in places]
+            if len(table.labels) > len(columns) or any(
+                len(it.levels) not in (0, 2) for it in items
+            ):
+                raise ValueError(
+                    "attribute_covariates takes columns of numbers, for items that are binary, "
+                    "continuous or counts."
+                )
+            for place, item, column in zip(
+                places, items, map(columns.index, own.values()), strict=True
+            ):
+                found.append(
+                    (number, column, place, float(table.spreads[column] / (item.spread or 1)))
+                )
+        return tuple(found)
 
     def _dims(self, layout: Layout) -> Dims:
         on_classes, on_states, on_terms = self._regressions(layout)
@@ -352,6 +403,8 @@ class HierarchicalMixture(Model):
             )
             | (on_classes.dims | on_states.dims | {"intercepts": ("state", "term")} | on_terms.dims)
             | used(
+                ("class_effects", ("class", "term"), self.class_effects),
+                ("attribute_effects", ("state", "predictor"), self.attribute_covariates),
                 ("associations", ("pair",), layout.pairs),
                 ("loadings", (*by_item, "factor"), self.covariance == "factor"),
                 (
@@ -363,7 +416,7 @@ class HierarchicalMixture(Model):
         )
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
-        items, design = layout.items, _design(layout)
+        items, design = layout.items, layout.nesting
         counts, continuous = (
             [items[k].name for k in of] for of in (layout.counts, layout.continuous)
         )
@@ -376,18 +429,21 @@ class HierarchicalMixture(Model):
             "continuous": continuous,
             "continuous2": continuous,
             "pair": [f"{items[a].name}:{items[b].name}" for a, b in layout.pairs],
+            "predictor": self.attribute_covariates or (),
             "covariate": design.for_means.labels,
             "state_covariate": design.for_states.labels,
             "class_covariate": design.for_classes.labels,
         }
 
     def _units(self, layout: Layout) -> Units:
-        design, (centres, spreads) = _design(layout), layout.standardisation[:, layout.continuous]
+        design, (centres, spreads) = layout.nesting, layout.standardisation[:, layout.continuous]
         of_terms = layout.standardisation[:, Terms(layout).item_of]
         return {
             "intercepts": tuple(of_terms),
             "means": (centres, spreads),
             "situation_effects": (0, of_terms[1]),
+            "class_effects": (0, of_terms[1]),
+            "attribute_effects": (0, 1 / Terms(layout).attribute_units),
             "covariate_effects": (0, of_terms[1] / design.for_means.spreads[:, None]),
             "state_covariate_effects": (0, 1 / design.for_states.spreads[:, None]),
             "class_covariate_effects": (0, 1 / design.for_classes.spreads[:, None]),
@@ -416,7 +472,24 @@ class HierarchicalMixture(Model):
             xp = matrices.__array_namespace__()
             distinct = 1 if self.covariance == "shared" else None
             sites["precisions"] = xp.linalg.cholesky(xp.linalg.inv(matrices[:distinct]))
+            sites["shared_variances"] = xp.linalg.diagonal(matrices[0])
+        if self.class_effects:
+            sites["class_contrasts"] = helmert(self.n_classes) @ params["class_effects"]
         return sites
+
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        priors, found = self._hyperparameters, dict[str, Range | None]()
+        for regression in self._regressions(layout):
+            found |= regression.ranges(priors.effect_scale)
+        if self.covariance in ("full", "shared"):
+            of_noise = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
+            shared = self.covariance == "shared"
+            found["covariances"] = Covariances(
+                prior=of_noise, sources=("precisions",), shared=shared
+            )
+        of_effects = dist.Normal(0, priors.effect_scale)
+        found["class_effects"] = ZeroSums((-2,), prior=of_effects, sources=("class_contrasts",))
+        return found | ({"loadings": None} if self.n_factors > 1 else {})  # which can be rotated
 
     def _constants(self, n_classes: int) -> list[str]:
         return super()._constants(n_classes) + ["state_probs"] * (not self._has_states)
@@ -424,14 +497,16 @@ class HierarchicalMixture(Model):
     def _count(self, layout: Layout) -> tuple[int, int]:
         regressions, n_items = self._regressions(layout), len(layout.continuous)
         of_factors = self.n_factors * n_items - self.n_factors * (self.n_factors - 1) // 2
-        sizes = {"diagonal": n_items, "factor": n_items + of_factors}
+        sizes = {"diagonal": n_items, "shared_diagonal": n_items, "factor": n_items + of_factors}
         of_covariance = sizes.get(self.covariance, n_items * (n_items + 1) // 2)
-        shared = self.covariance == "shared"
+        shared = self.covariance.startswith("shared")
         total = self.n_classes - 1 + self.n_states * len(Terms(layout)) + len(layout.pairs)
         total += self.n_classes * (self.n_states - 1) * self._has_states
         total += sum(r.n_effects for r in regressions) + of_covariance * (
             1 if shared else self.n_states
         )
+        total += (self.n_classes - 1) * len(Terms(layout)) * self.class_effects
+        total += self.n_states * len(self.attribute_covariates or ())
         own = regressions[1 if self._has_states else 2]
         of_class = (own.n_terms - own.relative) * (own.n_situations if own.by_group else 1)
         return total, of_class + of_covariance * (not self._has_states and not shared)
@@ -450,28 +525,3 @@ def state_covariances(params: Params) -> AnyArray:
         return params.get("covariances")
     noise = params["noise_variances"][..., None] * np.eye(params["noise_variances"].shape[-1])
     return noise + params["loadings"] @ params["loadings"].mT if "loadings" in params else noise
-
-
-def _design(layout: Layout) -> Design:
-    assert layout.design is not None
-    return layout.design
-
-
-def _names(given: Any) -> tuple[Hashable, ...]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    names = given if several else [] if given is None else [given]
-    return tuple(name.item() if isinstance(name, np.generic) else name for name in names)
-
-
-def _pairs(given: Any) -> tuple[tuple[Hashable, ...], ...]:
-    pairs = tuple(map(_names, _names(given)))
-    for pair in pairs:
-        if len(pair) != 2 or pair[0] == pair[1]:
-            raise ValueError(
-                "dependent_pairs takes pairs of two different binary items, as in "
-                f"[('a', 'b'), ('c', 'd')], not {pair!r}."
-            )
-    names = [name for pair in pairs for name in pair]
-    if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
-        raise ValueError(f"{listing(repeated)} is in more than one of the dependent_pairs.")
-    return pairs

@@ -1,7 +1,7 @@
 """Latent class analysis: within a class, the items are independent."""
 
-from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Hashable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -12,11 +12,23 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import AnyArray, Coding, Params, peak, take
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.priors import Priors
+from latentzoo.backend.parameters.ranges import Range
 from latentzoo.data.responses import Responses
-from latentzoo.models.axes import Dims
 from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
-from latentzoo.models.priors import Priors
-from latentzoo.models.sites import class_probabilities, each, level_sites, observe, sample_levels
+from latentzoo.models.dependence import Dependence, direct_effects, paired_items
+from latentzoo.models.distributions import Pair
+from latentzoo.models.settings import as_mapping, as_pairs
+from latentzoo.models.sites import (
+    class_probabilities,
+    each,
+    level_range,
+    level_sites,
+    observe,
+    sample_correlations,
+    sample_levels,
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,13 +61,22 @@ class LCA(Model):
 
     Its parameters are `weights` (class) and `probs` (class, response); for continuous items `means`
     and `variances`, for counts `rates`, and for ordered items `level_logits` and `shifts`.
+    Dependence within a class adds `correlations` and `covariances`, `associations` (class, pair)
+    or `direct_effects` (effect).
 
     Args:
         n_classes: The number of classes.
         ordered: Whether items declared ordinal keep their order. A class then shifts the log odds
             of every level against the one below by one amount. Otherwise they are nominal.
         variances: Of a continuous item within the classes: "free", or "shared" by them.
+        covariance: Of the continuous items: "diagonal", or "full". `variances` then says whether
+            the classes share the whole matrix.
+        dependent_pairs: Pairs of categorical items with log odds ratios of their own in each class,
+            or pairs of continuous ones with a correlation.
+        direct_effects: A mapping from covariates to items whose log odds, means or log rates they
+            shift, alike in all classes.
         priors: `lz.LCAPriors`, or a mapping from parameters to distributions or functions.
+        constraints: See `constrain`.
 
     Example:
         >>> lz.fit(lz.LCA(3), votes).params["weights"]
@@ -65,9 +86,14 @@ class LCA(Model):
     _: KW_ONLY
     ordered: bool = False
     variances: str = "free"
+    covariance: str = "diagonal"
+    dependent_pairs: tuple[tuple[Hashable, Hashable], ...] = ()
+    direct_effects: Mapping[Hashable, Any] | None = None
     priors: LCAPriors | Mapping[str, Any] = LCAPriors()
 
     _numeric_kinds: ClassVar = ("continuous", "count")
+    _nesting: ClassVar = {"dependent_pairs": 2}
+    _relative: ClassVar = ("level_logits", "shifts")
     _built_in: ClassVar = True
 
     def program(self, answers: Array, layout: Layout, covariates: Array | None = None) -> None:
@@ -86,6 +112,7 @@ class LCA(Model):
         level_logits = numpyro.sample("level_logits", each(of_logits, items.n_ordered_levels))
         shifts = numpyro.sample("shifts", each(of_logits, n_classes, len(items.ordered)))
         probs = numpyro.deterministic("probs", items.probs(nominal, level_logits, shifts))
+        probs = items.probs(probs, level_logits, shifts)  # whatever stands in for `probs`
 
         means = numpyro.sample(
             "means", each(dist.Normal(0, priors.mean_scale), n_classes, n_continuous)
@@ -96,26 +123,66 @@ class LCA(Model):
         rates = numpyro.sample(
             "rates", each(dist.LogNormal(0, priors.log_rate_scale), n_classes, n_counts)
         )
+        # Any dependence within a class. Without it, these are empty.
+        ties, n_correlated = Dependence(layout), self._n_correlated(layout)
+        correlations = sample_correlations("correlations", n_sets, n_correlated)
+        if len(pairs := ties.pairs):
+            associations = numpyro.sample(
+                "associations", each(of_logits, n_classes, int(ties.cells.sum()))
+            )
+        effects: Any = np.zeros(0)
+        if layout.direct_effects:
+            effects = numpyro.sample("direct_effects", each(of_logits, len(layout.direct_effects)))
         membership = class_probabilities(weights, covariates)
 
         with numpyro.plate("row", len(answers)):
             member = numpyro.sample("class", dist.Categorical(membership))
+            moved = ties.shifts(effects, covariates)  # (row, item, level)
             if len(layout.varying):
-                by_item = take(items.coding.by_item(probs, 0.0), items.coding.varying, -2)
-                observe("categorical", dist.Categorical(by_item[member]), answers, layout.varying)
-            if n_continuous:
-                deviations = jnp.sqrt(variances[member % n_sets])
-                observe(
-                    "continuous", dist.Normal(means[member], deviations), answers, layout.continuous
+                by_item, places = (
+                    items.coding.by_item(probs, 0.0),
+                    np.cumsum(~layout.is_measured) - 1,
                 )
+            if len(singles := np.setdiff1d(layout.varying, pairs)):
+                own = take(by_item, places[singles], -2)[member]
+                if layout.direct_effects:
+                    own = own * jnp.exp(moved[..., singles, :] - peak(moved[..., singles, :]))
+                    own = own / own.sum(-1, keepdims=True)
+                observe("categorical", dist.Categorical(own), answers, singles)
+            if len(pairs):
+                logits = ties.tables(by_item[:, places.clip(0)], associations)[member]
+                logits += moved[..., pairs[:, 0], :, None] + moved[..., pairs[:, 1], None, :]
+                observe("pairs", Pair(logits), answers, pairs)
+            if n_continuous:
+                centres, deviations = (
+                    means[member] + moved[..., layout.continuous, 0],
+                    jnp.sqrt(variances),
+                )
+            if n_correlated:
+                factors = deviations[..., None] * jnp.linalg.cholesky(correlations)
+                normal = dist.MultivariateNormal(centres, scale_tril=factors[member % n_sets])
+                numpyro.sample("continuous", normal, obs=answers[..., layout.continuous])
+            elif n_continuous:
+                normal = dist.Normal(centres, deviations[member % n_sets])
+                observe("continuous", normal, answers, layout.continuous)
             if n_counts:
-                observe("counts", dist.Poisson(rates[member]), answers, layout.counts)
+                own = rates[member] * jnp.exp(moved[..., layout.counts, 0])
+                observe("counts", dist.Poisson(own), answers, layout.counts)
 
     def __post_init__(self) -> None:
         self._set_count("n_classes", 1)
         self._set_flag("ordered", " Name the items in lz.Responses(frame, ordinal=[...]).")
         self._set_choice("variances", ("free", "shared"))
+        self._set_choice("covariance", ("diagonal", "full"))
+        object.__setattr__(self, "dependent_pairs", as_pairs(self.dependent_pairs))
+        effects = as_mapping("direct_effects", self.direct_effects, "{'age': ['item']}")
+        object.__setattr__(self, "direct_effects", effects)
         self._set_priors()
+
+    def _n_correlated(self, layout: Layout) -> int:
+        paired = len(Dependence(layout).pairs) < len(layout.pairs)
+        size = len(layout.continuous) * (self.covariance == "full" or paired)
+        return size * (size > 1)
 
     def _items(self, layout: Layout) -> "CategoricalItems":
         own = np.flatnonzero(~layout.is_measured)
@@ -125,7 +192,9 @@ class LCA(Model):
         return CategoricalItems(layout.subset(own), tuple(np.flatnonzero(ordered).tolist()))
 
     def _layout(self, responses: Responses) -> Layout:
-        layout = Layout.of(responses)
+        layout = Layout.of(responses, pairs=paired_items(responses, self.dependent_pairs))
+        effects = direct_effects(responses, layout, self.direct_effects or {}, self.ordered)
+        layout = replace(layout, direct_effects=effects)
         if self.ordered and not self._items(layout).ordered:
             raise ValueError(
                 "ordered=True needs an ordinal item of three or more levels. Declare them in "
@@ -134,7 +203,13 @@ class LCA(Model):
         return layout
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        return {} if layout.continuous.size else {"variances": NO_CONTINUOUS_ITEM}
+        if len(layout.continuous) == 1:
+            return {"covariance": "only one item is continuous."}
+        return (
+            {}
+            if layout.continuous.size
+            else dict.fromkeys(("variances", "covariance"), NO_CONTINUOUS_ITEM)
+        )
 
     def _dims(self, layout: Layout) -> Dims:
         kinds = [
@@ -144,41 +219,75 @@ class LCA(Model):
             ("means", ("class", "continuous"), layout.continuous.size),
             ("variances", ("class", "continuous"), layout.continuous.size),
             ("rates", ("class", "count"), layout.counts.size),
+            ("correlations", ("class", "continuous", "continuous2"), self._n_correlated(layout)),
+            ("covariances", ("class", "continuous", "continuous2"), self._n_correlated(layout)),
+            ("associations", ("class", "pair"), len(Dependence(layout).pairs)),
+            ("direct_effects", ("effect",), layout.direct_effects),
         ]
         return {"weights": ("class",)} | {name: dims for name, dims, used in kinds if used}
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
         categorical = [item for item in layout.items if item.categorical]
         ordered = [categorical[place] for place in self._items(layout).ordered]
-        return {
+        continuous = [layout.items[place].name for place in layout.continuous]
+        return Dependence(layout).labels() | {
             "level": [f"{item.name}={level}" for item in ordered for level in item.levels],
             "ordinal": [item.name for item in ordered],
-            "continuous": [layout.items[place].name for place in layout.continuous],
+            "continuous": continuous,
+            "continuous2": continuous,
             "count": [layout.items[place].name for place in layout.counts],
         }
 
     def _units(self, layout: Layout) -> Units:
         centres, spreads = layout.standardisation[:, layout.continuous]
-        return {"means": (centres, spreads), "variances": (0, spreads**2)}
+        return {
+            "means": (centres, spreads),
+            "variances": (0, spreads**2),
+            "covariances": (0, np.outer(spreads, spreads)),
+            "direct_effects": (0, Dependence(layout).units),
+        }
 
     def _derived(self, layout: Layout, params: Params) -> Params:
         """Only differences of the ordered items' logits and shifts matter, so they are centred."""
-        chosen = isinstance(self.priors, Mapping) and self.priors.keys() & {
-            "level_logits",
-            "shifts",
-        }
-        return self._items(layout).centred(params) if self.ordered and not chosen else {}
+        found, items = {}, self._items(layout)
+        if self.ordered and not self._is_chosen("level_logits", "shifts"):
+            found = items.centred(params)
+        elif self.ordered and self.constraints:
+            found["probs"] = items.probs(*map(params.get, ("probs", "level_logits", "shifts")))
+        if "correlations" in params:
+            deviations = params["variances"][..., None] ** 0.5
+            found["covariances"] = deviations * params["correlations"] * deviations.mT
+        return found
 
     def _sample_sites(self, layout: Layout, params: Params) -> Params:
         items = self._items(layout)
         return level_sites("probs", items.coding, items.nominal, params.get("probs"))
 
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        items, concentration = self._items(layout), self._hyperparameters.prob_concentration
+        return {"probs": level_range("probs", items.coding, items.nominal, concentration)}
+
+    def _settled(self, layout: Layout) -> Params:
+        """Without covariance="full", only the dependent pairs are correlated."""
+        if not (layout.pairs and self._n_correlated(layout)):
+            return {}
+        free = np.eye(len(layout.sizes), dtype=bool) | (self.covariance == "full")
+        for first, second in layout.pairs:
+            free[first, second] = free[second, first] = True
+        free = free[np.ix_(layout.continuous, layout.continuous)]
+        return {"correlations": np.where(free, np.nan, 0)} if not free.all() else {}
+
     def _count(self, layout: Layout) -> tuple[int, int]:
         n_ordered, n_levels = len(self._items(layout).ordered), self._items(layout).n_ordered_levels
-        tied = len(layout.continuous) * (self.variances == "shared")
-        own = layout.n_logits - n_levels + 2 * n_ordered + 2 * len(layout.continuous) - tied
-        own += len(layout.counts)
-        return self.n_classes * (1 + own) - 1 + n_levels - 2 * n_ordered + tied, own
+        size = self._n_correlated(layout)
+        of_covariance, shared = (
+            len(layout.continuous) + size * (size - 1) // 2,
+            self.variances == "shared",
+        )
+        own = layout.n_logits - n_levels + 2 * n_ordered + len(layout.measured)
+        own += of_covariance * (not shared) + int(Dependence(layout).cells.sum())
+        common = n_levels - 2 * n_ordered + of_covariance * shared + len(layout.direct_effects)
+        return self.n_classes * (1 + own) - 1 + common, own
 
 
 @dataclass(frozen=True)
@@ -202,12 +311,12 @@ class CategoricalItems:
         if not self.ordered:
             return nominal
         own = self.coding.subset(self.ordered)
-        logs = level_logits + own.level_of * shifts[:, own.item_of]
+        logs = level_logits[..., None, :] + own.level_of * shifts[..., own.item_of]
         xp = (nominal if isinstance(logs, np.ndarray) else logs).__array_namespace__()
-        odds = xp.exp(logs - peak(own.by_item(logs, -np.inf))[:, own.item_of, 0])
+        odds = xp.exp(logs - peak(own.by_item(logs, -np.inf))[..., own.item_of, 0])
         is_ordered = np.isin(self.coding.item_of, self.ordered)
         return xp.where(
-            is_ordered, (odds / own.item_totals(odds))[:, is_ordered.cumsum() - 1], nominal
+            is_ordered, (odds / own.item_totals(odds))[..., is_ordered.cumsum() - 1], nominal
         )
 
     def centred(self, params: Params) -> Params:

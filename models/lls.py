@@ -16,14 +16,15 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import Params, take
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.priors import Priors
+from latentzoo.backend.parameters.ranges import Range
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.items import GAP, Item
 from latentzoo.data.responses import Responses
-from latentzoo.models.axes import Dims
 from latentzoo.models.base import Model
 from latentzoo.models.ideal_profiles import Profiles, freeze
-from latentzoo.models.priors import Priors
-from latentzoo.models.sites import level_sites, observe, sample_levels
-from latentzoo.models.sized import SizedModel
+from latentzoo.models.sites import level_range, level_sites, observe, sample_levels
 
 _GAP_LEVEL = "(gap)"
 
@@ -62,6 +63,7 @@ class LLS(Model):
         gaps: "pairwise" takes them to be at random; "level" makes an item's gaps an answer.
         rank_rule: How `n_types` is estimated: "spectral", or the paper's more cautious "minor".
         priors: `lz.LLSPriors`, or a mapping from parameters to distributions or functions.
+        constraints: See `constrain`.
 
     Example:
         >>> lz.fit(lz.LLS(2), votes).trait_scores()
@@ -155,6 +157,10 @@ class LLS(Model):
 
     def _sample_sites(self, layout: Layout, params: Params) -> Params:
         return level_sites("basis", layout, layout.varying, params["basis"])
+
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        concentration = self._hyperparameters.prob_concentration
+        return {"basis": level_range("basis", layout, layout.varying, concentration)}
 
     def _constants(self, n_classes: int) -> list[str]:
         return ["weights", "covariances", "concentration"] if n_classes == 1 else []

@@ -5,7 +5,7 @@ slopes[m] @ traits. A row of block i adds block_slopes[m] times an effect that i
 block_means[i] and block_variances[i]. The paper calls these mu, Sigma, w, beta, b and sigma^2.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -18,17 +18,19 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.priors import Priors
+from latentzoo.backend.parameters.ranges import Range
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.data.responses import Responses
-from latentzoo.models import structures
-from latentzoo.models.axes import Dims
-from latentzoo.models.base import Model, check_binary, check_traits
+from latentzoo.models import item_models, structures
+from latentzoo.models.base import Model, check_traits
 from latentzoo.models.contrasts import Contrasts, in_basis
-from latentzoo.models.priors import Priors
+from latentzoo.models.item_models import ItemModels
 from latentzoo.models.sites import class_probabilities, each, observe
-from latentzoo.models.sized import SizedModel
 from latentzoo.models.structures import Structure
 
 _covariances = jax.jit(Contrasts.covariances, static_argnums=(0, 2))  # traced only once
@@ -59,11 +61,12 @@ class MCLTPriors(Priors):
 
 @dataclass(frozen=True, repr=False)
 class MCLT(Model):
-    """A mixture of latent trait models with common slopes, for binary items.
+    """A mixture of latent trait models with common slopes, for categorical items.
 
     The classes are normal clusters in one space of traits. The parameters are `weights` (class),
     `slopes` (item, trait), `means` (class, trait) and `covariances` (class, trait, trait2); with
-    blocks also `block_slopes` (item), `block_means` and `block_variances` (block).
+    blocks also `block_slopes` (item), `block_means` and `block_variances` (block). Only items
+    of more than two levels have `intercepts` (level).
 
     Args:
         n_classes: The number of classes.
@@ -71,7 +74,9 @@ class MCLT(Model):
         covariance: Whether the classes' volumes, shapes and orientations are Equal, Vary, or are
             the Identity. `MCLT.STRUCTURES` lists the fourteen.
         block_effect: Whether the rows of each `case` share a distribution of one further trait.
+        item_model: As in `MLTA`.
         priors: `lz.MCLTPriors`, or a mapping from parameters to distributions or functions.
+        constraints: See `constrain`.
 
     Example:
         >>> lz.fit(lz.MCLT(2, 1, "EII"), votes, starts=4)
@@ -82,18 +87,21 @@ class MCLT(Model):
     covariance: str = "VVV"
     block_effect: bool = False
     _: KW_ONLY
+    item_model: str | Mapping[Hashable, str] | None = None
     priors: MCLTPriors | Mapping[str, Any] = MCLTPriors()
 
     STRUCTURES: ClassVar[tuple[str, ...]] = structures.NAMES
-    _roles: ClassVar = ("weights", "covariates", "case")
+    _roles: ClassVar = (*Model._roles, "case")
     _ambiguous_sites: ClassVar = ("shapes", "orientations")
+    _anchors: ClassVar = (("means",), ("slopes", "level_slopes"))
     _oblique: ClassVar = True
     _built_in: ClassVar = True
 
     def program(
         self, answers: Array, layout: Layout, covariates: Array | None = None, block: Any = None
     ) -> None:
-        """The model. `answers` is (row, item), of 0 and 1; `block` is (row,), and -1 if unknown."""
+        """The model. `answers` is (row, item): levels from 0; `block` is (row,), and -1 if
+        unknown."""
         priors, items, n_blocks = self._hyperparameters, layout.varying, layout.n_blocks
         # The slopes take up whatever the classes' covariances have in common. So only the ways in
         # which those differ are sampled: their log volumes, log shapes and orientations.
@@ -117,6 +125,10 @@ class MCLT(Model):
         covariances = numpyro.deterministic(
             "covariances", _covariances(self._contrasts, differences, jnp)
         )
+        if layout.item_models:  # some item is not a 2PL
+            others = ItemModels(layout, binary_intercepts=False)
+            intercepts = others.sample_intercepts(priors.mean_scale)
+            level_slopes, guessing = others.sample_others(of_slopes, self.n_traits)
         if self.block_effect:
             block_slopes = numpyro.sample("block_slopes", each(of_slopes, len(items)))
             block_means = numpyro.sample("block_means", each(dist.Normal(0, 1), n_blocks))
@@ -132,7 +144,12 @@ class MCLT(Model):
                 mean, factor = _with_block_effect(mean, factor, block_means, block_variances, block)
                 slopes = jnp.column_stack([slopes, block_slopes])
             traits = numpyro.sample("traits", dist.MultivariateNormal(mean, scale_tril=factor))
-            observe("responses", dist.Bernoulli(logits=traits @ slopes.T), answers, items)
+            if layout.item_models:
+                others.observe(
+                    answers, intercepts, traits @ slopes.T, traits @ level_slopes.T, guessing
+                )
+            else:
+                observe("responses", dist.Bernoulli(logits=traits @ slopes.T), answers, items)
 
     def __post_init__(self) -> None:
         advice = " Name the column of blocks in lz.Responses(frame, case=...)."
@@ -140,6 +157,7 @@ class MCLT(Model):
         self._set_count("n_classes", 1)
         self._set_count("n_traits", 1, MOST_TRAITS - self.block_effect)
         self._set_priors()
+        object.__setattr__(self, "item_model", item_models.checked_setting(self.item_model))
         if not isinstance(self.covariance, str) or self.covariance not in self.STRUCTURES:
             raise ValueError(
                 f"There is no covariance structure {self.covariance!r}."
@@ -166,9 +184,11 @@ class MCLT(Model):
         return Contrasts(Structure(*self.covariance).equivalent(*size), *size)
 
     def _layout(self, responses: Responses) -> Layout:
-        check_binary(self, responses)
+        kinds = item_models.chosen(self.item_model, responses)
+        if kinds and self.block_effect:
+            raise ValueError("A block effect is for binary items with item_model='2pl'.")
         blocks = _block_labels(responses) if self.block_effect else ()
-        layout = Layout.of(responses, n_blocks=len(blocks), blocks=blocks)
+        layout = Layout.of(responses, n_blocks=len(blocks), blocks=blocks, item_models=kinds)
         check_traits(self.n_traits, len(layout.varying), "item(s) that vary")
         return layout
 
@@ -182,11 +202,33 @@ class MCLT(Model):
             "means": ("class", "trait"),
             "covariances": ("class", "trait", "trait2"),
         }
+        dims |= ItemModels(layout, False).dims()
         of_blocks = {"block_slopes": "item", "block_means": "block", "block_variances": "block"}
         return dims | {name: (dim,) for name, dim in of_blocks.items() if self.block_effect}
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
-        return dict.fromkeys(("trait", "trait2"), range(self.n_traits)) | {"block": layout.blocks}
+        labels = ItemModels(layout, False).labels() | {"block": layout.blocks}
+        return labels | dict.fromkeys(("trait", "trait2"), range(self.n_traits))
+
+    def _derived(self, layout: Layout, params: Params) -> Params:
+        """If every item has intercepts, nothing fixes the traits' origin. It is put at the mean of
+        the classes' means."""
+        items = ItemModels(layout, False)
+        if not items.has_intercept.all() or self._is_chosen("means", "intercepts"):
+            return {}
+        origin = params["means"].mean(-2, keepdims=True)
+        origin = origin * (np.abs(origin) > 1e-12)
+        shifts = (origin @ params["slopes"].mT)[..., 0, items.item_of]
+        if "level_slopes" in params:
+            shifts[..., items.levels("nominal")] = (origin @ params["level_slopes"].mT)[..., 0, :]
+        found = {"means": params["means"] - origin, "intercepts": params["intercepts"] + shifts}
+        return {} if self._is_chosen("slopes", "level_slopes") and layout.n_groups else found
+
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        return {**ItemModels(layout, False).ranges(self._hyperparameters.mean_scale)}
+
+    def _settled(self, layout: Layout) -> Params:
+        return ItemModels(layout, False).settled(None)
 
     def _sample_sites(self, layout: Layout, params: Params) -> Params:
         contrasts, covariances = self._contrasts, params["covariances"]
@@ -195,9 +237,12 @@ class MCLT(Model):
         deviations = (
             {"block_deviations": params["block_variances"] ** 0.5} if layout.n_blocks else {}
         )
-        return params | contrasts.of(params["covariances"]) | deviations
+        ordered = ItemModels(layout, False).sample_sites(self._hyperparameters.mean_scale, params)
+        return params | contrasts.of(params["covariances"]) | deviations | ordered
 
-    def _count(self, layout: Layout) -> tuple[int, int]:
+    def _count(self, layout: Layout) -> tuple[int, int] | None:
+        if layout.item_models:
+            return None
         structure, size = Structure(*self.covariance), (self.n_classes, self.n_traits)
         others = self._count_besides_covariances(len(layout.varying), layout.n_blocks)
         return others + structure.n_oblique(*size), self.n_traits + structure.n_own(*size)

@@ -30,16 +30,17 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import Params, take
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.priors import Priors
+from latentzoo.backend.parameters.ranges import Ordered, Range
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
-from latentzoo.models.axes import Dims
 from latentzoo.models.base import Model, Units, check_traits
 from latentzoo.models.distributions import MultinomialProbit, OrderedProbit
 from latentzoo.models.latents import Latents
-from latentzoo.models.priors import Priors
 from latentzoo.models.sites import class_probabilities, each, observe
-from latentzoo.models.sized import SizedModel
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +77,7 @@ class MFAMD(Model):
         n_classes: The number of classes.
         n_traits: The number of traits, or factors, within a class: up to 10.
         priors: `lz.MFAMDPriors`, or a mapping from parameters to distributions or functions.
+        constraints: See `constrain`.
 
     Example:
         >>> lz.fit(lz.MFAMD(1, 1), votes).params["loadings"]
@@ -87,6 +89,7 @@ class MFAMD(Model):
     priors: MFAMDPriors | Mapping[str, Any] = MFAMDPriors()
 
     _numeric_kinds: ClassVar = ("continuous",)
+    _anchors: ClassVar = (("means",), ("loadings",))
     _built_in: ClassVar = True
 
     def program(self, answers: Array, layout: Layout, covariates: Array | None = None) -> None:
@@ -188,6 +191,17 @@ class MFAMD(Model):
     def _sample_sites(self, layout: Layout, params: Params) -> Params:
         gaps = Latents(layout).gaps(params["thresholds"])
         return {"threshold_gaps": gaps, "noise_variances": params["noise"] ** 2}
+
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        priors, rows = self._hyperparameters, Latents(layout).thresholds[0]
+        of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
+        of_noise = dist.TransformedDistribution(of_variances, dist.transforms.PowerTransform(0.5))
+        return {
+            "thresholds": Ordered(
+                rows, priors.gap_scale, positive=True, sources=("threshold_gaps",)
+            ),
+            "noise": Range(prior=of_noise, sources=("noise_variances",)),
+        }
 
     def _count(self, layout: Layout) -> tuple[int, int]:
         """The free parameters besides any covariates' effects, and those of one class alone."""

@@ -1,14 +1,15 @@
 """The mixture of latent trait analyzers of Gollini and Murphy, and latent trait analysis.
 
 In class g, item m is 1 with log-odds intercepts[g, m] + slopes[g, m] @ traits. The paper calls
-the weights eta, the intercepts b, the slopes w and the traits y.
+the weights eta, the intercepts b, the slopes w and the traits y. For items of more levels, see
+`item_models`.
 
 The program says nothing of what every fit does for it. A fit sums over the class, integrates over
 the traits by quadrature, leaves missing answers out of the likelihood, and weights the rows. It
 then relabels the classes and rotates the traits, which the likelihood leaves open.
 """
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, ClassVar, Literal
 
@@ -18,13 +19,19 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
+from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.priors import Priors
+from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.quadrature import MOST_TRAITS
+from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
-from latentzoo.models.axes import Dims
-from latentzoo.models.base import Model, Units, check_binary, check_traits, constant_logits
-from latentzoo.models.priors import Priors
-from latentzoo.models.sites import class_probabilities, each, observe
+from latentzoo.models import item_models
+from latentzoo.models.base import Model, Units, check_traits, constant_logits
+from latentzoo.models.item_models import ItemModels
+from latentzoo.models.settings import as_mapping, item_places
+from latentzoo.models.sites import class_probabilities, each, observe, sample_correlations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,17 +53,23 @@ class MLTAPriors(Priors):
 
 @dataclass(frozen=True, repr=False)
 class MLTA(Model):
-    """A mixture of latent trait analyzers, for binary items. With no traits it is LCA.
+    """A mixture of latent trait analyzers, for categorical items. With no traits it is LCA.
 
     The parameters are `weights` (class), `intercepts` (class, item) and `slopes` (class, item,
-    trait).
+    trait). If any item has more than two levels, the intercepts are (class, level).
 
     Args:
         n_classes: The number of classes.
         n_traits: The number of traits within a class: up to 10, and fewer than the items.
         slopes: "free" (each class has its own), "shared" (by the classes) or "rasch" (one trait,
             and one slope for every item and class).
+        item_model: "graded", "gpcm", "nominal" or "3pl" for all the items that it suits, or a
+            mapping from items to those. By default binary items are "2pl", nominal ones "nominal",
+            and all others "graded".
+        pattern: A mapping from each trait's name to the items that load on it. The other slopes are
+            held at 0, and the traits have `correlations` (class, trait, trait2).
         priors: `lz.MLTAPriors`, or a mapping from parameters to distributions or functions.
+        constraints: See `constrain`.
 
     Example:
         >>> lz.fit(lz.MLTA(2, 1, slopes="shared"), votes, starts=4)
@@ -66,36 +79,60 @@ class MLTA(Model):
     n_traits: int
     slopes: Literal["free", "shared", "rasch"] = "free"
     _: KW_ONLY
+    item_model: str | Mapping[Hashable, str] | None = None
+    pattern: Mapping[Hashable, Any] | None = None
     priors: MLTAPriors | Mapping[str, Any] = MLTAPriors()
 
+    _anchors: ClassVar = (("intercepts",), ("slopes", "level_slopes"))
     _built_in: ClassVar = True
 
     def program(self, answers: Array, layout: Layout, covariates: Array | None = None) -> None:
-        """The model. `answers` is (row, item), of 0 and 1. A constant item takes no part.
+        """The model. `answers` is (row, item): levels from 0. A constant item takes no part.
 
         `each(distribution, *shape)` is an array of independent draws. A mapping in `priors=`
         replaces the distribution at the sites that it names.
         """
-        priors, items = self._hyperparameters, layout.varying
+        priors, items, others = self._hyperparameters, layout.varying, ItemModels(layout)
+        shape = n_sets, _, n_traits = self._slope_shape(len(items))
         weights = numpyro.sample(
             "weights", dist.Dirichlet(np.full(self.n_classes, priors.weight_concentration))
         )
-        intercepts = numpyro.sample(
-            "intercepts", each(dist.Normal(0, priors.intercept_scale), self.n_classes, len(items))
-        )
+        if layout.item_models:  # some item is not a 2PL
+            intercepts = others.sample_intercepts(priors.intercept_scale, self.n_classes)
+        else:
+            of_intercepts = dist.Normal(0, priors.intercept_scale)
+            intercepts = numpyro.sample(
+                "intercepts", each(of_intercepts, self.n_classes, len(items))
+            )
         slopes = numpyro.sample(
-            "slopes", each(dist.Normal(0, priors.slope_scale), *self._slope_shape(len(items)))
+            "slopes", each(of_slopes := dist.Normal(0, priors.slope_scale), *shape)
         )
+        if layout.item_models:
+            level_slopes, guessing = others.sample_others(of_slopes, n_traits, n_sets)
+        if self._is_correlated:
+            factors = jnp.linalg.cholesky(sample_correlations("correlations", n_sets, n_traits))
         # The weights, or with covariates softmax(log(weights) + covariates @ effects), where the
         # effects have normal priors and sum to 0 over the classes.
         membership = class_probabilities(weights, covariates)
 
         with numpyro.plate("row", len(answers)):
             member = numpyro.sample("class", dist.Categorical(membership))
-            traits = numpyro.sample("traits", each(dist.Normal(), self.n_traits))
-            own_slopes = slopes[member] if self.slopes == "free" else slopes[0]
-            logits = intercepts[member] + jnp.einsum("...it,...t->...i", own_slopes, traits)
-            observe("responses", dist.Bernoulli(logits=logits), answers, items)
+            own, of_traits = member if n_sets > 1 else 0, each(dist.Normal(), n_traits)
+            if self._is_correlated:
+                of_traits = dist.MultivariateNormal(jnp.zeros(n_traits), scale_tril=factors[own])
+            traits = numpyro.sample("traits", of_traits)
+            effects = jnp.einsum("...it,...t->...i", slopes[own], traits)
+            if layout.item_models:
+                of_levels = jnp.einsum("...lt,...t->...l", level_slopes[own], traits)
+                others.observe(answers, intercepts[member], effects, of_levels, guessing)
+            else:
+                observe(
+                    "responses", dist.Bernoulli(logits=intercepts[member] + effects), answers, items
+                )
+
+    @property
+    def _is_correlated(self) -> bool:
+        return self.pattern is not None and self.n_traits > 1
 
     def _slope_shape(self, n_items: int) -> tuple[int, int, int]:
         """(class, item, trait), with a length of 1 for an axis along which the slopes are equal."""
@@ -107,6 +144,11 @@ class MLTA(Model):
         self._set_count("n_traits", 0, MOST_TRAITS)
         self._set_priors()
         self._set_choice("slopes", ("free", "shared", "rasch"))
+        object.__setattr__(self, "item_model", item_models.checked_setting(self.item_model))
+        pattern = as_mapping("pattern", self.pattern, "{'anxiety': ['worry', 'tense']}")
+        object.__setattr__(self, "pattern", pattern)
+        if pattern and len(pattern) != self.n_traits:
+            raise ValueError(f"n_traits={self.n_traits}, but pattern names {listing(pattern)}.")
         if self.slopes == "rasch" and self.n_traits > 1:
             raise ValueError(
                 f"Rasch slopes allow one trait, not n_traits={self.n_traits}: equal slopes cannot "
@@ -114,31 +156,72 @@ class MLTA(Model):
             )
 
     def _layout(self, responses: Responses) -> Layout:
-        check_binary(self, responses)
-        layout = Layout.of(responses)
+        layout = Layout.of(responses, item_models=item_models.chosen(self.item_model, responses))
         check_traits(self.n_traits, len(layout.varying), "item(s) that vary")
+        if self.slopes == "rasch" and self.n_traits and "nominal" in layout.item_models:
+            raise ValueError(
+                "Rasch slopes need levels with an order, which a nominal item lacks. Give it in "
+                "lz.Responses(frame, ordinal={...})."
+            )
+        for trait, names in (self.pattern or {}).items():
+            if np.isin(layout.varying, item_places(responses, "pattern", names)).sum() < 2:
+                raise ValueError(
+                    f"The trait {trait!r} is not identified by fewer than two items that vary."
+                )
+        if (loads := self._loads(layout)) is not None and not loads.any(1).all():
+            raise ValueError(
+                "pattern gives "
+                f"{listing(layout.items[k].name for k in layout.varying[~loads.any(1)])} no "
+                "trait. Add each to one, or leave it out with items=[...]."
+            )
         return layout
 
+    def _loads(self, layout: Layout) -> np.ndarray | None:
+        """(item, trait): the pattern."""
+        names, traits = (
+            [layout.items[k].name for k in layout.varying],
+            (self.pattern or {}).values(),
+        )
+        return np.array([[name in own for own in traits] for name in names]) if traits else None
+
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        return {} if self.n_traits else {"slopes": "there are no traits."}
+        return (
+            {} if self.n_traits else dict.fromkeys(("slopes", "item_model"), "there are no traits.")
+        )
 
     def _dims(self, layout: Layout) -> Dims:
-        return {
+        dims: Dims = {
             "weights": ("class",),
             "intercepts": ("class", "item"),
             "slopes": ("class", "item", "trait"),
         }
+        dims |= {"correlations": ("class", "trait", "trait2")} if self._is_correlated else {}
+        return dims | ItemModels(layout).dims("class")
+
+    def _labels(self, layout: Layout) -> dict[str, Any]:
+        traits = dict.fromkeys(("trait", "trait2"), self.pattern) if self.pattern else {}
+        return traits | ItemModels(layout).labels()
+
+    def _sample_sites(self, layout: Layout, params: Params) -> Params:
+        return ItemModels(layout).sample_sites(self._hyperparameters.intercept_scale, params)
+
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        return {**ItemModels(layout).ranges(self._hyperparameters.intercept_scale)}
+
+    def _settled(self, layout: Layout) -> Params:
+        return ItemModels(layout).settled(self._loads(layout)) if self.n_traits else {}
 
     def _units(self, layout: Layout) -> Units:
         """The shift and factor for reporting: a constant item shows an intercept of 30 or -30."""
-        return {"intercepts": (constant_logits(layout), 1)}
+        return {"intercepts": (constant_logits(layout), 1)} if max(layout.sizes) == 2 else {}
 
     def _count(self, layout: Layout) -> tuple[int, int]:
         """The free parameters besides any covariates' effects, and those of one class alone."""
-        n_sets, n_slopes, n_traits = self._slope_shape(n_items := len(layout.varying))
+        n_sets, n_slopes, n_traits = self._slope_shape(len(layout.varying))
         in_a_set = n_slopes * n_traits - n_traits * (n_traits - 1) // 2  # less the rotations
-        total = self.n_classes * (1 + n_items) - 1 + n_sets * in_a_set
-        return total, n_items + in_a_set * (self.slopes == "free")
+        total = self.n_classes * (1 + layout.n_logits) - 1 + n_sets * in_a_set
+        total += layout.item_models.count("3pl")
+        return total, layout.n_logits + in_a_set * (self.slopes == "free")
 
     def _simplest(self) -> Model:
         moot = self.n_traits == 0 or (self.n_classes == 1 and self.slopes == "shared")
@@ -147,10 +230,10 @@ class MLTA(Model):
 
 @dataclass(frozen=True, repr=False)
 class LTA(MLTA):
-    """Latent trait analysis: MLTA with one class, also called the 2PL item response model.
+    """Latent trait analysis: MLTA with one class, also called item response theory.
 
     Args:
-        n_traits, slopes, priors: As in `MLTA`.
+        n_traits, slopes, item_model, pattern, priors, constraints: As in `MLTA`.
 
     Example:
         >>> lz.fit(lz.LTA(1, priors={"slopes": dist.Normal(0, 1)}), votes, method="map")

@@ -10,13 +10,13 @@ from typing import Any, ClassVar
 from latentzoo.backend.coding import AnyArray
 from latentzoo.backend.layout import Layout, Side
 from latentzoo.backend.outline import Outline, Parameter
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.priors import NotSaved
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
-from latentzoo.models.axes import Dims
 from latentzoo.models.base import Model
-from latentzoo.models.priors import NotSaved
-from latentzoo.models.sized import SizedModel
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,6 +38,7 @@ class Program(Model):
         dims: The names of each parameter's axes. "item" gets the items' names, as does the name of
             an observed site, for its own items. "class" axes are relabelled and "trait" axes
             rotated, where that leaves the density unchanged.
+        constraints: See `constrain`.
 
     Example:
         >>> def two_classes(answers):
@@ -69,6 +70,7 @@ class Program(Model):
             )
         named = {name: (own,) if isinstance(own, str) else tuple(own) for name, own in dims.items()}
         object.__setattr__(self, "dims", named)
+        self._set_constraints()
 
     def program(self, answers: Any, layout: Layout, covariates: Any = None) -> None:
         """Call the function."""
@@ -100,7 +102,9 @@ class Program(Model):
                 f"The site 'traits' can have {MOST_TRAITS} traits, not {program.n_traits}."
             )
         sites = [site for site in program.outline.parents if site != "covariates"]
-        if program.layout.covariates is not None and not program.varies_by_row(*sites):
+        if program.layout.covariates is not None and "covariates" not in program.varies_by_row(
+            *sites
+        ):
             raise ValueError(
                 f"{self._name} makes no use of `covariates`. Leave them out of the data."
             )
@@ -154,7 +158,7 @@ class Program(Model):
         return hash(self._name)
 
     def __repr__(self) -> str:
-        return f"Program({self._name})"
+        return f"Program({self._name}){self._shown_constraints}"
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from scipy.linalg import helmert
 
 from latentzoo.backend.coding import AnyArray, Params
+from latentzoo.backend.parameters.ranges import Range, ZeroSums
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Regression:
         n_situations: 0 if they have no effect.
         by_group: Whether each group has effects of the situations of its own.
         relative: Whether the terms are logits that go through a softmax together.
+        own_slopes: Whether each group has effects of the covariates of its own.
     """
 
     prefix: str
@@ -39,6 +41,7 @@ class Regression:
     by_group: bool = False
     n_covariates: int = 0
     relative: bool = False
+    own_slopes: bool = False
 
     @classmethod
     def on_classes(cls, n_classes: int, n_covariates: int) -> "Regression":
@@ -59,7 +62,10 @@ class Regression:
         if self.n_situations:
             dims[self.of_situations] = (self.group,) * self.by_group + ("situation", self.term)
         if self.n_covariates:
-            dims[self.of_covariates] = (f"{self.prefix}covariate", self.term)
+            dims[self.of_covariates] = (self.group,) * self.own_slopes + (
+                f"{self.prefix}covariate",
+                self.term,
+            )
         return dims
 
     @property
@@ -68,7 +74,7 @@ class Regression:
         terms = self.n_terms - self.relative
         shapes = {
             self.of_situations: (self.n_groups,) * self.by_group + (self.n_situations - 1, terms),
-            self.of_covariates: (self.n_covariates, terms),
+            self.of_covariates: (self.n_groups,) * self.own_slopes + (self.n_covariates, terms),
         }
         return {name: shapes[name] for name in self.dims}
 
@@ -88,6 +94,16 @@ class Regression:
     def sample_sites(self, params: Params) -> Params:
         """The values of those sites that give the effects in `params`."""
         return {_site(name): values for name, values in self.to_contrasts(params).items()}
+
+    def ranges(self, scale: float) -> dict[str, Range | None]:
+        return {
+            name: ZeroSums(
+                (-2,) * (name == self.of_situations) + (-1,) * self.relative,
+                prior=dist.Normal(0, scale),
+                sources=(_site(name),),
+            )
+            for name in self.dims
+        }
 
     def to_contrasts(self, params: Params) -> Params:
         """The effects in orthonormal coordinates that keep to the sums."""
@@ -115,7 +131,12 @@ class Regression:
             table = jnp.concatenate([table, jnp.zeros_like(table[..., :1, :])], axis=-2)
             total += table[group, situation] if self.by_group else table[situation]
         if self.n_covariates:
-            total += covariates @ effects[self.of_covariates]
+            table = effects[self.of_covariates]
+            total += (
+                (covariates[..., None] * table[group]).sum(-2)
+                if self.own_slopes
+                else covariates @ table
+            )
         return total
 
 

@@ -1,6 +1,5 @@
 """Pieces of NumPyro that several families' programs share."""
 
-import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,10 +11,9 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import AnyArray, Coding, Params, scatter
+from latentzoo.backend.parameters.ranges import Simplex
+from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS
 from latentzoo.models.regression import Regression
-
-EFFECTS = "class_covariate_effects"
-EFFECT_SCALE = 2.0  # of each contrast between classes, for a standardised covariate
 
 
 class Levels(NamedTuple):
@@ -44,6 +42,13 @@ def class_probabilities(weights: Array, covariates: Array | None) -> Float[Array
     return jax.nn.softmax(jnp.log(weights) + covariates @ effects[EFFECTS])
 
 
+def sample_correlations(name: str, n_sets: int, size: int) -> Float[Array, "set size size"]:
+    """Uniform over the correlation matrices."""
+    if size < 2:
+        return jnp.ones((n_sets, size, size))
+    return numpyro.sample(name, each(dist.LKJ(size), n_sets))
+
+
 def sample_levels(
     name: str, coding: Coding, items: np.ndarray, n_groups: int, concentration: float
 ) -> Float[Array, "group response"]:
@@ -67,9 +72,10 @@ def level_sites(name: str, coding: Coding, items: np.ndarray, probs: AnyArray) -
     return {site: probs[..., responses] for site, _, responses in _by_size(name, coding, items)}
 
 
-def parameter_of(site: str) -> str:
-    """The name that the sites of `sample_levels` share, or else the site's own."""
-    return re.sub(r"_of_\d+_levels$", "", site)
+def level_range(name: str, coding: Coding, items: np.ndarray, concentration: float) -> Simplex:
+    """Of the probabilities that those sites give."""
+    free = np.isin(coding.item_of, items) & np.isin(coding.item_of, coding.varying)
+    return Simplex(np.where(free, coding.item_of, -1), concentration, sources=(name,))
 
 
 def _by_size(name: str, coding: Coding, items: np.ndarray) -> Iterator[tuple[str, Any, Any]]:

@@ -51,6 +51,21 @@ class Terms:
     def of_continuous(self) -> slice:
         return slice(self.of_counts.stop, len(self))
 
+    @property
+    def attribute_units(self) -> np.ndarray:
+        """(predictor,): the mean ratio of its columns' standard deviations to their items'."""
+        numbers, *_, ratios = np.reshape(self.layout.direct_effects, (-1, 4)).T
+        return np.bincount(numbers.astype(int), ratios) / np.bincount(numbers.astype(int))
+
+    @property
+    def attribute_table(self) -> np.ndarray:
+        """(column, predictor, term): takes the standardised columns to the predictors' values."""
+        width, units = dict(self.layout.n_covariates)["attribute_covariates"], self.attribute_units
+        table = np.zeros((width, len(units), len(self)))
+        for number, column, item, ratio in self.layout.direct_effects:
+            table[column, number, self.item_of == item] = ratio / units[number]
+        return table
+
     def cell_probs(self, predictors: AnyArray) -> AnyArray:
         """(..., pair, cell)"""
         logits = predictors[..., self.of_pairs] @ (PAIR_CELLS.T * 1.0)

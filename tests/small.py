@@ -28,8 +28,47 @@ EVERY_FITTER = [(model, "ml") for model in MODELS] + [
 FRAME = pd.DataFrame(binary_cube(0, 100, 4, 5).reshape(400, 5), columns=list("abcde"))
 FRAME = FRAME.mask(np.random.default_rng(0).random(FRAME.shape) < 0.05).assign(who=FRAME.index // 4)
 
+# Each further model, or setting that changes a program, with the roles of its columns.
+EXTENDED = {
+    lz.LTA(1, item_model={"ab": "graded", "cd": "gpcm", "ae": "nominal"}): {
+        "items": ["ab", "cd", "ae"]
+    },
+    lz.LTA(2, pattern={"one": list("abc"), "two": list("cde")}).constrain(lz.Equal("slopes")): {
+        "group": "half"
+    },
+    lz.LCA(2, dependent_pairs=[("a", "b")], direct_effects={"wave": ["c"]}): {
+        "covariates": ["wave"],
+        "known_class": "label",
+    },
+    lz.LCA(2, covariance="full", variances="shared"): {"items": ["y", "z"]},
+    lz.HierarchicalMixture(2, 2, class_effects=True, covariance="shared_diagonal"): {
+        "items": [*"abcde", "y"],
+        "case": "who",
+    },
+    lz.GrowthMixture(2, 0): {"items": ["y"], "case": "who", "time": "wave"},
+    lz.LatentTransition(2): {"case": "who", "time": "wave"},
+}
+
+
+def with_more_columns(frame):
+    """Items of three levels, scores, a group, a wave and some known classes. Each follows from its
+    row's label in `FRAME`, whatever has been done to the binary items."""
+    own, noise = FRAME.loc[frame.index], np.random.default_rng(1).standard_normal((3, 400))
+    case_noise, total = noise[2, own["who"]], own[list("abcde")].sum(axis=1)
+    return frame.assign(
+        **{pair: own[pair[0]] + own[pair[1]] for pair in ("ab", "cd", "ae")},
+        y=4 * (own["who"] % 3 == 0) + case_noise / 2 + noise[0, own.index],
+        z=total + noise[1, own.index],
+        half=own["who"] % 2,
+        wave=own.index % 4,
+        label=(total > 2).where(own["who"] % 10 == 0),
+    )
+
 
 def responses(model, frame=FRAME, **roles):
+    if model in EXTENDED:
+        roles = {"items": list("abcde")} | EXTENDED[model] | roles
+        return lz.Responses(with_more_columns(frame), **roles)
     if isinstance(model, lz.HierarchicalMixture):
         return lz.Responses(frame, case="who", **roles)
     return lz.Responses(frame.drop(columns="who"), **roles)
@@ -43,4 +82,8 @@ def brief(method):
 
 
 def name(value):
-    return value if isinstance(value, str) else type(value).__name__
+    return (
+        value
+        if isinstance(value, str)
+        else type(value).__name__ + "+" * any(value is own for own in EXTENDED)
+    )

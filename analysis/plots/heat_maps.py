@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from latentzoo.analysis.plots import style
 from latentzoo.analysis.profiles import hellinger_distances
@@ -30,21 +31,27 @@ def plot_loadings(fit: Fit, *, paper: bool = False, ax: "Axes | None" = None) ->
     Example:
         >>> lz.plot_loadings(trait_fit)
     """
-    slopes = standardised_slopes(fit, paper=paper)
+    slopes, group = _first_group(standardised_slopes(fit, paper=paper))
     if not slopes.size:
         raise TypeError(f"{fit.model!r} has no traits.")
     values = slopes.to_numpy()[: 1 if (slopes == slopes[0]).all() else None]
     names = [
-        f"class {group}, trait {trait}" if len(values) > 1 else f"trait {trait}"
-        for group, trait in np.ndindex(len(values), values.shape[2])
+        f"{style.named('class', member)}, " * (len(values) > 1) + style.named("trait", trait)
+        for member in slopes.indexes["class"][: len(values)]
+        for trait in slopes.indexes["trait"]
     ]
     table = pd.DataFrame(np.hstack(list(values)), slopes.indexes[slopes.dims[1]], names)
     return _heat_map(
-        table, "standardised slope" if paper else "correlation", ax, cmap="RdBu_r", vmin=-1, vmax=1
+        table,
+        ("standardised slope" if paper else "correlation") + group,
+        ax,
+        cmap="RdBu_r",
+        vmin=-1,
+        vmax=1,
     )
 
 
-def plot_lift(fit: Fit, given_class: int = 0, *, ax: "Axes | None" = None) -> "Axes":
+def plot_lift(fit: Fit, given_class: Any = 0, *, ax: "Axes | None" = None) -> "Axes":
     """A heat map of `lift`: how much more often two items are both 1 than if independent.
 
     Args:
@@ -60,11 +67,14 @@ def plot_lift(fit: Fit, given_class: int = 0, *, ax: "Axes | None" = None) -> "A
     """
     from matplotlib.colors import LogNorm
 
-    fit._check_class(given_class)
-    table = lift(fit)[given_class].to_pandas().mask(np.eye(len(fit.responses.items), dtype=bool))
+    place, (lifts, group) = fit._class_place(given_class), _first_group(lift(fit))
+    table = lifts[place].to_pandas().mask(np.eye(len(fit.responses.items), dtype=bool))
     reach = float(np.exp(np.clip(np.nanmax(np.abs(np.log(table + 1e-300))), 0.2, np.log(8))))
     ticks = np.round(reach ** np.linspace(-0.95, 0.95, 5), 2).tolist()
-    title, norm = f"lift in class {given_class}", LogNorm(1 / reach, reach)
+    title, norm = (
+        f"lift in {style.named('class', lifts.indexes['class'][place])}{group}",
+        LogNorm(1 / reach, reach),
+    )
     return _heat_map(table, title, ax, ticks, cmap="RdBu_r", norm=norm)
 
 
@@ -99,15 +109,23 @@ def plot_hellinger(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     Example:
         >>> lz.plot_hellinger(fit)
     """
-    distances = hellinger_distances(fit)
+    distances, group = _first_group(hellinger_distances(fit))
     if len(distances) == 1:
         raise ValueError("With one class there is nothing to compare.")
     pairs = zip(*np.triu_indices(len(distances), 1), strict=True)
-    columns = {f"{one} v {other}": distances[one, other] for one, other in pairs}
+    names = distances.indexes["class"]
+    columns = {f"{names[one]} v {names[other]}": distances[one, other] for one, other in pairs}
     table = pd.DataFrame(columns, distances.indexes["item"])
-    ax = _heat_map(table, "Hellinger distance", ax, cmap="Blues", vmin=0, vmax=1)
+    ax = _heat_map(table, f"Hellinger distance{group}", ax, cmap="Blues", vmin=0, vmax=1)
     ax.set_xlabel("classes")
     return ax
+
+
+def _first_group(values: xr.DataArray) -> tuple[xr.DataArray, str]:
+    """And the words that say so, if the groups differ."""
+    if "group" not in values.dims:
+        return values, ""
+    return values[0], f", in the group {style.short(values.indexes['group'][0])}"
 
 
 def _heat_map(

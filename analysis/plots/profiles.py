@@ -1,6 +1,7 @@
 """The profiles of the classes."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,7 +20,6 @@ from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.lls import LLSFit
 from latentzoo.inference.running.threads import in_float64
-from latentzoo.models.terms import Terms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -64,6 +64,7 @@ def plot_profiles(
     tail = (1 - share("coverage", coverage)) / 2
     centres = _profiles(fit, unstack(fit._ensemble, _DRAWS)).mean(0)
     chosen = np.flatnonzero(fit.responses._chosen(items))
+    names = group_labels(fit, averaging.differs_by_group(fit, True), _times(fit))
     if kind is None:
         kind = "bars" if any(len(fit.responses.items[k].levels) > 2 for k in chosen) else "points"
     lines = _lines(fit, chosen, stacked := choice("kind", kind, ["bars", "points"]) == "bars")
@@ -74,14 +75,14 @@ def plot_profiles(
     def scaled(values: np.ndarray) -> np.ndarray:
         return (values[..., lines.index] - lines["low"].to_numpy()) / lines["width"].to_numpy()
 
-    draws, n_groups = _draws(fit, intervals), len(centres)
+    draws, n_groups = interval_draws(fit, intervals), len(centres)
     each = scaled(_profiles(fit, draws)) if draws else None
     if each is None and coverage != 0.95:
         warn("coverage= has no effect, since no intervals are drawn. Pass intervals=True.")
     meanings = ["probability", "mean, within the range of the answers"]
     meaning = ", or ".join(meanings[at] for at in np.unique(lines["measured"] * 1))
     if stacked:
-        ax = draw_bars(ax, [*fit.responses.items], lines, _groups(fit), scaled(centres), each, tail)
+        ax = draw_bars(ax, [*fit.responses.items], lines, names, scaled(centres), each, tail)
         ax.set_xlabel(meaning)
         return ax
     ends = None if each is None else np.quantile(each, [tail, 1 - tail], axis=0)
@@ -89,12 +90,20 @@ def plot_profiles(
     ax = style.axes(ax, (6.5 + style.room_for(list(lines["label"])), height))
     for line in range(0, len(lines), 2):
         ax.axhspan(line - 0.5, line + 0.5, color="0.95", lw=0, zorder=0)
-    for group, (name, values) in enumerate(zip(_groups(fit), scaled(centres), strict=True)):
+    for group, (name, values) in enumerate(zip(names, scaled(centres), strict=True)):
         places = np.arange(len(lines)) + 0.8 * ((group + 0.5) / n_groups - 0.5)
-        ink, size = style.colour(group), 5.5 if n_groups < 6 else 4
+        n_own = fit._program.n_states
+        ink, size = style.colour(group % n_own), 5.5 if n_groups < 6 else 4
         if ends is not None:
             ax.hlines(places, ends[0, group], ends[1, group], ink, lw=1, alpha=0.7)
-        ax.plot(values, places, style.marker(group), color=ink, ms=size, label=name)
+        ax.plot(
+            values,
+            places,
+            style.marker(group // n_own if n_groups > n_own else group),
+            color=ink,
+            ms=size,
+            label=name,
+        )
     style.list_rows(ax, list(lines["label"]), _MOST_LINES)
     ax.set(xlim=(-0.03, 1.03), xlabel=meaning)
     ax.tick_params(axis="x", top=len(lines) > 30, labeltop=len(lines) > 30)
@@ -109,15 +118,21 @@ def _profiles(fit: Fit, draws: list[Params]) -> np.ndarray:
     """(draw, group, response), with a mean in the one place of a measured item."""
     if isinstance(fit, LLSFit):
         return np.array([fit._answer_probabilities(params["basis"]) for params in draws])
+    if averaging.differs_by_group(fit, with_traits=True):
+        groups = map(fit._in_group, range(fit._program.layout.n_groups))
+        return np.concatenate([_profiles(own, draws) for own in groups], axis=1)
     if isinstance(fit, HierarchicalFit):
-        terms = Terms(layout := fit._program.layout)
-        means = np.array([terms.means_by_situation(params).mean(-2) for params in draws])
-        return layout.in_user_units(terms.by_response(means))
+        layout = fit._program.layout
+        means = np.array(
+            [averaging.in_states(fit._program, one, layout.typical_side()) for one in draws]
+        )
+        means = means.reshape(len(means), -1, means.shape[-1]) if _times(fit) else means.mean(1)
+        return layout.in_user_units(means)
     rule = averaging.prior_rule(fit, fine=len(draws) == 1)
     return np.array([averaging.average(fit._row_program, [params], rule) for params in draws])
 
 
-def _draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]:
+def interval_draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]:
     if isinstance(intervals, Bootstrap):
         return unstack(intervals._params, 5 * _DRAWS)
     if intervals is None:
@@ -170,12 +185,28 @@ def _rounded(value: float) -> str:
     return f"{float(f'{value:.3g}'):,g}"
 
 
-def _groups(fit: Fit) -> list[str]:
-    if isinstance(fit, HierarchicalFit):
-        kind, sizes = "state", pd.Series(fit._weights @ fit._reported["state_probs"])
-    else:
-        kind, sizes = fit._class_axis, fit.class_sizes
+def _times(fit: Fit) -> list:
+    """The waves, if the states' answers differ between them."""
+    program = fit._program
+    return (
+        program.labels["time"]
+        if program.layout.is_chain and "situation" in program.varies_by_row()
+        else []
+    )
+
+
+def group_labels(fit: Fit, by_group: bool, times: Sequence = ()) -> list[str]:
+    """Of the classes, states or types, with their shares; or else of each within groups or
+    times."""
+    kind, sizes = fit._class_axis, fit.class_sizes
+    if isinstance(fit, HierarchicalFit) and "state" in fit._program.labels:
+        kind, sizes = "state", pd.Series(fit._state_separation.sizes)
+    if not by_group and not times:
+        return [
+            f"{style.plain(style.named(kind, name))} ({size:.0%})" for name, size in sizes.items()
+        ]
+    outer = [fit._program.labels["group"]] if by_group else []
     return [
-        f"{style.short(name) if isinstance(name, str) else f'{kind} {name}'} ({size:.0%})"
-        for name, size in sizes.items()
+        style.plain(", ".join([style.named(kind, name), *map(style.cut, within)]))
+        for *within, name in product(*outer, *[times] * bool(times), sizes.index)
     ]

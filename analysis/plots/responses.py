@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from latentzoo.analysis import averaging
+from latentzoo.analysis.information import item_information
 from latentzoo.analysis.plots import style
-from latentzoo.backend.quadrature import Grid
 from latentzoo.data.messages import share, warn
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
@@ -25,19 +25,20 @@ def plot_response_curves(
     fit: Fit,
     items: Hashable | Iterable[Hashable] | None = None,
     *,
-    trait: int = 0,
-    given_class: int | None = None,
+    trait: Any = 0,
+    given_class: Any = None,
     coverage: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Plot the probabilities of answers along one trait, with the others at the class's centre.
 
-    Each item gets a panel of its own, and a posterior gives each curve a credible band.
+    Each item gets a panel of its own, and a posterior gives each curve a credible band. Where the
+    items differ by group, each group has its own dashes.
 
     Args:
         fit: A fit with traits.
         items: By default all the categorical ones, up to the 120 steepest.
-        trait: The trait, by number.
+        trait: The trait, by name or number.
         given_class: The class to draw. By default all for one item or for panels of binary items,
             and otherwise the largest.
         coverage: The level of the bands.
@@ -51,8 +52,10 @@ def plot_response_curves(
         >>> lz.plot_response_curves(trait_fit, votes.columns[:4])
     """
     program, tail = fit._row_program, (1 - share("coverage", coverage)) / 2
-    style.check_trait(fit, trait)
-    fit._check_class(given_class or 0)
+    trait, place = (
+        fit._trait_place(trait),
+        0 if given_class is None else fit._class_place(given_class),
+    )
     if coverage != 0.95 and fit._draws is None:
         warn("coverage= has no effect, since only a posterior has bands.")
     coding, sizes = program.layout, np.array(program.layout.sizes)
@@ -61,11 +64,23 @@ def plot_response_curves(
         raise ValueError("Response curves are for categorical items that vary.")
     in_panels = ax is None and len(chosen) > 1
     every = given_class is None and (len(chosen) == 1 or (in_panels and sizes[chosen].max() == 2))
-    groups = list(range(program.n_classes)) if every else [given_class or 0]
+    members = list(range(program.n_classes)) if every else [place]
+    names = [style.named("class", name) for name in fit._coordinates["class"]]
+    views = [fit]
+    if averaging.differs_by_group(fit):
+        views = [*map(fit._in_group, range(coding.n_groups))]
+    # A curve for each class within each group.
+    groups = [(member, number) for number in range(len(views)) for member in members]
+    suffixes = (
+        [f", {style.cut(own)}" for own in program.labels["group"]] if len(views) > 1 else [""]
+    )
 
-    rule = Grid(np.outer(_ALONG, np.eye(program.n_traits)[trait]), 0 * _ALONG)
-    draws = averaging.some_draws(fit)
-    each = np.array([next(averaging.expectations(program, one, rule))[0][groups] for one in draws])
+    def curves_of(params: Any) -> np.ndarray:
+        sides = (view._program.layout.typical_side() for view in views)
+        each = (averaging.along_trait(program, trait, params, _ALONG, side)[0] for side in sides)
+        return np.concatenate([np.asarray(own)[members] for own in each])
+
+    each = np.array([*map(curves_of, averaging.some_draws(fit))])
     means, bands = each.mean(0), np.quantile(each, [tail, 1 - tail], axis=0)
     steepness = np.ptp(means, axis=1).max(0)
 
@@ -75,22 +90,29 @@ def plot_response_curves(
 
     def draw(ax: "Axes", group: int, response: int, ink: object, dash: int, label: str) -> None:
         curve = means[group, :, response]
+        dash, label = (
+            groups[group][1] if len(views) > 1 else dash,
+            label + suffixes[groups[group][1]],
+        )
         ax.plot(_ALONG, curve, style.dashes(dash), color=ink, lw=1.4, label=style.short(label))
         if fit._draws is not None:
             ax.fill_between(_ALONG, *bands[:, group, :, response], color=ink, alpha=0.2, lw=0)
 
-    within = f" in class {groups[0]}" if len(groups) < program.n_classes else ""
-    across, labels = f"trait {trait}{within}, in standard deviations", _labels(fit)
+    within = f" in {names[place]}" if len(members) < program.n_classes else ""
+    across = style.plain(
+        f"{style.named('trait', fit._coordinates['trait'][trait])}{within}, in standard deviations"
+    )
+    labels = _labels(fit)
     if in_panels:
         ranked = sorted(chosen, key=lambda item: -steepness[responses(item)].max())
         shown = [(item, fit.responses.items[item]) for item in sorted(ranked[:_MOST_PANELS])]
         alike = len({item.levels if len(item.levels) > 2 else () for _, item in shown}) == 1
         panels = style.panels(len(shown), across, "probability")
-        for panel, (place, item) in zip(panels, shown, strict=True):
-            own, inks = responses(place), style.level_colours(item, for_lines=True)
+        for panel, (at, item) in zip(panels, shown, strict=True):
+            own, inks = responses(at), style.level_colours(item, for_lines=True)
             for group, level in np.ndindex(len(groups), len(own)):
-                ink = style.colour(groups[group]) if len(own) == 1 else inks[level]
-                name = f"class {groups[group]}" if len(own) == 1 else str(item.levels[level])
+                ink = style.colour(groups[group][0]) if len(own) == 1 else inks[level]
+                name = names[groups[group][0]] if len(own) == 1 else str(item.levels[level])
                 draw(panel, group, own[level], ink, 0, name)
             style.title(panel, labels[own[0]] if len(own) == 1 else item.name)
             panel.set(xlim=(-3, 3), ylim=(-0.02, 1.02), xticks=[-2, 0, 2], yticks=[0, 0.5, 1])
@@ -107,13 +129,59 @@ def plot_response_curves(
     for group, response in curves:
         if (group, response) not in named:
             ax.plot(_ALONG, means[group, :, response], color="0.8", lw=0.7, zorder=1)
-        elif len(groups) > 1:
-            label = f"class {group}: {labels[response]}"
-            draw(ax, group, response, style.colour(group), response - drawn[0], label)
+        elif len(members) > 1:
+            label = f"{names[groups[group][0]]}: {labels[response]}"
+            draw(ax, group, response, style.colour(groups[group][0]), response - drawn[0], label)
         else:
-            rank = named.index((group, response))
+            rank = [*dict.fromkeys(own for _, own in named)].index(response)
             draw(ax, group, response, style.colour(rank), rank // 10, labels[response])
     ax.set(xlabel=across, ylabel="probability", ylim=(-0.02, 1.02))
+    style.legend(ax)
+    return ax
+
+
+def plot_information(
+    fit: Fit, *, trait: Any = 0, given_class: Any = 0, ax: "Axes | None" = None
+) -> "Axes":
+    """Plot the information about a trait: of the whole test, and of each item.
+
+    Args:
+        fit, trait: As in `item_information`. Where the items differ by group, each group has a
+            curve for the whole test, and the items' are those of the first.
+        given_class: The class to draw.
+        ax: Matplotlib axes to draw on.
+
+    Returns:
+        The axes. Of more than ten items, the ten most informative are named.
+
+    Example:
+        >>> lz.plot_information(trait_fit)
+    """
+    found = item_information(fit, trait=trait).isel({"class": fit._class_place(given_class)})
+    groups = [f", {style.cut(own)}" for own in found.indexes["group"]] if found.ndim > 2 else [""]
+    values, along = found.to_numpy().reshape(-1, *found.shape[-2:]), found["value"]
+    ax = style.axes(ax, (8, 4.8))
+    for number, (own, group) in enumerate(zip(values, groups, strict=True)):
+        ax.plot(
+            along,
+            own.sum(1),
+            style.dashes(number),
+            color="0.1",
+            lw=2.4,
+            label=style.plain(f"all items{group}"),
+        )
+    peaks = values[0].max(0)
+    for rank, item in enumerate(np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]):
+        look: dict[str, Any] = {
+            "color": style.colour(rank),
+            "label": style.short(found.indexes["item"][item]),
+        }
+        look = look if rank < 10 else {"color": "0.8"}
+        ax.plot(along, values[0, :, item], lw=1, **look)
+    name = style.named("trait", fit._coordinates["trait"][fit._trait_place(trait)])
+    ax.set(
+        xlabel=style.plain(f"{name}, in standard deviations"), ylabel="information", ylim=(0, None)
+    )
     style.legend(ax)
     return ax
 

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from latentzoo.data.items import Item
-from latentzoo.inference.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -118,6 +117,11 @@ def short(label: Any, most: int = 40) -> str:
     return plain(cut(label, most))
 
 
+def named(kind: str, label: Any) -> str:
+    """A class or a trait: by its own name if it has one, and else as in "class 2"."""
+    return cut(label) if isinstance(label, str) else f"{kind} {label}"
+
+
 def room_for(labels: Sequence[Any], most: int = 40) -> float:
     """About the inches that these take as the names of rows."""
     return 0.0075 * _size(labels) * max(len(cut(label, most)) for label in labels)
@@ -172,13 +176,6 @@ def legend_below(ax: "Axes", handles: Sequence[Any]) -> None:
     ax.legend(
         handles=handles, ncols=max(2, 90 // (longest + 5)), fontsize=9, frameon=False, **place
     )
-
-
-def check_trait(fit: Fit, trait: int) -> None:
-    if not (count := len(fit._coordinates["trait"])):
-        raise TypeError(f"{fit.model!r} has no traits. Use lz.plot_profiles.")
-    if trait not in range(count):
-        raise ValueError(f"trait must be from 0 to {count - 1}, not {trait!r}.")
 
 
 def _size(labels: Sequence[Any]) -> float:

@@ -83,7 +83,7 @@ def plot_traits(
     fit: Fit,
     data: Any = None,
     *,
-    trait: int = 0,
+    trait: Any = 0,
     labels: Any = None,
     coverage: float = 0.9,
     ax: "Axes | None" = None,
@@ -95,7 +95,7 @@ def plot_traits(
     Args:
         fit: A fit with traits.
         data: The rows to show; by default the training rows. Of many, 600 evenly ranked are drawn.
-        trait: The trait, by number.
+        trait: The trait, by name or number.
         labels: A label for each row, to colour by in place of the class.
         coverage: The level of the intervals, which take each row's posterior to be normal.
         ax: Matplotlib axes to draw on.
@@ -106,14 +106,14 @@ def plot_traits(
     Example:
         >>> lz.plot_traits(trait_fit, labels=party)
     """
-    style.check_trait(fit, trait)
+    trait = fit._trait_place(trait)
     reach = ndtri(0.5 + share("coverage", coverage) / 2)
     responses, found = fit._predict(data, "moments")
     shares = found.responsibilities[of_row := responses._patterns.of_row]
     moments = found.expectation[of_row, likeliest := shares.argmax(1)]
     means, squares = (part[:, trait] for part in np.split(moments, 2, axis=1))
     errors = reach * np.sqrt(np.maximum(squares - means**2, 0))
-    codes, names = _groups(shares, labels, responses.index)
+    codes, names = _groups(fit, shares, labels, responses.index)
     ranked = np.lexsort([means, likeliest])
     edges = np.cumsum((responses._weights * responses._answered)[ranked])
     count = min(_MOST_RANKED, max(round(edges[-1]), len(ranked)))
@@ -127,11 +127,17 @@ def plot_traits(
         ax.scatter(places[own], centres, 6, color=ink, lw=0, label=style.plain(name), zorder=3)
     groups = np.unique(likeliest[rows])
     middles = [places[likeliest[rows] == group].mean() for group in groups]
-    ax.set_xticks(middles, [f"class {group}" for group in groups])
+    ax.set_xticks(
+        middles,
+        [style.plain(style.named("class", own)) for own in fit._coordinates["class"][groups]],
+    )
     ax.tick_params(axis="x", length=0)
     ax.set(
         xlabel="rows, ranked within their likeliest class",
-        ylabel=f"trait {trait}, with {coverage:.0%} intervals",
+        ylabel=style.plain(
+            f"{style.named('trait', fit._coordinates['trait'][trait])}, with {coverage:.0%} "
+            "intervals"
+        ),
     )
     if labels is not None:
         _full_markers(style.legend(ax))
@@ -154,12 +160,11 @@ def _draw_map(
     if separate or given_class is not None:
         scores = found.expectation[np.arange(len(likeliest)), likeliest]
     scores = scores[of_row][:, shown]
-    codes, names = _groups(found.responsibilities[of_row], labels, responses.index)
+    codes, names = _groups(fit, found.responsibilities[of_row], labels, responses.index)
     if given_class is not None:
-        fit._check_class(given_class)
-        codes = np.where(likeliest[of_row] == given_class, codes, -1)
+        codes = np.where(likeliest[of_row] == fit._class_place(given_class), codes, -1)
     codes = np.where(responses._answered, codes, -1)
-    params = fit._estimate
+    params = fit._program.pooled(fit._estimate)
     edges = np.histogram_bin_edges(scores[:, 0], 40)
     for code, name in enumerate(names):
         if not (own := codes == code).any():
@@ -190,8 +195,10 @@ def _draw_map(
         if given_class is None
         else f" within class {given_class}"
     )
-    ax.set_xlabel(f"trait {shown[0]}{within}")
-    ax.set_ylabel("density" if len(shown) == 1 else f"trait {shown[1]}{within}")
+    titles = [
+        style.plain(style.named("trait", own) + within) for own in fit._coordinates["trait"][shown]
+    ]
+    ax.set(xlabel=titles[0], ylabel="density" if len(shown) == 1 else titles[1])
     return ax
 
 
@@ -204,13 +211,18 @@ def _full_markers(legend: Any) -> None:
 def _has_traits_by_class(fit: Fit) -> bool:
     """Whether the classes differ in what the traits do to the answers."""
     program = fit._program
-    if program.is_trusted:
+    if program.is_trusted and program.base is program:
         return program.n_classes > 1 and fit._alignment.symmetries.separately
     own = (site.name for site in program.outline.observed)
     direct = any("class" in program.outline.parents.get(name, ()) for name in own)
-    by_class = [dims for dims in program.dims.values() if {"class", "trait"} <= set(dims)]
+    by_class = [
+        d
+        for n in program.names
+        if {"class", "trait"} <= set(d := program.dims[n])
+        and program.outline.parameters[n].shape[d.index("class")] > 1
+    ]
     shared = [dims for dims in program.dims.values() if "trait" in dims and "class" not in dims]
-    return program.n_classes > 1 and direct and bool(by_class or not shared)
+    return program.n_classes > 1 and direct and bool(by_class or not (shared or program.is_trusted))
 
 
 def _chosen_traits(fit: Fit, traits: Sequence[int] | None) -> list[int]:
@@ -218,6 +230,8 @@ def _chosen_traits(fit: Fit, traits: Sequence[int] | None) -> list[int]:
     if count == 0:
         raise TypeError(f"{fit.model!r} has no traits to map.")
     shown = list(range(min(count, 2))) if traits is None else np.ravel(traits).tolist()
+    names = list(fit._coordinates["trait"])
+    shown = [names.index(own) if own in names and traits is not None else own for own in shown]
     if not set(shown) <= set(range(count)) or not 1 <= len(set(shown)) == len(shown) <= 2:
         raise ValueError(
             f"traits must be one or two different numbers from 0 to {count - 1}, not {traits!r}."
@@ -225,9 +239,9 @@ def _chosen_traits(fit: Fit, traits: Sequence[int] | None) -> list[int]:
     return shown
 
 
-def _groups(shares: np.ndarray, labels: Any, index: pd.Index) -> tuple[np.ndarray, list]:
+def _groups(fit: Fit, shares: np.ndarray, labels: Any, index: pd.Index) -> tuple[np.ndarray, list]:
     if labels is None:
-        return shares.argmax(1), [f"class {number}" for number in range(shares.shape[1])]
+        return shares.argmax(1), [style.named("class", own) for own in fit._coordinates["class"]]
     codes, names = pd.factorize(row_labels(labels, index), sort=True)
     if len(names) > _MOST_LABELS:
         raise ValueError(f"A map shows at most {_MOST_LABELS} different labels, not {len(names)}.")

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import log_prior
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import rounding
 from latentzoo.inference.draws import stack
 from latentzoo.inference.lbfgs import Evaluation, maximize_all
@@ -21,7 +22,6 @@ from latentzoo.inference.running.checkpoints import Slot
 from latentzoo.inference.running.lanes import Job, Lanes, Step
 from latentzoo.inference.running.threads import parallel_map
 from latentzoo.inference.tuning.base import RESTART_FLOOR, Tuning
-from latentzoo.models.sized import SizedModel
 
 Prior = Literal["constrained", "unconstrained"] | None
 """Whether to add the log prior: that of the parameters, whose maximum is the MAP estimate, or that

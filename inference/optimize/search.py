@@ -19,7 +19,7 @@ P = TypeVar("P", bound=BaseProblem)
 _SHORT_RUN = 25
 _FEWEST_CONTINUED = 5
 _ROUND = 8  # starts made from one solution
-_SAME_HEIGHT = 0.1
+SAME_HEIGHT = 0.1
 _CONFIRMING_HITS = 3
 _FEWEST_TO_CONFIRM = 6  # default starts; with fewer, the model has hardly any local maxima
 _MOST_ADDED = 500
@@ -70,7 +70,7 @@ class Search:
             )
         groups: list[list[int]] = []
         for start in sorted(ranked, key=lambda start: -self.runs[start].value):
-            if not groups or self.runs[groups[-1][0]].value - self.runs[start].value > _SAME_HEIGHT:
+            if not groups or self.runs[groups[-1][0]].value - self.runs[start].value > SAME_HEIGHT:
                 groups.append([])
             groups[-1].append(start)
         return [
@@ -159,7 +159,7 @@ def search(
             found = race(found, _ROUND, 1)
         if starts is not None or count < _FEWEST_TO_CONFIRM:
             return found
-        cost, margin = optimizer.step.cost, max(_SAME_HEIGHT, 10 * tolerance)
+        cost, margin = optimizer.step.cost, max(SAME_HEIGHT, 10 * tolerance)
         most = count + np.clip(_CONFIRMING_BUDGET / cost, count, _MOST_ADDED)
         size = int(np.clip(_PATIENCE_BUDGET / cost / 8, min(count // 2, _ROUND), 4 * _ROUND))
         while found.effort() < most and _is_in_doubt(found, margin, _PATIENCE_BUDGET / cost):

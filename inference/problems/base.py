@@ -14,11 +14,12 @@ from numpyro.distributions import constraints
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.symmetries import Symmetries
 from latentzoo.inference.tuning.base import Tuning
+from latentzoo.inference.tuning.general import BorrowedStarts
 from latentzoo.inference.tuning.pilot import N_EXAMPLES, Pilot
-from latentzoo.models.sized import SizedModel
 
 
 class Likelihood(Protocol):
@@ -91,6 +92,7 @@ class BaseProblem(ABC):
     tuning: Tuning
     _: KW_ONLY
     with_prior: bool = False  # whether the method uses the priors
+    relative: Tuning | None = None  # of a simpler model, whose starts a generic tuning borrows
     seed: int = 0
     progress: bool = False
     start: Params | None = None  # the user's starting values
@@ -104,8 +106,19 @@ class BaseProblem(ABC):
     def pilot(self) -> Pilot:
         return Pilot(self.tuning, self.examples(), self.rng)
 
+    @cached_property
+    def levels(self) -> list[int]:
+        """Of the quadrature, for which `likelihood` has been asked, and so code compiled."""
+        return []
+
     def starts(self) -> StartSource:
-        return self.pilot if self.tuning.is_generic else self.tuned_starts()
+        if not self.tuning.is_generic:
+            return self.tuned_starts(self.tuning)
+        if self.relative is None:
+            return self.pilot
+        return BorrowedStarts(
+            self.tuning, self.relative, self.tuned_starts(self.relative), self.pilot
+        )
 
     def site_scales(self) -> Params:
         """For each sample site on the real line, a step that moves a logit by about 1."""
@@ -119,9 +132,10 @@ class BaseProblem(ABC):
     def alignment(self, near: Params) -> Alignment:
         """By the symmetries that the program has, around these parameters."""
         program = self.program
-        if program.is_trusted and not (program.replaced and self.tuning.is_generic):
+        changed = program.base is not program or program.is_oblique != program.model._oblique
+        if program.is_trusted and not changed and not (program.replaced and self.tuning.is_generic):
             return Alignment(self.tuning, Symmetries.assumed(program))
-        rows = None if program.is_trusted else self.examples()
+        rows = self.examples() if not program.is_trusted or (changed and program.n_traits) else None
         return Alignment(self.tuning, Symmetries.tested(self.tuning, near, rows, self.with_prior))
 
     @abstractmethod
@@ -154,8 +168,8 @@ class BaseProblem(ABC):
         """Of the units."""
 
     @abstractmethod
-    def tuned_starts(self) -> StartSource:
-        """Those of the family's own tuning."""
+    def tuned_starts(self, tuning: Tuning) -> StartSource:
+        """Those of a family's own `tuning`."""
 
     def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
         """The level of quadrature that is accurate at the `examples`, within the `budget`."""
@@ -182,6 +196,13 @@ class BaseProblem(ABC):
     def latent_posterior(self, params: Params, rows: np.ndarray) -> Iterator[LatentPosterior]:
         """For these rows of `by_row`, in consecutive parts."""
 
+    def joint_posterior(
+        self, params: Params, rows: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[LatentPosterior]:
+        """The same, for drawing from: rows that depend on each other may be drawn here,
+        together."""
+        return self.latent_posterior(params, rows)
+
     def unit_bounds(self, params: Params) -> np.ndarray:
         """Each unit's term of the `bound`."""
         return self.units_at(params).log_likelihood
@@ -207,6 +228,17 @@ class BaseProblem(ABC):
     @abstractmethod
     def subsample(self, size: int) -> Self:
         """The problem on so many units, drawn by their weights."""
+
+    @abstractmethod
+    def scrambled(self, size: int) -> Self:
+        """So many units with the side data and gaps of random ones, and random answers."""
+
+    def _random_answers(self, codes: np.ndarray) -> np.ndarray:
+        layout, rng = self.program.layout, self.rng(19)
+        found = rng.integers(layout.sizes, size=codes.shape).astype(codes.dtype)
+        for item in layout.measured:
+            found[:, item] = rng.choice(np.unique(np.nan_to_num(codes[:, item])), len(codes))
+        return np.where(layout.answered(codes), found, codes)
 
     @abstractmethod
     def tempered(self, power: float) -> Self:

@@ -12,9 +12,9 @@ from jaxtyping import Array
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import row_terms
 from latentzoo.backend.kernel import Rows
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.draws import concatenate, take
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior
-from latentzoo.models.sized import SizedModel
 
 _CELLS_PER_CALL = 2**17
 _METROPOLIS_STEPS = 30
@@ -81,7 +81,7 @@ def _random_nodes(
     """For some of these `places` of distinct rows at a time: which they are, their posterior, their
     rows within it, and a node that is drawn for each."""
     order = np.argsort(places, kind="stable")
-    for part in problem.latent_posterior(params, np.unique(places)) if len(places) else ():
+    for part in problem.joint_posterior(params, np.unique(places), rng) if len(places) else ():
         own = order[slice(*places[order].searchsorted([part.rows[0], part.rows[-1] + 1]))]
         within = part.rows.searchsorted(places[own])
         # With each row's probabilities laid end to end, one search draws for them all.

@@ -6,15 +6,17 @@ change, and is taken off.
 """
 
 from itertools import combinations
+from math import prod
 from typing import Any
 
 import numpy as np
 from numpyro.distributions import constraints
+from scipy.linalg import null_space
 
 from latentzoo.backend.kernel import Rows
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.problems.base import BaseProblem
 from latentzoo.inference.tuning.pilot import N_EXAMPLES, scores
-from latentzoo.models.sized import SizedModel
 
 _MOST_COORDINATES = 2500  # for a rank; beyond, each coordinate that changes anything counts
 
@@ -23,19 +25,34 @@ def stated_counts(program: SizedModel) -> tuple[int, Any] | None:
     """The free parameters, and those that belong to each class alone, if the model states them."""
     if (counts := program.model._count(program.layout)) is None:
         return None
-    return counts[0] + program.on_classes.n_effects, counts[1]
+    total = counts[0] + program.on_classes.n_effects
+    if (base := program.base) is program:
+        return total, counts[1]
+    # What constraints take away can be counted, unless they may also end a redundancy.
+    if program.n_traits or (_n_sampled(base.plain) > total and not program.layout.is_nested):
+        return None
+    return total + _n_sampled(program.plain) - _n_sampled(base.plain), counts[1]
 
 
-def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str]]:
-    """The same, from the program's derivatives at a random point; and the sites that change
-    nothing."""
+def _n_sampled(program: SizedModel) -> int:
+    return sum(prod(program.outline.parameters[name].free_shape) for name in program.sample_sites)
+
+
+def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.ndarray]:
+    """The same, from the program's derivatives at a random point; the sites that change nothing;
+    and for a constrained model, the directions in which nothing changes."""
     tuning, program, rng = problem.tuning, problem.program, problem.rng(9)
-    point, examples = problem.pilot.point(1), problem.examples()
+    point, examples = problem.pilot.point(program.base is program), problem.examples()
+    n_cells = program.n_classes * max(program.layout.n_groups, 1)
     exact = len(point) <= _MOST_COORDINATES
-    n_calls = -(-(100 * program.n_classes + 3 * len(point) * exact) // N_EXAMPLES)
-    classes: Any = np.arange(n_calls * N_EXAMPLES).reshape(n_calls, -1) % program.n_classes
+    n_calls = -(-(100 * n_cells + 3 * len(point) * exact) // N_EXAMPLES)
+    cells = np.arange(n_calls * N_EXAMPLES).reshape(n_calls, -1) % n_cells
+    groups, classes = np.divmod(cells, program.n_classes)
     traits = rng.standard_normal((*classes.shape, program.n_traits))
-    given = [(_varied(program, examples, rng), *own) for own in zip(traits, classes, strict=True)]
+    given = [
+        (_varied(program, examples, group, rng), *own)
+        for group, *own in zip(groups, traits, classes, strict=True)
+    ]
     answers, membership = (
         np.vstack([scores(tuning, point, *own, *factors) for own in given])
         for factors in np.eye(2).tolist()
@@ -45,7 +62,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str]]:
     pairs = list(combinations(range(program.n_traits), 2))
     turned = np.array([slopes[:, a] * traits[:, b] - slopes[:, b] * traits[:, a] for a, b in pairs])
     turned = turned.reshape(len(pairs), len(classes)).T
-    rotations = np.hstack([turned * (classes == g)[:, None] for g in range(program.n_classes)])
+    rotations = np.hstack([turned * (cells.ravel() == k)[:, None] for k in range(n_cells)])
 
     def count(rows: np.ndarray, extra: np.ndarray) -> int:
         if not exact:
@@ -64,10 +81,19 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str]]:
     of_answers = count(everything, none)
     own = [of_answers - count(classes != g, none) for g in range(program.n_classes)]
     used = tuning.split(answers.any(0) | membership.any(0))
-    return count(everything, membership), own, [name for name in used if not used[name].any()]
+    flat = np.zeros((0, size))
+    if exact and program.base is not program:
+        unexplained = answers - rotations @ np.linalg.lstsq(rotations, answers)[0]
+        flat = null_space(
+            np.linalg.qr(np.vstack([unexplained, membership]), "r") * problem.pilot.scale, 1e-9
+        ).T
+    idle = [name for name in used if not used[name].any()]
+    return count(everything, membership), own, idle, flat * problem.pilot.scale
 
 
-def _varied(program: SizedModel, examples: Rows, rng: np.random.Generator) -> Rows:
+def _varied(
+    program: SizedModel, examples: Rows, groups: np.ndarray, rng: np.random.Generator
+) -> Rows:
     """Complete rows, in which every level and every value of a covariate is about as common."""
 
     def shuffled(table: np.ndarray) -> np.ndarray:
@@ -76,7 +102,8 @@ def _varied(program: SizedModel, examples: Rows, rng: np.random.Generator) -> Ro
     layout, values = program.layout, examples.values
     levels = rng.integers(layout.sizes, size=values.shape)
     values = np.where(layout.is_measured, shuffled(values), levels).astype(values.dtype)
-    side = {name: shuffled(table) for name, table in examples.side.items()}
+    side = {name: shuffled(own) if own.ndim > 1 else own for name, own in examples.side.items()}
+    side |= {"group": groups.astype(np.int32)} if layout.n_groups else {}
     return examples._replace(values=values, answered=examples.answered | True, side=side)
 
 

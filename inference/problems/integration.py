@@ -15,9 +15,9 @@ from latentzoo.backend import marginal
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import Statistic
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import Grid, Lattice, Quadrature, Rule
 from latentzoo.inference.running.threads import in_float64, parallel_map, stop_if_cancelled
-from latentzoo.models.sized import SizedModel
 
 TOLERANCE = 0.03
 """The error aimed for in a total log-likelihood."""

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from latentzoo.backend import recursion
+from latentzoo.backend import recursion, sequences
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.panel import Chunk, Panel
@@ -20,8 +20,11 @@ from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Nested
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowView, Terms
 from latentzoo.inference.running.threads import stop_if_cancelled
+from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.inference.tuning.hierarchical_starts import NestedStarts
+from latentzoo.inference.tuning.rows import RowTuning
+from latentzoo.inference.tuning.starts import Starts
 
 _BUDGET = 6e7  # rows by states by terms, in one step of all the default starts
 
@@ -34,6 +37,7 @@ class Prediction(NamedTuple):
     classes: np.ndarray  # (case, class)
     states: np.ndarray  # (row, state)
     means: np.ndarray  # if asked for: (row, response), in the program's units
+    latents: np.ndarray  # (row, value of the program's `state_latents`)
 
 
 class CaseBatch(NamedTuple):
@@ -79,11 +83,15 @@ class NestedProblem(BaseProblem):
             * (program.layout.n_logits + program.layout.measured.size + 4)
         )
         wanted = min(128, 16 * (program.n_states + program.n_classes - 1))
-        return int(np.clip(_BUDGET / cost, 6, wanted))
+        return int(
+            np.clip(_BUDGET / cost, 6, 8 * program.n_states if program.layout.in_waves else wanted)
+        )
 
-    def tuned_starts(self) -> NestedStarts:
-        assert isinstance(self.tuning, HierarchicalTuning)
-        return NestedStarts(self.tuning, self.data, self.rng)
+    def tuned_starts(self, tuning: Tuning) -> NestedStarts | Starts:
+        if isinstance(tuning, RowTuning):
+            return Starts(tuning, self.data.codes, self.weights[self.data.cases], self.rng)
+        assert isinstance(tuning, HierarchicalTuning)
+        return NestedStarts(tuning, self.data, self.rng)
 
     def examples(self) -> Rows:
         return self._examples(self.data.codes, self.weights[self.data.cases], self.by_row.side)
@@ -99,16 +107,18 @@ class NestedProblem(BaseProblem):
             )
             log_likelihood = np.logaddexp(log_likelihood, terms)
             totals = [total + part / len(draws) for total, part in zip(totals, parts, strict=True)]
+        latents = panel.by_row(totals[1])
         return Prediction(
             panel.by_case(log_likelihood) - np.log(len(draws)),
             panel.by_case(totals[0]),
-            panel.by_row(totals[1]),
+            latents.reshape(len(latents), -1, self.program.n_states).sum(1),
             panel.by_row(totals[2]),
+            latents,
         )
 
     def simulate(self, params: Params, key: Array) -> np.ndarray:
         """(row, item): complete new codes for the rows, in the user's units."""
-        given = self.data.cases, self.data.side, {"class_covariates": self.data.class_covariates}
+        given = self.data.cases, self.data.side, self.data.case_side
         return self.program.layout.decode(np.asarray(_simulate(self.program, params, key, *given)))
 
     def units_at(self, params: Params, level: int | None = None) -> Terms:
@@ -122,9 +132,23 @@ class NestedProblem(BaseProblem):
         return RowView(data.codes, side, np.argsort(data.source))
 
     def latent_posterior(self, params: Params, rows: np.ndarray) -> Iterator[LatentPosterior]:
-        name = "state" if "state" in self.program.outline.latents else "class"
-        states = np.arange(self.program.n_states)[None]
-        yield LatentPosterior(rows, {name: states}, self.predict([params]).states[rows])
+        if "random_effects" in self.program.outline.latents:
+            yield from self.joint_posterior(params, rows, self.rng(18))
+            return
+        latents = {name: own[None] for name, own in self.program.state_latents.items()}
+        yield LatentPosterior(rows, latents, self.predict([params]).latents[rows])
+
+    def joint_posterior(
+        self, params: Params, rows: np.ndarray, rng: np.random.Generator
+    ) -> Iterator[LatentPosterior]:
+        if not self.program.layout.in_waves:
+            yield from self.latent_posterior(params, rows)
+            return
+        keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(self.panel.chunks.weights))
+        drawn = _draw(self.program, params, keys, self.panel.chunks)
+        latents = {name: self.panel.by_row(own)[rows] for name, own in drawn.items()}
+        latents = {n: own[:, None] if n == "random_effects" else own for n, own in latents.items()}
+        yield LatentPosterior(rows, latents, np.ones((len(rows), 1)))
 
     def likelihood(self, level: int = 0) -> CaseLikelihood:
         return CaseLikelihood.of(self.panel)
@@ -153,6 +177,11 @@ class NestedProblem(BaseProblem):
         weights = counts[counts > 0].astype(float)
         return replace(self, data=kept._replace(weights=weights), pad_to=())
 
+    def scrambled(self, size: int) -> "NestedProblem":
+        data = self.data.take(self.rng(7).choice(np.flatnonzero(self.weights), size))
+        data = data._replace(codes=self._random_answers(data.codes), weights=np.ones(size))
+        return replace(self, data=data, pad_to=())
+
     def tempered(self, power: float) -> "NestedProblem":
         return replace(self, data=self.data._replace(weights=power * self.weights))
 
@@ -168,6 +197,8 @@ class NestedProblem(BaseProblem):
         most, warnings = int(np.bincount(data.cases, answered.any(1)).max()), []
         n_classes, n_states = program.n_classes, program.n_states
         check = "lz.identifiability(fit) checks this."
+        if layout.in_waves:
+            return _few_waves(program, most, n_parameters)
         plain = "state" in program.outline.latents and not program.varies_by_row("class", "state")
         if most < 3 and n_classes > 1:
             warnings.append(
@@ -204,15 +235,24 @@ class NestedProblem(BaseProblem):
 def _posterior(
     program: SizedProgram, with_means: bool, params: Params, chunks: Chunk
 ) -> tuple[Array, ...]:
-    def one(chunk: Chunk) -> tuple[Array, ...]:
-        found = recursion.posterior(
-            program, params, chunk, recursion.densities(program, params, chunk)
-        )
-        means = found.states[:, :1]
-        if with_means:
-            means = (found.states[:, :, None] * recursion.expectations(program, params, chunk)).sum(
-                1
-            )
-        return found.log_likelihood, found.classes, found.states, means
+    return jax.lax.map(partial(recursion.predict, program, params, with_means=with_means), chunks)
 
-    return jax.lax.map(one, chunks)
+
+@partial(jax.jit, static_argnums=0)
+def _draw(program: SizedProgram, params: Params, keys: Array, chunks: Chunk) -> Params:
+    return jax.lax.map(lambda own: sequences.draw(program, params, *own), (keys, chunks))
+
+
+def _few_waves(program: SizedProgram, most: int, n_parameters: int) -> list[str]:
+    layout, size = program.layout, program.outline.latents.get("random_effects", 0)
+    if most <= size:
+        fault = f"{most} waves cannot tell {size} random coefficients from the noise"
+    elif (
+        not layout.nesting.for_states.names
+        and not layout.n_groups
+        and n_parameters >= layout.n_patterns ** min(most, 64)
+    ):
+        fault = f"it has {n_parameters} parameters for fewer patterns of answers"
+    else:
+        return []
+    return [f"The model may not be identified: {fault}. Fit a smaller one."]

@@ -11,6 +11,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.marginal import Statistic
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import Quadrature, Rule, node_cost
 from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.messages import listing, warn
@@ -18,7 +19,6 @@ from latentzoo.data.patterns import Patterns
 from latentzoo.inference.draws import leading_shape, stack, unstack
 from latentzoo.inference.problems import integration
 from latentzoo.inference.running.progress import tracked_map
-from latentzoo.models.sized import SizedModel
 
 # In the units of `Quadrature.cost`:
 _DRAW_BUDGET = 3e7

@@ -20,6 +20,7 @@ from latentzoo.backend.reader import SizedProgram
 from latentzoo.data.patterns import Patterns
 from latentzoo.inference.problems import integration
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowView, Terms
+from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import Starts
 
@@ -60,12 +61,12 @@ def weighted_picks(
 
 def sampled_patterns(rng: np.random.Generator, patterns: Patterns, size: int) -> Patterns:
     """So many rows, drawn likewise."""
-    codes, weights, _, cases, covariates = patterns
+    codes, weights, _, cases, columns = patterns
     picks = rng.choice(len(weights), size, p=weights / weights.sum())
     kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
     cases = None if cases is None else cases[kept]
-    covariates = None if covariates is None else covariates.iloc[kept]
-    return Patterns(codes[kept], counts.astype(float), of_row, cases, covariates)
+    columns = None if columns is None else columns.iloc[kept]
+    return Patterns(codes[kept], counts.astype(float), of_row, cases, columns)
 
 
 class RowBatch(NamedTuple):
@@ -118,6 +119,7 @@ class PatternProblem(BaseProblem):
         return self._examples(*self.patterns[:2], self.by_row.side)
 
     def likelihood(self, level: int | None = 0) -> RowLikelihood:
+        self.levels.extend([] if level is None else [level])
         return RowLikelihood.of(
             self.program, self.rule(level), self.rows, Padding(*self.pad_to).rows
         )
@@ -134,6 +136,18 @@ class PatternProblem(BaseProblem):
 
     def subsample(self, size: int) -> Self:
         return replace(self, patterns=sampled_patterns(self.rng(7), self.patterns, size), pad_to=())
+
+    def scrambled(self, size: int) -> Self:
+        picks = self.rng(7).choice(np.flatnonzero(self.weights), size)
+        codes, _, _, cases, columns = self.patterns
+        given = (
+            None if cases is None else cases[picks],
+            None if columns is None else columns.iloc[picks],
+        )
+        patterns = Patterns(
+            self._random_answers(codes[picks]), np.ones(size), np.arange(size), *given
+        )
+        return replace(self, patterns=patterns, pad_to=())
 
     def tempered(self, power: float) -> Self:
         return replace(self, patterns=self.patterns._replace(weights=power * self.weights))
@@ -154,9 +168,9 @@ class Problem(PatternProblem):
             return marginal.Bound()
         return quadrature.rule(quadrature.standard if level is None else level)
 
-    def tuned_starts(self) -> Starts:
-        assert isinstance(self.tuning, RowTuning)
-        return Starts(self.tuning, *self.patterns[:2], self.rng)
+    def tuned_starts(self, tuning: Tuning) -> Starts:
+        assert isinstance(tuning, RowTuning)
+        return Starts(tuning, *self.patterns[:2], self.rng, self.by_row.side.get("known_class"))
 
     def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
         return integration.adequate_level(self.program, examples, self.rows, budget)
@@ -204,9 +218,12 @@ class Problem(PatternProblem):
         layout = self.program.layout
         if self.program.is_trusted:  # covariates of full rank are identified if the classes are
             n_parameters -= self.program.on_classes.n_effects
-        if n_parameters < layout.n_patterns or (
-            layout.n_covariates and not self.program.is_trusted
-        ):
+        with_side = (
+            layout.n_known
+            or layout.direct_effects
+            or (layout.n_covariates and not self.program.is_trusted)
+        )
+        if with_side or n_parameters <= (layout.n_patterns - 1) * max(layout.n_groups, 1):
             return []
         return [
             f"The model has {n_parameters} parameters, but the items allow only "

@@ -15,6 +15,7 @@ from latentzoo.inference.moments.moments import Moments
 from latentzoo.inference.problems.base import LatentPosterior, Terms
 from latentzoo.inference.problems.integration import total_error
 from latentzoo.inference.problems.rows import PatternProblem
+from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.lls import MomentStarts
 
 # In the units of `DirichletProblem.cost`, about nanoseconds:
@@ -109,7 +110,7 @@ class DirichletProblem(PatternProblem):
         wanted += 7 * self.tuning.is_generic
         return int(np.clip(_SEARCH_BUDGET / self.cost(self.level), 1, wanted))
 
-    def tuned_starts(self) -> MomentStarts:
+    def tuned_starts(self, tuning: Tuning) -> MomentStarts:
         assert self.moments is not None
         return MomentStarts(self.moments, self.rng)
 

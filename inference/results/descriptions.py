@@ -4,13 +4,14 @@ import json
 from dataclasses import asdict, fields, is_dataclass
 from typing import Any
 
+from latentzoo.backend.parameters import stock
+from latentzoo.backend.parameters.constraints import KINDS
+from latentzoo.backend.parameters.priors import NotSaved, PriorMap
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.registry import FAMILIES
 from latentzoo.inference.results.jsonable import decode, encode
-from latentzoo.models import stock
 from latentzoo.models.base import Model
-from latentzoo.models.priors import NotSaved, PriorMap
 from latentzoo.models.program import Program
-from latentzoo.models.sized import SizedModel
 
 
 def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, Any]:
@@ -22,10 +23,16 @@ def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, A
             "latents": program.outline.latents,
             "sites": program.observed_items,
         }
-        return {"name": "Program", "function": model._name, "sites": sites}
-    names = [field.name for field in fields(model) if field.init and field.name != "priors"]
+        return {"name": "Program", "function": model._name, "sites": sites} | _constraints(model)
+    names = [
+        field.name
+        for field in fields(model)
+        if field.init and field.name not in ("priors", "constraints")
+    ]
     arguments = {name: encode(getattr(model, name)) for name in names}
-    found: dict[str, Any] = {"name": type(model).__name__, "arguments": arguments}
+    found: dict[str, Any] = {"name": type(model).__name__, "arguments": arguments} | _constraints(
+        model
+    )
     if is_dataclass(model.priors):
         arguments["priors"] = asdict(model.priors)  # type: ignore[arg-type]
     elif isinstance(priors := model.priors, PriorMap):
@@ -45,9 +52,14 @@ def rebuild_model(stored: dict[str, Any], given: Model | None = None) -> Model:
         if _comparable(describe_model(given)) != _comparable(stored):
             raise ValueError(f"The saved fit is of {rebuild_model(stored)!r}, not of {given!r}.")
         return given
+    constraints = tuple(
+        KINDS[kind](parameter, *[value] * (value is not None), **dict(labels))
+        for kind, parameter, value, labels in map(decode, stored.get("constraints", ()))
+    )
     if stored["name"] == "Program":
         sites = stored["sites"]
-        return Program(NotSaved(stored["function"], json.dumps(sites)), sites["dims"])
+        function = NotSaved(stored["function"], json.dumps(sites))
+        return Program(function, sites["dims"], constraints=constraints)
     kinds: dict[str, Any] = {kind.__name__: kind for kind in FAMILIES}
     if stored["name"] not in kinds:
         raise ValueError(f"The file holds a {stored['name']} model, which needs a newer latentzoo.")
@@ -61,12 +73,19 @@ def rebuild_model(stored: dict[str, Any], given: Model | None = None) -> Model:
         for place, (name, code) in enumerate(stored["code"].items()):
             priors[name] = NotSaved(code, json.dumps({} if place else stored["sites"] or {}))
         arguments["priors"] = priors
-    return kind(**arguments)
+    return kind(**arguments, constraints=constraints)
+
+
+def _constraints(model: Model) -> dict[str, Any]:
+    parts = [
+        (type(own).__name__, own.parameter, own.value, own.labels) for own in model.constraints
+    ]
+    return {"constraints": [*map(encode, parts)]} if parts else {}
 
 
 def _comparable(description: dict[str, Any]) -> Any:
     """Without the names of any code, and with the defaults of a later version filled in."""
     if description["name"] == "Program":
-        return "Program"
+        return "Program", description.get("constraints")
     anonymous = dict.fromkeys(description.get("code", ()), "")
     return rebuild_model(description | {"code": anonymous, "sites": None})

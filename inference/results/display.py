@@ -14,8 +14,6 @@ from latentzoo.inference.results.result import Result
 from latentzoo.inference.sampling.diagnostics import MIXED_SLOWLY, mixing_within
 from latentzoo.models.program import WithoutCode
 
-TOO_SLOW = "too slow to show here"
-
 _MOST_WORK = 2e10  # answers by nodes by draws
 _ACROSS = ("class", "trait", "state", "type")
 
@@ -34,8 +32,9 @@ def summary(fit: Result) -> pd.DataFrame:
     return table.join(mixing_within(draws, fit._sample_stats.get("optimum")).set_axis(names))
 
 
-def posterior_facts(fit: Result) -> dict[str, str]:
-    """The priors, the diagnostics and, where they take only seconds, LOO and predictive checks."""
+def posterior_facts(fit: Result, patient: bool = False) -> dict[str, str]:
+    """The priors, the diagnostics and, where they take only seconds, LOO and predictive checks.
+    Whoever is `patient` gets LOO anyway, and no word of checks that take long."""
     assert fit._draws is not None
     program, stats, modes = fit._program, fit._sample_stats, fit.modes
     chains, length = leading_shape(fit._draws, 2)
@@ -62,19 +61,22 @@ def posterior_facts(fit: Result) -> dict[str, str]:
     integrated = program.n_classes // 2 if fit._class_axis == "type" else program.n_traits
     rows = len(units.totals) if units.name == "row" else len(fit.responses)
     work = (rows + 300) * program.n_states * n_items * 20 ** min(integrated, 3)
-    facts["LOO"] = f"{TOO_SLOW}; see az.loo(fit.to_arviz())"
-    facts["checks"] = f"{TOO_SLOW}; see lz.predictive_check"
-    try:
-        if "_loo" in vars(fit) or (work + 200 * rows) * chains * length < _MOST_WORK:
-            facts["LOO"] = loo_text(fit)
-        if max(units.counts.sum(), rows) * n_items * (100 + n_items) + work < _MOST_WORK / 100:
-            facts["checks"] = _checks_text(fit)
-    except (ValueError, TypeError, IndexError) as error:  # a fit must always print
-        facts["checks"] = f"none: {error}"
+    quick = "_loo" in vars(fit) or (work + 200 * rows) * chains * length < _MOST_WORK
+    small = max(units.counts.sum(), rows) * n_items * (100 + n_items) + work < _MOST_WORK / 100
+    for name, text, wanted, instead in [
+        ("LOO", _loo_text, quick or patient, "az.loo(fit.to_arviz())"),
+        ("checks", _checks_text, small, "lz.predictive_check"),
+    ]:
+        try:
+            facts[name] = (
+                text(fit) if wanted else f"too slow to show here; see {instead}" * (not patient)
+            )
+        except (ValueError, TypeError, IndexError) as error:  # a fit must always print
+            facts[name] = f"none: {error}"
     return facts
 
 
-def loo_text(fit: Result) -> str:
+def _loo_text(fit: Result) -> str:
     loo = fit._loo
     doubts = f", and above {HIGH_PARETO_K} for {loo.n_doubtful} {loo.units.name}(s)"
     return (
@@ -85,7 +87,8 @@ def loo_text(fit: Result) -> str:
 
 def _checks_text(fit: Result) -> str:
     tables = {
-        name: check_table(fit, name, 100, 0.95, 0, False) for name in ("means", "correlations")
+        name: check_table(fit, name, 100, 0.95, 0, False)
+        for name in ("means", "correlations")[: len(fit.responses.items)]
     }
     counts = (f"{is_outside(t).sum()} of {len(t)} {name}" for name, t in tables.items())
     return f"{' and '.join(counts)} lie outside their 95% posterior predictive intervals"

@@ -9,25 +9,26 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.backend.marginal import Statistic
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing, warn, whole_number
 from latentzoo.data.responses import Responses
-from latentzoo.inference.estimation import ONE_MODE, Request, announce, estimate
+from latentzoo.inference.estimation import Request, announce, estimate
 from latentzoo.inference.problems import prediction
 from latentzoo.inference.problems.rows import as_rows
 from latentzoo.inference.registry import FAMILIES
-from latentzoo.inference.results import display, export, storage
+from latentzoo.inference.results import display, export, labels, storage
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.result import Result
 from latentzoo.inference.running.resources import Resources
 from latentzoo.inference.running.threads import in_float64
-from latentzoo.models.sized import SizedModel
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
     """A fitted model. Made by `lz.fit` or `lz.load`, and never changed afterwards.
 
-    Classes are numbered from 0, largest first. Methods that take `data` default to the training
+    Classes are numbered from 0, largest first, unless they are known or constraints tell them
+    apart. Methods that take `data` default to the training
     rows, return pandas objects on the data's index, and average over the draws if there are any.
 
     Attributes:
@@ -71,16 +72,14 @@ class Fit(Result):
             return self
         request = Request.like(self, self.responses)._replace(start=self._at_optimum(optimum))
         request.options.pop("starts", None)
-        fields = resources.run(lambda: estimate(request, progress), lambda: {"optimum": optimum})
         if self._draws is not None:
             share = self.modes["share"].get(optimum, np.nan)
-            note = (
-                f"These draws are from around optimum {optimum} alone, whose share of the whole "
-                f"posterior is {'unknown or tiny' if np.isnan(share) else f'{share:.2f}'}. R-hat "
-                "cannot show the other modes."
+            request = request._replace(
+                one_mode=f"These draws are from around optimum {optimum} alone, whose share of the "
+                f"whole posterior is {'unknown or tiny' if np.isnan(share) else f'{share:.2f}'}. "
+                "R-hat cannot show the other modes."
             )
-            others = (text for text in fields["warnings"] if text != ONE_MODE)
-            fields |= {"warnings": (*others, note), "_modes": None}
+        fields = resources.run(lambda: estimate(request, progress), lambda: {"optimum": optimum})
         fit = type(self)(**fields)
         announce(fit)
         return fit
@@ -93,12 +92,12 @@ class Fit(Result):
             draws: Whether to give a DataArray with the result under each draw of a posterior.
 
         Returns:
-            A Series of class numbers.
+            A Series of class numbers, or of the labels of known classes.
         """
         if draws:
             return by_draw(self, lambda one: one.predict(data), "likeliest_class")
         shares = self.predict_proba(data)
-        return pd.Series(shares.to_numpy().argmax(1), index=shares.index, name="class")
+        return pd.Series(shares.columns[shares.to_numpy().argmax(1)], shares.index, name="class")
 
     def predict_proba(self, data: Any = None, *, draws: bool = False) -> Any:
         """Each row's probability of each class.
@@ -133,7 +132,7 @@ class Fit(Result):
         return pd.Series(scores, responses.index, name="log_likelihood")
 
     def trait_scores(
-        self, data: Any = None, *, given_class: int | None = None, draws: bool = False
+        self, data: Any = None, *, given_class: Any = None, draws: bool = False
     ) -> Any:
         """Each row's posterior mean traits.
 
@@ -153,7 +152,7 @@ class Fit(Result):
         responses = self._like(data)
         return self._by_trait(responses, self._traits(responses, given_class, "traits"))
 
-    def trait_errors(self, data: Any = None, *, given_class: int | None = None) -> pd.DataFrame:
+    def trait_errors(self, data: Any = None, *, given_class: Any = None) -> pd.DataFrame:
         """The posterior standard deviations of each row's traits.
 
         For a posterior they include the uncertainty of the parameters.
@@ -191,8 +190,8 @@ class Fit(Result):
             seed: The seed of the simulation.
 
         Returns:
-            A DataFrame in the data's own labels. Each row has any block and covariates of a random
-            training row, in the last columns.
+            A DataFrame in the data's own labels. Each row has any block, covariates, group and
+            known class of a random training row, in the last columns.
         """
         n, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
         responses, program, patterns = self.responses, self._row_program, self.responses._patterns
@@ -200,8 +199,8 @@ class Fit(Result):
         frame = responses._decode(codes.T, pd.RangeIndex(n))
         if program.layout.n_blocks and responses._cases and patterns.cases is not None:
             frame[responses._cases.column.name] = responses._cases.labels[patterns.cases[models]]
-        if patterns.covariates is not None:
-            frame = frame.join(patterns.covariates.iloc[models].set_axis(frame.index))
+        if patterns.columns is not None:
+            frame = frame.join(patterns.columns.iloc[models].set_axis(frame.index))
         return frame
 
     def summary(self) -> pd.DataFrame:
@@ -277,9 +276,13 @@ class Fit(Result):
             )
         return self._program
 
-    def _check_class(self, given_class: int) -> None:
-        if given_class not in range(count := self._program.n_classes):
-            raise ValueError(f"given_class must be from 0 to {count - 1}, not {given_class!r}.")
+    def _class_place(self, given: Any, argument: str = "given_class") -> int:
+        return labels.place(self._coordinates["class"], argument, given)
+
+    def _trait_place(self, given: Any) -> int:
+        if not len(traits := self._coordinates["trait"]):
+            raise TypeError(f"{self.model!r} has no traits. Use lz.plot_profiles.")
+        return labels.place(traits, "trait", given)
 
     def _like(self, data: Any) -> Responses:
         return (
@@ -301,11 +304,10 @@ class Fit(Result):
         in_units = found.log_likelihood + program.layout.log_jacobian(patterns.codes)
         return responses, found._replace(log_likelihood=in_units)
 
-    def _traits(self, data: Any, given_class: int | None, statistic: Statistic) -> np.ndarray:
-        if given_class is not None:
-            self._check_class(given_class)
+    def _traits(self, data: Any, given_class: Any, statistic: Statistic) -> np.ndarray:
+        place = None if given_class is None else self._class_place(given_class)
         found = self._predict(data, statistic)[1]
-        return found.overall if given_class is None else found.expectation[:, int(given_class)]
+        return found.overall if place is None else found.expectation[:, place]
 
     def _by_trait(self, responses: Responses, values: np.ndarray) -> pd.DataFrame:
         traits = self._coordinates["trait"]  # without any block effect, which comes last

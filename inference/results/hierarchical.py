@@ -1,4 +1,4 @@
-"""The fit of a hierarchical mixture."""
+"""The fit of a model whose rows are nested in cases."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,7 +11,7 @@ import pandas as pd
 from latentzoo.backend.coding import Params
 from latentzoo.data.messages import whole_number
 from latentzoo.data.nesting import Nested
-from latentzoo.data.responses import Responses
+from latentzoo.data.responses import SIDE_ROLES, Responses
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.problems.nested import Prediction
 from latentzoo.inference.results.by_draw import by_draw
@@ -27,6 +27,8 @@ _FEWEST_DRAWS = 100
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class HierarchicalFit(Fit):
     """A `Fit` whose classes belong to cases, and whose states to their rows.
+
+    It is that of `HierarchicalMixture`, `LatentTransition` and `GrowthMixture`.
 
     `predict`, `predict_proba` and `score_samples` give a line for each case, in the order in which
     the cases first appear, and the criteria count cases. States are numbered from 0, commonest
@@ -132,7 +134,7 @@ class HierarchicalFit(Fit):
         index = pd.RangeIndex(len(codes))
         given = [
             responses._roles[role].iloc[data.source].set_axis(index)
-            for role in ("situation", "covariates")
+            for role in ("situation", "time", *SIDE_ROLES)
             if role in responses._roles
         ]
         cases = pd.DataFrame({data.labels.name: data.cases})
@@ -153,7 +155,7 @@ class HierarchicalFit(Fit):
         of_states = (
             self._state_separation.entropy if "state" in self._program.outline.latents else 0
         )
-        return self._separation.entropy + of_states
+        return self._separation.entropy * (not self._program.layout.is_chain) + of_states
 
     @property
     def _case_of_row(self) -> np.ndarray:

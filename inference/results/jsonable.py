@@ -24,6 +24,7 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "nat": (type(pd.NaT), lambda _: [], lambda: pd.NaT),
     "float": (float, lambda value: [repr(value)], float),
     "tuple": (tuple, list, lambda *parts: parts),
+    "mapping": (dict, lambda value: list(value.items()), lambda *pairs: dict(pairs)),
     "timestamp": (datetime.datetime, _moment, _timestamp),
     "date": (datetime.date, lambda value: [value.isoformat()], datetime.date.fromisoformat),
     "time": (datetime.time, lambda value: [value.isoformat()], datetime.time.fromisoformat),

@@ -2,13 +2,15 @@
 
 from itertools import product
 from math import prod
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from latentzoo.backend.coding import Params
-from latentzoo.models.sized import SizedModel
+from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.data.messages import listing
 
 
 def coordinates(program: SizedModel) -> dict[str, pd.Index]:
@@ -16,6 +18,15 @@ def coordinates(program: SizedModel) -> dict[str, pd.Index]:
         dim: pd.Index(list(values), name=dim, tupleize_cols=False, dtype=None if values else int)
         for dim, values in program.labels.items()
     }
+
+
+def place(index: pd.Index, argument: str, given: Any) -> int:
+    """Of a class or a trait that is `given` by its label, or else by its number."""
+    for known in (list(index), range(len(index))):
+        if not isinstance(given, list | np.ndarray) and given in known:
+            return known.index(given)
+    named = "" if list(index) == [*range(len(index))] else f"one of {listing(index)}, or "
+    raise ValueError(f"{argument} must be {named}from 0 to {len(index) - 1}, not {given!r}.")
 
 
 def as_dataset(program: SizedModel, reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:

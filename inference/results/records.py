@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from latentzoo.backend.parameters.priors import PriorMap
 from latentzoo.data.responses import Responses
 from latentzoo.inference.results import storage
 from latentzoo.inference.results.descriptions import describe_model
@@ -14,7 +15,6 @@ from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.loading import result_type
 from latentzoo.inference.running.checkpoints import Record, digest
 from latentzoo.models.base import Model
-from latentzoo.models.priors import PriorMap
 
 FAILURES = (ValueError, FloatingPointError)
 """The errors of a model that does not suit its data."""

@@ -1,5 +1,6 @@
 """What a fit holds, and what follows from that for the training data."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -10,6 +11,7 @@ import xarray as xr
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import warn
 from latentzoo.data.responses import Responses
 from latentzoo.data.units import Units
@@ -28,7 +30,6 @@ from latentzoo.inference.results.separation import Separation
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.base import Model
 from latentzoo.models.program import WithoutCode
-from latentzoo.models.sized import SizedModel
 
 MOST_BYTES = 4e9
 """Of an array by draw and row."""
@@ -170,6 +171,13 @@ class Result:
         vars(fit).update({name: getattr(self, name) for name in shared}, _at_maximum=fit)
         return fit
 
+    def _in_group(self, place: int) -> Self:
+        """For read-outs of one group."""
+        fit, program = copy(self), copy(self._program)
+        vars(program)["layout"] = replace(program.layout, shown_group=place)
+        vars(fit)["_program"] = program
+        return fit
+
     def _prior(self, seed: int) -> Self:
         """With `_n_prior` draws from the prior in place of its own."""
         self.model._check_code()
@@ -218,10 +226,9 @@ class Result:
     @property
     def _weights(self) -> np.ndarray:
         """Of the classes."""
-        stored = self._from_program
-        return (
-            np.array(stored["weights"]) if stored else self._program.class_weights(self._estimate)
-        )
+        if self._from_program and isinstance(self._program, WithoutCode):
+            return np.array(self._from_program["weights"])
+        return self._program.class_weights(self._estimate)
 
     @property
     def _class_axis(self) -> str:

@@ -18,6 +18,7 @@ from latentzoo.data.responses import Responses
 from latentzoo.data.weights import Weighting
 from latentzoo.inference.estimation import model_as_fitted
 from latentzoo.inference.results import labels
+from latentzoo.inference.results.by_draw import SAMPLE
 from latentzoo.inference.results.descriptions import describe_model, rebuild_model
 from latentzoo.inference.results.jsonable import decode, decode_index, encode, encode_index
 from latentzoo.inference.results.result import Result
@@ -36,9 +37,8 @@ PLAIN_FIELDS = (
     "pareto_k",
 )
 _NULLABLE = ["optimum", "hits"]
-_SAMPLE = ("chain", "draw")
-_NUMBERED = (*_SAMPLE, "optimum", "class", "trait", "trait2", "state", "factor")
-_ROLES = ("case", "situation", "covariates", "strata", "cluster")
+_NUMBERED = (*SAMPLE, "optimum", "class", "trait", "trait2", "state", "factor")
+_ROLES = ("case", "situation", "covariates", "strata", "cluster", "group", "known_class", "time")
 
 
 def write(fit: Result, path: str | PathLike[str]) -> None:
@@ -103,12 +103,17 @@ def _as_tree(fit: Result) -> xr.DataTree:
             [encode(name), [*map(encode, codes)]] for name, codes in responses._missing.items()
         ],
         "weight_kind": responses._weighting.kind,
+        "wide": encode(responses._wide),
     }
 
     def labelled(reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
         # NetCDF holds few kinds of label, so the true ones are kept as JSON.
         dataset = labels.as_dataset(program, reported, leading)
-        users = {dim: index for dim, index in dataset.indexes.items() if dim not in _NUMBERED}
+        users = {
+            dim: index
+            for dim, index in dataset.indexes.items()
+            if dim not in _NUMBERED or index.dtype.kind != "i"
+        }
         return dataset.assign_coords(
             {
                 dim: np.array([*map(str, index)], object)
@@ -143,8 +148,8 @@ def _as_tree(fit: Result) -> xr.DataTree:
     if fit._optima is not None:
         groups["optima"] = labelled(program.report(fit._optima), ("optimum",))
     if fit._draws is not None:
-        groups["draws"] = labelled(program.report(fit._draws), _SAMPLE)
-        groups["sample_stats"] = xr.Dataset({k: (_SAMPLE, v) for k, v in fit._sample_stats.items()})
+        groups["draws"] = labelled(program.report(fit._draws), SAMPLE)
+        groups["sample_stats"] = xr.Dataset({k: (SAMPLE, v) for k, v in fit._sample_stats.items()})
     return xr.DataTree.from_dict(groups)
 
 
@@ -163,6 +168,7 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
         _from_bytes(data["index"]),
         Weighting(data["weights"], description["weight_kind"], data.get("within_weights")),
         {decode(name): tuple(map(decode, codes)) for name, codes in description["missing"]},
+        wide=decode(description.get("wide", ())),
     )
     for role in _ROLES:
         names = takewhile(data.__contains__, (f"{role}_{place}" for place in count()))

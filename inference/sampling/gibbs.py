@@ -199,6 +199,10 @@ def _augmented(problem: Problem) -> tuple[Sizes, Data]:
             "The Gibbs sampler needs its conjugate priors, so it takes only lz.MFAMDPriors(...). "
             "For other distributions use method='nuts'."
         )
+    if problem.program.base is not problem.program or problem.program.layout.n_known:
+        raise ValueError(
+            "The Gibbs sampler takes no constraints, groups or known classes. Use 'nuts'."
+        )
     if not np.allclose(weights, weights.round(), rtol=0, atol=1e-9):
         raise ValueError(
             "Method 'gibbs' draws latent variables for each respondent, so it cannot take "

@@ -11,7 +11,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import stack, unstack
 from latentzoo.inference.optimize.ml import search_coarsely, search_plainly
-from latentzoo.inference.optimize.search import Search
+from latentzoo.inference.optimize.search import SAME_HEIGHT, Search
 from latentzoo.inference.problems.base import BaseProblem, Run
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.sampling.target import (
@@ -128,15 +128,15 @@ def _left_out(count: int) -> str:
 
 def _is_copy(problem: BaseProblem, alignment: Alignment, one: Run, other: Run) -> bool:
     """Whether they differ only by a symmetry of the posterior, known to the `alignment` or not."""
-    level = abs(one.value - other.value) < 0.1
+    level = abs(one.value - other.value) < SAME_HEIGHT
     return level and not _kinds(problem, alignment, [one.params, other.params])[1]
 
 
 def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> list[int]:
     """A number for each of the `points`, from 0, that is equal for copies of one solution.
 
-    A user's program may have symmetries that the `alignment` does not know, so there the points are
-    told apart only by what they say of the rows.
+    A user's program or constraints may have symmetries that the `alignment` does not know, so there
+    the points are told apart only by what they say of the rows.
     """
     aligned = unstack(alignment.align(stack(points), alignment.orient(points[0])))
     sample = problem if len(problem.weights) <= _MOST_COMPARED else problem.subsample(2000)
@@ -150,7 +150,11 @@ def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> 
     def same(one: int, other: int) -> bool:
         if within(0.03, one, other):
             return True
-        if problem.program.is_trusted and not within(0.25, one, other):
+        if (
+            problem.program.is_trusted
+            and problem.program.base is problem.program
+            and not within(0.25, one, other)
+        ):
             return False
         (logs, shares), (other_logs, other_shares) = terms(one), terms(other)
         moved = np.abs(shares.T[:, None] - other_shares.T) @ weights / weights.sum()

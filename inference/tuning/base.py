@@ -18,12 +18,12 @@ from numpyro.distributions import constraints
 
 from latentzoo.backend.coding import TINY, AnyArray, Coding, Params
 from latentzoo.backend.densities import group_latents
+from latentzoo.backend.parameters.axes import Shapes
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import quick_jit
-from latentzoo.backend.sites import innermost_support
+from latentzoo.backend.sites import innermost_support, unwrapped
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning import rotation
-from latentzoo.models.axes import Shapes
-from latentzoo.models.sized import SizedModel
 
 RESTART_FLOOR = 1e-4
 """No run starts with a probability below this, since a probability of 0 can never grow."""
@@ -45,6 +45,16 @@ class Tuning:
     program: SizedModel
 
     is_generic: ClassVar[bool] = True
+
+    @classmethod
+    def suits(cls, program: SizedModel) -> bool:
+        """Whether it knows all of the parameters that the model's settings bring."""
+        return True
+
+    @classmethod
+    def relative(cls, program: SizedModel) -> "Tuning | None":
+        """One with starting values of its own, for this `program` or for a simpler one."""
+        return cls(program) if cls.suits(program) and not cls.is_generic else None
 
     @cached_property
     def unconstrained(self) -> Self:
@@ -117,7 +127,7 @@ class Tuning:
         return sum(map(prod, self.shapes.values()))
 
     def centre(self) -> np.ndarray:
-        """Where to begin: at a real number's prior mean, and in the middle of any other range."""
+        """Where to begin: at the prior mean of a real number or a share, and else mid-range."""
         return self.join(_centre(self))
 
     # The limits of a point estimate.
@@ -135,6 +145,10 @@ class Tuning:
                 flags[name] = is_certain(params[name])
             elif issubclass(support, constraints.interval):
                 flags[name] = is_certain(np.sin(parts[name]) ** 2)
+        if self.program.is_trusted or self.program.base is not self.program:
+            for name in params.keys() - parts.keys():
+                if (own := self.program.ranges.get(name)) and own.are_probabilities:
+                    flags[name] = is_certain(params[name]) & self.program.is_free(name)
         return flags
 
     def has_collapsed(self, params: Params) -> bool:
@@ -143,7 +157,7 @@ class Tuning:
         if not layout.continuous.size:
             return False
         spreads = layout.scales[1, np.isin(layout.measured, layout.continuous)]
-        deviations = np.asarray(_deviations(self.program, params))[:, layout.continuous]
+        deviations = np.asarray(_deviations(self.program, params))[..., layout.continuous]
         return bool((deviations < LEAST_DEVIATION * spreads).any())
 
     def warnings(self, params: Params) -> list[str]:
@@ -173,7 +187,9 @@ class Tuning:
     def sizes(self, params: Params, axis: str) -> AnyArray:
         """(..., member): each one's share of the rows."""
         weights = self.program.class_weights(params)
-        return (weights[..., None] * params["state_probs"]).sum(-2) if axis == "state" else weights
+        if axis != "state" or "state_probs" not in params:
+            return weights
+        return (weights[..., None] * self.program.pooled(params)["state_probs"]).sum(-2)
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
         """(draw, reference member, member): how unlike they are, however the traits are rotated."""
@@ -181,6 +197,8 @@ class Tuning:
         for name, target in reference.items():
             dims = self.program.dims[name]
             if axis not in dims or target.shape[dims.index(axis)] == 1 or not target.size:
+                continue
+            if f"{axis}2" in dims:
                 continue
             values, target = (
                 np.moveaxis(v, dims.index(axis) - len(dims), -len(dims))
@@ -266,6 +284,8 @@ def _centre(tuning: Tuning) -> Params:
         parts[name] = jnp.full(
             shape, np.pi / 4 if isinstance(support, constraints.interval) else middle
         )
+        if isinstance(unwrapped(fn), dist.Beta):
+            parts[name] = jnp.arcsin(jnp.sqrt(fn.mean))
         if isinstance(support, _REAL):
             with suppress(NotImplementedError):
                 parts[name] += jnp.nan_to_num(fn.mean, posinf=0, neginf=0)
@@ -278,9 +298,10 @@ def _centre(tuning: Tuning) -> Params:
 
 @partial(quick_jit, static_argnums=0)
 def _deviations(program: SizedModel, params: Params) -> Array:
-    def of_group(group: Any) -> Array:
+    def of_state(state: Any, side: Any) -> Array:
         return program.deviations(
-            program.distributions(params, group_latents(program, group), None)
+            program.distributions(params, group_latents(program, state), side)
         )
 
-    return jax.vmap(of_group)(np.arange(program.n_states))
+    states = partial(jax.vmap(of_state, (0, None)), np.arange(program.n_states))
+    return jax.vmap(states)({"group": np.arange(max(program.layout.n_groups, 1))})

@@ -1,6 +1,6 @@
 """Tuning for the hierarchical mixture."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
 
@@ -10,8 +10,11 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.backend.coding import TINY, AnyArray, Params
+from latentzoo.backend.parameters.axes import Shapes
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning.base import (
+    Tuning,
     is_certain,
     simplex,
     squared_distances,
@@ -20,7 +23,6 @@ from latentzoo.inference.tuning.rows import (
     FamilyTuning,
 )
 from latentzoo.inference.tuning.state_covariances import Covariance, FactorCovariance
-from latentzoo.models.axes import Shapes
 from latentzoo.models.hierarchical import state_covariances
 from latentzoo.models.regression import Regression
 from latentzoo.models.terms import Terms, with_associations
@@ -31,6 +33,16 @@ _MOST_LABELS = 5  # past this, their orders are too many to sum at every step
 
 @dataclass(frozen=True)
 class HierarchicalTuning(FamilyTuning):
+    @classmethod
+    def suits(cls, program: SizedModel) -> bool:
+        model = program.model
+        return not (model.class_effects or model.attribute_covariates or program.layout.n_known)
+
+    @classmethod
+    def relative(cls, program: SizedModel) -> Tuning:
+        simpler = replace(program.model, class_effects=False, attribute_covariates=None)
+        return cls(replace(program, model=simpler))
+
     @cached_property
     def terms(self) -> Terms:
         return Terms(self.program.layout)
@@ -56,8 +68,10 @@ class HierarchicalTuning(FamilyTuning):
         size = (self.program.n_states, len(self.program.layout.continuous))
         if not size[1]:
             return None
-        if model.covariance in ("full", "shared"):
-            return Covariance(*size, model.covariance == "shared")
+        if model.covariance in ("full", "shared", "shared_diagonal"):
+            return Covariance(
+                *size, model.covariance != "full", model.covariance.endswith("diagonal")
+            )
         return FactorCovariance(*size, n_factors=model.n_factors * (model.covariance == "factor"))
 
     @property

@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from latentzoo.backend.coding import TINY, Params
+from latentzoo.backend.coding import TINY, Params, scatter
+from latentzoo.backend.parameters.axes import Shapes
+from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.inference.tuning.base import (
     LEAST_DEVIATION,
     is_certain,
@@ -16,9 +19,7 @@ from latentzoo.inference.tuning.base import (
 )
 from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import BAND_MIDDLES, banded
-from latentzoo.models.axes import Shapes
 from latentzoo.models.lca import CategoricalItems
-from latentzoo.models.sites import EFFECTS
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class LCATuning(RowTuning):
 
     @property
     def shapes(self) -> Shapes:
-        return super().shapes | {n: self.program.outline.parameters[n].shape for n in self._own}
+        sites = {name: self.program.outline.parameters[name] for name in self._own}
+        return super().shapes | {n: site.free_shape or site.shape for n, site in sites.items()}
 
     def coordinates(self, params: Params, floor: float) -> Params:
         parts = params | super().coordinates(params, floor)
@@ -44,7 +46,16 @@ class LCATuning(RowTuning):
             parts["variances"] = (
                 np.log(np.maximum(params["variances"] - LEAST_DEVIATION**2, 1e-20)) / 2
             )
+        if "correlations" in params:  # the rows of their Cholesky factor, over its diagonal
+            factors = np.linalg.cholesky(params["correlations"])
+            parts["correlations"] = (factors / np.linalg.diagonal(factors)[..., None])[
+                :, *self._below
+            ]
         return parts
+
+    @property
+    def _below(self) -> tuple[np.ndarray, ...]:
+        return np.tril_indices(len(self.program.layout.continuous), -1)
 
     def parameters(self, parts: Params) -> Params:
         params, items = parts | super().parameters(parts), self._items
@@ -54,6 +65,14 @@ class LCATuning(RowTuning):
         if "variances" in parts:
             xp = parts["variances"].__array_namespace__()
             params["variances"] = LEAST_DEVIATION**2 + xp.exp(2 * parts["variances"])
+        if "correlations" in parts:
+            size = len(self.program.layout.continuous)
+            flat = scatter(
+                parts["correlations"], np.ravel_multi_index(self._below, (size, size)), size**2
+            )
+            rows = flat.reshape(-1, size, size) + np.eye(size)
+            rows = rows / (rows**2).sum(-1, keepdims=True) ** 0.5
+            params["correlations"] = rows @ rows.mT
         return params | ({"rates": parts["rates"] ** 2 + TINY} if "rates" in parts else {})
 
     def rough_information(self, parts: Params) -> Params:
@@ -65,6 +84,12 @@ class LCATuning(RowTuning):
         if "variances" in parts:
             found["means"] = weights / self.parameters(parts)["variances"]
             found["variances"] = 2 * weights if len(parts["variances"]) == len(weights) else 2.0
+        if "correlations" in parts:  # the items' precisions given the others
+            inflation = jnp.linalg.diagonal(jnp.linalg.inv(self.parameters(parts)["correlations"]))
+            found["means"] *= inflation
+            found["correlations"] = found["variances"] / (2 + 2 * parts["correlations"] ** 2)
+            found["variances"] *= (1 + inflation) / 2
+        found |= {"associations": 0.04 * weights, "direct_effects": 0.2}
         return super().rough_information(parts) | found | {"rates": 4 * weights}
 
     def at_limit(self, params: Params) -> Params:
@@ -72,7 +97,8 @@ class LCATuning(RowTuning):
         return {name: test(params[name]) for name, test in tests.items() if name in params}
 
     def has_collapsed(self, params: Params) -> bool:
-        return bool(np.any(params.get("variances", 1) < 2 * LEAST_DEVIATION**2))
+        least = np.linalg.eigvalsh(params["correlations"])[:, :1] if "correlations" in params else 1
+        return bool(np.any(least * params.get("variances", 1) < 2 * LEAST_DEVIATION**2))
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
         def profiles(these: Params) -> np.ndarray:
@@ -103,7 +129,9 @@ class LCATuning(RowTuning):
         if items.coding.sizes:
             nominal = categorical[:, items.coding.item_of, items.coding.level_of]
             params["probs"] = items.probs(nominal, params.get("level_logits"), params.get("shifts"))
-        return {name: params[name] for name in self._own}
+        sites = self.program.outline.parameters
+        params["correlations"] = np.eye(len(layout.continuous))
+        return {name: params.get(name, 0) + np.zeros(sites[name].shape) for name in self._own}
 
     def narrow_class(
         self, rng: np.random.Generator, solution: Params, tied: np.ndarray

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from latentzoo.backend.coding import TINY, Params
+from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.inference.moments import basis
 from latentzoo.inference.moments.clustering import spread_rows
 from latentzoo.inference.moments.moments import Moments
@@ -18,7 +19,6 @@ from latentzoo.inference.tuning.base import (
 from latentzoo.inference.tuning.rows import (
     FamilyTuning,
 )
-from latentzoo.models.axes import Shapes
 
 CONCENTRATION_LIMITS = (1e-3, 1e3)
 

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from scipy.special import expit, logit
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning import mclt_em, mclt_limits, structure_step
 from latentzoo.inference.tuning.base import (
@@ -28,6 +29,10 @@ from latentzoo.inference.tuning.rows import (
 
 @dataclass(frozen=True)
 class MCLTTuning(MCLTCoordinates, LogisticTuning):
+    @classmethod
+    def suits(cls, program: SizedModel) -> bool:
+        return not program.layout.item_models
+
     # Variational EM.
 
     @property

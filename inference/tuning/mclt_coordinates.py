@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from latentzoo.backend.coding import AnyArray, Params
+from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.inference.tuning import angles as steepness
 from latentzoo.inference.tuning.base import (
     simplex,
@@ -29,7 +30,6 @@ from latentzoo.inference.tuning.rows import (
     PROBIT_SCALE,
     FamilyTuning,
 )
-from latentzoo.models.axes import Shapes
 from latentzoo.models.contrasts import Contrasts, in_basis, transformed
 
 _PROBIT_LIMIT = LOGIT_LIMIT / PROBIT_SCALE

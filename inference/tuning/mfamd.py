@@ -3,7 +3,7 @@
 The optimiser's coordinates describe the answers rather than the latent responses, so that each
 hardly depends on the others: a mean is in units of its latent's deviation, loadings are angles, an
 ordinal item's thresholds follow from the roots of its overall shares, and a continuous item's noise
-from latentzoo.models.axes import Shapes
+from latentzoo.backend.parameters.axes import Shapes
 from its deviation within classes. Shifting an item's means and shares together changes nothing.
 """
 
@@ -18,6 +18,7 @@ import scipy.special
 from scipy.special import ndtr, ndtri
 
 from latentzoo.backend.coding import TINY, AnyArray, Params
+from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning import angles as steepness
 from latentzoo.inference.tuning import rotation
@@ -31,7 +32,6 @@ from latentzoo.inference.tuning.rows import (
     RowTuning,
 )
 from latentzoo.inference.tuning.starts import BAND_EDGES, BAND_MIDDLES, banded
-from latentzoo.models.axes import Shapes
 from latentzoo.models.latents import Latents
 
 LOADING_LIMIT = 6.0

@@ -13,6 +13,8 @@ import numpy as np
 
 from latentzoo.backend import linalg
 from latentzoo.backend.coding import TINY, AnyArray, Params
+from latentzoo.backend.parameters.axes import Shapes
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning import angles as steepness
 from latentzoo.inference.tuning import rotation
@@ -26,7 +28,6 @@ from latentzoo.inference.tuning.rows import (
     LogisticTuning,
     Statistics,
 )
-from latentzoo.models.axes import Shapes
 
 SLOPE_LIMIT = 10.0
 """The greatest length of an item's vector of slopes under maximum likelihood."""
@@ -37,6 +38,10 @@ _PROBIT_LIMIT = SLOPE_LIMIT / PROBIT_SCALE
 
 @dataclass(frozen=True)
 class MLTATuning(LogisticTuning):
+    @classmethod
+    def suits(cls, program: SizedModel) -> bool:
+        return not program.layout.item_models and "correlations" not in program.dims
+
     @property
     def shapes(self) -> Shapes:
         sites = self.program.outline.parameters

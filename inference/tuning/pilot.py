@@ -55,6 +55,10 @@ class Pilot:
     def can_move(self) -> bool:
         return self._n_groups > 1
 
+    @property
+    def centre(self) -> Params:
+        return self._tuning.from_free(self._centre)
+
     def fresh(self, index: int) -> Params:
         return self._tuning.from_free(self.point(index))
 

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.axes import Shapes
+from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.inference.tuning.base import Tuning, simplex
-from latentzoo.models.axes import Shapes
-from latentzoo.models.sites import EFFECTS
 
 PROBIT_SCALE = float(np.sqrt(8 / np.pi))
 """The logistic curve is close to Phi(x / this)."""

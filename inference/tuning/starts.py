@@ -24,6 +24,7 @@ class Starts:
         codes: np.ndarray,
         weights: np.ndarray,
         rng: Callable[..., np.random.Generator],
+        known: np.ndarray | None = None,
     ) -> None:
         self._tuning, self._rng, self._n_classes = tuning, rng, tuning.program.n_classes
         layout, n_traits = tuning.program.layout, tuning.program.n_traits
@@ -38,6 +39,11 @@ class Starts:
         counts = np.einsum("n,nr->r", self._weights, chosen) + 0.5
         self._overall = counts / coding.item_totals(counts)
         self._deviations = np.where(codes >= 0, chosen - self._overall, 0)
+        # How the rows of each known class deviate, shrunk by one row.
+        members = (
+            np.arange(layout.n_known)[:, None] == (-1 if known is None else known[kept])
+        ) * self._weights
+        self._of_known = members @ self._deviations / (1 + members.sum(1, keepdims=True))
         self._axes = np.zeros((coding.n_logits, n_traits))
         if self._n_classes == 1:
             others = coding.others
@@ -72,6 +78,10 @@ class Starts:
         optima that the other misses."""
         if (n_classes := self._n_classes) == 1:
             return self._initial(rng, self._overall[None], axes=index % 2 == 0)
+        if (n_known := len(self._of_known)) and index % 2 == 0:
+            rows = spread_rows(rng, self._deviations, self._weights, n_classes)
+            deviations = np.vstack([self._of_known, 0.6 * self._deviations[rows[n_known:]]])
+            return self._initial(rng, np.maximum(self._overall + deviations, 0.1 * self._overall))
         if index % 3 == 1:
             noise = rng.standard_normal((n_classes, len(self._overall)))
             return self._initial(rng, self._overall * np.exp(0.3 * noise))

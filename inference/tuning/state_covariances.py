@@ -17,33 +17,39 @@ _FACTOR_ROUNDS = 10
 
 @dataclass(frozen=True)
 class Covariance:
-    """Unrestricted matrices, for each state or for all. Subclasses restrict them."""
+    """Full or `diagonal` matrices, for each state or for all."""
 
     n_states: int
     n_items: int
     shared: bool = False
+    diagonal: bool = False
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """Of the free coordinates."""
         copies, size = 1 if self.shared else self.n_states, self.n_items
-        return {"log_scales": (copies, size), "shears": (copies, size * (size - 1) // 2)}
+        return {"log_scales": (copies, size), "shears": (copies, len(self._below[0]))}
 
     @property
     def is_diagonal(self) -> bool:
-        return False
+        return self.diagonal
+
+    @property
+    def _below(self) -> tuple[np.ndarray, ...]:
+        """The free places under the diagonal."""
+        return np.tril_indices(self.n_items * (not self.diagonal), -1)
 
     def to_free(self, params: Params) -> Params:
         xp = params["covariances"].__array_namespace__()
         factors = xp.linalg.cholesky(self._distinct(params))
         scales = xp.linalg.diagonal(factors)
-        shears = (factors / scales[:, None])[:, *np.tril_indices(self.n_items, -1)]
+        shears = (factors / scales[:, None])[:, *self._below]
         return {"log_scales": xp.log(scales), "shears": shears}
 
     def from_free(self, free: Params) -> Params:
         xp, size = free["shears"].__array_namespace__(), self.n_items
         place = np.zeros((size, size), np.int32)
-        place[np.tril_indices(size, -1)] = 1 + np.arange(free["shears"].shape[1])
+        place[self._below] = 1 + np.arange(free["shears"].shape[1])
         unit = xp.pad(free["shears"], [(0, 0), (1, 0)])[:, place] + np.eye(size)
         factors = unit * xp.exp(free["log_scales"])[:, None]
         return {"covariances": self._for_all(factors @ factors.mT)}
@@ -52,7 +58,9 @@ class Covariance:
         """The M-step, from each state's mean `scatters` around its means."""
         if self.shared:
             scatters = self._for_all(jnp.tensordot(sizes / sizes.sum(), scatters, 1))
-        variances, axes = jnp.linalg.eigh(scatters)
+        variances, axes = jnp.linalg.eigh(
+            scatters * np.eye(self.n_items) if self.diagonal else scatters
+        )
         return {"covariances": (axes * jnp.maximum(variances, VARIANCE_FLOOR)[:, None]) @ axes.mT}
 
     def initial(self, rng: np.random.Generator, variances: np.ndarray) -> Params:

@@ -15,6 +15,7 @@ from numpyro.infer import SVI, Trace_ELBO
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.marginal import Bound
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.lbfgs import Evaluation
 from latentzoo.inference.optimize.em import search_by_em
 from latentzoo.inference.optimize.ml import search_plainly
@@ -32,7 +33,6 @@ from latentzoo.inference.variational import vem
 from latentzoo.inference.variational.gaussian import guide_draws
 from latentzoo.inference.variational.guide import bounded_model, tipping_guide
 from latentzoo.inference.variational.steps import PER_CALL, adam, begin, run_steps, unwrapped
-from latentzoo.models.sized import SizedModel
 
 _MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024

@@ -12,6 +12,7 @@ from latentzoo.backend import marginal, tipping
 from latentzoo.backend.chunks import Part, accumulate
 from latentzoo.backend.coding import TINY, AnyArray, Params
 from latentzoo.backend.kernel import Rows
+from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.backend.reader import SizedProgram
 from latentzoo.inference.optimize.ml import after_em, search_coarsely, search_plainly
@@ -30,7 +31,6 @@ from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.rows import Padding, Problem
 from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.tuning.rows import LogisticTuning, Statistics
-from latentzoo.models.sites import EFFECTS
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -41,6 +41,11 @@ _SLOW_RATE = 0.2
 def fit_vem(
     problem: Problem, *, starts: int | None = None, max_iter: int = 2000, tolerance: float = 0.01
 ) -> Outcome:
+    if problem.program.n_traits and not problem.has_bound:
+        raise ValueError(
+            "Method 'vem' maximises Tipping's bound, which holds only for binary 2PL items that "
+            "are alike in all groups. Use method='ml', or 'svi', which then takes the likelihood."
+        )
     found = search_bound(problem, starts, max_iter, tolerance)
     best = found.best
     return Outcome(
@@ -57,7 +62,7 @@ def search_bound(problem: Problem, starts: int | None, steps: int, tolerance: fl
     program, tuning = problem.program, problem.tuning
     if not problem.has_bound:
         return search_coarsely(problem, starts, steps, min(tolerance, 1e-5))[0]
-    if not isinstance(tuning, LogisticTuning):
+    if not isinstance(tuning, LogisticTuning) or program.layout.n_known:
         return search_plainly(problem, starts, steps, tolerance / 100)
     if (sample := search_sample(problem)) is not problem:
         # EM would have to keep every row's moments, several times over.

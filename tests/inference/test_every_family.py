@@ -17,10 +17,10 @@ from latentzoo.inference.registry import FAMILIES
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.inference.sampling.diagnostics import mixing
 from latentzoo.inference.tuning.base import Tuning
-from tests.small import FRAME, MODELS, brief, name, responses
+from tests.small import EXTENDED, FRAME, MODELS, brief, name, responses, with_more_columns
 
 
-@pytest.fixture(scope="module", params=MODELS, ids=name)
+@pytest.fixture(scope="module", params=[*MODELS, *EXTENDED], ids=name)
 def fit(request):
     return lz.fit(request.param, responses(request.param, FRAME), "ml", starts=12)
 
@@ -52,21 +52,26 @@ def test_a_row_of_weight_three_is_three_rows(fit):
 
 @pytest.mark.slow
 def test_the_checks_and_the_report_take_any_family(fit, tmp_path):
-    assert np.nanmax(lz.bivariate_residuals(fit)) < 10
+    assert len(fit.responses.items) == 1 or not (lz.bivariate_residuals(fit) >= 10).any(axis=None)
     assert lz.predictive_check(fit, "means", n=40)["p_value"].between(0.1, 0.9).all()
     assert lz.bootstrap(fit, 4).table["std_error"].max() > 0
     lz.write_report(fit, tmp_path / "report.html")
-    assert (tmp_path / "report.html").read_text().count("<img") >= 3
+    assert (tmp_path / "report.html").read_text().count("<img") >= min(
+        3, 1 + len(fit.responses.items)
+    )
 
 
 @pytest.mark.slow
 def test_every_method_survives_saving(fit, tmp_path):
     for method in FAMILIES[type(fit.model)].methods:
+        if method == "vem" and not fit._program.is_logistic:
+            continue
         ours = fit if method == "ml" else lz.fit(fit.model, fit.responses, method, **brief(method))
         ours.save(tmp_path / "fit.nc")
         back = lz.load(tmp_path / "fit.nc")
         assert (back.model, back.method, back.bic) == (ours.model, method, ours.bic)
-        pd.testing.assert_frame_equal(back.predict_proba(FRAME), ours.predict_proba(FRAME))
+        frame = with_more_columns(FRAME)
+        pd.testing.assert_frame_equal(back.predict_proba(frame), ours.predict_proba(frame))
         assert back._repr_html_() == ours._repr_html_()
 
 
@@ -74,7 +79,7 @@ def test_every_method_survives_saving(fit, tmp_path):
 def no_tuning(monkeypatch):
     def switch_off():
         for kind, entry in FAMILIES.items():
-            monkeypatch.setitem(FAMILIES, kind, entry._replace(tuning=Tuning))
+            monkeypatch.setitem(FAMILIES, kind, entry._replace(tuning=Tuning, general=Tuning))
 
     return switch_off
 
@@ -112,6 +117,8 @@ def test_without_tuning_nuts_draws_from_the_same_posterior(fit, no_tuning):
         totals = (terms @ np.bincount(fit._units.places)).reshape(2, -1, 1)
         return totals.mean(), totals.var() / mixing(totals)["ess_bulk"].item()
 
+    if fit._problem().tuning.is_generic:
+        pytest.skip("it has no tuning of its own")
     tuned = log_likelihoods()
     no_tuning()
     plain = log_likelihoods()

@@ -11,16 +11,15 @@ from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
 from latentzoo.backend.coding import Coding, take
+from latentzoo.backend.parameters import stock
+from latentzoo.backend.parameters.priors import NotSaved, PriorMap
 from latentzoo.backend.sites import Message, any_valid_value, innermost_support, unwrapped
 from latentzoo.data.messages import listing, suggestion
-from latentzoo.models import stock
-from latentzoo.models.priors import NotSaved, PriorMap
-from latentzoo.models.sites import EFFECTS
 
 _SOURCES = {
     "noise": ("noise_variances", constraints.positive),
     "block_variances": ("block_deviations", constraints.positive),
-    EFFECTS: ("class_covariate_contrasts", constraints.real),
+    "class_covariate_effects": ("class_covariate_contrasts", constraints.real),
 }
 """Parameters that a program computes from another site, but that can take a prior directly."""
 

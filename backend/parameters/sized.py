@@ -4,24 +4,29 @@ import re
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from hashlib import sha256
-from itertools import count
+from itertools import count, islice
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
 
 from latentzoo.backend.coding import AnyArray, Params, take
 from latentzoo.backend.layout import Side
+from latentzoo.backend.parameters import axes
+from latentzoo.backend.parameters.priors import PriorMap
+from latentzoo.backend.parameters.ranges import Covariances, Ordered, Range, Simplex
+from latentzoo.backend.parameters.replacing import ReplacedPriors
 from latentzoo.backend.placement import quick_jit
 from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.sites import ingredients
+from latentzoo.backend.sites import ingredients, unwrapped
 from latentzoo.backend.validation import explained
-from latentzoo.models import axes
-from latentzoo.models.priors import PriorMap
-from latentzoo.models.regression import Regression
-from latentzoo.models.replacing import ReplacedPriors
-from latentzoo.models.sites import EFFECTS
+from latentzoo.data.covariates import Memberships
+
+EFFECTS = "class_covariate_effects"
+EFFECT_SCALE = 2.0  # of each contrast between classes, for a standardised covariate
 
 
 @dataclass(frozen=True)
@@ -40,8 +45,19 @@ class SizedModel(SizedProgram):
     fingerprint: str = ""
 
     def call(self, answers: AnyArray, side: Side) -> None:
-        with ReplacedPriors(self.model.priors, self.plain):
-            self.model.program(answers, self.layout, **side)
+        arguments = {name: own for name, own in side.items() if name not in Memberships._fields}
+        with ReplacedPriors(self.model.priors, self.base.plain):
+            self.model.program(answers, self.layout, **arguments)
+
+    @property
+    def base(self) -> "SizedModel":
+        """Without any constraints or groups."""
+        return self
+
+    @property
+    def is_oblique(self) -> bool:
+        """Whether the slopes can undo any linear map of the traits, and nothing else needs to."""
+        return self.model._oblique and self.base is self and not self.layout.item_models
 
     def fingerprinted(self) -> Self:
         def computation(answers: Any, side: Side, number: Any) -> Any:
@@ -75,7 +91,7 @@ class SizedModel(SizedProgram):
         return list(self.model.priors) if isinstance(self.model.priors, PriorMap) else []
 
     def has_replaced_prior(self, site: str) -> bool:
-        return site in self.replaced or site.rpartition("_of_")[0] in self.replaced
+        return site in self.replaced or re.sub("_of_.*|_free$", "", site) in self.replaced
 
     @cached_property
     def plain(self) -> Self:
@@ -132,6 +148,17 @@ class SizedModel(SizedProgram):
             "item": [item.name for item in layout.items],
             "response": [f"{item.name}={level}" for item in layout.items for level in item.levels],
         }
+        group, known = layout.memberships
+        if group is not None:
+            labels["group"] = group.levels
+        if known is not None:
+            as_text = all(isinstance(label, str) for label in known.levels)
+            numbered = (f"class {k}" if as_text else k for k in count(len(known.levels)))
+            spare = (label for label in numbered if label not in known.levels)
+            labels["class"] = [
+                *known.levels,
+                *islice(spare, max(self.n_classes - layout.n_known, 0)),
+            ]
         if layout.covariates is not None:
             labels |= dict.fromkeys(("covariate", "class_covariate"), layout.covariates.labels)
         if not self.is_trusted:
@@ -162,10 +189,51 @@ class SizedModel(SizedProgram):
         return self.is_trusted and name in self.model._constants(self.n_classes)
 
     @property
-    def on_classes(self) -> Regression:
+    def on_classes(self) -> Any:
         """A family's regression of class membership on the argument `covariates`."""
-        width = dict(self.layout.n_covariates).get("covariates", 0)
-        return Regression.on_classes(self.n_classes, width)
+        return self.model._on_classes(self.n_classes, self.layout)
+
+    @cached_property
+    def ranges(self) -> dict[str, Range]:
+        """Of the parameters that can take constraints."""
+        found: dict[str, Any] = {}
+        for name in self.base.names:
+            site = self.base.outline.parameters[name]
+            if site.support is type(constraints.simplex):
+                found[name] = Simplex(concentration=self.base._concentration(name))
+            elif site.support is type(constraints.ordered_vector):
+                found[name] = Ordered(prior=dist.Normal(0, 3), gap_scale=3.0)
+            elif site.support is type(constraints.corr_matrix):
+                found[name] = Covariances()
+            elif site.support and site.free_shape == site.shape and site.is_elementwise:
+                found[name] = Range()
+        own = self.model._ranges(self.layout)
+        if self.is_trusted and self.layout.covariates is not None:
+            own |= self.on_classes.ranges(EFFECT_SCALE)
+        return {n: r for n, r in (found | own).items() if r is not None and n in self.base.names}
+
+    def _concentration(self, name: str) -> Any:
+        """Of a Dirichlet site, if it is a constant; otherwise 1."""
+        found = []
+
+        def read() -> None:
+            with jax.ensure_compile_time_eval():
+                own = getattr(unwrapped(self.parameter_sites({})[name]["fn"]), "concentration", 1.0)
+            found.append(1.0 if isinstance(own, jax.core.Tracer) else np.array(own, float))
+
+        jax.eval_shape(read)
+        return found[0]
+
+    def is_free(self, name: str) -> Any:
+        """In the shape of its site: the cells that no constraint fixes."""
+        return True
+
+    def pooled(self, params: Params) -> Params:
+        """Averaged over any groups and times by which they differ."""
+        return params
+
+    def warnings(self) -> list[str]:
+        return []
 
     # Between the parameters and the sample sites.
 
@@ -193,12 +261,15 @@ class SizedModel(SizedProgram):
 
     def report(self, params: Params) -> Params:
         """With the shapes of `dims`, in the user's units."""
-        derived = (
-            self.model._derived(self.layout, params) if self.is_trusted else self._computed(params)
-        )
-        values = self.expanded(params | derived)
+        values = self.expanded(params | self.derived(params))
         in_units = {n: s + f * values[n] for n, (s, f) in self.units.items() if n in values}
         return values | in_units
+
+    def derived(self, params: Params) -> Params:
+        """What is reported besides them, or in their places."""
+        return (
+            self.model._derived(self.layout, params) if self.is_trusted else self._computed(params)
+        )
 
     def expanded(self, params: Params) -> Params:
         """With 0 for each constant item, and a shared value repeated."""

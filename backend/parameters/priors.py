@@ -10,7 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from latentzoo.models import stock
+from latentzoo.backend.parameters import stock
 
 
 class Priors:

@@ -1,0 +1,1 @@
+"""A program's parameters as users see them: their axes, units, priors and constraints."""

@@ -1,0 +1,349 @@
+"""A model under constraints, or with groups: its own program, with some parameters replaced.
+
+A constrained parameter is computed from new sample sites. One that differs by group or by time gets
+those axes first, and the program is handed the part for the row at hand.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from hashlib import sha256
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.distributions import constraints as supports
+from numpyro.primitives import Messenger
+
+from latentzoo.backend.coding import AnyArray, Params
+from latentzoo.backend.layout import Side
+from latentzoo.backend.outline import Outline, Trace
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.constraints import Axis, ByGroup, Constraint, Fixed
+from latentzoo.backend.parameters.ranges import Range, Restricted
+from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.parameters.ties import Cells
+from latentzoo.backend.sites import Message, any_valid_value, parameter_of, unwrapped
+from latentzoo.data.messages import listing, suggestion
+
+MEANS, VARIANCES = "trait_means", "trait_variances"
+"""Of the traits in each group, relative to the first."""
+
+_SIDE = {"group": "group", "time": "situation"}
+_BY_GROUP = ("weights", "correlations")  # of the classes and of the traits
+
+
+def constrained(base: SizedModel) -> SizedModel:
+    """The `base` itself, unless it has constraints or groups."""
+    if not (base.model.constraints or base.layout.n_groups or base.model._settled(base.layout)):
+        return base
+    program = ConstrainedModel(base.layout, base.model, base.fingerprint)
+    parts = (np.asarray(part) for own in program.restrictions.values() for part in own.ties)
+    content = b"".join(part.tobytes() for part in parts)
+    found = replace(program, digest=sha256(content).hexdigest())
+    vars(found).update(vars(program), digest=found.digest)
+    _ = found.outline  # which cannot be traced within compiled code
+    return found
+
+
+@dataclass(frozen=True)
+class ConstrainedModel(SizedModel):
+    """`digest` stands for the cells that the labels selected, on which compiled code depends."""
+
+    digest: str = ""
+
+    def call(self, answers: AnyArray, side: Side) -> None:
+        with _Restricting(self, side) as handler:
+            for name in self._of_traits:
+                handler.traits[name] = numpyro.deterministic(name, None)
+            super().call(answers, side)
+
+    @cached_property
+    def base(self) -> SizedModel:
+        return SizedModel(self.layout, self.model, self.fingerprint)
+
+    @cached_property
+    def plain(self) -> Self:
+        return constrained(self.base.plain) if self.replaced else self  # type: ignore[return-value]
+
+    @property
+    def unconstrained(self) -> Self:
+        return self
+
+    @cached_property
+    def outline(self) -> Outline:
+        return _outline(self)
+
+    @cached_property
+    def dims(self) -> Dims:
+        return {name: self.outer.get(name, ()) + own for name, own in self._inner_dims.items()}
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [*self.base.names, *self._of_traits]
+
+    @cached_property
+    def labels(self) -> dict[str, list]:
+        return self.base.labels
+
+    def sites(self, params: Params) -> Params:
+        found = self.base.sites(self.pooled(params))
+        for name, own in self.restrictions.items():
+            found |= own.sites(np.asarray(params[name]))
+        return {name: found[name] for name in self.sample_sites}
+
+    def is_free(self, name: str) -> Any:
+        own = self.restrictions.get(name)
+        return own is None or np.isnan(own.ties.fixed).reshape(own.ties.shape)
+
+    def pooled(self, params: Params) -> Params:
+        found = dict(params)
+        for name in params.keys() & self.outer.keys():
+            for at, dim in enumerate(self.outer[name], -len(self.dims[name])):
+                shares = self.layout.group_shares if dim == "group" else None
+                found[name] = np.average(found[name], at, shares)
+        return found
+
+    def class_weights(self, params: Params) -> AnyArray:
+        return self.base.class_weights(self.pooled(params))
+
+    def derived(self, params: Params) -> Params:
+        """By the base, for every group and time at once."""
+        outer = tuple(dim for dim in _SIDE if any(dim in own for own in self.outer.values()))
+        sizes, spread = tuple(len(self.labels[dim]) for dim in outer), {}
+        for name in self.base.names:
+            own, values = self.outer.get(name, ()), np.asarray(params[name])
+            count = values.ndim - len(self.dims[name])
+            values = np.expand_dims(
+                values, tuple(count + k for k, d in enumerate(outer) if d not in own)
+            )
+            shape = values.shape[:count] + sizes + values.shape[count + len(outer) :]
+            spread[name] = np.broadcast_to(values, shape)
+        return {
+            name: values[
+                (slice(None),) * count
+                + tuple(slice(None) if dim in self.outer.get(name, ()) else 0 for dim in outer)
+            ]
+            for name, values in self.base.derived(spread).items()
+            if name in self.dims and np.ndim(values) >= count + len(outer)
+        }
+
+    def warnings(self) -> list[str]:
+        """About what had to be held for the model to be identified."""
+        return [
+            f"With {listing(names)} free in every group, the groups' traits cannot be compared, so "
+            f"{held!r} are held as in the first group. To estimate them, keep some items alike."
+            for held, names in self._held.items()
+        ]
+
+    # What the constraints come to.
+
+    @cached_property
+    def restrictions(self) -> dict[str, Restricted]:
+        found = {}
+        for name in filter(self._is_restricted, self._inner_dims):
+            own = [c for c in self._constraints if c.parameter == name]
+            cells = self._cells(name, self.outer.get(name, ()))
+            found[name] = cells.restricted(own)
+            self._check_support(cells, found[name], own)
+        if not found and self.layout.n_groups:
+            raise ValueError(
+                "Nothing in this model differs by group. Free a parameter with "
+                "model.constrain(lz.ByGroup(...)), or leave out group=."
+            )
+        return found
+
+    @cached_property
+    def outer(self) -> Dims:
+        """The axes of groups and times, for the parameters that have any. One that is computed
+        from such a parameter has them too."""
+        found: dict[str, set[str]] = {name: set() for name in self._inner_dims}
+        sites = self.base.outline.parameters
+        for dim in _SIDE:
+            freed = {c.parameter for c in self._constraints if c.frees == dim}
+            if freed - {"weights", *self._of_traits}:
+                with np.errstate(all="ignore"):
+                    blank = {
+                        name: np.full(sites[name].shape, np.nan if name in freed else 0.5)
+                        for name in self.base.names
+                    }
+                    freed |= {n for n, v in self.base.derived(blank).items() if _has_nan(v)}
+            for name in freed & found.keys():
+                found[name].add(dim)
+        return {
+            name: tuple(dim for dim in _SIDE if dim in own) for name, own in found.items() if own
+        }
+
+    @cached_property
+    def _constraints(self) -> list[Constraint]:
+        """The user's, after those that groups bring by themselves."""
+        for constraint in self.model.constraints:
+            self._check(constraint)
+        names = [name for name in _BY_GROUP if name in self.base.names] * bool(self.layout.n_groups)
+        names = [name for name in names if not self.base.is_constant(name)]
+        names = [n for n in names if n == "weights" or "trait" in self.base.dims[n]]
+        held = [Fixed(name, float(name == VARIANCES)) for name in self._held]
+        return [*map(ByGroup, [*names, *self._of_traits]), *held, *self.model.constraints]
+
+    @cached_property
+    def _held(self) -> dict[str, list[str]]:
+        """The traits' means or variances, if all that would tell them is free in every group."""
+        given, found = self.model.constraints, {}
+        freed = {c.parameter for c in given if isinstance(c, ByGroup) and self._takes_all(c)}
+        for name, telling in zip(self._of_traits, self.model._anchors, strict=False):
+            telling = [own for own in telling if own in self.base.names]
+            named = any(isinstance(c, Fixed) and c.parameter in (name, *telling) for c in given)
+            if telling and freed.issuperset(telling) and not named:
+                found[name] = telling
+        return found
+
+    def _takes_all(self, constraint: Constraint) -> bool:
+        items = {item.name for item in self.layout.items if len(item.levels) != 1}
+        return all(
+            dim == "item" and isinstance(own, tuple) and items.issubset(own)
+            for dim, own in constraint.labels
+        )
+
+    @cached_property
+    def _of_traits(self) -> Dims:
+        """Each class has its own if it has slopes of its own, and so traits of its own."""
+        base = self.base
+        if not (self.layout.n_groups and base.n_traits):
+            return {}
+        if self.layout.n_blocks:
+            raise ValueError("A block effect takes no group=. The blocks already differ.")
+        separate = any(
+            len(dims) == 3
+            and (dims[0], dims[2]) == ("class", "trait") != dims[:2]
+            and base.outline.parameters[name].shape[0] > 1
+            and dims[1] != "trait2"
+            for name, dims in base.dims.items()
+            if name in base.names
+        )
+        return dict.fromkeys((MEANS, VARIANCES), ("class",) * separate + ("trait",))
+
+    @cached_property
+    def _inner_dims(self) -> Dims:
+        return self.base.dims | self._of_traits
+
+    def _is_restricted(self, name: str) -> bool:
+        named = (
+            name
+            in {c.parameter for c in self._constraints} | self.model._settled(self.layout).keys()
+        )
+        return named or (name in self.outer and name in self.names)
+
+    def _check(self, constraint: Constraint) -> None:
+        name, base = constraint.parameter, self.base
+        known = [n for n in self._inner_dims if n in base.ranges or n in self._of_traits]
+        known = [own for own in known if not base.is_constant(own)]
+        if name not in known:
+            fault = "is not free to constrain" if name in base.dims else "is no parameter"
+            raise ValueError(
+                f"{constraint!r} has no place: with these data, {name!r} {fault} in this model."
+                f"{suggestion(name, known)} Constraints can be put on {listing(known, 20)}."
+            )
+        if constraint.frees == "group" and not self.layout.n_groups:
+            waves = " For the waves, use lz.ByTime." * self.layout.is_chain
+            raise ValueError(f"{constraint!r} needs lz.Responses(frame, group=...).{waves}")
+        if constraint.frees == "time" and name not in self.model._of_waves:
+            raise ValueError(f"{constraint!r} is for the parameters of LatentTransition's items.")
+        own = base.ranges.get(name)
+        if own and own.sources and {name, *own.sources} & set(self.replaced):
+            raise ValueError(
+                f"{name!r} is computed from other sites, so it takes a constraint or an entry in "
+                "priors=, but not both. Set its prior by the model's hyperparameters."
+            )
+
+    def _cells(self, name: str, outer: tuple[str, ...]) -> Cells:
+        base, dims = self.base, self._inner_dims[name]
+        items = [item.name for item in self.layout.items]
+        axes = [Axis.of(dim, self.labels[dim], items) for dim in outer + dims]
+        sizes = tuple(len(axis.labels) for axis in axes)
+        if name in self._of_traits:
+            prior = dist.Normal(0, 1) if name == MEANS else dist.LogNormal(0, 1)
+            settled, numbers = np.full(sizes, np.nan), np.arange(np.prod(sizes[1:]))
+            settled[0] = name == VARIANCES
+            return Cells(
+                name, axes, 1, numbers.reshape(sizes[1:]), settled, (0, 1), Range(prior=prior)
+            )
+        shape, own = base.outline.parameters[name].shape, base.ranges[name]
+        numbers = base.expanded({name: 1 + np.arange(np.prod(shape)).reshape(shape)})[name] - 1
+        settled = np.fmin(own.settled(shape), self.model._settled(self.layout).get(name, np.nan))
+        settled = np.broadcast_to(settled, sizes[: len(outer)] + shape)
+        units = base.units.get(name, (0, 1))
+        return Cells(name, axes, len(outer), numbers.astype(int), settled, units, own)
+
+    def _check_support(self, cells: Cells, found: Restricted, own: list[Constraint]) -> None:
+        """Of single numbers, whose fixed values the range itself does not check."""
+        site, fixed = self.base.plain.outline.parameters.get(cells.name), found.ties.fixed
+        support = (site and site.support) or type(getattr(cells.range.prior, "support", None))
+        if type(cells.range) is Range and (
+            (issubclass(support, supports.greater_than) and (fixed <= 0).any())
+            or (support is type(supports.unit_interval) and (np.abs(fixed - 0.5) > 0.5).any())
+        ):
+            raise cells.impossible(own)
+
+
+def _has_nan(values: Any) -> bool:
+    return values is not None and bool(np.isnan(values).any())
+
+
+@lru_cache(maxsize=256)
+def _outline(program: ConstrainedModel) -> Outline:
+    columns = {site.name: site.columns for site in program.base.outline.observed}
+    with jax.enable_x64(True):
+        trace = Trace.of(program.run, program.layout, every_site=False)
+    return trace.outline(program.layout, columns)
+
+
+class _Restricting(Messenger):
+    """Sits outside the handler of the user's priors, and so meets the sites with those."""
+
+    def __init__(self, program: ConstrainedModel, side: Side) -> None:
+        super().__init__()
+        self._program, self._side, self._member = program, side, 0
+        self._hidden = {s for own in program.restrictions.values() for s in own.range.sources}
+        self._sampling = False
+        self.traits: Params = {}
+
+    def __enter__(self) -> Self:
+        super().__enter__()
+        return self
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] not in ("sample", "deterministic") or self._sampling:
+            return
+        name, fn = msg["name"], msg.get("fn")
+        if (own := self._program.restrictions.get(name)) is not None:
+            self._sampling = True
+            sites = {site: numpyro.sample(site, prior) for site, prior in own.priors(fn).items()}
+            self._sampling = False
+            msg.update(type="deterministic", value=jnp.asarray(own.value(sites)))
+        elif fn is not None and parameter_of(name) in self._hidden:
+            msg.update(stop=True, value=any_valid_value(fn))
+        elif name == "traits" and self.traits:
+            msg["fn"] = self._in_group(fn)
+
+    def postprocess_message(self, msg: Message) -> None:
+        if msg.get("name") == "class":
+            self._member = msg["value"]
+        if msg["type"] == "deterministic" and msg["name"] in self._program.restrictions:
+            for dim in self._program.outer.get(msg["name"], ()):
+                msg["value"] = jnp.asarray(msg["value"])[self._side[_SIDE[dim]].ravel()[0]]
+
+    def _in_group(self, fn: Any) -> Any:
+        """The traits are stretched about their mean, and then shifted."""
+        means, variances = (v[self._member] if v.ndim > 1 else v for v in self.traits.values())
+        inner, scales = unwrapped(fn), jnp.sqrt(variances)
+        if isinstance(inner, dist.Normal):
+            moved = dist.Normal(inner.loc + means, inner.scale * scales)
+        else:
+            moved = dist.MultivariateNormal(
+                inner.loc + means, scale_tril=scales[..., None] * inner.scale_tril
+            )
+        if not fn.event_shape:
+            return moved.expand(fn.batch_shape)
+        return moved.to_event(1 - moved.event_dim).expand(fn.batch_shape)

@@ -1,0 +1,326 @@
+"""Item models, groups, dependence, growth and transitions, beside the R package for each.
+
+Every job has a small table, whose figures the tests hold, and a large one, which is timed. It needs
+Rscript on the PATH, with mirt, poLCA, mclust, lavaan, depmixS4 and flexmix.
+
+python -m benchmarks.r_peers [small] [JOB ...]
+"""
+
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import latentzoo as lz
+
+ITEMS = [f"q{k}" for k in range(8)]
+PATTERN = {"first": ITEMS[:4], "second": ITEMS[4:]}
+
+
+def likert(n: int, n_items: int = 8, levels: int = 4, correlation: float = 1) -> pd.DataFrame:
+    """Two groups, two traits with half of the items each, and one answer in twenty missing."""
+    rng = np.random.default_rng(0)
+    group, (first, other) = rng.integers(2, size=n), rng.standard_normal((2, n))
+    traits = np.array([first, correlation * first + (1 - correlation**2) ** 0.5 * other])
+    traits = (traits * (1 + 0.3 * group) + 0.5 * group).T[:, np.arange(n_items) * 2 // n_items]
+    latent = traits * rng.uniform(1, 2, n_items) + rng.normal(0, 0.7, n_items)
+    latent += rng.logistic(size=latent.shape)
+    latent[:, 1] += 0.8 * group
+    cuts = np.linspace(-3, 3, levels + 1)[1:-1]
+    frame = pd.DataFrame((latent[..., None] > cuts).sum(-1)).add_prefix("q")
+    return frame.mask(rng.random(frame.shape) < 0.05).assign(group=group)
+
+
+def guessed(n: int) -> pd.DataFrame:
+    rng = np.random.default_rng(1)
+    logits = rng.standard_normal((n, 1)) * rng.uniform(1.5, 2.5, 20) + rng.uniform(-2, 0, 20)
+    return pd.DataFrame((rng.random((n, 20)) < 0.2 + 0.8 * expit(logits)) * 1).add_prefix("q")
+
+
+def classes(n: int) -> pd.DataFrame:
+    """Three classes, items of three levels of which the first two agree, and a covariate."""
+    rng = np.random.default_rng(2)
+    x = rng.standard_normal(n)
+    member = np.digitize(x + rng.logistic(size=n), [-0.7, 0.9])
+    probs = 0.15 + 0.55 * (rng.integers(3, size=(3, 8, 1)) == np.arange(3))
+    answers = (rng.random((n, 8, 1)) > probs[member].cumsum(-1)).sum(-1)
+    answers[:, 1] = np.where(rng.random(n) < 0.3, answers[:, 0], answers[:, 1])
+    return pd.DataFrame(answers + 1, columns=ITEMS).assign(x=x, group=x > 0)
+
+
+def profiles(n: int, size: int = 4) -> pd.DataFrame:
+    """Three classes with their own covariances. A fifth of the rows are labelled."""
+    rng = np.random.default_rng(3)
+    member, roots = rng.integers(3, size=n), np.eye(size) + 0.3 * rng.normal(size=(3, size, size))
+    values = rng.normal(0, 1.2, (3, size))[member]
+    values += (roots[member] @ rng.standard_normal((n, size, 1)))[..., 0]
+    label = pd.Series(np.array(list("abc"))[member]).where(rng.random(n) < 0.2)
+    return pd.DataFrame(values).add_prefix("q").assign(label=label)
+
+
+def curves(n: int, n_waves: int = 5, n_classes: int = 1) -> pd.DataFrame:
+    """Long, with dropout that depends on the first answer."""
+    rng, times = np.random.default_rng(4), np.arange(n_waves)
+    member = rng.integers(n_classes, size=(n, 1))
+    first, slope = rng.standard_normal((2, n, 1))
+    y = 20 + 3 * first + (1 + 3 * member + 0.7 * slope + 0.3 * first) * times - 0.1 * times**2
+    y += rng.standard_normal((n, n_waves)) * (1 + 0.1 * times)
+    long = pd.DataFrame(
+        {"case": np.repeat(range(n), n_waves), "time": np.tile(times, n), "y": y.ravel()}
+    )
+    return long[(rng.random(y.shape) > 0.08 * times * expit(20 - y[:, :1])).ravel()]
+
+
+def panel(n: int, n_waves: int = 4) -> pd.DataFrame:
+    """Three states, five binary items and a score, with a covariate and some empty waves."""
+    rng = np.random.default_rng(5)
+    x, states = rng.standard_normal(n), [rng.integers(3, size=n)]
+    for _ in range(n_waves - 1):
+        states.append((states[-1] + (rng.random(n) < expit(x - 1)) * rng.integers(1, 3, n)) % 3)
+    state = np.transpose(states).ravel()
+    probs = 0.15 + 0.7 * np.array([[0, 0, 0, 0, 0], [1, 1, 1, 0, 0], [0, 1, 1, 1, 1]])
+    frame = pd.DataFrame((rng.random((len(state), 5)) < probs[state]) * 1).add_prefix("q")
+    frame = frame.assign(score=state + rng.standard_normal(len(state)))
+    frame[rng.random(len(frame)) < 0.1] = np.nan
+    return frame.assign(
+        case=frame.index // n_waves, time=frame.index % n_waves, x=x.repeat(n_waves)
+    )
+
+
+def lines(n: int) -> pd.DataFrame:
+    """Cases of four rows, on one of two lines."""
+    rng = np.random.default_rng(6)
+    member, x = rng.integers(2, size=n).repeat(4), rng.normal(3, 2, 4 * n)
+    y = np.where(member, 1 + 0.5 * x, 3 - 0.2 * x) + rng.standard_normal(4 * n)
+    return pd.DataFrame({"case": np.arange(4 * n) // 4, "x": x, "y": y})
+
+
+class Job(NamedTuple):
+    """The `peer` is R code that fits the table `d`, and gives its log-likelihood and count."""
+
+    model: Any
+    roles: dict[str, Any]
+    table: Callable[..., pd.DataFrame]
+    small: tuple
+    large: tuple
+    package: str
+    peer: str
+
+    def responses(self, frame: pd.DataFrame) -> lz.Responses:
+        items = [name for name in frame if name[0] == "q" or name in ("y", "score")]
+        return lz.Responses(frame, items=items, **self.roles)
+
+
+_MIRT = "TOL=1e-5, verbose=FALSE, technical=list(NCYCLES=5000));"
+_MIRT += "c(m@Fit$logLik, extract.mirt(m, 'nest'))"
+_TWO = "mirt.model(sprintf('A=1-%d\nB=%d-%d\nCOV=A*B', ncol(q) / 2, ncol(q) / 2 + 1, ncol(q)))"
+_LAVAAN = (
+    "w <- reshape(d, direction='wide', idvar='case', timevar='time'); t <- sort(unique(d$time));"
+    "terms <- sapply(0:2, function(k) paste0('c', k, ' =~ ',"
+    "paste0(t^k, '*y.', t, collapse=' + ')));"
+    "m <- growth(terms, w, missing='ml'); fitMeasures(m, c('logl', 'npar'))"
+)
+_DEPMIX = (
+    "items <- lapply(c(names(q), 'score'), function(n) as.formula(paste(n, '~ 1')));"
+    "families <- c(rep(list(multinomial('identity')), 5), list(gaussian())); set.seed(1);"
+    "m <- fit(depmix(items, d, 3, family=families, ntimes=c(table(d$case)){more}), verbose=FALSE,"
+    "emcontrol=em.control(tol=1e-10)); c(logLik(m), freepars(m))"
+)
+_POLCA = "d, 3, nrep=10, verbose=FALSE, calc.se=FALSE); c(m$llik, m$npar)"
+_FLEXMIX = "d, k=2, nrep=10, verbose=FALSE, control=list(tol=1e-10)); c(m@logLik, m@df)"
+_MCLUST = "emControl(tol=1e-9)); c(m$loglik, m$df)"
+
+
+def _irt(kind: str, model: Any) -> Job:
+    peer = f"m <- mirt(q, 1, '{kind}', {_MIRT}"
+    return Job(model, {}, likert, (800,), (50_000, 40, 5), "mirt", peer)
+
+
+def _groups(model: Any, traits: str, anchors: str, *size: Any) -> Job:
+    alike = f"c('free_means', 'free_var', {anchors})"
+    peer = f"m <- multipleGroup(q, {traits}, factor(d$group), invariance={alike}, {_MIRT}"
+    return Job(model, {"group": "group"}, likert, *size, "mirt", peer)
+
+
+JOBS = {
+    "graded": _irt("graded", lz.LTA(1)),
+    "gpcm": _irt("gpcm", lz.LTA(1, item_model="gpcm")),
+    "pcm": _irt("Rasch", lz.LTA(1, "rasch", item_model="gpcm")),
+    "nominal": _irt("nominal", lz.LTA(1, item_model="nominal")),
+    "3pl": Job(
+        lz.LTA(1, item_model="3pl"),
+        {},
+        guessed,
+        (3000,),
+        (100_000,),
+        "mirt",
+        f"m <- mirt(q, 1, '3PL', {_MIRT}",
+    ),
+    "pattern": Job(
+        lz.LTA(2, pattern=PATTERN),
+        {},
+        likert,
+        (800, 8, 4, 0.5),
+        (10_000, 8, 4, 0.5),
+        "mirt",
+        f"m <- mirt(q, {_TWO}, {_MIRT}",
+    ),
+    "constraints": _irt(
+        "graded",
+        lz.LTA(1).constrain(
+            lz.Equal("slopes", item=["q1", "q2"]), lz.Fixed("slopes", 1, item="q0")
+        ),
+    )._replace(
+        peer="m <- mirt(q, sprintf('F=1-%d\nCONSTRAIN=(2,3,a1)\nSTART=(1,a1,1)\nFIXED=(1,a1)',"
+        f"ncol(q)), {_MIRT}"
+    ),
+    "groups": _groups(lz.LTA(1), "1", "names(q)", (800,), (20_000, 40, 5)),
+    "one item by group": _groups(
+        lz.LTA(1).constrain(lz.ByGroup("slopes", item="q1"), lz.ByGroup("intercepts", item="q1")),
+        "1",
+        "names(q)[-2]",
+        (800,),
+        (20_000, 40, 5),
+    ),
+    "pattern by group": _groups(
+        lz.LTA(2, pattern=PATTERN), _TWO, "names(q)", (800, 8, 4, 0.5), (3000, 8, 4, 0.5)
+    ),
+    "classes by group": Job(
+        lz.LCA(3),
+        {"group": "group"},
+        classes,
+        (800,),
+        (30_000,),
+        "poLCA",
+        f"set.seed(1); m <- poLCA(as.matrix(q) ~ group, {_POLCA}",
+    ),
+    "dependent pairs": Job(
+        lz.LCA(3, dependent_pairs=[("q0", "q1")]),
+        {},
+        classes,
+        (800,),
+        (30_000,),
+        "poLCA",
+        f"q$q1 <- q$q1 + 3 * (q$q0 - 1); set.seed(1);m <- poLCA(as.matrix(q[-1]) ~ 1, {_POLCA}",
+    ),
+    "full covariance": Job(
+        lz.LCA(3, covariance="full"),
+        {},
+        profiles,
+        (600,),
+        (100_000, 6),
+        "mclust",
+        f"m <- Mclust(q, 3, 'VVV', verbose=FALSE, control={_MCLUST}",
+    ),
+    "shared covariance": Job(
+        lz.LCA(3, covariance="full", variances="shared"),
+        {},
+        profiles,
+        (600,),
+        (100_000, 6),
+        "mclust",
+        f"m <- Mclust(q, 3, 'EEE', verbose=FALSE, control={_MCLUST}",
+    ),
+    "known classes": Job(
+        lz.LCA(3, covariance="full"),
+        {"known_class": "label"},
+        profiles,
+        (600,),
+        (100_000, 6),
+        "mclust",
+        f"m <- MclustSSC(q, d$label, 3, 'VVV', verbose=FALSE, control={_MCLUST}",
+    ),
+    "growth": Job(
+        lz.GrowthMixture(1, 2, noise="time"),
+        {"case": "case", "time": "time"},
+        curves,
+        (500,),
+        (20_000, 12),
+        "lavaan",
+        _LAVAAN,
+    ),
+    "growth classes": Job(
+        lz.GrowthMixture(2, 1, "none", "class"),
+        {"case": "case", "time": "time"},
+        curves,
+        (300, 5, 2),
+        (30_000, 5, 2),
+        "flexmix",
+        f"set.seed(1); m <- stepFlexmix(y ~ time | case, {_FLEXMIX}",
+    ),
+    "transitions": Job(
+        lz.LatentTransition(3),
+        {"case": "case", "time": "time"},
+        panel,
+        (400,),
+        (10_000,),
+        "depmixS4",
+        _DEPMIX.format(more=""),
+    ),
+    "transition covariates": Job(
+        lz.LatentTransition(3),
+        {"case": "case", "time": "time", "covariates": ["x"]},
+        panel,
+        (400,),
+        (3000,),
+        "depmixS4",
+        _DEPMIX.format(more=", transition=~x, prior=~x, initdata=d[d$time == 0, ]"),
+    ),
+    "mixture regression": Job(
+        lz.HierarchicalMixture(2, fixed_membership=True, attribute_covariates={"x": {"y": "x"}}),
+        {"case": "case", "covariates": ["x"]},
+        lines,
+        (300,),
+        (10_000,),
+        "flexmix",
+        f"set.seed(1); m <- stepFlexmix(y ~ x | case, {_FLEXMIX}",
+    ),
+}
+
+
+def ours(name: str, size: tuple) -> tuple[float, ...]:
+    """The seconds, the log-likelihood and the number of parameters."""
+    warnings.simplefilter("ignore")
+    job = JOBS[name]
+    frame, started = job.table(*size), time.perf_counter()
+    fit = lz.fit(job.model, job.responses(frame), progress=False)
+    return time.perf_counter() - started, fit.log_likelihood, fit.n_parameters
+
+
+def peer(job: Job, size: tuple) -> tuple[float, ...]:
+    with TemporaryDirectory() as folder:
+        job.table(*size).to_csv(table := Path(folder, "table.csv"), index=False, na_rep="NA")
+        (script := Path(folder, "fit.R")).write_text(
+            f"suppressMessages(library({job.package})); d <- read.csv('{table}')\n"
+            "q <- d[startsWith(names(d), 'q')]\n"
+            f"seconds <- system.time(found <- {{{job.peer}}})[['elapsed']]\n"
+            "cat('\\n', format(c(seconds, found), digits=12))"
+        )
+        done = subprocess.run(["Rscript", script], stdout=subprocess.PIPE, text=True, check=True)
+    return tuple(map(float, done.stdout.splitlines()[-1].split()))
+
+
+if __name__ == "__main__":
+    small = "small" in sys.argv
+    for name in [own for own in sys.argv[1:] if own != "small"] or JOBS:
+        size = JOBS[name].small if small else JOBS[name].large
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            both = pool.submit(ours, name, size).result(), peer(JOBS[name], size)
+        figures = [
+            f"{seconds:6.1f} s {value:14.3f} ({count:.0f})" for seconds, value, count in both
+        ]
+        print(
+            f"{name:22} {figures[0]}   {JOBS[name].package:9}{figures[1]}",
+            f"{both[1][0] / both[0][0]:5.1f}x",
+            flush=True,
+        )

@@ -1,0 +1,127 @@
+"""Longitudinal tables: the order of the waves, and wide tables as long ones."""
+
+import re
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.frames import column_names
+from latentzoo.data.items import as_number, tidy
+from latentzoo.data.messages import listing
+
+Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
+"""Each time, with the pairs of an item and its column at that time."""
+
+
+def is_wide(time: Any) -> bool:
+    """Whether `time=` describes the columns of a wide table, and does not name one column."""
+    return isinstance(time, Iterable) and not isinstance(time, str | tuple)
+
+
+def wide_layout(frame: pd.DataFrame, time: Any, candidates: list[Hashable]) -> Wide:
+    """From a time for each of the `candidates`, or a mapping between times and columns."""
+    if not isinstance(time, Mapping):
+        if len(times := list(time)) != len(candidates):
+            raise ValueError(
+                f"time= has {len(times)} times for the {len(candidates)} columns "
+                f"{listing(candidates)}. Give one for each, or map each time to its columns."
+            )
+        time = dict(zip(candidates, times, strict=True))
+    elif any(is_wide(own) or own in frame for own in time.values()):
+        return _by_item(frame, time)
+    waves: dict[Any, list] = {}
+    for column, when in time.items():
+        waves.setdefault(when, []).append(column)
+    return _by_item(frame, waves)
+
+
+def _by_item(frame: pd.DataFrame, time: Mapping[Any, Any]) -> Wide:
+    waves = [
+        column_names(frame, "time=", own.values() if isinstance(own, Mapping) else own)
+        for own in time.values()
+    ]
+    columns, named = [*chain(*waves)], all(isinstance(own, Mapping) for own in time.values())
+    if len(waves) < 2 or len(set(columns)) < len(columns):
+        raise ValueError("time= needs two or more times, and each column at one of them only.")
+    if not named and len({*map(len, waves)}) > 1:
+        raise ValueError(
+            "In time=, the waves have unequal numbers of columns. If some items were not asked in "
+            "every wave, map each time to {item: column, ...}."
+        )
+    names = [_common_name(own) for own in zip(*waves, strict=True)] if not named else []
+    if len(set(names)) < len(names) or set(names) & (set(frame) - set(columns)):
+        names = waves[0]
+    return tuple(
+        (tidy(when), tuple(zip(given if named else names, own, strict=True)))
+        for (when, given), own in zip(time.items(), waves, strict=True)
+    )
+
+
+def _common_name(columns: tuple[Hashable, ...]) -> Hashable:
+    """What is left of an item's columns without their numbers, or else the first."""
+    stems = {re.sub(r"[_. ]?([tTwW](?=\d))?\d+$", "", str(column)) for column in columns}
+    return stems.pop() if len(stems) == 1 and "" not in stems else columns[0]
+
+
+def as_items(wide: Wide, names: Any) -> Any:
+    """An argument that names columns of the wide table, with their items in their places."""
+    items = {column: item for _, pairs in wide for item, column in pairs}
+    if isinstance(names, Mapping):
+        return {items.get(name, name): value for name, value in names.items()}
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return names and [*dict.fromkeys(items.get(n, n) for n in (names if several else [names]))]
+
+
+def added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, Hashable]:
+    """Of the long table's columns of cases and of times."""
+
+    def unused(name: Any) -> Hashable:
+        return unused(f"{name}_") if name in frame else name
+
+    return unused(frame.index.name or "case") if case is None else case, unused("time")
+
+
+def lengthened(frame: pd.DataFrame, wide: Wide, case: Hashable, time: Hashable) -> pd.DataFrame:
+    """A row for each case and time. The other columns are repeated."""
+    used = column_names(frame, "time=", [column for _, pairs in wide for _, column in pairs])
+    if case not in frame:
+        plain = frame.index.is_unique and frame.index.nlevels == 1
+        frame = frame.copy(deep=False)
+        frame[case] = frame.index if plain else np.arange(len(frame))
+    rest, times = frame.drop(columns=used), pd.Index([when for when, _ in wide])
+    parts = [frame[[c for _, c in own]].set_axis([i for i, _ in own], axis=1) for _, own in wide]
+    rows, waves = np.divmod(np.arange(len(frame) * len(wide)), len(wide))
+    answers = pd.concat(parts, ignore_index=True).iloc[waves * len(frame) + rows]
+    long = pd.concat([part.reset_index(drop=True) for part in (rest.iloc[rows], answers)], axis=1)
+    is_text = times.inferred_type in ("string", "mixed", "mixed-integer")
+    long[time] = pd.Categorical.from_codes(waves, times, True) if is_text else times[waves]
+    return long.set_axis(pd.MultiIndex.from_arrays([long[case], long[time]]))
+
+
+def check_all_used(frame: pd.DataFrame, wide: Wide, candidates: Collection[Hashable]) -> None:
+    used = {column for _, pairs in wide for _, column in pairs}
+    if strays := [name for name in frame if name in candidates and name not in used]:
+        raise ValueError(
+            f"{listing(strays)} is neither in time= nor has another role. Drop it, or name it in "
+            "covariates=."
+        )
+
+
+def wave_labels(column: pd.Series) -> pd.Index:
+    """The distinct times in their order. Text has one only if it differs by a number alone."""
+    labels = pd.Index(pd.factorize(column, sort=True)[1].tolist(), tupleize_cols=False)
+    if getattr(column.dtype, "ordered", False) or labels.inferred_type != "string":
+        return labels
+    parts = [re.fullmatch(r"(\D*?)(-?[\d.]+)(\D*)", label) for label in labels]
+    numbers = [as_number(part[2]) for part in parts if part]
+    if all(parts) and len({part.group(1, 3) for part in parts if part}) == 1:
+        return labels[np.argsort(numbers)]
+    if all(re.fullmatch(r"\d{4}-\d\d(-\d\d)?", label) for label in labels):
+        return labels
+    raise ValueError(
+        f"The times in column {column.name!r} ({listing(labels)}) have no order of their own. Use "
+        "numbers or dates, or an ordered pandas Categorical."
+    )

@@ -1,0 +1,63 @@
+"""Whether a constrained model's likelihood tells its parameters apart."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from latentzoo.backend.coding import Params
+from latentzoo.data.messages import listing
+from latentzoo.inference.alignment import Alignment
+from latentzoo.inference.optimize.objective import Objective
+from latentzoo.inference.problems.base import BaseProblem
+from latentzoo.inference.running.threads import rows_in_float64
+
+_MOST_COORDINATES = 600
+_MOST_UNITS = 20_000
+_STEP = 1e-5
+
+
+def warnings(problem: BaseProblem, alignment: Alignment, known: np.ndarray) -> list[str]:
+    """If what is reported can change while the likelihood does not. Some such directions in the
+    coordinates may be `known` already."""
+    names, size = _moved(problem, alignment, known), problem.tuning.n_coordinates
+    if not names and size <= _MOST_COORDINATES:
+        with rows_in_float64():
+            # The data's own rows need nothing compiled, but may be too few to clear the model.
+            own = [replace(problem)] * (len(problem.weights) <= _MOST_UNITS)
+            for sample in [*own, problem.scrambled(max(2000, 20 * size))]:
+                if not (names := _moved(problem, alignment, _flat_directions(problem, sample))):
+                    break
+    note = (
+        f"The model is not identified: {listing(names)} can change without changing the "
+        "likelihood, so their estimates are arbitrary. Free fewer parameters, or hold some with "
+        "lz.Fixed."
+    )
+    return [note] * bool(names)
+
+
+def _flat_directions(problem: BaseProblem, sample: BaseProblem) -> np.ndarray:
+    """(direction, coordinate): those along which no unit of the `sample` has a score, at a random
+    point. Gradients under random weights span the same space as the scores."""
+    point, scale, rng = problem.pilot.point(0), problem.pilot.scale, problem.rng(17)
+    objective = Objective.of(problem, sample.likelihood(problem.levels[0] if problem.levels else 0))
+    inverses = np.divide(1, sample.weights, 0.0 * sample.weights, where=sample.weights > 0)
+    factors = (1 + rng.standard_normal(len(inverses)) * inverses for _ in range(len(point) + 5))
+    scores = np.array([objective.scaled(own)(point).gradient for own in factors])
+    _, values, axes = np.linalg.svd(np.nan_to_num(scores - objective(point).gradient) * scale)
+    return axes[values < 1e-10 * values[0]] * scale
+
+
+def _moved(problem: BaseProblem, alignment: Alignment, directions: np.ndarray) -> list[str]:
+    """The reported parameters that change along any of the `directions` from that point."""
+    tuning, point, names = problem.tuning, problem.pilot.point(0), set[str]()
+    centre, program = tuning.from_free(point), tuning.program
+
+    def reported(free: np.ndarray) -> Params:
+        return program.report(alignment.orient(tuning.from_free(free), centre))
+
+    for direction in directions:
+        step = _STEP * direction / np.linalg.norm(direction / problem.pilot.scale)
+        before, after = reported(point - step), reported(point + step)
+        changes = {n: (after[n] - before[n]) / program.units.get(n, (0, 1))[1] for n in after}
+        names |= {name for name, own in changes.items() if (np.abs(own) > 1e-3 * _STEP).any()}
+    return [name for name in program.dims if name in names - set(program.model._relative)]

@@ -1,0 +1,106 @@
+"""What some families add to the generic tuning, and starts that are borrowed from a tuned model."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.data.messages import listing
+from latentzoo.inference.tuning.base import LEAST_DEVIATION, Tuning
+from latentzoo.inference.tuning.lca import LCATuning
+from latentzoo.inference.tuning.mlta import SLOPE_LIMIT
+from latentzoo.inference.tuning.pilot import Pilot
+
+
+@dataclass(frozen=True)
+class LimitedSlopes(Tuning):
+    """For logit slopes, which may have no finite maximum."""
+
+    def penalty(self, params: Params) -> Array | float:
+        excesses = (jnp.abs(params[name]) - SLOPE_LIMIT for name in self._slopes)
+        return sum(0.01 * (jnp.where(own > 0, own, 0) ** 2).sum() for own in excesses)
+
+    def at_limit(self, params: Params) -> Params:
+        steep = {name: np.abs(params[name]) > 0.999 * SLOPE_LIMIT for name in self._slopes}
+        return super().at_limit(params) | steep
+
+    def warnings(self, params: Params) -> list[str]:
+        flags, program, steep = self.at_limit(params), self.program, []
+        for name, own in program.expanded({name: flags[name] for name in self._slopes}).items():
+            places = np.unique(np.nonzero(own)[-2])
+            steep += [program.labels[program.dims[name][-2]][place] for place in places]
+        note = (
+            f"The slopes of {listing(steep)} reached the limit of {SLOPE_LIMIT:g}: the traits "
+            "decide these answers almost without error. Read them as 'very steep', or use "
+            "method='map' or 'nuts', whose prior keeps them finite."
+        )
+        return [note] * bool(steep) + super().warnings(params)
+
+    @property
+    def _slopes(self) -> list[str]:
+        return [name for name in ("slopes", "level_slopes") if name in self.program.names]
+
+
+@dataclass(frozen=True)
+class ChainTuning(Tuning):
+    @classmethod
+    def relative(cls, program: SizedModel) -> Tuning:
+        """An LCA of all the waves' rows."""
+        apart: dict[str, Any] = {"n_situations": None, "in_waves": False, "is_chain": False}
+        layout = replace(program.layout, n_covariates=(), **apart)
+        return LCATuning(SizedModel(layout, program.model._within))
+
+
+@dataclass(frozen=True)
+class GrowthTuning(Tuning):
+    def has_collapsed(self, params: Params) -> bool:
+        """The random effects can stand in for the noise at as many times as they have
+        dimensions."""
+        noise, least = params["noise_variances"], LEAST_DEVIATION**2
+        if "time" not in self.program.dims["noise_variances"] or "covariances" not in params:
+            return bool(noise.min() < least)
+        ranks = (np.linalg.eigvalsh(params["covariances"]) > least).sum(-1)
+        return bool(noise.min() < least**1.5 or ((noise < least).sum(-1) > ranks.min()).any())
+
+    def warnings(self, params: Params) -> list[str]:
+        note = (
+            "Some noise variance is as good as 0, so the random effects alone account for the "
+            "outcome at that time. Fit fewer classes, or a simpler noise=."
+        )
+        return [note] * bool(params["noise_variances"].min() < 1e-4)
+
+
+@dataclass(frozen=True)
+class BorrowedStarts:
+    """A `StartSource`: mostly the starts of a `relative` whose parameters have the same names, made
+    to keep to the constraints. The `pilot` gives the other parameters, and starts of its own."""
+
+    tuning: Tuning
+    relative: Tuning
+    source: Any
+    pilot: Pilot
+
+    @property
+    def can_move(self) -> bool:
+        return self.pilot.can_move
+
+    def fresh(self, index: int) -> Params:
+        if index % 4 == 3:
+            return self.pilot.fresh(index)
+        return self._widened(self.source.fresh(index), self.pilot.centre)
+
+    def moved(self, index: int, solution: Params) -> Params:
+        if index % 2:
+            return self.pilot.moved(index // 2, solution)
+        pooled = self.tuning.program.pooled(solution)
+        moved = self.source.moved(index // 2, {n: pooled[n] for n in self.relative.program.names})
+        return self._widened(moved, self.pilot.centre)
+
+    def _widened(self, params: Params, rest: Params) -> Params:
+        own = {name: np.broadcast_to(values, rest[name].shape) for name, values in params.items()}
+        found = self.tuning.to_free(rest | own, 1e-3)
+        return self.tuning.from_free(np.where(np.isfinite(found), found, self.tuning.to_free(rest)))

@@ -1,0 +1,134 @@
+"""What can tie an LCA's items together within a class: pairs of items, and covariates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from latentzoo.backend.coding import IMPOSSIBLE, at_least, scatter
+from latentzoo.backend.layout import Layout
+from latentzoo.data.messages import listing
+from latentzoo.data.responses import Responses
+from latentzoo.models.settings import check_apart, check_covariates, item_places
+
+_ROUNDS = 100
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """`layout.direct_effects` are a covariate's column, an item, and its level; that is 0 for a
+    measured item, and -1 for an effect in proportion to the level."""
+
+    layout: Layout
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """(pair, 2): those of categorical items."""
+        pairs = np.array(self.layout.pairs, int).reshape(-1, 2)
+        return pairs[~self.layout.is_measured[pairs[:, 0]]]
+
+    @property
+    def cells(self) -> np.ndarray:
+        """(pair, level, level): those that have an association, against the first levels."""
+        levels, sizes = np.arange(max(self.layout.sizes)), np.array(self.layout.sizes)[self.pairs]
+        first, second = ((levels > 0) & (levels < own[:, None]) for own in sizes.T)
+        return first[..., None] & second[:, None]
+
+    def tables(
+        self, probs: Float[Array, "cls item level"], associations: Float[Array, "cls cell"]
+    ) -> Float[Array, "cls pair level level"]:
+        """Log-probabilities whose margins are `probs`, with these log odds ratios."""
+        odds = jnp.exp(scatter(associations, np.flatnonzero(self.cells), self.cells.size))
+        found = _raked(
+            odds.reshape(-1, *self.cells.shape), *(probs[:, own] for own in self.pairs.T)
+        )
+        return jnp.where(found > 0, jnp.log(at_least(found, 1e-30)), IMPOSSIBLE)
+
+    def shifts(self, effects: Array, covariates: Array | None) -> Float[Array, "... item level"]:
+        """What the covariates add to each level's log odds, or first to a mean or a log rate."""
+        table = np.zeros((len(effects), len(self.layout.sizes), max(self.layout.sizes)))
+        for row, (_, item, level) in zip(table, self.layout.direct_effects, strict=True):
+            row[item] = (
+                np.arange(table.shape[2]) if level < 0 else np.arange(table.shape[2]) == level
+            )
+        if not len(effects) or covariates is None:
+            return jnp.zeros(table.shape[1:])
+        columns = np.array([column for column, *_ in self.layout.direct_effects])
+        return jnp.tensordot(covariates[..., columns] * effects, table, 1)
+
+    def labels(self) -> dict[str, Any]:
+        items, covariates = self.layout.items, self.layout.covariates
+
+        def named(item: int, level: int) -> str:
+            own = items[item]
+            return (
+                f"{own.name}={own.levels[level]}"
+                if level > 0 and len(own.levels) > 2
+                else str(own.name)
+            )
+
+        cells = [(self.pairs[pair], levels) for pair, *levels in np.argwhere(self.cells)]
+        return {
+            "pair": [":".join(map(named, pair, levels)) for pair, levels in cells],
+            "effect": [
+                f"{covariates.labels[column]} on {named(*own)}"  # type: ignore[union-attr]
+                for column, *own in self.layout.direct_effects
+            ],
+        }
+
+    @property
+    def units(self) -> np.ndarray:
+        """Of the direct effects."""
+        layout = self.layout
+        spreads = np.zeros(0) if layout.covariates is None else layout.covariates.spreads
+        return np.array(
+            [layout.standardisation[1, k] / spreads[c] for c, k, _ in layout.direct_effects]
+        )
+
+
+def paired_items(responses: Responses, pairs: Any) -> tuple[tuple[int, ...], ...]:
+    places = [item_places(responses, "dependent_pairs", pair) for pair in pairs]
+    for pair, own in zip(pairs, places, strict=True):
+        items = [responses.items[place] for place in own]
+        if not all(len(it.levels) > 1 for it in items) and {it.kind for it in items} != {
+            "continuous"
+        }:
+            raise ValueError(
+                "dependent_pairs takes two categorical items that vary, or two continuous ones, "
+                f"and {listing(pair)} are neither."
+            )
+    check_apart(
+        pair for pair, own in zip(pairs, places, strict=True) if responses.items[own[0]].levels
+    )
+    return tuple(places)
+
+
+def direct_effects(responses: Responses, layout: Layout, given: Any, ordered: bool) -> tuple:
+    check_covariates(responses, "direct_effects", given)
+    variables = layout.covariates.variables if layout.covariates else ()
+    names = [own.name for own in variables for _ in own.levels[1:] or [0]]
+    found = []
+    for column, name in enumerate(names):
+        for place in dict.fromkeys(item_places(responses, "direct_effects", given.get(name, ()))):
+            item = responses.items[place]
+            if len(item.levels) == 1:
+                raise ValueError(f"direct_effects names {item.name!r}, which is constant.")
+            in_order = ordered and item.kind == "ordinal" and len(item.levels) > 2
+            levels = [-1] if in_order else range(1, len(item.levels)) or [0]
+            found += [(column, place, level) for level in levels]
+    return tuple(found)
+
+
+@jax.jit
+def _raked(odds: Array, rows: Array, columns: Array) -> Array:
+    """Iterative proportional fitting: scale the `odds` to have these margins."""
+
+    def scaled(of_columns: Array, _: None) -> tuple[Array, None]:
+        of_rows = rows / (odds * of_columns[..., None, :]).sum(-1)
+        return columns / (odds * of_rows[..., None]).sum(-2), None
+
+    table = odds * jax.lax.scan(scaled, columns, length=_ROUNDS)[0][..., None, :]
+    return table * (rows / table.sum(-1))[..., None]

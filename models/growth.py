@@ -1,0 +1,270 @@
+"""The growth mixture of Verbeke and Lesaffre (1996) and of Muthén and Shedden (1999).
+
+A case of class k has coefficients that are normal with means[k] and covariances[k]. Its outcome at
+time t is the polynomial in t with those coefficients, plus normal noise. A fit integrates the
+coefficients out exactly.
+"""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array
+from scipy.special import comb
+
+from latentzoo.backend.coding import Params
+from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.priors import Priors
+from latentzoo.backend.parameters.ranges import Covariances, Range
+from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS, SizedModel
+from latentzoo.data.messages import listing
+from latentzoo.data.nesting import Design
+from latentzoo.data.responses import Responses
+from latentzoo.models.base import Model, Units
+from latentzoo.models.regression import Regression
+from latentzoo.models.sites import each, observe, sample_correlations
+
+_MOST_CANCELLED = 1e10  # in a variance at the mean time, when worked out from those at time 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class GrowthPriors(Priors):
+    """The hyperparameters of `GrowthMixture`, for the standardised outcome and time.
+
+    Args:
+        weight_concentration: Of the symmetric Dirichlet prior on the class weights.
+        mean_scale: Of the normal prior, centred on 0, on a coefficient's mean.
+        variance_scale: Of the half-normal prior on a coefficient's variance.
+        noise_shape, noise_rate: Of the inverse gamma prior on a variance of the noise.
+
+    Example:
+        >>> lz.GrowthMixture(2, priors=lz.GrowthPriors(mean_scale=1))
+    """
+
+    weight_concentration: float = 2.0
+    mean_scale: float = 3.0
+    variance_scale: float = 1.0
+    noise_shape: float = 1.0
+    noise_rate: float = 0.02
+
+
+@dataclass(frozen=True, repr=False)
+class GrowthMixture(Model):
+    """Classes of cases, each with its own trajectory of one continuous outcome.
+
+    It takes `Responses` with `time`; or a wide table without, whose columns are the times 0, 1, ...
+    The parameters are `weights` (class), the coefficients' `means` (class, power) and `covariances`
+    (class, power, power2), and `noise_variances` (class; by time too if they differ so).
+
+    Args:
+        n_classes: The number of classes.
+        degree: Of the polynomial: 1 is a straight line.
+        random_effects: The coefficients' covariance is "shared" by the classes, or "free". With
+            "none" they do not vary within a class, which is latent class growth analysis.
+        noise: Its variance is "shared", or differs by "time", by "class" or by both ("free").
+        priors: `lz.GrowthPriors`, or a mapping from parameters to distributions or functions.
+        constraints: See `constrain`.
+
+    Example:
+        >>> scores = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 4)).cumsum(1))
+        >>> lz.fit(lz.GrowthMixture(1), scores).params["means"]
+    """
+
+    n_classes: int
+    degree: int = 1
+    random_effects: str = "shared"
+    noise: str = "shared"
+    _: KW_ONLY
+    priors: GrowthPriors | Mapping[str, Any] = GrowthPriors()
+
+    _numeric_kinds: ClassVar = ("continuous",)
+    _roles: ClassVar = (*Model._roles, "case", "time", "situation")
+    _built_in: ClassVar = True
+
+    def program(
+        self, answers: Array, layout: Layout, situation: Array, time: Array, class_covariates: Array
+    ) -> None:
+        """The model. `answers` and the side data lead with the axes (case, wave). The priors are
+        for the polynomial in the standardised `time`, which counts from its mean."""
+        priors, size = self._hyperparameters, self.degree + 1
+        uncentred, centred = (_shifted(size, sign * layout.time_centre) for sign in (-1, 1))
+        weights = numpyro.sample(
+            "weights", dist.Dirichlet(np.full(self.n_classes, priors.weight_concentration))
+        )
+        effects = self._regression(layout).sample(EFFECT_SCALE)
+        of_means = each(dist.Normal(0, priors.mean_scale), self.n_classes, size)
+        means = numpyro.deterministic(
+            "means", numpyro.sample("centred_means", of_means) @ uncentred.T
+        )
+        if n_sets := self._n_covariances:
+            of_variances = each(dist.HalfNormal(priors.variance_scale), n_sets, size)
+            deviations = jnp.sqrt(numpyro.sample("centred_variances", of_variances))[..., None]
+            within = (
+                deviations
+                * sample_correlations("centred_correlations", n_sets, size)
+                * deviations.mT
+            )
+            covariances = numpyro.deterministic("covariances", uncentred @ within @ uncentred.T)
+            least = (1e-10 + 100 * jnp.finfo(means.dtype).eps) * np.eye(size)
+            factors = jnp.linalg.cholesky(centred @ covariances @ centred.T + least)
+        of_noise = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
+        noise = numpyro.sample("noise_variances", each(of_noise, *self._noise_shape(layout)))
+
+        with numpyro.plate("case", answers.shape[0], dim=-2):
+            logits = jnp.log(weights) + self._regression(layout).predict(
+                effects, 0, -1, class_covariates
+            )
+            member = numpyro.sample("class", dist.Categorical(logits=logits))
+            coefficients = (means @ centred.T)[member]
+            if n_sets:
+                standard = numpyro.sample("random_effects", each(dist.Normal(), size))
+                coefficients += (factors[member % n_sets] * standard[..., None, :]).sum(-1)
+            numpyro.deterministic("coefficients", coefficients @ uncentred.T)
+            with numpyro.plate("situation", answers.shape[1], dim=-1):
+                curve = sum(coefficients[..., k, None] * time**k for k in range(size))
+                own = (member % len(noise), situation)[: noise.ndim]
+                outcome = dist.Normal(curve, jnp.sqrt(noise)[own][..., None])
+                observe("responses", outcome, answers, layout.continuous)
+
+    def __post_init__(self) -> None:
+        self._set_count("n_classes", 1)
+        self._set_count("degree", 0, 5)
+        self._set_choice("random_effects", ("shared", "free", "none"))
+        self._set_choice("noise", ("shared", "time", "class", "free"))
+        self._set_priors()
+
+    @property
+    def _n_covariances(self) -> int:
+        return {"none": 0, "shared": 1, "free": self.n_classes}[self.random_effects]
+
+    @property
+    def _by_time(self) -> bool:
+        return self.noise in ("time", "free")
+
+    def _noise_shape(self, layout: Layout) -> tuple[int, ...]:
+        n_sets = self.n_classes if self.noise in ("class", "free") else 1
+        return (n_sets, layout.n_situations or 1)[: 1 + self._by_time]
+
+    def _regression(self, layout: Layout) -> Regression:
+        width = dict(layout.n_covariates)["class_covariates"]
+        return Regression.on_classes(self.n_classes, width * (self.n_classes > 1))
+
+    def _counted(self, responses: Responses) -> Responses:
+        wide = not responses._roles.keys() & {"time", "situation"} and len(responses._missing) > 1
+        return super()._counted(responses._as_waves() if wide else responses)
+
+    def _layout(self, responses: Responses) -> Layout:
+        roles, items = responses._roles, responses.items
+        if (times := roles.get("time", roles.get("situation"))) is None:
+            raise ValueError("GrowthMixture needs lz.Responses(frame, case=..., time=...).")
+        if [item.kind for item in items] != ["continuous"]:
+            raise ValueError(
+                f"GrowthMixture takes one continuous outcome, and the items are "
+                f"{listing(f'{item.name} ({item.kind})' for item in items)}. Name it in items=, "
+                "and in continuous= if it holds whole numbers."
+            )
+        if (column := times.iloc[:, 0]).dtype.kind not in "iuf" or column.nunique() <= max(
+            self.degree, 1
+        ):
+            raise ValueError(
+                f"The times in column {column.name!r} must be numbers, with at least "
+                f"{max(self.degree, 1) + 1} different ones for degree={self.degree}."
+            )
+        covariates = [list(roles.get("covariates", ())), (), ()]
+        design = Design.of(responses, covariates, self._by_time, True, time=[column.name])
+        if len(design.situations) > 2 * roles["case"].iloc[:, 0].value_counts().max() + 10:
+            raise ValueError(
+                f"noise={self.noise!r} would give each of {len(design.situations):,} times a "
+                "variance. Where times differ between cases, name the column of waves in "
+                "situation= too."
+            )
+        (centre,), (spread,) = design.others["time"][1:]
+        far = (centre / spread) ** (2 * self.degree) > _MOST_CANCELLED
+        return Layout.of(
+            responses,
+            design=design,
+            n_covariates=(("class_covariates", len(design.for_classes.labels)), ("time", 1)),
+            n_situations=len(design.situations),
+            in_waves=True,
+            time_centre=float(centre - far * column.min()) / spread,
+        )
+
+    def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
+        (centre,), (spread,) = program.layout.nesting.others["time"][1:]
+        origin = centre - spread * program.layout.time_centre
+        note = f"The times are far from 0, so the polynomial is in the time since {origin:.10g}."
+        return super()._warnings(program, responses) + [note] * bool(abs(origin) > 1e-6 * spread)
+
+    def _example_side(self) -> dict[str, Any]:
+        return {"n_covariates": (("class_covariates", 1), ("time", 1)), "n_situations": 2}
+
+    def _dims(self, layout: Layout) -> Dims:
+        dims: Dims = {"weights": ("class",), "means": ("class", "power")}
+        dims |= {"covariances": ("class", "power", "power2")} if self._n_covariances else {}
+        noise = {"noise_variances": ("class", "time")[: 1 + self._by_time]}
+        return dims | noise | self._regression(layout).dims
+
+    def _labels(self, layout: Layout) -> dict[str, Any]:
+        design, powers = layout.nesting, range(self.degree + 1)
+        labels = {"time": design.situations, "class_covariate": design.for_classes.labels}
+        return labels | {"power": powers, "power2": powers}
+
+    def _units(self, layout: Layout) -> Units:
+        design, (centre, spread) = layout.nesting, layout.standardisation[:, 0]
+        factors = spread / design.others["time"].spreads ** np.arange(self.degree + 1)
+        return {
+            "means": (centre * np.eye(self.degree + 1)[0], factors),
+            "covariances": (0, np.outer(factors, factors)),
+            "noise_variances": (0, spread**2),
+            EFFECTS: (0, 1 / design.for_classes.spreads[:, None]),
+        }
+
+    def _sample_sites(self, layout: Layout, params: Params) -> Params:
+        centred = _shifted(self.degree + 1, layout.time_centre)
+        sites = self._regression(layout).sample_sites(params)
+        if self._n_covariances:
+            within = centred @ params["covariances"] @ centred.T + 1e-13 * np.eye(len(centred))
+            sites["centred_variances"] = variances = np.abs(np.linalg.diagonal(within))
+            sites["centred_correlations"] = within / np.sqrt(
+                variances[:, None] * variances[..., None]
+            )
+        return sites | {"centred_means": params["means"] @ centred.T}
+
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        priors, reach = self._hyperparameters, (1 + abs(layout.time_centre)) ** self.degree
+        of_means, of_variances = reach * priors.mean_scale, reach**2 * priors.variance_scale
+        sources = "centred_variances", "centred_correlations"
+        return self._regression(layout).ranges(EFFECT_SCALE) | {
+            "means": Range(prior=dist.Normal(0, of_means), sources=("centred_means",)),
+            "covariances": Covariances(prior=dist.HalfNormal(of_variances), sources=sources),
+        }
+
+    def _count(self, layout: Layout) -> tuple[int, int]:
+        size, n_sets = self.degree + 1, self._n_covariances
+        n_noises, *n_times = self._noise_shape(layout)
+        parts = [
+            (self.n_classes, size),
+            (n_sets, size * (size + 1) // 2),
+            (n_noises, sum(n_times) or 1),
+        ]
+        total = self.n_classes - 1 + self._regression(layout).n_effects
+        return total + sum(n * own for n, own in parts), sum(own for n, own in parts if n > 1)
+
+    def _simplest(self) -> Model:
+        if self.n_classes > 1:
+            return self
+        random_effects = self.random_effects.replace("free", "shared")
+        return replace(
+            self, random_effects=random_effects, noise="time" if self._by_time else "shared"
+        )
+
+
+def _shifted(size: int, origin: float) -> np.ndarray:
+    """The matrix that takes a polynomial's coefficients to those of the time since `origin`."""
+    powers = np.arange(size)
+    return comb(powers, powers[:, None]) * origin ** np.maximum(powers - powers[:, None], 0)

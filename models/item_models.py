@@ -1,0 +1,190 @@
+"""How the answer to a categorical item follows the traits, in LTA, MLTA and MCLT.
+
+An item's `effect` is its slopes @ traits, and each level but its first has an intercept. Then:
+
+- "2pl": the log odds of a 1 are intercept + effect.
+- "3pl": the same, but with a chance of `guessing` a 1 besides (Birnbaum, 1968).
+- "graded": those are the log odds of that level or a higher one (Samejima, 1969).
+- "gpcm": those are the log odds of that level against the one below (Muraki, 1992).
+- "nominal": each level has `level_slopes` of its own, and log odds against the first (Bock, 1972).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from latentzoo.backend.coding import TINY, Params, scatter, take
+from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.ranges import Ordered, Range, Restricted, Ties
+from latentzoo.data.messages import choice, listing
+from latentzoo.data.responses import Responses
+from latentzoo.models.distributions import UNBOUNDED, OrderedLogit
+from latentzoo.models.settings import as_mapping, item_places
+from latentzoo.models.sites import each, observe
+
+KINDS = ("2pl", "3pl", "graded", "gpcm", "nominal")
+
+
+@dataclass(frozen=True)
+class ItemModels:
+    """For a layout with `item_models`. Binary items may go without intercepts, as in MCLT."""
+
+    layout: Layout
+    binary_intercepts: bool = True
+
+    def observe(
+        self, answers: Array, intercepts: Array, effects: Array, of_levels: Array, guessing: Array
+    ) -> None:
+        """From (..., level) `intercepts`, (..., item) `effects`, and the effects `of_levels` of the
+        nominal items."""
+        layout = self.layout
+        intercepts = scatter(intercepts, np.flatnonzero(self.has_intercept), layout.n_logits)
+        effects = jnp.broadcast_to(effects, (*effects.shape[:-1], len(layout.varying)))
+        for kind in dict.fromkeys(layout.item_models):
+            own, levels = self.items(kind), self.levels(kind)
+            coding = layout.subset(layout.varying[own])
+            logits = take(intercepts, levels) + take(effects, self.item_of[levels])
+            if kind == "2pl":
+                distribution = dist.Bernoulli(logits=logits)
+            elif kind == "3pl":
+                guessed = jnp.logaddexp(logits, jnp.log(guessing + TINY)) - jnp.log1p(-guessing)
+                distribution = dist.Bernoulli(logits=guessed)
+            elif kind == "graded":
+                inner = jnp.minimum(-coding.level_logits(take(intercepts, levels)), UNBOUNDED)
+                edges = jnp.concat(
+                    [inner[..., :1] - UNBOUNDED, inner[..., 1:], inner[..., :1] + UNBOUNDED],
+                    axis=-1,
+                )
+                distribution = OrderedLogit(take(effects, own), edges)
+            elif kind == "gpcm":
+                so_far = np.triu(np.ones((max(coding.sizes),) * 2))
+                distribution = dist.Categorical(logits=coding.level_logits(logits) @ so_far)
+            else:
+                logits = take(intercepts, levels) + of_levels
+                distribution = dist.Categorical(logits=coding.level_logits(logits))
+            observe(f"{kind}_responses", distribution, answers, layout.varying[own])
+
+    def sample_intercepts(self, scale: float, *leading: int) -> Array:
+        """Normal; but a graded item's fall from level to level, by half-normal gaps."""
+        if not len(self.items("graded")):
+            shape = *leading, self.has_intercept.sum()
+            return numpyro.sample("intercepts", each(dist.Normal(0, scale), *map(int, shape)))
+        ordered = _ordered(self, scale, leading)
+        sites = {name: numpyro.sample(name, prior) for name, prior in ordered.priors().items()}
+        return numpyro.deterministic("intercepts", ordered.value(sites))
+
+    def sample_others(self, of_slopes: Any, n_traits: int, *leading: int) -> tuple[Array, Array]:
+        """The `level_slopes` and the `guessing`."""
+        shape = *leading, len(self.levels("nominal")), n_traits
+        level_slopes = numpyro.sample("level_slopes", each(of_slopes, *shape))
+        return level_slopes, numpyro.sample(
+            "guessing", each(dist.Beta(2, 8), len(self.items("3pl")))
+        )
+
+    def items(self, kind: str) -> np.ndarray:
+        """Their places among the items that vary."""
+        return np.flatnonzero(np.array(self.layout.item_models) == kind)
+
+    def levels(self, kind: str) -> np.ndarray:
+        """The places of their levels among those that have a logit."""
+        return np.flatnonzero(np.isin(self.item_of, self.items(kind)))
+
+    @property
+    def item_of(self) -> np.ndarray:
+        """For each level that has a logit, its item's place among those that vary."""
+        return self.layout.varying.searchsorted(self.layout.item_of[self.layout.others])
+
+    @property
+    def has_intercept(self) -> np.ndarray:
+        return (np.bincount(self.item_of) > 1)[self.item_of] | self.binary_intercepts
+
+    def dims(self, *leading: str) -> dict[str, tuple[str, ...]]:
+        """Those that other item models than the 2PL add or change."""
+        kinds = [
+            ("intercepts", (*leading, "level"), max(self.layout.sizes) > 2),
+            ("level_slopes", (*leading, "nominal_level", "trait"), len(self.items("nominal"))),
+            ("guessing", ("guessed",), len(self.items("3pl"))),
+        ]
+        return {name: dims for name, dims, used in kinds if used and self.layout.item_models}
+
+    def labels(self) -> dict[str, Any]:
+        items = [self.layout.items[place] for place in self.layout.varying]
+        levels = np.array([f"{it.name}={level}" for it in items for level in it.levels[1:]], object)
+        return {
+            "level": levels[self.has_intercept],
+            "nominal_level": levels[self.levels("nominal")],
+            "guessed": [items[place].name for place in self.items("3pl")],
+        }
+
+    def ranges(self, scale: float) -> dict[str, Range]:
+        if not len(graded := self.items("graded")):
+            return {}
+        rows = np.where(np.isin(self.item_of, graded), self.item_of, -1)[self.has_intercept]
+        own = {"prior": dist.Normal(0, scale), "sources": ("intercepts_free", "intercepts_gaps")}
+        return {"intercepts": Ordered(rows, gap_scale=scale, falling=True, **own)}
+
+    def sample_sites(self, scale: float, params: Params) -> Params:
+        if not len(self.items("graded")):
+            return {}
+        return _ordered(self, scale, params["intercepts"].shape[:-1]).sites(params["intercepts"])
+
+    def settled(self, loads: np.ndarray | None) -> Params:
+        """The slopes that are 0: a nominal item's own, and any outside the (item, trait)
+        `loads`."""
+        nominal = np.isin(range(len(self.layout.varying)), self.items("nominal"))[:, None]
+        free = {"slopes": ~nominal & (True if loads is None else loads)}
+        if loads is not None and nominal.any():
+            free["level_slopes"] = loads[self.item_of[self.levels("nominal")]]
+        return {
+            name: np.where(own, np.nan, 0)
+            for name, own in free.items()
+            if loads is not None or not own.all()
+        }
+
+
+@lru_cache(maxsize=64)
+def _ordered(items: ItemModels, scale: float, leading: tuple[int, ...]) -> Restricted:
+    shape = *leading, int(items.has_intercept.sum())
+    return items.ranges(scale)["intercepts"].restricted("intercepts", Ties.none(shape))
+
+
+def checked_setting(given: Any) -> Any:
+    def kind(own: Any) -> str:
+        return choice("item_model", own.lower() if isinstance(own, str) else own, KINDS)
+
+    if given is None or isinstance(given, Mapping):
+        return as_mapping("item_model", given, "", kind)
+    return kind(given)
+
+
+def chosen(setting: Any, responses: Responses) -> tuple[str, ...]:
+    """For each item that varies; or none, if all are 2PL. One name is for the items that it
+    suits."""
+    named = setting if isinstance(setting, Mapping) else {}
+    item_places(responses, "item_model", named)
+    kinds, suited = [], False
+    for item in (item for item in responses.items if len(item.levels) > 1):
+        allowed = KINDS if len(item.levels) == 2 else KINDS[4 if item.kind == "nominal" else 2 :]
+        asked = named.get(item.name) if named else setting
+        if named and asked not in (None, *allowed):
+            raise ValueError(
+                f"The item model {asked!r} does not suit {item.name!r}, which is {item.kind} with "
+                f"the levels {listing(item.levels)}. It can have {listing(allowed)}. Levels get an "
+                "order in lz.Responses(frame, ordinal={...})."
+            )
+        suited |= asked in allowed
+        kind = asked if asked in allowed else allowed[0]
+        kinds.append("2pl" if len(item.levels) == 2 and kind != "3pl" else kind)
+    if isinstance(setting, str) and not suited:
+        raise ValueError(
+            f"item_model={setting!r} suits none of these items. '2pl' and '3pl' are for binary "
+            "items; text levels get an order in lz.Responses(frame, ordinal={...})."
+        )
+    return () if set(kinds) == {"2pl"} else tuple(kinds)

@@ -1,0 +1,243 @@
+"""Latent transition analysis, or the latent Markov model, of Wiggins (1973).
+
+A case starts in a state with probability weights[state], and from each wave to the next moves with
+probability transitions[state, state2]. Given its state, a wave's items are independent, as in LCA.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array
+
+from latentzoo.backend.coding import IMPOSSIBLE, Params, at_least, take
+from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.axes import Dims
+from latentzoo.backend.parameters.ranges import Range
+from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS, SizedModel
+from latentzoo.data.messages import listing
+from latentzoo.data.nesting import Design
+from latentzoo.data.responses import Responses
+from latentzoo.models.base import Model, Units
+from latentzoo.models.lca import LCA, LCAPriors
+from latentzoo.models.regression import Regression
+from latentzoo.models.settings import as_names, check_covariates
+from latentzoo.models.sites import each, observe, sample_levels
+
+_COVARIATES = ("initial_covariates", "transition_covariates")
+
+
+@dataclass(frozen=True, repr=False)
+class LatentTransition(Model):
+    """States that follow a Markov chain over the waves of a panel.
+
+    It takes `Responses` with `time`. Each distinct time is a wave, which a case may miss. The
+    parameters are the first wave's `weights` (state), `transitions` (state, state2), and the
+    states' `probs`, `means`, `variances` and `rates`, which are alike in all waves unless `ByTime`
+    frees them. A case's class is its first state.
+
+    Args:
+        n_states: The number of states.
+        transitions: "shared" by all the steps, or "free": they then have a first axis "to_time".
+        variances: Of a continuous item within the states: "free", or "shared" by them.
+        initial_covariates: Those of the first state, at a case's first row.
+        transition_covariates: Those of the transitions, at the wave that is reached, with effects
+            for each state that is left. A covariate that neither setting names acts on both.
+        priors: `lz.LCAPriors`, whose `prob_concentration` serves the transitions too; or a mapping
+            from parameters to distributions or functions.
+        constraints: See `constrain`.
+
+    Example:
+        >>> waves = {"early": list(votes.columns[:4]), "late": list(votes.columns[4:8])}
+        >>> panel = lz.Responses(votes.iloc[:, :8], time=waves)
+        >>> lz.fit(lz.LatentTransition(2), panel, starts=2).params["transitions"]
+    """
+
+    n_states: int
+    transitions: str = "shared"
+    _: KW_ONLY
+    variances: str = "free"
+    initial_covariates: tuple[Hashable, ...] = ()
+    transition_covariates: tuple[Hashable, ...] = ()
+    priors: LCAPriors | Mapping[str, Any] = LCAPriors()
+
+    _numeric_kinds: ClassVar = ("continuous", "count")
+    _roles: ClassVar = ("weights", "covariates", "group", "case", "time", "situation")
+    _nesting: ClassVar = dict.fromkeys(_COVARIATES, 1)
+    _of_waves: ClassVar = ("probs", "means", "variances", "rates")
+    _built_in: ClassVar = True
+
+    def program(
+        self,
+        answers: Array,
+        layout: Layout,
+        situation: Array,
+        previous: Array,
+        class_covariates: Array,
+        state_covariates: Array,
+    ) -> None:
+        """One step of the chain: the wave numbered `situation`, after the state `previous`."""
+        priors, n_states, items = self._hyperparameters, self.n_states, self._within._items(layout)
+        on_first, on_moves = self._regressions(layout)
+        weights = numpyro.sample(
+            "weights", dist.Dirichlet(np.full(n_states, priors.weight_concentration))
+        )
+        of_moves = dist.Dirichlet(np.full(n_states, priors.prob_concentration))
+        transitions = numpyro.sample("transitions", each(of_moves, *self._steps(layout), n_states))
+        effects = on_first.sample(EFFECT_SCALE) | on_moves.sample(EFFECT_SCALE)
+        probs = sample_levels(
+            "probs", items.coding, items.nominal, n_states, priors.prob_concentration
+        )
+        probs = numpyro.deterministic("probs", probs)
+        n_continuous, n_sets = len(layout.continuous), 1 if self.variances == "shared" else n_states
+        means = numpyro.sample(
+            "means", each(dist.Normal(0, priors.mean_scale), n_states, n_continuous)
+        )
+        of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
+        variances = numpyro.sample("variances", each(of_variances, n_sets, n_continuous))
+        of_rates = dist.LogNormal(0, priors.log_rate_scale)
+        rates = numpyro.sample("rates", each(of_rates, n_states, len(layout.counts)))
+
+        with numpyro.plate("case", answers.shape[0], dim=-2):
+            logits = _log(weights) + on_first.predict(effects, 0, -1, class_covariates)
+            first = numpyro.sample("class", dist.Categorical(logits=logits))
+            with numpyro.plate("situation", answers.shape[1], dim=-1):
+                logits = _log(transitions)[
+                    (situation - 1, previous)[self.transitions == "shared" :]
+                ]
+                logits += on_moves.predict(effects, previous, -1, state_covariates)
+                stays = jnp.where(first[..., None] == np.arange(n_states), 0, IMPOSSIBLE)
+                logits = jnp.where(situation[..., None] == 0, stays, logits)
+                state = numpyro.sample("state", dist.Categorical(logits=logits))
+                if len(layout.varying):
+                    by_item = take(items.coding.by_item(probs, 0.0), items.coding.varying, -2)
+                    observe(
+                        "categorical", dist.Categorical(by_item[state]), answers, layout.varying
+                    )
+                if n_continuous:
+                    normal = dist.Normal(means[state], jnp.sqrt(variances[state % n_sets]))
+                    observe("continuous", normal, answers, layout.continuous)
+                if len(layout.counts):
+                    observe("counts", dist.Poisson(rates[state]), answers, layout.counts)
+
+    def __post_init__(self) -> None:
+        self._set_count("n_states", 1)
+        self._set_choice("transitions", ("shared", "free"))
+        self._set_choice("variances", ("free", "shared"))
+        for name in _COVARIATES:
+            object.__setattr__(self, name, as_names(getattr(self, name)))
+        self._set_priors()
+
+    @property
+    def _within(self) -> LCA:
+        """The model of one wave."""
+        return LCA(self.n_states, variances=self.variances, priors=self._hyperparameters)
+
+    def _steps(self, layout: Layout) -> tuple[int, ...]:
+        return ((layout.n_situations or 2) - 1,) * (self.transitions == "free")
+
+    def _regressions(self, layout: Layout) -> tuple[Regression, Regression]:
+        size, (first, later) = (
+            self.n_states,
+            (n * (self.n_states > 1) for _, n in layout.n_covariates),
+        )
+        return (
+            Regression("class_", "", "state", 1, size, n_covariates=first, relative=True),
+            Regression("transition_", "state", "state2", size, size, 0, True, later, True, True),
+        )
+
+    def _layout(self, responses: Responses) -> Layout:
+        if len(responses._roles.keys() & {"time", "situation"}) != 1:
+            raise ValueError(
+                "LatentTransition needs the waves, in one argument: lz.Responses(frame, case=..., "
+                "time='column') for a long table, or time={1: [columns], 2: [columns]} for a wide "
+                "one."
+            )
+        named = [getattr(self, setting) for setting in _COVARIATES]
+        for setting, names in zip(_COVARIATES, named, strict=True):
+            check_covariates(responses, setting, names)
+        both = tuple(
+            name for name in responses._roles.get("covariates", ()) if name not in sum(named, ())
+        )
+        design = Design.of(responses, [named[0] + both, named[1] + both, ()], True, True)
+        if (
+            not 1
+            < (n_waves := len(design.situations))
+            <= 20 * responses._roles["case"].iloc[:, 0].value_counts().max()
+        ):
+            raise ValueError(
+                f"The times must mark two or more waves that the cases share, and there are "
+                f"{n_waves or 1:,} different ones. Number the waves."
+            )
+        widths = (len(own.labels) for own in (design.for_classes, design.for_states))
+        n_covariates = tuple(zip(("class_covariates", "state_covariates"), widths, strict=True))
+        sizes = {"n_covariates": n_covariates, "n_situations": n_waves}
+        return Layout.of(responses, design=design, in_waves=True, is_chain=True, **sizes)
+
+    def _idle_settings(self, layout: Layout) -> dict[str, str]:
+        return self._within._idle_settings(layout) if self.variances == "shared" else {}
+
+    def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
+        times = program.layout.nesting.situations
+        uneven = times.dtype.kind in "iuf" and not np.allclose(np.diff(times, 2), 0)
+        note = (
+            f"The times {listing(times)} are unevenly spaced, but every step has the same "
+            "transitions. Consider transitions='free'."
+        )
+        return super()._warnings(program, responses) + [note] * (
+            uneven and self.transitions == "shared"
+        )
+
+    def _example_side(self) -> dict[str, Any]:
+        widths = ("class_covariates", 1), ("state_covariates", 1)
+        return {"n_covariates": widths, "n_situations": 2, "is_chain": True}
+
+    def _dims(self, layout: Layout) -> Dims:
+        dims = {name: ("state", *own[1:]) for name, own in self._within._dims(layout).items()}
+        steps = ("to_time",) * (self.transitions == "free")
+        on_first, on_moves = self._regressions(layout)
+        return dims | {"transitions": (*steps, "state", "state2")} | on_first.dims | on_moves.dims
+
+    def _labels(self, layout: Layout) -> dict[str, Any]:
+        design = layout.nesting
+        return self._within._labels(layout) | {
+            **dict.fromkeys(("state", "state2"), range(self.n_states)),
+            "time": design.situations,
+            "to_time": design.situations[1:],
+            "class_covariate": design.for_classes.labels,
+            "transition_covariate": design.for_states.labels,
+        }
+
+    def _units(self, layout: Layout) -> Units:
+        return self._within._units(layout) | {
+            EFFECTS: (0, 1 / layout.nesting.for_classes.spreads[:, None]),
+            "transition_covariate_effects": (0, 1 / layout.nesting.for_states.spreads[:, None]),
+        }
+
+    def _sample_sites(self, layout: Layout, params: Params) -> Params:
+        first, moves = (own.sample_sites(params) for own in self._regressions(layout))
+        return self._within._sample_sites(layout, params) | first | moves
+
+    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
+        first, moves = (own.ranges(EFFECT_SCALE) for own in self._regressions(layout))
+        return self._within._ranges(layout) | first | moves
+
+    def _constants(self, n_classes: int) -> list[str]:
+        return ["weights", "transitions"] * (n_classes == 1)
+
+    def _count(self, layout: Layout) -> tuple[int, int]:
+        total = self._within._count(layout)[0] + sum(r.n_effects for r in self._regressions(layout))
+        return total + (sum(self._steps(layout)) or 1) * self.n_states * (self.n_states - 1), 0
+
+    @property
+    def _exchangeable(self) -> tuple[tuple[str, ...], ...]:
+        return (("state", "state2"),)
+
+
+def _log(probs: Array) -> Array:
+    """A constraint may rule a state or a move out."""
+    return jnp.log(at_least(probs, 1e-30))
