@@ -239,8 +239,8 @@ def _counts(fit: Fit) -> _Counts:
             raise ValueError("Patterns are compared with gaps at random, and not gaps='level'.")
     elif fit._row_program.layout.blank_side():
         raise ValueError(
-            "With blocks, groups, known classes or covariates, a pattern has no one probability. "
-            "Check the fit with lz.bivariate_residuals, lz.predictive_check or "
+            "With a block effect, groups, known classes or covariates, a pattern has no one "
+            "probability. Check the fit with lz.bivariate_residuals, lz.predictive_check or "
             "lz.cross_validate_cells."
         )
     fit, patterns = fit._at_maximum, fit.responses._patterns

@@ -162,9 +162,7 @@ def _in_groups(program: SizedProgram, side: Side) -> Params:
                 means, factors = (jnp.moveaxis(part, -1, 1)[member, rows] for part in prior)
                 of_traits = dist.MultivariateNormal(means, scale_tril=factors)
             numpyro.sample("traits", of_traits)
-        numpyro.sample(
-            "responses", dist.Unit(0.0), obs=jnp.zeros((len(rows), 0))
-        )  # marks the plate
+        numpyro.factor("responses", 0.0)  # stands for the answers, and so marks their plate
     return params
 
 

@@ -77,8 +77,11 @@ class Observed(NamedTuple):
         return None if values is None else take(values, self.columns).reshape(self.shape)
 
 
-def log_prob(site: Observed, fn: Any, values: Array, answered: Array | None) -> Float[Array, ""]:
-    """Of a row's (item,) `values`, over the items that it `answered`; None stands for all."""
+def log_prob(
+    site: Observed, fn: Any, values: Array, answered: Array | None, standardised: bool = False
+) -> Float[Array, ""]:
+    """Of a row's (item,) `values`, over the items that it `answered`; None stands for all. If they
+    are `standardised`, and the rows share `fn`, a normal's squares can be multiplied out."""
     values, answered = site.own(values), site.own(answered)
     values = values.astype(int if fn.is_discrete else float)
     if isinstance(fn, dist.BernoulliLogits):
@@ -88,7 +91,13 @@ def log_prob(site: Observed, fn: Any, values: Array, answered: Array | None) -> 
         return _normal_with_gaps(fn, values, answered)
     if isinstance(fn, _NORMALS):
         whitener, residuals, count = _whitened(fn, values, answered)
-        squares = (product(whitener, residuals[..., None]) ** 2).sum() + count * np.log(2 * np.pi)
+        if standardised and answered is None:  # over many rows, this is one matrix product
+            terms, size = jnp.append(values, 1), values.size
+            root = whitener.reshape(size, size) @ jnp.column_stack([np.eye(size), -fn.loc.ravel()])
+            squares = jnp.outer(terms, terms).ravel() @ (root.T @ root).ravel()
+        else:
+            squares = (product(whitener, residuals[..., None]) ** 2).sum()
+        squares += count * np.log(2 * np.pi)
         return jnp.log(jnp.linalg.diagonal(whitener)).sum() - squares / 2
     if answered is None:
         return fn.log_prob(values).sum()

@@ -209,10 +209,12 @@ class SizedProgram(ABC):
 
     def log_prob(self, fns: Distributions, values: Array, answered: Array | None) -> Array:
         """Of a row's (item,) `values`, over the items that it `answered`."""
-        own = self.outline.observed
-        return sum(
-            (observed.log_prob(s, fns[s.name], values, answered) for s in own), jnp.zeros(())
+        alike = self.is_trusted and not self.layout.is_nested and not self.varies_by_row()
+        terms = (
+            observed.log_prob(s, fns[s.name], values, answered, alike)
+            for s in self.outline.observed
         )
+        return sum(terms, jnp.zeros(()))
 
     def expectations(
         self, fns: Distributions, values: Array | None = None, answered: Array | None = None

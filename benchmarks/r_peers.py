@@ -143,7 +143,7 @@ _MCLUST = "emControl(tol=1e-9)); c(m$loglik, m$df)"
 
 def _irt(kind: str, model: Any) -> Job:
     peer = f"m <- mirt(q, 1, '{kind}', {_MIRT}"
-    return Job(model, {}, likert, (800,), (50_000, 40, 5), "mirt", peer)
+    return Job(model, {}, likert, (800,), (5000, 30, 5), "mirt", peer)
 
 
 def _groups(model: Any, traits: str, anchors: str, *size: Any) -> Job:
@@ -162,7 +162,7 @@ JOBS = {
         {},
         guessed,
         (3000,),
-        (100_000,),
+        (20_000,),
         "mirt",
         f"m <- mirt(q, 1, '3PL', {_MIRT}",
     ),
@@ -171,7 +171,7 @@ JOBS = {
         {},
         likert,
         (800, 8, 4, 0.5),
-        (10_000, 8, 4, 0.5),
+        (3000, 8, 4, 0.5),
         "mirt",
         f"m <- mirt(q, {_TWO}, {_MIRT}",
     ),
@@ -184,13 +184,13 @@ JOBS = {
         peer="m <- mirt(q, sprintf('F=1-%d\nCONSTRAIN=(2,3,a1)\nSTART=(1,a1,1)\nFIXED=(1,a1)',"
         f"ncol(q)), {_MIRT}"
     ),
-    "groups": _groups(lz.LTA(1), "1", "names(q)", (800,), (20_000, 40, 5)),
+    "groups": _groups(lz.LTA(1), "1", "names(q)", (800,), (3000, 20, 5)),
     "one item by group": _groups(
         lz.LTA(1).constrain(lz.ByGroup("slopes", item="q1"), lz.ByGroup("intercepts", item="q1")),
         "1",
         "names(q)[-2]",
         (800,),
-        (20_000, 40, 5),
+        (3000, 20, 5),
     ),
     "pattern by group": _groups(
         lz.LTA(2, pattern=PATTERN), _TWO, "names(q)", (800, 8, 4, 0.5), (3000, 8, 4, 0.5)
@@ -218,7 +218,7 @@ JOBS = {
         {},
         profiles,
         (600,),
-        (100_000, 6),
+        (70_000, 6),
         "mclust",
         f"m <- Mclust(q, 3, 'VVV', verbose=FALSE, control={_MCLUST}",
     ),
@@ -227,7 +227,7 @@ JOBS = {
         {},
         profiles,
         (600,),
-        (100_000, 6),
+        (70_000, 6),
         "mclust",
         f"m <- Mclust(q, 3, 'EEE', verbose=FALSE, control={_MCLUST}",
     ),
@@ -236,7 +236,7 @@ JOBS = {
         {"known_class": "label"},
         profiles,
         (600,),
-        (100_000, 6),
+        (70_000, 6),
         "mclust",
         f"m <- MclustSSC(q, d$label, 3, 'VVV', verbose=FALSE, control={_MCLUST}",
     ),
@@ -245,7 +245,7 @@ JOBS = {
         {"case": "case", "time": "time"},
         curves,
         (500,),
-        (20_000, 12),
+        (3000, 9),
         "lavaan",
         _LAVAAN,
     ),
@@ -254,7 +254,7 @@ JOBS = {
         {"case": "case", "time": "time"},
         curves,
         (300, 5, 2),
-        (30_000, 5, 2),
+        (5000, 5, 2),
         "flexmix",
         f"set.seed(1); m <- stepFlexmix(y ~ time | case, {_FLEXMIX}",
     ),
@@ -263,7 +263,7 @@ JOBS = {
         {"case": "case", "time": "time"},
         panel,
         (400,),
-        (10_000,),
+        (5000,),
         "depmixS4",
         _DEPMIX.format(more=""),
     ),
@@ -272,7 +272,7 @@ JOBS = {
         {"case": "case", "time": "time", "covariates": ["x"]},
         panel,
         (400,),
-        (3000,),
+        (600,),
         "depmixS4",
         _DEPMIX.format(more=", transition=~x, prior=~x, initdata=d[d$time == 0, ]"),
     ),
@@ -281,7 +281,7 @@ JOBS = {
         {"case": "case", "covariates": ["x"]},
         lines,
         (300,),
-        (10_000,),
+        (4000,),
         "flexmix",
         f"set.seed(1); m <- stepFlexmix(y ~ x | case, {_FLEXMIX}",
     ),
@@ -306,7 +306,9 @@ def peer(job: Job, size: tuple) -> tuple[float, ...]:
             f"seconds <- system.time(found <- {{{job.peer}}})[['elapsed']]\n"
             "cat('\\n', format(c(seconds, found), digits=12))"
         )
-        done = subprocess.run(["Rscript", script], stdout=subprocess.PIPE, text=True, check=True)
+        done = subprocess.run(
+            ["Rscript", script], stdout=subprocess.PIPE, text=True, check=True, timeout=300
+        )
     return tuple(map(float, done.stdout.splitlines()[-1].split()))
 
 

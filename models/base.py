@@ -15,7 +15,7 @@ from latentzoo.backend.dirichlet import DirichletQuadrature
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters import stock
 from latentzoo.backend.parameters.axes import Dims
-from latentzoo.backend.parameters.constrained import constrained
+from latentzoo.backend.parameters.constrained import TRAIT_PRIORS, constrained
 from latentzoo.backend.parameters.constraints import Constraint
 from latentzoo.backend.parameters.priors import NotSaved, PriorMap
 from latentzoo.backend.parameters.ranges import Range
@@ -383,10 +383,12 @@ class Model(_Constrained, ABC):
     def _shown(self, name: str) -> str:
         return repr(getattr(self, name))
 
-    def _shown_priors(self, layout: Layout | None = None) -> list[str]:
+    def _shown_priors(self, layout: Layout | None = None, with_traits: bool = False) -> list[str]:
         """For data of this `layout`, or else for any."""
         own = self.priors if isinstance(self.priors, PriorMap) else {}
         formulas = _prior_formulas(self, layout) | {name: self.priors.shown(name) for name in own}
+        if layout is not None and layout.n_groups and with_traits:
+            formulas |= {name: f"{prior.__name__}(0, 1)" for name, prior in TRAIT_PRIORS.items()}
         return [f"{name} ~ {formula}" for name, formula in formulas.items()]
 
     def __repr__(self: Any) -> str:

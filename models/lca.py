@@ -211,6 +211,11 @@ class LCA(Model):
             else dict.fromkeys(("variances", "covariance"), NO_CONTINUOUS_ITEM)
         )
 
+    def _example_side(self) -> dict[str, Any]:
+        pairs, effects = bool(self.dependent_pairs), bool(self.direct_effects)
+        own = {"pairs": ((0, 1),) * pairs, "direct_effects": ((0, 0, 1),) * effects}
+        return super()._example_side() | own
+
     def _dims(self, layout: Layout) -> Dims:
         kinds = [
             ("probs", ("class", "response"), not layout.is_measured.all()),

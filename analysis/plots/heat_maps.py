@@ -92,7 +92,7 @@ def plot_residuals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         >>> lz.plot_residuals(fit)
     """
     table = bivariate_residuals(fit)
-    top = max(10, float(np.nanquantile(table, 0.99)))
+    top = max(10, float(np.nanquantile(np.append(table, 0), 0.99)))
     return _heat_map(table, "bivariate residual", ax, cmap="Oranges", vmin=0, vmax=top)
 
 

@@ -31,6 +31,8 @@ from latentzoo.data.messages import listing, suggestion
 MEANS, VARIANCES = "trait_means", "trait_variances"
 """Of the traits in each group, relative to the first."""
 
+TRAIT_PRIORS = {MEANS: dist.Normal, VARIANCES: dist.LogNormal}  # each of (0, 1)
+
 _SIDE = {"group": "group", "time": "situation"}
 _BY_GROUP = ("weights", "correlations")  # of the classes and of the traits
 
@@ -263,7 +265,7 @@ class ConstrainedModel(SizedModel):
         axes = [Axis.of(dim, self.labels[dim], items) for dim in outer + dims]
         sizes = tuple(len(axis.labels) for axis in axes)
         if name in self._of_traits:
-            prior = dist.Normal(0, 1) if name == MEANS else dist.LogNormal(0, 1)
+            prior = TRAIT_PRIORS[name](0, 1)
             settled, numbers = np.full(sizes, np.nan), np.arange(np.prod(sizes[1:]))
             settled[0] = name == VARIANCES
             return Cells(

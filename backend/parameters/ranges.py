@@ -11,6 +11,7 @@ from functools import partial
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from scipy.linalg import null_space
@@ -292,6 +293,10 @@ class Restricted:
 
     def value(self, sites: Params) -> AnyArray:
         """From the values of the sites."""
+        on_host = all(isinstance(own, np.ndarray) for own in sites.values())
+        return self._value(sites) if on_host else _traced_once(self, sites)
+
+    def _value(self, sites: Params) -> AnyArray:
         used = Counter[str]()
 
         def choose(step: Step, low: Any, high: Any) -> AnyArray:
@@ -353,6 +358,9 @@ class Restricted:
             new = shift + np.append(factors[leaders] / factors, 0) * take(new, source.clip(0))
             values = xp.where(source >= 0, new, values)
         return values[:-1].reshape(self.ties.shape)
+
+
+_traced_once = jax.jit(Restricted._value, static_argnums=0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -54,7 +54,7 @@ def posterior_facts(fit: Result, patient: bool = False) -> dict[str, str]:
     if isinstance(program, WithoutCode):
         return facts
     constant = tuple(f"{name} ~" for name in program.dims if program.is_constant(name))
-    priors = fit.model._shown_priors(program.layout)
+    priors = fit.model._shown_priors(program.layout, program.n_traits > 0)
     facts["priors"] = "; ".join(line for line in priors if not line.startswith(constant))
 
     units, n_items = fit._units, len(fit.responses.items)

@@ -34,12 +34,12 @@ def test_the_true_number_of_classes_is_chosen(survey, lca_fit, criterion):
 
 def test_a_model_that_fails_stays_in_the_table_with_its_reason(survey):
     with pytest.warns(lz.LatentZooWarning, match="was not fitted"):
-        found = lz.select([lz.LTA(1), lz.LCA(2)], survey)
+        found = lz.select([lz.LTA(1, "rasch"), lz.LCA(2)], survey)
     assert found.fits[0] is None
-    assert "'pet' has 3 levels" in found.table["note"][0]
+    assert "need levels with an order" in found.table["note"][0]
     assert "Not fitted: " in found._repr_html_()
-    with pytest.raises(ValueError, match="'pet' has 3 levels"):
-        lz.select([lz.LTA(1)], survey)
+    with pytest.raises(ValueError, match="need levels with an order"):
+        lz.select([lz.LTA(1, "rasch")], survey)
 
 
 def test_an_unknown_criterion_is_refused(survey):

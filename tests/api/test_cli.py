@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import latentzoo as lz
+from benchmarks.r_peers import likert, panel
 from benchmarks.vermunt import binary_cube
 from latentzoo.cli import main
 
@@ -119,3 +120,37 @@ def test_the_best_model_can_be_sampled_and_reported(tmp_path, survey, capsys):
     assert "posterior predictive" in capsys.readouterr().out
     assert "The models compared" in (tmp_path / "report.html").read_text()
     assert not (tmp_path / "checkpoints").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("table", "flags", "model"),
+    [
+        (
+            likert(200, 4),
+            "--model lta --item-model gpcm --pattern one=q0,q1,q2,q3 --group group "
+            "--fixed slopes=1:item=q0 --equal slopes:item=q1,q2 --by-group intercepts:item=q3",
+            lz.LTA(1, item_model="gpcm", pattern={"one": ["q0", "q1", "q2", "q3"]}).constrain(
+                lz.Fixed("slopes", 1, item="q0"),
+                lz.Equal("slopes", item=["q1", "q2"]),
+                lz.ByGroup("intercepts", item="q3"),
+            ),
+        ),
+        (
+            panel(60, 3),
+            "--model transition --states 2 --transitions free --case case --time time --exclude x",
+            lz.LatentTransition(2, "free"),
+        ),
+        (
+            panel(60, 3).pivot(index="case", columns="time", values="score").add_prefix("y"),
+            "--model growth --classes 1 --noise time --time 0=y0 1=y1 3=y2",
+            lz.GrowthMixture(1, noise="time"),
+        ),
+    ],
+    ids=["constraints", "transition", "growth"],
+)
+def test_flags_reach_the_further_models(table, flags, model, tmp_path):
+    table.dropna(how="all").to_csv(path := tmp_path / "table.csv", index=False)
+    assert main(["fit", str(path), *flags.split(), "--starts", "2", "--out", str(tmp_path)]) == 0
+    assert lz.load(tmp_path / "fit.nc").model == model
+    assert "<i>" not in (tmp_path / "report.html").read_text()

@@ -136,7 +136,7 @@ def test_data_that_the_model_cannot_take_are_refused_with_the_cause(survey):
     frame, _ = simulations.panel(0, [10, 10], 4)
     items, blocked = frame.drop(columns="judge"), lz.MCLT(2, 1, block_effect=True)
     for model, data, message in [
-        (lz.MCLT(2, 1), survey, "binary items, but column 'pet' has 3 levels"),
+        (blocked, survey, "A block effect is for binary items"),
         (lz.MCLT(2, 4), items, "n_traits=4 needs more than the 4 item"),
         (blocked, items, r"needs to know each row's block.*case="),
         (blocked, lz.Responses(frame.assign(judge="A"), case="judge"), "at least two blocks"),

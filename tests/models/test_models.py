@@ -60,7 +60,7 @@ TABLE = pd.DataFrame({"a": [0, 1, 1, 0], "b": [1, 1, 0, 1], "c": [0, 0, 1, 0]})
 @pytest.mark.parametrize(
     ("model", "data", "message"),
     [
-        (lz.MLTA(2, 1), TABLE.assign(c=[1, 2, 7, 1]), "'c' has 3 levels: 1, 2, 7. Merge"),
+        (lz.MLTA(2, 1, "rasch"), TABLE.assign(c=list("xyzx")), "need levels with an order"),
         (lz.LCA(4), TABLE, "more than the 3 distinct rows"),
         (lz.LTA(3), TABLE, "at most 2"),
         (lz.LLS(2), TABLE.assign(c=[0.1, 0.5, 0.7, 0.9]), "'c' is continuous"),

@@ -26,6 +26,9 @@ FROM_R = {
     "known classes": (-3468.645, 44),
     "growth": (-4801.795, 14),
     "growth classes": (-3854.687, 7),
+    "transitions": (-6088.525, 29),
+    "transition covariates": (-6036.436, 37),
+    "mixture regression": (-1842.928, 7),
 }
 
 
