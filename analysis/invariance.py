@@ -10,13 +10,13 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from latentzoo.backend.parameters.constraints import Axis, ByGroup, ByTime, Constraint
+from latentzoo.data.frames import as_names
 from latentzoo.data.messages import choice, listing, warn
 from latentzoo.inference.batch import fit_all
 from latentzoo.inference.estimation import Request
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe_fits
 from latentzoo.inference.running.resources import Directory, Resources
-from latentzoo.models.settings import as_names
 
 ALL = "(all items)"
 
@@ -88,6 +88,8 @@ def invariance_test(
             warn(f"The test of {name!r} failed: {refit}")
         elif not refit.converged:
             warn(f"The fit for {name!r} did not converge, so its statistic may be too small.")
+        elif doubts := [text for text in refit.warnings if "not identified" in text]:
+            warn(f"The test of {name!r} may have too many degrees of freedom. {doubts[0]}")
     figures = ("log_likelihood", "n_parameters")
     table = pd.DataFrame(
         [[getattr(refit, name, np.nan) for name in figures] for refit in refits],

@@ -45,6 +45,7 @@ class Layout(Coding):
         in_waves: Whether a case's rows are a sequence in time.
         is_chain: Whether the program takes the state at the `previous` wave.
         time_centre: How far the mean time lies from 0, in standard deviations.
+        asked: By "group" and by "time": (label, item), whether anybody answered.
         shown_group: The group that read-outs are for, once one has been chosen.
         count_scales: The mean and deviation of log(1 + count), for starting values.
     """
@@ -66,6 +67,7 @@ class Layout(Coding):
     time_centre: float = 0.0
     memberships: Memberships = field(default=Memberships(), compare=False)
     group_shares: Any = field(default=None, compare=False)
+    asked: dict[str, np.ndarray] = field(default_factory=dict, compare=False)
     shown_group: int | None = field(default=None, compare=False)
     items: tuple[Item, ...] = field(default=(), compare=False)
     covariates: Covariates | None = field(default=None, compare=False)
@@ -88,6 +90,20 @@ class Layout(Coding):
             "group_shares": memberships.group_shares(responses._side_columns, responses._weights),
             "n_groups": len(group.levels) if group else 0,
             "n_known": len(known.levels) if known else 0,
+        }
+        labels = (
+            {"time": fields["design"].situation_codes(responses)} if fields.get("is_chain") else {}
+        )
+        labels |= (
+            {"group": memberships.encode(responses._side_columns, len(responses))["group"]}
+            if group
+            else {}
+        )
+        fields["asked"] = {
+            dim: np.transpose(
+                [np.bincount(codes, ~gaps * responses._weights) > 0 for gaps in responses._gaps()]
+            )
+            for dim, codes in labels.items()
         }
         pairs = zip(items, responses._columns, strict=True)
         logs = [np.log1p(column) for item, column in pairs if item.kind == "count"]

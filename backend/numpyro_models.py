@@ -16,12 +16,16 @@ from numpyro.primitives import Messenger
 
 from latentzoo.backend import recursion, sites
 from latentzoo.backend.coding import IMPOSSIBLE, Params
+from latentzoo.backend.dirichlet import DirichletQuadrature
 from latentzoo.backend.layout import Side
 from latentzoo.backend.marginal import AnyRule, row_log_likelihood
 from latentzoo.backend.panel import Panel
+from latentzoo.backend.quadrature import Quadrature
 from latentzoo.backend.reader import SizedProgram
+from latentzoo.data.messages import warn
 from latentzoo.data.nesting import Nested
 from latentzoo.data.patterns import Patterns
+from latentzoo.data.responses import Responses
 
 
 class Answers(dist.Distribution):
@@ -85,6 +89,28 @@ class Answers(dist.Distribution):
             return jnp.broadcast_to(values, shape + rest).reshape(np.prod(shape, dtype=int), *rest)
 
         return jax.tree.map(flat, (self.latents, self.side))
+
+
+def with_data(
+    program: SizedProgram, responses: Responses, marginal: bool, refine: int
+) -> Callable[[], None]:
+    """The model in the form that suits its latent variables."""
+    layout, rows = program.layout, responses._rows
+    if refine and not (marginal and program.has_quadrature):
+        warn("refine= has no effect, since nothing is integrated by quadrature.")
+    if any(column is not None for column in responses._design):
+        warn("A NumPyro model takes no account of strata or clusters. lz.fit does.")
+    if not marginal and layout.is_nested and (layout.is_chain or layout.n_groups):
+        raise ValueError("With a chain of states or with groups of cases, use marginal=True.")
+    if layout.design is not None:
+        nested = nested_marginal_model if marginal else nested_joint_model
+        return nested(program, layout.nest(responses))
+    if not marginal:
+        return joint_model(program, rows.codes, rows.weights, layout.side_data(rows))
+    rules: Any = Quadrature.of(program)
+    if "scores" in program.outline.latents:
+        rules = DirichletQuadrature(program.n_classes, len(layout.varying))
+    return marginal_model(program, rules.rule(rules.standard + refine), rows)
 
 
 def marginal_model(program: SizedProgram, rule: AnyRule, rows: Patterns) -> Callable[[], None]:

@@ -62,3 +62,9 @@ def column_names(frame: pd.DataFrame, option: str, given: Any) -> list[Hashable]
                 f"The columns are {listing(frame.columns, 10)}."
             )
     return names
+
+
+def as_names(given: Any) -> tuple[Hashable, ...]:
+    several = isinstance(given, Iterable) and not isinstance(given, str)
+    names = given if several else [] if given is None else [given]
+    return tuple(name.item() if isinstance(name, np.generic) else name for name in names)

@@ -160,7 +160,7 @@ class Design(NamedTuple):
     def nest(self, responses: Responses) -> Nested:
         """Arrange training data or new data, or say which rows are at fault."""
         cases, labels = _labelled(responses, "case")
-        role, situations = _situation_role(responses), self._situations(responses)
+        role, situations = _situation_role(responses), self.situation_codes(responses)
         if role in responses._roles and (role == "situation" or len(self.situations)):
             within, _ = _labelled(responses, role)
             _refuse_repeats(responses, role, cases * (within.max() + 1) + within)
@@ -216,7 +216,7 @@ class Design(NamedTuple):
     def is_chain(self) -> bool:
         return self.in_waves and "time" not in self.others
 
-    def _situations(self, responses: Responses) -> np.ndarray:
+    def situation_codes(self, responses: Responses) -> np.ndarray:
         if not len(self.situations):
             return np.full(len(responses), UNKNOWN)
         if (role := _situation_role(responses)) not in responses._roles:

@@ -17,13 +17,19 @@ from latentzoo.data.frames import as_frame, column_names, in_order
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
+from latentzoo.data.roles import (
+    DESIGN_ROLES,
+    Names,
+    as_long,
+    idle_codes,
+    item_names,
+    missing_codes,
+    read_weights,
+    unweighted_answers,
+)
 from latentzoo.data.units import Units
-from latentzoo.data.weights import Weighting, WeightKind, checked_weights, infer_kind
+from latentzoo.data.weights import Weighting, WeightKind
 
-Names = Hashable | Iterable[Hashable]
-
-MOST_ITEMS = 100_000
-DESIGN_ROLES = ("strata", "cluster")
 WEIGHT_ROLES = ("weights", "case_weights")
 SIDE_ROLES = ("covariates", "group", "known_class")
 
@@ -101,16 +107,21 @@ class Responses:
         single |= {"cluster": cluster, "case": case, "situation": situation}
         single |= {"group": group, "known_class": known_class, "time": time}
         self._wide: waves.Wide = ()
+        # The codes for a gap in a wide table's columns, and in that of known classes.
+        self._own_codes: dict[Hashable, tuple] = {}
+        if isinstance(missing, Mapping) and (waves.is_wide(time) or known_class is not None):
+            own = {name: codes for name, codes in missing.items() if name in frame}
+            self._own_codes = missing_codes(frame, list(own), own)
         if waves.is_wide(time):
-            frame, self._wide, added = _as_long(frame, items, single, covariates)
+            frame, self._wide, added = as_long(frame, items, single, covariates, self._own_codes)
             single |= added
             case, items = single["case"], None
             ordinal, nominal, continuous, counts = (
                 waves.as_items(self._wide, own) for own in (ordinal, nominal, continuous, counts)
             )
-            missing = (
-                waves.as_items(self._wide, missing) if isinstance(missing, Mapping) else missing
-            )
+            if isinstance(missing, Mapping):
+                done = {column for _, pairs in self._wide for _, column in pairs}
+                missing = {name: own for name, own in missing.items() if name not in done}
         kinds: dict[Kind, list[Hashable]] = {
             "ordinal": column_names(frame, "ordinal=", ordinal),
             "nominal": column_names(frame, "nominal=", nominal),
@@ -124,9 +135,9 @@ class Responses:
         roles["covariates"] = column_names(frame, "covariates=", covariates)
         if missing_covariates == "drop" and not roles["covariates"]:
             warn("missing_covariates='drop' has no effect, since there are no covariates=.")
-        names = _item_names(frame, items, kinds, roles)
+        names = item_names(frame, items, kinds, roles)
         declared = {name: kind for kind, group in kinds.items() for name in group}
-        named = _missing_codes(
+        named = missing_codes(
             frame, roles["covariates"], missing if isinstance(missing, Mapping) else ()
         )
         frame, self._dropped = with_gaps(frame, named, missing_covariates)
@@ -134,12 +145,10 @@ class Responses:
 
         self._index = frame.index.copy()
         self._roles = {role: frame[group].copy() for role, group in roles.items() if group}
-        self._missing = _missing_codes(frame, names, missing)
-        for name, codes in _missing_codes(frame, roles["known_class"], missing).items():
-            unknown = Column.parse(name, frame[name], codes).positions == GAP
-            self._roles["known_class"][name] = frame[name].mask(unknown)
-        weighting, self._input_notes = _weighting(frame, roles, weight_kind)
-        self._input_notes += _idle_codes(frame, roles, missing)
+        self._missing = missing_codes(frame, names, missing)
+        self._mask_unknown(self._roles)
+        weighting, self._input_notes = read_weights(frame, roles, weight_kind)
+        self._input_notes += idle_codes(frame, roles, missing)
         described, self._columns, self._unanswered = [], [], []
         raw = [(name, frame[name], self._missing[name]) for name in names]
         for column in in_order(lambda given: Column.parse(*given), raw, len(frame) > _LONG):
@@ -148,7 +157,7 @@ class Responses:
                 self._unanswered.append(name)
                 continue
             item = infer_item(column, declared.get(name), orders.get(name), weighting.of_rows)
-            if item.categorical and (idle := _unweighted_answers(column, weighting.of_rows)):
+            if item.categorical and (idle := unweighted_answers(column, weighting.of_rows)):
                 self._missing[name] += idle
                 column = Column.parse(name, frame[name], self._missing[name])
                 item = infer_item(column, declared.get(name), orders.get(name), weighting.of_rows)
@@ -181,6 +190,7 @@ class Responses:
         roles: dict[str, pd.DataFrame] | None = None,
         cases: Cases | None = None,
         wide: waves.Wide = (),
+        own_codes: Mapping[Hashable, tuple] | None = None,
     ) -> "Responses":
         """Assemble answers that are already encoded."""
         self = cls.__new__(cls)
@@ -193,7 +203,13 @@ class Responses:
         names = {item.name for item in items}
         self._roles, self._unanswered = roles or {}, [name for name in missing if name not in names]
         self._cases, self._dropped, self._wide = cases, index[:0], wide
+        self._own_codes = dict(own_codes or {})
         return self
+
+    def _mask_unknown(self, roles: dict[str, pd.DataFrame]) -> None:
+        for name, labels in roles.get("known_class", pd.DataFrame()).items():
+            gaps = Column.parse(name, labels, self._own_codes.get(name, ())).positions == GAP
+            roles["known_class"] = labels.mask(gaps).to_frame()
 
     def _set_role(self, role: str, columns: pd.DataFrame) -> None:
         self._roles[role] = columns
@@ -204,7 +220,7 @@ class Responses:
         """The same items and rows, with other answers or other fields of their `Weighting`."""
         codes = self._codes if codes is None else codes
         rest = self._weighting._replace(**weighting), self._missing, self._roles, self._cases
-        changed = self._restore(self._items, codes, self._index, *rest, self._wide)
+        changed = self._restore(self._items, codes, self._index, *rest, self._wide, self._own_codes)
         changed._dropped, changed._input_notes = self._dropped, self._input_notes
         return changed
 
@@ -219,14 +235,16 @@ class Responses:
     def _like(self, data: Any) -> "Responses":
         """Encode new data with these items, whatever its column order and the levels it lacks."""
         if isinstance(data, Responses) and self._wide and "time" not in data._roles:
-            data = data._as_waves()
+            data = data._as_waves(self)
         known = isinstance(data, Responses)
         if not known and is_cube(data):
             data = self._unfolded(data)
         elif not known and self._wide and self._wide[0][1][0][1] in as_frame(data):
             case, time = (self._roles[role].columns[0] for role in ("case", "time"))
             data = (
-                data if time in data else waves.lengthened(as_frame(data), self._wide, case, time)
+                data
+                if time in data
+                else waves.lengthened(as_frame(data), self._wide, case, time, self._own_codes)
             )
         frame = data.to_frame() if known else as_frame(data)
         names = [item.name for item in self._items]
@@ -265,6 +283,7 @@ class Responses:
                 roles[role] = given if role == "covariates" else given.set_axis(own.columns, axis=1)
             elif present := [name for name in own if name in frame.columns]:
                 roles[role] = frame[present]
+        self._mask_unknown(roles)
         cases = None
         if self._cases is not None and "case" in roles:
             cases = self._cases.like(roles["case"].iloc[:, 0])
@@ -273,8 +292,9 @@ class Responses:
             self._items, codes, frame.index, weighting, self._missing, roles, cases
         )
 
-    def _as_waves(self) -> "Responses":
-        """With each column as one item at the next time, from 0."""
+    def _as_waves(self, like: "Responses | None" = None) -> "Responses":
+        """As a long table, `like` another wide one; or with each column as the next time, from
+        0."""
         frame = pd.concat([self.to_frame(), *self._roles.values()], axis=1)
         roles: dict[str, Any] = {
             role: list(own) if role == "covariates" else own.columns[0]
@@ -284,8 +304,14 @@ class Responses:
         frame = frame.loc[:, ~frame.columns.duplicated()]
         frame = frame.reindex(columns=[*frame.columns, *self._unanswered])
         time = {number: [name] for number, name in enumerate(names)}
-        kind = self._weighting.kind
-        return Responses(frame, time=time, continuous=asked, weight_kind=kind, **roles)
+        if like is None:
+            roles |= {"time": time, "continuous": asked}
+        else:
+            roles["time"] = {when: dict(pairs) for when, pairs in like._wide}
+            roles["items"] = [column for _, pairs in like._wide for _, column in pairs]
+            roles["continuous"] = [item.name for item in like._items if not item.categorical]
+            roles["missing"] = {n: own for n, own in like._own_codes.items() if n in frame}
+        return Responses(frame, weight_kind=self._weighting.kind, **roles)
 
     def _unfolded(self, cube: Any) -> pd.DataFrame:
         """A three-way array under these columns' names. One without labels goes by position."""
@@ -461,122 +487,3 @@ class Responses:
 def as_responses(data: Any) -> Responses:
     """Pass `Responses` through, and infer them from any other table."""
     return data if isinstance(data, Responses) else Responses(data)
-
-
-def _as_long(
-    frame: pd.DataFrame, items: Names | None, single: Mapping[str, Any], covariates: Names
-) -> tuple[pd.DataFrame, waves.Wide, dict[str, Hashable]]:
-    """A wide table as a long one, its layout, and the names of its columns of cases and times."""
-    taken = column_names(frame, "covariates=", covariates)
-    taken += [name for role, name in single.items() if role != "time" and name in frame.columns]
-    others = [name for name in frame if name not in taken]
-    candidates = others if items is None else column_names(frame, "items=", items)
-    wide = waves.wide_layout(frame, single["time"], candidates)
-    waves.check_all_used(frame, wide, candidates)
-    case, time = waves.added_names(frame, single["case"])
-    kept = {*taken, *(column for _, pairs in wide for _, column in pairs)}
-    column_names(frame, "case=", None if single["case"] is None else [case])
-    long = waves.lengthened(frame[[name for name in frame if name in kept]], wide, case, time)
-    return long, wide, {"case": case, "time": time}
-
-
-def _weighting(
-    frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], kind: WeightKind | None
-) -> tuple[Weighting, list[str]]:
-    """Before any scaling, and with any warning about the kind that was inferred."""
-    if kind not in (None, "frequency", "survey"):
-        raise ValueError(f"weight_kind must be 'frequency' or 'survey', not {kind!r}.")
-    if roles["case_weights"] and not roles["case"]:
-        raise ValueError("case_weights= needs case=, the name of the column of cases.")
-    names, notes = [*roles["case_weights"], *roles["weights"]], list[str]()
-    if not names:
-        if kind is not None:
-            raise ValueError("weight_kind= needs weights=, the name of the column of weights.")
-        return Weighting(np.ones(len(frame))), notes
-    values, *within = (checked_weights(frame[name]) for name in names)
-    if kind is None and any(roles[role] for role in (*DESIGN_ROLES, "case_weights")):
-        kind = "survey"
-    if kind is None:
-        kind, notes = infer_kind(values, frame.drop(columns=names))
-    return Weighting(values, kind, within[0] if within else None), notes
-
-
-def _unweighted_answers(column: Column, weights: np.ndarray) -> tuple[Any, ...]:
-    """Those that only rows of weight 0 gave, which would count as parameters and as cells."""
-    if weights.all():
-        return ()
-    masses = np.bincount(column.positions + 1, weights, len(column.answers) + 1)[1:]
-    return tuple(column.answers[at] for at in np.flatnonzero(masses == 0) if masses.any())
-
-
-def _idle_codes(
-    frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], missing: Any
-) -> list[str]:
-    """Warnings about codes for a gap that stand where `missing=` does not reach."""
-    if isinstance(missing, Mapping):
-        others = {
-            name
-            for role, group in roles.items()
-            if role not in ("covariates", "known_class")
-            for name in group
-        }
-        named = [name for name in missing if name in others - set(roles["covariates"])]
-        return [
-            f"missing= has no effect on {listing(named)}: it is for items and covariates."
-        ] * bool(named)
-    return [
-        f"The covariate {name!r} holds a code of missing=, which applies to the items alone. To "
-        f"make it a gap there too, pass missing={{{name!r}: [...], ...}}."
-        for name, codes in _missing_codes(frame, roles["covariates"], missing).items()
-        if codes
-        and len(Column.parse(name, frame[name], codes).answers)
-        < len(Column.parse(name, frame[name]).answers)
-    ]
-
-
-def _item_names(
-    frame: pd.DataFrame,
-    items: Names | None,
-    kinds: Mapping[Kind, list[Hashable]],
-    roles: Mapping[str, list[Hashable]],
-) -> list[Hashable]:
-    """Settle which columns are items, refusing a column with two roles or two types."""
-    taken = {name for group in roles.values() for name in group}
-    others = [name for name in frame.columns if name not in taken]
-    names = others if items is None else column_names(frame, "items=", items)
-    if not names:
-        raise ValueError("The data have no item columns.")
-    if len(names) > MOST_ITEMS:
-        raise ValueError(
-            f"There are {len(names):,} items, and the limit is {MOST_ITEMS:,}. If the respondents "
-            "are in the columns, transpose the table."
-        )
-    # A column of the design may have another role too.
-    exclusive = {role: group for role, group in roles.items() if role not in DESIGN_ROLES}
-    for groups in [{"items": names, **exclusive}.items(), kinds.items()]:
-        seen: dict[Hashable, str] = {}
-        for option, group in groups:
-            for name in group:
-                if name in seen:
-                    raise ValueError(
-                        f"Column {name!r} is listed twice, under {seen[name]} and under {option}. "
-                        "Keep one."
-                    )
-                seen[name] = option
-    known = set(names)
-    if strays := [name for group in kinds.values() for name in group if name not in known]:
-        raise ValueError(f"{listing(strays)} has a declared type, but is not among the items.")
-    return names
-
-
-def _missing_codes(
-    frame: pd.DataFrame, names: Sequence[Hashable], missing: Any
-) -> dict[Hashable, tuple[Any, ...]]:
-    def codes(given: Any) -> tuple[Any, ...]:
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        return tuple(code for code in (given if several else [given]) if not pd.isna(code))
-
-    if not isinstance(missing, Mapping):
-        return dict.fromkeys(names, codes(missing))
-    column_names(frame, "missing=", missing)
-    return {name: codes(missing.get(name, ())) for name in names}

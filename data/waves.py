@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.data.frames import column_names
-from latentzoo.data.items import as_number, tidy
+from latentzoo.data.frames import as_names, column_names
+from latentzoo.data.items import GAP, Column, as_number, tidy
 from latentzoo.data.messages import listing
 
 Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
@@ -69,10 +69,13 @@ def _common_name(columns: tuple[Hashable, ...]) -> Hashable:
 def as_items(wide: Wide, names: Any) -> Any:
     """An argument that names columns of the wide table, with their items in their places."""
     items = {column: item for _, pairs in wide for item, column in pairs}
-    if isinstance(names, Mapping):
-        return {items.get(name, name): value for name, value in names.items()}
-    several = isinstance(names, Iterable) and not isinstance(names, str)
-    return names and [*dict.fromkeys(items.get(n, n) for n in (names if several else [names]))]
+    if not isinstance(names, Mapping):
+        return [*dict.fromkeys(items.get(name, name) for name in as_names(names))]
+    found: dict[Hashable, Any] = {}
+    for name, levels in names.items():
+        if as_names(found.setdefault(item := items.get(name, name), levels)) != as_names(levels):
+            raise ValueError(f"The columns of the item {item!r} are given different levels.")
+    return found
 
 
 def added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, Hashable]:
@@ -84,12 +87,28 @@ def added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, H
     return unused(frame.index.name or "case") if case is None else case, unused("time")
 
 
-def lengthened(frame: pd.DataFrame, wide: Wide, case: Hashable, time: Hashable) -> pd.DataFrame:
-    """A row for each case and time. The other columns are repeated."""
+def lengthened(
+    frame: pd.DataFrame,
+    wide: Wide,
+    case: Hashable,
+    time: Hashable,
+    missing: Mapping[Hashable, tuple],
+) -> pd.DataFrame:
+    """A row for each case and time. The other columns are repeated. A column's own `missing` codes
+    become gaps."""
     used = column_names(frame, "time=", [column for _, pairs in wide for _, column in pairs])
+    frame = frame.copy(deep=False)
+    for name in filter(missing.get, used):
+        frame[name] = frame[name].mask(
+            Column.parse(name, frame[name], missing[name]).positions == GAP
+        )
+    if case in frame and frame[case].duplicated().any():
+        raise ValueError(
+            f"A wide table has one row for each case, but column {case!r} repeats. For a long "
+            "table, name its column of times in time=."
+        )
     if case not in frame:
         plain = frame.index.is_unique and frame.index.nlevels == 1
-        frame = frame.copy(deep=False)
         frame[case] = frame.index if plain else np.arange(len(frame))
     rest, times = frame.drop(columns=used), pd.Index([when for when, _ in wide])
     parts = [frame[[c for _, c in own]].set_axis([i for i, _ in own], axis=1) for _, own in wide]
@@ -115,7 +134,7 @@ def wave_labels(column: pd.Series) -> pd.Index:
     labels = pd.Index(pd.factorize(column, sort=True)[1].tolist(), tupleize_cols=False)
     if getattr(column.dtype, "ordered", False) or labels.inferred_type != "string":
         return labels
-    parts = [re.fullmatch(r"(\D*?)(-?[\d.]+)(\D*)", label) for label in labels]
+    parts = [re.fullmatch(r"(\D*?)((?:(?<!\S)-)?\d+(?:\.\d+)?)(\D*)", label) for label in labels]
     numbers = [as_number(part[2]) for part in parts if part]
     if all(parts) and len({part.group(1, 3) for part in parts if part}) == 1:
         return labels[np.argsort(numbers)]

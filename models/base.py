@@ -2,31 +2,26 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
-import jax
 import numpy as np
 
 from latentzoo.backend import numpyro_models
 from latentzoo.backend.coding import Params
-from latentzoo.backend.dirichlet import DirichletQuadrature
 from latentzoo.backend.layout import Layout
-from latentzoo.backend.parameters import stock
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.constrained import TRAIT_PRIORS, constrained
 from latentzoo.backend.parameters.constraints import Constraint
+from latentzoo.backend.parameters.formulas import prior_formulas
 from latentzoo.backend.parameters.priors import NotSaved, PriorMap
 from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
-from latentzoo.backend.quadrature import Quadrature
-from latentzoo.backend.sites import ROW_PLATES, any_valid_value, parameter_of
 from latentzoo.backend.validation import check_support
 from latentzoo.data.items import is_negative
-from latentzoo.data.messages import choice, listing, warn, whole_number
-from latentzoo.data.responses import DESIGN_ROLES, Responses, as_responses
-from latentzoo.models.regression import Regression
+from latentzoo.data.messages import choice, listing, whole_number
+from latentzoo.data.responses import Responses, as_responses
+from latentzoo.data.roles import DESIGN_ROLES
 
 Units = dict[str, tuple[Any, Any]]
 
@@ -117,28 +112,7 @@ class Model(_Constrained, ABC):
             whole_number("refine", refine, 0),
         )
         program = self._checked(responses)
-        layout, rows = program.layout, responses._rows
-        if refine and not (marginal and program.has_quadrature):
-            warn("refine= has no effect, since nothing is integrated by quadrature.")
-        if any(column is not None for column in responses._design):
-            warn("A NumPyro model takes no account of strata or clusters. lz.fit does.")
-        if not marginal and layout.is_nested and (layout.is_chain or layout.n_groups):
-            raise ValueError("With a chain of states or with groups of cases, use marginal=True.")
-        if layout.design is not None:
-            nested = (
-                numpyro_models.nested_marginal_model
-                if marginal
-                else numpyro_models.nested_joint_model
-            )
-            return nested(program, layout.nest(responses))
-        if not marginal:
-            return numpyro_models.joint_model(
-                program, rows.codes, rows.weights, layout.side_data(rows)
-            )
-        rules: Any = Quadrature.of(program)
-        if "scores" in program.outline.latents:
-            rules = DirichletQuadrature(program.n_classes, len(layout.varying))
-        return numpyro_models.marginal_model(program, rules.rule(rules.standard + refine), rows)
+        return numpyro_models.with_data(program, responses, marginal, refine)
 
     # The data.
 
@@ -256,9 +230,6 @@ class Model(_Constrained, ABC):
         return not named.union(self.priors if isinstance(self.priors, PriorMap) else ()).isdisjoint(
             names
         )
-
-    def _on_classes(self, n_classes: int, layout: Layout) -> Regression:
-        return Regression.on_classes(n_classes, dict(layout.n_covariates).get("covariates", 0))
 
     def _constants(self, n_classes: int) -> list[str]:
         """The parameters that the model itself settles."""
@@ -386,7 +357,7 @@ class Model(_Constrained, ABC):
     def _shown_priors(self, layout: Layout | None = None, with_traits: bool = False) -> list[str]:
         """For data of this `layout`, or else for any."""
         own = self.priors if isinstance(self.priors, PriorMap) else {}
-        formulas = _prior_formulas(self, layout) | {name: self.priors.shown(name) for name in own}
+        formulas = prior_formulas(self, layout) | {name: self.priors.shown(name) for name in own}
         if layout is not None and layout.n_groups and with_traits:
             formulas |= {name: f"{prior.__name__}(0, 1)" for name, prior in TRAIT_PRIORS.items()}
         return [f"{name} ~ {formula}" for name, formula in formulas.items()]
@@ -432,33 +403,3 @@ def constant_logits(layout: Layout) -> np.ndarray:
     """(item,): the logit of an answer that everybody gave, and 0 for an item that varies."""
     signs = [-1 if is_negative(item.levels[0]) else 1 for item in layout.items]
     return 30.0 * np.array(signs) * (np.array(layout.sizes) == 1)
-
-
-def _prior_formulas(model: Model, layout: Layout | None) -> dict[str, str]:
-    """From the program, run on this `layout` or on two made-up tables with items of every kind."""
-
-    def priors(copies: int, unknown: Any) -> dict[str, Any]:
-        kinds = ("binary", "ordinal", "nominal", *model._numeric_kinds) * copies
-        sizes = tuple({"binary": 2, "ordinal": 3, "nominal": 3}.get(kind, 1) for kind in kinds)
-        program = SizedModel(layout or Layout(sizes, kinds, **model._example_side()), plain)
-        # Each parameter is abstract, so a prior that depends on one shows as unknown.
-        found = program.run(
-            {}, until=ROW_PLATES, otherwise=lambda fn: any_valid_value(fn) + unknown
-        )
-        sampled = (s for s in found.values() if s["type"] == "sample" and not s["is_observed"])
-        return {
-            parameter_of(site["name"]): site["fn"]
-            for site in sampled
-            if layout is None or 0 not in site["fn"].shape()
-        }
-
-    def describe(unknown: Any) -> None:
-        with jax.ensure_compile_time_eval():
-            small, large = priors(4, unknown), priors(5, unknown)
-        formulas.update({name: stock.formula(fn, large.get(name)) for name, fn in small.items()})
-
-    formulas: dict[str, str] = {}
-    plain = model._with_own_priors() if isinstance(model.priors, PriorMap) else model
-    with suppress(TypeError, ValueError, IndexError):  # a user's program may need its own items
-        jax.eval_shape(describe, 0.0)
-    return formulas

@@ -12,7 +12,7 @@ from latentzoo.backend.coding import IMPOSSIBLE, at_least, scatter
 from latentzoo.backend.layout import Layout
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
-from latentzoo.models.settings import check_apart, check_covariates, item_places
+from latentzoo.data.settings import check_apart, check_covariates, item_places
 
 _ROUNDS = 100
 

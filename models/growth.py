@@ -21,12 +21,12 @@ from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Covariances, Range
+from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS, SizedModel
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
 from latentzoo.models.base import Model, Units
-from latentzoo.models.regression import Regression
 from latentzoo.models.sites import each, observe, sample_correlations
 
 _MOST_CANCELLED = 1e10  # in a variance at the mean time, when worked out from those at time 0

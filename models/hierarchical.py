@@ -22,19 +22,19 @@ from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Covariances, Range, ZeroSums
+from latentzoo.backend.parameters.regression import Regression
+from latentzoo.data.frames import as_names
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
-from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
-from latentzoo.models.distributions import PAIR_CELLS, Pair
-from latentzoo.models.regression import Regression
-from latentzoo.models.settings import (
+from latentzoo.data.settings import (
     as_mapping,
-    as_names,
     as_pairs,
     check_apart,
     check_covariates,
     item_places,
 )
+from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
+from latentzoo.models.distributions import PAIR_CELLS, Pair
 from latentzoo.models.sites import each, observe
 from latentzoo.models.terms import Terms, with_associations
 

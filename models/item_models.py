@@ -25,8 +25,8 @@ from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.ranges import Ordered, Range, Restricted, Ties
 from latentzoo.data.messages import choice, listing
 from latentzoo.data.responses import Responses
+from latentzoo.data.settings import as_mapping, item_places
 from latentzoo.models.distributions import UNBOUNDED, OrderedLogit
-from latentzoo.models.settings import as_mapping, item_places
 from latentzoo.models.sites import each, observe
 
 KINDS = ("2pl", "3pl", "graded", "gpcm", "nominal")

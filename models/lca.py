@@ -16,10 +16,10 @@ from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Range
 from latentzoo.data.responses import Responses
+from latentzoo.data.settings import as_mapping, as_pairs
 from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
 from latentzoo.models.dependence import Dependence, direct_effects, paired_items
 from latentzoo.models.distributions import Pair
-from latentzoo.models.settings import as_mapping, as_pairs
 from latentzoo.models.sites import (
     class_probabilities,
     each,
@@ -257,7 +257,7 @@ class LCA(Model):
         found, items = {}, self._items(layout)
         if self.ordered and not self._is_chosen("level_logits", "shifts"):
             found = items.centred(params)
-        elif self.ordered and self.constraints:
+        if self.ordered and self.constraints:
             found["probs"] = items.probs(*map(params.get, ("probs", "level_logits", "shifts")))
         if "correlations" in params:
             deviations = params["variances"][..., None] ** 0.5

@@ -27,10 +27,10 @@ from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
+from latentzoo.data.settings import as_mapping, item_places
 from latentzoo.models import item_models
 from latentzoo.models.base import Model, Units, check_traits, constant_logits
 from latentzoo.models.item_models import ItemModels
-from latentzoo.models.settings import as_mapping, item_places
 from latentzoo.models.sites import class_probabilities, each, observe, sample_correlations
 
 

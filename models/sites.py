@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import AnyArray, Coding, Params, scatter
 from latentzoo.backend.parameters.ranges import Simplex
+from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS
-from latentzoo.models.regression import Regression
 
 
 class Levels(NamedTuple):

@@ -18,14 +18,15 @@ from latentzoo.backend.coding import IMPOSSIBLE, Params, at_least, take
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.ranges import Range
+from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS, SizedModel
+from latentzoo.data.frames import as_names
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
+from latentzoo.data.settings import check_covariates
 from latentzoo.models.base import Model, Units
 from latentzoo.models.lca import LCA, LCAPriors
-from latentzoo.models.regression import Regression
-from latentzoo.models.settings import as_names, check_covariates
 from latentzoo.models.sites import each, observe, sample_levels
 
 _COVARIATES = ("initial_covariates", "transition_covariates")

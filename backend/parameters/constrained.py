@@ -133,8 +133,9 @@ class ConstrainedModel(SizedModel):
         }
 
     def warnings(self) -> list[str]:
-        """About what had to be held for the model to be identified."""
-        return [
+        """About groups that do not differ, and what was held for the model to be identified."""
+        idle = "group= has no effect, since nothing in this model differs by group. See lz.ByGroup."
+        return [idle] * bool(self.layout.n_groups and not self.outer) + [
             f"With {listing(names)} free in every group, the groups' traits cannot be compared, so "
             f"{held!r} are held as in the first group. To estimate them, keep some items alike."
             for held, names in self._held.items()
@@ -148,13 +149,13 @@ class ConstrainedModel(SizedModel):
         for name in filter(self._is_restricted, self._inner_dims):
             own = [c for c in self._constraints if c.parameter == name]
             cells = self._cells(name, self.outer.get(name, ()))
+            if getattr(cells.range, "concentration", 1) is None:
+                raise ValueError(
+                    f"Under constraints or groups, the prior of {name!r} must be a Dirichlet, or "
+                    "for correlations an LKJ, with a constant concentration."
+                )
             found[name] = cells.restricted(own)
             self._check_support(cells, found[name], own)
-        if not found and self.layout.n_groups:
-            raise ValueError(
-                "Nothing in this model differs by group. Free a parameter with "
-                "model.constrain(lz.ByGroup(...)), or leave out group=."
-            )
         return found
 
     @cached_property
@@ -276,7 +277,13 @@ class ConstrainedModel(SizedModel):
         settled = np.fmin(own.settled(shape), self.model._settled(self.layout).get(name, np.nan))
         settled = np.broadcast_to(settled, sizes[: len(outer)] + shape)
         units = base.units.get(name, (0, 1))
-        return Cells(name, axes, len(outer), numbers.astype(int), settled, units, own)
+        asked = []
+        for at, axis in [(at, axis) for at, axis in enumerate(axes) if axis.items][:1]:
+            places = [items.index(item) for item in axis.items or ()]
+            for number, dim in enumerate(outer):
+                others = tuple(k for k in range(len(axes)) if k not in (number, at))
+                asked.append(np.expand_dims(self.layout.asked[dim][:, places], others))
+        return Cells(name, axes, len(outer), numbers.astype(int), settled, units, own, tuple(asked))
 
     def _check_support(self, cells: Cells, found: Restricted, own: list[Constraint]) -> None:
         """Of single numbers, whose fixed values the range itself does not check."""

@@ -207,7 +207,7 @@ class Covariances(Range):
     """Matrices on the last two axes: variances with the `prior`, or without one all 1, and partial
     correlations that give Lewandowski, Kurowicka and Joe's prior of this `concentration`."""
 
-    concentration: float = 1.0
+    concentration: Any = 1.0
 
     def cells(self, shape: Shape) -> np.ndarray:
         return np.minimum(cells := super().cells(shape), cells.mT)
@@ -218,6 +218,9 @@ class Covariances(Range):
     def steps(self, ties: Ties) -> Iterator[Step]:
         size = ties.shape[-1]
         cells = np.arange(len(ties.sets), dtype=np.int32).reshape(-1, size, size)
+        # A fixed entry that followed free ones might leave no valid matrix, so its variables lead.
+        order = np.argsort(np.isnan(ties.fixed[cells]).sum((0, 1)), kind="stable")
+        cells = cells[:, order][:, :, order]
         varies = np.linalg.diagonal(ties.fixed[cells]) != 0
         placed = ties.sets[cells[~(varies[:, None] & varies[..., None])]]  # these stay at 0
         for column in range(-1, size - 1):
@@ -227,11 +230,12 @@ class Covariances(Range):
             if column < 0:
                 yield Step("free", own)
                 continue
+            places = cells.ravel().argsort()[own]
             kept = np.column_stack(
-                [np.tile(np.arange(column + 1), (len(own), 1)), own // size % size]
+                [np.tile(np.arange(column + 1), (len(own), 1)), places // size % size]
             )
-            blocks = cells[own[:, None, None] // size**2, kept[..., None], kept[:, None]]
-            beta = np.full((2, len(own)), self.concentration + (size - 2 - column) / 2)
+            blocks = cells[places[:, None, None] // size**2, kept[..., None], kept[:, None]]
+            beta = np.full((2, len(own)), np.mean(self.concentration) + (size - 2 - column) / 2)
             yield Step("between", own, partial(_semidefinite, blocks), beta)
 
     def allows(self, values: np.ndarray) -> bool:

@@ -17,11 +17,12 @@ from latentzoo.backend.coding import AnyArray, Params, take
 from latentzoo.backend.layout import Side
 from latentzoo.backend.parameters import axes
 from latentzoo.backend.parameters.priors import PriorMap
-from latentzoo.backend.parameters.ranges import Covariances, Ordered, Range, Simplex
+from latentzoo.backend.parameters.ranges import Covariances, Range, Simplex
+from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.replacing import ReplacedPriors
 from latentzoo.backend.placement import quick_jit
 from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.sites import ingredients, unwrapped
+from latentzoo.backend.sites import any_valid_value, ingredients, unwrapped
 from latentzoo.backend.validation import explained
 from latentzoo.data.covariates import Memberships
 
@@ -189,9 +190,10 @@ class SizedModel(SizedProgram):
         return self.is_trusted and name in self.model._constants(self.n_classes)
 
     @property
-    def on_classes(self) -> Any:
+    def on_classes(self) -> Regression:
         """A family's regression of class membership on the argument `covariates`."""
-        return self.model._on_classes(self.n_classes, self.layout)
+        width = dict(self.layout.n_covariates).get("covariates", 0)
+        return Regression.on_classes(self.n_classes, width)
 
     @cached_property
     def ranges(self) -> dict[str, Range]:
@@ -201,10 +203,8 @@ class SizedModel(SizedProgram):
             site = self.base.outline.parameters[name]
             if site.support is type(constraints.simplex):
                 found[name] = Simplex(concentration=self.base._concentration(name))
-            elif site.support is type(constraints.ordered_vector):
-                found[name] = Ordered(prior=dist.Normal(0, 3), gap_scale=3.0)
             elif site.support is type(constraints.corr_matrix):
-                found[name] = Covariances()
+                found[name] = Covariances(concentration=self.base._concentration(name))
             elif site.support and site.free_shape == site.shape and site.is_elementwise:
                 found[name] = Range()
         own = self.model._ranges(self.layout)
@@ -213,15 +213,24 @@ class SizedModel(SizedProgram):
         return {n: r for n, r in (found | own).items() if r is not None and n in self.base.names}
 
     def _concentration(self, name: str) -> Any:
-        """Of a Dirichlet site, if it is a constant; otherwise 1."""
+        """Of a Dirichlet or an LKJ site, if it is a constant; otherwise None."""
         found = []
 
-        def read() -> None:
+        def read(number: Any) -> None:
             with jax.ensure_compile_time_eval():
-                own = getattr(unwrapped(self.parameter_sites({})[name]["fn"]), "concentration", 1.0)
-            found.append(1.0 if isinstance(own, jax.core.Tracer) else np.array(own, float))
+                fn = unwrapped(
+                    self.run(
+                        {},
+                        until=[name],
+                        otherwise=lambda fn: (
+                            any_valid_value(fn) + number.astype(any_valid_value(fn).dtype)
+                        ),
+                    )[name]["fn"]
+                )
+            own = fn.concentration if isinstance(fn, dist.Dirichlet | dist.LKJ) else number
+            found.append(None if isinstance(own, jax.core.Tracer) else np.array(own, float))
 
-        jax.eval_shape(read)
+        jax.eval_shape(read, 0.0)
         return found[0]
 
     def is_free(self, name: str) -> Any:

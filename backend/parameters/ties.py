@@ -18,6 +18,7 @@ class Cells(NamedTuple):
         numbers: Along the other axes: each reported cell's number in the site, or -1 if constant.
         settled: In the site's shape, after the outer axes: the model's own values, or NaN.
         units: The shift and the factor to the user's units, which broadcast to `numbers`.
+        asked: For each outer axis, over the reported cells: whether any answer bears on them.
     """
 
     name: str
@@ -27,6 +28,7 @@ class Cells(NamedTuple):
     settled: np.ndarray
     units: tuple
     range: Range
+    asked: tuple = ()
 
     def restricted(self, constraints: list[Constraint]) -> Restricted:
         """Or the reason why these `constraints` cannot hold."""
@@ -65,6 +67,11 @@ class Cells(NamedTuple):
         for axis, own in enumerate(freed.reshape(-1, *shape)):
             first = np.take_along_axis(cells, own.argmin(axis, keepdims=True), axis)
             links.append(np.array([cells[~own], np.broadcast_to(first, shape)[~own]]))
+        for axis, asked in enumerate(self.asked):  # a cell without answers stays tied to one with
+            asked = np.broadcast_to(asked, reported.shape)
+            first = np.take_along_axis(reported, asked.argmax(axis, keepdims=True), axis)
+            idle = ~asked & (reported >= 0) & freed[axis][reported]
+            links.append(np.array([reported[idle], np.broadcast_to(first, reported.shape)[idle]]))
         edges = np.hstack(links)
         graph = sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), (size, size))
         sets = sparse.csgraph.connected_components(graph, directed=False)[1]

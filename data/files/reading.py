@@ -12,7 +12,8 @@ from latentzoo.data.files.delimited import read_delimited
 from latentzoo.data.files.options import GAPS, FileOptions
 from latentzoo.data.frames import as_frame, column_names
 from latentzoo.data.messages import warn
-from latentzoo.data.responses import DESIGN_ROLES, Responses
+from latentzoo.data.responses import Responses
+from latentzoo.data.roles import DESIGN_ROLES
 
 _READERS = (
     dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], formats.read_workbook)

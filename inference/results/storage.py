@@ -104,6 +104,7 @@ def _as_tree(fit: Result) -> xr.DataTree:
         ],
         "weight_kind": responses._weighting.kind,
         "wide": encode(responses._wide),
+        "other_missing": encode(responses._own_codes),
     }
 
     def labelled(reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
@@ -169,6 +170,7 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
         Weighting(data["weights"], description["weight_kind"], data.get("within_weights")),
         {decode(name): tuple(map(decode, codes)) for name, codes in description["missing"]},
         wide=decode(description.get("wide", ())),
+        own_codes=decode(description.get("other_missing")),
     )
     for role in _ROLES:
         names = takewhile(data.__contains__, (f"{role}_{place}" for place in count()))

@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import TINY, AnyArray, Params
 from latentzoo.backend.parameters.axes import Shapes
+from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning.base import (
@@ -24,7 +25,6 @@ from latentzoo.inference.tuning.rows import (
 )
 from latentzoo.inference.tuning.state_covariances import Covariance, FactorCovariance
 from latentzoo.models.hierarchical import state_covariances
-from latentzoo.models.regression import Regression
 from latentzoo.models.terms import Terms, with_associations
 
 _CERTAIN_LOGIT = 13.8  # of a probability of 1e-6

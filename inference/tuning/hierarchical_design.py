@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.panel import Chunk
+from latentzoo.backend.parameters.regression import Regression
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.models.distributions import PAIR_CELLS
 from latentzoo.models.hierarchical import state_covariances
-from latentzoo.models.regression import Regression
 from latentzoo.models.terms import with_associations
 
 Design = Float[Array, "unit group column"]

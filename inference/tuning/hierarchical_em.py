@@ -17,6 +17,7 @@ from latentzoo.backend import recursion
 from latentzoo.backend.chunks import Part, accumulate
 from latentzoo.backend.coding import TINY, Params
 from latentzoo.backend.panel import Chunk
+from latentzoo.backend.parameters.regression import Regression
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.inference.tuning.hierarchical_design import (
     Design,
@@ -28,7 +29,6 @@ from latentzoo.inference.tuning.hierarchical_design import (
     units,
 )
 from latentzoo.models.hierarchical import state_covariances
-from latentzoo.models.regression import Regression
 
 _LONGEST_STEP = 1.5
 

@@ -108,6 +108,47 @@ def test_a_constraint_that_cannot_hold_is_refused(model, constraints, message):
         lz.fit(model.constrain(*constraints), GROUPS)
 
 
+def test_an_item_is_not_freed_for_a_group_that_was_not_asked_it():
+    frame = BINARY.assign(group=np.arange(len(BINARY)) % 3)
+    data = lz.Responses(frame.assign(q0=frame["q0"].mask(frame["group"] == 0)), group="group")
+    program = in_float64(lz.LCA(2).constrain(lz.ByGroup("probs"))._checked)(data)
+    assert in_float64(stated_counts)(program)[0] == 3 * (1 + 2 * 4) - 2
+
+
+def test_correlations_with_one_item_stay_valid_under_their_prior():
+    model = lz.LCA(1, dependent_pairs=[("q0", "q1"), ("q0", "q2"), ("q0", "q3")])
+    program = in_float64(model._checked)(lz.Responses(profiles(50).drop(columns="label")))
+    found = program.restrictions["correlations"].example(0.99)
+    assert np.linalg.eigvalsh(found).min() > 0
+    np.testing.assert_array_equal(found[0, 1:, 1:], np.eye(3))
+
+
+def test_groups_keep_a_users_dirichlet_and_refuse_a_prior_that_they_cannot_keep():
+    model = lz.LCA(2, priors={"weights": dist.Dirichlet(np.array([5.0, 7.0]))})
+    beta = in_float64(model._checked)(GROUPS).restrictions["weights"].priors()["weights_shares"]
+    np.testing.assert_allclose(beta.mean, 5 / 12, rtol=1e-6)
+
+    def hierarchical():
+        return dist.Dirichlet(numpyro.sample("size", dist.Gamma(2, 1)) * np.ones(2))
+
+    with pytest.raises(ValueError, match="must be a Dirichlet"):
+        lz.fit(lz.LCA(2, priors={"weights": hierarchical}), GROUPS, "map")
+
+
+@pytest.mark.slow
+def test_one_class_is_a_baseline_for_groups():
+    with pytest.warns(lz.LatentZooWarning, match="group= has no effect"):
+        fit = lz.fit(lz.LCA(1), GROUPS)
+    assert fit.bic == pytest.approx(lz.fit(lz.LCA(1), LIKERT[ITEMS]).bic, abs=0.01)
+
+
+@pytest.mark.slow
+def test_ordered_items_keep_their_probabilities_beside_constrained_ones():
+    model = lz.LCA(2, ordered=True).constrain(lz.Equal("probs", item="q1"))
+    fit = lz.fit(model, lz.Responses(LIKERT[ITEMS[:4]], ordinal=["q0"]), starts=1)
+    np.testing.assert_allclose(fit.params["probs"], lz.response_probabilities(fit), atol=1e-9)
+
+
 def test_other_mistakes_are_refused():
     with pytest.raises(ValueError, match=r"needs lz\.Responses\(frame, group="):
         lz.fit(lz.LCA(2).constrain(lz.ByGroup("probs")), BINARY)

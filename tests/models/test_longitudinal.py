@@ -162,15 +162,35 @@ def test_a_wide_table_becomes_a_long_one():
         lz.Responses(wide, time={1: ["a_1", "b_1"], 2: ["a_2"]})
 
 
+def test_a_wide_columns_codes_and_times_hold_for_new_data():
+    wide = pd.DataFrame({"y0": [9, 1, 2], "y6": [3, 9, -1], "k": [0, 1, 99]})
+    missing = {"y0": [9], "y6": [-1], "k": [99]}
+    data = lz.Responses(
+        wide, time=[0, 6], continuous=wide.columns[:2], missing=missing, known_class="k"
+    )
+    for own in (
+        data,
+        data._like(wide),
+        data._like(lz.Responses(wide[["y6", "y0", "k"]], known_class="k")),
+    ):
+        np.testing.assert_array_equal(own.to_frame()["y"], [np.nan, 3, 1, 9, 2, np.nan])
+        assert own._roles["time"].iloc[:2, 0].tolist() == [0, 6]
+        assert own._roles["known_class"].iloc[:, 0].count() == 4
+    with pytest.warns(lz.LatentZooWarning, match="'k' holds a code of missing="):
+        assert (
+            lz.Responses(wide, known_class="k", missing=0)._roles["known_class"]["k"].count() == 3
+        )
+
+
 def test_text_times_are_ordered_by_their_numbers_or_refused():
     frame = WAVES[["q0", "q1", "case", "time"]]
     numbered = lz.Responses(
-        frame.assign(time=frame["time"].map({0: "w2", 1: "w9", 2: "w10"})), **ROLES
+        frame.assign(time=frame["time"].map({0: "w-2", 1: "w-9", 2: "w-10"})), **ROLES
     )
     assert lz.LatentTransition(1)._layout(numbered).nesting.situations.tolist() == [
-        "w2",
-        "w9",
-        "w10",
+        "w-2",
+        "w-9",
+        "w-10",
     ]
     named = lz.Responses(
         frame.assign(time=frame["time"].map({0: "pre", 1: "mid", 2: "post"})), **ROLES
@@ -190,6 +210,7 @@ def test_text_times_are_ordered_by_their_numbers_or_refused():
             ROLES | {"group": "g"},
             "one group",
         ),
+        (lz.GrowthMixture(2), WAVES[["case", "x", "score"]], {"case": "case"}, "'case' repeats"),
         (lz.GrowthMixture(2), WAVES, ROLES, "one continuous outcome"),
         (lz.GrowthMixture(2, 3), WAVES, ROLES | {"items": ["score"]}, "at least 4 different"),
         (lz.LCA(2), WAVES, {"time": "time", "items": ["q0"]}, "makes no use of time="),

@@ -3,8 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
+from latentzoo.data.frames import as_names
 from latentzoo.data.messages import listing, suggestion
 from latentzoo.data.responses import Responses
 
@@ -14,12 +13,6 @@ class Frozen(dict):
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
-
-
-def as_names(given: Any) -> tuple[Hashable, ...]:
-    several = isinstance(given, Iterable) and not isinstance(given, str)
-    names = given if several else [] if given is None else [given]
-    return tuple(name.item() if isinstance(name, np.generic) else name for name in names)
 
 
 def as_mapping(setting: str, given: Any, example: str, value: Any = as_names) -> Frozen | None:

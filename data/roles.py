@@ -1,0 +1,144 @@
+"""Sorting a table's columns into items and other roles, as the arguments of `Responses` ask."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data import waves
+from latentzoo.data.frames import column_names
+from latentzoo.data.items import Column, Kind
+from latentzoo.data.messages import listing
+from latentzoo.data.weights import Weighting, WeightKind, checked_weights, infer_kind
+
+Names = Hashable | Iterable[Hashable]
+
+MOST_ITEMS = 100_000
+DESIGN_ROLES = ("strata", "cluster")
+
+
+def as_long(
+    frame: pd.DataFrame,
+    items: Names | None,
+    single: Mapping[str, Any],
+    covariates: Names,
+    missing: Mapping[Hashable, tuple],
+) -> tuple[pd.DataFrame, waves.Wide, dict[str, Hashable]]:
+    """A wide table as a long one, its layout, and the names of its columns of cases and times."""
+    taken = column_names(frame, "covariates=", covariates)
+    taken += [name for role, name in single.items() if role != "time" and name in frame.columns]
+    others = [name for name in frame if name not in taken]
+    candidates = others if items is None else column_names(frame, "items=", items)
+    wide = waves.wide_layout(frame, single["time"], candidates)
+    waves.check_all_used(frame, wide, candidates)
+    case, time = waves.added_names(frame, single["case"])
+    kept = {*taken, *(column for _, pairs in wide for _, column in pairs)}
+    column_names(frame, "case=", None if single["case"] is None else [case])
+    long = waves.lengthened(
+        frame[[name for name in frame if name in kept]], wide, case, time, missing
+    )
+    return long, wide, {"case": case, "time": time}
+
+
+def read_weights(
+    frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], kind: WeightKind | None
+) -> tuple[Weighting, list[str]]:
+    """Before any scaling, and with any warning about the kind that was inferred."""
+    if kind not in (None, "frequency", "survey"):
+        raise ValueError(f"weight_kind must be 'frequency' or 'survey', not {kind!r}.")
+    if roles["case_weights"] and not roles["case"]:
+        raise ValueError("case_weights= needs case=, the name of the column of cases.")
+    names, notes = [*roles["case_weights"], *roles["weights"]], list[str]()
+    if not names:
+        if kind is not None:
+            raise ValueError("weight_kind= needs weights=, the name of the column of weights.")
+        return Weighting(np.ones(len(frame))), notes
+    values, *within = (checked_weights(frame[name]) for name in names)
+    if kind is None and any(roles[role] for role in (*DESIGN_ROLES, "case_weights")):
+        kind = "survey"
+    if kind is None:
+        kind, notes = infer_kind(values, frame.drop(columns=names))
+    return Weighting(values, kind, within[0] if within else None), notes
+
+
+def unweighted_answers(column: Column, weights: np.ndarray) -> tuple[Any, ...]:
+    """Those that only rows of weight 0 gave, which would count as parameters and as cells."""
+    if weights.all():
+        return ()
+    masses = np.bincount(column.positions + 1, weights, len(column.answers) + 1)[1:]
+    return tuple(column.answers[at] for at in np.flatnonzero(masses == 0) if masses.any())
+
+
+def idle_codes(frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], missing: Any) -> list[str]:
+    """Warnings about codes for a gap that stand where `missing=` does not reach."""
+    if isinstance(missing, Mapping):
+        others = {
+            name
+            for role, group in roles.items()
+            if role not in ("covariates", "known_class")
+            for name in group
+        }
+        named = [name for name in missing if name in others - set(roles["covariates"])]
+        return [
+            f"missing= has no effect on {listing(named)}: it is for items and covariates."
+        ] * bool(named)
+    return [
+        f"The {'covariate' if name in roles['covariates'] else 'column'} {name!r} holds a code of "
+        "missing=, which applies to the items alone. To make it a gap there too, pass "
+        f"missing={{{name!r}: [...], ...}}."
+        for name, codes in missing_codes(
+            frame, roles["covariates"] + roles["known_class"], missing
+        ).items()
+        if codes
+        and len(Column.parse(name, frame[name], codes).answers)
+        < len(Column.parse(name, frame[name]).answers)
+    ]
+
+
+def item_names(
+    frame: pd.DataFrame,
+    items: Names | None,
+    kinds: Mapping[Kind, list[Hashable]],
+    roles: Mapping[str, list[Hashable]],
+) -> list[Hashable]:
+    """Settle which columns are items, refusing a column with two roles or two types."""
+    taken = {name for group in roles.values() for name in group}
+    others = [name for name in frame.columns if name not in taken]
+    names = others if items is None else column_names(frame, "items=", items)
+    if not names:
+        raise ValueError("The data have no item columns.")
+    if len(names) > MOST_ITEMS:
+        raise ValueError(
+            f"There are {len(names):,} items, and the limit is {MOST_ITEMS:,}. If the respondents "
+            "are in the columns, transpose the table."
+        )
+    # A column of the design may have another role too.
+    exclusive = {role: group for role, group in roles.items() if role not in DESIGN_ROLES}
+    for groups in [{"items": names, **exclusive}.items(), kinds.items()]:
+        seen: dict[Hashable, str] = {}
+        for option, group in groups:
+            for name in group:
+                if name in seen:
+                    raise ValueError(
+                        f"Column {name!r} is listed twice, under {seen[name]} and under {option}. "
+                        "Keep one."
+                    )
+                seen[name] = option
+    known = set(names)
+    if strays := [name for group in kinds.values() for name in group if name not in known]:
+        raise ValueError(f"{listing(strays)} has a declared type, but is not among the items.")
+    return names
+
+
+def missing_codes(
+    frame: pd.DataFrame, names: Sequence[Hashable], missing: Any
+) -> dict[Hashable, tuple[Any, ...]]:
+    def codes(given: Any) -> tuple[Any, ...]:
+        several = isinstance(given, Iterable) and not isinstance(given, str)
+        return tuple(code for code in (given if several else [given]) if not pd.isna(code))
+
+    if not isinstance(missing, Mapping):
+        return dict.fromkeys(names, codes(missing))
+    column_names(frame, "missing=", missing)
+    return {name: codes(missing.get(name, ())) for name in names}
