@@ -37,6 +37,10 @@ class Dependence:
         first, second = ((levels > 0) & (levels < own[:, None]) for own in sizes.T)
         return first[..., None] & second[:, None]
 
+    @property
+    def n_cells(self) -> int:
+        return int(self.cells.sum())
+
     def tables(
         self, probs: Float[Array, "cls item level"], associations: Float[Array, "cls cell"]
     ) -> Float[Array, "cls pair level level"]:

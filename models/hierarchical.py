@@ -243,13 +243,8 @@ class HierarchicalMixture(Model):
         object.__setattr__(self, "dependent_pairs", as_pairs(self.dependent_pairs))
         check_apart(self.dependent_pairs)
         self._set_flag("class_effects")
-        example = "{'price': {'item': 'column'}}"
-        predictors = as_mapping(
-            "attribute_covariates",
-            self.attribute_covariates,
-            example,
-            partial(as_mapping, "attribute_covariates", example=example, value=lambda name: name),
-        )
+        nested = partial(as_mapping, "attribute_covariates", example="{'price': {'tea': 'x'}}")
+        predictors = nested(self.attribute_covariates, value=partial(nested, value=lambda own: own))
         object.__setattr__(self, "attribute_covariates", predictors)
         if self.class_effects and not self._has_states:
             raise ValueError("class_effects=True needs several states, and no fixed_membership.")

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -112,7 +113,7 @@ class LCA(Model):
         level_logits = numpyro.sample("level_logits", each(of_logits, items.n_ordered_levels))
         shifts = numpyro.sample("shifts", each(of_logits, n_classes, len(items.ordered)))
         probs = numpyro.deterministic("probs", items.probs(nominal, level_logits, shifts))
-        probs = items.probs(probs, level_logits, shifts)  # whatever stands in for `probs`
+        probs = items.probs(probs, level_logits, shifts)  # also if a constraint replaces `probs`
 
         means = numpyro.sample(
             "means", each(dist.Normal(0, priors.mean_scale), n_classes, n_continuous)
@@ -123,47 +124,35 @@ class LCA(Model):
         rates = numpyro.sample(
             "rates", each(dist.LogNormal(0, priors.log_rate_scale), n_classes, n_counts)
         )
-        # Any dependence within a class. Without it, these are empty.
+        # Any dependence within a class. Without it, these are empty too.
         ties, n_correlated = Dependence(layout), self._n_correlated(layout)
         correlations = sample_correlations("correlations", n_sets, n_correlated)
-        if len(pairs := ties.pairs):
-            associations = numpyro.sample(
-                "associations", each(of_logits, n_classes, int(ties.cells.sum()))
-            )
-        effects: Any = np.zeros(0)
-        if layout.direct_effects:
-            effects = numpyro.sample("direct_effects", each(of_logits, len(layout.direct_effects)))
-        membership = class_probabilities(weights, covariates)
+        associations = numpyro.sample("associations", each(of_logits, n_classes, ties.n_cells))
+        effects = numpyro.sample("direct_effects", each(of_logits, len(layout.direct_effects)))
+        membership, pairs = class_probabilities(weights, covariates), ties.pairs
 
         with numpyro.plate("row", len(answers)):
             member = numpyro.sample("class", dist.Categorical(membership))
             moved = ties.shifts(effects, covariates)  # (row, item, level)
-            if len(layout.varying):
-                by_item, places = (
-                    items.coding.by_item(probs, 0.0),
-                    np.cumsum(~layout.is_measured) - 1,
-                )
+            by_item = items.coding.by_item(probs, 0.0) if items.coding.sizes else None
+            places = np.maximum(np.cumsum(~layout.is_measured) - 1, 0)  # of the items, in `by_item`
             if len(singles := np.setdiff1d(layout.varying, pairs)):
                 own = take(by_item, places[singles], -2)[member]
                 if layout.direct_effects:
-                    own = own * jnp.exp(moved[..., singles, :] - peak(moved[..., singles, :]))
+                    own = own * jax.nn.softmax(moved[..., singles, :])
                     own = own / own.sum(-1, keepdims=True)
                 observe("categorical", dist.Categorical(own), answers, singles)
             if len(pairs):
-                logits = ties.tables(by_item[:, places.clip(0)], associations)[member]
+                logits = ties.tables(take(by_item, places, -2), associations)[member]
                 logits += moved[..., pairs[:, 0], :, None] + moved[..., pairs[:, 1], None, :]
                 observe("pairs", Pair(logits), answers, pairs)
-            if n_continuous:
-                centres, deviations = (
-                    means[member] + moved[..., layout.continuous, 0],
-                    jnp.sqrt(variances),
-                )
+            centres = means[member] + moved[..., layout.continuous, 0]
             if n_correlated:
-                factors = deviations[..., None] * jnp.linalg.cholesky(correlations)
+                factors = jnp.sqrt(variances)[..., None] * jnp.linalg.cholesky(correlations)
                 normal = dist.MultivariateNormal(centres, scale_tril=factors[member % n_sets])
                 numpyro.sample("continuous", normal, obs=answers[..., layout.continuous])
             elif n_continuous:
-                normal = dist.Normal(centres, deviations[member % n_sets])
+                normal = dist.Normal(centres, jnp.sqrt(variances[member % n_sets]))
                 observe("continuous", normal, answers, layout.continuous)
             if n_counts:
                 own = rates[member] * jnp.exp(moved[..., layout.counts, 0])
@@ -203,13 +192,9 @@ class LCA(Model):
         return layout
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        if len(layout.continuous) == 1:
-            return {"covariance": "only one item is continuous."}
-        return (
-            {}
-            if layout.continuous.size
-            else dict.fromkeys(("variances", "covariance"), NO_CONTINUOUS_ITEM)
-        )
+        if not layout.continuous.size:
+            return dict.fromkeys(("variances", "covariance"), NO_CONTINUOUS_ITEM)
+        return {"covariance": "only one item is continuous."} if len(layout.continuous) < 2 else {}
 
     def _example_side(self) -> dict[str, Any]:
         pairs, effects = bool(self.dependent_pairs), bool(self.direct_effects)
@@ -290,7 +275,7 @@ class LCA(Model):
             self.variances == "shared",
         )
         own = layout.n_logits - n_levels + 2 * n_ordered + len(layout.measured)
-        own += of_covariance * (not shared) + int(Dependence(layout).cells.sum())
+        own += of_covariance * (not shared) + Dependence(layout).n_cells
         common = n_levels - 2 * n_ordered + of_covariance * shared + len(layout.direct_effects)
         return self.n_classes * (1 + own) - 1 + common, own
 

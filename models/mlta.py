@@ -104,9 +104,8 @@ class MLTA(Model):
             intercepts = numpyro.sample(
                 "intercepts", each(of_intercepts, self.n_classes, len(items))
             )
-        slopes = numpyro.sample(
-            "slopes", each(of_slopes := dist.Normal(0, priors.slope_scale), *shape)
-        )
+        of_slopes = dist.Normal(0, priors.slope_scale)
+        slopes = numpyro.sample("slopes", each(of_slopes, *shape))
         if layout.item_models:
             level_slopes, guessing = others.sample_others(of_slopes, n_traits, n_sets)
         if self._is_correlated:
@@ -126,9 +125,8 @@ class MLTA(Model):
                 of_levels = jnp.einsum("...lt,...t->...l", level_slopes[own], traits)
                 others.observe(answers, intercepts[member], effects, of_levels, guessing)
             else:
-                observe(
-                    "responses", dist.Bernoulli(logits=intercepts[member] + effects), answers, items
-                )
+                logits = intercepts[member] + effects
+                observe("responses", dist.Bernoulli(logits=logits), answers, items)
 
     @property
     def _is_correlated(self) -> bool:

@@ -155,21 +155,15 @@ class LatentTransition(Model):
         if len(responses._roles.keys() & {"time", "situation"}) != 1:
             raise ValueError(
                 "LatentTransition needs the waves, in one argument: lz.Responses(frame, case=..., "
-                "time='column') for a long table, or time={1: [columns], 2: [columns]} for a wide "
-                "one."
+                "time='column'), or for a wide table time={1: [columns], 2: [columns]}."
             )
         named = [getattr(self, setting) for setting in _COVARIATES]
         for setting, names in zip(_COVARIATES, named, strict=True):
             check_covariates(responses, setting, names)
-        both = tuple(
-            name for name in responses._roles.get("covariates", ()) if name not in sum(named, ())
-        )
+        both = tuple(n for n in responses._roles.get("covariates", ()) if n not in sum(named, ()))
         design = Design.of(responses, [named[0] + both, named[1] + both, ()], True, True)
-        if (
-            not 1
-            < (n_waves := len(design.situations))
-            <= 20 * responses._roles["case"].iloc[:, 0].value_counts().max()
-        ):
+        n_waves, cases = len(design.situations), responses._roles["case"].iloc[:, 0]
+        if not 1 < n_waves <= 20 * cases.value_counts().max():
             raise ValueError(
                 f"The times must mark two or more waves that the cases share, and there are "
                 f"{n_waves or 1:,} different ones. Number the waves."

@@ -27,7 +27,7 @@ def prior_formulas(model: Any, layout: Layout | None) -> dict[str, str]:
         return {
             parameter_of(site["name"]): site["fn"]
             for site in sampled
-            if layout is None or 0 not in site["fn"].shape()
+            if 0 not in site["fn"].shape()
         }
 
     def describe(unknown: Any) -> None:
