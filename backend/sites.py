@@ -135,7 +135,7 @@ class _Run(Messenger):
         msg["stop"] = True
         if kind == "deterministic" and not in_rows(msg):
             given = self.given.get(name, msg["value"])  # type: ignore[arg-type]
-            msg["value"] = msg["value"] if callable(given) else given
+            msg["value"] = jnp.asarray(msg["value"] if callable(given) else given)
         elif kind == "sample" and not msg["is_observed"]:
             msg["value"] = self._value(msg)
 

@@ -30,12 +30,12 @@ FRAME = FRAME.mask(np.random.default_rng(0).random(FRAME.shape) < 0.05).assign(w
 
 # Each further model, or setting that changes a program, with the roles of its columns.
 EXTENDED = {
-    lz.LTA(1, item_model={"ab": "graded", "cd": "gpcm", "ae": "nominal"}): {
-        "items": ["ab", "cd", "ae"]
+    lz.LTA(1, item_model={"ab": "graded", "cd": "gpcm", "ex": "nominal"}): {
+        "items": ["ab", "cd", "ex"]
     },
-    lz.LTA(2, pattern={"one": list("abc"), "two": list("cde")}).constrain(lz.Equal("slopes")): {
-        "group": "half"
-    },
+    lz.LTA(2, pattern={"one": list("abc"), "two": list("de")}).constrain(
+        lz.ByGroup("intercepts", item="a")
+    ): {"group": "half"},
     lz.LCA(2, dependent_pairs=[("a", "b")], direct_effects={"wave": ["c"]}): {
         "covariates": ["wave"],
         "known_class": "label",
@@ -56,7 +56,8 @@ def with_more_columns(frame):
     own, noise = FRAME.loc[frame.index], np.random.default_rng(1).standard_normal((3, 400))
     case_noise, total = noise[2, own["who"]], own[list("abcde")].sum(axis=1)
     return frame.assign(
-        **{pair: own[pair[0]] + own[pair[1]] for pair in ("ab", "cd", "ae")},
+        **{pair: own[pair[0]] + own[pair[1]] for pair in ("ab", "cd")},
+        ex=own["e"] + (noise[1, own.index] > 0),
         y=4 * (own["who"] % 3 == 0) + case_noise / 2 + noise[0, own.index],
         z=total + noise[1, own.index],
         half=own["who"] % 2,

@@ -68,7 +68,8 @@ def test_the_docs_links_lead_somewhere():
     "page",
     ["README.md"]
     + [
-        f"docs/{name}.md" for name in ["data", "results", "analysis", "scale", "programs", "priors"]
+        f"docs/{name}.md"
+        for name in ["data", "results", "analysis", "scale", "programs", "priors", "constraints"]
     ],
 )
 def test_the_examples_in_the_docs_run(page, tmp_path):

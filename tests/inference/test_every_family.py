@@ -132,7 +132,7 @@ def test_the_mode_is_no_lower_than_the_maximum_likelihood_estimate(fit):
     problem, height = mode._problem(), mode.optima["objective"][0]
     for point in (fit._estimate, mode._estimate):
         prior = in_float64(log_prior)(problem.program, problem.program.sites(point), False)
-        assert in_float64(problem.log_likelihood)(point)[0] + prior < height + 0.05
+        assert in_float64(problem.log_likelihood)(point)[0] + problem.offset + prior < height + 0.05
 
 
 MIXED = pd.DataFrame(np.random.default_rng(0).integers(3, size=(60, 4)), columns=list("abcd"))

@@ -4,7 +4,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from numpyro.contrib.funsor import enum, log_density
+from numpyro.contrib import funsor
+from numpyro.infer.util import log_density
 from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
@@ -176,15 +177,9 @@ def test_numpyro_enumerates_groups_and_known_classes_to_the_same_likelihood():
     data, model = lz.Responses(frame, group="group", known_class="label"), lz.LCA(2)
     fit = lz.fit(model := model.constrain(lz.ByGroup("probs", item="q0")), data, **BRIEF)
     sites = fit._program.sites(fit._problem().pilot.fresh(0))
-    marginal, joint = (
-        jax.jit(
-            lambda own=own: log_density(
-                enum(model.numpyro_model(data, marginal=own), -2), (), {}, sites
-            )[0]
-        )()
-        for own in (True, False)
-    )
-    assert joint == pytest.approx(marginal)
+    marginal, joint = (model.numpyro_model(data, marginal=own) for own in (True, False))
+    expected = jax.jit(lambda: funsor.log_density(funsor.enum(joint, -2), (), {}, sites)[0])()
+    assert jax.jit(lambda: log_density(marginal, (), {}, sites)[0])() == pytest.approx(expected)
 
 
 TEXT = LIKERT.assign(q0=LIKERT["q0"].map(dict(enumerate("wxyz"))))[ITEMS[:4]]
