@@ -174,15 +174,13 @@ def joint_model(
 def _in_groups(program: SizedProgram, side: Side) -> Params:
     """Sample the parameters and the latent sites; the program itself takes one group at a time."""
     params, rows = program.sample_parameters(), np.arange(len(side["group"]))
+    side = {name: values for name, values in side.items() if name != "known_class"}
+    logits, prior = program.class_log_probs(params, side).T, program.trait_prior(params, side)
     with numpyro.plate("row", len(rows)):
         member = 0
         if "class" in program.outline.latents:
-            logits = program.class_log_probs(
-                params, {n: v for n, v in side.items() if n != "known_class"}
-            )
-            member = numpyro.sample("class", dist.Categorical(logits=logits.T))
+            member = numpyro.sample("class", dist.Categorical(logits=logits))
         if "traits" in program.outline.latents:
-            prior = program.trait_prior(params, side)
             of_traits = dist.Normal().expand([program.n_traits]).to_event()
             if prior is not None:
                 means, factors = (jnp.moveaxis(part, -1, 1)[member, rows] for part in prior)
