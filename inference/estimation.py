@@ -34,6 +34,7 @@ from latentzoo.inference.registry import (
     uses_priors,
 )
 from latentzoo.inference.running.checkpoints import digest
+from latentzoo.inference.running.compiled import free_compiled_code
 from latentzoo.inference.running.threads import in_float64, rows_in_float64
 from latentzoo.inference.sampling.modes import find_modes
 from latentzoo.inference.starting import given_values, starting_point
@@ -130,6 +131,7 @@ def estimate(
     request: Request, progress: bool = False, pad_to: tuple[int, ...] = ()
 ) -> dict[str, Any]:
     """The fields of a `Fit`. Warnings are recorded but not raised."""
+    free_compiled_code()
     request, problem = _begin(request, progress=progress, pad_to=pad_to)
     (model, responses, method, seed, options, *_), program = request, problem.program
     outcome = _run_fitter(request, problem)

@@ -1,9 +1,12 @@
 """Compiling outweighs a small fit, so it must not happen twice."""
 
+import sys
+
 import numpy as np
 import pytest
 
 import latentzoo as lz
+from latentzoo.inference.running import compiled
 from tests import small
 
 
@@ -35,3 +38,18 @@ def test_a_grid_of_structures_shares_its_compiled_code(clusters, compilations):
     grid = lz.grid(lz.MCLT, n_classes=2, n_traits=2, covariance=["EVI", "VEI", "VII"])
     lz.select(grid, clusters[0], method="vem", starts=2)
     assert not compilations
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits the mappings")
+def test_compiled_code_is_freed_before_the_mappings_run_out(compilations, monkeypatch, tmp_path):
+    def refit_compiles_under(limit):
+        monkeypatch.setattr(compiled, "_LIMIT", tmp_path / "limit")
+        monkeypatch.setattr(compiled, "_next_count", 0)
+        (tmp_path / "limit").write_text(str(limit))
+        compilations.clear()
+        lz.fit(lz.LCA(2), small.FRAME[["a", "b"]])
+        return bool(compilations)
+
+    refit_compiles_under(10**6)
+    assert not refit_compiles_under(10**6)
+    assert refit_compiles_under(100)
