@@ -107,16 +107,13 @@ def invariance_test(
 
 def _items_by_parameter(fit: Fit, parameters: Any) -> dict[str, set[Hashable]]:
     """The parameters to free, each with the items that have a part of it that is not settled."""
-    program, base = fit._program, fit._program.base
+    base = fit._program.base
     names, found = [item.name for item in fit.responses.items], {}
-    for name, own in base.ranges.items():
+    for name in base.ranges:
         axes = [Axis.of(dim, base.labels[dim], names) for dim in base.dims[name]]
         if base.is_constant(name) or not (at := [k for k, axis in enumerate(axes) if axis.items]):
             continue
-        shape = base.outline.parameters[name].shape
-        free = np.isnan(
-            np.fmin(own.settled(shape), fit.model._settled(program.layout).get(name, np.nan))
-        )
+        shape, free = base.outline.parameters[name].shape, np.isnan(base.settled(name))
         free = np.moveaxis(base.expanded({name: free * 1.0})[name], at[0], 0)
         items = {
             item for item, cells in zip(axes[at[0]].items or (), free, strict=True) if cells.any()

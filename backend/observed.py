@@ -78,10 +78,10 @@ class Observed(NamedTuple):
 
 
 def log_prob(
-    site: Observed, fn: Any, values: Array, answered: Array | None, standardised: bool = False
+    site: Observed, fn: Any, values: Array, answered: Array | None, shared: bool = False
 ) -> Float[Array, ""]:
-    """Of a row's (item,) `values`, over the items that it `answered`; None stands for all. If they
-    are `standardised`, and the rows share `fn`, a normal's squares can be multiplied out."""
+    """Of a row's (item,) `values`, over the items that it `answered`; None stands for all. `shared`
+    says that all rows have this `fn`."""
     values, answered = site.own(values), site.own(answered)
     values = values.astype(int if fn.is_discrete else float)
     if isinstance(fn, dist.BernoulliLogits):
@@ -91,13 +91,11 @@ def log_prob(
         return _normal_with_gaps(fn, values, answered)
     if isinstance(fn, _NORMALS):
         whitener, residuals, count = _whitened(fn, values, answered)
-        if standardised and answered is None:  # over many rows, this is one matrix product
-            terms, size = jnp.append(values, 1), values.size
-            root = whitener.reshape(size, size) @ jnp.column_stack([np.eye(size), -fn.loc.ravel()])
-            squares = jnp.outer(terms, terms).ravel() @ (root.T @ root).ravel()
+        if shared and answered is None:  # over many rows, this is one matrix product
+            white = whitener @ values[..., None] - whitener @ fn.loc[..., None]
         else:
-            squares = (product(whitener, residuals[..., None]) ** 2).sum()
-        squares += count * np.log(2 * np.pi)
+            white = product(whitener, residuals[..., None])
+        squares = (white**2).sum() + count * np.log(2 * np.pi)
         return jnp.log(jnp.linalg.diagonal(whitener)).sum() - squares / 2
     if answered is None:
         return fn.log_prob(values).sum()

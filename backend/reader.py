@@ -64,6 +64,15 @@ class SizedProgram(ABC):
     def outline(self) -> Outline:
         return _outline(self)
 
+    def _traced_outline(self) -> Outline:
+        if not self.is_trusted:
+            return validation.checked_outline(self.run, self.call, self.layout)
+        trace = Trace.of(self.run, self.layout, every_site=False)
+        columns = {
+            name: np.ravel(site["value"]).astype(int) for name, site in trace.answers.items()
+        }
+        return trace.outline(self.layout, columns)
+
     @property
     def n_classes(self) -> int:
         """Or the number of types, if the rows have scores on them."""
@@ -209,9 +218,9 @@ class SizedProgram(ABC):
 
     def log_prob(self, fns: Distributions, values: Array, answered: Array | None) -> Array:
         """Of a row's (item,) `values`, over the items that it `answered`."""
-        alike = self.is_trusted and not self.layout.is_nested and not self.varies_by_row()
+        shared = not self.layout.is_nested and not self.varies_by_row()
         terms = (
-            observed.log_prob(s, fns[s.name], values, answered, alike)
+            observed.log_prob(s, fns[s.name], values, answered, shared)
             for s in self.outline.observed
         )
         return sum(terms, jnp.zeros(()))
@@ -316,13 +325,7 @@ def _joined(columns: list[np.ndarray]) -> np.ndarray:
 @lru_cache(maxsize=256)
 def _outline(program: SizedProgram) -> Outline:
     with jax.enable_x64(True):
-        if not program.is_trusted:
-            return validation.checked_outline(program.run, program.call, program.layout)
-        trace = Trace.of(program.run, program.layout, every_site=False)
-        columns = {
-            name: np.ravel(site["value"]).astype(int) for name, site in trace.answers.items()
-        }
-        return trace.outline(program.layout, columns)
+        return program._traced_outline()
 
 
 @lru_cache(maxsize=256)

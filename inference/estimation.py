@@ -153,7 +153,7 @@ def estimate(
                 f"The likelihood does not depend on {listing(idle)}, so under {method!r} those "
                 "values mean nothing. Parameters of a prior are estimated by method='nuts'."
             )
-    if program.base is not program:
+    if program.is_constrained:
         notes += identified.warnings(problem, alignment, flat)
     searched = request.start is None or "starts" in options
     several = program.n_classes * program.n_states > 1 or request.one_mode != ONE_MODE

@@ -98,7 +98,7 @@ def tuning_for(program: SizedModel) -> Tuning:
     """The family's own, unless constraints or the user's priors change the parameters' ranges or
     symmetries."""
     entry = FAMILIES[type(program.model)]
-    suited = program.base is program and entry.tuning.suits(program)
+    suited = not program.is_constrained and entry.tuning.suits(program)
     if suited and (not program.replaced or _is_like_plain(program)):
         return entry.tuning(program)
     return entry.general(program)

@@ -205,7 +205,7 @@ class Symmetries:
     def warnings(self) -> list[str]:
         """What is not aligned, though the user may expect it to be."""
         program, notes = self.program, []
-        if program.base is not program or program.layout.n_known or program.layout.item_models:
+        if program.is_constrained or program.layout.n_known or program.layout.item_models:
             return []  # these are meant to tell classes and traits apart
         cause = "The priors tell" if program.is_trusted else "The program, with its dims, tells"
         for (axis, *_), sets in self.exchangeable:
@@ -246,7 +246,9 @@ def _density(
     terms = [jnp.where(jnp.all(jnp.array(valid, bool)), prior, jnp.nan)]
     computed = program.parameters(sites)
     checked = (
-        program.replaced if program.base is program and not program.layout.item_models else computed
+        program.replaced
+        if not program.is_constrained and not program.layout.item_models
+        else computed
     )
     terms += [((computed[n] - params[n]) ** 2).sum() for n in computed if n in checked]
     if rows is not None:

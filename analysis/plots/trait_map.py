@@ -211,7 +211,7 @@ def _full_markers(legend: Any) -> None:
 def _has_traits_by_class(fit: Fit) -> bool:
     """Whether the classes differ in what the traits do to the answers."""
     program = fit._program
-    if program.is_trusted and program.base is program:
+    if program.is_trusted and not program.is_constrained:
         return program.n_classes > 1 and fit._alignment.symmetries.separately
     own = (site.name for site in program.outline.observed)
     direct = any("class" in program.outline.parents.get(name, ()) for name in own)

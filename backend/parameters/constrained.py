@@ -5,11 +5,10 @@ those axes first, and the program is handed the part for the row at hand.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from hashlib import sha256
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -39,7 +38,7 @@ _BY_GROUP = ("weights", "correlations")  # of the classes and of the traits
 
 def constrained(base: SizedModel) -> SizedModel:
     """The `base` itself, unless it has constraints or groups."""
-    if not (base.model.constraints or base.layout.n_groups or base.model._settled(base.layout)):
+    if not (base.model.constraints or base.layout.n_groups or base.settled_by_settings):
         return base
     program = ConstrainedModel(base.layout, base.model, base.fingerprint)
     parts = (np.asarray(part) for own in program.restrictions.values() for part in own.ties)
@@ -57,7 +56,8 @@ class ConstrainedModel(SizedModel):
     digest: str = ""
 
     def call(self, answers: AnyArray, side: Side) -> None:
-        with _Restricting(self, side) as handler:
+        handler = _Restricting(self, side)
+        with handler:
             for name in self._of_traits:
                 handler.traits[name] = numpyro.deterministic(name, None)
             super().call(answers, side)
@@ -70,13 +70,9 @@ class ConstrainedModel(SizedModel):
     def plain(self) -> Self:
         return constrained(self.base.plain) if self.replaced else self  # type: ignore[return-value]
 
-    @property
-    def unconstrained(self) -> Self:
-        return self
-
-    @cached_property
-    def outline(self) -> Outline:
-        return _outline(self)
+    def _traced_outline(self) -> Outline:
+        columns = {site.name: site.columns for site in self.base.outline.observed}
+        return Trace.of(self.run, self.layout, every_site=False).outline(self.layout, columns)
 
     @cached_property
     def dims(self) -> Dims:
@@ -218,12 +214,10 @@ class ConstrainedModel(SizedModel):
         if self.layout.n_blocks:
             raise ValueError("A block effect takes no group=. The blocks already differ.")
         separate = any(
-            len(dims) == 3
-            and (dims[0], dims[2]) == ("class", "trait") != dims[:2]
+            base.dims[name][::2] == ("class", "trait")
             and base.outline.parameters[name].shape[0] > 1
-            and dims[1] != "trait2"
-            for name, dims in base.dims.items()
-            if name in base.names
+            for name in base.names
+            if len(base.dims[name]) == 3 and base.dims[name][1] not in ("trait", "trait2")
         )
         return dict.fromkeys((MEANS, VARIANCES), ("class",) * separate + ("trait",))
 
@@ -232,9 +226,8 @@ class ConstrainedModel(SizedModel):
         return self.base.dims | self._of_traits
 
     def _is_restricted(self, name: str) -> bool:
-        named = (
-            name
-            in {c.parameter for c in self._constraints} | self.model._settled(self.layout).keys()
+        named = name in self.settled_by_settings or any(
+            own.parameter == name for own in self._constraints
         )
         return named or (name in self.outer and name in self.names)
 
@@ -274,16 +267,22 @@ class ConstrainedModel(SizedModel):
             )
         shape, own = base.outline.parameters[name].shape, base.ranges[name]
         numbers = base.expanded({name: 1 + np.arange(np.prod(shape)).reshape(shape)})[name] - 1
-        settled = np.fmin(own.settled(shape), self.model._settled(self.layout).get(name, np.nan))
-        settled = np.broadcast_to(settled, sizes[: len(outer)] + shape)
+        settled = np.broadcast_to(base.settled(name), sizes[: len(outer)] + shape)
         units = base.units.get(name, (0, 1))
-        asked = []
-        for at, axis in [(at, axis) for at, axis in enumerate(axes) if axis.items][:1]:
-            places = [items.index(item) for item in axis.items or ()]
-            for number, dim in enumerate(outer):
-                others = tuple(k for k in range(len(axes)) if k not in (number, at))
-                asked.append(np.expand_dims(self.layout.asked[dim][:, places], others))
-        return Cells(name, axes, len(outer), numbers.astype(int), settled, units, own, tuple(asked))
+        asked = self._asked(axes, outer)
+        return Cells(name, axes, len(outer), numbers.astype(int), settled, units, own, asked)
+
+    def _asked(self, axes: list[Axis], outer: tuple[str, ...]) -> tuple[np.ndarray, ...]:
+        """See `Cells`. It goes by the first of the `axes` that belongs to items."""
+        at = next((at for at, axis in enumerate(axes) if axis.items), None)
+        if at is None:
+            return ()
+        items = [item.name for item in self.layout.items]
+        places = [items.index(item) for item in axes[at].items or ()]
+        return tuple(
+            np.expand_dims(self.layout.asked[dim][:, places], tuple({*range(len(axes))} - {k, at}))
+            for k, dim in enumerate(outer)
+        )
 
     def _check_support(self, cells: Cells, found: Restricted, own: list[Constraint]) -> None:
         """Of single numbers, whose fixed values the range itself does not check."""
@@ -300,14 +299,6 @@ def _has_nan(values: Any) -> bool:
     return values is not None and bool(np.isnan(values).any())
 
 
-@lru_cache(maxsize=256)
-def _outline(program: ConstrainedModel) -> Outline:
-    columns = {site.name: site.columns for site in program.base.outline.observed}
-    with jax.enable_x64(True):
-        trace = Trace.of(program.run, program.layout, every_site=False)
-    return trace.outline(program.layout, columns)
-
-
 class _Restricting(Messenger):
     """Sits outside the handler of the user's priors, and so meets the sites with those."""
 
@@ -317,10 +308,6 @@ class _Restricting(Messenger):
         self._hidden = {s for own in program.restrictions.values() for s in own.range.sources}
         self._sampling = False
         self.traits: Params = {}
-
-    def __enter__(self) -> Self:
-        super().__enter__()
-        return self
 
     def process_message(self, msg: Message) -> None:
         if msg["type"] not in ("sample", "deterministic") or self._sampling:

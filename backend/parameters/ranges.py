@@ -347,14 +347,7 @@ class Restricted:
             new = high
             if step.kind != "at":
                 own = choose(step, low, high)
-                new = (
-                    own
-                    if step.kind == "free"
-                    else high - own
-                    if step.kind == "below"
-                    else low + own
-                )
-                new = low + own * (high - low) if step.kind == "between" else new
+                new = _placed(step.kind, own, low, high)
             source = np.full(sets.max() + 1, -1)
             source[sets[step.cells]] = np.arange(len(step.cells))
             leaders, source = step.cells[source[sets]], np.append(source[sets], -1)
@@ -386,6 +379,15 @@ class _Linear(Restricted):
     def sites(self, value: np.ndarray) -> Params:
         moves = np.ravel(np.broadcast_to(value, self.ties.shape)) - self.origin
         return dict.fromkeys(self.sizes, moves @ self.basis)
+
+
+def _placed(kind: str, value: AnyArray, low: Any, high: Any) -> AnyArray:
+    """A cell, from the `value` of its site and its bounds."""
+    if kind == "between":
+        return low + value * (high - low)
+    if kind == "below":
+        return high - value
+    return low + value if kind == "above" else value
 
 
 def _apart(cells: list[int], sets: np.ndarray, rows_of: dict[int, list[int]]) -> list[int]:

@@ -56,9 +56,14 @@ class SizedModel(SizedProgram):
         return self
 
     @property
+    def is_constrained(self) -> bool:
+        """Whether it has constraints or groups."""
+        return self.base is not self
+
+    @property
     def is_oblique(self) -> bool:
         """Whether the slopes can undo any linear map of the traits, and nothing else needs to."""
-        return self.model._oblique and self.base is self and not self.layout.item_models
+        return self.model._oblique and not self.is_constrained and not self.layout.item_models
 
     def fingerprinted(self) -> Self:
         def computation(answers: Any, side: Side, number: Any) -> Any:
@@ -104,7 +109,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def unconstrained(self) -> Self:
-        if not self.is_trusted:
+        if not self.is_trusted or self.is_constrained:
             return self
         return replace(self, model=self.model._unconstrained(), fingerprint="")
 
@@ -198,40 +203,38 @@ class SizedModel(SizedProgram):
     @cached_property
     def ranges(self) -> dict[str, Range]:
         """Of the parameters that can take constraints."""
-        found: dict[str, Any] = {}
-        for name in self.base.names:
-            site = self.base.outline.parameters[name]
-            if site.support is type(constraints.simplex):
-                found[name] = Simplex(concentration=self.base._concentration(name))
-            elif site.support is type(constraints.corr_matrix):
-                found[name] = Covariances(concentration=self.base._concentration(name))
-            elif site.support and site.free_shape == site.shape and site.is_elementwise:
-                found[name] = Range()
+        if self.is_constrained:
+            return self.base.ranges
         own = self.model._ranges(self.layout)
         if self.is_trusted and self.layout.covariates is not None:
             own |= self.on_classes.ranges(EFFECT_SCALE)
-        return {n: r for n, r in (found | own).items() if r is not None and n in self.base.names}
+        found = {name: own[name] if name in own else self._range(name) for name in self.names}
+        return {name: own for name, own in found.items() if own is not None}
+
+    def settled(self, name: str) -> np.ndarray:
+        """In the shape of a parameter's site: the values that the model fixes, or else NaN."""
+        by_range = self.ranges[name].settled(self.outline.parameters[name].shape)
+        return np.fmin(by_range, self.settled_by_settings.get(name, np.nan))
+
+    @cached_property
+    def settled_by_settings(self) -> Params:
+        """Such as the slopes that a pattern holds at 0."""
+        return self.model._settled(self.layout)
+
+    def _range(self, name: str) -> Range | None:
+        site = self.outline.parameters[name]
+        if site.support is type(constraints.simplex):
+            return Simplex(concentration=self._concentration(name))
+        if site.support is type(constraints.corr_matrix):
+            return Covariances(concentration=self._concentration(name))
+        elementwise = site.support and site.free_shape == site.shape and site.is_elementwise
+        return Range() if elementwise else None
 
     def _concentration(self, name: str) -> Any:
         """Of a Dirichlet or an LKJ site, if it is a constant; otherwise None."""
-        found = []
-
-        def read(number: Any) -> None:
-            with jax.ensure_compile_time_eval():
-                fn = unwrapped(
-                    self.run(
-                        {},
-                        until=[name],
-                        otherwise=lambda fn: (
-                            any_valid_value(fn) + number.astype(any_valid_value(fn).dtype)
-                        ),
-                    )[name]["fn"]
-                )
-            own = fn.concentration if isinstance(fn, dist.Dirichlet | dist.LKJ) else number
-            found.append(None if isinstance(own, jax.core.Tracer) else np.array(own, float))
-
-        jax.eval_shape(read, 0.0)
-        return found[0]
+        with jax.enable_x64(True):
+            first, second = (np.array(_concentration(self, name, at), float) for at in (0.0, 0.1))
+        return first if (first == second).all() else None
 
     def is_free(self, name: str) -> Any:
         """In the shape of its site: the cells that no constraint fixes."""
@@ -321,6 +324,14 @@ class SizedModel(SizedProgram):
         with jax.enable_x64(True):
             found = _computed(self, flat, self.layout.typical_side())[weights]
         return jax.tree.map(lambda v: np.asarray(v).reshape(leading + v.shape[1:]), found)
+
+
+@partial(quick_jit, static_argnums=(0, 1))
+def _concentration(program: SizedModel, name: str, shift: Any) -> Any:
+    """With the other sites moved by `shift`. A prior that has none gives the shift itself."""
+    found = program.run({}, until=[name], otherwise=lambda fn: any_valid_value(fn) + shift)
+    fn = unwrapped(found[name]["fn"])
+    return fn.concentration if isinstance(fn, dist.Dirichlet | dist.LKJ) else shift
 
 
 @partial(quick_jit, static_argnums=0)

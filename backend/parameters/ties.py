@@ -10,6 +10,15 @@ from latentzoo.backend.parameters.ranges import Range, Restricted, Ties
 from latentzoo.data.messages import listing
 
 
+class _Choice(NamedTuple):
+    """What a constraint selects: which of those cells are `free`, and the numbers of these."""
+
+    constraint: Constraint
+    selected: Selected
+    free: np.ndarray
+    cells: np.ndarray
+
+
 class Cells(NamedTuple):
     """A parameter before any constraint.
 
@@ -32,65 +41,17 @@ class Cells(NamedTuple):
 
     def restricted(self, constraints: list[Constraint]) -> Restricted:
         """Or the reason why these `constraints` cannot hold."""
-        shape, size = self.settled.shape, self.settled.size
-        inner = int(np.prod(shape[self.n_outer :]))
-        firsts = np.arange(0, size, inner).reshape(shape[: self.n_outer] + (1,) * self.numbers.ndim)
-        reported = np.where(self.numbers < 0, -1, firsts + self.numbers)
-        shifts, factors = np.zeros(size + 1), np.ones(size + 1)
+        shape, size, reported = self.settled.shape, self.settled.size, self._reported
+        shifts, factors = np.zeros(size + 1), np.ones(size + 1)  # the last is for constant cells
         shifts[reported], factors[reported] = (
-            np.broadcast_to(u, reported.shape) for u in self.units
+            np.broadcast_to(own, reported.shape) for own in self.units
         )
-        cells = np.arange(size).reshape(shape)
-        twins = (cells - cells % inner + self.range.cells(shape[self.n_outer :])).ravel()
-        settled = np.append(shifts[:-1] + factors[:-1] * self.settled.ravel(), 0)
-
-        links = [np.array([cells.ravel(), twins])]
-        freed = np.zeros((self.n_outer, size), bool)
-        owners: list[tuple[np.ndarray, np.ndarray, Constraint]] = []
-        for constraint in constraints:
-            selected = Selected.of(constraint, self.axes)
-            chosen = np.asarray(reported[np.ix_(*selected.places)])
-            if not (free := np.isnan(settled[chosen])).any() and not self._agrees(
-                constraint, chosen
-            ):
-                raise ValueError(
-                    f"{constraint!r} names nothing that is free: the model itself settles that "
-                    f"part of {self.name!r}."
-                )
-            if isinstance(constraint, Fixed):
-                owners.append((chosen[free], _spread(constraint, selected)[free], constraint))
-            elif isinstance(constraint, Equal):
-                links.append(self._equalities(constraint, chosen[free], selected, free, twins))
-            else:
-                axis = [axis.name for axis in self.axes].index(str(constraint.frees))
-                freed[axis] |= np.isin(twins, twins[chosen[free]])
-        for axis, own in enumerate(freed.reshape(-1, *shape)):
-            first = np.take_along_axis(cells, own.argmin(axis, keepdims=True), axis)
-            links.append(np.array([cells[~own], np.broadcast_to(first, shape)[~own]]))
-        for axis, asked in enumerate(self.asked):  # a cell without answers stays tied to one with
-            asked = np.broadcast_to(asked, reported.shape)
-            first = np.take_along_axis(reported, asked.argmax(axis, keepdims=True), axis)
-            idle = ~asked & (reported >= 0) & freed[axis][reported]
-            links.append(np.array([reported[idle], np.broadcast_to(first, reported.shape)[idle]]))
-        edges = np.hstack(links)
-        graph = sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), (size, size))
-        sets = sparse.csgraph.connected_components(graph, directed=False)[1]
-
-        by_set = np.full(sets.max() + 1, np.nan)
-        known = np.flatnonzero(~np.isnan(settled[:-1]))
-        by_set[sets[known]] = settled[known]
-        for own, given, constraint in owners:
-            before, by_set[sets[own]] = by_set[sets[own]], given
-            if (np.abs(before - given) > 1e-12).any() or (by_set[sets[own]] != given).any():
-                others = [other for other in constraints if other is not constraint]
-                raise ValueError(
-                    f"{constraint!r} contradicts {', '.join(map(repr, others)) or 'the model'}: "
-                    f"some cell of {self.name!r} would have two values."
-                )
-        fixed = (by_set[sets] - shifts[:-1]) / factors[:-1]
-        found = self.range.restricted(
-            self.name, Ties(shape, sets, fixed, shifts[:-1], factors[:-1])
-        )
+        shifts, factors = shifts[:-1], factors[:-1]
+        choices = [self._choice(constraint) for constraint in constraints]
+        sets = self._equal_sets(choices)
+        fixed = self._fixed_values(choices, sets, shifts + factors * self.settled.ravel())
+        ties = Ties(shape, sets, (fixed - shifts) / factors, shifts, factors)
+        found = self.range.restricted(self.name, ties)
         with np.errstate(all="ignore"):
             if not any(self.range.allows(found.example(share)) for share in (0.5, 0.51, 0.9, 1e3)):
                 raise self.impossible(constraints)
@@ -103,21 +64,81 @@ class Cells(NamedTuple):
             "thresholds keep their order, and effects on classes sum to 0."
         )
 
-    def _agrees(self, constraint: Constraint, chosen: np.ndarray) -> bool:
-        """Whether it only repeats what the model settles."""
-        own = np.append(self.settled, np.nan)[chosen]
-        return (
-            isinstance(constraint, Fixed) and own.size > 0 and bool(np.all(own == constraint.value))
-        )
+    @property
+    def _firsts(self) -> np.ndarray:
+        """Along the outer axes: the number of the first cell of each group and time."""
+        outer = self.settled.shape[: self.n_outer]
+        return np.arange(self.settled.size).reshape(*outer, -1)[..., 0]
 
-    def _equalities(
-        self,
-        constraint: Equal,
-        chosen: np.ndarray,
-        selected: Selected,
-        free: np.ndarray,
-        twins: np.ndarray,
+    @property
+    def _reported(self) -> np.ndarray:
+        """`numbers`, along the outer axes too."""
+        return np.where(self.numbers < 0, -1, np.add.outer(self._firsts, self.numbers))
+
+    @property
+    def _twins(self) -> np.ndarray:
+        """For each cell, one that the model always makes equal to it."""
+        inner = self.range.cells(self.settled.shape[self.n_outer :])
+        return np.add.outer(self._firsts, inner).ravel()
+
+    def _choice(self, constraint: Constraint) -> _Choice:
+        selected = Selected.of(constraint, self.axes)
+        cells = np.asarray(self._reported[np.ix_(*selected.places)])
+        settled = np.append(self.settled, np.inf)[cells]
+        free = np.isnan(settled)
+        if not free.any() and not (settled.size and np.all(settled == constraint.value)):
+            raise ValueError(
+                f"{constraint!r} names nothing that is free: the model itself settles that part "
+                f"of {self.name!r}."
+            )
+        return _Choice(constraint, selected, free, cells[free])
+
+    def _equal_sets(self, choices: list[_Choice]) -> np.ndarray:
+        """For each cell, a number that it shares with all that must equal it."""
+        shape, size = self.settled.shape, self.settled.size
+        cells, twins, reported = np.arange(size).reshape(shape), self._twins, self._reported
+        links, freed = [np.array([cells.ravel(), twins])], np.zeros((self.n_outer, size), bool)
+        for choice in choices:
+            if isinstance(choice.constraint, Equal):
+                links.append(self._equalities(choice))
+            elif dim := choice.constraint.frees:
+                axis = [axis.name for axis in self.axes].index(dim)
+                freed[axis] |= np.isin(twins, twins[choice.cells])
+        for axis, own in enumerate(freed.reshape(-1, *shape)):
+            first = np.take_along_axis(cells, own.argmin(axis, keepdims=True), axis)
+            links.append(np.array([cells[~own], np.broadcast_to(first, shape)[~own]]))
+        for axis, asked in enumerate(self.asked):  # a cell without answers stays tied to one with
+            asked = np.broadcast_to(asked, reported.shape)
+            first = np.take_along_axis(reported, asked.argmax(axis, keepdims=True), axis)
+            idle = ~asked & (reported >= 0) & freed[axis][reported]
+            links.append(np.array([reported[idle], np.broadcast_to(first, reported.shape)[idle]]))
+        edges = np.hstack(links)
+        graph = sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), (size, size))
+        return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+    def _fixed_values(
+        self, choices: list[_Choice], sets: np.ndarray, settled: np.ndarray
     ) -> np.ndarray:
+        """Of each cell, or NaN. They and the `settled` ones are in the user's units."""
+        by_set, known = np.full(sets.max() + 1, np.nan), ~np.isnan(settled)
+        by_set[sets[known]] = settled[known]
+        for constraint, selected, free, cells in choices:
+            if not isinstance(constraint, Fixed):
+                continue
+            own, given = sets[cells], _spread(constraint, selected)[free]
+            before, by_set[own] = by_set[own], given
+            if (np.abs(before - given) > 1e-12).any() or (by_set[own] != given).any():
+                others = [
+                    other.constraint for other in choices if other.constraint is not constraint
+                ]
+                raise ValueError(
+                    f"{constraint!r} contradicts {', '.join(map(repr, others)) or 'the model'}: "
+                    f"some cell of {self.name!r} would have two values."
+                )
+        return by_set[sets]
+
+    def _equalities(self, choice: _Choice) -> np.ndarray:
+        (constraint, selected, free, chosen), twins = choice, self._twins
         keys = np.broadcast_to(selected.equal_sets(self.axes), free.shape)[free]
         _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
         if (twins[chosen] == twins[chosen[firsts][places]]).all():

@@ -9,7 +9,7 @@ from latentzoo.data.messages import listing
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.problems.base import BaseProblem
-from latentzoo.inference.running.threads import rows_in_float64
+from latentzoo.inference.running.threads import parallel_map, rows_in_float64
 
 _MOST_COORDINATES = 600
 _MOST_UNITS = 20_000
@@ -38,12 +38,17 @@ def warnings(problem: BaseProblem, alignment: Alignment, known: np.ndarray) -> l
 def _flat_directions(problem: BaseProblem, sample: BaseProblem) -> np.ndarray:
     """(direction, coordinate): those along which no unit of the `sample` has a score, at a random
     point. Gradients under random weights span the same space as the scores."""
-    point, scale, rng = problem.pilot.point(0), problem.pilot.scale, problem.rng(17)
+    point, scale = problem.pilot.point(0), problem.pilot.scale
     objective = Objective.of(problem, sample.likelihood(problem.levels[0] if problem.levels else 0))
     inverses = np.divide(1, sample.weights, 0.0 * sample.weights, where=sample.weights > 0)
-    factors = (1 + rng.standard_normal(len(inverses)) * inverses for _ in range(len(point) + 5))
-    scores = np.array([objective.scaled(own)(point).gradient for own in factors])
-    _, values, axes = np.linalg.svd(np.nan_to_num(scores - objective(point).gradient) * scale)
+
+    def gradient(number: int) -> np.ndarray:
+        noise = problem.rng(17, number).standard_normal(len(inverses))
+        return objective.scaled(1 + noise * inverses)(point).gradient
+
+    plain = objective(point).gradient
+    scores = np.array(parallel_map(gradient, range(len(point) + 5))) - plain
+    _, values, axes = np.linalg.svd(np.nan_to_num(scores) * scale)
     return axes[values < 1e-10 * values[0]] * scale
 
 

@@ -1,5 +1,8 @@
 """Maximum likelihood and MAP: search under a coarse rule, then refine that rule."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
+
 import jax
 import numpy as np
 
@@ -21,7 +24,7 @@ from latentzoo.inference.problems import integration
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.running.progress import progress_bar
-from latentzoo.inference.running.threads import rows_in_float64
+from latentzoo.inference.running.threads import meanwhile, rows_in_float64
 
 # In the units of `Quadrature.cost`, for one step:
 _FREE = 2e7  # of the whole search, when it takes less time than compiling for a second rule
@@ -85,8 +88,22 @@ def search_coarsely(
     if program.n_traits and _cost(problem, level) * starts > _FREE:
         # A finer rule will finish the job.
         tolerance = max(tolerance, 0.2 if quadrature.adaptive else 1e-3)
-    objective = Objective.of(problem, problem.likelihood(level), prior)
-    return search(problem, objective, asked, starts, steps, tolerance), level
+    likelihood = problem.likelihood(level)
+    with meanwhile(*_first_calls(problem, Objective(problem.tuning, likelihood, prior), level)):
+        objective = Objective.of(problem, likelihood, prior)
+        return search(problem, objective, asked, starts, steps, tolerance), level
+
+
+def _first_calls(problem: Problem, objective: Objective, level: int) -> Iterator[Callable]:
+    """Those that can be compiled early: the search's step during any pilot fit, and the closing
+    integrals during the search."""
+    program, tuning, rows = problem.program, problem.tuning, problem.rows
+    point = np.full(tuning.n_coordinates, 0.5)
+    if tuning.is_generic:
+        yield partial(objective, point)
+    if program.n_traits:
+        rule, first = Quadrature.of(program).rule(level), rows.take(slice(1))
+        yield lambda: integration.integrate(program, tuning.from_free(point), first, rule)
 
 
 def search_plainly(

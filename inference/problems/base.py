@@ -132,7 +132,7 @@ class BaseProblem(ABC):
     def alignment(self, near: Params) -> Alignment:
         """By the symmetries that the program has, around these parameters."""
         program = self.program
-        changed = program.base is not program or program.is_oblique != program.model._oblique
+        changed = program.is_constrained or program.is_oblique != program.model._oblique
         if program.is_trusted and not changed and not (program.replaced and self.tuning.is_generic):
             return Alignment(self.tuning, Symmetries.assumed(program))
         rows = self.examples() if not program.is_trusted or (changed and program.n_traits) else None

@@ -26,8 +26,9 @@ def stated_counts(program: SizedModel) -> tuple[int, Any] | None:
     if (counts := program.model._count(program.layout)) is None:
         return None
     total = counts[0] + program.on_classes.n_effects
-    if (base := program.base) is program:
+    if not program.is_constrained:
         return total, counts[1]
+    base = program.base
     # What constraints take away can be counted, unless they may also end a redundancy.
     if program.n_traits or (_n_sampled(base.plain) > total and not program.layout.is_nested):
         return None
@@ -42,7 +43,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     """The same, from the program's derivatives at a random point; the sites that change nothing;
     and for a constrained model, the directions in which nothing changes."""
     tuning, program, rng = problem.tuning, problem.program, problem.rng(9)
-    point, examples = problem.pilot.point(program.base is program), problem.examples()
+    point, examples = problem.pilot.point(not program.is_constrained), problem.examples()
     n_cells = program.n_classes * max(program.layout.n_groups, 1)
     exact = len(point) <= _MOST_COORDINATES
     n_calls = -(-(100 * n_cells + 3 * len(point) * exact) // N_EXAMPLES)
@@ -82,7 +83,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     own = [of_answers - count(classes != g, none) for g in range(program.n_classes)]
     used = tuning.split(answers.any(0) | membership.any(0))
     flat = np.zeros((0, size))
-    if exact and program.base is not program:
+    if exact and program.is_constrained:
         unexplained = answers - rotations @ np.linalg.lstsq(rotations, answers)[0]
         flat = null_space(
             np.linalg.qr(np.vstack([unexplained, membership]), "r") * problem.pilot.scale, 1e-9

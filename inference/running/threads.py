@@ -11,6 +11,7 @@ from functools import partial, wraps
 from typing import ParamSpec, TypeVar
 
 import jax
+import numpy as np
 
 from latentzoo.backend.placement import PLACEMENT
 
@@ -106,6 +107,20 @@ def parallel_map(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
         for future in wait(futures, return_when=FIRST_EXCEPTION).done:
             future.result()
         return [future.result() for future in futures]
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextmanager
+def meanwhile(*tasks: Callable[[], object]) -> Iterator[None]:
+    """Run `tasks` on another core, if there is one, for the code that they compile. Their results
+    and errors are dropped, since the caller makes the same calls later."""
+    stop, pool = threading.Event(), ThreadPoolExecutor(1)
+    try:
+        for task in tasks if n_threads() > 1 else ():
+            pool.submit(for_a_thread(np.errstate(all="ignore")(task), stop))
+        yield
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)

@@ -199,7 +199,7 @@ def _augmented(problem: Problem) -> tuple[Sizes, Data]:
             "The Gibbs sampler needs its conjugate priors, so it takes only lz.MFAMDPriors(...). "
             "For other distributions use method='nuts'."
         )
-    if problem.program.base is not problem.program or problem.program.layout.n_known:
+    if problem.program.is_constrained or problem.program.layout.n_known:
         raise ValueError(
             "The Gibbs sampler takes no constraints, groups or known classes. Use 'nuts'."
         )

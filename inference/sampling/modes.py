@@ -152,7 +152,7 @@ def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> 
             return True
         if (
             problem.program.is_trusted
-            and problem.program.base is problem.program
+            and not problem.program.is_constrained
             and not within(0.25, one, other)
         ):
             return False
