@@ -99,6 +99,22 @@ def test_a_labelled_row_gives_its_joint_probability_and_classes_keep_their_label
     assert (lz.load(tmp_path / "fit.nc").predict() == frame["label"])[known >= 0].all()
 
 
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_full_covariances_give_a_mixture_of_multivariate_normals(gaps):
+    frame = profiles(60)[ITEMS[:3]] * [1, 30, 1] + [0, 0, 500]
+    frame = frame.assign(q1=frame["q1"].mask(frame.index < 60 * gaps))
+    fit = lz.fit(lz.LCA(2, covariance="full"), frame, **BRIEF)
+    params = [fit.params[name].values for name in ("weights", "means", "covariances")]
+    expected = [
+        sum(
+            weight * stats.multivariate_normal(mean[own], spread[np.ix_(own, own)]).pdf(row[own])
+            for weight, mean, spread in zip(*params, strict=True)
+        )
+        for row, own in zip(frame.to_numpy(), frame.notna().to_numpy(), strict=True)
+    ]
+    np.testing.assert_allclose(fit.score_samples(), np.log(expected), atol=1e-8)
+
+
 def test_pairs_and_direct_effects_follow_their_formulas():
     frame = classes(150)[["q0", "q1", "q2", "x"]].assign(
         y=profiles(150)["q0"] * 4, x=lambda own: 3 * own["x"]
