@@ -2,13 +2,16 @@
 
 Scaled by the complete-data information, a gradient step is close to an EM step, and the
 quasi-Newton memory then removes EM's slow convergence. Neither SciPy's L-BFGS nor Optax's takes
-such a scale. The loop runs on the host, so that only the objective is compiled.
+such a scale. For a CPU the loop runs on the host, so that only the objective is compiled. For an
+accelerator, `many_steps` runs the same code on the device.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from latentzoo.backend.coding import AnyArray
@@ -18,6 +21,7 @@ from latentzoo.inference.running.threads import stop_if_cancelled
 _MEMORY = 30
 _LONGEST_STEP = 0.5
 _STEPS_BETWEEN_LOOKS = 8
+_STEPS_IN_A_CALL = 16 * _STEPS_BETWEEN_LOOKS
 _PATIENCE = 4  # steps over which the gain must stay below the tolerance
 
 
@@ -62,18 +66,25 @@ def maximize_all(
     slot: Slot | None = None,
     scales: AnyArray = 1.0,
     is_hopeless: Callable[[np.ndarray], bool] = lambda point: False,
+    on_device: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]] | None = None,
 ) -> list[Maximum]:
     """The same for each of the `points`. `evaluate` takes some points, and which runs they are.
 
     Values may err by `rounding` times their size. Within that, gains come from the gradients.
     No step moves a coordinate by more than half of its entry in `scales`. Every few steps, a run is
-    ended if its point `is_hopeless`.
+    ended if its point `is_hopeless`. Given `on_device`, which applies `many_steps` to the state of
+    some runs, `evaluate` is not called.
     """
     slot = slot or Slot()
     if saved := slot.state():
         maxima, runs = saved[0], _Runs(**saved[1])
-    else:
-        maxima, runs = [None] * len(points), _Runs.at(points, evaluate)
+    elif on_device is None:
+        there = evaluate(points, np.arange(len(points)))
+        maxima, runs = [None] * len(points), _Runs.at(points, there, 1)
+    else:  # any first value is a gain on this
+        nothing = Evaluation(np.full(len(points), -np.inf), 0 * points, np.ones(points.shape))
+        runs = _Runs(**on_device(vars(_Runs.at(points, nothing, 0))))
+        maxima = [None] * len(points)
     while True:
         stop_if_cancelled()
         slot.offer(lambda: (maxima, vars(runs)))  # noqa: B023
@@ -89,10 +100,38 @@ def maximize_all(
             return [Maximum(*maximum) for maximum in maxima]
         if ended.any():
             runs = _Runs(**{name: values[~ended] for name, values in vars(runs).items()})
-        move = runs.length[:, None] * runs.direction
-        there = evaluate(runs.point + move, runs.lane)
+        if on_device is not None:
+            runs = _Runs(**on_device(vars(runs)))
+            continue
+        there = evaluate(runs.point + runs.move, runs.lane)
         with np.errstate(all="ignore"):
-            runs.judge(move, there, rounding)
+            runs.judge(there, rounding)
+
+
+def many_steps(
+    evaluate: Callable[[Any], Evaluation],
+    state: dict[str, Any],
+    steps: Any,
+    tolerance: Any,
+    rounding: float,
+    scales: Any,
+) -> dict[str, Any]:
+    """To compile: the `state` of one run, once it has ended or made `_STEPS_IN_A_CALL` more."""
+
+    def goes_on(state: dict[str, Any]) -> Any:
+        runs = _Runs(**state)
+        return ((runs.used == 0) | (~runs.verdicts(steps, tolerance)[0] & (runs.used < last)))[0]
+
+    def step(state: dict[str, Any]) -> dict[str, Any]:
+        runs = _Runs(**state)
+        there = evaluate((runs.point + runs.move)[0])
+        runs.judge(Evaluation(*(part[None] for part in there)), rounding)
+        runs.aim(scales)
+        return vars(runs)
+
+    last = state["used"] + _STEPS_IN_A_CALL
+    ended = jax.lax.while_loop(goes_on, step, {name: own[None] for name, own in state.items()})
+    return {name: own[0] for name, own in ended.items()}
 
 
 @dataclass
@@ -119,13 +158,12 @@ class _Runs:
     inverse: np.ndarray  # of the triangle of older moves times newer changes
 
     @classmethod
-    def at(cls, points: np.ndarray, evaluate: Callable[..., Evaluation]) -> "_Runs":
+    def at(cls, points: np.ndarray, there: Evaluation, used: int) -> "_Runs":
         count, size = points.shape
-        lanes = np.arange(count)
-        value, gradient, information = map(np.array, evaluate(points, lanes))
+        value, gradient, information = map(np.array, there)
         return cls(
-            lane=lanes,
-            used=np.ones(count, int),
+            lane=np.arange(count),
+            used=np.full(count, used),
             point=points.astype(float),
             value=value,
             gradient=gradient,
@@ -133,7 +171,7 @@ class _Runs:
             gains=np.full((count, _PATIENCE), np.inf),
             direction=np.zeros((count, size)),
             promise=np.zeros(count),
-            length=np.full(count, np.nan),
+            length=np.full(count, np.nan if used else 0.0),
             stuck=np.zeros(count, bool),
             n_pairs=np.zeros(count, int),
             moves=np.zeros((count, _MEMORY, size)),
@@ -142,67 +180,92 @@ class _Runs:
             inverse=np.zeros((count, _MEMORY, _MEMORY)),
         )
 
+    @property
+    def move(self) -> np.ndarray:
+        """To the next trial."""
+        return self.length[:, None] * self.direction
+
     def aim(self, scales: np.ndarray) -> None:
         """The two-loop recursion, in its compact form."""
+        xp = self.point.__array_namespace__()
         newest = np.arange(len(self.lane)), (self.n_pairs - 1) % _MEMORY
         scale = 1 / self.information
         sizing = self.curvatures[newest] / _dot(self.changes[newest] ** 2, scale)
-        scale *= np.where(self.n_pairs > 0, sizing, 1)[:, None]
+        scale *= xp.where(self.n_pairs > 0, sizing, 1)[:, None]
         first = _apply(self.inverse, _apply(self.moves, self.gradient))
         direction = scale * (self.gradient - _apply(self.changes.mT, first))
         second = _apply(self.inverse.mT, self.curvatures * first - _apply(self.changes, direction))
         self.direction = direction + _apply(self.moves.mT, second)
         self.promise = _dot(self.direction, self.gradient)
-        longest = np.minimum(1, _LONGEST_STEP / np.abs(self.direction / scales).max(1))
-        self.length = np.where(np.isnan(self.length), longest, self.length)
+        longest = xp.minimum(1, _LONGEST_STEP / xp.abs(self.direction / scales).max(1))
+        self.length = xp.where(xp.isnan(self.length), longest, self.length)
 
     def verdicts(self, steps: np.ndarray, tolerances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which runs end here, and which of those have converged."""
         stalled = self.stuck | (self.gains.sum(1) < tolerances)
         converged = (self.promise <= self._noise) | (stalled & (self.promise < tolerances))
-        lost = ~np.isfinite(self.value + self.promise)
+        lost = ~self.point.__array_namespace__().isfinite(self.value + self.promise)
         return converged | self.stuck | lost | (self.used >= steps), converged & ~lost
 
-    def judge(self, move: np.ndarray, there: Evaluation, rounding: float) -> None:
+    def judge(self, there: Evaluation, rounding: float) -> None:
         """Take each trial that goes uphill, and shorten the others."""
+        xp, move = self.point.__array_namespace__(), self.move
         self.used += 1
         hope, gain = self.length * self.promise, there.value - self.value
         change = self.gradient - there.gradient
         curvature = _dot(move, change)
         if rounding:
             trapezium = hope - curvature / 2
-            gain = np.where(abs(gain - trapezium) < rounding * abs(self.value), trapezium, gain)
-        uphill = (gain >= 1e-4 * hope) & np.isfinite(curvature)
-        peak = np.where(gain < 0, 0.5 * hope / (hope - gain), 0.5)
-        self.length = np.where(uphill, np.nan, self.length * np.fmin(0.5, np.fmax(0.1, peak)))
-        if (failed := ~uphill & (hope <= self._noise)).any():
-            self.stuck = failed & (self.n_pairs == 0)
-            self.length[failed], self.n_pairs[failed], self.inverse[failed] = np.nan, 0, 0
+            gain = xp.where(abs(gain - trapezium) < rounding * abs(self.value), trapezium, gain)
+        uphill = (gain >= 1e-4 * hope) & xp.isfinite(curvature)
+        peak = xp.where(gain < 0, 0.5 * hope / (hope - gain), 0.5)
+        self.length = xp.where(uphill, np.nan, self.length * xp.fmin(0.5, xp.fmax(0.1, peak)))
+        failed = ~uphill & (hope <= self._noise)
+        self.stuck = failed & (self.n_pairs == 0)
+        self.length = xp.where(failed, np.nan, self.length)
+        self.n_pairs = xp.where(failed, 0, self.n_pairs)
+        self.inverse = _put(self.inverse, _places(failed), 0)
 
-        self._learn(np.flatnonzero(uphill & (curvature > 1e-4 * hope)), move, change, curvature)
+        self._learn(_places(uphill & (curvature > 1e-4 * hope)), move, change, curvature)
         taken = uphill[:, None]
-        self.gains = np.where(taken, np.column_stack([self.gains[:, 1:], gain]), self.gains)
-        self.point = np.where(taken, self.point + move, self.point)
-        self.value = np.where(uphill, there.value, self.value)
-        self.gradient = np.where(taken, there.gradient, self.gradient)
-        self.information = np.where(taken, there.information, self.information)
+        self.gains = xp.where(taken, xp.column_stack([self.gains[:, 1:], gain]), self.gains)
+        self.point = xp.where(taken, self.point + move, self.point)
+        self.value = xp.where(uphill, there.value, self.value)
+        self.gradient = xp.where(taken, there.gradient, self.gradient)
+        self.information = xp.where(taken, there.information, self.information)
 
     def _learn(
         self, which: np.ndarray, move: np.ndarray, change: np.ndarray, curvature: np.ndarray
     ) -> None:
         """Put a pair in the place of the oldest. The rest of a triangle's inverse stays valid."""
         place = self.n_pairs[which] % _MEMORY
-        self.inverse[which, place] = self.inverse[which, :, place] = 0
-        column = _apply(self.inverse, _apply(self.moves, change))[which]
-        self.inverse[which, :, place] = -column / curvature[which, None]
-        self.inverse[which, place, place] = 1 / curvature[which]
-        self.moves[which, place], self.changes[which, place] = move[which], change[which]
-        self.curvatures[which, place] = curvature[which]
-        self.n_pairs[which] += 1
+        row, column = np.s_[which, place], np.s_[which, :, place]
+        inverse = _put(_put(self.inverse, row, 0), column, 0)
+        products = _apply(inverse, _apply(self.moves, change))[which]
+        inverse = _put(inverse, column, -products / curvature[which, None])
+        self.inverse = _put(inverse, (*row, place), 1 / curvature[which])
+        self.moves = _put(self.moves, row, move[which])
+        self.changes = _put(self.changes, row, change[which])
+        self.curvatures = _put(self.curvatures, row, curvature[which])
+        self.n_pairs = _put(self.n_pairs, which, self.n_pairs[which] + 1)
 
     @property
     def _noise(self) -> np.ndarray:
-        return 1e-14 * np.abs(self.value)
+        return 1e-14 * abs(self.value)
+
+
+def _places(mask: Any) -> Any:
+    """Where it holds. In compiled code, places past the end fill the array, and set nothing."""
+    if isinstance(mask, np.ndarray):
+        return np.flatnonzero(mask)
+    return jnp.flatnonzero(mask, size=len(mask), fill_value=len(mask))
+
+
+def _put(array: Any, index: Any, values: Any) -> Any:
+    if not isinstance(array, np.ndarray):
+        return array.at[index].set(values, mode="drop")
+    array[index] = values
+    return array
 
 
 def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -210,4 +273,4 @@ def _apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _dot(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.einsum("np,np->n", left, right)
+    return left.__array_namespace__().einsum("np,np->n", left, right)

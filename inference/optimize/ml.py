@@ -8,7 +8,7 @@ import numpy as np
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import log_prior
-from latentzoo.backend.placement import rounding
+from latentzoo.backend.placement import PLACEMENT, rounding
 from latentzoo.backend.quadrature import Quadrature
 from latentzoo.inference.optimize.objective import Objective, Prior
 from latentzoo.inference.optimize.optimizer import Start
@@ -99,7 +99,7 @@ def _first_calls(problem: Problem, objective: Objective, level: int) -> Iterator
     integrals during the search."""
     program, tuning, rows = problem.program, problem.tuning, problem.rows
     point = np.full(tuning.n_coordinates, 0.5)
-    if tuning.is_generic:
+    if tuning.is_generic and PLACEMENT.get().breadth == 1:
         yield partial(objective, point)
     if program.n_traits:
         rule, first = Quadrature.of(program).rule(level), rows.take(slice(1))

@@ -13,9 +13,9 @@ from jaxtyping import Array
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import log_prior
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.placement import rounding
+from latentzoo.backend.placement import PLACEMENT, rounding
 from latentzoo.inference.draws import stack
-from latentzoo.inference.lbfgs import Evaluation, maximize_all
+from latentzoo.inference.lbfgs import Evaluation, many_steps, maximize_all
 from latentzoo.inference.optimize.optimizer import Optimizer
 from latentzoo.inference.problems.base import BaseProblem, Likelihood, Run
 from latentzoo.inference.running.checkpoints import Slot
@@ -55,6 +55,13 @@ class Objective(Optimizer):
 
     @cached_property
     def step(self) -> Step:
+        if PLACEMENT.get().breadth == 1:
+            return self._one_evaluation
+        static = self.tuning, self.prior, rounding()
+        return self._one_evaluation._replace(function=_many_steps, static=static)
+
+    @cached_property
+    def _one_evaluation(self) -> Step:
         program = self.tuning.program
         cost = self.likelihood.cost(program)
         if self._in_two_parts:
@@ -75,8 +82,15 @@ class Objective(Optimizer):
         evaluate = partial(self._evaluate, lanes, objectives := [job.runner for job in jobs])
         scales = np.array([np.ravel(o.scale) for o in objectives])
         limits = np.array(steps), np.array(tolerances)
+
+        def on_device(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            sizes = np.array([objective._size for objective in objectives])
+            settings = [own[state["lane"]] for own in (*limits, scales, sizes)]
+            return lanes((state, *settings), state["lane"])
+
+        advance = on_device if self.step.function is _many_steps else None
         maxima = maximize_all(
-            evaluate, points, *limits, rounding(), slot, scales, self._has_collapsed
+            evaluate, points, *limits, rounding(), slot, scales, self._has_collapsed, advance
         )
         runs = []
         for job, maximum in zip(jobs, maxima, strict=True):
@@ -95,7 +109,7 @@ class Objective(Optimizer):
 
     @cached_property
     def _lanes(self) -> Lanes:
-        return Lanes.of(self.step)
+        return Lanes.of(self._one_evaluation)
 
     @cached_property
     def _size(self) -> float:
@@ -115,12 +129,7 @@ class Objective(Optimizer):
             packed = Lanes.of(chain_rule, lanes.width)((*state, *found), 0 * which)
         else:
             packed = lanes(state, which)
-        gradient, information = np.split(packed[:, 1:], 2, axis=1)
-        if tuning.is_generic:
-            information = (
-                information / np.array([np.ravel(objectives[at].scale) for at in which]) ** 2
-            )
-        return Evaluation(packed[:, 0], gradient, information)
+        return _unpacked(packed, np.array([np.ravel(objectives[at].scale) for at in which]))
 
 
 def hessian(
@@ -145,6 +154,22 @@ def _likelihood(
 def _evaluation(tuning: Tuning, prior: Prior, state: tuple, likelihood: Likelihood) -> Array:
     found = _likelihood(tuning.program, tuning.from_free(state[0]), likelihood)
     return _in_free_coordinates(tuning, prior, (*state, *found), None)
+
+
+def _many_steps(
+    tuning: Tuning, prior: Prior, rounding: float, state: tuple, likelihood: Likelihood
+) -> dict[str, Array]:
+    run, steps, tolerance, scale, size = state
+
+    def evaluate(point: Array) -> Evaluation:
+        return _unpacked(_evaluation(tuning, prior, (point, size), likelihood), scale)
+
+    return many_steps(evaluate, run, steps, tolerance, rounding, scale)
+
+
+def _unpacked(packed: Any, scale: Any) -> Evaluation:
+    size = packed.shape[-1] // 2
+    return Evaluation(packed[..., 0], packed[..., 1 : 1 + size], packed[..., 1 + size :] / scale**2)
 
 
 def _in_free_coordinates(tuning: Tuning, prior: Prior, state: tuple, _: None) -> Array:

@@ -5,7 +5,8 @@ nodes go through in slices of fixed shapes, so that new levels and data seldom c
 """
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import partial, reduce
+from itertools import chain
 from typing import NamedTuple
 
 import jax
@@ -16,6 +17,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import Statistic
 from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.placement import PLACEMENT
 from latentzoo.backend.quadrature import Grid, Lattice, Quadrature, Rule
 from latentzoo.inference.running.threads import in_float64, parallel_map, stop_if_cancelled
 
@@ -53,18 +55,20 @@ def integrate(
     """Apply one rule to every row, or to the `chosen` ones."""
     count = len(rows.weights if chosen is None else chosen)
     n_nodes, n_rows = _call_shape(program, rule, count)
-    parts = list(_node_slices(rule, n_nodes))
+    parts, at_once = list(_node_slices(rule, n_nodes)), PLACEMENT.get().breadth
 
     def chunk(start: int) -> Integrals:
         places = np.minimum(np.arange(start, start + n_rows), count - 1)
-        some, total = rows.take(places if chosen is None else chosen[places]), None
-        for nodes in parts:
+        some = rows.take(places if chosen is None else chosen[places])
+
+        def of_nodes(nodes: Rule) -> marginal.Partial:
             stop_if_cancelled()
-            part = marginal.Partial(
-                *map(np.asarray, _integrate(program.unconstrained, statistic, nodes, params, some))
-            )
-            total = part if total is None else _merge(total, part)
-        assert total is not None
+            return _integrate(program.unconstrained, statistic, nodes, params, some)
+
+        # Several calls are under way before the host waits for any.
+        calls = (parts[at : at + at_once] for at in range(0, len(parts), at_once))
+        each = (jax.device_get([*map(of_nodes, own)]) for own in calls)
+        total = reduce(_merge, chain.from_iterable(each))
         log_joint, kept = total.log_mass - total.log_normaliser, slice(count - start)
         return Integrals(log_joint.T[kept], total.expectation.swapaxes(0, 1)[kept])
 
@@ -163,14 +167,19 @@ def adequate_level(
     return level
 
 
-def _call_shape(program: SizedModel, rule: Rule, n_rows: int) -> tuple[int, int]:
-    """How many nodes (or lattice points) and how many rows go into one compiled call."""
-    if isinstance(rule, Lattice):
-        return 128, int(np.clip(2**8 // (program.n_classes * program.layout.n_statistics), 2, 8))
+def _call_shape(program: SizedModel, rule: Rule, count: int) -> tuple[int, int]:
+    """How many nodes (or lattice points), and how many of `count` rows, go into one call."""
     n_nodes = {0: 1, 1: 64}.get(program.n_traits, 256)
-    if not program.has_table:
-        return n_nodes, int(np.clip(2**14 // n_nodes, 16, 512))
-    return n_nodes, 512 if n_rows < 8192 else 4096
+    if isinstance(rule, Lattice):
+        width = program.n_classes * program.layout.n_statistics
+        n_nodes, n_rows = 128, int(np.clip(2**8 // width, 2, 8))
+    elif program.has_table:
+        n_rows = 512 if count < 8192 else 4096
+    else:
+        n_rows = int(np.clip(2**14 // n_nodes, 16, 512))
+    # An accelerator takes as many more as there are, in steps that keep the shapes few.
+    factors = [factor for factor in (1, 8, 64) if factor <= PLACEMENT.get().breadth]
+    return n_nodes, n_rows * next((f for f in factors if f * n_rows >= count), factors[-1])
 
 
 def _node_slices(rule: Rule, size: int) -> Iterator[Rule]:

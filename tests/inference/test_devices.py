@@ -1,13 +1,20 @@
+from functools import partial
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp
 
 import latentzoo as lz
 from latentzoo.backend import kernel, placement
 from latentzoo.backend.chunks import chunk_sum
+from latentzoo.backend.quadrature import Quadrature
+from latentzoo.inference.optimize.objective import Objective
+from latentzoo.inference.problems.integration import integrate
+from latentzoo.inference.problems.rows import as_rows
 from latentzoo.inference.running.lanes import compiled_call
-from latentzoo.inference.running.threads import setting
+from latentzoo.inference.running.threads import in_float64, setting
 from tests import small
 
 
@@ -90,5 +97,28 @@ def test_a_gpus_layout_gives_the_same_fit_and_lowers_for_cuda(lca_fit, monkeypat
     monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
     fit = lz.fit(lca_fit.model, lca_fit.responses)
     assert fit.log_likelihood == pytest.approx(lca_fit.log_likelihood)
-    assert len(calls[0][3][0]) == fit.starts["fresh"].sum()  # all in one call
+    assert len(calls[0][3][0]["point"]) == fit.starts["fresh"].sum()  # all in one call
     assert_lowers_for_cuda(calls)
+
+
+def test_a_batch_for_a_gpu_returns_to_the_host_a_twentieth_as_often(votes, monkeypatch, calls):
+    """Beside the same layout with one evaluation in a call, whose steps it must repeat."""
+    monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
+    batch = partial(lz.fit_many, lz.LCA(3), [votes[:100], votes[100:200]], starts=16)
+    fits, n_calls = batch(), len(calls)
+    monkeypatch.setattr(Objective, "step", property(lambda own: own._one_evaluation))
+    for fit, stepwise in zip(fits, batch(), strict=True):
+        pd.testing.assert_frame_equal(fit.starts, stepwise.starts)
+    assert len(calls) - n_calls >= 20 * n_calls
+
+
+def test_so_do_the_closing_integrals(votes, monkeypatch):
+    program = in_float64(lz.LTA(5)._checked)(data := lz.Responses(votes))
+    rng, rows = np.random.default_rng(0), as_rows(program, data._patterns)
+    params = {n: rng.random(site.shape) for n, site in program.outline.parameters.items()}
+    rule, waits, wait = Quadrature.of(program).rule(1), [], jax.device_get
+    monkeypatch.setattr(jax, "device_get", lambda results: waits.append(1) or wait(results))
+    on_a_cpu, n_waits = integrate(program, params, rows, rule), len(waits)
+    monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
+    np.testing.assert_allclose(integrate(program, params, rows, rule)[0], on_a_cpu[0])
+    assert n_waits >= 20 * (len(waits) - n_waits)
