@@ -15,6 +15,8 @@ import jax
 from latentzoo.data.messages import warn
 from latentzoo.inference.running.checkpoints import MANIFEST, digest
 
+_MOST_CACHE_BYTES = 500e6
+
 
 def keep_compiled_code() -> None:
     """Switch on JAX's persistent cache, unless the user has set it up or turned it off."""
@@ -22,6 +24,7 @@ def keep_compiled_code() -> None:
     if config.jax_compilation_cache_dir or not config.jax_enable_compilation_cache:
         return
     if _is_writable(folder):
+        _trim(folder)
         config.update("jax_compilation_cache_dir", str(folder))
         config.update("jax_persistent_cache_min_compile_time_secs", 0)
         # An entry that a kill cut short is only compiled again.
@@ -47,6 +50,15 @@ def checkpoint_for(work: Any, named: Path | None, out: Path | None) -> Iterator[
             _remove(folder)
             raise
         _remove(folder)
+
+
+def _trim(folder: Path) -> None:
+    """Delete the files that were written first, until the rest are within the limit."""
+    with suppress(OSError):  # another run may be trimming it too
+        left = _MOST_CACHE_BYTES
+        for path in sorted(folder.iterdir(), key=lambda own: -own.stat().st_mtime):
+            if (left := left - path.stat().st_size) < 0:
+                path.unlink()
 
 
 def _remove(folder: Path) -> None:

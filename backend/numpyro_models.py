@@ -20,6 +20,7 @@ from latentzoo.backend.dirichlet import DirichletQuadrature
 from latentzoo.backend.layout import Side
 from latentzoo.backend.marginal import AnyRule, row_log_likelihood
 from latentzoo.backend.panel import Panel
+from latentzoo.backend.placement import with_full_products
 from latentzoo.backend.quadrature import Quadrature
 from latentzoo.backend.reader import SizedProgram
 from latentzoo.data.messages import warn
@@ -52,6 +53,7 @@ class Answers(dist.Distribution):
         self.latents, self.side = latents, side
         super().__init__(batch_shape, (len(program.layout.sizes),))
 
+    @with_full_products
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         shape, layout = sample_shape + self.batch_shape, self.program.layout
         keys, given = jax.random.split(key, np.prod(shape, dtype=int)), self._given(shape)
@@ -60,6 +62,7 @@ class Answers(dist.Distribution):
             *shape, -1
         )
 
+    @with_full_products
     def log_prob(self, value: Array) -> Array:
         program, layout = self.program, self.program.layout
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
@@ -117,6 +120,7 @@ def marginal_model(program: SizedProgram, rule: AnyRule, rows: Patterns) -> Call
     """Priors, then each row's answers."""
     side, weighted = program.layout.side_data(rows), _weighting(rows.weights)
 
+    @with_full_products
     def model() -> None:
         params, observed = program.sample_parameters(), _unless_predicting(rows.codes)
         batch_shape = rows.weights.shape if side else ()
@@ -137,6 +141,7 @@ def joint_model(
             "weights. Repeat the rows, or use marginal=True."
         )
 
+    @with_full_products
     def model() -> None:
         data = jax.tree.map(jnp.asarray, _fresh(side))
         joint = _WithoutAnswers()
@@ -205,6 +210,7 @@ def nested_marginal_model(program: SizedProgram, data: Nested) -> Callable[[], N
     panel, appearance = Panel.of(program, data), data.appearance
     weighted = _weighting(data.weights[appearance])
 
+    @with_full_products
     def model() -> None:
         params = program.sample_parameters()
         if _unless_predicting(data.codes) is None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -23,6 +23,7 @@ class Placement:
     devices: tuple[Any, ...] = ()  # that share the rows; none stands for JAX's default
     narrow: bool = False  # whether the work on each row is in float32
     memory: float = 1e9  # the bytes that a batch may take
+    halvings: int = 0  # of the `breadth`, after the device ran out of memory
 
     @property
     def parts(self) -> int:
@@ -39,7 +40,8 @@ class Placement:
 
     @property
     def breadth(self) -> int:
-        return breadth_of(self.devices[0].platform if self.devices else jax.default_backend())
+        platform = self.devices[0].platform if self.devices else jax.default_backend()
+        return max(1, breadth_of(platform) >> self.halvings)
 
     def place(self, tree: T, axis: int = 0) -> T:
         """Send data to the devices in the chosen precision, each with its share of the `axis`."""
@@ -102,14 +104,24 @@ def is_narrow(data: jax.Array) -> bool:
     return data.dtype == np.float32 and bool(jax.config.jax_enable_x64)
 
 
+def with_full_products(function: Callable[..., T]) -> Callable[..., T]:
+    """A GPU would otherwise multiply float32 matrices with ten bits of each number (TF32)."""
+
+    @wraps(function)
+    def wrapped(*arguments: Any, **named: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **named)
+
+    return wrapped
+
+
 def in_float32(function: Callable[..., T]) -> Callable[..., T]:
     """Within compiled float64 code: narrow the arguments, and widen the results."""
 
     def wrapped(*arguments: Any) -> T:
         arguments = narrowed(arguments)
-        # A GPU would otherwise multiply matrices with ten bits of each number.
-        with jax.enable_x64(False), jax.default_matmul_precision("highest"):
-            results = jax.jit(function)(*arguments)
+        with jax.enable_x64(False):
+            results = jax.jit(with_full_products(function))(*arguments)
         return widened(results)
 
     return wrapped

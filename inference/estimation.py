@@ -35,6 +35,7 @@ from latentzoo.inference.registry import (
 )
 from latentzoo.inference.running.checkpoints import digest
 from latentzoo.inference.running.compiled import free_compiled_code
+from latentzoo.inference.running.devices import name_of
 from latentzoo.inference.running.threads import in_float64, rows_in_float64
 from latentzoo.inference.sampling.modes import find_modes
 from latentzoo.inference.starting import given_values, starting_point
@@ -193,6 +194,7 @@ def estimate(
         "_optima": stack([alignment.standardise(optimum) for optimum in outcome.optima]),
         "_modes": outcome.modes if request.one_mode not in notes else None,
         "_from_program": derived,
+        "_chosen_device": (home := PLACEMENT.get().home) and name_of(home),
     }
 
 

@@ -65,7 +65,7 @@ def fit(
     request = Request.of(model, data, method, seed, options, init)
 
     def work() -> Any:
-        return remember(None, lambda: as_record(estimate(request, progress), model))
+        return remember(lambda: as_record(estimate(request, progress), model))
 
     record = resources.run(work, lambda: describe("fit", [model], [request.responses], **settings))
     result = from_record(record, model, request.responses)

@@ -26,7 +26,7 @@ def as_record(result: dict[str, Any] | Exception, asked_for: Model) -> Record:
     """From the fields of a `Fit`."""
     if isinstance(result, Exception):
         return {"failure": [isinstance(result, FloatingPointError), str(result)]}
-    plain = (*storage.PLAIN_FIELDS, "_options", "_modes", "_from_program")
+    plain = (*storage.PLAIN_FIELDS, "_options", "_modes", "_from_program", "_chosen_device")
     record = {name: result[name] for name in plain}
     for name in _GROUPS:
         record[name] = result[name] and {key: np.asarray(v) for key, v in result[name].items()}

@@ -57,6 +57,7 @@ class Result:
     _optima: Params | None  # along a leading axis; files of format version 1 lack them
     _modes: list[list[Any]] | None = None  # as in `Outcome`, if they are known
     _from_program: dict[str, Any] | None = None  # what takes a user's code to work out
+    _chosen_device: str | None = None  # for predictions; files do not keep it
 
     _n_prior: ClassVar = 500
 
@@ -235,6 +236,7 @@ class Result:
         return "type" if "type" in self._program.labels and self._program.is_trusted else "class"
 
     @cached_property
+    @in_float64
     def _at_maximum(self) -> Self:
         """The fit by maximum likelihood, if this one used priors."""
         if not uses_priors(self.method, self._options) or isinstance(self._program, WithoutCode):

@@ -2,6 +2,9 @@
 
 Each piece of work has a *slot*, named by its place in the order of calls and by its inputs. A slot
 holds the piece's result; until then, its latest state and a folder with the slots of its parts.
+
+A GPU does not repeat its results to the last bit. So the values of real numbers play no part in a
+slot's name, and whatever gives a kept state its meaning must be kept too.
 """
 
 import hashlib
@@ -43,7 +46,15 @@ class Folder:
     def slot(self, inputs: Any = None) -> "Slot":
         if self._path is None:
             return Slot()
-        return Slot(self._path / f"part-{next(self._numbers)}-{digest(inputs)[:12]}")
+        outline = [
+            np.shape(leaf) if np.asarray(leaf).dtype.kind == "f" else leaf
+            for leaf in jax.tree.leaves(inputs)
+        ]
+        return Slot(self._path / f"part-{next(self._numbers)}-{digest(outline)[:12]}")
+
+    def anew(self) -> "Folder":
+        """From its first slot again."""
+        return Folder(self._path)
 
 
 FOLDER = ContextVar("folder", default=Folder())  # noqa: B039
@@ -87,9 +98,9 @@ class Slot:
             self._due = time.monotonic() + max(_INTERVAL, 20 * (time.monotonic() - started))
 
 
-def remember(inputs: Any, compute: Callable[[], Record]) -> Record:
+def remember(compute: Callable[[], Record]) -> Record:
     """`compute()`, in the next slot of any current checkpoint."""
-    return FOLDER.get().slot(inputs).remember(compute)
+    return FOLDER.get().slot().remember(compute)
 
 
 def open_checkpoint(directory: str | PathLike[str], description: dict[str, str]) -> Folder:

@@ -33,7 +33,7 @@ def device_names(device: Any) -> tuple[str, ...]:
     else:
         given = list(device) if isinstance(device, Iterable) else [device]
     names = tuple(
-        _name(one) if isinstance(one, jax.Device) else str(one).strip().lower() for one in given
+        name_of(one) if isinstance(one, jax.Device) else str(one).strip().lower() for one in given
     )
     form = rf"all|({'|'.join(_PLATFORMS)})(:(\d+|all))?"
     if not names or not all(re.fullmatch(form, name) for name in names):
@@ -55,7 +55,15 @@ def find_devices(names: tuple[str, ...]) -> tuple[Any, ...]:
     return devices
 
 
-def _name(device: Any) -> str:
+def device_if_present(name: str) -> tuple[Any, ...]:
+    """A fit may have come from another machine."""
+    try:
+        return find_devices((name,))
+    except ValueError:
+        return ()
+
+
+def name_of(device: Any) -> str:
     return f"{device.platform}:{jax.devices(device.platform).index(device)}"
 
 
@@ -69,13 +77,13 @@ def _find(name: str) -> list[Any]:
         raise ValueError(
             f"device={name!r} was asked for, but JAX finds no "
             f"{'CPU' if platform == 'cpu' else 'GPU'} here, only "
-            f"{listing(map(_name, jax.devices()))}. A GPU needs its driver and latentzoo's [cuda] "
-            "extra; leave device= out to use what there is."
+            f"{listing(map(name_of, jax.devices()))}. A GPU needs its driver and latentzoo's "
+            "[cuda] extra; leave device= out to use what there is."
         ) from error
     if which == "all":
         return devices
     if not which:
         return jax.local_devices(backend=platform)[:1]
     if int(which) >= len(devices):
-        raise ValueError(f"There is no device {name!r}, only {listing(map(_name, devices))}.")
+        raise ValueError(f"There is no device {name!r}, only {listing(map(name_of, devices))}.")
     return [devices[int(which)]]

@@ -180,7 +180,7 @@ def _serve(jobs: list[Job], mixed: bool) -> list[Record]:
     apart = [mixed or differs for differs in _apart(steps)]
     count = -(-len(jobs) // size)
     tasks = [slice(first, None, count) for first in range(count)]
-    slots = [FOLDER.get().slot([job.start for job in jobs[task]]) for task in tasks]
+    slots = [FOLDER.get().slot([count, [job.start for job in jobs[task]]]) for task in tasks]
 
     def run(number: int) -> list[Record]:
         task, slot = tasks[number], slots[number]

@@ -9,6 +9,8 @@ from numbers import Real
 from os import PathLike
 from typing import Any, TypeVar
 
+import jax
+
 from latentzoo.backend.placement import PLACEMENT, Placement, breadth_of
 from latentzoo.inference.running.checkpoints import (
     FOLDER,
@@ -88,8 +90,12 @@ class Resources:
                     )
                 if self.checkpoint is not None:
                     folder = open_checkpoint(self.checkpoint, description)
-            with setting(FOLDER, folder):
-                return interruptibly(work)
+
+            def attempt() -> R:
+                with setting(FOLDER, folder.anew()):
+                    return work()
+
+            return interruptibly(partial(_within_memory, attempt))
 
     def results(self, tasks: Sequence[Callable[[], Record]]) -> Iterator[tuple[int, Record]]:
         """Within `run`: each task's number and result, from the checkpoint, this process or the
@@ -97,7 +103,10 @@ class Resources:
         slots = [FOLDER.get().slot() for _ in tasks]
         if self.executor is None:
             for number, (task, slot) in enumerate(zip(tasks, slots, strict=True)):
-                yield number, _unless_too_large(partial(slot.remember, task))
+                yield (
+                    number,
+                    _unless_too_large(partial(_within_memory, partial(slot.remember, task))),
+                )
             return
         away, open_tasks = replace(self, executor=None), []
         for number, slot in enumerate(slots):
@@ -115,8 +124,32 @@ class Resources:
     def _on_a_worker(self, task: Callable[[], Record], path: Any) -> Record:
         """It keeps its unfinished work only if it shares the checkpoint's disk."""
         slot = Slot(path if path and path.parent.is_dir() else None)
-        with setting(PLACEMENT, self.placement), slot.entered():
-            return in_float64(task)()
+
+        def attempt() -> Record:
+            with slot.entered():
+                return in_float64(task)()
+
+        with setting(PLACEMENT, self.placement):
+            return _within_memory(attempt)
+
+
+def _within_memory(attempt: Callable[[], R]) -> R:
+    """While the device runs out of memory, try again with half as much in each call."""
+    placement = PLACEMENT.get()
+    while True:
+        try:
+            with setting(PLACEMENT, placement):
+                return attempt()
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            if placement.breadth == 1 or placement.spans_processes:
+                raise MemoryError(
+                    "The device ran out of memory. Try dtype='float32', device='cpu' or, for a "
+                    "batch, a lower memory_gb=. If several processes share a GPU, start each with "
+                    "XLA_PYTHON_CLIENT_PREALLOCATE=false."
+                ) from error
+        placement = replace(placement, halvings=placement.halvings + 1)
 
 
 def _unless_too_large(compute: Callable[[], Record]) -> Record:

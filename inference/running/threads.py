@@ -8,12 +8,14 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from functools import partial, wraps
+from itertools import chain
 from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from latentzoo.backend.placement import PLACEMENT
+from latentzoo.inference.running.devices import device_if_present
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -43,12 +45,16 @@ def rows_in_float64() -> AbstractContextManager[None]:
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Switch on JAX's 64-bit mode and any chosen device for the call, on the calling thread."""
+    """Switch on JAX's 64-bit mode and any chosen device for the call, on the calling thread. If
+    none is chosen and the first argument is a fit, that is the fit's device."""
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
-        home = PLACEMENT.get().home
-        with jax.enable_x64(True), nullcontext() if home is None else jax.default_device(home):
+        placement, first = PLACEMENT.get(), next(chain(args, kwargs.values()), None)
+        if not placement.devices and (name := getattr(first, "_chosen_device", None)):
+            placement = replace(placement, devices=device_if_present(name))
+        home = nullcontext() if placement.home is None else jax.default_device(placement.home)
+        with jax.enable_x64(True), setting(PLACEMENT, placement), home:
             return function(*args, **kwargs)
 
     return wrapped

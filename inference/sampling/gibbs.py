@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import round_length
-from latentzoo.backend.placement import PLACEMENT, in_float32, is_narrow
+from latentzoo.backend.placement import PLACEMENT, in_float32, is_narrow, with_full_products
 from latentzoo.data.responses import as_responses
 from latentzoo.inference.problems.base import Outcome
 from latentzoo.inference.problems.rows import Problem
@@ -85,6 +85,7 @@ class GibbsKernel(MCMCKernel):
         """The `numpyro_model` of the same posterior, which `az.from_numpyro` asks for."""
         return self._program.model.numpyro_model(self._responses)
 
+    @with_full_products
     def init(
         self, rng_key: Array, num_warmup: int, init_params: Any, model_args: Any, model_kwargs: Any
     ) -> State:
@@ -94,6 +95,7 @@ class GibbsKernel(MCMCKernel):
 
         return (one if is_prng_key(rng_key) else jax.vmap(one))(init_params, rng_key)
 
+    @with_full_products
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         once = partial(sweep, self._sizes, self._data)
         return (jax.vmap(once) if state.sweeps.ndim else once)(state)

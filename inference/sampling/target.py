@@ -20,6 +20,7 @@ from latentzoo.inference.draws import stack, unstack
 from latentzoo.inference.optimize.objective import hessian
 from latentzoo.inference.optimize.search import search_sample
 from latentzoo.inference.problems.base import BaseProblem, Likelihood
+from latentzoo.inference.running.checkpoints import remember
 from latentzoo.inference.running.threads import parallel_map
 
 GRADIENT_BUDGET = 1e7
@@ -78,12 +79,17 @@ def whiten(
     )
     target = Target(*copy((origin, basis, rotations, mode)), sample.likelihood(level))
 
-    zero = np.zeros(basis.shape[1])
-    width = 1e-2 if rounding() else 1e-5
-    curvature = hessian(lambda z: fetch(_value_and_gradient(alignment, target, z)[1]), zero, width)
-    values, vectors = np.linalg.eigh(curvature)
-    root = (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
-    target = target._replace(whitening=copy(basis @ root))
+    zero, width = np.zeros(basis.shape[1]), 1e-2 if rounding() else 1e-5
+
+    def whitened() -> list[Any]:
+        slope = partial(_value_and_gradient, alignment, target)
+        values, vectors = np.linalg.eigh(hessian(lambda z: fetch(slope(z)[1]), zero, width))
+        root = (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
+        return [origin, basis @ root, rotations]
+
+    # A chain's kept state is in these coordinates.
+    kept = zip(("origin", "whitening", "rotations"), copy(remember(whitened)), strict=True)
+    target = target._replace(**dict(kept))
 
     outskirts = [
         params_at(alignment, target, 1.5 * rng.standard_normal(len(zero))) for _ in range(4)

@@ -116,7 +116,7 @@ def ascend(
     free = tuning.to_free(start, RESTART_FLOOR)
 
     def full_pass(point: np.ndarray) -> Evaluation:
-        return Evaluation(*remember(point, lambda: objective(point)))
+        return Evaluation(*remember(lambda: objective(point)))
 
     here, rate, steps, quiet = full_pass(free), 0.3, 0, 0
     with progress_bar("SVI", max_iter, problem.progress) as bar:

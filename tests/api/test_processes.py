@@ -46,6 +46,19 @@ for model, method in (small.EVERY_FITTER[case] for case in cases):
 print(json.dumps(found))
 """
 
+ON_THE_SECOND_DEVICE = """
+import pickle, jax, latentzoo as lz
+from latentzoo.inference.problems import prediction
+
+def predict(*arguments, original=prediction.predict):
+    print(jax.numpy.zeros(1).device.id)
+    return original(*arguments)
+
+prediction.predict, votes = predict, lz.load_dataset("house_votes")[:50]
+for device in ("cpu:1", None):
+    pickle.loads(pickle.dumps(lz.fit(lz.LCA(1), votes, device=device))).predict(votes)
+"""
+
 # A process that was started in the background would ignore Ctrl-C.
 IN_A_TERMINAL = """
 import runpy, signal
@@ -97,6 +110,11 @@ def assert_sharded_alike(process, cases):
 def test_rows_are_divided_among_devices(launch):
     cases = range(len(small.EVERY_FITTER))
     assert_sharded_alike(launch("-c", SHARDED, 0, 0, *cases, JAX_NUM_CPU_DEVICES="4"), cases)
+
+
+def test_a_fit_predicts_on_its_own_device(launch):
+    printed = output(launch("-c", ON_THE_SECOND_DEVICE, JAX_NUM_CPU_DEVICES="2"))
+    assert printed.split() == ["1", "0"]
 
 
 def test_rows_are_divided_among_processes(launch):

@@ -1,11 +1,15 @@
 from functools import partial
 
+import jax
+import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
 
 import latentzoo as lz
 from latentzoo.inference.running import checkpoints, threads
+from latentzoo.inference.sampling import target
+from latentzoo.inference.tuning.starts import Starts
 from tests import small
 
 MODEL = lz.LCA(2)
@@ -65,6 +69,28 @@ def test_so_does_every_fitter(resumed, model, method, monkeypatch):
         )  # a fixed count of calls
         options = {"starts": 1, "chains": 2, "warmup": 100, "draws": 900}
     assert_same(*resumed(partial(lz.fit, model, small.responses(model), method, **options)))
+
+
+def test_chains_resume_though_what_is_recomputed_differs_as_on_a_gpu(
+    lca_posterior, resumed, monkeypatch
+):
+    def jittered(function):
+        def own(*arguments):
+            return jax.tree.map(lambda v: v * (1 + 1e-12 * rng.random()), function(*arguments))
+
+        return own
+
+    def work(**settings):
+        options = {"chains": 2, "warmup": 300, "draws": 400} | settings
+        return lz.fit(MODEL, lca_posterior.responses, "nuts", **options)
+
+    rng = np.random.default_rng(0)
+    monkeypatch.setattr("latentzoo.inference.sampling.chains._PATIENCE", 1e6)
+    monkeypatch.setattr(Starts, "fresh", jittered(Starts.fresh))
+    monkeypatch.setattr(target, "hessian", jittered(target.hessian))
+    whole, again = resumed(work)  # which fails if as many calls are needed as at first
+    one, other = whole.summary(), again.summary()
+    assert (abs(one["mean"] - other["mean"]) <= 6 * one["sd"] / one["ess_bulk"] ** 0.5).all()
 
 
 @pytest.mark.parametrize(

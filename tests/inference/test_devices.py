@@ -4,6 +4,8 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from numpyro import handlers
+from numpyro.infer.util import log_density
 from scipy.special import logsumexp
 
 import latentzoo as lz
@@ -13,6 +15,7 @@ from latentzoo.backend.quadrature import Quadrature
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.problems.integration import integrate
 from latentzoo.inference.problems.rows import as_rows
+from latentzoo.inference.running import lanes
 from latentzoo.inference.running.lanes import compiled_call
 from latentzoo.inference.running.threads import in_float64, setting
 from tests import small
@@ -122,3 +125,45 @@ def test_so_do_the_closing_integrals(votes, monkeypatch):
     monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
     np.testing.assert_allclose(integrate(program, params, rows, rule)[0], on_a_cpu[0])
     assert n_waits >= 20 * (len(waits) - n_waits)
+
+
+def test_a_device_that_runs_out_of_memory_gets_less_in_a_call(lca_fit, monkeypatch):
+    def call(*arguments, original=lanes.compiled_call):
+        widths.append(len(jax.tree.leaves(arguments[3])[0]))
+        if widths[-1] > most:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+        return original(*arguments)
+
+    monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
+    monkeypatch.setattr(lanes, "compiled_call", call)
+    widths, most = [], 16
+    (fit,) = lz.fit_many(lca_fit.model, [lca_fit.responses], starts=64)
+    assert fit.log_likelihood == pytest.approx(lca_fit.log_likelihood)
+    assert widths[0] > most >= widths[-1]
+    most = 0
+    with pytest.raises(MemoryError, match="ran out of memory"):
+        lz.fit(lca_fit.model, lca_fit.responses)
+
+
+def products(function, *arguments):
+    lines = jax.jit(function).lower(*arguments).as_text().splitlines()
+    return {"HIGHEST" in line for line in lines if "dot_general" in line}
+
+
+@pytest.mark.parametrize("marginal", [True, False])
+def test_a_numpyro_model_forbids_a_gpus_short_products(votes, marginal):
+    model = lz.LTA(2).numpyro_model(votes[:20], marginal=marginal)
+    slope = jax.grad(
+        lambda slopes: log_density(handlers.seed(model, 0), (), {}, {"slopes": slopes})[0]
+    )
+    assert products(slope, np.ones((1, 16, 2))) == {True}
+
+
+@pytest.mark.slow
+def test_so_does_the_gibbs_kernel(mixed):
+    kernel = lz.GibbsKernel(lz.MFAMD(2, 1), mixed)
+
+    def one_sweep(key):
+        return kernel.sample(kernel.init(key, 1, None, (), {}), (), {})
+
+    assert products(one_sweep, jax.random.key(0)) == {True}
