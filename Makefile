@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 # The workers fill the cores, and BLAS's own threads would only compete with them.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
-BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading coverage r_peers
+BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading coverage r_peers everyday
 
 .PHONY: demo test test-families test-examples test-slow lint reference bench bench-gpu
 

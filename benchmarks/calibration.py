@@ -4,10 +4,10 @@ Parameters drawn from the prior, and data from those, must rank uniformly among 
 draws. The statistics ignore labels and rotations: the log-likelihood of the data and of one row,
 and the largest weight or, with one class, the sum of the squared slopes.
 
-python -m benchmarks.calibration [MODEL ...]
+python -m benchmarks.calibration [--seed SEED] [--replications COUNT] [MODEL ...]
 """
 
-import sys
+import argparse
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -21,7 +21,7 @@ import latentzoo as lz
 from latentzoo.inference.draws import flatten, unstack
 from latentzoo.inference.priors import prior_draws
 
-REPLICATIONS, ROWS, RANKS = 200, 60, 39
+ROWS, RANKS = 60, 39
 
 _RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(_RNG.integers(2, size=(ROWS, 4)), columns=list("abcd")).assign(
@@ -85,10 +85,10 @@ MODELS: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 
 
-def ranks(model: Any, roles: dict[str, Any]) -> pd.DataFrame:
+def ranks(model: Any, roles: dict[str, Any], count: int, prior_seed: int) -> pd.DataFrame:
     shape = lz.Responses(FRAME, **{"items": list("abcd")} | roles)
     template = lz.fit(model, shape, "map", starts=1, progress=False)
-    truths, rows = unstack(prior_draws(template._program, REPLICATIONS, 0)), []
+    truths, rows = unstack(prior_draws(template._program, count, prior_seed)), []
     for seed, truth in enumerate(truths):
         codes = replace(template, _estimate=truth)._replicate(np.arange(ROWS), seed)[0]
         options = {"chains": 2, "warmup": 150, "draws": 200, "starts": 2, "progress": False}
@@ -110,10 +110,15 @@ def ranks(model: Any, roles: dict[str, Any]) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser()
+    parser.add_argument("models", nargs="*", default=list(MODELS))
+    parser.add_argument("--seed", type=int, default=0, help="of the draws from the prior")
+    parser.add_argument("--replications", type=int, default=200)
+    given = parser.parse_args()
     warnings.simplefilter("ignore", lz.LatentZooWarning)
-    print(f"Pearson's p-value for uniform ranks in five bins, over {REPLICATIONS} replications")
+    print(f"Pearson's p-value for uniform ranks in five bins, {given.replications} replications")
     with jax.enable_x64(True):
-        for name in sys.argv[1:] or MODELS:
-            bins = ranks(*MODELS[name]) * 5 // (RANKS + 1)
+        for name in given.models:
+            bins = ranks(*MODELS[name], given.replications, given.seed) * 5 // (RANKS + 1)
             tests = bins.apply(lambda own: stats.chisquare(np.bincount(own, minlength=5)).pvalue)
             print(name, tests.round(3).to_dict(), flush=True)

@@ -141,9 +141,9 @@ _FLEXMIX = "d, k=2, nrep=10, verbose=FALSE, control=list(tol=1e-10)); c(m@logLik
 _MCLUST = "emControl(tol=1e-9)); c(m$loglik, m$df)"
 
 
-def _irt(kind: str, model: Any) -> Job:
+def _irt(kind: str, model: Any, n_rows: int = 3000) -> Job:
     peer = f"m <- mirt(q, 1, '{kind}', {_MIRT}"
-    return Job(model, {}, likert, (800,), (5000, 30, 5), "mirt", peer)
+    return Job(model, {}, likert, (800,), (n_rows, 30, 5), "mirt", peer)
 
 
 def _groups(model: Any, traits: str, anchors: str, *size: Any) -> Job:
@@ -162,7 +162,7 @@ JOBS = {
         {},
         guessed,
         (3000,),
-        (20_000,),
+        (5000,),
         "mirt",
         f"m <- mirt(q, 1, '3PL', {_MIRT}",
     ),
@@ -245,7 +245,7 @@ JOBS = {
         {"case": "case", "time": "time"},
         curves,
         (500,),
-        (3000, 9),
+        (8000, 12),
         "lavaan",
         _LAVAAN,
     ),
@@ -297,13 +297,14 @@ def ours(name: str, size: tuple) -> tuple[float, ...]:
     return time.perf_counter() - started, fit.log_likelihood, fit.n_parameters
 
 
-def peer(job: Job, size: tuple) -> tuple[float, ...]:
+def in_r(frame: pd.DataFrame, package: str, code: str) -> tuple[float, ...]:
+    """The seconds that the `code` takes on the table `d`, and then the numbers that it gives."""
     with TemporaryDirectory() as folder:
-        job.table(*size).to_csv(table := Path(folder, "table.csv"), index=False, na_rep="NA")
+        frame.to_csv(table := Path(folder, "table.csv"), index=False, na_rep="NA")
         (script := Path(folder, "fit.R")).write_text(
-            f"suppressMessages(library({job.package})); d <- read.csv('{table}')\n"
+            f"suppressMessages(library({package})); d <- read.csv('{table}')\n"
             "q <- d[startsWith(names(d), 'q')]\n"
-            f"seconds <- system.time(found <- {{{job.peer}}})[['elapsed']]\n"
+            f"seconds <- system.time(found <- {{{code}}})[['elapsed']]\n"
             "cat('\\n', format(c(seconds, found), digits=12))"
         )
         done = subprocess.run(
@@ -315,14 +316,18 @@ def peer(job: Job, size: tuple) -> tuple[float, ...]:
 if __name__ == "__main__":
     small = "small" in sys.argv
     for name in [own for own in sys.argv[1:] if own != "small"] or JOBS:
-        size = JOBS[name].small if small else JOBS[name].large
+        job = JOBS[name]
+        size = job.small if small else job.large
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            both = pool.submit(ours, name, size).result(), peer(JOBS[name], size)
+            both = (
+                pool.submit(ours, name, size).result(),
+                in_r(job.table(*size), job.package, job.peer),
+            )
         figures = [
             f"{seconds:6.1f} s {value:14.3f} ({count:.0f})" for seconds, value, count in both
         ]
         print(
-            f"{name:22} {figures[0]}   {JOBS[name].package:9}{figures[1]}",
+            f"{name:22} {figures[0]}   {job.package:9}{figures[1]}",
             f"{both[1][0] / both[0][0]:5.1f}x",
             flush=True,
         )
