@@ -3,8 +3,8 @@
 Each piece of work has a *slot*, named by its place in the order of calls and by its inputs. A slot
 holds the piece's result; until then, its latest state and a folder with the slots of its parts.
 
-A GPU does not repeat its results to the last bit. So the values of real numbers play no part in a
-slot's name, and whatever gives a kept state its meaning must be kept too.
+A GPU does not repeat its results to the last bit. So a slot's name takes real numbers only
+roughly, and whatever gives a kept state its meaning must be kept too.
 """
 
 import hashlib
@@ -46,11 +46,7 @@ class Folder:
     def slot(self, inputs: Any = None) -> "Slot":
         if self._path is None:
             return Slot()
-        outline = [
-            np.shape(leaf) if np.asarray(leaf).dtype.kind == "f" else leaf
-            for leaf in jax.tree.leaves(inputs)
-        ]
-        return Slot(self._path / f"part-{next(self._numbers)}-{digest(outline)[:12]}")
+        return Slot(self._path / f"part-{next(self._numbers)}-{_rough_digest(inputs)[:12]}")
 
     def anew(self) -> "Folder":
         """From its first slot again."""
@@ -143,6 +139,13 @@ def digest(tree: Any) -> str:
         else:
             hasher.update(repr(leaf.item() if isinstance(leaf, np.generic) else leaf).encode())
     return hasher.hexdigest()
+
+
+def _rough_digest(tree: Any) -> str:
+    """Of real numbers, it takes only the shapes, and their total size to two digits."""
+    leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    size = sum(np.abs(own[np.isfinite(own)]).sum() for own in leaves if own.dtype.kind == "f")
+    return digest([f"{size:.1e}", *(own.shape if own.dtype.kind == "f" else own for own in leaves)])
 
 
 def _write(path: Path, record: Record) -> None:

@@ -103,10 +103,8 @@ class Resources:
         slots = [FOLDER.get().slot() for _ in tasks]
         if self.executor is None:
             for number, (task, slot) in enumerate(zip(tasks, slots, strict=True)):
-                yield (
-                    number,
-                    _unless_too_large(partial(_within_memory, partial(slot.remember, task))),
-                )
+                attempt = partial(slot.remember, task)
+                yield number, _unless_too_large(partial(_within_memory, attempt))
             return
         away, open_tasks = replace(self, executor=None), []
         for number, slot in enumerate(slots):

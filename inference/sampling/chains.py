@@ -14,7 +14,7 @@ from jaxtyping import Array
 from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
-from latentzoo.inference.running.checkpoints import Slot
+from latentzoo.inference.running.checkpoints import Slot, remember
 from latentzoo.inference.running.lanes import Job, Lanes, Step, side_by_side, stacked
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.sampling.modes import Mode, Modes
@@ -78,6 +78,12 @@ class _Chains(NamedTuple):
         return [jax.tree.map(itemgetter(lane), kept) for lane in every]
 
 
+def _as_first_made(state: Any) -> Any:
+    """A checkpoint knows a chain by its starting state, which a GPU may not repeat."""
+    leaves, structure = jax.tree.flatten(state)
+    return jax.tree.unflatten(structure, remember(lambda: [*map(fetch, leaves)]))
+
+
 def _joined(pieces: list[Any]) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
 
@@ -101,7 +107,7 @@ def sample(
         for _ in range(counts[-1]):
             rng = problem.rng(3, len(jobs))
             key = np.asarray(jax.random.PRNGKey(rng.integers(2**31)))
-            jobs.append(Job(runner, jax.tree.map(fetch, start(mode, rng, key))))
+            jobs.append(Job(runner, _as_first_made(start(mode, rng, key))))
     with progress_bar("Sampling", len(jobs) * (warmup + draws), problem.progress) as bar:
         each = iter(side_by_side([job._replace(report=bar.update) for job in jobs]))
     runs = [stacked([*islice(each, count)]) for count in counts]

@@ -53,7 +53,7 @@ class LCATuning(RowTuning):
             ]
         return parts
 
-    @property
+    @cached_property
     def _below(self) -> tuple[np.ndarray, ...]:
         return np.tril_indices(len(self.program.layout.continuous), -1)
 
