@@ -85,11 +85,11 @@ MODELS: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 
 
-def ranks(model: Any, roles: dict[str, Any], count: int, prior_seed: int) -> pd.DataFrame:
+def ranks(model: Any, roles: dict[str, Any], count: int, run: int) -> pd.DataFrame:
     shape = lz.Responses(FRAME, **{"items": list("abcd")} | roles)
     template = lz.fit(model, shape, "map", starts=1, progress=False)
-    truths, rows = unstack(prior_draws(template._program, count, prior_seed)), []
-    for seed, truth in enumerate(truths):
+    truths, rows = unstack(prior_draws(template._program, count, run)), []
+    for seed, truth in enumerate(truths, run * count):
         codes = replace(template, _estimate=truth)._replicate(np.arange(ROWS), seed)[0]
         options = {"chains": 2, "warmup": 150, "draws": 200, "starts": 2, "progress": False}
         fit = lz.fit(model, shape._with(codes), "nuts", seed=seed, **options)
@@ -112,7 +112,7 @@ def ranks(model: Any, roles: dict[str, Any], count: int, prior_seed: int) -> pd.
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("models", nargs="*", default=list(MODELS))
-    parser.add_argument("--seed", type=int, default=0, help="of the draws from the prior")
+    parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--replications", type=int, default=200)
     given = parser.parse_args()
     warnings.simplefilter("ignore", lz.LatentZooWarning)
@@ -120,5 +120,7 @@ if __name__ == "__main__":
     with jax.enable_x64(True):
         for name in given.models:
             bins = ranks(*MODELS[name], given.replications, given.seed) * 5 // (RANKS + 1)
-            tests = bins.apply(lambda own: stats.chisquare(np.bincount(own, minlength=5)).pvalue)
-            print(name, tests.round(3).to_dict(), flush=True)
+            print(name, flush=True)
+            for statistic, own in bins.items():
+                counts = np.bincount(own, minlength=5)
+                print(f"  {statistic:16}{stats.chisquare(counts).pvalue:6.3f}", counts, flush=True)
