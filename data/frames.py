@@ -11,6 +11,8 @@ import pandas as pd
 
 from latentzoo.data.messages import listing, suggestion
 
+_NUMPY_SCALARS = (np.number, np.bool_, np.str_)
+
 
 def as_frame(table: Any) -> pd.DataFrame:
     """Accept a pandas or polars DataFrame or a 2-D array, with rows and distinct column names."""
@@ -49,12 +51,8 @@ def in_order(function: Callable[[Any], Any], tasks: Sequence, threads: bool) -> 
 
 def column_names(frame: pd.DataFrame, option: str, given: Any) -> list[Hashable]:
     """The columns that `option` names: none, one or several."""
-    if given is None:
-        return []
-    single = isinstance(given, str) or not isinstance(given, Iterable)
-    if isinstance(given, tuple) and isinstance(frame.columns, pd.MultiIndex):
-        single = given in list(frame.columns)
-    names = [given] if single else list(given)
+    levels = isinstance(given, tuple) and isinstance(frame.columns, pd.MultiIndex)
+    names = [given] if levels and given in list(frame.columns) else list(as_names(given))
     for name in names:
         if not isinstance(name, Hashable) or name not in frame.columns:
             raise ValueError(
@@ -65,6 +63,7 @@ def column_names(frame: pd.DataFrame, option: str, given: Any) -> list[Hashable]
 
 
 def as_names(given: Any) -> tuple[Hashable, ...]:
+    """An argument that takes none, one or several values, as a tuple of plain Python ones."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
     names = given if several else [] if given is None else [given]
-    return tuple(name.item() if isinstance(name, np.generic) else name for name in names)
+    return tuple(name.item() if isinstance(name, _NUMPY_SCALARS) else name for name in names)

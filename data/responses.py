@@ -20,7 +20,6 @@ from latentzoo.data.patterns import Patterns, collapse
 from latentzoo.data.roles import (
     DESIGN_ROLES,
     Names,
-    as_long,
     idle_codes,
     item_names,
     missing_codes,
@@ -113,15 +112,11 @@ class Responses:
             own = {name: codes for name, codes in missing.items() if name in frame}
             self._own_codes = missing_codes(frame, list(own), own)
         if waves.is_wide(time):
-            frame, self._wide, added = as_long(frame, items, single, covariates, self._own_codes)
-            single |= added
-            case, items = single["case"], None
-            ordinal, nominal, continuous, counts = (
-                waves.as_items(self._wide, own) for own in (ordinal, nominal, continuous, counts)
+            types = ordinal, nominal, continuous, counts
+            frame, self._wide, single, (ordinal, nominal, continuous, counts), missing = (
+                waves.as_long(frame, items, single, covariates, types, missing, self._own_codes)
             )
-            if isinstance(missing, Mapping):
-                done = {column for _, pairs in self._wide for _, column in pairs}
-                missing = {name: own for name, own in missing.items() if name not in done}
+            case, items = single["case"], None
         kinds: dict[Kind, list[Hashable]] = {
             "ordinal": column_names(frame, "ordinal=", ordinal),
             "nominal": column_names(frame, "nominal=", nominal),
@@ -239,13 +234,8 @@ class Responses:
         known = isinstance(data, Responses)
         if not known and is_cube(data):
             data = self._unfolded(data)
-        elif not known and self._wide and self._wide[0][1][0][1] in as_frame(data):
-            case, time = (self._roles[role].columns[0] for role in ("case", "time"))
-            data = (
-                data
-                if time in data
-                else waves.lengthened(as_frame(data), self._wide, case, time, self._own_codes)
-            )
+        elif not known and self._wide:
+            data = waves.long_like(data, self._wide, self._roles, self._own_codes)
         frame = data.to_frame() if known else as_frame(data)
         names = [item.name for item in self._items]
         if known:
@@ -300,17 +290,12 @@ class Responses:
             role: list(own) if role == "covariates" else own.columns[0]
             for role, own in self._roles.items()
         }
-        names, asked = list(self._missing), [item.name for item in self._items]
         frame = frame.loc[:, ~frame.columns.duplicated()]
         frame = frame.reindex(columns=[*frame.columns, *self._unanswered])
-        time = {number: [name] for number, name in enumerate(names)}
         if like is None:
-            roles |= {"time": time, "continuous": asked}
+            roles |= waves.arguments_in_turn(list(self._missing), self._items)
         else:
-            roles["time"] = {when: dict(pairs) for when, pairs in like._wide}
-            roles["items"] = [column for _, pairs in like._wide for _, column in pairs]
-            roles["continuous"] = [item.name for item in like._items if not item.categorical]
-            roles["missing"] = {n: own for n, own in like._own_codes.items() if n in frame}
+            roles |= waves.arguments_like(frame, like._wide, like._items, like._own_codes)
         return Responses(frame, weight_kind=self._weighting.kind, **roles)
 
     def _unfolded(self, cube: Any) -> pd.DataFrame:

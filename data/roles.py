@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.data import waves
-from latentzoo.data.frames import column_names
+from latentzoo.data.frames import as_names, column_names
 from latentzoo.data.items import Column, Kind
 from latentzoo.data.messages import listing
 from latentzoo.data.weights import Weighting, WeightKind, checked_weights, infer_kind
@@ -16,29 +15,6 @@ Names = Hashable | Iterable[Hashable]
 
 MOST_ITEMS = 100_000
 DESIGN_ROLES = ("strata", "cluster")
-
-
-def as_long(
-    frame: pd.DataFrame,
-    items: Names | None,
-    single: Mapping[str, Any],
-    covariates: Names,
-    missing: Mapping[Hashable, tuple],
-) -> tuple[pd.DataFrame, waves.Wide, dict[str, Hashable]]:
-    """A wide table as a long one, its layout, and the names of its columns of cases and times."""
-    taken = column_names(frame, "covariates=", covariates)
-    taken += [name for role, name in single.items() if role != "time" and name in frame.columns]
-    others = [name for name in frame if name not in taken]
-    candidates = others if items is None else column_names(frame, "items=", items)
-    wide = waves.wide_layout(frame, single["time"], candidates)
-    waves.check_all_used(frame, wide, candidates)
-    case, time = waves.added_names(frame, single["case"])
-    kept = {*taken, *(column for _, pairs in wide for _, column in pairs)}
-    column_names(frame, "case=", None if single["case"] is None else [case])
-    long = waves.lengthened(
-        frame[[name for name in frame if name in kept]], wide, case, time, missing
-    )
-    return long, wide, {"case": case, "time": time}
 
 
 def read_weights(
@@ -135,8 +111,7 @@ def missing_codes(
     frame: pd.DataFrame, names: Sequence[Hashable], missing: Any
 ) -> dict[Hashable, tuple[Any, ...]]:
     def codes(given: Any) -> tuple[Any, ...]:
-        several = isinstance(given, Iterable) and not isinstance(given, str)
-        return tuple(code for code in (given if several else [given]) if not pd.isna(code))
+        return tuple(code for code in as_names(given) if not pd.isna(code))
 
     if not isinstance(missing, Mapping):
         return dict.fromkeys(names, codes(missing))

@@ -1,15 +1,15 @@
 """Longitudinal tables: the order of the waves, and wide tables as long ones."""
 
 import re
-from collections.abc import Collection, Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from latentzoo.data.frames import as_names, column_names
-from latentzoo.data.items import GAP, Column, as_number, tidy
+from latentzoo.data.frames import as_frame, as_names, column_names
+from latentzoo.data.items import GAP, Column, Item, as_number, tidy
 from latentzoo.data.messages import listing
 
 Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
@@ -21,7 +21,81 @@ def is_wide(time: Any) -> bool:
     return isinstance(time, Iterable) and not isinstance(time, str | tuple)
 
 
-def wide_layout(frame: pd.DataFrame, time: Any, candidates: list[Hashable]) -> Wide:
+class Long(NamedTuple):
+    """A wide table as a long one, with the arguments of `Responses` in terms of its columns."""
+
+    frame: pd.DataFrame
+    wide: Wide
+    single: dict[str, Any]  # the roles that take one column
+    types: list[Any]
+    missing: Any
+
+
+def as_long(
+    frame: pd.DataFrame,
+    items: Any,
+    single: dict[str, Any],
+    covariates: Any,
+    types: Iterable[Any],
+    missing: Any,
+    own_codes: Mapping[Hashable, tuple],
+) -> Long:
+    """`types` are the arguments that declare them, and `own_codes` each column's for a gap."""
+    taken = column_names(frame, "covariates=", covariates)
+    taken += [name for role, name in single.items() if role != "time" and name in frame.columns]
+    others = [name for name in frame if name not in taken]
+    candidates = others if items is None else column_names(frame, "items=", items)
+    wide = _layout(frame, single["time"], candidates)
+    _check_all_used(frame, wide, candidates)
+    case, time = _added_names(frame, single["case"])
+    column_names(frame, "case=", None if single["case"] is None else [case])
+    used = set(_columns(wide))
+    frame = frame[[name for name in frame if name in used or name in taken]]
+    if isinstance(missing, Mapping):
+        missing = {name: own for name, own in missing.items() if name not in used}
+    return Long(
+        _lengthened(frame, wide, case, time, own_codes),
+        wide,
+        single | {"case": case, "time": time},
+        [_as_items(wide, own) for own in types],
+        missing,
+    )
+
+
+def long_like(
+    data: Any, wide: Wide, roles: Mapping[str, pd.DataFrame], own_codes: Mapping[Hashable, tuple]
+) -> Any:
+    """New data as a long table if they have the `wide` layout, and otherwise as they are."""
+    case, time = (roles[role].columns[0] for role in ("case", "time"))
+    frame = as_frame(data)
+    if _columns(wide)[0] not in frame or time in frame:
+        return data
+    return _lengthened(frame, wide, case, time, own_codes)
+
+
+def arguments_like(
+    frame: pd.DataFrame, wide: Wide, items: Sequence[Item], own_codes: Mapping[Hashable, tuple]
+) -> dict[str, Any]:
+    """Those of `Responses` that read `frame` as another `wide` table with these `items`."""
+    return {
+        "time": {when: dict(pairs) for when, pairs in wide},
+        "items": _columns(wide),
+        "continuous": [item.name for item in items if not item.categorical],
+        "missing": {name: own for name, own in own_codes.items() if name in frame},
+    }
+
+
+def arguments_in_turn(names: Sequence[Hashable], items: Sequence[Item]) -> dict[str, Any]:
+    """Those of `Responses` that take each of these columns for the next time, from 0."""
+    time = {number: [name] for number, name in enumerate(names)}
+    return {"time": time, "continuous": [item.name for item in items]}
+
+
+def _columns(wide: Wide) -> list[Hashable]:
+    return [column for _, pairs in wide for _, column in pairs]
+
+
+def _layout(frame: pd.DataFrame, time: Any, candidates: list[Hashable]) -> Wide:
     """From a time for each of the `candidates`, or a mapping between times and columns."""
     if not isinstance(time, Mapping):
         if len(times := list(time)) != len(candidates):
@@ -66,7 +140,7 @@ def _common_name(columns: tuple[Hashable, ...]) -> Hashable:
     return stems.pop() if len(stems) == 1 and "" not in stems else columns[0]
 
 
-def as_items(wide: Wide, names: Any) -> Any:
+def _as_items(wide: Wide, names: Any) -> Any:
     """An argument that names columns of the wide table, with their items in their places."""
     items = {column: item for _, pairs in wide for item, column in pairs}
     if not isinstance(names, Mapping):
@@ -78,7 +152,7 @@ def as_items(wide: Wide, names: Any) -> Any:
     return found
 
 
-def added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, Hashable]:
+def _added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, Hashable]:
     """Of the long table's columns of cases and of times."""
 
     def unused(name: Any) -> Hashable:
@@ -87,7 +161,7 @@ def added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, H
     return unused(frame.index.name or "case") if case is None else case, unused("time")
 
 
-def lengthened(
+def _lengthened(
     frame: pd.DataFrame,
     wide: Wide,
     case: Hashable,
@@ -96,7 +170,7 @@ def lengthened(
 ) -> pd.DataFrame:
     """A row for each case and time. The other columns are repeated. A column's own `missing` codes
     become gaps."""
-    used = column_names(frame, "time=", [column for _, pairs in wide for _, column in pairs])
+    used = column_names(frame, "time=", _columns(wide))
     frame = frame.copy(deep=False)
     for name in filter(missing.get, used):
         frame[name] = frame[name].mask(
@@ -120,8 +194,8 @@ def lengthened(
     return long.set_axis(pd.MultiIndex.from_arrays([long[case], long[time]]))
 
 
-def check_all_used(frame: pd.DataFrame, wide: Wide, candidates: Collection[Hashable]) -> None:
-    used = {column for _, pairs in wide for _, column in pairs}
+def _check_all_used(frame: pd.DataFrame, wide: Wide, candidates: Collection[Hashable]) -> None:
+    used = set(_columns(wide))
     if strays := [name for name in frame if name in candidates and name not in used]:
         raise ValueError(
             f"{listing(strays)} is neither in time= nor has another role. Drop it, or name it in "
