@@ -52,6 +52,12 @@ def _named(text: str) -> tuple[str, list[str]]:
     return name, words(names)
 
 
+def _label(text: str) -> tuple[str, str]:
+    if "=" not in text:
+        raise argparse.ArgumentTypeError(f"expected COLUMN=TEXT, not {text!r}")
+    return text.partition("=")[::2]
+
+
 def _constraint(kind: str, text: str) -> Constraint:
     first, *selections = re.split(r":(?=\w+=)", text)
     parameter, _, value = first.partition("=")
@@ -85,7 +91,10 @@ def make_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     fit.add_argument(
-        "file", type=Path, metavar="FILE", help="CSV, TSV, Excel, Parquet, SPSS or Stata"
+        "file",
+        type=Path,
+        metavar="FILE",
+        help="CSV or other text, Excel, Parquet, Feather, SPSS, Stata, SAS or R; may be compressed",
     )
     fit.add_argument("--out", type=Path, metavar="DIR", help="for the fit, its tables and a report")
 
@@ -169,6 +178,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--covariates", metavar="COLUMN", help="columns that predict the class", **several)
     add("--missing-covariates", choices=["error", "drop"], default="error", help="default: error")
     add("--missing", metavar="CODE", help="codes that stand for a gap, such as 99", **several)
+    add("--item-labels", type=_label, metavar="COLUMN=TEXT", help="for the plots", **several)
     add("--case", metavar="COLUMN", help="the column that groups rows")
     add("--situation", metavar="COLUMN", help="the column that tells a case's rows apart")
     add("--group", metavar="COLUMN", help="the column of groups to compare")
@@ -183,11 +193,14 @@ def make_parser() -> argparse.ArgumentParser:
     add("--cluster", metavar="COLUMN", help="its primary sampling units")
 
     add = fit.add_argument_group("the file (needed only where a message asks)").add_argument
-    add("--sep", metavar="MARK", help="the character between cells, or tab")
+    add("--sep", metavar="MARK", help="the character between cells, tab or whitespace")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
     add("--encoding", metavar="NAME", help="such as cp1250")
     add("--header-row", type=int, metavar="LINE", help="the line of the names; 0 if there is none")
-    add("--sheet", metavar="NAME", help="of a workbook")
+    add("--label-rows", type=int, metavar="N", help="rows of question texts under the header")
+    add("--footer-rows", type=int, metavar="N", help="rows of totals or notes at the end")
+    add("--sheet", metavar="NAME", help="of a workbook; or a web page's table, or R's data frame")
+    add("--member", metavar="NAME", help="the file to read from a zip archive")
     add("--index", metavar="COLUMN", help="the column that identifies the rows")
     add("--na-values", nargs="*", metavar="TEXT", help="gaps, in place of NA, N/A, . and ?")
     add("--keep-empty-rows", action="store_const", const=True, help="they are respondents")

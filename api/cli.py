@@ -19,7 +19,8 @@ from latentzoo.analysis.grids import grid
 from latentzoo.analysis.report import memberships, write_report
 from latentzoo.analysis.selection import Selection, select
 from latentzoo.data.files.options import FileOptions
-from latentzoo.data.files.reading import read_frame
+from latentzoo.data.files.reading import read_table, to_responses
+from latentzoo.data.files.source import Source
 from latentzoo.data.files.writing import write_csv
 from latentzoo.data.frames import column_names
 from latentzoo.data.items import as_number
@@ -176,26 +177,24 @@ def _responses(arguments: argparse.Namespace) -> Responses:
     given = {
         name: value for name in _FILE_OPTIONS if (value := getattr(arguments, name)) is not None
     }
-    options = FileOptions(missing=missing, **given)
-    frame = read_frame(
-        arguments.file,
-        options,
-        [arguments.case, arguments.situation, arguments.strata, arguments.cluster],
+    source = Source(arguments.file.expanduser(), FileOptions(missing=missing, **given))
+    table = read_table(
+        source, [arguments.case, arguments.situation, arguments.strata, arguments.cluster]
     )
+    frame = table.frame
 
     def columns(flag: str) -> list[Any]:
-        given = getattr(arguments, flag)
-        names = [part for text in given for part in ([text] if text in frame else words(text))]
-        return column_names(frame, f"--{flag}", names)
+        return [name for text in getattr(arguments, flag) for name in _named(frame, flag, text)]
 
     excluded = columns("exclude")
-    roles = {role: getattr(arguments, role) for role in _ROLES}
+    roles = {role: _column(frame, getattr(arguments, role)) for role in _ROLES}
     covariates = columns("covariates")
     roles["time"] = _times(frame, arguments.time)
     others = [*roles.values(), *covariates]
     items = columns("items") or [name for name in frame if name not in others]
-    return Responses(
-        frame,
+    return to_responses(
+        table,
+        source,
         items=[name for name in items if name not in excluded],
         ordinal=_orders(frame, arguments.ordinal),
         nominal=columns("nominal"),
@@ -205,17 +204,30 @@ def _responses(arguments: argparse.Namespace) -> Responses:
         missing_covariates=arguments.missing_covariates,
         missing=missing,
         weight_kind=arguments.weight_kind,
+        item_labels={_column(frame, name): text for name, text in arguments.item_labels},
         **roles,
     )
+
+
+def _column(frame: pd.DataFrame, text: str | None) -> Any:
+    """The name as the table has it: without a header, the columns are numbers."""
+    return as_number(text) if text not in frame and as_number(text) in frame else text
+
+
+def _named(frame: pd.DataFrame, flag: str, text: str) -> list[Any]:
+    """The column of this name, or else the several that commas divide it into."""
+    names = [text] if text in frame else words(text)
+    return column_names(frame, f"--{flag}", [_column(frame, name) for name in names])
 
 
 def _times(frame: pd.DataFrame, given: list[str]) -> Any:
     """The name of one column, or each time's columns."""
     if len(given) < 2:
-        return given[0] if given else None
+        return _column(frame, given[0]) if given else None
     pairs = [text.partition("=")[::2] for text in given]
     return {
-        as_number(time): column_names(frame, "--time", words(own) or [""]) for time, own in pairs
+        as_number(time): _named(frame, "time", own) or column_names(frame, "--time", "")
+        for time, own in pairs
     }
 
 
@@ -224,6 +236,6 @@ def _orders(frame: pd.DataFrame, given: list[str]) -> dict[Any, Any]:
     orders: dict[Any, Any] = {}
     for text in given:
         names, _, levels = (text, "", "") if text in frame else text.partition("=")
-        chosen = column_names(frame, "--ordinal", [names] if names in frame else words(names))
+        chosen = _named(frame, "ordinal", names)
         orders |= dict.fromkeys(chosen, [as_number(level) for level in words(levels)] or None)
     return orders

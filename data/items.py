@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from math import isinf
 from typing import Any, Literal
 from unicodedata import normalize
@@ -21,6 +22,16 @@ MOST_INFERRED_LEVELS = 30
 _GLANCE = 1000
 _FEWEST_ROWS_OF_AN_ID = 6
 POLARITY = dict.fromkeys(["n", "no", "false"], -1) | dict.fromkeys(["y", "yes", "true"], 1)
+_PLAIN = str.maketrans(
+    dict.fromkeys("\u2018\u2019\u02bc\u00b4\u2032`", "'")
+    | dict.fromkeys("\u201c\u201d\u201e", '"')
+    | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014", "-")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff\u00ad", "")
+    | {"\u2026": "..."}
+)
+
+Distinct = tuple[np.ndarray, list[Any]]
+"""Each row's position, -1 for an empty cell, among a column's distinct values."""
 
 
 @dataclass(frozen=True)
@@ -126,7 +137,9 @@ def tidy(value: Any) -> Any:
 
 
 def as_number(value: Any) -> Any:
-    """The number that a text spells, or else the value as it is."""
+    """The number that a text spells, or else the value as it is. A Decimal is made a plain one."""
+    if isinstance(value, Decimal) and value.is_finite():
+        return int(value) if value == int(value) else float(value)
     if not isinstance(value, str) or "_" in value:
         return value
     try:
@@ -188,9 +201,16 @@ def is_negative(level: Any) -> bool:
     return as_number(level) == 0 or POLARITY.get(str(level).casefold()) == -1
 
 
+def plain_text(text: str) -> str:
+    """With straight quotes, hyphens for dashes, single spaces, and nothing invisible."""
+    return " ".join(
+        (text if text.isascii() and "`" not in text else text.translate(_PLAIN)).split()
+    )
+
+
 def spelling(level: Any) -> str:
-    """What is left of a level without its case, the width of its letters, or a full stop."""
-    return normalize("NFKC", str(level)).casefold().rstrip(".")
+    """What is left of a level as plain text, without its case, its width or a full stop."""
+    return normalize("NFKC", plain_text(str(level))).casefold().rstrip(".")
 
 
 def factorised(series: pd.Series) -> tuple[np.ndarray, pd.Index]:

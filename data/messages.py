@@ -7,6 +7,11 @@ from inspect import currentframe
 from numbers import Integral, Real
 from typing import Any
 
+LIMITS = {"starts": 100_000, "chains": 10_000} | dict.fromkeys(
+    ["draws", "warmup", "thin"], 1_000_000
+)
+"""The most that an argument of each of these names may be."""
+
 
 class LatentZooWarning(UserWarning):
     """Something about the data or a fit that deserves a look before the results are used.
@@ -62,4 +67,6 @@ def whole_number(name: str, value: Any, least: int) -> int:
     """Return the argument `name` as an int, or explain why it cannot be one."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if int(value) > LIMITS.get(name, int(value)):
+        raise ValueError(f"{name}={value} is beyond the limit of {LIMITS[name]:,}.")
     return int(value)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, reduce
 from html import escape
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,15 @@ from latentzoo.data import waves
 from latentzoo.data.cases import Cases
 from latentzoo.data.covariates import with_gaps
 from latentzoo.data.cubes import is_cube, unfold
-from latentzoo.data.frames import as_frame, column_names, in_order
+from latentzoo.data.frames import as_frame, as_names, column_names, in_order
+from latentzoo.data.gaps import likely_gaps, undeclared_gaps
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
 from latentzoo.data.roles import (
     DESIGN_ROLES,
     Names,
+    checked_labels,
     idle_codes,
     item_names,
     missing_codes,
@@ -33,6 +36,7 @@ WEIGHT_ROLES = ("weights", "case_weights")
 SIDE_ROLES = ("covariates", "group", "known_class")
 
 _LONG = 100_000  # rows, for threads to pay
+_MOST_LABELLED = 2000  # items in a page, where the table is the key to their question texts
 
 
 class Responses:
@@ -51,6 +55,8 @@ class Responses:
         continuous: Items that are measurements.
         counts: Items that are counts.
         missing: Codes that stand for a gap, such as 99; or a mapping from column to its codes.
+            An answer that looks like such a code brings a warning, unless its item is declared
+            nominal, has declared levels, or is mapped to no codes.
         weights: The column of row weights.
         weight_kind: "frequency" weights count rows. "survey" weights are scaled to sum to the
             number of rows with an answer and a weight. By default they are frequencies if nearly
@@ -71,6 +77,7 @@ class Responses:
         time: For a long table, the column of times, beside `case`. For a wide one, a mapping from
             each time to its column, to its columns in the order of the items, or to
             {item: column}; or a list with the time of each column. It then becomes a long table.
+        item_labels: A mapping from items to their question texts, for plots and the report.
 
     Example:
         >>> lz.Responses(votes.assign(party=party), covariates=["party"]).describe()
@@ -98,6 +105,7 @@ class Responses:
         group: Hashable | None = None,
         known_class: Hashable | None = None,
         time: Any = None,
+        item_labels: Mapping[Hashable, str] | None = None,
     ) -> None:
         if is_cube(frame):
             frame, case, situation = unfold(frame, case, situation)
@@ -105,6 +113,10 @@ class Responses:
         single = {"weights": weights, "case_weights": case_weights, "strata": strata}
         single |= {"cluster": cluster, "case": case, "situation": situation}
         single |= {"group": group, "known_class": known_class, "time": time}
+        labels = checked_labels(item_labels)
+        settled = set()  # the items that are said to have no codes for a gap
+        if isinstance(missing, Mapping):
+            settled = {name for name, own in missing.items() if not as_names(own)}
         self._wide: waves.Wide = ()
         # The codes for a gap in a wide table's columns, and in that of known classes.
         self._own_codes: dict[Hashable, tuple] = {}
@@ -117,6 +129,9 @@ class Responses:
                 waves.as_long(frame, items, single, covariates, types, missing, self._own_codes)
             )
             case, items = single["case"], None
+            labels = waves.item_labels(self._wide, labels)
+            settled |= {item for _, own in self._wide for item, name in own if name in settled}
+        column_names(frame, "item_labels=", labels)
         kinds: dict[Kind, list[Hashable]] = {
             "ordinal": column_names(frame, "ordinal=", ordinal),
             "nominal": column_names(frame, "nominal=", nominal),
@@ -144,7 +159,8 @@ class Responses:
         self._mask_unknown(self._roles)
         weighting, self._input_notes = read_weights(frame, roles, weight_kind)
         self._input_notes += idle_codes(frame, roles, missing)
-        described, self._columns, self._unanswered = [], [], []
+        described, self._columns, self._unanswered, suspects = [], [], [], []
+        self._file_notes: list[str] = []
         raw = [(name, frame[name], self._missing[name]) for name in names]
         for column in in_order(lambda given: Column.parse(*given), raw, len(frame) > _LONG):
             name = column.name
@@ -160,8 +176,13 @@ class Responses:
                     f"Only rows of weight 0 chose {listing(idle)} for {name!r}, so that is a gap."
                 )
             described.append(item)
+            has_levels = column.ordered or orders.get(name) is not None
+            if not (has_levels or name in settled or declared.get(name) == "nominal"):
+                suspects.append((name, likely_gaps(column, item.kind == "count")))
             self._columns.append(column.encode(item, "its declared levels"))
         self._items = tuple(described)
+        self._labels = {item.name: labels[item.name] for item in described if labels.get(item.name)}
+        self._input_notes += undeclared_gaps(suspects)
         if not self._items:
             raise ValueError(f"No item has any answer: {listing(names)} are empty.")
         cases = None if case is None else pd.factorize(frame[case])[0]
@@ -198,7 +219,7 @@ class Responses:
         names = {item.name for item in items}
         self._roles, self._unanswered = roles or {}, [name for name in missing if name not in names]
         self._cases, self._dropped, self._wide = cases, index[:0], wide
-        self._own_codes = dict(own_codes or {})
+        self._own_codes, self._labels, self._file_notes = dict(own_codes or {}), {}, []
         return self
 
     def _mask_unknown(self, roles: dict[str, pd.DataFrame]) -> None:
@@ -217,6 +238,7 @@ class Responses:
         rest = self._weighting._replace(**weighting), self._missing, self._roles, self._cases
         changed = self._restore(self._items, codes, self._index, *rest, self._wide, self._own_codes)
         changed._dropped, changed._input_notes = self._dropped, self._input_notes
+        changed._labels, changed._file_notes = self._labels, self._file_notes
         return changed
 
     def _repeated(self, rows: np.ndarray, weights: np.ndarray) -> "Responses":
@@ -225,7 +247,9 @@ class Responses:
         cases = self._cases and self._cases.like(roles["case"].iloc[:, 0])
         weighting = self._weighting._replace(values=weights, within=None)
         codes, index = self._codes[rows], self._index[rows]
-        return self._restore(self._items, codes, index, weighting, self._missing, roles, cases)
+        chosen = self._restore(self._items, codes, index, weighting, self._missing, roles, cases)
+        chosen._labels = self._labels
+        return chosen
 
     def _like(self, data: Any) -> "Responses":
         """Encode new data with these items, whatever its column order and the levels it lacks."""
@@ -296,7 +320,9 @@ class Responses:
             roles |= waves.arguments_in_turn(list(self._missing), self._items)
         else:
             roles |= waves.arguments_like(frame, like._wide, like._items, like._own_codes)
-        return Responses(frame, weight_kind=self._weighting.kind, **roles)
+        long = Responses(frame, weight_kind=self._weighting.kind, item_labels=self._labels, **roles)
+        long._file_notes = self._file_notes
+        return long
 
     def _unfolded(self, cube: Any) -> pd.DataFrame:
         """A three-way array under these columns' names. One without labels goes by position."""
@@ -315,6 +341,11 @@ class Responses:
     def items(self) -> tuple[Item, ...]:
         """Each item's `name`, `kind` and `levels`, in column order."""
         return self._items
+
+    @property
+    def item_labels(self) -> dict[Hashable, str]:
+        """The question text of each item that has one."""
+        return dict(self._labels)
 
     @property
     def index(self) -> pd.Index:
@@ -337,8 +368,8 @@ class Responses:
         return self._decode(self._columns, self._index)
 
     def describe(self) -> pd.DataFrame:
-        """One row per item: its type, its levels in order, and its number of gaps."""
-        return pd.DataFrame(
+        """One row per item: its type, its levels in order, its number of gaps, and any label."""
+        table = pd.DataFrame(
             {
                 "type": [item.kind for item in self._items],
                 "levels": [", ".join(map(str, item.levels)) for item in self._items],
@@ -346,15 +377,36 @@ class Responses:
             },
             index=self._item_index,
         )
+        if self._labels:
+            table["label"] = [self._labels.get(item.name, "") for item in self._items]
+        return table
 
     def __len__(self) -> int:
         return len(self._index)
 
     def __repr__(self) -> str:
-        return f"{self._headline}\n{self.describe().to_string(max_rows=60, max_colwidth=60)}"
+        table = self.describe().to_string(max_rows=60, max_colwidth=60)
+        return "\n".join([self._headline, table, *self._printed_notes])
 
     def _repr_html_(self) -> str:
-        return f"<p>{escape(self._headline)}</p>{self.describe().to_html(max_rows=60)}"
+        with pd.option_context("display.max_colwidth", None):
+            table = self.describe().to_html(max_rows=_MOST_LABELLED if self._labels else 60)
+        notes = "".join(f"<li>{escape(note)}</li>" for note in self._printed_notes)
+        return f"<p>{escape(self._headline)}</p>{table}" + f"<ul>{notes}</ul>" * bool(notes)
+
+    @property
+    def _printed_notes(self) -> list[str]:
+        """What was passed over or taken for a gap, and the warnings."""
+        codes = dict.fromkeys(chain(*self._missing.values(), *self._own_codes.values()))
+        declared = [f"Codes for a gap: {listing(codes, 12)}."] * bool(codes)
+        return [*self._file_notes, *declared, *self._notes]
+
+    def _caption(self, name: Hashable) -> Any:
+        """What a plot calls an item: its name, with any question text."""
+        label = self._labels.get(name)
+        if label is None:
+            return name
+        return label if label.endswith(f" - {name}") else f"{name}: {label}"
 
     @property
     def _headline(self) -> str:

@@ -107,6 +107,18 @@ def item_names(
     return names
 
 
+def checked_labels(labels: Any) -> dict[Hashable, str]:
+    """Question texts, each on one line."""
+    if labels is not None and not (
+        isinstance(labels, Mapping) and all(isinstance(text, str) for text in labels.values())
+    ):
+        raise TypeError(
+            f"item_labels takes a mapping from columns to texts, as in {{'q1': 'Do you smoke?'}}, "
+            f"not {labels!r:.60}."
+        )
+    return {name: " ".join(text.split()) for name, text in (labels or {}).items()}
+
+
 def missing_codes(
     frame: pd.DataFrame, names: Sequence[Hashable], missing: Any
 ) -> dict[Hashable, tuple[Any, ...]]:

@@ -62,6 +62,16 @@ def as_long(
     )
 
 
+def item_labels(wide: Wide, labels: Mapping[Hashable, str]) -> dict[Hashable, str]:
+    """Those given by item, and those that all of an item's labelled columns agree on."""
+    texts: dict[Hashable, set[str]] = {}
+    for item, column in chain(*(pairs for _, pairs in wide)):
+        texts.setdefault(item, set()).update([labels[column]] if column in labels else [])
+    columns = set(_columns(wide))
+    agreed = {item: own.pop() for item, own in texts.items() if len(own) == 1}
+    return agreed | {name: text for name, text in labels.items() if name not in columns}
+
+
 def long_like(
     data: Any, wide: Wide, roles: Mapping[str, pd.DataFrame], own_codes: Mapping[Hashable, tuple]
 ) -> Any:

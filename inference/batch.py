@@ -58,8 +58,8 @@ def fit_many(
     Each fit is that of `fit` with the same arguments, within its tolerance.
 
     Args:
-        datasets: Tables in a list or any iterable, in a mapping, or in a pandas `groupby`. Columns
-            that were grouped by are left out.
+        datasets: Tables in a list or any iterable, in a mapping, or in a pandas `groupby` or a
+            polars `group_by`. Columns that were grouped by are left out.
         executor: A `concurrent.futures` executor or a Dask `Client`, to share out the groups.
         memory_gb: About how much working memory one group of fits may take.
         model, method, seed, init, progress, device, dtype, checkpoint, **options: As in `fit`.
@@ -93,7 +93,7 @@ def fit_many(
         raise results[0]  # type: ignore[misc]
     for message, names in notes.items():
         warn(f"Data set{'s' * (len(names) > 1)} {listing(names)}: {message}")
-    keyed = isinstance(datasets, Mapping | DataFrameGroupBy)
+    keyed = isinstance(datasets, Mapping | DataFrameGroupBy) or _is_polars_groups(datasets)
     return dict(zip(given, fits, strict=True)) if keyed else fits
 
 
@@ -182,6 +182,8 @@ def _named(datasets: Any) -> dict[Hashable, Any]:
         if lost := len(datasets.obj) - sum(map(len, groups.values())):
             warn(f"{lost:,} row(s) are in no group. groupby(..., dropna=False) gives them one.")
         return {name: rows for name, rows in groups.items() if len(rows)}
+    if _is_polars_groups(datasets):
+        return _polars_groups(datasets)
     one_table = hasattr(datasets, "columns") or getattr(datasets, "ndim", 0) == 2
     if one_table or isinstance(datasets, str) or not isinstance(datasets, Iterable):
         raise TypeError(
@@ -189,6 +191,24 @@ def _named(datasets: Any) -> dict[Hashable, Any]:
             f"table use lz.fit. This is a {type(datasets).__name__}."
         )
     return dict(enumerate(datasets))
+
+
+def _is_polars_groups(datasets: Any) -> bool:
+    kind = type(datasets)
+    return kind.__module__.startswith("polars") and kind.__name__.endswith("GroupBy")
+
+
+def _polars_groups(grouped: Any) -> dict[Hashable, Any]:
+    """Keyed and sorted as by pandas. As in polars, the rows without a key are a group too."""
+    if type(grouped).__name__ != "GroupBy":
+        raise TypeError(
+            f"fit_many takes the group_by of a polars DataFrame, not a {type(grouped).__name__}. "
+            "Call collect() on a LazyFrame before grouping it."
+        )
+    keys, groups = grouped.df.head(0).select(*grouped.by, **grouped.named_by).columns, [*grouped]
+    if not grouped.maintain_order:  # polars' own order changes from run to run
+        groups.sort(key=lambda group: [(part is None, part) for part in group[0]])
+    return {key if len(key) > 1 else key[0]: rows.drop(keys, strict=False) for key, rows in groups}
 
 
 def _read(name: Hashable, data: Any) -> Responses:

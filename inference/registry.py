@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from inspect import Parameter, signature
+from math import prod
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -79,6 +80,7 @@ FITTERS: Mapping[str, Fitter] = {
 _MAXIMIZERS: dict[str, Fitter] = {"rows": fit_ml, "nested": fit_em, "scores": fit_dirichlet}
 _UPPER_ENDS = {"tolerance": float("inf"), "target_accept": 1.0}  # the other options are counts
 _MAY_BE_ZERO = ("warmup", "refine")
+_MOST_DRAWS = 10_000_000  # in all chains
 
 
 def fitter(model: Model, method: str) -> Fitter:
@@ -147,9 +149,12 @@ def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[st
                 f"Method {method!r} has no option {name!r}.{suggestion(name, defaults)} "
                 f"It takes {listing(defaults, 20) or 'none'}."
             )
-    return method, {
-        name: _checked(name, value) for name, value in options.items() if value is not None
-    }
+    checked = {name: _checked(name, value) for name, value in options.items() if value is not None}
+    if (total := prod((defaults | checked).get(n) or 1 for n in ("chains", "draws"))) > _MOST_DRAWS:
+        raise ValueError(
+            f"chains= times draws= is {total:,}, which is beyond the limit of {_MOST_DRAWS:,}."
+        )
+    return method, checked
 
 
 def _checked(name: str, value: Any) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.analysis.plots import style
-from latentzoo.data.items import Item
+from latentzoo.data.responses import Responses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ _HEIGHT = 0.76
 
 def draw_bars(
     ax: "Axes | None",
-    items: list[Item],
+    responses: Responses,
     lines: pd.DataFrame,
     groups: list[str],
     centres: np.ndarray,
@@ -29,18 +29,21 @@ def draw_bars(
     `lines`, which name their `item`. Intervals are those of the boundaries between levels."""
     from matplotlib.patches import Patch
 
-    places = lines["item"].unique()
+    items, places = responses.items, lines["item"].unique()
     shown = [items[place] for place in places]
     scales = Counter((item.levels, item.kind == "nominal") for item in shown if item.categorical)
     common = next((scale for scale, count in scales.most_common(1) if count > 1), None)
     ranges = lines.groupby("item")["label"].first()
-    names = [items[place].name if items[place].categorical else ranges[place] for place in places]
+    names = [
+        responses._caption(item.name) if item.categorical else ranges[place]
+        for place, item in zip(places, shown, strict=True)
+    ]
     keys = [
         "" if (item.levels, item.kind == "nominal") == common else " | ".join(map(str, item.levels))
         for item in shown
     ]
     column = float(np.clip(9 / len(groups), 1.2, 2.6))
-    width = 0.6 + column * len(groups) + style.room_for(names) + style.room_for(keys)
+    width = 0.6 + column * len(groups) + style.room_for(names) + style.room_for(keys, 40)
     ax = style.axes(ax, (max(width, 5), 1.5 + len(shown) * (0.3 if len(shown) <= 30 else 0.19)))
     origins = _PITCH * np.arange(len(groups))
 

@@ -42,7 +42,7 @@ def plot_loadings(fit: Fit, *, paper: bool = False, ax: "Axes | None" = None) ->
     ]
     table = pd.DataFrame(np.hstack(list(values)), slopes.indexes[slopes.dims[1]], names)
     return _heat_map(
-        table,
+        _captioned(table, fit),
         ("standardised slope" if paper else "correlation") + group,
         ax,
         cmap="RdBu_r",
@@ -75,7 +75,7 @@ def plot_lift(fit: Fit, given_class: Any = 0, *, ax: "Axes | None" = None) -> "A
         f"lift in {style.named('class', lifts.indexes['class'][place])}{group}",
         LogNorm(1 / reach, reach),
     )
-    return _heat_map(table, title, ax, ticks, cmap="RdBu_r", norm=norm)
+    return _heat_map(_captioned(table, fit), title, ax, ticks, cmap="RdBu_r", norm=norm)
 
 
 def plot_residuals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
@@ -91,7 +91,7 @@ def plot_residuals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     Example:
         >>> lz.plot_residuals(fit)
     """
-    table = bivariate_residuals(fit)
+    table = _captioned(bivariate_residuals(fit), fit)
     top = max(10, float(np.nanquantile(np.append(table, 0), 0.99)))
     return _heat_map(table, "bivariate residual", ax, cmap="Oranges", vmin=0, vmax=top)
 
@@ -115,10 +115,15 @@ def plot_hellinger(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     pairs = zip(*np.triu_indices(len(distances), 1), strict=True)
     names = distances.indexes["class"]
     columns = {f"{names[one]} v {names[other]}": distances[one, other] for one, other in pairs}
-    table = pd.DataFrame(columns, distances.indexes["item"])
+    table = _captioned(pd.DataFrame(columns, distances.indexes["item"]), fit)
     ax = _heat_map(table, f"Hellinger distance{group}", ax, cmap="Blues", vmin=0, vmax=1)
     ax.set_xlabel("classes")
     return ax
+
+
+def _captioned(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    """With question texts in its rows. Any items in its columns keep their short names."""
+    return table.set_axis(pd.Index(map(fit.responses._caption, table.index), tupleize_cols=False))
 
 
 def _first_group(values: xr.DataArray) -> tuple[xr.DataArray, str]:
@@ -136,7 +141,7 @@ def _heat_map(
     width, height = (
         min(size * step, 16) for size, step in zip(table.shape[::-1], cell, strict=True)
     )
-    margins = style.room_for(list(table.index)), style.room_for(list(table.columns))
+    margins = style.room_for(list(table.index)), style.room_for(list(table.columns), 40)
     ax = style.axes(ax, (width + margins[0] + 2.2, max(height + margins[1] + 0.8, 3)))
     image = ax.imshow(table.to_numpy(), aspect="auto", interpolation="nearest", **scale)
     style.list_rows(ax, list(table.index))

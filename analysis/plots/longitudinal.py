@@ -84,7 +84,8 @@ def plot_trajectories(
         ax.plot(along, means[number], style.dashes(group), color=ink, lw=2.4, label=label)
         if bands is not None:
             ax.fill_between(along, *bands[:, number], color=ink, alpha=0.3, lw=0, zorder=2)
-    ax.set(xlabel=style.short(scale.names[0]), ylabel=style.short(fit.responses.items[0].name))
+    measured = fit.responses._caption(fit.responses.items[0].name)
+    ax.set(xlabel=style.short(scale.names[0]), ylabel=style.short(measured))
     style.legend(ax)
     return ax
 

@@ -72,6 +72,7 @@ def plot_predictive_check(
     Example:
         >>> lz.plot_predictive_check(lz.predictive_check(fit, "totals", n=50))
     """
+    caption = check.responses._caption if isinstance(check, Fit) else str
     if isinstance(check, Fit):
         check = predictive_check(check, "correlations" if statistic is None else statistic)
     elif not isinstance(check, pd.DataFrame) or not set(check) >= _COLUMNS:
@@ -82,7 +83,9 @@ def plot_predictive_check(
     if table.empty:
         raise ValueError("The statistic has no value to draw.")
     names = [
-        " and ".join(style.cut(part, 27) for part in key) if isinstance(key, tuple) else key
+        " and ".join(style.cut(caption(part), 27) for part in key)
+        if isinstance(key, tuple)
+        else caption(key)
         for key in table.index
     ]
     listed = kind != "totals" and len(table) <= _MOST_LISTED
@@ -90,7 +93,7 @@ def plot_predictive_check(
     if not listed and kind != "totals":
         places = table["mean"].rank(method="first").to_numpy()
     height = 1.7 + len(table) * (0.26 if len(table) <= 30 else 0.14)
-    ax = style.axes(ax, (5 + style.room_for(names, 60), height) if listed else (8, 4.8))
+    ax = style.axes(ax, (5 + style.room_for(names), height) if listed else (8, 4.8))
 
     def at(values: Any, rows: Any = slice(None)) -> tuple[Any, Any]:
         return (values, places[rows]) if listed else (places[rows], values)
@@ -120,7 +123,7 @@ def plot_predictive_check(
             )
     quantity = _QUANTITIES.get(str(kind), "statistic")
     if listed:
-        style.list_rows(ax, names, _MOST_LISTED, 60)
+        style.list_rows(ax, names, _MOST_LISTED)
         ax.set_xlabel(quantity)
     elif kind == "totals":
         ax.set(xlabel="total score", ylabel=quantity)

@@ -82,7 +82,7 @@ def plot_profiles(
     meanings = ["probability", "mean, within the range of the answers"]
     meaning = ", or ".join(meanings[at] for at in np.unique(lines["measured"] * 1))
     if stacked:
-        ax = draw_bars(ax, [*fit.responses.items], lines, names, scaled(centres), each, tail)
+        ax = draw_bars(ax, fit.responses, lines, names, scaled(centres), each, tail)
         ax.set_xlabel(meaning)
         return ax
     ends = None if each is None else np.quantile(each, [tail, 1 - tail], axis=0)
@@ -163,17 +163,18 @@ def _lines(fit: Fit, items: np.ndarray, every_level: bool) -> pd.DataFrame:
     firsts = np.flatnonzero(fit._coding.level_of == 0)
     for place in items:
         item, first = responses.items[place], firsts[place]
+        name = responses._caption(item.name)
         if not item.categorical:
             low, high = np.nanmin(responses._columns[place]), np.nanmax(responses._columns[place])
             rows[first] = (
                 place,
-                f"{item.name} ({_rounded(low)} to {_rounded(high)})",
+                f"{name} ({_rounded(low)} to {_rounded(high)})",
                 low,
                 (high - low) or 1,
                 True,
             )
         for code in range(len(item.levels) == 2 and not every_level, len(item.levels)):
-            rows[first + code] = place, f"{item.name}={item.levels[code]}", 0.0, 1.0, False
+            rows[first + code] = place, f"{name}={item.levels[code]}", 0.0, 1.0, False
     if not rows:
         raise ValueError("items= names no item.")
     return pd.DataFrame.from_dict(

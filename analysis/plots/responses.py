@@ -114,7 +114,9 @@ def plot_response_curves(
                 ink = style.colour(groups[group][0]) if len(own) == 1 else inks[level]
                 name = names[groups[group][0]] if len(own) == 1 else str(item.levels[level])
                 draw(panel, group, own[level], ink, 0, name)
-            style.title(panel, labels[own[0]] if len(own) == 1 else item.name)
+            style.title(
+                panel, labels[own[0]] if len(own) == 1 else fit.responses._caption(item.name)
+            )
             panel.set(xlim=(-3, 3), ylim=(-0.02, 1.02), xticks=[-2, 0, 2], yticks=[0, 0.5, 1])
             if len(own) > 1 and not alike:
                 panel.legend(fontsize=5.5, frameon=False, handlelength=0.8, labelspacing=0.1)
@@ -174,7 +176,7 @@ def plot_information(
     for rank, item in enumerate(np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]):
         look: dict[str, Any] = {
             "color": style.colour(rank),
-            "label": style.short(found.indexes["item"][item]),
+            "label": style.short(fit.responses._caption(found.indexes["item"][item])),
         }
         look = look if rank < 10 else {"color": "0.8"}
         ax.plot(along, values[0, :, item], lw=1, **look)
@@ -188,4 +190,8 @@ def plot_information(
 
 def _labels(fit: Fit) -> list[str]:
     """By response."""
-    return [f"{item.name}={level}" for item in fit.responses.items for level in item.levels or [""]]
+    return [
+        f"{fit.responses._caption(item.name)}={level}"
+        for item in fit.responses.items
+        for level in item.levels or [""]
+    ]

@@ -22,6 +22,7 @@ _COLOURS = (
 )
 _MARKERS = "o^sDvPX<>*p"
 _MOST_LABELS = 120
+_ROW_LENGTH = 60  # characters
 _OFF_SCREEN = ContextVar("off_screen", default=False)
 
 
@@ -122,7 +123,7 @@ def named(kind: str, label: Any) -> str:
     return cut(label) if isinstance(label, str) else f"{kind} {label}"
 
 
-def room_for(labels: Sequence[Any], most: int = 40) -> float:
+def room_for(labels: Sequence[Any], most: int = _ROW_LENGTH) -> float:
     """About the inches that these take as the names of rows."""
     return 0.0075 * _size(labels) * max(len(cut(label, most)) for label in labels)
 
@@ -134,11 +135,9 @@ def title(ax: "Axes", label: Any) -> None:
     ax.set_title(plain("\n".join(lines)), size=8)
 
 
-def list_rows(
-    ax: "Axes", labels: Sequence[Any], most: int = _MOST_LABELS, length: int = 40
-) -> None:
+def list_rows(ax: "Axes", labels: Sequence[Any], most: int = _MOST_LABELS) -> None:
     """Name the rows from the top; of very many, only some."""
-    step, texts = -(-len(labels) // most), [short(label, length) for label in labels]
+    step, texts = -(-len(labels) // most), [short(label, _ROW_LENGTH) for label in labels]
     ax.set_yticks(range(0, len(labels), step), texts[::step], size=_size(labels))
     ax.set_ylim(len(labels) - 0.5, -0.5)
 

@@ -2,74 +2,95 @@
 
 import codecs
 import csv
-import gzip
 import re
-from collections import Counter
-from io import BytesIO, StringIO
+from collections.abc import Iterator
+from contextlib import contextmanager
+from io import BytesIO
 from itertools import islice
-from pathlib import Path
-
-import pandas as pd
 
 from latentzoo.data.files.header import find_header
-from latentzoo.data.files.options import FileOptions
+from latentzoo.data.files.options import WHITESPACE
 from latentzoo.data.files.parsing import parse, parse_by_line
-from latentzoo.data.messages import listing, warn
+from latentzoo.data.files.separators import first_rows, separator, single_spaced
+from latentzoo.data.files.source import Source, Table
 
-_SEPARATORS = ",;\t|"
+MOST_COLUMNS = 200_000
+MOST_LINE_BYTES = 2**26
 _HEAD_BYTES = 2**21
-_HEAD_ROWS = 300
+_FEWEST_HEAD_LINES = 12
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_BINARY = {
-    b"PK\x03\x04": ".xlsx",
-    b"\xd0\xcf\x11\xe0": ".xls",
-    b"PAR1": ".parquet",
-    b"$FL2": ".sav",
-    b"$FL3": ".zsav",
-    b"<stata_dta>": ".dta",
-}
 
 
-def read_delimited(path: Path, options: FileOptions) -> pd.DataFrame:
+def read_delimited(source: Source) -> Table:
     """Numbers where a whole column has only those, NaN for an empty cell, and otherwise text."""
-    data, sep = _as_utf8(path, options.encoding), options.sep
-    if hint := re.match(rb'"?sep=(.)"?[,;\t]*(?=\n)', data):  # Excel's own first line
+    data, sep = as_utf8(source), source.options.sep
+    if hint := re.match(rb'"?sep=([^"\n\x80-\xff])"?[,;\t]*(?=\n)', data):  # Excel's own first line
         data, sep = data[hint.end() :], sep or hint[1].decode()
-    head = data[: data.rfind(b"\n", 0, _HEAD_BYTES) + 1 or None].decode()
-    try:
-        sep = sep or _separator(head, path)
-        rows, lines = _first_rows(head, sep)
-        place = find_header(rows, lines, path, options)
-        names = rows[place] if place >= 0 else list(range(len(next(filter(any, rows)))))
-        skipped = lines[place + 1] - 1
+    with _long_cells(source):
+        if (sep := separator(_head(data, source), source, sep)) == WHITESPACE:
+            data, sep = single_spaced(data), " "
+        elif _escapes_quotes(data, sep):
+            data = data.replace(b'\\"', b'""')
+        rows, lines = first_rows(_head(data, source), sep)
+        if (width := max(map(len, rows))) > MOST_COLUMNS:
+            raise ValueError(
+                f"{source} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. If the "
+                "respondents are in the columns, transpose the table."
+            )
+        header = find_header(rows, lines, source)
+        skipped, width = lines[header.start] - 1, len(header.names)
         start = sum(map(len, islice(BytesIO(data), skipped)))
-        frame = parse(data, start, sep, len(names), rows[place + 1 :], options)
+        frame, decimal = parse(data, start, sep, width, rows[header.start :], source)
+        n_notes = 0
         if frame is None:
-            frame = parse_by_line(data.decode(), skipped, sep, len(names), path)
+            frame, n_notes = parse_by_line(data.decode(), skipped, sep, width, source)
+    frame = frame.set_axis(header.names, axis=1)
+    return Table(
+        frame, header.item_labels, header.rows, separator=sep, decimal=decimal, n_notes=n_notes
+    )
+
+
+def _escapes_quotes(data: bytes, sep: str) -> bool:
+    """R's `write.table` has \\" for a quote within a cell. In CSV no text could follow that."""
+    within = re.compile(rb'\\"[^\s"' + re.escape(sep.encode()) + b"]")
+    return b"\\" in data and within.search(data) is not None
+
+
+def _head(data: bytes, source: Source) -> str:
+    """The first whole lines: a few, however long they are."""
+    end = 0
+    for line in range(1, _FEWEST_HEAD_LINES + 1):
+        stop = data.find(b"\n", end) + 1 or end
+        if stop - end > MOST_LINE_BYTES:
+            raise ValueError(
+                f"Line {line} of {source} is longer than the limit of {MOST_LINE_BYTES >> 20} MB."
+            )
+        end = stop
+    return data[: max(end, data.rfind(b"\n", 0, _HEAD_BYTES) + 1)].decode()
+
+
+@contextmanager
+def _long_cells(source: Source) -> Iterator[None]:
+    """Under a wrong separator a whole line is one cell, and the csv module's limit is low."""
+    before = csv.field_size_limit(MOST_LINE_BYTES)
+    try:
+        yield
     except csv.Error as error:
-        raise ValueError(f"{path} is not well-formed CSV: {error}") from error
-    frame.attrs["separator"] = sep
-    return frame.set_axis(names, axis=1)
+        raise ValueError(f"{source} is not well-formed CSV: {error}") from error
+    finally:
+        csv.field_size_limit(before)
 
 
-def _as_utf8(path: Path, encoding: str | None) -> bytes:
-    """With every line ended by a line feed."""
-    data = path.read_bytes()
-    if data.startswith(b"\x1f\x8b"):
-        try:
-            data = gzip.decompress(data)
-        except (EOFError, OSError) as error:
-            raise ValueError(f"{path} is damaged or cut short: {error}") from error
-    for start, suffix in _BINARY.items():
-        if data.startswith(start):
-            raise ValueError(f"{path} is not text. If it is a {suffix} file, end its name so.")
+def as_utf8(source: Source, declared: str | None = None) -> bytes:
+    """With every line ended by a line feed. The file may have `declared` its encoding."""
+    data, encoding = source.read(), source.options.encoding or declared
     if encoding is not None or not data.isascii() or b"\0" in data:
-        text = _decoded(data, encoding or _encoding(data, path), path)
+        text = _decoded(data, encoding or _encoding(data, source), source)
         data = text.replace("\ufeff", "").replace("\xa0", " ").encode()
     if b"\r" in data:
         data = re.sub(rb"\r\r?\n?", b"\n", data) if b"\r\r\n" in data else data
@@ -78,7 +99,7 @@ def _as_utf8(path: Path, encoding: str | None) -> bytes:
     return data if data.endswith(b"\n") else data + b"\n"
 
 
-def _encoding(data: bytes, path: Path) -> str:
+def _encoding(data: bytes, source: Source) -> str:
     for mark, name in _MARKS.items():
         if data.startswith(mark):
             return name
@@ -90,57 +111,26 @@ def _encoding(data: bytes, path: Path) -> str:
         if re.search(rb"[\xc3-\xc5][\x80-\xbf]", data):  # an accent in UTF-8
             line = data.count(b"\n", 0, error.start) + 1
             raise ValueError(
-                f"{path} seems to be UTF-8, but line {line} is not. Mend it, or name the encoding=."
+                f"{source} seems to be UTF-8, but line {line} is not. Mend it, or name the "
+                "encoding=."
             ) from error
         word = re.split(r'[\s,;"|]', data[error.start :][:20].decode("cp1252", "replace"))[0]
         before = re.split(r'[\s,;"|]', data[: error.start][-20:].decode("cp1252", "replace"))[-1]
-        warn(
-            f"{path} is not UTF-8, and was read as Windows-1252. If {before + word!r} is misspelt, "
-            "name its encoding=."
+        source.note(
+            "Read the text as Windows-1252, since it is not UTF-8",
+            f"If {before + word!r} is misspelt, name its encoding=.",
         )
         return "cp1252"
     return "utf-8"
 
 
-def _decoded(data: bytes, encoding: str, path: Path) -> str:
+def _decoded(data: bytes, encoding: str, source: Source) -> str:
     try:
         text = data.decode(encoding)
     except (UnicodeError, LookupError) as error:
-        raise ValueError(f"{path} is not {encoding} text ({error}). Name its encoding=.") from error
+        raise ValueError(
+            f"{source} is not {encoding} text ({error}). Name its encoding=."
+        ) from error
     if "\0" in text:
-        raise ValueError(f"{path} is not {encoding} text: it has zero bytes. Name its encoding=.")
+        raise ValueError(f"{source} is not {encoding} text: it has zero bytes. Name its encoding=.")
     return text
-
-
-def _first_rows(head: str, sep: str) -> tuple[list[list[str]], list[int]]:
-    """Trimmed cells; the line on which each row starts, and then the next line."""
-    reader = csv.reader(StringIO(head), delimiter=sep, skipinitialspace=sep != " ")
-    rows, lines = [], [1]
-    for row in islice(reader, _HEAD_ROWS):
-        rows.append([cell.strip() for cell in row])
-        lines.append(reader.line_num + 1)
-    return rows, lines
-
-
-def _separator(head: str, path: Path) -> str:
-    """The one that most evenly cuts the first lines in several cells; of those, in the most."""
-    scores = {}
-    for sep in _SEPARATORS:
-        lengths = [len(row) for row in _first_rows(head, sep)[0] if any(row)]
-        length, count = max(Counter(lengths).items(), key=lambda pair: pair[::-1], default=(1, 0))
-        # Decimal commas can make a single column look like two, below a header of one.
-        if length > 1 and not (sep == "," and lengths[0] == 1 and _one_decimal_column(head)):
-            scores[sep] = count, length
-    if not scores:
-        return ";" if _one_decimal_column(head) else ","
-    best, *rivals = [sep for sep in scores if scores[sep] == max(scores.values())]
-    if rivals:
-        warn(
-            f"Cut the lines of {path} at {best!r}. If they divide at {listing(rivals)}, give sep=."
-        )
-    return best
-
-
-def _one_decimal_column(head: str) -> bool:
-    lines = head.split()[1:]
-    return bool(lines) and all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in lines)

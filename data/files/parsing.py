@@ -2,30 +2,35 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from io import BytesIO, StringIO
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
+from latentzoo.data.files.footers import MOST_FOOTER_ROWS, is_footnote
 from latentzoo.data.files.options import FileOptions
+from latentzoo.data.files.sample import HEAD_ROWS, answers_by_column, is_number
+from latentzoo.data.files.source import Source
 from latentzoo.data.frames import in_order
+from latentzoo.data.messages import listing
 
 _PIECE_BYTES = 2**23
 
 
 def parse(
-    data: bytes, start: int, sep: str, width: int, sample: list[list[str]], options: FileOptions
-) -> pd.DataFrame | None:
-    """The quick way, or None if some line may be empty or have too few or too many cells.
+    data: bytes, start: int, sep: str, width: int, sample: list[list[str]], source: Source
+) -> tuple[pd.DataFrame | None, str | None]:
+    """The quick way, or None if some line may be empty or have too few or too many cells; and the
+    decimal mark, if it was taken to be a comma.
 
     A long file's pieces are parsed on threads, and shrunk while they are still near the processor.
     """
+    options = source.options
     columns = [{cell for row in sample for cell in row[at : at + 1]} for at in range(width)]
     # Where there are commas besides the separator, the file as a whole settles the decimal mark.
     unsettled = sep != "," and options.decimal is None and b"," in data
@@ -38,38 +43,61 @@ def parse(
     settings = {
         "dtype": dict.fromkeys(as_text, object) or None,
         "decimal": "," if commas else ".",
-        "na_values": ["", *options.na_values],
     }
+    # pandas does not say which gaps it met, so it is told only of those that are known to occur.
+    gaps = {*filter(options.is_gap, set().union(*columns)), *filter(is_number, options.na_values)}
     cuts = list(_cuts(data, start, max(_PIECE_BYTES, 2**13 * width)))
     several = len(cuts) > 1
-    pieces = list(in_order(partial(_piece, data, sep, width, settings, several), cuts, several))
+    piece = partial(_piece, data, sep, width, settings, several)
+    pieces = list(in_order(partial(_with_gaps, piece, gaps, options), cuts, several))
     if not pieces or None in pieces:
-        return None
+        return None, None
+    if gaps - {""}:
+        source.note(f"Took {listing(sorted(gaps - {''}), 12)} for gaps")
     frame = pd.DataFrame(dict(enumerate(map(_joined, zip(*pieces, strict=True)))), copy=False)
-    frame.attrs["decimal"] = "," if commas else None
-    return frame
+    return frame, "," if commas else None
 
 
-def parse_by_line(text: str, skipped: int, sep: str, width: int, path: Path) -> pd.DataFrame:
-    """All as text. Empty cells past the last column are let go, but no others."""
+def parse_by_line(
+    text: str, skipped: int, sep: str, width: int, source: Source
+) -> tuple[pd.DataFrame, int]:
+    """All as text; and the number of lines from the first that has too few or too many cells.
+
+    Those must be a footer. Empty cells past the last column are let go.
+    """
     lines = islice(StringIO(text), skipped, None)
-    reader, rows = csv.reader(lines, delimiter=sep, skipinitialspace=sep != " "), []
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=sep != " ")
+    rows, n_footer, after_blank = list[list[str]](), source.options.footer_rows, False
+    n_notes, fault = 0, ""
     for row in reader:
         if any(cell.count("\n") > 1 and cell.count(sep) >= width for cell in row):
             raise ValueError(
-                f"A quote above line {skipped + reader.line_num} of {path} never closes."
+                f"A quote above line {skipped + reader.line_num} of {source} never closes."
             )
-        if len(row) == width:
+        if len(row) > width and not "".join(row[width:]).strip():
+            row = row[:width]
+        if len(row) == width and not fault:
             rows.append(row)
-        elif len(row) > width and not "".join(row[width:]).strip():
-            rows.append(row[:width])
-        elif "".join(row).strip():
-            raise ValueError(
-                f"Line {skipped + reader.line_num} of {path} has {len(row)} cell(s), but the "
-                f"header has {width}. Every line needs one cell for each column; if the header or "
-                f"the separator {sep!r} was mistaken, give header_row= or sep=."
+        elif note := sep.join(row).strip(f"{sep} \t"):
+            if not fault:
+                fault = f"Line {skipped + reader.line_num} of {source} has {len(row)} cell(s)"
+                answers = answers_by_column(rows[:HEAD_ROWS], 1)[0]
+                start = note if sep == " " else row[0].strip()
+                starts_footer = len(rows) > 1 and is_footnote(start, answers, after_blank)
+            n_notes += 1
+            # Under the first note, a full line that starts like the others is a respondent's.
+            is_note = starts_footer and (
+                len(row) != width or is_footnote(row[0].strip(), answers, False)
             )
-    return pd.DataFrame(rows, columns=range(width), dtype=object)
+            if n_notes > (MOST_FOOTER_ROWS * is_note if n_footer is None else n_footer):
+                raise ValueError(
+                    f"{fault}, but the header has {width}. Every line needs one cell for each "
+                    f"column; if the header or the separator {sep!r} was mistaken, give "
+                    "header_row= or sep=. For notes at the end, give their number in footer_rows=."
+                )
+            rows.append([note, *[""] * (width - 1)])
+        after_blank = not any(row)
+    return pd.DataFrame(rows, columns=range(width), dtype=object), n_notes
 
 
 def _cuts(data: bytes, start: int, size: int) -> Iterator[slice]:
@@ -84,8 +112,27 @@ def _cuts(data: bytes, start: int, size: int) -> Iterator[slice]:
         start = stop
 
 
+def _with_gaps(
+    piece: Callable[..., Any], gaps: set[str], options: FileOptions, cut: slice
+) -> list[pd.Series] | None:
+    """A piece, parsed again if it shows a new spelling of a gap; which is added to the `gaps`."""
+    columns = piece(cut, known := list(gaps))
+    texts = [own.cat.categories for own in columns or () if own.dtype == "category"]
+    found = {text for own in texts for text in own.intersection(list(options.na_values))}
+    if found.issubset(known):
+        return columns
+    gaps.update(found)
+    return piece(cut, list(gaps))
+
+
 def _piece(
-    data: bytes, sep: str, width: int, settings: dict[str, Any], shrunk: bool, cut: slice
+    data: bytes,
+    sep: str,
+    width: int,
+    settings: dict[str, Any],
+    shrunk: bool,
+    cut: slice,
+    gaps: list[str],
 ) -> list[pd.Series] | None:
     text = data[cut]
     try:
@@ -94,11 +141,12 @@ def _piece(
             sep=sep,
             header=None,
             keep_default_na=False,
+            na_values=["", *gaps],
             skipinitialspace=sep != " " and b" " in text,
             low_memory=False,
             **settings,
         )
-    except (pd.errors.ParserError, pd.errors.EmptyDataError):
+    except (pd.errors.ParserError, pd.errors.EmptyDataError, OverflowError):
         return None
     if frame.shape[1] != width:
         return None

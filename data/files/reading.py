@@ -1,31 +1,38 @@
 """Read a table of answers from a file."""
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from latentzoo.data.files import cells, formats
+from latentzoo.data.files import cells, records, sheets
+from latentzoo.data.files.containers import unpack
 from latentzoo.data.files.delimited import read_delimited
 from latentzoo.data.files.options import GAPS, FileOptions
-from latentzoo.data.frames import as_frame, column_names
+from latentzoo.data.files.r_objects import read_r
+from latentzoo.data.files.source import Source, Table
+from latentzoo.data.frames import as_frame, as_names, column_names
 from latentzoo.data.messages import warn
-from latentzoo.data.responses import Responses
-from latentzoo.data.roles import DESIGN_ROLES
+from latentzoo.data.responses import SIDE_ROLES, WEIGHT_ROLES, Responses
+from latentzoo.data.roles import DESIGN_ROLES, checked_labels
 
 _READERS = (
-    dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], formats.read_workbook)
-    | dict.fromkeys([".parquet", ".pq"], formats.read_parquet)
-    | dict.fromkeys([".sav", ".zsav", ".por", ".dta"], formats.read_labelled)
+    dict.fromkeys([".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"], sheets.read_workbook)
+    | dict.fromkeys([".html", ".htm"], sheets.read_web_page)
+    | dict.fromkeys([".parquet", ".pq", ".feather", ".arrow"], records.read_arrow)
+    | dict.fromkeys([".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt"], records.read_labelled)
+    | dict.fromkeys([".rds", ".rda", ".rdata"], read_r)
 )
 _OWN_OPTIONS: dict[Any, set[str]] = {
-    read_delimited: {"sep", "encoding", "header_row"},
-    formats.read_workbook: {"sheet", "header_row"},
-    formats.read_parquet: set(),
-    formats.read_labelled: {"encoding", "value_labels"},
+    read_delimited: {"sep", "encoding", "header_row", "label_rows"},
+    sheets.read_workbook: {"sheet", "header_row", "label_rows"},
+    sheets.read_web_page: {"sheet", "encoding", "header_row", "label_rows"},
+    records.read_arrow: set(),
+    records.read_labelled: {"encoding", "value_labels"},
+    read_r: {"sheet", "encoding", "value_labels"},
 }
+_NAMING_ROLES = ("case", "situation", *DESIGN_ROLES)
 
 
 def read(
@@ -35,7 +42,10 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     header_row: int | None = None,
+    label_rows: int | None = None,
+    footer_rows: int | None = None,
     sheet: str | int | None = None,
+    member: str | int | None = None,
     index: Hashable | None = None,
     na_values: Collection[str] = GAPS,
     keep_empty_rows: bool = False,
@@ -43,18 +53,27 @@ def read(
     value_labels: bool = True,
     **roles: Any,
 ) -> Responses:
-    """Read CSV or TSV, Excel, Parquet, SPSS or Stata. The options are needed only where the file is
-    ambiguous, and then an error or a warning names them.
+    """Read text such as CSV, a workbook, Parquet, Feather, or a file of SPSS, Stata, SAS or R.
+
+    The options are needed only where the file is ambiguous, and then an error or a warning names
+    them. Print the result to see what was passed over or taken for a gap.
 
     Args:
-        path: The file. Its extension says which kind it is; an unknown one is read as text.
-        sep: The character between cells.
+        path: The file, which may be compressed. Its first bytes or its extension say which kind it
+            is; an unknown one is read as text.
+        sep: The character between cells, or "whitespace" for any run of spaces and tabs.
         decimal: The decimal mark, "." or ",".
         encoding: The text's encoding, such as "cp1250".
         header_row: The line that names the columns, counting from 1; or 0 if none does.
-        sheet: The name of a workbook's sheet, or its position from 0.
+        label_rows: How many rows under the header are no respondents. The first has the question
+            texts, which become `item_labels`.
+        footer_rows: How many rows at the end are totals or notes, not counting empty ones.
+        sheet: A workbook's sheet, a web page's table or an R file's data frame: its name, or its
+            position from 0.
+        member: The file to read from a zip archive, likewise.
         index: The column that identifies the rows.
-        na_values: The texts that stand for a gap, besides an empty cell.
+        na_values: The texts that stand for a gap, besides an empty cell. With the default, so do
+            other usual spellings, such as "n.a." and a dash among numbers.
         keep_empty_rows: Whether a row of empty cells is a respondent who answered nothing.
         fold_case: Whether "Yes", "yes" and "YES" in one column are one answer.
         value_labels: Whether SPSS's and Stata's labels take the place of their codes.
@@ -72,7 +91,10 @@ def read(
         decimal=decimal,
         encoding=encoding,
         header_row=header_row,
+        label_rows=label_rows,
+        footer_rows=footer_rows,
         sheet=sheet,
+        member=member,
         index=index,
         na_values=na_values,
         keep_empty_rows=keep_empty_rows,
@@ -80,28 +102,51 @@ def read(
         value_labels=value_labels,
         missing=roles.get("missing", ()),
     )
-    labels = [roles.get(role) for role in ("case", "situation", *DESIGN_ROLES)]
-    return Responses(read_frame(path, options, labels), **roles)
+    source = Source(Path(path).expanduser(), options)
+    table = read_table(source, [roles.get(role) for role in _NAMING_ROLES])
+    return to_responses(table, source, **roles)
 
 
-def read_frame(
-    path: str | PathLike[str], options: FileOptions, labels: Collection[Hashable] = ()
-) -> pd.DataFrame:
-    """The file as a DataFrame, or an error where it would be misread.
+def read_table(source: Source, labels: Collection[Hashable] = ()) -> Table:
+    """The file's table, or an error where it would be misread.
 
     The columns in `labels` name things, so that their spellings are kept apart.
     """
-    path = Path(path).expanduser()
-    path.open("rb").close()  # one plain error for an absent file, whichever library reads it
-    reader = _READERS.get(path.suffix.lower(), read_delimited)
+    options = source.options
+    unpack(source)
+    reader = _READERS.get(source.suffix, read_delimited)
     for name in sorted(set().union(*_OWN_OPTIONS.values()) - _OWN_OPTIONS[reader]):
         if getattr(options, name) != getattr(FileOptions, name):
-            warn(f"{name}= has no effect on a file of this kind ({path.name}).")
-    frame = reader(path, options)
-    frame = cells.tidied(frame, path, options, [*labels, options.index])
+            warn(f"{name}= has no effect on a file of this kind ({source.path.name}).")
+    table = reader(source)
+    source.unpacked = None  # free it
+    frame = cells.tidied(table, source, [*labels, options.index])
     if frame.empty:
-        raise ValueError(f"{path} has a header, but no rows.")
+        raise ValueError(f"{source} has a header, but no rows.")
     frame = as_frame(frame)
     if options.index is not None:
         frame = frame.set_index(column_names(frame, "index=", [options.index]))
-    return frame
+    return replace(table, frame=frame)
+
+
+def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
+    """With the file's question texts, the order of its codes, and the notes on how it was read."""
+    frame = table.frame.copy(deep=False)
+    for role in roles.keys() & {"items", "covariates", "ordinal"}:
+        if roles[role] is not None and not isinstance(roles[role], Mapping):
+            roles[role] = column_names(frame, f"{role}=", roles[role])
+    ordinal = roles.get("ordinal")
+    for name in as_names(ordinal):
+        in_order = name in table.in_code_order and name in frame and frame[name].nunique() > 2
+        if in_order and not (isinstance(ordinal, Mapping) and ordinal[name] is not None):
+            frame[name] = frame[name].cat.as_ordered()
+    unused = set()
+    if roles.get("items") is not None:
+        named = ("items", *SIDE_ROLES, *WEIGHT_ROLES, *_NAMING_ROLES)
+        unused = set(frame).difference(*(as_names(roles.get(role)) for role in named))
+    notes = source.notes(unused)
+    labels = {name: text for name, text in table.item_labels.items() if name in frame}
+    roles["item_labels"] = labels | checked_labels(roles.get("item_labels"))
+    responses = Responses(frame, **roles)
+    responses._file_notes = notes
+    return responses

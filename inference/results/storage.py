@@ -105,6 +105,8 @@ def _as_tree(fit: Result) -> xr.DataTree:
         "weight_kind": responses._weighting.kind,
         "wide": encode(responses._wide),
         "other_missing": encode(responses._own_codes),
+        "item_labels": encode(responses._labels),
+        "file_notes": responses._file_notes,
     }
 
     def labelled(reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
@@ -172,6 +174,8 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
         wide=decode(description.get("wide", ())),
         own_codes=decode(description.get("other_missing")),
     )
+    responses._labels = decode(description.get("item_labels")) or {}
+    responses._file_notes = description.get("file_notes", [])
     for role in _ROLES:
         names = takewhile(data.__contains__, (f"{role}_{place}" for place in count()))
         if columns := [_from_bytes(data[name]).to_series(responses.index) for name in names]:

@@ -1,0 +1,150 @@
+"""Totals, means and notes under the last respondent. One rule for each shape."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.files.sample import (
+    HEAD_ROWS,
+    Row,
+    answers_by_column,
+    as_text,
+    holds_numbers,
+    is_gap,
+    is_number,
+    to_float,
+)
+from latentzoo.data.gaps import means_nonresponse
+
+MOST_FOOTER_ROWS = 20
+
+SUMMARY = re.compile(
+    r"(?i)((grand|column|overall|item) )?((sub-?)?totals?|sums?|means?|averages?|avg|gesamt|summe"
+    r"|mittelwert|durchschnitt|moyenne|somme|totale|totaal|promedio)\b"
+)
+_STATISTIC = re.compile(  # words that may also be a name or an answer
+    r"(?i)(n|m|sd|se|std\.?( ?dev\w*)?|st\.?dev|standard deviation|var(iance)?|median|mode|media"
+    r"|min(imum)?|max(imum)?|count|valid( n)?|all|overall|%|percent(age)?)\W*"
+)
+_NOTE = re.compile(
+    r"(?i)(notes?|sources?|base|anmerkung(en)?|hinweis|quelle|nota|fuente)\s*(:|\. )"
+    r"|n\s*=\s*\d|[*†©#]+\s*[^\W\d]+ |\(\d+ rows?"
+)
+
+
+class _Above(NamedTuple):
+    """The rows above a possible footer."""
+
+    frame: pd.DataFrame
+    places: np.ndarray
+    answers: list[Counter[str]]  # by column, in a sample of them
+
+
+def footer_length(frame: pd.DataFrame, filled: np.ndarray) -> int:
+    """How many of the `filled` rows: from the first that surely is no respondent, if none under it
+    seems to be one."""
+    start = max(2, len(filled) - MOST_FOOTER_ROWS)
+    tail = as_text(frame, filled[start:])
+    answers = answers_by_column(as_text(frame, filled[: min(start, HEAD_ROWS)]), frame.shape[1])
+    for at, row in enumerate(tail):
+        above = _Above(frame, filled[: start + at], answers)
+        set_apart = filled[start + at] > filled[start + at - 1] + 1
+        if _is_footer(row, above, set_apart) and all(
+            _is_footer(later, above, set_apart=True) for later in tail[at + 1 :]
+        ):
+            return len(tail) - at
+        for cell, own in zip(row, answers, strict=True):
+            own.update([] if is_gap(cell) else [cell])
+    return 0
+
+
+def is_footnote(text: str, answers: Counter[str], set_apart: bool) -> bool:
+    """Whether a cell that is alone in its row is a remark, and none of its column's `answers`."""
+    words = len(re.findall(r"\b[^\W\d_]{2,}\b", text))
+    if text in answers or is_gap(text) or (words < 5 and means_nonresponse(text)):
+        return False
+    if _NOTE.match(text) or (set_apart and words) or (holds_numbers(answers) and words > 1):
+        return True
+    return words > 2 and len(text) > 1.5 * max(map(len, answers), default=0)
+
+
+def _is_footer(row: Row, above: _Above, set_apart: bool) -> bool:
+    """Less will do for a row that is `set_apart`, by an empty row or by a footer above it."""
+    cells = {at: cell for at, cell in enumerate(row) if not is_gap(cell)}
+    numbers = {at: cell for at, cell in cells.items() if is_number(cell)}
+    words = {at: cell for at, cell in cells.items() if not is_number(cell.rstrip("% "))}
+    return (
+        _is_note(cells, above, set_apart)
+        or _is_labelled_summary(words, numbers, len(cells), above, set_apart)
+        or (len(words) < 3 and _is_bare_summary(numbers, above))
+    )
+
+
+def _is_note(cells: dict[int, str], above: _Above, set_apart: bool) -> bool:
+    """A remark in the first column, or "Source:" with its text beside it."""
+    used = [at for at, answers in enumerate(above.answers) if answers]
+    if not cells or not used or (first := min(cells)) > used[0]:
+        return False
+    text, answers = cells[first], above.answers[first]
+    if len(cells) == 1 and len(used) > 1:
+        return is_footnote(text, answers, set_apart)
+    return len(cells) < 3 and text not in answers and bool(_NOTE.match(text))
+
+
+def _is_labelled_summary(
+    words: dict[int, str], numbers: dict[int, str], n_cells: int, above: _Above, set_apart: bool
+) -> bool:
+    """Numbers beside a word such as "Total", unless that is an answer or a respondent's name."""
+    if len(words) != 1 or n_cells < 2:
+        return False
+    ((place, label),) = words.items()
+    answers, plain = above.answers[place], SUMMARY.match(label)
+    if label in answers or not (plain or _STATISTIC.fullmatch(label)):
+        return False
+    among_ids = holds_numbers(answers) or len(answers) == answers.total()
+    off_scale = len(words) + len(numbers) < n_cells or any(
+        cell not in (own := above.answers[at]) and 2 * len(own) <= own.total()
+        for at, cell in numbers.items()
+    )
+    if set_apart or (plain and (among_ids or off_scale)):
+        return True
+    statistics = ["sum", "mean", "median", "std", "count"] + ["min", "max"] * off_scale
+    return len(numbers) > 2 and _are_statistics(numbers, statistics, above)
+
+
+def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
+    """Column sums or means without a label. The sample rules out most rows at little cost."""
+    outside, central, least = 0, 0, max(2, len(numbers) / 2)
+    new = {at: cell for at, cell in numbers.items() if cell not in above.answers[at]}
+    if len(new) < least / 2 or len(numbers) < 2 or len(above.places) < 4:
+        return False
+    for at, cell in numbers.items():
+        counts = {to_float(own): n for own, n in above.answers[at].items() if is_number(own)}
+        value, values = to_float(cell), np.repeat([*counts], [*counts.values()])
+        if counts:
+            with np.errstate(all="ignore"):
+                outside += not values.min() <= value <= values.max()
+                near = abs(value - values.mean()) < 0.3 * values.std()
+                # Among a few measurements, a respondent may hit the means by chance.
+                central += near and (at in new if not (values % 1).any() else len(numbers) > 3)
+    statistics = ["sum"] * bool(outside >= least) + ["mean"] * bool(central >= least)
+    return bool(statistics) and _are_statistics(numbers, statistics, above)
+
+
+def _are_statistics(numbers: dict[int, str], statistics: Sequence[str], above: _Above) -> bool:
+    """Whether nearly all are the same one of these statistics of their columns, when rounded."""
+    hits = Counter[str]()
+    for place, cell in numbers.items():
+        column = above.frame.iloc[above.places, place]
+        if column.dtype.kind not in "iuf":
+            column = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")
+        decimals = len(re.split("[.,]", f"{cell}.")[1])
+        error = 0.51 * 10.0 ** -min(decimals, 9) if decimals else 0.01
+        with np.errstate(all="ignore"):
+            found = column.astype(float).agg(statistics)
+            hits.update(found.index[abs(found - to_float(cell)) <= error])
+    return max(hits.values(), default=0) >= 0.75 * len(numbers)

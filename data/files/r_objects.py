@@ -1,0 +1,78 @@
+"""R's data frames and matrices, as `saveRDS` and `save` write them. No code in a file is run."""
+
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.files.source import Source, Table
+from latentzoo.data.files.value_labels import with_value_labels
+from latentzoo.data.items import tidy
+
+Attributes = Mapping[str, Any]
+
+
+class _Labelled(NamedTuple):
+    """A data frame or one of its columns, with the attributes that R's haven gives a column."""
+
+    values: Any
+    attributes: Attributes
+
+
+def read_r(source: Source) -> Table:
+    import rdata
+
+    def data_frame(columns: dict[str, Any], attributes: Attributes) -> _Labelled:
+        marked = {name: own for name, own in columns.items() if isinstance(own, _Labelled)}
+        plain = columns | {name: own.values for name, own in marked.items()}
+        frame = rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](plain, attributes)
+        return _Labelled(frame, {str(name): own.attributes for name, own in marked.items()})
+
+    classes = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        "data.frame": data_frame,
+        "haven_labelled": _Labelled,
+        "Date": lambda days, _: _dates(days, "D"),
+        "POSIXct": lambda seconds, _: _dates(seconds, "s"),
+    }
+    encoding = source.options.encoding or "utf-8"
+    with source.for_library("rdata", "files"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about classes, such as a tibble's, that add nothing
+        parsed = rdata.parser.parse_data(source.read())
+        found = rdata.conversion.convert(parsed, classes, default_encoding=encoding)
+    tables = {}
+    for name, own in (found if isinstance(found, dict) else {source.path.stem: found}).items():
+        if isinstance(own, _Labelled) and isinstance(own.values, pd.DataFrame):
+            tables[str(name)] = own
+        elif getattr(own, "ndim", 0) == 2:
+            matrix = own.to_pandas() if hasattr(own, "to_pandas") else pd.DataFrame(own)
+            tables[str(name)] = _Labelled(matrix.rename_axis(None), {})
+    return _as_table(*tables[source.choose("sheet", "data frame", [*tables], [*tables])], source)
+
+
+def _dates(numbers: Any, unit: str) -> Any:
+    return pd.to_datetime(np.ma.filled(numbers * 1.0, np.nan), unit=unit).array
+
+
+def _as_table(frame: pd.DataFrame, attributes: Attributes, source: Source) -> Table:
+    if frame.index.equals(pd.RangeIndex(1, len(frame) + 1)):
+        frame = frame.reset_index(drop=True)
+    columns = {tidy(name): column for name, column in frame.items()}
+    texts: dict[Hashable, str] = {}
+    labels: dict[Hashable, dict] = {}
+    for name, own in attributes.items():
+        if "label" in own:
+            texts[name] = str(np.ravel(own["label"])[0])
+        if hasattr(own.get("labels"), "to_series"):
+            labels[name] = {code: text for text, code in own["labels"].to_series().items()}
+    table = with_value_labels(columns, texts, labels, {}, source)
+    table.in_code_order |= {name for name, column in columns.items() if _has_told_order(column)}
+    return table
+
+
+def _has_told_order(column: pd.Series) -> bool:
+    """R sorts a factor's levels by the alphabet, unless it is told their order."""
+    levels = [*map(str, column.cat.categories)] if column.dtype == "category" else []
+    return levels != sorted(levels, key=str.casefold)

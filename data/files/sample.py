@@ -1,0 +1,64 @@
+"""A few rows of a file as text, by which its header and its footer are judged."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Any
+
+import pandas as pd
+
+from latentzoo.data.files.options import GAPS
+from latentzoo.data.gaps import GAP_AMONG_NUMBERS, SPELT_GAP
+from latentzoo.data.items import tidy
+
+HEAD_ROWS = 300
+JUDGED_COLUMNS = 200
+"""The rules look at this many rows and columns."""
+
+_NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+
+Row = Sequence[str]
+Rows = Sequence[Row]
+
+
+def tidy_cell(value: Any) -> Any:
+    """As `tidy`, and with ordinary spaces for non-breaking ones."""
+    return tidy(value.replace("\xa0", " ") if isinstance(value, str) else value)
+
+
+def as_text(frame: pd.DataFrame, places: Any, width: int | None = JUDGED_COLUMNS) -> list[Row]:
+    """The rows at these positions."""
+    cells = frame.iloc[:, :width].iloc[places].to_numpy(object)
+    return [
+        ["" if gap else str(tidy_cell(cell)) for cell, gap in zip(row, gaps, strict=True)]
+        for row, gaps in zip(cells, pd.isna(cells), strict=True)
+    ]
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_gap(cell: str) -> bool:
+    """Whether it is empty, or any spelling of a missing value."""
+    return (
+        not cell or cell in GAPS or any(p.fullmatch(cell) for p in (SPELT_GAP, GAP_AMONG_NUMBERS))
+    )
+
+
+def to_float(cell: str) -> float:
+    return float(cell.replace(",", ".").replace("\u2212", "-"))
+
+
+def answers_by_column(rows: Rows, width: int) -> list[Counter[str]]:
+    """How often each answer occurs in each of the columns that are judged."""
+    width = min(width, JUDGED_COLUMNS)
+    counts = [Counter(own) for own in zip_longest(*(row[:width] for row in rows), fillvalue="")]
+    found = [Counter({cell: n for cell, n in own.items() if not is_gap(cell)}) for own in counts]
+    return found + [Counter() for _ in range(width - len(found))]
+
+
+def holds_numbers(answers: Counter[str]) -> bool:
+    """Nearly all, since notes and further header rows may be among them."""
+    return sum(n for cell, n in answers.items() if is_number(cell)) > 0.7 * answers.total()
