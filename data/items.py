@@ -4,6 +4,7 @@ from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from math import isinf
+from sys import float_info
 from typing import Any, Literal
 from unicodedata import normalize
 
@@ -156,7 +157,7 @@ def infer_item(
     name, answers = column.name, column.answers
     if column.floats is not None and kind in (None, "continuous") and (column.floats % 1 > 0).any():
         return _measurement(column, weights)
-    if infinite := [a for a in answers if isinstance(a, float) and np.isinf(a)]:
+    if infinite := [a for a in answers if _is_number(a) and abs(a) > float_info.max]:
         raise ValueError(
             f"Column {name!r} holds {listing(infinite)}. Recode it, or list it in missing=[...]."
         )

@@ -33,6 +33,8 @@ def read_r(source: Source) -> Table:
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "data.frame": data_frame,
+        "factor": _factor,
+        "ordered": _factor,
         "haven_labelled": _Labelled,
         "Date": lambda days, _: _dates(days, "D"),
         "POSIXct": lambda seconds, _: _dates(seconds, "s"),
@@ -50,6 +52,14 @@ def read_r(source: Source) -> Table:
             matrix = own.to_pandas() if hasattr(own, "to_pandas") else pd.DataFrame(own)
             tables[str(name)] = _Labelled(matrix.rename_axis(None), {})
     return _as_table(*tables[source.choose("sheet", "data frame", [*tables], [*tables])], source)
+
+
+def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
+    """A gap is NA, or from some writers 0, which the library would take for the last level."""
+    levels, ordered = [*attributes["levels"]], "ordered" in attributes["class"]
+    known = [at for at, level in enumerate(levels, 1) if level is not None]
+    positions = pd.Index(known).get_indexer(np.ma.filled(codes, 0))
+    return pd.Categorical.from_codes(positions, [str(levels[at - 1]) for at in known], ordered)
 
 
 def _dates(numbers: Any, unit: str) -> Any:

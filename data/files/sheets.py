@@ -49,9 +49,10 @@ def read_web_page(source: Source) -> Table:
         raise ValueError(f"{source} is not a well-formed web page: {error}") from error
     tables = {}
     for number, rows in enumerate(parser.tables):
-        source.check_size(len(rows), max(map(len, rows), default=0), MOST_CELLS)
+        source.check_size(len(rows), width := max(map(len, rows), default=0), MOST_CELLS)
         cells = [[" ".join("".join(cell).split()) for cell in row] for row in rows]
-        tables[str(number)] = pd.DataFrame(cells, dtype=object).fillna("")
+        padded = [row + [""] * (width - len(row)) for row in cells]
+        tables[str(number)] = pd.DataFrame(padded, dtype=object)
     if not tables:
         raise ValueError(f"{source} is a web page (HTML) or XML, and holds no table.")
     return _as_table(tables, "HTML table", source)

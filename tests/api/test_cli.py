@@ -1,4 +1,6 @@
+import re
 from importlib.resources import files
+from zipfile import ZipFile
 
 import pandas as pd
 import pytest
@@ -154,3 +156,16 @@ def test_flags_reach_the_further_models(table, flags, model, tmp_path):
     assert main(["fit", str(path), *flags.split(), "--starts", "2", "--out", str(tmp_path)]) == 0
     assert lz.load(tmp_path / "fit.nc").model == model
     assert "<i>" not in (tmp_path / "report.html").read_text()
+
+
+def test_the_flags_for_a_files_shape_reach_the_reader(tmp_path, capsys):
+    with ZipFile(tmp_path / "t.zip", "w") as archive:
+        archive.writestr("notes.txt", "")
+        archive.writestr("named.dat", "a  b\nTea 2\n1  0\n0  1\n1  1\n7  7\n")
+        archive.writestr("bare.dat", "1 1 5\n0 1 6\n1 0 7\n")
+    command = ["fit", str(tmp_path / "t.zip"), "--classes=1", "--sep=whitespace"]
+    flags = ["--label-rows=1", "--footer-rows=1", "--item-labels", "b=Milk, or not?"]
+    assert main([*command, "--member=named.dat", *flags]) == 0
+    assert re.search(r"(?s)3 rows, 2 items.*Tea.*Milk, or not\?", capsys.readouterr().out)
+    assert main([*command, "--member=bare.dat", "--items=0,1", "--weights=2"]) == 0
+    assert "2 items; frequency weights that sum to 18" in capsys.readouterr().out

@@ -99,3 +99,19 @@ def test_a_density_is_not_ranked_beside_probabilities():
 def test_a_code_for_a_gap_in_a_covariate_is_pointed_out():
     with pytest.warns(lz.LatentZooWarning, match="covariate 'who' holds a code of missing="):
         lz.Responses(small.FRAME, covariates="who", missing=99)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: lz.fit(lz.LCA(2), ITEMS, starts=10**9),
+        lambda: lz.select([lz.LCA(2)], ITEMS, starts=10**9),
+        lambda: lz.fit_many(lz.LCA(2), [ITEMS], "nuts", draws=10**9),
+        lambda: lz.fit(lz.LCA(2), ITEMS, "nuts", warmup=10**9),
+        lambda: lz.fit(lz.LCA(2), ITEMS, "nuts", chains=1000, draws=10**6),
+        lambda: lz.sample_prior(lz.LCA(2), ITEMS, draws=10**9),
+    ],
+)
+def test_work_that_would_never_end_is_refused(call):
+    with pytest.raises(ValueError, match=r"(starts|draws|warmup)=.* beyond the limit of 1"):
+        call()

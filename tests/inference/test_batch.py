@@ -2,6 +2,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import xarray as xr
 
@@ -69,6 +70,16 @@ def test_a_groupby_gives_a_dict_and_names_the_tables_that_fail(votes):
     text = " ".join(str(warning.message) for warning in caught)
     assert "1 row(s) are in no group" in text
     assert "'tiny': Not fitted" in text
+
+
+def test_a_polars_group_by_is_taken_like_that_of_pandas(votes):
+    frame = votes.iloc[:, :3].assign(region=["west", "east", None] * 145)
+    ours = lz.fit_many(lz.LCA(1), pl.from_pandas(frame).group_by("region"))
+    theirs = lz.fit_many(lz.LCA(1), frame.groupby("region", dropna=False))
+    assert list(ours) == ["east", "west", None]
+    assert [fit.bic for fit in ours.values()] == pytest.approx([f.bic for f in theirs.values()])
+    with pytest.raises(TypeError, match="collect"):
+        lz.fit_many(lz.LCA(1), pl.from_pandas(frame).lazy().group_by("region"))
 
 
 @pytest.mark.parametrize(
