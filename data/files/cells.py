@@ -5,6 +5,7 @@ Each distinct value of a column is looked at once.
 
 import re
 from collections.abc import Collection, Hashable
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -110,18 +111,18 @@ def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) ->
 
 def _typed(values: list[Any], positions: np.ndarray, decimal: str | None) -> Any:
     """Numbers or truth values if all are such, and otherwise the values as they are."""
-    numbers = [_number(value, decimal) for value in values]
-    present = [number for number in numbers if number is not None]
-    if all(type(number) in (int, float) for number in present):
-        gaps = len(present) < len(numbers) or positions.min(initial=0) < 0
+    parsed = (_number(value, decimal) for value in values)
+    numbers = list(takewhile(lambda number: number is None or type(number) in (int, float), parsed))
+    if len(numbers) == len(values):
+        gaps = None in numbers or positions.min(initial=0) < 0
         return np.array([*numbers, None] if gaps else numbers, float if gaps else None)[positions]
-    if all(str(value).casefold() in _TRUTHS for value in present):
+    if all(value is None or str(value).casefold() in _TRUTHS for value in values):
         values = [None if value is None else _TRUTHS[str(value).casefold()] for value in values]
     elif all(isinstance(value, str | int | float | None) for value in values):
         values = [value if value is None else _WHOLE.sub(r"\1", str(value)) for value in values]
         # Sorted as `Responses` sorts text, so that the categories add no order of their own.
-        levels = sorted({*values} - {None}, key=lambda level: (level.casefold(), level))
-        if len(levels) <= 12:
+        if len(distinct := {*values} - {None}) <= 12:
+            levels = sorted(distinct, key=lambda level: (level.casefold(), level))
             codes = [levels.index(value) if value is not None else -1 for value in values]
             return pd.Categorical.from_codes(recoded(positions, codes, len(levels)), levels)
     return pd.Series([*values, None], dtype=object).to_numpy()[positions]

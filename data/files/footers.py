@@ -131,14 +131,18 @@ def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
                 near = abs(value - values.mean()) < 0.3 * values.std()
                 # Among a few measurements, a respondent may hit the means by chance.
                 central += near and (at in new if not (values % 1).any() else len(numbers) > 3)
-    statistics = ["sum"] * bool(outside >= least) + ["mean"] * bool(central >= least)
+    statistics = ["sum"] * bool(outside >= least) + ["mean"] * bool(
+        central >= max(2, 0.75 * len(numbers))
+    )
     return bool(statistics) and _are_statistics(numbers, statistics, above)
 
 
 def _are_statistics(numbers: dict[int, str], statistics: Sequence[str], above: _Above) -> bool:
     """Whether nearly all are the same one of these statistics of their columns, when rounded."""
     hits = Counter[str]()
-    for place, cell in numbers.items():
+    for done, (place, cell) in enumerate(numbers.items()):
+        if done - max(hits.values(), default=0) > 0.25 * len(numbers):
+            return False
         column = above.frame.iloc[above.places, place]
         if column.dtype.kind not in "iuf":
             column = pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce")

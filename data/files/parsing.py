@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from io import BytesIO, StringIO
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -117,8 +117,9 @@ def _with_gaps(
 ) -> list[pd.Series] | None:
     """A piece, parsed again if it shows a new spelling of a gap; which is added to the `gaps`."""
     columns = piece(cut, known := list(gaps))
-    texts = [own.cat.categories for own in columns or () if own.dtype == "category"]
-    found = {text for own in texts for text in own.intersection(list(options.na_values))}
+    kinds = [column.dtype for column in columns or ()]
+    texts = [kind.categories.tolist() for kind in kinds if isinstance(kind, pd.CategoricalDtype)]
+    found = {*options.na_values}.intersection(chain(*texts))
     if found.issubset(known):
         return columns
     gaps.update(found)
