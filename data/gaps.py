@@ -11,24 +11,24 @@ from latentzoo.data.items import Column, as_number, plain_text
 from latentzoo.data.messages import listing
 
 SPELT_GAP = re.compile(
-    r"<NA>|<na>|NaT|\\N|(?i:n\. ?a\.?|n/a)"
+    r"<NA>|<na>|NaT|\\N|(?i:[nk]\. ?a\.?|n/a)"
     r"|\.[a-z]"  # Stata's extended missing values
     r"|#(N[/.]?[ABDV]|[¡¿]?[A-ZÀ-Þ]{3,}(/0)?[!?])|Err:\d{3}"  # spreadsheets' errors
 )
 """Texts that are no answer in any column."""
 
 GAP_AMONG_NUMBERS = re.compile(
-    r"[-\u2010-\u2015\u2212]+|[*._?…]+|\.[A-Z_]|(?i:na|nan|null|missing|n\.d\.?|k\. ?a\.?)"
+    r"[-\u2010-\u2015\u2212]+|[*._?#…]+|\.[A-Z_]|(?i:na|nan|null|missing|n\.d\.?)"
 )
 """Texts that are no answer where all the others are numbers."""
 
-_GAP_AMONG_WORDS = re.compile(r"[-\u2010-\u2015]+|(?i:\(?missing\)?|null)")
+_GAP_AMONG_WORDS = re.compile(r"[-\u2010-\u2015]+|na|(?i:\(?missing\)?|null)")
 _NONRESPONSE = re.compile(
     r"(?i)\b(refus(ed|al|e)|declined|missing|skip(ped)?|inapplicable|dk|iap|n/?a"
     r"|no (answer|response|reply)|not (applicable|answered|asked|ascertained|stated)"
     r"|do(n'?t| not) know|prefer not|keine angabe|verweigert|weiß nicht|ne sait pas|no sabe)\b"
 )
-_USUAL_CODE = re.compile(r"-[1-9]|[789]|-?(9+\d|([678])\2+|9+\.9+)")
+USUAL_CODE = re.compile(r"-[1-9]|[789]|-?(9+\d|([678])\2+|9+\.9+)")
 _MOST_CODES = 12  # at one end of an item's values
 
 
@@ -41,7 +41,7 @@ def far_codes(values: Sequence[float], counts: Sequence[int]) -> list[Any]:
     """Of an item's distinct `values` in rising order, those such as -99 and 9999 that lie apart."""
 
     def is_code(at: int) -> bool:
-        return bool(_USUAL_CODE.fullmatch(f"{values[at]:.15g}"))
+        return bool(USUAL_CODE.fullmatch(f"{values[at]:.15g}"))
 
     low, high, n = 0, len(values), len(values)
     while low < min(n - 1, _MOST_CODES) and values[low] < 0 and is_code(low):
@@ -90,7 +90,10 @@ def undeclared_gaps(found: Iterable[tuple[Hashable, tuple[Any, ...]]]) -> list[s
             items[code].append(name)
     if not items:
         return []
-    places = [f"{code!r} in {listing(names, 4)}" for code, names in items.items()]
+    places = [
+        f"{code!r} in item{'s' * (len(names) > 1)} {listing(names, 4)}"
+        for code, names in items.items()
+    ]
     first = next(iter(items.values()))[0]
     return [
         f"These look like missing values, but were taken for answers: {'; '.join(places[:8])}"
@@ -101,11 +104,11 @@ def undeclared_gaps(found: Iterable[tuple[Hashable, tuple[Any, ...]]]) -> list[s
 
 def _is_no_number(word: str) -> bool:
     spelt = SPELT_GAP.fullmatch(word) or GAP_AMONG_NUMBERS.fullmatch(word)
-    return bool(spelt) or word == "None" or means_nonresponse(word)
+    return bool(spelt) or word in ("None", "x", "X") or means_nonresponse(word)
 
 
 def _far_numbers(column: Column, numbers: np.ndarray, is_count: bool) -> tuple[Any, ...]:
-    if not any(_USUAL_CODE.fullmatch(f"{end:.15g}") for end in (numbers.min(), numbers.max())):
+    if not any(USUAL_CODE.fullmatch(f"{end:.15g}") for end in (numbers.min(), numbers.max())):
         return ()
     order = numbers.argsort()
     counts = np.bincount(column.positions.astype(int) + 1)[1:]

@@ -39,6 +39,7 @@ _SIGNATURES = {
     rb"X\n\0\0\0[\x02\x03]": ".rds",
 }
 _MARKUP = re.compile(rb"(?i)\s*<(!doctype html|!--|\?xml|(html|head|meta|body|table|style|div)\b)")
+_DOCUMENT = re.compile(r"(?i)\.(pdf|docx?|md|png|jpe?g)$|(^|/)(readme|licen[cs]e)[^/]*$")
 _UNREAD = {
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
     b"7z\xbc\xaf": "a 7-Zip archive",
@@ -95,7 +96,8 @@ def _member(source: Source, most: int) -> str | None:
         _check_expansion(source, sum(sizes.values()), most)
         return None
     names = [name for name in sizes if not re.search(r"(^|/)(__MACOSX/|\.[^./]|$)", name)]
-    member = source.choose("member", "file", names, names)
+    tables = [name for name in names if not _DOCUMENT.search(name)]
+    member = source.choose("member", "file", names, tables)
     _check_expansion(source, sizes[member], most)
     return member
 

@@ -18,7 +18,7 @@ from latentzoo.data.files.sample import (
     is_number,
     to_float,
 )
-from latentzoo.data.gaps import means_nonresponse
+from latentzoo.data.gaps import USUAL_CODE, means_nonresponse
 
 MOST_FOOTER_ROWS = 20
 
@@ -67,7 +67,9 @@ def is_footnote(text: str, answers: Counter[str], set_apart: bool) -> bool:
     words = len(re.findall(r"\b[^\W\d_]{2,}\b", text))
     if text in answers or is_gap(text) or (words < 5 and means_nonresponse(text)):
         return False
-    if _NOTE.match(text) or (set_apart and words) or (holds_numbers(answers) and words > 1):
+    if _NOTE.match(text) or SUMMARY.match(text):
+        return True
+    if words and (set_apart or (holds_numbers(answers) and len(text) > 7)):
         return True
     return words > 2 and len(text) > 1.5 * max(map(len, answers), default=0)
 
@@ -81,13 +83,14 @@ def _is_footer(row: Row, above: _Above, set_apart: bool) -> bool:
         _is_note(cells, above, set_apart)
         or _is_labelled_summary(words, numbers, len(cells), above, set_apart)
         or (len(words) < 3 and _is_bare_summary(numbers, above))
+        or (len(words) < 2 and _is_off_every_scale(cells, words, above))
     )
 
 
 def _is_note(cells: dict[int, str], above: _Above, set_apart: bool) -> bool:
     """A remark in the first column, or "Source:" with its text beside it."""
     used = [at for at, answers in enumerate(above.answers) if answers]
-    if not cells or not used or (first := min(cells)) > used[0]:
+    if not cells or not used or ((first := min(cells)) > used[0] and not set_apart):
         return False
     text, answers = cells[first], above.answers[first]
     if len(cells) == 1 and len(used) > 1:
@@ -135,6 +138,21 @@ def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
         central >= max(2, 0.75 * len(numbers))
     )
     return bool(statistics) and _are_statistics(numbers, statistics, above)
+
+
+def _is_off_every_scale(cells: dict[int, str], words: dict[int, str], above: _Above) -> bool:
+    """Counts or percentages of whatever kind, under items that have only a few levels."""
+    figures = {at: cell for at, cell in cells.items() if at not in words}
+    if len(figures) < 2 or all(map(USUAL_CODE.fullmatch, figures.values())):
+        return False
+    for at, cell in figures.items():
+        answers = above.answers[at]
+        if cell in answers or not 0 < 4 * len(answers) <= answers.total():
+            return False
+        levels = [to_float(own) for own in answers if is_number(own)]
+        if is_number(cell) and levels and to_float(cell) <= 2 * max(levels) + 2:
+            return False
+    return all(word not in above.answers[at] for at, word in words.items())
 
 
 def _are_statistics(numbers: dict[int, str], statistics: Sequence[str], above: _Above) -> bool:

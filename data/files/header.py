@@ -92,7 +92,8 @@ def _has_no_header(rows: Rows, filled: list[int], lines: Sequence[int], source: 
 
 def _share_of_answers(row: Row, below: Rows) -> float:
     """Of its filled cells, those like the answers under them; 0 if a word stands above numbers."""
-    could_be_names = len(set(row)) == len(row)  # and then its copies are no evidence
+    could_be_names = len(set(row)) == len(row) and (len(row) > 2 or not is_number(row[0]))
+    # Copies of what could be names are no evidence, since a header may recur.
     others = [other for other in below if other != row or not could_be_names] or below
     found = []
     for cell, answers in zip(row, answers_by_column(others, len(row)), strict=False):
@@ -103,7 +104,7 @@ def _share_of_answers(row: Row, below: Rows) -> float:
         # In a column of tick boxes, the only answer may be its name.
         recurs = cell in answers and (len(answers) > 1 or is_number(cell))
         found.append(recurs or (is_number(cell) and _is_in_range(to_float(cell), answers)))
-    return sum(found) / len(found) if found else 0
+    return sum(found) / len(found) if found else float(len(row) > 1 and all(map(is_gap, row)))
 
 
 def _is_in_range(number: float, answers: Counter[str]) -> bool:
@@ -151,6 +152,8 @@ def _below_title(rows: Rows, filled: list[int], lines: Sequence[int], source: So
 
 def _is_title(row: Row, width: int, length: int, first: int) -> bool:
     count = sum(map(bool, row))
+    if row[0].startswith("#") and len(row) != length:  # a comment
+        return True
     if count == 1 and width > 1:
         return bool(row[first:][:1] != [""] or width > 2)
     return 2 * count < width or (len(row) < length and count < width - 1)
@@ -219,7 +222,8 @@ def _is_continued(head: Row, body: Rows) -> bool:
     """Whether questions or groups span columns, whose own names are in the next row."""
     if _is_surveymonkey(head, body):
         return True
-    if len(body) < 2 or sum(map(bool, head)) < 2 or not _fills_blanks(head, body[0]):
+    spans = sum(map(bool, head)) > 1 or head[0].endswith("?")  # and so is no title
+    if len(body) < 2 or not spans or not _fills_blanks(head, body[0]):
         return False
     return _is_unlike_answers(body[0], _without_repeats(head, body)[1:], least_words=1)
 
@@ -243,8 +247,8 @@ def _question_rows(head: Row, body: Rows) -> int:
 
 
 def _is_unlike_answers(row: Row, below: Rows, least_words: int) -> bool:
-    """Whether no cell is like those under it, and most are words above numbers or new phrases
-    above a few levels."""
+    """Whether no cell is like those under it, and the cells are words above numbers, or new
+    above a few levels: phrases, or else several of them."""
     found = []
     for cell, answers in zip(row, answers_by_column(below, len(row)), strict=False):
         if is_gap(cell) or not answers:
@@ -257,7 +261,10 @@ def _is_unlike_answers(row: Row, below: Rows, least_words: int) -> bool:
             return False
         elif 2 * len(answers) <= answers.total():
             found.append(cell.endswith("?") or len(cell.split()) >= least_words)
-    return sum(found) >= max(2, len(found) / 2)
+    asks = any(cell.endswith("?") and not is_gap(cell) for cell in row)
+    return sum(found) >= max(1 if asks else 2, len(found) / 2) or (
+        len(found) > 2 and len(below) > 9
+    )
 
 
 def _without_repeats(head: Row, body: Rows) -> Rows:

@@ -36,13 +36,13 @@ def _repeated_headers(table: Table, texts: dict[int, Distinct], source: Source) 
     """(row,): whether it repeats a header row, as where exports were pasted together."""
     found = np.zeros(len(table.frame), bool)
     head = table.header[0] if table.header else ()
-    names = {name for name in head if not is_gap(name)}
+    names = {name.casefold() for name in head if not is_gap(name)}
     # A column in which a name stands out, as it would not among tick boxes or ranks.
-    for place in (at for at, name in enumerate(head[:JUDGED_COLUMNS]) if name in names):
+    for place in (at for at, name in enumerate(head[:JUDGED_COLUMNS]) if not is_gap(name)):
         if place not in texts:
             return found
         positions, values = texts[place]
-        own = [at for at, value in enumerate(values) if value in names]
+        own = [at for at, value in enumerate(values) if str(value).casefold() in names]
         if not own:
             return found
         if sum(value is not None for value in values) > len(own):
@@ -51,7 +51,7 @@ def _repeated_headers(table: Table, texts: dict[int, Distinct], source: Source) 
         return found
     places = np.flatnonzero(np.isin(positions, own))
     rows = as_text(table.frame, places, None)
-    if not all(2 * len(names.intersection(row)) > len(names) for row in rows):
+    if not all(2 * len(names.intersection(map(str.casefold, row))) > len(names) for row in rows):
         return found
     for at, row in zip(places, rows, strict=True):
         if not _is_copy(row, head):
@@ -67,7 +67,10 @@ def _repeated_headers(table: Table, texts: dict[int, Distinct], source: Source) 
 
 
 def _is_copy(row: Row, original: Row) -> bool:
-    return all(a == b or (not a and is_gap(b)) for a, b in zip(row, original, strict=False))
+    return all(
+        a.casefold() == b.casefold() or (not a and is_gap(b))
+        for a, b in zip(row, original, strict=False)
+    )
 
 
 def _footer_rows(table: Table, filled: np.ndarray, source: Source) -> int:

@@ -7,7 +7,7 @@ from io import StringIO
 from itertools import islice
 
 from latentzoo.data.files.options import WHITESPACE
-from latentzoo.data.files.sample import HEAD_ROWS, Rows, is_number
+from latentzoo.data.files.sample import HEAD_ROWS, JUDGED_COLUMNS, Rows, is_gap, is_number
 from latentzoo.data.files.source import Source
 from latentzoo.data.messages import listing
 
@@ -36,7 +36,8 @@ def single_spaced(data: bytes) -> bytes:
 
 
 def separator(head: str, source: Source, given: str | None) -> str:
-    """The one that most evenly cuts the first lines in several cells; of those, in the most."""
+    """The one that most evenly cuts the first lines in several cells; of those, in numbers, or
+    else in the most."""
     if given == " " and _even_lines(rows := _filled(head, WHITESPACE)) == len(rows):
         return WHITESPACE
     if given is not None:
@@ -47,11 +48,12 @@ def separator(head: str, source: Source, given: str | None) -> str:
         count = _even_lines(rows, row_names=sep != ",")
         # Decimal commas can make a single column look like two, below a header of one.
         if count and not (sep == "," and len(rows[0]) == 1 and _one_decimal_column(head)):
-            scores[sep] = count, _usual_length(rows), count == len(rows)
-    count, _, even = max(scores.values(), default=(0, 0, False))
+            numbers = all(is_number(cell) or is_gap(cell) for cell in rows[-1][:JUDGED_COLUMNS])
+            scores[sep] = count, numbers, _usual_length(rows), count == len(rows)
+    count, *_, even = max(scores.values(), default=(0, False, 0, False))
     for sep in () if even else (WHITESPACE, " "):
         rows = _filled(head, sep)
-        if _even_lines(rows) > count and _are_cells(rows, head):
+        if _even_lines(rows) > count and _are_cells(rows, head, source.suffix):
             return sep
     if not scores:
         return ";" if _one_decimal_column(head) else ","
@@ -80,7 +82,7 @@ def _even_lines(rows: Rows, row_names: bool = True) -> int:
     return sum(len(row) == length for row in rows) + short
 
 
-def _are_cells(rows: Rows, head: str) -> bool:
+def _are_cells(rows: Rows, head: str, suffix: str) -> bool:
     """Whether the words of these lines are cells, and not those of answers in a single column."""
     length = _usual_length(rows)
     even = [row for row in rows if len(row) == length]
@@ -90,7 +92,7 @@ def _are_cells(rows: Rows, head: str) -> bool:
     if len(rows[0]) == length - 1:  # under R's header, each line starts with its own name
         return len({row[0] for row in even}) == len(rows) - 1 > 2
     numbers = any(all(map(is_number, column[1:])) for column in zip(*even, strict=True))
-    return len(even) == len(rows) > 2 and (length > 2 or numbers)
+    return len(even) == len(rows) > 2 and (length > 2 or numbers or suffix in (".txt", ".dat"))
 
 
 def _one_decimal_column(head: str) -> bool:

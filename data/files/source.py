@@ -23,7 +23,7 @@ class Table:
     frame: pd.DataFrame
     item_labels: dict[Hashable, str] = field(default_factory=dict)
     header: Rows = ()  # the rows of names and of question texts
-    records: bool = False  # whether the file has typed columns, and no rows but respondents
+    records: bool = False  # whether its columns have types, and an empty row is a respondent
     # The columns whose categories are in an order that the file gives.
     in_code_order: set[Hashable] = field(default_factory=set)
     separator: str | None = None

@@ -73,6 +73,23 @@ def test_surveymonkeys_parts_are_named_with_their_questions(tmp_path):
     assert (len(responses), warnings) == (9, "")
 
 
+@pytest.mark.parametrize(
+    ("top", "labels"),
+    [
+        ("a,b,c\nOwns one,Rides,Helmet\n", ["Owns one", "Rides", "Helmet"]),
+        ("Like it?,,\na,b,c\n", ["Like it? - a", "Like it? - b", "Like it? - c"]),
+    ],
+)
+def test_short_texts_above_words_are_labels(tmp_path, top, labels):
+    responses = read(tmp_path, top + "yes,no,no\nno,yes,yes\n" * 6)[0]
+    assert (len(responses), responses.item_labels) == (12, dict(zip("abc", labels, strict=True)))
+
+
+def test_decimal_commas_without_a_header_are_no_separators(tmp_path):
+    responses = read(tmp_path, "1,5;1,5\n2,25;0,5\n1,5;0,5\n0,5;1,5\n")[0]
+    assert responses.to_frame().iloc[1].tolist() == [2.25, 0.5]
+
+
 def test_label_rows_settles_a_doubtful_second_row(tmp_path):
     text = f"a,b,c\nAge,Sex,Town\n{BODY}"
     assert "line 2 ('Age', 'Sex' and 1 more)" in read(tmp_path, text)[1]
@@ -86,6 +103,7 @@ def test_label_rows_settles_a_doubtful_second_row(tmp_path):
     ("first", "n_rows", "warning"),
     [
         ("1,1,2", 13, ""),
+        (".,.,.", 13, ""),
         ("3,0,1", 13, "read without a header"),
         ("2019,2020,2021", 12, ""),
         ("1,2,3", 12, ""),
@@ -108,11 +126,12 @@ def test_a_first_line_that_could_be_either_is_pointed_out(tmp_path):
     [
         ("  a   b  c\n" + BODY.replace(",", " \t "), {}),
         (TEXT.replace(",", "  "), {"sep": " "}),
+        ("# made by our own program\n" + TEXT.replace(",", " "), {}),
         (TEXT.replace(",", "\t "), {"sep": "whitespace"}),
         (TEXT.replace(",", " ") + "Note: two forms were lost\n", {}),
         ("a\tb\tc\n" + CODES.to_csv(sep="\t", header=False), {}),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_white_space_and_row_names(tmp_path, text, options):
     assert_holds(read(tmp_path, text, **options)[0], CODES)
@@ -130,6 +149,9 @@ def test_white_space_and_row_names(tmp_path, text, options):
         ("Total (%),50%,50%,50%\n", 1),
         ("Sum,24,6,18\nSource: our survey, wave 2\n", 2),
         ("\nConfidential\n", 1),
+        ("Yhteensä,24,61,18\n", 1),
+        (",45%,50%,52%\n", 1),
+        ("Total: 12 forms,,,\n", 1),
         ("Source:,our survey,,\n", 1),
         ("* Two forms, both late, were lost, alas, in May\n", 1),
     ],
@@ -325,6 +347,7 @@ def test_decimal_columns_are_numbers(tmp_path):
 def test_a_member_of_an_archive_and_merged_cells_in_a_page(tmp_path):
     archive = zipped({"notes.txt": "x", "b.xlsx": as_workbook([[*CODES], *cells(CODES)])})
     assert_holds(read(tmp_path, archive, "a.zip", member="b.xlsx")[0], CODES)
+    assert_holds(read(tmp_path, zipped({"README": "x", "a.csv": TEXT}), "a.zip")[0], CODES)
     head = '<tr><th rowspan="2">a<th colspan="2">Rate<br>us<tr><th>b<th>c'
     page = as_page(cells(CODES)).replace(b"<table>", f"<table>{head}".encode())
     responses = read(tmp_path, page, "a.html")[0]
