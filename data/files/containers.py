@@ -51,6 +51,8 @@ _UNREAD = {
 def unpack(source: Source) -> None:
     """Set its `unpacked` content, and the `suffix` of the kind of file that it really is."""
     name, most = PurePosixPath(source.path.name), _most_bytes(source)
+    if not source.path.is_file():  # a pipe can be read only once
+        source.unpacked = source.path.read_bytes()
     if source.options.member is not None and not source.read(4).startswith(_ZIP):
         source.note("member= has no effect on a file of this kind", "It is for zip archives.")
     for _ in range(_MOST_LAYERS):

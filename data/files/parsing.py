@@ -117,8 +117,11 @@ def _with_gaps(
 ) -> list[pd.Series] | None:
     """A piece, parsed again if it shows a new spelling of a gap; which is added to the `gaps`."""
     columns = piece(cut, known := list(gaps))
-    kinds = [column.dtype for column in columns or ()]
-    texts = [kind.categories.tolist() for kind in kinds if isinstance(kind, pd.CategoricalDtype)]
+    texts = [
+        (own.dtype.categories if own.dtype == "category" else own.unique()).tolist()
+        for own in columns or ()
+        if own.dtype.kind == "O"
+    ]
     found = {*options.na_values}.intersection(chain(*texts))
     if found.issubset(known):
         return columns

@@ -1,6 +1,6 @@
 """Read a table of answers from a file."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -132,9 +132,8 @@ def read_table(source: Source, labels: Collection[Hashable] = ()) -> Table:
 def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
     """With the file's question texts, the order of its codes, and the notes on how it was read."""
     frame = table.frame.copy(deep=False)
-    for role in roles.keys() & {"items", "covariates", "ordinal"}:
-        if roles[role] is not None and not isinstance(roles[role], Mapping):
-            roles[role] = column_names(frame, f"{role}=", roles[role])
+    # An iterator could be read only once.
+    roles = {role: list(own) if isinstance(own, Iterator) else own for role, own in roles.items()}
     ordinal = roles.get("ordinal")
     for name in as_names(ordinal):
         in_order = name in table.in_code_order and name in frame and frame[name].nunique() > 2
@@ -142,7 +141,7 @@ def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
             frame[name] = frame[name].cat.as_ordered()
     unused = set()
     if roles.get("items") is not None:
-        named = ("items", *SIDE_ROLES, *WEIGHT_ROLES, *_NAMING_ROLES)
+        named = ("items", "time", *SIDE_ROLES, *WEIGHT_ROLES, *_NAMING_ROLES)
         unused = set(frame).difference(*(as_names(roles.get(role)) for role in named))
     notes = source.notes(unused)
     labels = {name: text for name, text in table.item_labels.items() if name in frame}

@@ -17,6 +17,7 @@ _EXTRAS = {"dta": "stata", "sas7bdat": "sas", "xport": "sas"}
 def read_arrow(source: Source) -> Table:
     kind = "parquet" if source.suffix in (".parquet", ".pq") else "feather"
     with source.for_library("pyarrow", "parquet") as path:
+        from pyarrow import feather
         from pyarrow.dataset import dataset
 
         shape = 0, 0  # the first version of Feather has no compression, and no such summary
@@ -25,6 +26,8 @@ def read_arrow(source: Source) -> Table:
             shape = summary.count_rows(), len(summary.schema)
     source.check_size(*shape, MOST_CELLS)
     with source.for_library("pyarrow", "parquet") as path:
+        if kind == "feather":  # a damaged one would otherwise crash the interpreter
+            feather.read_table(path).validate(full=True)
         frame = getattr(pd, f"read_{kind}")(path)
     frame.attrs = {}
     return Table(frame, records=True)

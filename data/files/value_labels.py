@@ -62,9 +62,9 @@ def _labelled(
 
 def _gaps(name: Hashable, codes: list, labels: dict, source: Source) -> tuple[set, bool]:
     """Those in `missing=`, and those off the scale with a label such as "Refused"; and whether
-    `missing=` has settled the matter, by naming the column."""
+    `missing=` has settled the matter, by giving the column no codes."""
     given = source.options.missing
-    settled = isinstance(given, Mapping) and name in given
+    settled = isinstance(given, Mapping) and name in given and not as_names(given[name])
     given = given.get(name, ()) if isinstance(given, Mapping) else given
     named = {"", *(as_number(code) for code in as_names(given))}
     gaps = {c for c in [*codes, *labels] if as_number(c) in named or labels.get(c) in named}

@@ -3,6 +3,7 @@
 import csv
 import gzip
 import lzma
+import os
 from decimal import Decimal
 
 import numpy as np
@@ -353,6 +354,30 @@ def test_a_member_of_an_archive_and_merged_cells_in_a_page(tmp_path):
     responses = read(tmp_path, page, "a.html")[0]
     assert_holds(responses, CODES)
     assert [item.name for item in responses.items] == ["a", "Rate us - b", "Rate us - c"]
+
+
+def test_a_pipe_is_read_once():
+    reading, writing = os.pipe()
+    os.write(writing, gzip.compress(TEXT.encode()))
+    os.close(writing)
+    assert_holds(lz.read(f"/dev/fd/{reading}"), CODES)
+    os.close(reading)
+
+
+def test_the_items_of_a_wide_file_are_declared_by_their_own_names(tmp_path):
+    responses = read(tmp_path, "a1,a2,a3\n" + BODY, time=[1, 2, 3], ordinal=iter(["a"]))[0]
+    assert [(item.name, item.kind) for item in responses.items] == [("a", "ordinal")]
+
+
+def test_a_feather_file_with_a_wild_offset_is_refused(tmp_path):
+    pd.DataFrame({"a": ["no", "yes", "no"]}).to_feather(
+        path := tmp_path / "a", compression="uncompressed"
+    )
+    data = path.read_bytes()
+    for kind in ("<i4", "<i8"):
+        data = data.replace(*(np.array([0, at, 5, 7], kind).tobytes() for at in (2, 2**30)))
+    with pytest.raises(ValueError, match="damaged"):
+        read(tmp_path, data, "a.feather")
 
 
 # Size and limits
