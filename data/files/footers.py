@@ -133,7 +133,7 @@ def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
                 outside += not values.min() <= value <= values.max()
                 near = abs(value - values.mean()) < 0.3 * values.std()
                 # Among a few measurements, a respondent may hit the means by chance.
-                central += near and (at in new if not (values % 1).any() else len(numbers) > 3)
+                central += near and (len(numbers) > 3 or not (values % 1).any())
     statistics = ["sum"] * bool(outside >= least) + ["mean"] * bool(
         central >= max(2, 0.75 * len(numbers))
     )

@@ -166,6 +166,10 @@ def test_footers_are_passed_over_with_a_warning(tmp_path, footer, count):
     assert (len(responses), warnings) == (12, "")
 
 
+def test_a_row_of_means_may_hold_whole_numbers(tmp_path):
+    assert_holds(read(tmp_path, TEXT + "2,0.5,1.5\n")[0], CODES)
+
+
 def test_footer_rows_keeps_a_last_row_and_totals_further_up_are_pointed_out(tmp_path):
     assert len(read(tmp_path, TEXT + "24,6,18\n", footer_rows=0)[0]) == 13
     warnings = read(tmp_path, WITH_IDS.replace("P6,", "Subtotal,12,3,10\nP6,"), index="id")[1]
