@@ -6,7 +6,7 @@ BIN = $(abspath $(VENV))/bin
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
 BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading coverage r_peers everyday
 
-.PHONY: demo test test-families test-examples test-slow lint reference bench bench-gpu
+.PHONY: demo test test-families test-examples test-versions test-slow lint reference bench bench-gpu
 
 demo: $(VENV)/.with-core
 	$(BIN)/latentzoo fit data/house_votes.csv --classes 1-6 --exclude party --sample --out demo-output
@@ -16,7 +16,14 @@ test: $(VENV)/.with-test
 
 # These few files are unequal, so their tests are dealt out one by one.
 test-examples: $(VENV)/.with-test
-	$(PYTEST) --dist load -m slow tests/api
+	$(PYTEST) --dist load -m slow tests/api --ignore tests/api/test_notebooks.py
+
+# The tests that lean most on the versions of JAX, ArviZ and pandas.
+test-versions: $(VENV)/.with-test
+	$(PYTEST) -m "not slow" tests/data tests/api/test_released.py tests/inference/test_export.py \
+		tests/inference/test_storage.py tests/inference/test_devices.py \
+		tests/inference/test_nuts.py tests/models/test_models.py tests/models/test_constraints.py \
+		tests/models/test_extensions.py tests/models/test_longitudinal.py
 
 # Every family and a user's own programs, by every method and with or without tuning; and
 # the longer tests of the posteriors and the analyses.

@@ -141,9 +141,9 @@ _FLEXMIX = "d, k=2, nrep=10, verbose=FALSE, control=list(tol=1e-10)); c(m@logLik
 _MCLUST = "emControl(tol=1e-9)); c(m$loglik, m$df)"
 
 
-def _irt(kind: str, model: Any, n_rows: int = 3000) -> Job:
+def _irt(kind: str, model: Any) -> Job:
     peer = f"m <- mirt(q, 1, '{kind}', {_MIRT}"
-    return Job(model, {}, likert, (800,), (n_rows, 30, 5), "mirt", peer)
+    return Job(model, {}, likert, (800,), (3000, 30, 5), "mirt", peer)
 
 
 def _groups(model: Any, traits: str, anchors: str, *size: Any) -> Job:
@@ -162,7 +162,7 @@ JOBS = {
         {},
         guessed,
         (3000,),
-        (5000,),
+        (20_000,),
         "mirt",
         f"m <- mirt(q, 1, '3PL', {_MIRT}",
     ),
@@ -245,7 +245,7 @@ JOBS = {
         {"case": "case", "time": "time"},
         curves,
         (500,),
-        (8000, 12),
+        (3000, 9),
         "lavaan",
         _LAVAAN,
     ),
