@@ -16,7 +16,7 @@ test: $(VENV)/.with-test
 
 # These few files are unequal, so their tests are dealt out one by one.
 test-examples: $(VENV)/.with-test
-	$(PYTEST) --dist load -m slow tests/api --ignore tests/api/test_notebooks.py
+	$(PYTEST) --dist load -m slow tests/api
 
 # The tests that lean most on the versions of JAX, ArviZ and pandas.
 test-versions: $(VENV)/.with-test
