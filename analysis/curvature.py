@@ -47,7 +47,7 @@ class Curvature:
         objective = objective_of(fit)
         point = maximize(objective, tuning.to_free(estimate), 200, 1e-9, objective.scale).point
         scale, unit = objective(point).information ** -0.5, objective.scale
-        curvature = -hessian(lambda x: objective(x * unit).gradient * unit, point / unit)
+        curvature = -hessian(lambda x: objective.gradients(x * unit) * unit, point / unit)
         curvature *= np.outer(scale / unit, scale / unit)
 
         # A coordinate that is flat on its own is held still: aligning the traits would otherwise

@@ -1,12 +1,11 @@
-"""Adaptive quadrature: importance sampling around the mode of each row's traits.
+"""Adaptive quadrature: importance sampling around a normal approximation to each row's traits.
 
-The proposal is logistic and wider than the normal approximation. Its heavy tails cover skewed
+The proposal is logistic and wider than that approximation. Its heavy tails cover skewed
 posteriors, and make the integrand periodic on the unit cube, where lattices converge fast. The
 nodes follow the parameters smoothly, so the result is an ordinary differentiable function.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -17,13 +16,9 @@ from jaxtyping import Array, Float
 from latentzoo.backend import linalg
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
-from latentzoo.backend.linalg import Matrices, Vectors
 from latentzoo.backend.observed import softplus_sum
 from latentzoo.backend.quadrature import Lattice
 from latentzoo.backend.reader import SizedProgram, TraitPrior
-
-Local = tuple[Float[Array, "cls row"], Vectors, Matrices]
-"""A log-density at one point for each class and row, its gradient, and minus its Hessian."""
 
 
 def at_each_node(
@@ -62,115 +57,79 @@ def log_conditional(
     return at_each_node(at_node, traits, rows)
 
 
-def place_nodes(
-    program: SizedProgram, params: Params, lattice: Lattice, rows: Rows
+def log_joint(
+    program: SizedProgram, params: Params, lattice: Lattice, rows: Rows, proposal: TraitPrior
 ) -> tuple[Float[Array, "cls row node trait"], Float[Array, "cls row node"], Float[Array, " row"]]:
-    """Nodes and log-weights for the traits' prior, and the log of their normaliser.
+    """The nodes' traits, log p(row, node | class), and its log normaliser.
 
-    Dividing by the normaliser makes the rule exact for a row whose posterior is normal.
+    Dividing by the normaliser makes the rule exact for a row whose posterior is the `proposal`.
     """
-    start = jnp.zeros((program.n_classes, program.n_traits, len(rows.weights)))
-    make_local = _logistic_local if program.is_logistic else _local
-    mode, covariance = _find_mode(make_local(program, jax.lax.stop_gradient(params), rows), start)
-    local = jax.jit(make_local(program, params, rows))  # traced once for both calls
-    mode += linalg.apply(covariance, local(mode)[1])  # carries the mode's derivative
-    covariance, log_precision = linalg.invert(local(mode)[2])
     standard, log_proposal = _standard_nodes(program, lattice, rows)
-    offsets = jnp.einsum("gijn,nqj->gnqi", linalg.cholesky(covariance), standard)
-    traits = mode.mT[:, :, None] + offsets
-    log_weights = -0.5 * ((traits**2).sum(-1) + log_precision[..., None]) - log_proposal
-    normaliser = jax.nn.logsumexp(-0.5 * (standard**2).sum(-1) - log_proposal, -1)
-    return program.locate(params, traits, rows.side), log_weights, normaliser
+    normaliser = jax.nn.logsumexp(-0.5 * (standard**2).sum(1) - log_proposal, -1) + np.log(2)
+    means, offsets = proposal.means.mT[..., None], jnp.moveaxis(proposal.factors, -1, 1) @ standard
+    log_volume = jnp.log(proposal.factors.diagonal(0, 1, 2)).sum(-1, keepdims=True)
+    even = log_volume - log_proposal - 0.5 * ((means**2).sum(2) + (offsets**2).sum(2))
+    odd = (means.mT @ offsets)[:, :, 0]
+    nodes = jnp.concatenate([means + offsets, means - offsets], -1).mT
+    traits = program.locate(params, nodes, rows.side)
+    if program.is_logistic and standard.dtype == np.float64:
+        given = _logistic_conditional(program, params, proposal, standard, rows)
+    else:
+        given = log_conditional(program, params, traits, rows)
+    return traits, given + jnp.concatenate([even - odd, even + odd], -1), normaliser
 
 
-def _local(program: SizedProgram, params: Params, rows: Rows) -> Callable[[Vectors], Local]:
-    """Of the log-posterior of the standardised traits."""
-
-    def density(traits: Vectors) -> tuple[Array, Array]:
-        located = program.locate(params, traits.mT[:, :, None], rows.side)
-        each = log_conditional(program, params, located, rows)[..., 0] - 0.5 * (traits**2).sum(1)
-        return each.sum(), each
-
-    def local(traits: Vectors) -> Local:
-        gradient, along, height = jax.linearize(
-            jax.grad(density, has_aux=True), traits, has_aux=True
-        )
-        identity = jnp.eye(traits.shape[1])
-        columns = jax.vmap(lambda axis: along(jnp.broadcast_to(axis[:, None], traits.shape)), 0, 1)
-        curvature = -columns(identity)
-        # Where the density is not log-concave, the prior's curvature stands in.
-        concave = jnp.isfinite(linalg.invert(jax.lax.stop_gradient(curvature))[1])
-        return height, gradient, jnp.where(concave[:, None, None], curvature, identity[..., None])
-
-    return local
+def _logistic_conditional(
+    program: SizedProgram, params: Params, proposal: TraitPrior, standard: Array, rows: Rows
+) -> Float[Array, "cls row node"]:
+    """`log_conditional` at the `standard` nodes of the `proposal`, and at their mirror images."""
+    (means, factors), coefficients = proposal, program.coefficients(params)
+    if (prior := program.trait_prior(params, rows.side)) is not None:
+        means = prior.means + linalg.apply(prior.factors, means)
+        factors = linalg.multiply(prior.factors, factors)
+    chosen, answered = program.tabulated.split(rows.features.astype(coefficients.dtype))
+    signs, slopes = 2 * chosen - answered, coefficients[..., 1:]
+    centres = signs * (coefficients[..., :1] + slopes @ means).mT
+    changes = (signs[..., None] * jnp.einsum("gmi,gijn->gnmj", slopes, factors)) @ standard
+    # A gap has a sign of 0, and so a probability of a half.
+    return _mirrored_sums(centres, changes) + np.log(2) * (1 - answered).sum(1, keepdims=True)
 
 
-def _logistic_local(
-    program: SizedProgram, params: Params, rows: Rows
-) -> Callable[[Vectors], Local]:
-    """In closed form, which is several times quicker to compile and to run."""
-    coefficients, prior = program.coefficients(params), program.trait_prior(params, rows.side)
-    answers = program.tabulated.split(rows.features.astype(coefficients.dtype))
-    return partial(_logistic, coefficients, prior, *(part.T for part in answers))
+@jax.custom_jvp
+def _mirrored_sums(
+    centres: Float[Array, "cls row item"], changes: Float[Array, "cls row item point"]
+) -> Float[Array, "cls row node"]:
+    """The sums over items of log sigmoid(centres + changes), then of the same with minus."""
+    logs = [jnp.log(ratio.prod(2)) for ratio in _ratios(centres, changes)[1]]
+    return jax.nn.log_sigmoid(centres).sum(2, keepdims=True) - jnp.concatenate(logs, -1)
 
 
-def _logistic(
-    coefficients: Array, prior: TraitPrior | None, chosen: Array, answered: Array, traits: Vectors
-) -> Local:
-    slopes = coefficients[..., 1:]
-    located = traits if prior is None else prior.means + linalg.apply(prior.factors, traits)
-    logits = coefficients[..., :1] + slopes @ located
-    probs = jax.nn.sigmoid(logits)
-    height = (chosen * logits).sum(1) - softplus_sum(logits, answered, 1)
-    gradient = slopes.mT @ (chosen - answered * probs)
-    pairs = jax.lax.collapse(linalg.outer(slopes.mT), 1, 3)
-    curvature = (pairs @ (answered * probs * (1 - probs))).reshape(linalg.outer(traits).shape)
-    if prior is not None:
-        gradient = linalg.apply(prior.factors.swapaxes(1, 2), gradient)
-        for _ in range(2):
-            curvature = (curvature[:, :, None] * prior.factors[:, :, :, None]).sum(1).swapaxes(1, 2)
-    identity = jnp.eye(traits.shape[1])[..., None]
-    return height - 0.5 * (traits**2).sum(1), gradient - traits, curvature + identity
+@_mirrored_sums.defjvp
+def _mirrored_sums_jvp(point: Any, tangents: Any) -> tuple[Array, Array]:
+    probs, ratios = _ratios(*point)
+    slopes = [
+        ((1 - probs / ratio) * (tangents[0][..., None] + sign * tangents[1])).sum(2)
+        for sign, ratio in zip((1, -1), ratios, strict=True)
+    ]
+    return _mirrored_sums(*point), jnp.concatenate(slopes, -1)
 
 
-def _find_mode(local: Callable[[Vectors], Local], start: Vectors) -> tuple[Vectors, Matrices]:
-    """Newton's method, with each row halving its own step until that goes uphill."""
-    precision = float(jnp.finfo(start.dtype).eps) ** 0.5
-
-    def unsettled(state: tuple[Array, ...]) -> Array:
-        count, *_, step = state
-        return (count == 0) | ((count < 60) & (jnp.abs(step).max() > 100 * precision))
-
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, traits, height, covariance, step = state
-        trial = traits + step
-        trial_height, gradient, curvature = local(trial)
-        trial_covariance, _ = linalg.invert(curvature)
-        trial_step = linalg.apply(trial_covariance, gradient)
-        better = trial_height > height - 1e3 * precision**2 * jnp.abs(height)
-        return (
-            count + 1,
-            jnp.where(better[:, None], trial, traits),
-            jnp.where(better, trial_height, height),
-            jnp.where(better[:, None, None], trial_covariance, covariance),
-            jnp.where(better[:, None], trial_step, step / 2),
-        )
-
-    lowest = jnp.full_like(start[:, 0], -jnp.inf)
-    state: tuple[Array, ...] = (jnp.array(0), start, lowest, linalg.outer(start), start)
-    _, mode, _, covariance, _ = jax.lax.while_loop(unsettled, advance, state)
-    return mode, covariance
+def _ratios(centres: Array, changes: Array) -> tuple[Array, tuple[Array, Array]]:
+    """The probabilities at the centres, and their ratios to those on either side. One exponential
+    serves both. A product of ratios leaves float64's range only at a node of no weight."""
+    probs, others = (jax.nn.sigmoid(sign * centres)[..., None] for sign in (1, -1))
+    growth = jnp.exp(jnp.clip(changes, -700, 700))
+    return probs, (probs + others / growth, probs + others * growth)
 
 
 def _standard_nodes(
     program: SizedProgram, lattice: Lattice, rows: Rows
-) -> tuple[Float[Array, "row node trait"], Float[Array, "row node"]]:
-    """The lattice, shifted by a hash of each row's answers so that rows err independently."""
+) -> tuple[Float[Array, "row trait point"], Float[Array, "row point"]]:
+    """One of each mirrored pair of nodes, and the log of its density up to a constant. The lattice
+    is shifted by a hash of each row's answers, so that rows err independently."""
     answers = rows.values if rows.features is None else program.tabulated.split(rows.features)[0]
     hashes = np.random.default_rng(0).random((answers.shape[1] + 1, program.n_traits))
     shifts = (answers.astype(float) @ hashes[1:] + hashes[0]) % 1
     margin = jnp.finfo(shifts.dtype).eps
-    unit = jnp.clip((lattice.points + shifts[:, None]) % 1, margin, 1 - margin)
-    below, above = jnp.log(unit), jnp.log(1 - unit)
-    nodes, log_proposal = lattice.width * (below - above), (below + above).sum(-1)
-    return jnp.concatenate([nodes, -nodes], axis=1), jnp.tile(log_proposal, 2)
+    unit = jnp.clip((lattice.points.mT + shifts[..., None]) % 1, margin, 1 - margin)
+    return lattice.width * jnp.log(unit / (1 - unit)), jnp.log(unit * (1 - unit)).sum(1)

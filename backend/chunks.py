@@ -59,6 +59,15 @@ def accumulate(term: Callable[..., Part], point: Any, chunks: Any, *beside: Any)
     return Part(value, summed, stacked)
 
 
+def block_of(chunks: Any, number: Array, count: int) -> Any:
+    """One of `count` blocks of the chunks, all of one shape. Chunks that an earlier block has too
+    get no weight."""
+    size = -(-len(chunks.weights) // count)
+    first = jnp.minimum(number * size, len(chunks.weights) - size)
+    own = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), chunks)
+    return own._replace(weights=own.weights * (first + jnp.arange(size) >= number * size)[:, None])
+
+
 def with_gradient(values: Callable[..., Array]) -> Callable[..., tuple[Array, Any]]:
     """A term for `chunk_sum`, from a function that gives only the units' values."""
 

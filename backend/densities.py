@@ -4,12 +4,12 @@ from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.reader import SizedProgram
 from latentzoo.backend.sites import Message
@@ -33,7 +33,7 @@ def constrain(
     return {name: found[name]["value"] for name in names}, total
 
 
-@partial(jax.jit, static_argnums=0)
+@interpreted
 def unconstrain(program: SizedProgram, sites: Params) -> Params:
     found = program.parameter_sites(sites)
     return {name: dist.biject_to(found[name]["fn"].support).inv(sites[name]) for name in sites}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from latentzoo.backend import adaptive, kernel, tipping
+from latentzoo.backend import adaptive, kernel, laplace, tipping
 from latentzoo.backend.chunks import chunk_sum, with_gradient
 from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.dirichlet import Sticks
@@ -17,7 +17,7 @@ from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.backend.quadrature import NODES_PER_MODE, Grid, Lattice, answer_cost, node_cost
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reader import SizedProgram, TraitPrior
 
 Statistic = Literal["traits", "moments", "responses"] | None
 
@@ -83,7 +83,9 @@ def chunked(program: SizedProgram, rule: AnyRule, rows: Rows, pad_to: int = 0) -
         rows = rows._replace(values=None, answered=None)
         most = kernel.chunk_length(_n_nodes(program, rule), rows.features.shape[-1])
     else:
-        most = kernel.CHUNK_CELLS // (_n_nodes(program, rule) * max(program.layout.n_statistics, 1))
+        of_modes = program.n_classes * NODES_PER_MODE * isinstance(rule, Lattice)
+        cells = (_n_nodes(program, rule) + of_modes) * max(program.layout.n_statistics, 1)
+        most = kernel.CHUNK_CELLS // cells
     # A row's integration error counts once for each unit of its weight, and the optimiser would
     # chase that of a heavy row. The errors of its copies cancel.
     return (rows.divided() if isinstance(rule, Lattice) else rows).chunked(most, pad_to)
@@ -103,14 +105,20 @@ def row_log_likelihood(
 
 
 def integrate(
-    program: SizedProgram, statistic: Statistic, rule: Grid | Lattice, params: Params, rows: Rows
+    program: SizedProgram,
+    statistic: Statistic,
+    rule: Grid | Lattice,
+    params: Params,
+    rows: Rows,
+    proposal: TraitPrior | None = None,
 ) -> Partial:
     """Sum over the nodes of `rule`, which may be a part of a larger one.
 
     Gives log p(row, class), and the expectation given both of the `statistic`: the traits, those
-    and then their squares, or the expectations of the responses.
+    and then their squares, or the expectations of the responses. The parts of a lattice can share
+    one `proposal`, from `laplace.approximate`.
     """
-    traits, joint, normaliser = _log_joint(program, rule, params, rows)
+    traits, joint, normaliser = _log_joint(program, rule, params, rows, proposal)
     node_axis, shares = (1, "gqn") if _uses_table(program, rule) else (2, "gnq")
     log_mass = jax.nn.logsumexp(joint, axis=node_axis) + program.class_log_probs(params, rows.side)
     if statistic is None:
@@ -137,22 +145,24 @@ def node_posterior(
 
 
 def _log_joint(
-    program: SizedProgram, rule: Grid | Lattice, params: Params, rows: Rows
+    program: SizedProgram,
+    rule: Grid | Lattice,
+    params: Params,
+    rows: Rows,
+    proposal: TraitPrior | None = None,
 ) -> tuple[Array, Array, Array]:
     """The nodes' traits, log p(row, node | class), and its log normaliser. From the kernel's table
     the second is (class, node, row), and else (class, row, node)."""
-    n_rows = len(rows.weights)
     if isinstance(rule, Lattice):
-        traits, log_weights, normaliser = adaptive.place_nodes(program, params, rule, rows)
-    else:
-        traits, log_weights = grid_traits(program, params, rule.nodes, rows.side), rule.log_weights
-        normaliser = jnp.full(n_rows, jax.nn.logsumexp(log_weights))
+        proposal = proposal or laplace.approximate(program, params, rows)
+        return adaptive.log_joint(program, params, rule, rows, proposal)
+    n_rows, traits = len(rows.weights), grid_traits(program, params, rule.nodes, rows.side)
     if _uses_table(program, rule):
         values = _grid_table(program, rule, params, rows.features.shape[-1], with_weights=False)
         joint = kernel.log_joint(values, rows).reshape(program.n_classes, -1, n_rows)
     else:
-        joint = adaptive.log_conditional(program, params, traits, rows) + log_weights
-    return traits, joint, normaliser
+        joint = adaptive.log_conditional(program, params, traits, rows) + rule.log_weights
+    return traits, joint, jnp.full(n_rows, jax.nn.logsumexp(rule.log_weights))
 
 
 def grid_traits(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial, wraps
+from functools import wraps
 from typing import Any, TypeVar
 
 import jax
@@ -43,6 +43,16 @@ class Placement:
         platform = self.devices[0].platform if self.devices else jax.default_backend()
         return max(1, breadth_of(platform) >> self.halvings)
 
+    @property
+    def is_accelerator(self) -> bool:
+        """Whether calls should be few and large."""
+        return self.breadth > 1
+
+    @property
+    def is_one_cpu(self) -> bool:
+        """Whether the rows are on one CPU device and in float64, so that NumPy can stand in."""
+        return self.parts == self.breadth == 1 and not (self.narrow or self.halvings)
+
     def place(self, tree: T, axis: int = 0) -> T:
         """Send data to the devices in the chosen precision, each with its share of the `axis`."""
         arrays = jax.tree.map(np.asarray, tree)
@@ -64,10 +74,6 @@ class Placement:
 
 
 PLACEMENT = ContextVar("placement", default=Placement())  # noqa: B039
-
-
-quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
-"""For a function that is called from the host, and takes longer to compile than to run."""
 
 
 def breadth_of(platform: str) -> int:

@@ -11,9 +11,9 @@ import numpy as np
 import numpyro.distributions as dist
 
 from latentzoo.backend import sites
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.layout import Layout, Side
 from latentzoo.backend.outline import LATENTS, Outline, Runner, Trace
-from latentzoo.backend.placement import quick_jit
 from latentzoo.backend.sites import Message, in_rows, unwrapped
 from latentzoo.data.messages import listing
 
@@ -37,7 +37,7 @@ def checked_outline(runner: Runner, call: Callable[[Any, Side], None], layout: L
     together = partial(_together, call, trace, answers, side, latents)
     each_row = jax.vmap(lambda *row: _densities(runner(_given(trace) | row[2], *row[:2])))
     with explained():
-        whole, each = quick_jit(lambda: (together(), each_row(answers, side, latents)))()
+        whole, each = interpreted(lambda: (together(), each_row(answers, side, latents)), 0)()
     columns = _columns({name: each[name][1] for name in trace.answers}, answers, layout)
     for name, (log_probs, _) in each.items():
         alone = log_probs.sum() if in_rows(trace.sites[name]) else log_probs[0]
@@ -233,7 +233,7 @@ def check_support(program: Any, codes: np.ndarray) -> None:
             )
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _in_support(program: Any, examples: Any) -> dict[str, Any]:
     fns = program.distributions({}, {}, None)
     single = [site for site in program.outline.observed if site.kind != "joint"]

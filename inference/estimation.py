@@ -261,7 +261,7 @@ def _idle_options(request: Request, problem: BaseProblem, params: Params) -> lis
 
     def density(**changes: float) -> float:
         other = replace(program, model=replace(program.model, priors=replace(priors, **changes)))
-        return float(prior_density(other, program.sites(params), False))
+        return float(prior_density(other, program.sites(params)))
 
     for name, default in vars(defaults).items() if isinstance(priors, Priors) else ():
         if getattr(priors, name) != default and density() == density(**{name: default}):

@@ -9,8 +9,8 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import site_log_prior
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.placement import quick_jit
 from latentzoo.backend.sites import parameter_of
 from latentzoo.data.messages import listing
 from latentzoo.inference.draws import stack, unstack
@@ -34,7 +34,7 @@ def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
     return dict(totals)
 
 
-@partial(quick_jit, static_argnums=0)
+@partial(jax.jit, static_argnums=0)
 def _sample(program: SizedModel, keys: Array) -> Params:
     def one(key: Array) -> Params:
         own = zip(names := program.sample_sites, jax.random.split(key, len(names)), strict=True)
@@ -46,7 +46,7 @@ def _sample(program: SizedModel, keys: Array) -> Params:
     return jax.vmap(one)(keys)
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _log_priors(program: SizedModel, sites: Params) -> Params:
     def one(own: Params) -> Params:
         found = program.parameter_sites(own)

@@ -1,7 +1,6 @@
 """Starting values that the user gives."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,8 +10,8 @@ import xarray as xr
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.placement import quick_jit
 from latentzoo.data.messages import listing, suggestion
 from latentzoo.inference.problems.base import BaseProblem
 
@@ -58,7 +57,7 @@ def starting_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
     return tuning.from_free(free)  # which keeps to any constraint that the values break
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _in_range(program: SizedModel, sites: Params) -> Array:
     """Its edge counts, where a point estimate may lie."""
     found = program.parameter_sites(sites)

@@ -12,10 +12,10 @@ from numpyro.distributions import constraints
 
 from latentzoo.backend import densities
 from latentzoo.backend.coding import Params
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.parameters.constrained import VARIANCES
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.placement import quick_jit
 from latentzoo.inference.tuning import rotation
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.canonical_axes import CanonicalAxes
@@ -229,7 +229,7 @@ class Symmetries:
         return notes
 
 
-@partial(quick_jit, static_argnums=(0, 1))
+@partial(interpreted, n_static=2)
 def _density(
     program: SizedModel, with_prior: bool, sites: Params, params: Params, latents: Params, rows: Any
 ) -> Any:

@@ -1,9 +1,4 @@
-"""Distributions of answers that NumPyro lacks, accurate far into the tails.
-
-For the probits, an interval is mirrored to lie mostly below 0, where the normal CDF keeps its
-relative precision. Past `_FAR` deviations, where float32 is about to underflow, the log of the tail
-is taken as a quadratic in the distance from the interval's near end.
-"""
+"""Distributions of answers that NumPyro lacks, accurate far into the tails."""
 
 from typing import Any
 
@@ -11,16 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.special import erfc, ndtri
+from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
-from latentzoo.backend.coding import at_least, peak
+from latentzoo.backend.coding import peak
+from latentzoo.backend.normal import FAR, cdf, log_interval, mirrored, safe_log, tail
 
 UNBOUNDED = 1e6
 """Stands in for an infinite end of an interval, and keeps gradients finite."""
 
-_FAR = 10.0
 _REACH = 6.0  # of a maximum's density, on either side of the largest mean
 
 PAIR_CELLS = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (1, 1, 1)], np.int8)
@@ -70,7 +65,7 @@ class OrderedLogit(OrderedProbit):
 
     def _between(self, lower: Array, upper: Array) -> Array:
         ends = jax.nn.log_sigmoid(upper) + jax.nn.log_sigmoid(-lower)
-        return ends + _safe_log(-jnp.expm1(lower - upper))
+        return ends + safe_log(-jnp.expm1(lower - upper))
 
 
 class MultinomialProbit(dist.CategoricalLogits):
@@ -130,27 +125,18 @@ class Pair(dist.Distribution):
         return ((value[..., None, :] == self._levels) | unseen).all(-1)
 
 
-@jax.jit  # traced only once
-def log_interval(lower: Array, upper: Array) -> Array:
-    """log P(lower < z < upper)."""
-    _, lower, upper = _mirrored(lower, upper)
-    far, (distance, hazard, _, share) = upper < -_FAR, _tail(lower, upper)
-    mass = jnp.where(far, share / (hazard * np.sqrt(2 * np.pi)), _cdf(upper) - _cdf(lower))
-    return _safe_log(mass) - jnp.where(far, distance**2 / 2, 0)
-
-
 def truncated_normal(key: Array, lower: Array, upper: Array) -> Array:
     """Draws between the bounds, by inverting the CDF."""
-    sign, lower, upper = _mirrored(lower, upper)
+    sign, lower, upper = mirrored(lower, upper)
     least = jnp.finfo(lower.dtype).eps
     uniform = jax.random.uniform(key, lower.shape, lower.dtype, least, 1 - least)
-    below = _cdf(lower)
-    near = ndtri(below + uniform * (_cdf(upper) - below))
+    below = cdf(lower)
+    near = ndtri(below + uniform * (cdf(upper) - below))
 
-    _, hazard, growth, share = _tail(lower, upper)
+    _, hazard, growth, share = tail(lower, upper)
     decay = -jnp.log1p(-uniform * share)
     far = upper - 2 * decay / (hazard + jnp.sqrt(hazard**2 + 2 * growth * decay))
-    return sign * jnp.clip(jnp.where(upper < -_FAR, far, near), lower, upper)
+    return sign * jnp.clip(jnp.where(upper < -FAR, far, near), lower, upper)
 
 
 def choice_nodes(n_latents: int) -> int:
@@ -169,30 +155,8 @@ def log_choices(means: Float[Array, "... latent"]) -> Float[Array, "... 1+latent
     start = jnp.maximum(top - _REACH, 0)
     half = (jnp.maximum(top, 0) + _REACH - start) / 2
     excess = (start + half * (nodes + 1))[..., None, :] - means[..., None]
-    log_below = jnp.log(_cdf(excess))
+    log_below = jnp.log(cdf(excess))
     density = jnp.exp(log_below.sum(-2, keepdims=True) - log_below - excess**2 / 2)
-    winners = _safe_log(half * (density * weights).sum(-1) / np.sqrt(2 * np.pi))
+    winners = safe_log(half * (density * weights).sum(-1) / np.sqrt(2 * np.pi))
     none = log_interval(jnp.full_like(means, -UNBOUNDED), -means).sum(-1, keepdims=True)
     return jnp.concatenate([none, winners], axis=-1)
-
-
-def _mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    flip = lower + upper > 0
-    return jnp.where(flip, -1, 1), jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
-
-
-def _tail(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
-    """At the near end: its distance, the hazard and its slope, and the share of the tail inside."""
-    distance, width = jnp.maximum(-upper, _FAR), jnp.minimum(upper - lower, _FAR)
-    small = distance**-2
-    hazard = distance * (1 + small * (1 - small * (2 - 10 * small)))
-    growth = 1 - small * (1 - 6 * small)
-    return distance, hazard, growth, -jnp.expm1(-width * (hazard + growth * width / 2))
-
-
-def _cdf(x: Array) -> Array:
-    return erfc(-x * 0.5**0.5) / 2
-
-
-def _safe_log(x: Array) -> Array:
-    return jnp.log(at_least(x, 1e4 * float(jnp.finfo(x.dtype).tiny)))

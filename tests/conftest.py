@@ -67,18 +67,35 @@ def compilations():
 
 
 @pytest.fixture
-def calls(monkeypatch):
-    """A list that grows by the arguments of each compiled step. Set its `limit` to cut work off."""
-    seen, original = _Calls(), lanes.compiled_call
+def always_compiled(monkeypatch):
+    """No step is interpreted, however small the fit."""
+    monkeypatch.setattr(lanes, "_WORTH_COMPILING", 0)
 
-    def call(*arguments):
-        if len(seen) >= seen.limit:
-            raise InterruptedError
-        seen.append(arguments)
-        return original(*arguments)
 
-    monkeypatch.setattr(lanes, "compiled_call", call)
+@pytest.fixture
+def steps(monkeypatch):
+    """A list that grows by the arguments of each step, compiled or interpreted. Set its `limit` to
+    cut work off."""
+    seen = _Calls()
+
+    def counted(original):
+        def call(*arguments):
+            if len(seen) >= seen.limit:
+                raise InterruptedError
+            seen.append(arguments)
+            return original(*arguments)
+
+        return call
+
+    monkeypatch.setattr(lanes, "compiled_call", counted(lanes.compiled_call))
+    monkeypatch.setattr(lanes._Interpreted, "__call__", counted(lanes._Interpreted.__call__))
     return seen
+
+
+@pytest.fixture
+def calls(steps, always_compiled):
+    """The same, with all of them compiled."""
+    return steps
 
 
 class _Calls(list):

@@ -14,13 +14,13 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from latentzoo.backend.coding import AnyArray, Params, take
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.layout import Side
 from latentzoo.backend.parameters import axes
 from latentzoo.backend.parameters.priors import PriorMap
 from latentzoo.backend.parameters.ranges import Covariances, Range, Simplex
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.replacing import ReplacedPriors
-from latentzoo.backend.placement import quick_jit
 from latentzoo.backend.reader import SizedProgram
 from latentzoo.backend.sites import any_valid_value, ingredients, unwrapped
 from latentzoo.backend.validation import explained
@@ -326,7 +326,7 @@ class SizedModel(SizedProgram):
         return jax.tree.map(lambda v: np.asarray(v).reshape(leading + v.shape[1:]), found)
 
 
-@partial(quick_jit, static_argnums=(0, 1))
+@partial(interpreted, n_static=2)
 def _concentration(program: SizedModel, name: str, shift: Any) -> Any:
     """With the other sites moved by `shift`. A prior that has none gives the shift itself."""
     found = program.run({}, until=[name], otherwise=lambda fn: any_valid_value(fn) + shift)
@@ -334,7 +334,7 @@ def _concentration(program: SizedModel, name: str, shift: Any) -> Any:
     return fn.concentration if isinstance(fn, dist.Dirichlet | dist.LKJ) else shift
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _computed(program: SizedModel, draws: Params, side: Side) -> tuple[Params, Any]:
     def of_draw(params: Params) -> tuple[Params, Any]:
         sites, names = program.parameter_sites(params), program.dims.keys() - set(program.names)

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 
-import jax
 import numpy as np
+from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import log_prior
+from latentzoo.backend.interpreter import interpreted
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import PLACEMENT, rounding
 from latentzoo.backend.quadrature import Quadrature
 from latentzoo.inference.optimize.objective import Objective, Prior
@@ -16,6 +18,7 @@ from latentzoo.inference.optimize.search import (
     Search,
     carried_over,
     default_starts,
+    is_long,
     search,
     search_sample,
     unfinished,
@@ -34,13 +37,18 @@ _AFFORDABLE = 2.5e9  # of one refinement, for each `_LONG` rows
 _WORTHWHILE = 1e10
 
 _LONG = 100_000
+_FINER = 5  # times the cost of the search's rule, up to which a long table takes an accurate one
 _PILOT_STEPS = 25
+_PILOT_ROWS = 10_000
 _SEARCH_ERROR = 1.0
 _SMALL_ERROR = 0.1
 _SMALL_GAIN = 0.1
 _MOST_CONTENDERS = 4
 
-prior_density = jax.jit(log_prior, static_argnums=(0, 2))
+
+@interpreted
+def prior_density(program: SizedModel, sites: Params) -> Array:
+    return log_prior(program, sites, False)
 
 
 def fit_ml(
@@ -49,11 +57,19 @@ def fit_ml(
     found, level = search_coarsely(
         problem, starts, max_iter, tolerance, prior := mode_prior(problem)
     )
-    doubt, likelihood = 0.0, (found.best.value, 0.0)
-    if problem.program.n_traits:
+    program, doubt, likelihood = problem.program, 0.0, (found.best.value, 0.0)
+    rough = bool(program.n_traits)
+    if rough and is_long(problem) and not Quadrature.of(program).adaptive:
+        # Its rule was chosen to need no refining, so see first whether it does.
+        likelihood = integration.log_likelihood(
+            program, found.best.params, problem.rows, first=level
+        )
+        height = likelihood[0] + _log_prior(problem, found.best.params)
+        rough = abs(height - found.best.value) > _SMALL_ERROR
+    if rough:
         found, doubt = _refine(problem, found, level, max_iter, max(tolerance, 1e-4))
-    if problem.program.n_traits or prior:
-        likelihood = integration.log_likelihood(problem.program, found.best.params, problem.rows)
+    if rough or (prior and not program.n_traits):
+        likelihood = integration.log_likelihood(program, found.best.params, problem.rows)
     if doubt <= 1:
         return accurate_outcome(problem, found, likelihood)
     return accurate_outcome(
@@ -77,6 +93,10 @@ def search_coarsely(
     program, quadrature = problem.program, Quadrature.of(problem.program)
     if (sample := search_sample(problem)) is not problem:
         found, level = search_coarsely(sample, starts, steps, tolerance, prior)
+        if program.n_traits and not quadrature.adaptive:
+            scaled = sample.tempered(problem.weights.sum() / sample.weights.sum())
+            needed = scaled.adequate_level([found.best.params], _FINER * _cost(sample, level))
+            level = needed if 1 < _cost(sample, needed) / _cost(sample, level) <= _FINER else level
         objective = Objective.of(problem, problem.likelihood(level), prior)
         return carried_over(found, problem, objective, steps, max(tolerance, 1e-3)), level
     level = quadrature.first
@@ -89,28 +109,23 @@ def search_coarsely(
         # A finer rule will finish the job.
         tolerance = max(tolerance, 0.2 if quadrature.adaptive else 1e-3)
     likelihood = problem.likelihood(level)
-    with meanwhile(*_first_calls(problem, Objective(problem.tuning, likelihood, prior), level)):
-        objective = Objective.of(problem, likelihood, prior)
+    with meanwhile(*_first_call(Objective(problem.tuning, likelihood, prior, n_runs=starts))):
+        objective = Objective.of(problem, likelihood, prior, starts)
         return search(problem, objective, asked, starts, steps, tolerance), level
 
 
-def _first_calls(problem: Problem, objective: Objective, level: int) -> Iterator[Callable]:
-    """Those that can be compiled early: the search's step during any pilot fit, and the closing
-    integrals during the search."""
-    program, tuning, rows = problem.program, problem.tuning, problem.rows
-    point = np.full(tuning.n_coordinates, 0.5)
-    if tuning.is_generic and PLACEMENT.get().breadth == 1:
-        yield partial(objective, point)
-    if program.n_traits:
-        rule, first = Quadrature.of(program).rule(level), rows.take(slice(1))
-        yield lambda: integration.integrate(program, tuning.from_free(point), first, rule)
+def _first_call(objective: Objective) -> Iterator[Callable]:
+    """If the search's step can be compiled during a pilot fit."""
+    tuning = objective.tuning
+    if tuning.is_generic and not PLACEMENT.get().is_accelerator and not objective.step.is_brief():
+        yield partial(objective, np.full(tuning.n_coordinates, 0.5))
 
 
 def search_plainly(
     problem: BaseProblem, starts: int | None, steps: int, tolerance: float, prior: Prior = None
 ) -> Search:
     """The same for a problem that picks its own rule, or needs none."""
-    objective = Objective.of(problem, problem.bound(), prior)
+    objective = Objective.of(problem, problem.bound(), prior, starts or problem.default_starts)
     if (sample := search_sample(problem)) is not problem:
         found = search_plainly(sample, starts, steps, tolerance, prior)
         return carried_over(found, problem, objective, steps, tolerance)
@@ -141,7 +156,8 @@ def accurate_outcome(
 def _coarsest_level(problem: Problem, level: int, prior: Prior) -> int:
     """The first level allows for steep items; a short run shows whether these need it."""
     program, quadrature = problem.program, Quadrature.of(problem.program)
-    objective = Objective.of(problem, problem.likelihood(level), prior)
+    sample = problem.subsample(_PILOT_ROWS) if len(problem.weights) > 2 * _PILOT_ROWS else problem
+    objective = Objective.of(problem, sample.likelihood(level), prior)
     pilot = objective.maximize(problem.starts().fresh(0), _PILOT_STEPS, _SEARCH_ERROR).params
     fine = integration.weighted_terms(program, pilot, problem.rows, quadrature.rule(level))
     while level > 0:
@@ -203,9 +219,7 @@ def _refine(
 
 def _log_prior(problem: BaseProblem, params: Params) -> float:
     program = problem.program
-    return (
-        float(prior_density(program, program.sites(params), False)) if problem.with_prior else 0.0
-    )
+    return float(prior_density(program, program.sites(params))) if problem.with_prior else 0.0
 
 
 def _no_mode(problem: BaseProblem, params: Params) -> list[str]:

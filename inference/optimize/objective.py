@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from latentzoo.backend.chunks import block_of
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import log_prior
 from latentzoo.backend.parameters.sized import SizedModel
@@ -19,7 +20,7 @@ from latentzoo.inference.lbfgs import Evaluation, many_steps, maximize_all
 from latentzoo.inference.optimize.optimizer import Optimizer
 from latentzoo.inference.problems.base import BaseProblem, Likelihood, Run
 from latentzoo.inference.running.checkpoints import Slot
-from latentzoo.inference.running.lanes import Job, Lanes, Step
+from latentzoo.inference.running.lanes import STEPS_IN_A_RUN, Job, Lanes, Step, at_each, lanes_of
 from latentzoo.inference.running.threads import parallel_map
 from latentzoo.inference.tuning.base import RESTART_FLOOR, Tuning
 
@@ -27,16 +28,20 @@ Prior = Literal["constrained", "unconstrained"] | None
 """Whether to add the log prior: that of the parameters, whose maximum is the MAP estimate, or that
 of their transforms to the real line, around whose maximum a sampler moves."""
 
+_BLOCK_COST = 1e7  # the least, in the units of `Likelihood.cost`
+_MOST_BLOCKS = 32
+
 
 @dataclass(frozen=True)
 class Objective(Optimizer):
     """A log-likelihood as a function of the tuning's coordinates, for L-BFGS.
 
-    With traits, the chain rule is compiled apart from the likelihood: every rule then shares the
-    one, and every program with the same `unconstrained` the other.
+    With traits, the chain rule is kept apart from a compiled likelihood: every rule then shares the
+    one, and every program with the same `unconstrained` the other. So it is for a long table.
 
     Attributes:
         scale: Of each coordinate, where the tuning leaves that to be measured.
+        n_runs: About how many it will make, which decides whether it is compiled.
     """
 
     tuning: Tuning
@@ -44,37 +49,57 @@ class Objective(Optimizer):
     prior: Prior = None
     floor: float = RESTART_FLOOR
     scale: Any = 1.0
+    n_runs: int = 1
 
     @classmethod
-    def of(cls, problem: BaseProblem, likelihood: Likelihood, prior: Prior = None) -> "Objective":
+    def of(
+        cls, problem: BaseProblem, likelihood: Likelihood, prior: Prior = None, n_runs: int = 1
+    ) -> "Objective":
         scale = problem.pilot.scale if problem.tuning.is_generic else 1.0
-        return cls(problem.tuning, likelihood, prior, scale=scale)
+        return cls(problem.tuning, likelihood, prior, scale=scale, n_runs=n_runs)
 
     def scaled(self, factors: np.ndarray) -> "Objective":
         return replace(self, likelihood=self.likelihood.scaled(factors))
 
     @cached_property
     def step(self) -> Step:
-        if PLACEMENT.get().breadth == 1:
+        if not PLACEMENT.get().is_accelerator:
             return self._one_evaluation
         static = self.tuning, self.prior, rounding()
         return self._one_evaluation._replace(function=_many_steps, static=static)
 
     @cached_property
     def _one_evaluation(self) -> Step:
-        program = self.tuning.program
-        cost = self.likelihood.cost(program)
-        if self._in_two_parts:
-            return Step(_likelihood, (program.unconstrained,), self.likelihood, cost)
-        return Step(_evaluation, (self.tuning, self.prior), self.likelihood, cost)
+        cost = self.likelihood.cost(program := self.tuning.program)
+        example, count = (np.zeros(self.tuning.n_coordinates), np.zeros(())), self._n_blocks
+        whole = Step(_evaluation, self.kind, self.likelihood, cost, False, self.n_runs, example)
+        if count == 1 and (not program.n_traits or self.tuning.is_generic or whole.interpreter()):
+            return whole
+        return Step(_likelihood, (program.unconstrained, count), self.likelihood, cost)
+
+    @cached_property
+    def _n_blocks(self) -> int:
+        """Into which a CPU cuts a long table, so that each core can sum some."""
+        placement, cost = PLACEMENT.get(), self.likelihood.cost(self.tuning.program)
+        if placement.is_accelerator or placement.parts > 1 or cost < 4 * _BLOCK_COST:
+            return 1
+        most = min(cost / _BLOCK_COST, len(self.likelihood.chunks.weights) / 8, _MOST_BLOCKS)
+        return 2 ** int(np.log2(max(most, 1)))
 
     @property
-    def kind(self) -> Hashable:
+    def kind(self) -> tuple[Hashable, ...]:
         return self.tuning, self.prior
 
     def __call__(self, free: np.ndarray) -> Evaluation:
         value, *rest = self._evaluate(self._lanes, [self], free[None], np.zeros(1, int))
         return Evaluation(float(value[0]), *(part[0] for part in rest))
+
+    def gradients(self, points: np.ndarray) -> np.ndarray:
+        def some(own: np.ndarray) -> np.ndarray:
+            return many._evaluate(lanes, [many], own, np.zeros(len(own), int)).gradient
+
+        lanes = (many := replace(self, n_runs=len(points) // STEPS_IN_A_RUN))._lanes
+        return np.vstack(parallel_map(some, np.array_split(points, -(-len(points) // 16))))
 
     def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[Run]:
         params, steps, tolerances = zip(*(job.start for job in jobs), strict=True)
@@ -109,50 +134,48 @@ class Objective(Optimizer):
 
     @cached_property
     def _lanes(self) -> Lanes:
-        return Lanes.of(self._one_evaluation)
+        return lanes_of(self._one_evaluation)
 
     @cached_property
     def _size(self) -> float:
         return self.likelihood.size
 
-    @property
-    def _in_two_parts(self) -> bool:
-        return bool(self.tuning.program.n_traits) and not self.tuning.is_generic
-
     def _evaluate(
         self, lanes: Lanes, objectives: Sequence["Objective"], points: np.ndarray, which: np.ndarray
     ) -> Evaluation:
         tuning, state = self.tuning, (points, np.array([objectives[at]._size for at in which]))
-        if self._in_two_parts:
-            found = lanes(stack([tuning.from_free(point) for point in points]), which)
-            chain_rule = Step(_in_free_coordinates, (tuning, self.prior), None, 1)
-            packed = Lanes.of(chain_rule, lanes.width)((*state, *found), 0 * which)
+        if self._one_evaluation.function is _likelihood:
+            params = stack([tuning.from_free(point) for point in points])
+            blocks = [(params, np.full(len(which), at)) for at in range(self._n_blocks)]
+            parts = parallel_map(lambda block: lanes(block, which), blocks)
+            found = jax.tree.map(lambda *own: sum(own), *parts)
+            packed = at_each(Step(_in_free_coordinates, self.kind, None, 1), (*state, *found))
         else:
             packed = lanes(state, which)
         return _unpacked(packed, np.array([np.ravel(objectives[at].scale) for at in which]))
 
 
 def hessian(
-    gradient: Callable[[np.ndarray], np.ndarray], point: np.ndarray, step: float = 1e-5
+    gradients: Callable[[np.ndarray], np.ndarray], point: np.ndarray, step: float = 1e-5
 ) -> np.ndarray:
-    """Central differences of an exact gradient, which need no further compilation or memory."""
-
-    def column(axis: int) -> np.ndarray:
-        shift = step * np.eye(1, len(point), axis)[0]
-        return (gradient(point + shift) - gradient(point - shift)) / (2 * step)
-
-    columns = np.array(parallel_map(column, range(len(point))))
-    return (columns + columns.T) / 2
+    """Central differences of exact `gradients` at many points, which need no further memory."""
+    shifts = step * np.eye(len(point))
+    ahead, behind = np.split(gradients(point + np.vstack([shifts, -shifts])), 2)
+    return (ahead - behind + (ahead - behind).T) / (4 * step)
 
 
 def _likelihood(
-    program: SizedModel, params: Params, likelihood: Likelihood
+    program: SizedModel, n_blocks: int, state: tuple[Params, Any], likelihood: Likelihood
 ) -> tuple[Array, Params]:
+    """Of one block of the data, with its gradient."""
+    params, number = state
+    if n_blocks > 1:
+        likelihood = likelihood._replace(chunks=block_of(likelihood.chunks, number, n_blocks))
     return jax.value_and_grad(partial(likelihood, program))(params)
 
 
 def _evaluation(tuning: Tuning, prior: Prior, state: tuple, likelihood: Likelihood) -> Array:
-    found = _likelihood(tuning.program, tuning.from_free(state[0]), likelihood)
+    found = _likelihood(tuning.program, 1, (tuning.from_free(state[0]), 0), likelihood)
     return _in_free_coordinates(tuning, prior, (*state, *found), None)
 
 

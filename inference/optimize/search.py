@@ -177,10 +177,14 @@ def _is_in_doubt(found: Search, margin: float, most_patience: float) -> bool:
     return found.effort(min(hits)) < min(_PATIENCE * n_rivals, most_patience, _MOST_ADDED / 2)
 
 
+def is_long(problem: BaseProblem) -> bool:
+    """Whether the starts are tried on a sample."""
+    return len(problem.weights) > _LARGE and problem.start is None
+
+
 def search_sample(problem: P) -> P:
-    """What the starts are tried on: the problem itself, unless it is very large."""
-    large = len(problem.weights) > _LARGE and problem.start is None
-    return problem.subsample(_SAMPLE) if large else problem
+    """What the starts are tried on."""
+    return problem.subsample(_SAMPLE) if is_long(problem) else problem
 
 
 def carried_over(

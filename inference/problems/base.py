@@ -25,6 +25,12 @@ from latentzoo.inference.tuning.pilot import N_EXAMPLES, Pilot
 class Likelihood(Protocol):
     """Data laid out for compiled code, as a pytree. Its *units* are independent: rows, or cases."""
 
+    @property
+    def chunks(self) -> Any:
+        """The units, as `accumulate` takes them."""
+
+    def _replace(self, *, chunks: Any) -> Self: ...
+
     def __call__(self, program: Any, params: Params) -> Array:
         """The weighted log-likelihood."""
 

@@ -12,13 +12,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from latentzoo.backend import marginal
+from latentzoo.backend import laplace, marginal
 from latentzoo.backend.coding import Params
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import Statistic
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import PLACEMENT
-from latentzoo.backend.quadrature import Grid, Lattice, Quadrature, Rule
+from latentzoo.backend.quadrature import Grid, Lattice, Quadrature, Rule, answer_cost
 from latentzoo.inference.running.threads import in_float64, parallel_map, stop_if_cancelled
 
 TOLERANCE = 0.03
@@ -26,9 +27,12 @@ TOLERANCE = 0.03
 
 _ROW_TOLERANCE = 3e-3
 _BUDGET = 6e10  # about a minute of one core, in the units of `Quadrature.cost`
-_NEGLIGIBLE = 1e6  # a pass so cheap that a coarser rule than usual is not worth trying
+_NEGLIGIBLE = 1e5  # a pass so cheap that a coarser rule than usual is not worth trying
+_WORTH_COMPILING = 1e8  # of one pass
 
+_approximate = jax.jit(laplace.approximate, static_argnums=0)
 _integrate = jax.jit(marginal.integrate, static_argnums=(0, 1))
+_integrate_briefly = interpreted(marginal.integrate, 2)
 
 
 class Integrals(NamedTuple):
@@ -56,14 +60,18 @@ def integrate(
     count = len(rows.weights if chosen is None else chosen)
     n_nodes, n_rows = _call_shape(program, rule, count)
     parts, at_once = list(_node_slices(rule, n_nodes)), PLACEMENT.get().breadth
+    brief = isinstance(rule, Grid) and _grid_cost(program, rule, count) < _WORTH_COMPILING
+    call = _integrate_briefly if brief and PLACEMENT.get().is_one_cpu else _integrate
 
     def chunk(start: int) -> Integrals:
         places = np.minimum(np.arange(start, start + n_rows), count - 1)
         some = rows.take(places if chosen is None else chosen[places])
+        adaptive = isinstance(rule, Lattice)
+        proposal = _approximate(program.unconstrained, params, some) if adaptive else None
 
         def of_nodes(nodes: Rule) -> marginal.Partial:
             stop_if_cancelled()
-            return _integrate(program.unconstrained, statistic, nodes, params, some)
+            return call(program.unconstrained, statistic, nodes, params, some, proposal)
 
         # Several calls are under way before the host waits for any.
         calls = (parts[at : at + at_once] for at in range(0, len(parts), at_once))
@@ -88,13 +96,15 @@ def integrate_accurately(
     rows: Rows,
     statistic: Statistic = None,
     tolerance: float = TOLERANCE,
+    first: int | None = None,
 ) -> tuple[Integrals, float]:
     """Every row's integrals, and the estimated error of the weighted total log-likelihood.
 
-    The estimate is the change from the last rule but one, so it is usually too large.
+    The estimate is the change from the last rule but one, so it is usually too large. The `first`
+    level may be given, if one is known to be about fine enough.
     """
     quadrature = Quadrature.of(program)
-    first = quadrature.first_accurate
+    first = quadrature.first_accurate if first is None else first
     integrals = integrate(program, params, rows, quadrature.rule(first), statistic)
     if program.n_traits == 0:
         return integrals, 0.0
@@ -128,10 +138,14 @@ def integrate_accurately(
 
 
 def log_likelihood(
-    program: SizedModel, params: Params, rows: Rows, tolerance: float = TOLERANCE
+    program: SizedModel,
+    params: Params,
+    rows: Rows,
+    tolerance: float = TOLERANCE,
+    first: int | None = None,
 ) -> tuple[float, float]:
     """The accurate total, and its estimated error."""
-    integrals, error = integrate_accurately(program, params, rows, None, tolerance)
+    integrals, error = integrate_accurately(program, params, rows, None, tolerance, first)
     return float((rows.weights * integrals.log_likelihood).sum()), error
 
 
@@ -167,12 +181,17 @@ def adequate_level(
     return level
 
 
+def _grid_cost(program: SizedModel, rule: Grid, count: int) -> float:
+    per_node = 5 if program.has_table else answer_cost(program)
+    return count * len(rule.nodes) * program.n_classes * per_node
+
+
 def _call_shape(program: SizedModel, rule: Rule, count: int) -> tuple[int, int]:
     """How many nodes (or lattice points), and how many of `count` rows, go into one call."""
     n_nodes = {0: 1, 1: 64}.get(program.n_traits, 256)
     if isinstance(rule, Lattice):
         width = program.n_classes * program.layout.n_statistics
-        n_nodes, n_rows = 128, int(np.clip(2**8 // width, 2, 8))
+        n_nodes, n_rows = 64, int(np.clip(2**11 // width, 2, 16))
     elif program.has_table:
         n_rows = 512 if count < 8192 else 4096
     else:

@@ -1,12 +1,14 @@
 """Many runs of one compiled step, side by side: starts, chains, replicates or data sets.
 
 Each run is a *lane*. A call takes as many lanes, under `jax.vmap`, as suit the device: a few cheap
-ones on a CPU, and hundreds on a GPU. How lanes are dealt out depends only on the work and the kind
-of device, so results do not change with the number of threads or workers.
+ones on a CPU, and hundreds on a GPU. Work that is too little to compile for is interpreted. How
+lanes are dealt out depends only on the work and the kind of device, so results do not change with
+the number of threads or workers.
 """
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
+from itertools import pairwise
 from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
 
@@ -14,6 +16,7 @@ import jax
 import numpy as np
 from jax.tree_util import GetAttrKey
 
+from latentzoo.backend.interpreter import Interpreter, interpreter_of
 from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.inference.running.checkpoints import FOLDER, Record, Slot
 from latentzoo.inference.running.gathering import pooled
@@ -22,21 +25,31 @@ from latentzoo.inference.running.threads import parallel_map, stop_if_cancelled
 # For a CPU, in the units of `Step.cost`:
 _CALL_COST = 3e5  # of one compiled call
 _TASK_COST = 1e6  # of one step of all the lanes that a thread takes on
+_INTERPRETED_CALL_COST = 2e6
+_WORTH_COMPILING = 1.5e7  # of one step of all an optimiser's runs
 
+STEPS_IN_A_RUN = 48  # typically
 _MOST_WIDTH = 16
+_MOST_INTERPRETED = 128
 _MOST_CALLS = 4
 _BYTES_PER_COST = 8
 
 
 class Step(NamedTuple):
     """`function(*static, state, data)`, to compile. One lane takes about `cost` nanoseconds of a
-    CPU. Where lanes would wait for each other within a step, it is `uneven`."""
+    CPU. Where lanes would wait for each other within a step, it is `uneven`.
+
+    An optimiser's step may be interpreted, given about how many runs it serves in all and an
+    `example` of one lane's state.
+    """
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
     data: Any
     cost: float
     uneven: bool = False
+    n_runs: float = np.inf
+    example: Any = None
 
     @property
     def signature(self) -> Hashable:
@@ -44,29 +57,84 @@ class Step(NamedTuple):
         leaves, structure = jax.tree.flatten(self.data)
         return self.function, self.static, structure, tuple(map(np.shape, leaves))
 
+    def is_brief(self, n_lanes: int = 1) -> bool:
+        """Whether it would end sooner if it were interpreted than if it were compiled."""
+        work = self.cost * (max(self.n_runs, n_lanes) + 3)  # the runs share a pass over the data
+        return work < _WORTH_COMPILING and PLACEMENT.get().is_one_cpu
+
+    def interpreter(self, n_lanes: int = 1) -> Interpreter | None:
+        if not self.is_brief(n_lanes):
+            return None
+        return interpreter_of(self.function, self.static, self.example, self.data)
+
     def layout(self, n_lanes: int) -> tuple[int, int]:
         """The lanes of one call, and of one thread. On a CPU they do not depend on how many there
         are in all, so that one compilation serves."""
         placement = PLACEMENT.get()
-        if placement.parts > 1 or (self.uneven and placement.breadth == 1):
+        if placement.parts > 1 or (self.uneven and not placement.is_accelerator):
             return 1, 1
         budget = min(_CALL_COST * placement.breadth**2, placement.memory / _BYTES_PER_COST)
         cost = max(self.cost, 1)
         width = 2 ** int(np.log2(np.clip(budget / cost, 1, _MOST_WIDTH * placement.breadth)))
-        if placement.breadth > 1:
+        if placement.is_accelerator:
             width = min(width, 2 ** (n_lanes - 1).bit_length())
             return width, width
         return width, width * int(np.clip(_TASK_COST / (cost * width), 1, _MOST_CALLS))
 
 
-class Lanes:
-    """Steps of one signature, as a function of their stacked states."""
+Lanes = Callable[[Any, np.ndarray], Any]
+"""Steps of one signature. Takes stacked states and which lanes they are, and stacks the results.
+All are NumPy arrays."""
 
+
+def lanes_of(step: Step, n_lanes: int = 1) -> Lanes:
+    """For one step, with the code that so many of its jobs use."""
+    if interpreter := step.interpreter():
+        return _Interpreted([step], interpreter)
+    return _Compiled([step], *step.layout(n_lanes), _apart([step]))
+
+
+def at_each(step: Step, states: Any) -> Any:
+    """The step's results for the `states`, along their leading axis."""
+    count, example = len(jax.tree.leaves(states)[0]), jax.tree.map(itemgetter(0), states)
+    lanes = lanes_of(step._replace(n_runs=count / STEPS_IN_A_RUN, example=example), count)
+    size = max(step.layout(count)[1], STEPS_IN_A_RUN)
+
+    def some(first: int) -> Any:
+        own = jax.tree.map(itemgetter(slice(first, first + size)), states)
+        return lanes(own, np.zeros(min(size, count - first), int))
+
+    parts = parallel_map(some, range(0, count, size))
+    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
+
+
+class _Interpreted:
+    def __init__(self, steps: Sequence[Step], interpreter: Interpreter) -> None:
+        self._interpreter = interpreter
+        self._width = int(max(_INTERPRETED_CALL_COST / max(steps[0].cost, 1), 1))
+        columns = zip(*(jax.tree.leaves(step.data) for step in steps), strict=True)
+        self._data = [
+            np.stack(own, -1) if _differ(own) else np.asarray(own[0])[..., None] for own in columns
+        ]
+
+    def __call__(self, states: Any, lanes: np.ndarray) -> Any:
+        stop_if_cancelled()
+        count, leaves, results = -(-len(lanes) // self._width), jax.tree.leaves(states), []
+        for first, end in pairwise(len(lanes) * part // count for part in range(count + 1)):
+            state = [leaf[first:end].transpose(*range(1, leaf.ndim), 0).copy() for leaf in leaves]
+            data = [v if v.shape[-1] == 1 else v[..., lanes[first:end]] for v in self._data]
+            found = (v.transpose(-1, *range(v.ndim - 1)) for v in self._interpreter(state + data))
+            results.append([own.repeat((end - first) // len(own), 0) for own in found])
+        joined = map(np.concatenate, zip(*results, strict=True))
+        return self._interpreter.structure.unflatten(joined)
+
+
+class _Compiled:
     def __init__(
         self, steps: Sequence[Step], width: int, capacity: int, apart: Sequence[bool]
     ) -> None:
         """The leaves of the data that are flagged as `apart` may differ between the lanes."""
-        self._steps, self.width = steps, width
+        self._steps, self._width = steps, width
         self._apart = tuple(apart) if width > 1 and any(apart) else ()
         if self._apart:
             padded = [steps[lane % len(steps)].data for lane in range(capacity)]
@@ -77,16 +145,9 @@ class Lanes:
             ]
             self._stacked = jax.tree.unflatten(jax.tree.structure(steps[0].data), leaves)
 
-    @classmethod
-    def of(cls, step: Step, width: int | None = None) -> "Lanes":
-        """Of one step, by default with the compiled code that its jobs use."""
-        usual, capacity = step.layout(1)
-        return cls([step], width or usual, capacity, _apart([step]))
-
     def __call__(self, states: Any, lanes: np.ndarray) -> Any:
-        """The results for these `lanes`. They and the `states` are NumPy arrays, lane by lane."""
         stop_if_cancelled()
-        (function, static, *_), width = self._steps[0], self.width
+        (function, static, *_), width = self._steps[0], self._width
         results = []
         for first in range(0, len(lanes), width):
             picks = np.minimum(np.arange(first, first + width), len(lanes) - 1)
@@ -169,15 +230,24 @@ def _apart(steps: Sequence[Step]) -> list[bool]:
     paths = [path for path, _ in jax.tree.leaves_with_path(steps[0].data)]
     columns = zip(*(jax.tree.leaves(step.data) for step in steps), strict=True)
     return [
-        path[-1:] == (GetAttrKey("weights"),) or any(leaf is not column[0] for leaf in column)
+        path[-1:] == (GetAttrKey("weights"),) or _differ(column)
         for path, column in zip(paths, columns, strict=True)
     ]
 
 
+def _differ(leaves: Sequence[Any]) -> bool:
+    return any(leaf is not leaves[0] for leaf in leaves)
+
+
 def _serve(jobs: list[Job], mixed: bool) -> list[Record]:
     steps = [job.runner.step for job in jobs]
-    width, size = steps[0].layout(len(jobs))
-    apart = [mixed or differs for differs in _apart(steps)]
+    lanes: Callable[[list[Step]], Lanes]
+    if not mixed and (interpreter := steps[0].interpreter(len(jobs))):
+        size, lanes = _MOST_INTERPRETED, partial(_Interpreted, interpreter=interpreter)
+    else:
+        width, size = steps[0].layout(len(jobs))
+        apart = [mixed or differs for differs in _apart(steps)]
+        lanes = partial(_Compiled, width=width, capacity=size, apart=apart)
     count = -(-len(jobs) // size)
     tasks = [slice(first, None, count) for first in range(count)]
     slots = [FOLDER.get().slot([count, [job.start for job in jobs[task]]]) for task in tasks]
@@ -185,8 +255,7 @@ def _serve(jobs: list[Job], mixed: bool) -> list[Record]:
     def run(number: int) -> list[Record]:
         task, slot = tasks[number], slots[number]
         own = jobs[task]
-        lanes = partial(Lanes, steps[task], width, size, apart)
-        return slot.remember(lambda: own[0].runner.run(own, lanes(), slot))
+        return slot.remember(lambda: own[0].runner.run(own, lanes(steps[task]), slot))
 
     results: list[Record] = [None] * len(jobs)
     for task, found in zip(tasks, parallel_map(run, range(count)), strict=True):

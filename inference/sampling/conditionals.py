@@ -99,27 +99,29 @@ def move_thresholds(
 
 
 def draw_responses(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Truncated normals. In a nominal item, the winner is drawn first and then those below it."""
+    """Truncated normals. In a nominal item, those below the winner come first, and then it."""
     latents, centres = model.latents, _centres(model, chain)
     edges, (first, second) = latents.edges(chain.params["thresholds"]), jax.random.split(key)
     is_ordered = np.isin(np.arange(len(latents)), latents.ordered)[:, None]
     levels = jnp.where(is_ordered, data.codes, 0)
     lower, upper = (jnp.take_along_axis(edges, levels + step, 1) for step in (0, 1))
 
-    if latents.nominal:
-        choices, count = latents.choices, len(latents.nominal)
-        item = np.searchsorted(latents.nominal, latents.item_of[choices])
-        won = data.codes[choices] == latents.level_of[choices, None]
-        rivals = jax.ops.segment_max(jnp.where(won, 0, chain.responses[choices]), item, count)
-        centre = jax.ops.segment_sum(jnp.where(won, centres[choices], 0), item, count)
-        floor = jnp.maximum(rivals, 0) - centre
-        best = centre + probit.truncated_normal(first, floor, jnp.full_like(floor, jnp.inf))
-        ceiling = jnp.where(data.codes[choices] > 0, best[item], 0)
-        upper = upper.at[choices].set(ceiling)
+    choices, count = latents.choices, len(latents.nominal)
+    item = np.searchsorted(latents.nominal, latents.item_of[choices])
+    won = data.codes[choices] == latents.level_of[choices, None]
 
-    responses = centres + probit.truncated_normal(second, lower - centres, upper - centres)
-    if latents.nominal:
-        responses = responses.at[choices].set(jnp.where(won, ceiling, responses[choices]))
+    def of_winner(values: Array) -> Float[Array, "nominal row"]:
+        """0 where the first level won."""
+        return jax.ops.segment_sum(jnp.where(won, values[choices], 0), item, count)
+
+    if count:
+        upper = upper.at[choices].set(of_winner(chain.responses)[item])
+    responses = centres + probit.truncated_normal(first, lower - centres, upper - centres)
+    if count:
+        rivals = jax.ops.segment_max(jnp.where(won, 0, responses[choices]), item, count)
+        floor = jnp.maximum(rivals, 0) - (centre := of_winner(centres))
+        best = centre + probit.truncated_normal(second, floor, jnp.full_like(floor, jnp.inf))
+        responses = responses.at[choices].set(jnp.where(won, best[item], responses[choices]))
     return chain._replace(responses=responses.at[latents.continuous].set(data.values))
 
 

@@ -18,7 +18,7 @@ from latentzoo.inference.sampling.target import (
     MOST_WHITENED,
     coordinates,
     log_volume,
-    potential,
+    potentials,
     whiten,
 )
 
@@ -100,8 +100,8 @@ def weigh(
             for mode in found
         ):
             target, levels[number] = whiten(problem, alignment, params, refine)
-            zero = np.zeros(target.whitening.shape[1])
-            log_masses.append(log_volume(target) - float(potential(alignment, target, zero)))
+            zero = np.zeros((1, target.whitening.shape[1]))
+            log_masses.append(log_volume(target) - potentials(alignment, target, zero)[0][0])
             found.append(Mode(number, params, target))
     shares = softmax(np.nan_to_num(log_masses, nan=-np.inf))
     order = [at for at in np.argsort(-shares, kind="stable") if shares[at] > _LEAST_SHARE]

@@ -4,12 +4,13 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array
 from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.util import ParamInfo
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import flatten, unstack
 from latentzoo.inference.problems.base import BaseProblem, Outcome
@@ -18,7 +19,7 @@ from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.sampling import chains as sampling
 from latentzoo.inference.sampling.diagnostics import diagnose_trajectories
 from latentzoo.inference.sampling.modes import Mode, find_modes, leading_runs, told_apart, weigh
-from latentzoo.inference.sampling.target import Target, params_at, potential
+from latentzoo.inference.sampling.target import Target, params_at, potential, potentials
 
 _MOST_PARAMETERS = 10_000
 
@@ -45,8 +46,8 @@ def fit_nuts(
     settings, accept = (modes.alignment, warmup, max_tree_depth), np.float64(target_accept)
 
     def start(mode: Mode, rng: np.random.Generator, key: np.ndarray) -> HMCState:
-        z = _starting_point(modes.alignment, mode.target, rng)
-        return _start(*settings, mode.target, accept, z, key)
+        point = _starting_point(modes.alignment, mode.target, rng)
+        return _start(*settings, mode.target, accept, point, key)
 
     def step(mode: Mode) -> Step:
         cost = 30 * mode.target.likelihood.cost(problem.program)
@@ -64,15 +65,15 @@ def fit_nuts(
     )
 
 
-def _starting_point(alignment: Alignment, target: Target, rng: np.random.Generator) -> np.ndarray:
+def _starting_point(alignment: Alignment, target: Target, rng: np.random.Generator) -> ParamInfo:
     """A draw from the normal approximation, pulled in while that flatters the posterior."""
-    z = rng.standard_normal(target.whitening.shape[1])
-    lowest = float(potential(alignment, target, 0 * z))
-    for _ in range(20):
-        if float(potential(alignment, target, z)) < lowest + 2 * len(z):
+    z = rng.standard_normal((1, target.whitening.shape[1]))
+    highest = potentials(alignment, target, 0 * z)[0][0] + 2 * z.size
+    for factor in 0.5 ** np.arange(21):
+        (value,), (gradient,), _ = potentials(alignment, target, factor * z)
+        if value < highest:
             break
-        z /= 2
-    return z
+    return ParamInfo(factor * z[0], value, gradient)
 
 
 def _kernel(
@@ -81,13 +82,13 @@ def _kernel(
     depth: int,
     target: Target,
     accept: Array,
-    z: Array,
+    point: ParamInfo,
     key: Array,
 ) -> tuple[HMCState, Any]:
     """NumPyro's sampler, built under `jit` so that the data are arguments and not constants."""
     initialise, transition = hmc(partial(potential, alignment, target), algo="NUTS")
     state = initialise(
-        z,
+        point,
         warmup,
         step_size=0.2,
         target_accept_prob=accept,
@@ -98,20 +99,24 @@ def _kernel(
     return state, transition
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(interpreted, n_static=3)
 def _start(*settings: Any) -> HMCState:
-    return _kernel(*settings)[0]
+    """Without the random numbers in NumPyro's own first state, which no transition reads."""
+    state, key = _kernel(*settings)[0], settings[-1]
+    adaptation = state.adapt_state._replace(rng_key=key)
+    return state._replace(energy=state.potential_energy, adapt_state=adaptation, rng_key=key)
 
 
 def _advance(
     alignment: Alignment, warmup: int, depth: int, lane: tuple[HMCState, Array], data: tuple
 ) -> tuple[HMCState, dict[str, Any]]:
     (state, count), (target, accept) = lane, data
-    _, transition = _kernel(alignment, warmup, depth, target, accept, state.z, state.rng_key)
+    point = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    _, transition = _kernel(alignment, warmup, depth, target, accept, point, state.rng_key)
 
     def record(before: HMCState, state: HMCState) -> dict[str, Any]:
         return {
-            "params": params_at(alignment, target, state.z),
+            "params": params_at(alignment, state.z, target),
             "diverging": state.diverging,
             "energy": state.energy,
             "lp": -state.potential_energy,

@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import expit, softmax
 
 from latentzoo.backend.coding import Params
-from latentzoo.inference.draws import concatenate, flatten, leading_shape, take
+from latentzoo.inference.draws import concatenate, flatten, leading_shape
 from latentzoo.inference.sampling.modes import Modes
-from latentzoo.inference.sampling.target import coordinates, evaluate, log_volume
+from latentzoo.inference.sampling.target import coordinates, heights, log_volume, parameters
 
 _ALIKE = 0.75  # the overlap of two runs' visits
 _BATCH = 25  # successive draws, beyond which they are taken to be independent
@@ -101,17 +101,17 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
             return np.nan, np.inf
         normal, others = _Normal.fitted(own), others[:: -(-len(others) // _MOST_BRIDGED)]
         proposed = normal.mean + rng.standard_normal(others.shape) @ normal.factor.T
-        params, heights = evaluate(alignment, targets[at], proposed)
-        finite = np.flatnonzero(np.isfinite(heights))
+        logs = heights(alignment, targets[at], proposed)
+        finite = np.flatnonzero(np.isfinite(logs))
         if not len(finite):
             return np.nan, np.inf
         # A proposal counts only in this mode, and in the one labelling that the draws were given.
-        again = in_each(take(params, finite))
+        again = in_each(parameters(alignment, targets[at], proposed[finite]))
         moved = ((again[at] - proposed[finite]) ** 2).sum(1) > 0.5 + 0.02 * others.shape[1]
-        heights[finite[moved | (leader[likeliest(again)] != at)]] = -np.inf
+        logs[finite[moved | (leader[likeliest(again)] != at)]] = -np.inf
         value, error = _bridge(
-            evaluate(alignment, targets[at], others)[1] - normal.log_prob(others),
-            heights - normal.log_prob(proposed),
+            heights(alignment, targets[at], others) - normal.log_prob(others),
+            logs - normal.log_prob(proposed),
         )
         return value + log_volume(targets[at]), error
 

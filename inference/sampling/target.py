@@ -1,7 +1,5 @@
 """The posterior in coordinates that are centred on its mode and scaled by its curvature."""
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +11,8 @@ from scipy.linalg import null_space
 
 from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.densities import constrain, unconstrain
-from latentzoo.backend.placement import PLACEMENT, fetch, quick_jit, rounding
+from latentzoo.backend.interpreter import interpreted
+from latentzoo.backend.placement import PLACEMENT, fetch, rounding
 from latentzoo.backend.reader import SizedProgram
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import stack, unstack
@@ -21,7 +20,7 @@ from latentzoo.inference.optimize.objective import hessian
 from latentzoo.inference.optimize.search import search_sample
 from latentzoo.inference.problems.base import BaseProblem, Likelihood
 from latentzoo.inference.running.checkpoints import remember
-from latentzoo.inference.running.threads import parallel_map
+from latentzoo.inference.running.lanes import Step, at_each
 
 GRADIENT_BUDGET = 1e7
 """For the rule under which a posterior is explored, in the units of `Quadrature.cost`."""
@@ -30,7 +29,7 @@ MOST_WHITENED = 3000
 """The coordinates past which the curvature is computed only for NUTS."""
 
 _LEAST_CURVATURE = 0.1
-_PER_CALL = 250  # points
+_LIGHT = 1e4  # the cost of a step that does not read the data
 
 
 class Target(NamedTuple):
@@ -82,8 +81,8 @@ def whiten(
     zero, width = np.zeros(basis.shape[1]), 1e-2 if rounding() else 1e-5
 
     def whitened() -> list[Any]:
-        slope = partial(_value_and_gradient, alignment, target)
-        values, vectors = np.linalg.eigh(hessian(lambda z: fetch(slope(z)[1]), zero, width))
+        curvature = hessian(lambda points: potentials(alignment, target, points)[1], zero, width)
+        values, vectors = np.linalg.eigh(curvature)
         root = (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
         return [origin, basis @ root, rotations]
 
@@ -91,10 +90,8 @@ def whiten(
     kept = zip(("origin", "whitening", "rotations"), copy(remember(whitened)), strict=True)
     target = target._replace(**dict(kept))
 
-    outskirts = [
-        params_at(alignment, target, 1.5 * rng.standard_normal(len(zero))) for _ in range(4)
-    ]
-    level = refine + problem.adequate_level(jax.tree.map(fetch, outskirts), GRADIENT_BUDGET)
+    outskirts = parameters(alignment, target, 1.5 * rng.standard_normal((4, len(zero))))
+    level = refine + problem.adequate_level(unstack(outskirts), GRADIENT_BUDGET)
     return target._replace(likelihood=problem.likelihood(level)), level
 
 
@@ -104,15 +101,27 @@ def coordinates(alignment: Alignment, target: Target, draws: Params) -> np.ndarr
     with np.errstate(all="ignore"):
         copies = alignment.nearest_copy(draws, jax.tree.map(fetch, target.mode))
         sites = stack([*map(program.sites, unstack(copies))])
-    points = _in_calls(partial(_on_real_line, program), sites)
+    points = at_each(Step(_on_real_line, (program,), None, _LIGHT), sites)
     origin = np.concatenate([*map(fetch, jax.tree.leaves(target.origin))], axis=None)
     return (points - origin) @ np.linalg.pinv(fetch(target.whitening)).T
 
 
-def evaluate(alignment: Alignment, target: Target, points: np.ndarray) -> tuple[Params, np.ndarray]:
-    """The parameters at many points, and the log-posterior without any preference for labels."""
-    params, heights = _in_calls(partial(_evaluate, alignment, target), points)
-    return params, np.nan_to_num(heights, nan=-np.inf, neginf=-np.inf)
+def parameters(alignment: Alignment, target: Target, points: np.ndarray) -> Params:
+    """`params_at` many points."""
+    data = target._replace(likelihood=None)  # type: ignore[arg-type]
+    return at_each(Step(params_at, (alignment,), data, _LIGHT), points)
+
+
+def potentials(alignment: Alignment, target: Target, points: np.ndarray) -> tuple[Any, Any, Any]:
+    """At many points: the `potential`, its gradient, and the preference for labels within it."""
+    cost = target.likelihood.cost(alignment.tuning.program)
+    return at_each(Step(_potential_and_more, (alignment,), target, cost), points)
+
+
+def heights(alignment: Alignment, target: Target, points: np.ndarray) -> np.ndarray:
+    """The log-posterior at many points, without any preference for labels."""
+    values, _, preferences = potentials(alignment, target, points)
+    return np.nan_to_num(-values - preferences, nan=-np.inf, neginf=-np.inf)
 
 
 def log_volume(target: Target) -> float:
@@ -123,31 +132,8 @@ def log_volume(target: Target) -> float:
     return float(np.subtract(*(np.linalg.slogdet(gram)[1] for gram in grams)) / 2)
 
 
-def _in_calls(function: Callable[[Any], Any], values: Any) -> Any:
-    """Over a leading axis, in calls of one shape."""
-    count = len(jax.tree.leaves(values)[0])
-
-    def call(first: int) -> Any:
-        picks = np.minimum(np.arange(first, first + _PER_CALL), count - 1)
-        return jax.tree.map(fetch, function(jax.tree.map(lambda own: own[picks], values)))
-
-    parts = parallel_map(call, range(0, count, _PER_CALL))
-    return jax.tree.map(lambda *own: np.concatenate(own)[:count], *parts)
-
-
-@partial(quick_jit, static_argnums=0)
-def _on_real_line(program: SizedProgram, sites: Params) -> Array:
-    return jax.vmap(lambda own: ravel_pytree(unconstrain(program, own))[0])(sites)
-
-
-@partial(jax.jit, static_argnums=0)
-def _evaluate(alignment: Alignment, target: Target, points: Array) -> tuple[Params, Array]:
-    def one(z: Array) -> tuple[Params, Array]:
-        params = params_at(alignment, target, z)
-        preference = alignment.tuning.log_labelling_weight(params, target.mode)
-        return params, -_potential(alignment, target, z) - preference
-
-    return jax.lax.map(one, points)
+def _on_real_line(program: SizedProgram, sites: Params, _: None) -> Array:
+    return ravel_pytree(unconstrain(program, sites))[0]
 
 
 def _sites(target: Target, z: Array) -> Params:
@@ -157,13 +143,12 @@ def _sites(target: Target, z: Array) -> Params:
     )
 
 
-@partial(jax.jit, static_argnums=0)
-def params_at(alignment: Alignment, target: Target, z: Array) -> Params:
+def params_at(alignment: Alignment, z: Array, target: Target) -> Params:
     program = alignment.tuning.program
     return constrain(program, _sites(target, z), program.names)[0]
 
 
-@partial(jax.jit, static_argnums=0)
+@interpreted
 def _rotations(alignment: Alignment, sites: Params) -> Float[Array, "rotation site"]:
     still = jax.tree.map(jnp.zeros_like, sites)
     tangents = [
@@ -172,16 +157,23 @@ def _rotations(alignment: Alignment, sites: Params) -> Float[Array, "rotation si
     return jnp.array(tangents).reshape(len(tangents), ravel_pytree(sites)[0].size)
 
 
-def _potential(alignment: Alignment, target: Target, z: Array) -> Array:
+def potential(alignment: Alignment, target: Target, z: Array) -> Array:
+    """Minus the log-density that a sampler follows."""
+    return _potential_and_preference(alignment, target, z)[0]
+
+
+def _potential_and_preference(alignment: Alignment, target: Target, z: Array) -> tuple[Array, Any]:
     tuning, sites = alignment.tuning, _sites(target, z)
     params, density = constrain(tuning.program, sites, tuning.program.names)
-    density += target.likelihood(tuning.program, params)
-    density += tuning.log_labelling_weight(params, target.mode)
+    preference = tuning.log_labelling_weight(params, target.mode)
+    density += target.likelihood(tuning.program, params) + preference
     if len(target.rotations):
         overlap = target.rotations @ _rotations(alignment, sites).T
         density += 2 * jnp.log(jnp.linalg.cholesky(overlap).diagonal()).sum()
-    return -density
+    return -density, jnp.asarray(preference, float)
 
 
-potential = jax.jit(_potential, static_argnums=0)
-_value_and_gradient = jax.jit(jax.value_and_grad(_potential, argnums=2), static_argnums=0)
+def _potential_and_more(alignment: Alignment, z: Array, target: Target) -> tuple[Array, ...]:
+    function = jax.value_and_grad(_potential_and_preference, 2, has_aux=True)
+    (value, preference), gradient = function(alignment, target, z)
+    return value, gradient, preference

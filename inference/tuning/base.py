@@ -18,9 +18,9 @@ from numpyro.distributions import constraints
 
 from latentzoo.backend.coding import TINY, AnyArray, Coding, Params
 from latentzoo.backend.densities import group_latents
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.placement import quick_jit
 from latentzoo.backend.sites import innermost_support, unwrapped
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning import rotation
@@ -256,7 +256,7 @@ def _from_coordinates(part: Array, fn: Any) -> Array:
     return dist.biject_to(fn.support)(part)
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _coordinates(tuning: Tuning, sites: Params, floor: float) -> Params:
     def of_site(value: Array, fn: Any) -> Array:
         support = innermost_support(fn)
@@ -271,12 +271,12 @@ def _coordinates(tuning: Tuning, sites: Params, floor: float) -> Params:
     return {name: of_site(values, found[name]["fn"]) for name, values in sites.items()}
 
 
-@partial(jax.jit, static_argnums=0)
+@interpreted
 def _parameters(tuning: Tuning, parts: Params) -> Params:
     return tuning.program.parameters(tuning.sites(parts))
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _centre(tuning: Tuning) -> Params:
     def value(name: str, fn: Any) -> Array:
         support, shape = innermost_support(fn), tuning.shapes[name]
@@ -296,7 +296,7 @@ def _centre(tuning: Tuning) -> Params:
     return parts
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _deviations(program: SizedModel, params: Params) -> Array:
     def of_state(state: Any, side: Any) -> Array:
         return program.deviations(

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from scipy import special
 
-from latentzoo.backend.coding import TINY, Params, scatter
+from latentzoo.backend.coding import TINY, AnyArray, Params, scatter
 from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.inference.tuning.base import (
@@ -57,6 +58,13 @@ class LCATuning(RowTuning):
     def _below(self) -> tuple[np.ndarray, ...]:
         return np.tril_indices(len(self.program.layout.continuous), -1)
 
+    def _factors(self, ratios: AnyArray) -> AnyArray:
+        """The Cholesky factors of the correlations, from their coordinates."""
+        size = len(self.program.layout.continuous)
+        flat = scatter(ratios, np.ravel_multi_index(self._below, (size, size)), size**2)
+        rows = flat.reshape(-1, size, size) + np.eye(size)
+        return rows / (rows**2).sum(-1, keepdims=True) ** 0.5
+
     def parameters(self, parts: Params) -> Params:
         params, items = parts | super().parameters(parts), self._items
         if "probs" in parts:
@@ -66,13 +74,8 @@ class LCATuning(RowTuning):
             xp = parts["variances"].__array_namespace__()
             params["variances"] = LEAST_DEVIATION**2 + xp.exp(2 * parts["variances"])
         if "correlations" in parts:
-            size = len(self.program.layout.continuous)
-            flat = scatter(
-                parts["correlations"], np.ravel_multi_index(self._below, (size, size)), size**2
-            )
-            rows = flat.reshape(-1, size, size) + np.eye(size)
-            rows = rows / (rows**2).sum(-1, keepdims=True) ** 0.5
-            params["correlations"] = rows @ rows.mT
+            factors = self._factors(parts["correlations"])
+            params["correlations"] = factors @ factors.mT
         return params | ({"rates": parts["rates"] ** 2 + TINY} if "rates" in parts else {})
 
     def rough_information(self, parts: Params) -> Params:
@@ -85,7 +88,9 @@ class LCATuning(RowTuning):
             found["means"] = weights / self.parameters(parts)["variances"]
             found["variances"] = 2 * weights if len(parts["variances"]) == len(weights) else 2.0
         if "correlations" in parts:  # the items' precisions given the others
-            inflation = jnp.linalg.diagonal(jnp.linalg.inv(self.parameters(parts)["correlations"]))
+            factors = self._factors(parts["correlations"])
+            identities = jnp.broadcast_to(np.eye(factors.shape[-1]), factors.shape)
+            inflation = (solve_triangular(factors, identities, lower=True) ** 2).sum(-2)
             found["means"] *= inflation
             found["correlations"] = found["variances"] / (2 + 2 * parts["correlations"] ** 2)
             found["variances"] *= (1 + inflation) / 2

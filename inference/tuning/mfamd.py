@@ -3,7 +3,6 @@
 The optimiser's coordinates describe the answers rather than the latent responses, so that each
 hardly depends on the others: a mean is in units of its latent's deviation, loadings are angles, an
 ordinal item's thresholds follow from the roots of its overall shares, and a continuous item's noise
-from latentzoo.backend.parameters.axes import Shapes
 from its deviation within classes. Shifting an item's means and shares together changes nothing.
 """
 

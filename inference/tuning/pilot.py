@@ -18,9 +18,9 @@ from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import group_latents, row_terms
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
-from latentzoo.backend.placement import quick_jit
 from latentzoo.backend.reader import normal_parameters
 from latentzoo.inference.moments.clustering import spread_rows
 from latentzoo.inference.tuning.base import Tuning
@@ -149,7 +149,7 @@ def _matching_moments(tuning: Tuning, rows: Rows) -> np.ndarray:
     return centre
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _misfit(tuning: Tuning, free: Array, moments: Array, side: Side) -> tuple[Array, Array]:
     """The Jacobian of the residuals, and those residuals."""
     program, layout = tuning.program, tuning.program.layout
@@ -175,7 +175,7 @@ def scores(tuning: Tuning, *arguments: Any) -> np.ndarray:
     return np.nan_to_num(_scores(tuning, *arguments)[1], posinf=0, neginf=0)
 
 
-@partial(quick_jit, static_argnums=0)
+@interpreted
 def _scores(
     tuning: Tuning, point: Any, rows: Rows, traits: Any, groups: Any, *factors: float
 ) -> tuple[Float[Array, " row"], Float[Array, "row coordinate+trait"]]:

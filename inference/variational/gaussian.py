@@ -17,7 +17,6 @@ from jaxtyping import Array
 from numpyro.infer import SVI, Trace_ELBO
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.placement import fetch
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import stack
 from latentzoo.inference.optimize.objective import Objective
@@ -32,8 +31,9 @@ from latentzoo.inference.sampling.target import (
     GRADIENT_BUDGET,
     MOST_WHITENED,
     Target,
-    params_at,
+    parameters,
     potential,
+    potentials,
     whiten,
 )
 from latentzoo.inference.variational.steps import PER_CALL, adam, begin, run_steps, unwrapped
@@ -83,8 +83,7 @@ def guide_draws(
                 problem, alignment, target, level, None if dense else batch_size, max_iter
             )
         points, pareto_k = _corrected(problem, alignment, target, learnt, each)
-        samples = stack([jax.tree.map(fetch, params_at(alignment, target, z)) for z in points])
-        return {"params": stack([samples])}, settled, pareto_k
+        return {"params": stack([parameters(alignment, target, points)])}, settled, pareto_k
 
     drawn, settled, ks = zip(*map(of_mode, modes.each), strict=True)
     exact = all(k <= HIGH_PARETO_K for k in ks)
@@ -169,11 +168,11 @@ def _corrected(
     n_ratios = int(np.clip(_RATIO_BUDGET / cost, 100, wanted))
     key, guide = jax.random.key(rng.integers(2**31)), _normal(learnt)
     points = np.asarray(guide.sample(key, (max(count, n_ratios),)))
-    height = partial(potential, alignment, target)
-    heights = tracked_map(
-        "Importance ratios", lambda z: -float(height(z)), points[:n_ratios], problem.progress
-    )
-    ratios = np.nan_to_num(heights - np.asarray(guide.log_prob(points[:n_ratios])), nan=-np.inf)
+    parts = np.array_split(points[:n_ratios], int(np.clip(n_ratios * cost / 2e9, 1, n_ratios)))
+    at = partial(potentials, alignment, target)
+    found = tracked_map("Importance ratios", lambda own: at(own)[0], parts, problem.progress)
+    logs = -np.concatenate(found) - np.asarray(guide.log_prob(points[:n_ratios]))
+    ratios = np.nan_to_num(logs, nan=-np.inf)
     log_weights, k = smoothed(np.maximum(ratios - ratios.max(), -700))
     pareto_k = float(k)
     if not pareto_k <= HIGH_PARETO_K or n_ratios < 2 * count:

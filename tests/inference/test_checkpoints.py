@@ -16,21 +16,21 @@ MODEL = lz.LCA(2)
 
 
 @pytest.fixture
-def resumed(calls, monkeypatch, tmp_path):
+def resumed(steps, monkeypatch, tmp_path):
     """Gives the result of some work done in one go, and that of the same work cut off midway."""
     monkeypatch.setattr(checkpoints, "_INTERVAL", 0)
     monkeypatch.setattr(threads, "_MOST_THREADS", 1)
 
     def run(work):
-        whole, total = work(), len(calls)
-        calls.clear()
-        calls.limit = total * 3 // 4
+        whole, total = work(), len(steps)
+        steps.clear()
+        steps.limit = total * 3 // 4
         with pytest.raises(InterruptedError):
             work(checkpoint=tmp_path)
-        calls.clear()
-        calls.limit = total - 1
+        steps.clear()
+        steps.limit = total - 1
         again = work(checkpoint=tmp_path)
-        calls.limit = 0
+        steps.limit = 0
         work(checkpoint=tmp_path)
         return whole, again
 

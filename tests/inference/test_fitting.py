@@ -74,13 +74,6 @@ def test_more_parameters_than_patterns_is_pointed_out(votes_ab):
         lz.fit(lz.LCA(3), votes_ab.filter(like="_yes").iloc[:, :3])
 
 
-def test_a_second_fit_of_the_same_shape_compiles_nothing(survey, lca_fit, compilations):
-    lz.fit(lz.LCA(2), survey, seed=5, max_iter=500, tolerance=1e-4)
-    assert not compilations
-    lz.fit(lz.LCA(2), survey[:77])
-    assert compilations
-
-
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [

@@ -28,6 +28,12 @@ def test_the_value_and_gradient_do_not_depend_on_the_chunks(chunk):
     np.testing.assert_allclose(gradient, np.exp(scores - totals) * weights @ features, atol=1e-10)
 
 
+def test_matrices_without_rows_have_a_determinant_of_one():
+    inverses, log_determinants = linalg.invert(np.zeros((2, 0, 0, 7)))
+    assert inverses.shape == (2, 0, 0, 7)
+    np.testing.assert_array_equal(log_determinants, np.zeros((2, 7)), strict=True)
+
+
 @pytest.mark.parametrize("size", [1, 2, 5])
 def test_small_matrix_algebra_matches_lapack(size):
     roots = np.random.default_rng(0).standard_normal((2, 7, size, size + 1))
@@ -37,6 +43,8 @@ def test_small_matrix_algebra_matches_lapack(size):
     np.testing.assert_allclose(np.moveaxis(inverses, -1, 1), np.linalg.inv(matrices))
     np.testing.assert_allclose(log_determinants, np.linalg.slogdet(matrices)[1])
     np.testing.assert_allclose(np.moveaxis(factors, -1, 1), np.linalg.cholesky(matrices))
+    of_inverses = np.moveaxis(linalg.inverse_cholesky(np.moveaxis(matrices, 1, -1)), -1, 1)
+    np.testing.assert_allclose(of_inverses, np.linalg.cholesky(np.linalg.inv(matrices)), atol=1e-12)
 
 
 @pytest.mark.parametrize(("adaptive", "level"), [(False, 4), (True, 7)])

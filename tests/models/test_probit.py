@@ -50,6 +50,17 @@ def test_interval_probabilities_and_their_gradients(wide, slack):
 
 
 @pytest.mark.usefixtures("float64")
+def test_the_curvature_of_an_intervals_log_probability_gives_its_variance():
+    lower, upper = np.clip([*INTERVALS, (2, 2), (INF, INF)], -probit.UNBOUNDED, probit.UNBOUNDED).T
+    curvature = jax.grad(jax.grad(lambda by, a, b: probit.log_interval(a - by, b - by)))
+    *found, empty, beyond = jax.jit(jax.vmap(curvature))(0 * lower, lower, upper).tolist()
+    variances = stats.truncnorm(*np.transpose(INTERVALS)).var()
+    np.testing.assert_allclose(found, variances - 1, atol=2e-4)
+    assert empty == 0
+    assert np.isfinite(beyond)
+
+
+@pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("n_latents", [2, 5, 12])
 def test_nominal_probabilities_sum_to_one_and_match_simulation(n_latents):
     rng = np.random.default_rng(0)
