@@ -14,22 +14,33 @@ from scipy.special import ndtri
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import round_length
-from latentzoo.backend.placement import PLACEMENT, in_float32, is_narrow, with_full_products
+from latentzoo.backend.placement import PLACEMENT, fetch, in_float32, is_narrow, with_full_products
 from latentzoo.data.responses import as_responses
-from latentzoo.inference.problems.base import Outcome
+from latentzoo.inference.alignment import Alignment
+from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.inference.sampling import chains as sampling
-from latentzoo.inference.sampling import conditionals
+from latentzoo.inference.sampling import collapsed, conditionals
+from latentzoo.inference.sampling.collapsed import Collapsed
 from latentzoo.inference.sampling.conditionals import Chain, Data, Sizes
-from latentzoo.inference.sampling.modes import Mode, find_modes, leading_runs, told_apart, weigh
+from latentzoo.inference.sampling.modes import (
+    Mode,
+    Modes,
+    find_modes,
+    leading_runs,
+    told_apart,
+    weigh,
+)
 from latentzoo.inference.tuning.mfamd import MFAMDTuning
 from latentzoo.models.mfamd import MFAMD
 
 _MOST_CELLS = 10**8
 _SETTLING_SWEEPS = 30
 _TARGET_ACCEPTANCE = 0.3
+_TARGET_HMC_ACCEPTANCE = 0.7
+_MOST_ROUNDING = 0.1  # of a log-likelihood that the collapsed move compares
 
 _MOVES = (
     conditionals.draw_responses,
@@ -48,6 +59,8 @@ class State(NamedTuple):
     rows: tuple[Array, Array, Array]  # the rest of a `Chain`
     steps: Float[Array, " graded"]  # of the threshold proposals
     acceptance_rate: Array  # of those, in the last sweep
+    hmc_step: Array  # of the collapsed move
+    hmc_acceptance_rate: Array
     sweeps: Array
     warmup: Array
     rng_key: Array
@@ -77,7 +90,10 @@ class GibbsKernel(MCMCKernel):
         self._program = model._checked(responses)
         problem = Problem(MFAMDTuning(self._program), responses._patterns)
         self._sizes, self._data = _augmented(problem)
-        self._mode = in_float64(find_modes)(problem, None).best.params
+        best = in_float64(find_modes)(problem, None).best
+        modes, moves = in_float64(_prepare_modes)(problem, {0: best})
+        self._mode, self._height, self._alignment = best.params, best.value, modes.alignment
+        self._collapsed = jax.tree.map(fetch, moves.get(0))
         self._responses = responses
 
     @cached_property
@@ -97,7 +113,8 @@ class GibbsKernel(MCMCKernel):
 
     @with_full_products
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
-        once = partial(sweep, self._sizes, self._data)
+        precise = abs(self._height) * jnp.finfo(state.hmc_step.dtype).eps < _MOST_ROUNDING
+        once = partial(sweep, self._alignment, self._collapsed if precise else None, self._data)
         return (jax.vmap(once) if state.sweeps.ndim else once)(state)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Params], Params]:
@@ -118,14 +135,16 @@ def fit_gibbs(
         told_apart(problem, find_modes(problem, starts)),
         _placed(data, bool(problem.pad_to)),
     )
-    modes = weigh(problem, leading_runs(search), whitened=False)
+    modes, moves = _prepare_modes(problem, leading_runs(search))
 
     def start(mode: Mode, _: np.random.Generator, key: np.ndarray) -> State:
         return _begin(model, data, mode.params, warmup * thin, key)
 
-    cost = 200 * thin * data.codes.size * model.n_classes
-    step = Step(_advance, (model,), (data, np.int32(thin)), cost, uneven=True)
-    return sampling.sample(problem, search, modes, start, lambda _: step, chains, warmup, draws)
+    def step(mode: Mode) -> Step:
+        fixed = moves.get(mode.optimum), data, np.int32(thin)
+        return Step(_advance, (modes.alignment,), fixed, thin * _cost(problem), uneven=True)
+
+    return sampling.sample(problem, search, modes, start, step, chains, warmup, draws)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -145,22 +164,43 @@ def init(model: Sizes, data: Data, params: Params, warmup: int, key: Array) -> S
     keys = jax.random.split(settling, (_SETTLING_SWEEPS, 2))
     chain, _ = jax.lax.scan(settle, Chain(params, *blank), keys)
     steps = jnp.asarray(2.4 / np.sqrt(model.latents.sizes[model.latents.graded] - 1))
-    return State(
-        params, chain[1:], steps, jnp.ones(()), jnp.zeros((), int), jnp.asarray(warmup), key
-    )
+    of_hmc = collapsed.LONGEST_STEP * jnp.ones(()), jnp.zeros(())
+    counts = jnp.zeros((), int), jnp.asarray(warmup)
+    return State(params, chain[1:], steps, jnp.ones(()), *of_hmc, *counts, key)
 
 
-def sweep(model: Sizes, data: Data, state: State) -> State:
+def sweep(alignment: Alignment, prepared: Collapsed | None, data: Data, state: State) -> State:
+    """The collapsed move, if it has been `prepared`, and then the full conditionals."""
+    if prepared is not None:
+        (key, own), chain = jax.random.split(state.rng_key), Chain(state.params, *state.rows)
+        chain, rate = collapsed.move(own, alignment, prepared, data, chain, state.hmc_step)
+        step = _tuned(state, state.hmc_step, jnp.nan_to_num(rate - _TARGET_HMC_ACCEPTANCE))
+        state = state._replace(
+            params=chain.params,
+            rows=chain[1:],
+            hmc_step=jnp.minimum(step, collapsed.LONGEST_STEP),
+            hmc_acceptance_rate=jnp.nan_to_num(rate),
+            rng_key=key,
+        )
+    return _in_precision(_conditional_moves, Sizes.of(alignment.tuning.program), data)(state)
+
+
+def _conditional_moves(model: Sizes, data: Data, state: State) -> State:
     key, threshold_key, *keys = jax.random.split(state.rng_key, 2 + len(_MOVES))
     chain = Chain(state.params, *state.rows)
     if len(state.steps):
         chain, rates = conditionals.move_thresholds(threshold_key, model, data, chain, state.steps)
-        gain = jnp.where(state.sweeps < state.warmup, (state.sweeps + 5.0) ** -0.6, 0)
-        steps = state.steps * jnp.exp(gain * (rates - _TARGET_ACCEPTANCE))
+        steps = _tuned(state, state.steps, rates - _TARGET_ACCEPTANCE)
         state = state._replace(steps=steps, acceptance_rate=rates.mean())
     for move, move_key in zip(_MOVES, keys, strict=True):
         chain = move(move_key, model, data, chain)
     return state._replace(params=chain.params, rows=chain[1:], sweeps=state.sweeps + 1, rng_key=key)
+
+
+def _tuned(state: State, steps: Array, excess: Array) -> Array:
+    """During warm-up, steps grow with the `excess` of their acceptance rate over its target."""
+    gain = jnp.where(state.sweeps < state.warmup, (state.sweeps + 5.0) ** -0.6, 0)
+    return steps * jnp.exp(gain * excess)
 
 
 def prepare(model: Sizes, codes: np.ndarray) -> Data:
@@ -216,9 +256,29 @@ def _augmented(problem: Problem) -> tuple[Sizes, Data]:
             f"{weights.sum():,.0f} respondents, beyond its limit of {_MOST_CELLS:,} in all. Use "
             "method='nuts' or 'ml', which work on the distinct rows."
         )
-    rows = np.repeat(np.arange(len(codes)), weights.round().astype(int))
+    rows = _respondents(problem)
     data, side = prepare(model, codes[rows]), problem.by_row.side
     return model, data._replace(covariates=side["covariates"][rows].T) if side else data
+
+
+def _respondents(problem: Problem) -> np.ndarray:
+    """The distinct row of each."""
+    return np.repeat(np.arange(len(problem.weights)), problem.weights.round().astype(int))
+
+
+def _cost(problem: Problem) -> float:
+    """About the nanoseconds of the full conditionals."""
+    model = Sizes.of(problem.program)
+    return 200 * problem.weights.sum() * len(model.latents) * model.n_classes
+
+
+def _prepare_modes(problem: Problem, runs: dict[int, Run]) -> tuple[Modes, dict[int, Collapsed]]:
+    """The modes to sample, and by their optima the collapsed moves, if those are worth making."""
+    affordable = collapsed.is_affordable(problem, _cost(problem))
+    modes = weigh(problem, runs, whitened=affordable)
+    if not (affordable and collapsed.is_affordable(problem, _cost(problem), modes.level)):
+        return modes, {}
+    return modes, collapsed.prepare(problem, modes, _respondents(problem))
 
 
 def _placed(data: Data, in_a_batch: bool) -> Data:
@@ -242,15 +302,16 @@ def _begin(model: Sizes, data: Data, *settings: Any) -> State:
 
 
 def _advance(
-    model: Sizes, lane: tuple[State, Array], fixed: tuple[Data, Array]
+    alignment: Alignment, lane: tuple[State, Array], fixed: tuple[Collapsed | None, Data, Array]
 ) -> tuple[State, dict[str, Any]]:
-    (state, count), (data, thin) = lane, fixed
-    once = _in_precision(sweep, model, data)
+    (state, count), (prepared, data, thin) = lane, fixed
+    once = partial(sweep, alignment, prepared, data)
 
     def move(state: State) -> State:
         return jax.lax.fori_loop(0, thin, lambda _, now: once(now), state)
 
     def record(_: State, state: State) -> dict[str, Any]:
-        return {"params": state.params, "acceptance_rate": state.acceptance_rate}
+        of_hmc = {} if prepared is None else {"hmc_acceptance_rate": state.hmc_acceptance_rate}
+        return {"params": state.params, "acceptance_rate": state.acceptance_rate} | of_hmc
 
     return sampling.transitions(move, record, state, count)

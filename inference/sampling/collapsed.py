@@ -1,0 +1,206 @@
+"""The collapsed move of MFAMD's Gibbs sampler: all parameters at once, on the marginal posterior.
+
+Given every row's class, traits and latent responses, the parameters are known far better than the
+answers allow, so the full conditionals take small steps. This move sums those variables out, as
+the likelihood does, and then draws them afresh under the new parameters.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Float, Int
+
+from latentzoo.backend import marginal
+from latentzoo.backend.chunks import Part, accumulate
+from latentzoo.backend.coding import AnyArray, Params
+from latentzoo.backend.densities import unconstrain
+from latentzoo.backend.kernel import Rows
+from latentzoo.backend.placement import PLACEMENT, fetch
+from latentzoo.backend.quadrature import Grid, Quadrature
+from latentzoo.inference.alignment import Alignment
+from latentzoo.inference.draws import unstack
+from latentzoo.inference.problems.rows import Padding, Problem
+from latentzoo.inference.sampling.conditionals import Chain, Data
+from latentzoo.inference.sampling.modes import Modes
+from latentzoo.inference.sampling.target import (
+    MOST_WHITENED,
+    Target,
+    parameters,
+    params_at,
+    potential,
+)
+from latentzoo.models.latents import Latents
+
+N_STEPS = 3
+LONGEST_STEP = 0.6
+"""Together a little over a quarter period, after which a normal posterior is drawn afresh."""
+
+_REACH = 1.5  # how much wider than the normal approximation the quadrature is checked and used
+_MOST_ERROR = 0.1  # the deviation of the quadrature's error in the log-likelihood, out there
+_CHUNK = 4096  # rows, each time with a table of their own
+_WINNER_NODES = 48
+
+
+class Collapsed(NamedTuple):
+    """What the move needs, at one mode."""
+
+    target: Target
+    unwhitening: AnyArray  # (free, site): the inverse of the target's whitening
+    rule: Grid  # that of the target
+    respondents: Rows  # in chunks, and in the order of the sampler's `Data`
+
+
+def is_affordable(problem: Problem, budget: float, level: int | None = None) -> bool:
+    """Whether all rows share a grid of traits, on which a gradient costs at most the `budget`."""
+    quadrature, size = Quadrature.of(problem.program), problem.tuning.n_coordinates
+    level = quadrature.first if level is None else level
+    cost = quadrature.cost(problem.program, level, len(problem.weights)) + size**2
+    return not quadrature.adaptive and size <= MOST_WHITENED and cost <= budget
+
+
+def prepare(problem: Problem, modes: Modes, rows: np.ndarray) -> dict[int, Collapsed]:
+    """By optimum, for whitened `modes` and the distinct row of each respondent. It is empty if the
+    quadrature is too coarse to stand in for the integral that the other moves sample."""
+    rng, copy, found = problem.rng(20), PLACEMENT.get().copy, {}
+    respondents = problem.rows._replace(values=None, answered=None).take(rows)
+    chunks = respondents.chunked(_CHUNK, Padding(*problem.pad_to).rows)
+    for mode in modes.each:
+        unwhitening = np.linalg.pinv(fetch(mode.target.whitening))
+        points = _REACH * rng.standard_normal((4, len(unwhitening)))
+        outskirts = unstack(parameters(modes.alignment, mode.target, points))
+        errors = [problem.quadrature_error(params, modes.level) for params in outskirts]
+        if not np.std(errors) < _MOST_ERROR:
+            return {}
+        found[mode.optimum] = Collapsed(
+            mode.target, copy(unwhitening), mode.target.likelihood.rule, chunks
+        )
+    return found
+
+
+def move(
+    key: Array, alignment: Alignment, collapsed: Collapsed, data: Data, chain: Chain, step: Array
+) -> tuple[Chain, Array]:
+    """Hamiltonian Monte Carlo, and then `draw_rows`. Also returns the chance of acceptance.
+
+    The target holds one rotation of each class's loadings, so they are rotated into it and back.
+    The move neither enters nor leaves a ball around the mode, outside which its metric and its
+    quadrature may not hold. A chain out there stays as it is, and the chance is NaN.
+    """
+    program, target = alignment.tuning.program, collapsed.target
+    rotations = _rotations(chain.params, target)
+    rotated = chain.params | {"loadings": chain.params["loadings"] @ rotations}
+    sites = unconstrain(program, program.sites(rotated))
+    z = collapsed.unwhitening @ (ravel_pytree(sites)[0] - ravel_pytree(target.origin)[0])
+    radius = _REACH * (len(z) ** 0.5 + 3)
+
+    def inside() -> tuple[Chain, Array]:
+        first, second, third = jax.random.split(key, 3)
+        end, log_ratio = _trajectory(first, alignment, target, z, step)
+        proposal = params_at(alignment, end, target)
+        # The coordinates also reach reflections of the loadings, which would not lead back here.
+        unreflected = (
+            jnp.trace(_rotations(proposal, target), axis1=1, axis2=2) > program.n_traits - 1
+        )
+        allowed = unreflected.all() & (end @ end < radius**2) & jnp.isfinite(log_ratio)
+        chance = jnp.where(allowed, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+        proposal["loadings"] @= rotations.mT
+        taken = jax.random.uniform(second) < chance
+        params = jax.tree.map(partial(jnp.where, taken), proposal, chain.params)
+        return draw_rows(third, alignment, collapsed, data, chain._replace(params=params)), chance
+
+    return jax.lax.cond(z @ z < radius**2, inside, lambda: (chain, jnp.full((), jnp.nan, z.dtype)))
+
+
+def draw_rows(
+    key: Array, alignment: Alignment, collapsed: Collapsed, data: Data, chain: Chain
+) -> Chain:
+    """Given only the parameters and the answers: each row's class and traits, from the nodes of the
+    quadrature, and then its nominal items' winning responses. Redraw the other responses next."""
+    program, params, (first, second) = alignment.tuning.program, chain.params, jax.random.split(key)
+    rule, chunks = collapsed.rule, collapsed.respondents
+
+    def pick(given: tuple, chunk: Rows, uniform: Array) -> Part:
+        _, probs = marginal.node_posterior(program.unconstrained, given[0], given[1], chunk)
+        return Part(stacked=_quantiles(uniform, probs.T))
+
+    uniforms, n_rows = jax.random.uniform(first, chunks.weights.shape), len(chain.classes)
+    picks = accumulate(pick, (rule, params), chunks, uniforms).stacked.ravel()
+    picks = jnp.pad(picks, (0, n_rows))[:n_rows].astype(chain.classes.dtype)
+    classes, nodes = jnp.divmod(picks, len(rule.nodes))
+
+    centres = params["means"][:, None] + rule.nodes @ params["loadings"].mT  # (class, node, latent)
+    centres, responses = jax.lax.collapse(centres, 0, 2), chain.responses
+    for size, latents in Latents(program.layout).choices_by_size.items():
+        winners = jnp.maximum(data.codes[latents[:, 0]] - 1, 0)
+        best = _draw_largest(jax.random.fold_in(second, size), centres[:, latents], picks, winners)
+        responses = responses.at[latents].set(best[:, None])
+    return Chain(params, classes, jnp.asarray(rule.nodes)[nodes].T, responses)
+
+
+def _trajectory(
+    key: Array, alignment: Alignment, target: Target, z: Array, step: Array
+) -> tuple[Array, Array]:
+    """Where it ends, and the log of its Metropolis ratio.
+
+    This is split HMC: the standard normal part of the potential is
+    followed exactly, along a circle. Only the rest kicks, so that steps can be long.
+    """
+    first, second = jax.random.split(key)
+    step *= jax.random.uniform(first, minval=0.8, maxval=1.2)
+    rest = jax.value_and_grad(lambda at: potential(alignment, target, at) - at @ at / 2)
+
+    def visit(state: tuple[Array, Array], kick: Array) -> tuple[tuple[Array, Array], tuple]:
+        (at, momentum), (height, slope) = state, rest(state[0])
+        kicked = momentum - kick * step * slope
+        gained = (kicked @ kicked - momentum @ momentum) / 2  # the circles keep the energy
+        cos, sin = jnp.cos(step), jnp.sin(step)
+        return (cos * at + sin * kicked, cos * kicked - sin * at), (at, height, gained)
+
+    kicks = jnp.array([0.5, *[1] * (N_STEPS - 1), 0.5])
+    _, (path, heights, gains) = jax.lax.scan(visit, (z, jax.random.normal(second, z.shape)), kicks)
+    return path[-1], heights[0] - heights[-1] - gains.sum()
+
+
+def _rotations(params: Params, target: Target) -> Float[Array, "cls trait trait"]:
+    """The orthogonal matrices that bring the loadings nearest to those of the target's origin."""
+    loadings = params["loadings"]
+    overlap = loadings.mT @ target.origin.get("loadings", loadings)  # no site without traits
+    if overlap.shape[-1] < 2:
+        return jnp.where(overlap < 0, -1, jnp.ones_like(overlap))
+    left, _, right = jnp.linalg.svd(overlap)
+    return left @ right
+
+
+def _draw_largest(
+    key: Array,
+    centres: Float[Array, "node item latent"],
+    nodes: Int[Array, " row"],
+    winners: Int[Array, "item row"],
+) -> Float[Array, "item row"]:
+    """The largest of unit normals around each row's centres, given which it is and that it is
+    positive. It is drawn from the points of a Gauss-Legendre rule."""
+    points, weights = np.polynomial.legendre.leggauss(_WINNER_NODES)
+    values = (points[:, None, None] + 1) / 2 * (jnp.maximum(centres.max(-1), 0) + 6)
+    excess = values[..., None] - centres  # (point, node, item, latent)
+    below = log_ndtr(excess)
+    logs = below.sum(-1, keepdims=True) - below - excess**2 / 2
+    probs = jax.nn.softmax(logs + np.log(weights)[:, None, None, None], axis=0)
+    items = np.arange(len(winners))[:, None]
+    cells = jnp.ravel_multi_index((nodes, items, winners), centres.shape, "clip")
+    uniform = jax.random.uniform(key, winners.shape)
+    return values[_quantiles(uniform, probs.reshape(len(points), -1), cells), nodes, items]
+
+
+def _quantiles(uniform: Array, probs: Array, columns: Array | slice = np.s_[:]) -> Array:
+    """Invert the distributions in these `columns` of `probs`, with memory for one row of them."""
+
+    def add(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        left = state[0] - row[columns]
+        return (left, state[1] + (left >= 0)), None
+
+    return jax.lax.scan(add, (uniform, jnp.zeros(uniform.shape, jnp.int32)), probs[:-1])[0][1]
