@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 # The workers fill the cores, and BLAS's own threads would only compete with them.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
-BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading coverage r_peers everyday
+BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading coverage r_peers everyday posteriors many_traits
 
 .PHONY: demo test test-families test-examples test-versions test-slow lint reference bench bench-gpu
 
@@ -23,7 +23,7 @@ test-versions: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" tests/data tests/api/test_released.py tests/inference/test_export.py \
 		tests/inference/test_storage.py tests/inference/test_devices.py \
 		tests/inference/test_nuts.py tests/models/test_models.py tests/models/test_constraints.py \
-		tests/models/test_extensions.py tests/models/test_longitudinal.py
+		tests/models/test_extensions.py tests/models/test_longitudinal.py tests/models/test_interpreter.py
 
 # Every family and a user's own programs, by every method and with or without tuning; and
 # the longer tests of the posteriors and the analyses.

@@ -78,7 +78,7 @@ if __name__ == "__main__":
     print(machine("jax", "stepmix"))
     chosen = sys.argv[1:] or ["bootstrap", "many"]
     if "bootstrap" in chosen:
-        compare(f"{REFITS} refits (target 10x)", our_bootstrap, "StepMix", stepmix_bootstrap)
+        compare(f"{REFITS} refits", our_bootstrap, "StepMix", stepmix_bootstrap)
     for starts in [None, 4] if "many" in chosen else []:
         ours, loop = (partial(many, together, starts=starts) for together in (True, False))
         compare(f"{TABLES} tables, starts={starts}", ours, "lz.fit", loop)

@@ -7,13 +7,9 @@ python -m benchmarks.everyday [JOB ...]
 """
 
 import sys
-import time
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from io import StringIO
-from multiprocessing import get_context
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +17,7 @@ import pandas as pd
 
 import latentzoo as lz
 from benchmarks.bfi import run_r
+from benchmarks.harness import machine, measure
 from benchmarks.r_peers import in_r, profiles
 
 
@@ -78,29 +75,28 @@ JOBS = {
 }
 
 
-def ours(models: list[Any], frame: pd.DataFrame, continuous: bool) -> tuple[float, ...]:
-    warnings.simplefilter("ignore")
-    started = time.perf_counter()
-    data = lz.Responses(frame, continuous=list(frame) * continuous)
-    if len(models) == 1:
-        fits = [lz.fit(models[0], data, progress=False)]
-    else:
-        fits = lz.select(models, data, progress=False).fits
-    return time.perf_counter() - started, *(fit.log_likelihood for fit in fits)
+def ours(name: str) -> Callable[[], list[float]]:
+    def work() -> list[float]:
+        data = lz.Responses(frame, continuous=list(frame) * (job.package == "mclust"))
+        if len(job.models) == 1:
+            return [lz.fit(job.models[0], data, progress=False).log_likelihood]
+        return [*lz.select(job.models, data, progress=False).table["log_likelihood"]]
+
+    frame = (job := JOBS[name]).table()
+    return work
 
 
 if __name__ == "__main__":
+    print(machine("jax", "numpy"))
     ratios = []
-    for name in sys.argv[1:] or JOBS:
-        job = JOBS[name]
-        frame = job.table()
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            seconds, *found = pool.submit(ours, job.models, frame, job.package == "mclust").result()
-        peer_seconds, *peer_found = in_r(frame, job.package, job.peer)
+    for chosen in sys.argv[1:] or JOBS:
+        table, _, package, code = JOBS[chosen]
+        seconds, found, _ = measure(partial(ours, chosen), 3)
+        peer_seconds, *peer_found = in_r(data := table(), package, code)
         ratios.append(peer_seconds / seconds)
         gains = np.subtract(found, peer_found)
         print(
-            f"{name:16}{frame.shape!s:12}{seconds:6.1f} s  {job.package:7}{peer_seconds:6.2f} s",
+            f"{chosen:16}{data.shape!s:12}{seconds:6.2f} s  {package:7}{peer_seconds:6.2f} s",
             f"{ratios[-1]:6.2f}x  log-likelihood {gains.min():+.2f} to {gains.max():+.2f}",
             flush=True,
         )

@@ -68,7 +68,7 @@ def gradient() -> None:
         for program in ("enumerated", "by hand"):
             theirs, same = gradient_time(shape, program)
             assert np.isclose(same, value, rtol=1e-10)
-            print(f"  {program}: {1e3 * theirs:.2f} ms, {theirs / ours:.1f}x (target 5x)")
+            print(f"  {program}: {1e3 * theirs:.2f} ms, {theirs / ours:.1f}x")
 
 
 def scaling() -> None:
@@ -84,7 +84,7 @@ def large_fit() -> Callable[[], float]:
 
 def memory() -> None:
     seconds, _, peak = measure(large_fit)
-    print(f"100,000 cases x 10 x 10, by EM: {seconds:.0f} s, peak {peak:.2f} GB (target 2 GB)")
+    print(f"100,000 cases x 10 x 10, by EM: {seconds:.0f} s, peak {peak:.2f} GB")
 
 
 PARTS = {"memory": memory, "gradient": gradient, "scaling": scaling}

@@ -58,7 +58,7 @@ def main() -> None:
         least = np.reshape(bare, (2, 3)).min(0).sum()
         print(
             f"{n_rows:>7,} rows, {n_items:>3} items, {n_nodes:>4} nodes: {1e3 * ours:6.2f} ms "
-            f"against {1e3 * least:6.2f}; {ours / least:.2f}x (target 1.5x)"
+            f"against {1e3 * least:6.2f}; {ours / least:.2f}x"
         )
 
 

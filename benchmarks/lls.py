@@ -35,9 +35,9 @@ def main() -> None:
     for n_types in (3, None):
         seconds, found, _ = measure(partial(plane_and_scores, 1500, n_types), 3)
         ratio = seconds / product
-        print(f"LLS({n_types}), {found} types: {seconds:.2f} s, {ratio:.1f}x that (target 10x)")
+        print(f"LLS({n_types}), {found} types: {seconds:.2f} s, {ratio:.1f}x that")
     seconds, found, peak = measure(partial(plane_and_scores, 10_000, None))
-    print(f"10,000 items, {found} types: {seconds:.0f} s, peak {peak:.2f} GB (target 4 GB)")
+    print(f"10,000 items, {found} types: {seconds:.0f} s, peak {peak:.2f} GB")
 
 
 if __name__ == "__main__":

@@ -8,11 +8,8 @@ python -m benchmarks.r_peers [small] [JOB ...]
 
 import subprocess
 import sys
-import time
-import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
@@ -22,6 +19,7 @@ import pandas as pd
 from scipy.special import expit
 
 import latentzoo as lz
+from benchmarks.harness import measure
 
 ITEMS = [f"q{k}" for k in range(8)]
 PATTERN = {"first": ITEMS[:4], "second": ITEMS[4:]}
@@ -288,16 +286,18 @@ JOBS = {
 }
 
 
-def ours(name: str, size: tuple) -> tuple[float, ...]:
-    """The seconds, the log-likelihood and the number of parameters."""
-    warnings.simplefilter("ignore")
-    job = JOBS[name]
-    frame, started = job.table(*size), time.perf_counter()
-    fit = lz.fit(job.model, job.responses(frame), progress=False)
-    return time.perf_counter() - started, fit.log_likelihood, fit.n_parameters
+def ours(name: str, size: tuple) -> Callable[[], tuple[float, int]]:
+    """Its figures are the log-likelihood and the number of parameters."""
+
+    def work() -> tuple[float, int]:
+        fit = lz.fit(job.model, job.responses(frame), progress=False)
+        return fit.log_likelihood, fit.n_parameters
+
+    frame = (job := JOBS[name]).table(*size)
+    return work
 
 
-def in_r(frame: pd.DataFrame, package: str, code: str) -> tuple[float, ...]:
+def in_r(frame: pd.DataFrame, package: str, code: str, timeout: int = 300) -> tuple[float, ...]:
     """The seconds that the `code` takes on the table `d`, and then the numbers that it gives."""
     with TemporaryDirectory() as folder:
         frame.to_csv(table := Path(folder, "table.csv"), index=False, na_rep="NA")
@@ -308,7 +308,7 @@ def in_r(frame: pd.DataFrame, package: str, code: str) -> tuple[float, ...]:
             "cat('\\n', format(c(seconds, found), digits=12))"
         )
         done = subprocess.run(
-            ["Rscript", script], stdout=subprocess.PIPE, text=True, check=True, timeout=300
+            ["Rscript", script], stdout=subprocess.PIPE, text=True, check=True, timeout=timeout
         )
     return tuple(map(float, done.stdout.splitlines()[-1].split()))
 
@@ -318,11 +318,8 @@ if __name__ == "__main__":
     for name in [own for own in sys.argv[1:] if own != "small"] or JOBS:
         job = JOBS[name]
         size = job.small if small else job.large
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            both = (
-                pool.submit(ours, name, size).result(),
-                in_r(job.table(*size), job.package, job.peer),
-            )
+        us = measure(partial(ours, name, size))
+        both = (us.seconds, *us.figure), in_r(job.table(*size), job.package, job.peer)
         figures = [
             f"{seconds:6.1f} s {value:14.3f} ({count:.0f})" for seconds, value, count in both
         ]

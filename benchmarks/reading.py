@@ -54,7 +54,7 @@ def long_files(path: Path, rng: np.random.Generator) -> None:
         print(
             f"{kind}: {ours.seconds:.1f} s ({ours.figure:.1f} s of processor time) and "
             f"{ours.peak_gb:.1f} GB, pandas {peer.seconds:.1f} s ({peer.figure:.1f} s) and "
-            f"{peer.peak_gb:.1f} GB; {ours.seconds / peer.seconds:.2f}x (target 2x)"
+            f"{peer.peak_gb:.1f} GB; {ours.seconds / peer.seconds:.2f}x"
         )
 
 

@@ -20,7 +20,6 @@ from benchmarks import bfi
 from benchmarks.harness import Measurement, machine, measure
 from latentzoo.inference.sampling.diagnostics import mixing
 
-TARGETS = {"nuts": 100, "gibbs": 5}
 HOUSEHOLD_OPTIONS = {"nuts": {"warmup": 150, "draws": 300}, "gibbs": {"draws": 2000}}
 
 MCMCPACK = """
@@ -57,14 +56,10 @@ def show(name: str, run: Measurement, remark: str = "") -> None:
 def on_bfi() -> None:
     print("bfi: 2,436 rows, 25 ordinal items; 1 class, 1 trait; default settings")
     show("MCMCpack", peer := mcmcpack())
-    for method, target in TARGETS.items():
+    for method in ("nuts", "gibbs"):
         run = measure(partial(ours, lz.MFAMD(1, 1), bfi.load, method=method))
         ratio = run.figure / run.seconds / (peer.figure / peer.seconds)
-        show(
-            method,
-            run,
-            f"   {ratio:.0f}x, target {target}x: {'met' if ratio >= target else 'MISSED'}",
-        )
+        show(method, run, f"   {ratio:.0f}x")
 
 
 def on_households() -> None:

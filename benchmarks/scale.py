@@ -68,7 +68,6 @@ if __name__ == "__main__":
         for method in ("ml", "svi"):
             seconds, error, peak = measure(partial(whole_fit, model, ROWS, method))
             print(
-                f"  {method}: {seconds:.0f} s, shares within {error:.4f}, peak {peak:.2f} GB "
-                "(target 4 GB)",
+                f"  {method}: {seconds:.0f} s, shares within {error:.4f}, peak {peak:.2f} GB",
                 flush=True,
             )

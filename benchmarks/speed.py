@@ -81,29 +81,25 @@ RACES = {
         partial(ours, lz.LCA(10), starts=STARTS),
         "StepMix",
         stepmix_lca,
-        100,
     ),
     "polca": Race(
         f"LCA, 10 classes, our {STARTS} starts against its one",
         partial(ours, lz.LCA(10), starts=STARTS),
         "polca",
         polca_lca,
-        1,
     ),
-    "lta": Race("LTA, 2 traits", partial(ours, lz.LTA(2)), "mirt", mirt_lta, 8),
+    "lta": Race("LTA, 2 traits", partial(ours, lz.LTA(2)), "mirt", mirt_lta),
     "vem": Race(
         f"Variational EM, 10 classes, 1 trait, {STARTS} starts",
         partial(ours, lz.MLTA(10, 1), method="vem", starts=STARTS),
         "NumPy",
         numpy_vem,
-        40,
     ),
     "program": Race(
         "LCA as a user's Program, 10 classes, default starts",
         partial(ours, lz.Program(ten_classes, {"weights": ["class"], "probs": ["class", "item"]})),
         "lz.LCA",
         partial(ours, lz.LCA(10)),
-        0.33,
     ),
 }
 

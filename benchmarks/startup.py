@@ -26,7 +26,7 @@ def main() -> None:
     print(machine("jax", "numpyro", "pandas", "xarray"))
     imports = ["import latentzoo", "import jax, numpyro, pandas, xarray"]
     ours, theirs = np.median([[seconds("-c", code) for code in imports] for _ in range(11)], 0)
-    print(f"Import: {ours:.2f} s against {theirs:.2f}; {ours / theirs:.2f}x (target 1.2x)")
+    print(f"Import: {ours:.2f} s against {theirs:.2f}; {ours / theirs:.2f}x")
 
     votes = str(files("latentzoo.data") / "house_votes.csv")
     flags = ["--model=mlta", "--classes=1-4", "--traits=0-1", "--exclude=party"]

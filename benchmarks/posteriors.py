@@ -1,0 +1,149 @@
+"""NUTS beside plain NumPyro and Stan, by the least bulk ESS per second.
+
+All have the same priors, and run four chains of 500 + 1,000 transitions on all cores. Compilation
+counts, except Stan's. A peer's ESS is summed over its chains, which spares it any switch of labels
+or signs between them. Stan needs CMDSTAN to name CmdStan's folder.
+
+python -m benchmarks.posteriors [lca] [2pl] [mlta]
+"""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import arviz as az
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import xarray as xr
+from numpyro.infer import MCMC, NUTS
+
+import latentzoo as lz
+from benchmarks.harness import machine, measure
+
+MODELS = {"lca": lz.LCA(3), "2pl": lz.LTA(1), "mlta": lz.MLTA(2, 1)}
+CHAINS, WARMUP, DRAWS = 4, 500, 1000
+FOLDER = Path(__file__).parents[1] / "build" / "stan"
+
+
+def answers(name: str) -> np.ndarray:
+    """The votes, or for the 2PL 1,000 simulated rows of 20 items. Gaps are NaN."""
+    if name != "2pl":
+        votes = lz.load_dataset("house_votes").drop(columns="party")
+        return votes.eq("y").mask(votes.isna()).to_numpy(float)
+    rng = np.random.default_rng(0)
+    logits = rng.normal(size=20) + rng.normal(size=(1000, 1)) * rng.uniform(0.5, 2, 20)
+    return 1.0 * (rng.logistic(size=logits.shape) < logits)
+
+
+def classes(n_classes: int, yes: Any, no: Any) -> None:
+    weights = numpyro.sample("weights", dist.Dirichlet(jnp.full(n_classes, 2.0)))
+    probs = numpyro.sample("probs", dist.Beta(1, 1).expand([yes.shape[1], n_classes]))
+    logs = yes @ jnp.log(probs) + no @ jnp.log1p(-probs) + jnp.log(weights)
+    numpyro.factor("answers", jax.nn.logsumexp(logs, -1).sum())
+
+
+def traits(n_classes: int, yes: Any, no: Any, n_nodes: int = 0) -> None:
+    """With a trait for each row, or else Gauss-Hermite quadrature."""
+    weights = jnp.full(n_classes, 2.0)
+    weights = numpyro.sample("weights", dist.Dirichlet(weights)) if n_classes > 1 else weights / 2
+    shape = n_classes, 1, yes.shape[1]
+    intercepts = numpyro.sample("intercepts", dist.Normal(0, 3).expand(shape))
+    slopes = numpyro.sample("slopes", dist.Normal(0, 2).expand(shape))
+    if n_nodes:
+        nodes, masses = np.polynomial.hermite_e.hermegauss(n_nodes)
+        logits = intercepts + slopes * nodes[:, None]
+        logs = logits @ yes.T - jax.nn.softplus(logits) @ (yes + no).T
+        logs = jax.nn.logsumexp(logs + np.log(masses)[:, None], 1)
+    else:
+        logits = intercepts + slopes * numpyro.sample("traits", dist.Normal().expand([len(yes), 1]))
+        logs = (yes * logits - (yes + no) * jax.nn.softplus(logits)).sum(-1)
+    numpyro.factor("answers", jax.nn.logsumexp(logs + jnp.log(weights)[:, None], 0).sum())
+
+
+def least_ess(chains: np.ndarray) -> float:
+    """Of (chain, draw, parameter)."""
+    each = (xr.Dataset({"x": (("chain", "draw", "parameter"), own[None])}) for own in chains)
+    return float(sum(az.ess(own)["x"] for own in each).min())
+
+
+def ours(name: str) -> Callable[[], Any]:
+    def work() -> Callable[[], float]:
+        fit = lz.fit(MODELS[name], data, "nuts", progress=False)
+        return lambda: fit.summary()["ess_bulk"].min()
+
+    data = answers(name)
+    return work
+
+
+def plain(name: str, **options: int) -> Callable[[], Any]:
+    def work() -> Callable[[], float]:
+        sampler = MCMC(kernel, **lengths, num_chains=CHAINS, progress_bar=False)
+        sampler.run(jax.random.key(0), 1.0 * (data == 1), 1.0 * (data == 0))
+        draws = sampler.get_samples(group_by_chain=True)
+        parts = [np.reshape(draws[n], (CHAINS, DRAWS, -1)) for n in draws.keys() - {"traits"}]
+        return partial(least_ess, np.concatenate(parts, -1))
+
+    numpyro.set_host_device_count(CHAINS)
+    data, lengths = answers(name), {"num_warmup": WARMUP, "num_samples": DRAWS}
+    kernel = NUTS(partial(classes if name == "lca" else traits, MODELS[name].n_classes, **options))
+    return work
+
+
+def stan(name: str) -> Callable[[], Any]:
+    def read(chain: int) -> pd.DataFrame:
+        draws = pd.read_csv(Path(FOLDER, f"output_{chain + 1}.csv"), comment="#")
+        return draws.filter(regex="^(weights|probs|intercepts|slopes)")
+
+    def work() -> Callable[[], float]:
+        settings = (
+            f"sample num_warmup={WARMUP} num_samples={DRAWS} data file=data.json random seed=1"
+        )
+        runs = [
+            subprocess.Popen(
+                [program, *settings.split(), f"id={k}", "output", f"file=output_{k}.csv"],
+                cwd=FOLDER,
+                stdout=subprocess.DEVNULL,
+            )
+            for k in range(1, CHAINS + 1)
+        ]
+        if any(run.wait() for run in runs):
+            raise RuntimeError(f"Stan failed on {name}.")
+        return lambda: least_ess(np.stack([*map(read, range(CHAINS))]))
+
+    data, program = answers(name), Path(FOLDER, f"model_{name}")
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    shutil.copy2(Path(__file__).with_name("stan") / f"{name}.stan", program.with_suffix(".stan"))
+    build = ["make", "STAN_NO_RANGE_CHECKS=true", program]
+    subprocess.run(build, cwd=os.environ["CMDSTAN"], check=True, stdout=subprocess.DEVNULL)
+    tables = {"yes": 1 * (data == 1), "no": 1 * (data == 0), "answers": 1 * (data == 1).T}
+    sizes = {"N": len(data), "J": data.shape[1], "K": MODELS[name].n_classes}
+    Path(FOLDER, "data.json").write_text(json.dumps(sizes | tables, default=np.ndarray.tolist))
+    return work
+
+
+if __name__ == "__main__":
+    print(machine("jax", "numpyro"))
+    for chosen in sys.argv[1:] or MODELS:
+        contenders = {"latentzoo": ours, "NumPyro": plain, "Stan": stan}
+        if chosen != "lca":
+            contenders["NumPyro, 41 nodes"] = partial(plain, n_nodes=41)
+        print(repr(MODELS[chosen]), answers(chosen).shape)
+        speeds = []
+        for label, contender in contenders.items():
+            seconds, ess, _ = measure(partial(contender, chosen))
+            speeds.append(ess / seconds)
+            print(
+                f"  {label:18}{seconds:7.1f} s   ESS {ess:5.0f}   {speeds[-1]:6.1f} per second",
+                f"  {speeds[0] / speeds[-1]:.1f}x" * (label != "latentzoo"),
+                flush=True,
+            )
