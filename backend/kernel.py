@@ -72,7 +72,8 @@ class Rows(NamedTuple):
 
     @property
     def total(self) -> float:
-        return float(fetch(self.weights).sum(dtype=float))
+        here = getattr(self.weights, "is_fully_addressable", True)
+        return float((np.asarray(self.weights) if here else self.weights).sum(dtype=float))
 
     def scaled(self, factors: np.ndarray) -> "Rows":
         """Multiply the weight of each original row, after any chunking and dividing."""

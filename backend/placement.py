@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import wraps
 from typing import Any, TypeVar
 
@@ -34,9 +34,15 @@ class Placement:
         return len({device.process_index for device in self.devices}) > 1
 
     @property
+    def local(self) -> "Placement":
+        """With this process's devices alone."""
+        own = tuple(d for d in self.devices if d.process_index == jax.process_index())
+        return replace(self, devices=own)
+
+    @property
     def home(self) -> Any:
         """This process's device for whatever is not divided, or None for the default."""
-        return next((d for d in self.devices if d.process_index == jax.process_index()), None)
+        return next(iter(self.local.devices), None)
 
     @property
     def breadth(self) -> int:
@@ -62,15 +68,28 @@ class Placement:
         """Give every device the whole, as it is."""
         return self._send(jax.tree.map(np.asarray, tree))
 
+    def join(self, tree: T) -> T:
+        """Make one array of those that each process has placed on its `local` devices."""
+
+        def joined(own: jax.Array) -> jax.Array:
+            shards = [shard.data for shard in own.addressable_shards]
+            shape = (len(shards[0]) * self.parts, *own.shape[1:])
+            return jax.make_array_from_single_device_arrays(shape, self._sharding(AXIS), shards)
+
+        return jax.tree.map(joined, tree) if self.spans_processes else tree
+
     def _send(self, tree: T, *axes: str | None) -> T:
         if self.parts == 1:
             return jax.device_put(tree)
-        mesh = Mesh(np.array(self.devices), (AXIS,), axis_types=(AxisType.Auto,))
-        sharding = NamedSharding(mesh, PartitionSpec(*axes))
+        sharding = self._sharding(*axes)
         return jax.tree.map(
             lambda whole: jax.make_array_from_callback(whole.shape, sharding, whole.__getitem__),
             tree,
         )
+
+    def _sharding(self, *axes: str | None) -> NamedSharding:
+        mesh = Mesh(np.array(self.devices), (AXIS,), axis_types=(AxisType.Auto,))
+        return NamedSharding(mesh, PartitionSpec(*axes))
 
 
 PLACEMENT = ContextVar("placement", default=Placement())  # noqa: B039

@@ -100,12 +100,10 @@ class Quadrature:
 
     def cost(self, program: SizedProgram, level: int, n_rows: int) -> float:
         """The work of one pass: about a nanosecond a unit, as a guide to what is affordable."""
-        if self.adaptive or not program.has_table:
-            nodes = n_rows * (NODES_PER_MODE * self.adaptive + self.size(level))
-            return program.n_classes * nodes * answer_cost(program)
-        of_table = 0.06 * n_rows * program.layout.n_statistics + node_cost(program)
-        per_node = 3 * n_rows + program.n_tables * of_table
-        return program.n_classes * self.size(level) * per_node
+        if not self.adaptive:
+            return grid_cost(program, self.size(level), n_rows)
+        nodes = n_rows * (NODES_PER_MODE + self.size(level))
+        return program.n_classes * nodes * answer_cost(program)
 
     def rule(self, level: int) -> Rule:
         """A fresh copy: JAX ties an array that it has traced to the precision of that trace."""
@@ -115,6 +113,14 @@ class Quadrature:
             width = np.float64(0.55 + 0.38 * np.log(self.size(level)) / self.n_traits)
             return Lattice(_lattice(self.n_traits, int(self.size(level)) // 2).copy(), width)
         return Grid(*map(np.copy, _grid(self.n_traits, level)))
+
+
+def grid_cost(program: SizedProgram, n_nodes: float, n_rows: int) -> float:
+    """`Quadrature.cost` for a grid."""
+    if not program.has_table:
+        return program.n_classes * n_nodes * n_rows * answer_cost(program)
+    of_table = 0.06 * n_rows * program.layout.n_statistics + node_cost(program)
+    return program.n_classes * n_nodes * (3 * n_rows + program.n_tables * of_table)
 
 
 def node_cost(program: SizedProgram) -> float:

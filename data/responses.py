@@ -146,7 +146,7 @@ class Responses:
         if missing_covariates == "drop" and not roles["covariates"]:
             warn("missing_covariates='drop' has no effect, since there are no covariates=.")
         names = item_names(frame, items, kinds, roles)
-        declared = {name: kind for kind, group in kinds.items() for name in group}
+        self._declared = declared = {name: kind for kind, own in kinds.items() for name in own}
         named = missing_codes(
             frame, roles["covariates"], missing if isinstance(missing, Mapping) else ()
         )
@@ -195,9 +195,8 @@ class Responses:
         for note in self._notes:
             warn(note)
 
-    @classmethod
+    @staticmethod
     def _restore(
-        cls,
         items: Sequence[Item],
         codes: np.ndarray,
         index: pd.Index,
@@ -209,8 +208,8 @@ class Responses:
         own_codes: Mapping[Hashable, tuple] | None = None,
     ) -> "Responses":
         """Assemble answers that are already encoded."""
-        self = cls.__new__(cls)
-        self._items, self._index = tuple(items), index
+        self = Responses.__new__(Responses)
+        self._items, self._index, self._declared = tuple(items), index, {}
         self._columns = [
             column.astype(np.min_scalar_type(-len(item.levels) - 1)) if item.categorical else column
             for item, column in zip(items, codes.T, strict=True)
@@ -238,6 +237,7 @@ class Responses:
         rest = self._weighting._replace(**weighting), self._missing, self._roles, self._cases
         changed = self._restore(self._items, codes, self._index, *rest, self._wide, self._own_codes)
         changed._dropped, changed._input_notes = self._dropped, self._input_notes
+        changed._declared = self._declared
         changed._labels, changed._file_notes = self._labels, self._file_notes
         return changed
 
@@ -248,7 +248,7 @@ class Responses:
         weighting = self._weighting._replace(values=weights, within=None)
         codes, index = self._codes[rows], self._index[rows]
         chosen = self._restore(self._items, codes, index, weighting, self._missing, roles, cases)
-        chosen._labels = self._labels
+        chosen._labels, chosen._own_codes = self._labels, self._own_codes
         return chosen
 
     def _like(self, data: Any) -> "Responses":
@@ -411,8 +411,8 @@ class Responses:
     @property
     def _headline(self) -> str:
         parts = [f"Responses: {len(self):,} rows, {len(self._items):,} items"]
-        if n_empty := np.count_nonzero(~self._answered):
-            parts.append(f"{n_empty:,} row(s) without an answer")
+        if self._n_empty:
+            parts.append(f"{self._n_empty:,} row(s) without an answer")
         if self._weighting.kind:
             parts.append(f"{self._weighting.kind} weights that sum to {self.sample_size:,.6g}")
         parts += [
@@ -468,6 +468,10 @@ class Responses:
         """(row,): whether it has any answer."""
         return ~reduce(np.logical_and, self._gaps())
 
+    @cached_property
+    def _n_empty(self) -> int:
+        return int(np.count_nonzero(~self._answered))
+
     @property
     def _rows(self) -> Patterns:
         """Every row as a pattern of its own."""
@@ -490,12 +494,7 @@ class Responses:
     @cached_property
     def _notes(self) -> list[str]:
         """What the user should know about how the table was read."""
-        notes = [*self._input_notes]
-        if len(self._dropped):
-            notes.append(
-                f"Left out {len(self._dropped):,} row(s) that lack a covariate: "
-                f"{listing(self._dropped)}."
-            )
+        notes = [*self._input_notes, *self._dropped_note]
         if self._unanswered:
             notes.append(f"Left out, because nobody answered: {listing(self._unanswered)}.")
         for item, column in zip(self._items, self._columns, strict=True):
@@ -510,6 +509,11 @@ class Responses:
                     "and are taken as different answers. Recode them if they are one."
                 )
         return notes
+
+    @property
+    def _dropped_note(self) -> list[str]:
+        count, rows = len(self._dropped), listing(self._dropped)
+        return [f"Left out {count:,} row(s) that lack a covariate: {rows}."] * bool(count)
 
     def _decode(self, columns: Iterable[np.ndarray], index: pd.Index) -> pd.DataFrame:
         """Turn columns of codes back into the user's labels."""

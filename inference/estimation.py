@@ -21,6 +21,7 @@ from latentzoo.inference.optimize import identified
 from latentzoo.inference.optimize.ml import prior_density
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.problems.counting import derived_counts, stated_counts
+from latentzoo.inference.problems.divided import DividedProblem
 from latentzoo.inference.problems.nested import NestedProblem
 from latentzoo.inference.problems.rows import Padding, Problem
 from latentzoo.inference.problems.scores import DirichletProblem
@@ -59,6 +60,7 @@ class Request(NamedTuple):
     options: dict[str, Any]
     start: Any = None  # a mapping of starting values, as they are reported
     one_mode: str = ONE_MODE  # the warning for draws from around that start alone
+    own: Responses | None = None  # this process's rows, if the `responses` are a sample of all
 
     @classmethod
     def of(
@@ -135,10 +137,11 @@ def estimate(
     free_compiled_code()
     request, problem = _begin(request, progress=progress, pad_to=pad_to)
     (model, responses, method, seed, options, *_), program = request, problem.program
-    outcome = _run_fitter(request, problem)
+    whole = problem if request.own is None else DividedProblem.of(problem, request.own._patterns)
+    outcome = _run_fitter(request, whole)
     alignment = problem.alignment(outcome.params)
     params = outcome.params if outcome.draws else alignment.standardise(outcome.params)
-    value, error = _log_likelihood(problem, outcome, params)
+    value, error = _log_likelihood(whole, outcome, params)
     if not np.isfinite(value or 0) or not all(np.isfinite(v).all() for v in params.values()):
         raise FloatingPointError(
             f"Fitting {model!r} by {method} gave numbers that are not finite. Try another seed or "
@@ -207,7 +210,7 @@ def announce(result: Any) -> None:
 
 def _begin(request: Request, **settings: Any) -> tuple[Request, BaseProblem]:
     """The request, with any setting that is left to the data filled in, and its problem."""
-    model, responses, method, seed, options, start, _ = request
+    model, responses, method, seed, options, start, *_ = request
     settings |= {"seed": seed, "with_prior": uses_priors(method, options)}
     if FAMILIES[type(model)].latents == "scores":
         settings["moments"] = Moments.of(model, responses, method)  # type: ignore[arg-type]

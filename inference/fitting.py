@@ -1,12 +1,24 @@
 """`fit`: the one way in."""
 
+from collections import Counter
 from typing import Any
 
+import jax
+import numpy as np
+
+from latentzoo.backend.placement import PLACEMENT
+from latentzoo.data import divided
+from latentzoo.data.messages import warn
+from latentzoo.data.responses import Responses
 from latentzoo.inference.estimation import Request, announce, checked_settings, estimate
+from latentzoo.inference.registry import FAMILIES
+from latentzoo.inference.results.divided import DividedFit, membership_sums
 from latentzoo.inference.results.fit import Fit
-from latentzoo.inference.results.records import as_record, describe, from_record
-from latentzoo.inference.running.checkpoints import remember
+from latentzoo.inference.results.records import as_record, content, describe, from_record
+from latentzoo.inference.running.checkpoints import digest, remember
+from latentzoo.inference.running.processes import from_each, in_each
 from latentzoo.inference.running.resources import Directory, Resources
+from latentzoo.inference.running.threads import setting
 from latentzoo.models.base import Model
 
 
@@ -21,6 +33,7 @@ def fit(
     device: Any = None,
     dtype: Any = "float64",
     checkpoint: Directory | None = None,
+    local_rows: bool = False,
     **options: Any,
 ) -> Fit:
     """Fit a model to a table of answers.
@@ -51,6 +64,8 @@ def fit(
         dtype: "float64", or "float32" for the work on each row. Sums over rows, the estimates and
             the reported log-likelihood are float64 either way.
         checkpoint: A folder in which the work is kept as it goes. The same call then resumes it.
+        local_rows: Whether each process of `jax.distributed` passes only its own rows as `data`.
+            All get the same fit, by "ml", "map" or "nuts", and it holds no training rows.
         **options: Those of the method.
 
     Returns:
@@ -61,14 +76,52 @@ def fit(
         >>> post = lz.fit(lz.LCA(3), votes, method="nuts", draws=500)
     """
     settings = checked_settings(model, method, seed, options, init)
+    if not isinstance(local_rows, bool | np.bool_):
+        raise ValueError(f"local_rows must be True or False, not {local_rows!r}.")
+    device = "all" if local_rows and device is None else device
     resources = Resources.of(progress, device, dtype, checkpoint=checkpoint)
+    if local_rows:
+        with setting(PLACEMENT, resources.placement):
+            data, own, totals, settings["rows"] = _exchange(model, data, settings)
     request = Request.of(model, data, method, seed, options, init)
 
-    def work() -> Any:
-        return remember(lambda: as_record(estimate(request, progress), model))
+    def work() -> Fit:
+        given = request._replace(own=own) if local_rows else request
+        record = remember(lambda: as_record(estimate(given, progress), model))
+        found = from_record(record, model, request.responses)
+        assert isinstance(found, Fit)
+        if not local_rows:
+            return found
+        return DividedFit.of(found, totals | {"memberships": membership_sums(found, own)})
 
-    record = resources.run(work, lambda: describe("fit", [model], [request.responses], **settings))
-    result = from_record(record, model, request.responses)
-    assert isinstance(result, Fit)
+    result = resources.run(work, lambda: describe("fit", [model], [request.responses], **settings))
     announce(result)
     return result
+
+
+def _exchange(
+    model: Model, data: Any, settings: dict[str, Any]
+) -> tuple[Responses, Responses, dict[str, Any], str]:
+    """For `local_rows`: the sample that the processes share; this one's rows, encoded alike; the
+    numbers of rows in all; and a fingerprint of them for a checkpoint."""
+    placement, n_processes = PLACEMENT.get(), jax.process_count()
+    if FAMILIES[type(model)].latents != "rows" or settings["method"] not in ("ml", "map", "nuts"):
+        raise ValueError(
+            "local_rows=True is for models of independent rows with classes or normal traits, by "
+            f"'ml', 'map' or 'nuts'; not for {type(model).__name__} by {settings['method']!r}."
+        )
+    counts = Counter(device.process_index for device in placement.devices)
+    if n_processes > 1 and (len(counts) < n_processes or len(set(counts.values())) > 1):
+        raise ValueError("local_rows=True needs equally many devices from every process.")
+    own = in_each(lambda: model._counted(divided.own_responses(data)))
+    rng = np.random.default_rng([settings["seed"], jax.process_index()])
+    summaries = from_each(lambda: divided.summarise(own, divided.SAMPLE_SIZE // n_processes, rng))
+    sample = divided.joined(summaries)
+    for note in sample._notes:
+        warn(note)
+    totals = {
+        "rows": sum(summary.n_rows for summary in summaries),
+        "empty_rows": sum(summary.n_empty for summary in summaries),
+    }
+    own = divided.with_items(own, sample.items)
+    return sample, own, totals, digest(from_each(lambda: digest(content(own))))[:12]

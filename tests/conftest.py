@@ -15,6 +15,7 @@ from latentzoo.inference.running import lanes
 from tests import oracles_mixed
 
 matplotlib.use("Agg")
+pytest.register_assert_rewrite("tests.parts")
 
 _BESIDE_THE_CHECKOUT = Path(__file__).parents[2] / "shared" / "data" / "upstream"
 

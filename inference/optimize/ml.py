@@ -1,6 +1,5 @@
 """Maximum likelihood and MAP: search under a coarse rule, then refine that rule."""
 
-from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -24,7 +23,7 @@ from latentzoo.inference.optimize.search import (
     unfinished,
 )
 from latentzoo.inference.problems import integration
-from latentzoo.inference.problems.base import BaseProblem, Outcome
+from latentzoo.inference.problems.base import BaseProblem, Outcome, Run
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.threads import meanwhile, rows_in_float64
@@ -54,31 +53,16 @@ def prior_density(program: SizedModel, sites: Params) -> Array:
 def fit_ml(
     problem: Problem, *, starts: int | None = None, max_iter: int = 2000, tolerance: float = 1e-5
 ) -> Outcome:
-    found, level = search_coarsely(
-        problem, starts, max_iter, tolerance, prior := mode_prior(problem)
-    )
-    program, doubt, likelihood = problem.program, 0.0, (found.best.value, 0.0)
-    rough = bool(program.n_traits)
-    if rough and is_long(problem) and not Quadrature.of(program).adaptive:
-        # Its rule was chosen to need no refining, so see first whether it does.
-        likelihood = integration.log_likelihood(
-            program, found.best.params, problem.rows, first=level
-        )
-        height = likelihood[0] + _log_prior(problem, found.best.params)
-        rough = abs(height - found.best.value) > _SMALL_ERROR
-    if rough:
-        found, doubt = _refine(problem, found, level, max_iter, max(tolerance, 1e-4))
-    if rough or (prior and not program.n_traits):
-        likelihood = integration.log_likelihood(program, found.best.params, problem.rows)
-    if doubt <= 1:
+    found, level = search_coarsely(problem, starts, max_iter, tolerance, mode_prior(problem))
+    if likelihood := _without_refining(problem, found.best, level):
         return accurate_outcome(problem, found, likelihood)
-    return accurate_outcome(
-        problem,
-        found,
-        likelihood,
+    found, doubt = _refine(problem, found, level, max_iter, max(tolerance, 1e-4))
+    note = (
         "The quadrature could not be refined further at a reasonable cost. The log-likelihood "
-        f"holds for these parameters, but may be up to about {doubt:.0f} short of its maximum.",
+        f"holds for these parameters, but may be up to about {doubt:.0f} short of its maximum."
     )
+    likelihood = problem.log_likelihood(found.best.params)
+    return accurate_outcome(problem, found, likelihood, *[note] * (doubt > 1))
 
 
 def mode_prior(problem: BaseProblem) -> Prior:
@@ -94,8 +78,9 @@ def search_coarsely(
     if (sample := search_sample(problem)) is not problem:
         found, level = search_coarsely(sample, starts, steps, tolerance, prior)
         if program.n_traits and not quadrature.adaptive:
-            scaled = sample.tempered(problem.weights.sum() / sample.weights.sum())
-            needed = scaled.adequate_level([found.best.params], _FINER * _cost(sample, level))
+            optima = [found.runs[own[0]].params for own in found.leading_optima()]
+            budget = _FINER * _cost(sample, level)
+            needed = sample.weighted_as(problem).adequate_level(optima, budget)
             level = needed if 1 < _cost(sample, needed) / _cost(sample, level) <= _FINER else level
         objective = Objective.of(problem, problem.likelihood(level), prior)
         return carried_over(found, problem, objective, steps, max(tolerance, 1e-3)), level
@@ -109,16 +94,13 @@ def search_coarsely(
         # A finer rule will finish the job.
         tolerance = max(tolerance, 0.2 if quadrature.adaptive else 1e-3)
     likelihood = problem.likelihood(level)
-    with meanwhile(*_first_call(Objective(problem.tuning, likelihood, prior, n_runs=starts))):
+    unscaled = Objective(problem.tuning, likelihood, prior, n_runs=starts)
+    # A generic tuning needs a pilot fit, during which another core can compile the step.
+    early = problem.tuning.is_generic and not PLACEMENT.get().is_accelerator
+    first_call = partial(unscaled, np.full(problem.tuning.n_coordinates, 0.5))
+    with meanwhile(*[first_call] * (early and not unscaled.step.is_brief())):
         objective = Objective.of(problem, likelihood, prior, starts)
         return search(problem, objective, asked, starts, steps, tolerance), level
-
-
-def _first_call(objective: Objective) -> Iterator[Callable]:
-    """If the search's step can be compiled during a pilot fit."""
-    tuning = objective.tuning
-    if tuning.is_generic and not PLACEMENT.get().is_accelerator and not objective.step.is_brief():
-        yield partial(objective, np.full(tuning.n_coordinates, 0.5))
 
 
 def search_plainly(
@@ -170,22 +152,30 @@ def _coarsest_level(problem: Problem, level: int, prior: Prior) -> int:
     return level
 
 
+def _without_refining(problem: Problem, best: Run, level: int) -> tuple[float, float] | None:
+    """The accurate log-likelihood, if the search's rule is known to have been fine enough."""
+    if not problem.program.n_traits:
+        return problem.log_likelihood(best.params) if problem.with_prior else (best.value, 0.0)
+    if not is_long(problem) or Quadrature.of(problem.program).adaptive:
+        return None
+    likelihood = problem.log_likelihood(best.params, level)  # the sample chose that rule to suffice
+    height = likelihood[0] + _log_prior(problem, best.params)
+    return likelihood if abs(height - best.value) <= _SMALL_ERROR else None
+
+
 def _refine(
     problem: Problem, found: Search, level: int, steps: int, tolerance: float
 ) -> tuple[Search, float]:
     """Go on under finer rules. Also returns what may be left to gain where cost ended that."""
-    program, quadrature = problem.program, Quadrature.of(problem.program)
+    quadrature = Quadrature.of(problem.program)
     current, gain, last_steps = list(found.continued), np.inf, 0
     while True:
         errors: dict[int, float] = {}
         for group in _optima_among(found, current):
             run = found.runs[group[0]]
-            used, finer = (
-                integration.weighted_terms(program, run.params, problem.rows, quadrature.rule(at))
-                for at in (level, quadrature.finer(level))
-            )
-            errors |= dict.fromkeys(group, integration.total_error(finer - used))
-            height = float(finer.sum()) + _log_prior(problem, run.params)
+            value, _, error = problem.under_finer_rule(run.params, level)
+            errors |= dict.fromkeys(group, error)
+            height = value + _log_prior(problem, run.params)
             found = found.extended(group, run._replace(value=height, steps=0))
 
         # A lower optimum stays in contention while its error could hide the difference.
@@ -198,7 +188,7 @@ def _refine(
         error, level = max(errors[group[0]] for group in groups), quadrature.finer(level)
         if error < _SMALL_ERROR or gain < _SMALL_GAIN:
             return found, 0.0
-        cost = _cost(problem, level) / max(1, len(problem.weights) / _LONG)
+        cost = _cost(problem, level) / max(1, problem.n_units / _LONG)
         if cost > _AFFORDABLE or cost * last_steps * len(groups) > _WORTHWHILE * gain:
             return found, min(error, gain / 4)
 
@@ -246,4 +236,4 @@ def _optima_among(found: Search, starts: list[int]) -> list[list[int]]:
 
 def _cost(problem: Problem, level: int) -> float:
     program = problem.program
-    return Quadrature.of(program).cost(program, level, len(problem.rows.weights))
+    return Quadrature.of(program).cost(program, level, problem.n_units)

@@ -72,7 +72,9 @@ class Objective(Optimizer):
     def _one_evaluation(self) -> Step:
         cost = self.likelihood.cost(program := self.tuning.program)
         example, count = (np.zeros(self.tuning.n_coordinates), np.zeros(())), self._n_blocks
-        whole = Step(_evaluation, self.kind, self.likelihood, cost, False, self.n_runs, example)
+        whole = Step(
+            _evaluation, self.kind, self.likelihood, cost, n_runs=self.n_runs, example=example
+        )
         if count == 1 and (not program.n_traits or self.tuning.is_generic or whole.interpreter()):
             return whole
         return Step(_likelihood, (program.unconstrained, count), self.likelihood, cost)

@@ -79,6 +79,11 @@ class Search:
             for twin in sorted({self.twins.get(start, 0) for start in group})
         ]
 
+    def leading_optima(self) -> list[list[int]]:
+        """Those of a sample that may turn out to be the best of the whole."""
+        floor = self.best.value - _RIVAL
+        return [own for own in self.optima() if self.runs[own[0]].value > floor][:_MOST_CARRIED]
+
     @property
     def warnings(self) -> tuple[str, ...]:
         note = (
@@ -179,7 +184,7 @@ def _is_in_doubt(found: Search, margin: float, most_patience: float) -> bool:
 
 def is_long(problem: BaseProblem) -> bool:
     """Whether the starts are tried on a sample."""
-    return len(problem.weights) > _LARGE and problem.start is None
+    return problem.n_units > _LARGE and problem.start is None
 
 
 def search_sample(problem: P) -> P:
@@ -194,9 +199,7 @@ def carried_over(
 
     The other starts keep their distance below the best, scaled up to the whole.
     """
-    top = found.best.value
-    groups = [own for own in found.optima() if found.runs[own[0]].value > top - _RIVAL]
-    groups = groups[:_MOST_CARRIED]
+    top, groups = found.best.value, found.leading_optima()
     with progress_bar("All rows", len(groups), problem.progress) as bar:
         starts = [Start(found.runs[group[0]].params, steps, tolerance) for group in groups]
         further = optimizer.maximize_all(starts, bar.update)

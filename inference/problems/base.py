@@ -173,6 +173,11 @@ class BaseProblem(ABC):
     def weights(self) -> np.ndarray:
         """Of the units."""
 
+    @cached_property
+    def n_units(self) -> int:
+        """The distinct ones that a pass goes through."""
+        return len(self.weights)
+
     @abstractmethod
     def tuned_starts(self, tuning: Tuning) -> StartSource:
         """Those of a family's own `tuning`."""
@@ -249,6 +254,10 @@ class BaseProblem(ABC):
     @abstractmethod
     def tempered(self, power: float) -> Self:
         """With its likelihood raised to this `power`."""
+
+    def weighted_as(self, whole: "BaseProblem") -> Self:
+        """A sample, with its weights scaled up to those of the `whole`."""
+        return self if self is whole else self.tempered(whole.weights.sum() / self.weights.sum())
 
     def without_within_weights(self) -> Self:
         """With the rows of a case weighted alike."""

@@ -19,7 +19,7 @@ from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import Statistic
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import PLACEMENT
-from latentzoo.backend.quadrature import Grid, Lattice, Quadrature, Rule, answer_cost
+from latentzoo.backend.quadrature import Grid, Lattice, Quadrature, Rule, grid_cost
 from latentzoo.inference.running.threads import in_float64, parallel_map, stop_if_cancelled
 
 TOLERANCE = 0.03
@@ -60,7 +60,7 @@ def integrate(
     count = len(rows.weights if chosen is None else chosen)
     n_nodes, n_rows = _call_shape(program, rule, count)
     parts, at_once = list(_node_slices(rule, n_nodes)), PLACEMENT.get().breadth
-    brief = isinstance(rule, Grid) and _grid_cost(program, rule, count) < _WORTH_COMPILING
+    brief = isinstance(rule, Grid) and grid_cost(program, len(rule[0]), count) < _WORTH_COMPILING
     call = _integrate_briefly if brief and PLACEMENT.get().is_one_cpu else _integrate
 
     def chunk(start: int) -> Integrals:
@@ -179,11 +179,6 @@ def adequate_level(
             break
         level += 1
     return level
-
-
-def _grid_cost(program: SizedModel, rule: Grid, count: int) -> float:
-    per_node = 5 if program.has_table else answer_cost(program)
-    return count * len(rule.nodes) * program.n_classes * per_node
 
 
 def _call_shape(program: SizedModel, rule: Rule, count: int) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -176,14 +176,21 @@ class Problem(PatternProblem):
         return integration.adequate_level(self.program, examples, self.rows, budget)
 
     def quadrature_error(self, params: Params, level: int) -> float:
-        if self.program.n_traits == 0:
-            return 0.0
-        quadrature = Quadrature.of(self.program)
-        used, finer = (
-            integration.weighted_terms(self.program, params, self.rows, quadrature.rule(at)).sum()
-            for at in (level, quadrature.finer(level))
-        )
-        return float(finer - used)
+        return self.under_finer_rule(params, level)[1] if self.program.n_traits else 0.0
+
+    def under_finer_rule(self, params: Params, level: int) -> tuple[float, float, float]:
+        """The log-likelihood under the next rule, its change, and the `total_error` of that."""
+        quadrature, rows = Quadrature.of(self.program), self._summed_rows
+
+        def sums() -> np.ndarray:
+            used, finer = (
+                integration.weighted_terms(self.program, params, rows, quadrature.rule(at))
+                for at in (level, quadrature.finer(level))
+            )
+            return np.sum([finer, finer - used, (finer - used) ** 2], axis=1)
+
+        value, change, squares = self._total(sums).tolist()
+        return value, change, max(abs(change), squares**0.5)
 
     def units_at(self, params: Params, level: int | None = None) -> Terms:
         quadrature = Quadrature.of(self.program)
@@ -211,8 +218,17 @@ class Problem(PatternProblem):
             return super().unit_bounds(params)
         return np.asarray(_row_bounds(self.program.unconstrained, params, self.rows))
 
-    def log_likelihood(self, params: Params) -> tuple[float, float]:
-        return integration.log_likelihood(self.program, params, self.rows)
+    def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
+        """The `first` level may be given, if one is known to be about fine enough."""
+        return integration.log_likelihood(self.program, params, self.rows, first=first)
+
+    @property
+    def _summed_rows(self) -> Rows:
+        """This process's part of any `_total`."""
+        return self.rows
+
+    def _total(self, compute: Callable[[], Any]) -> Any:
+        return compute()
 
     def warnings(self, n_parameters: int) -> list[str]:
         layout = self.program.layout

@@ -56,6 +56,8 @@ def posterior_facts(fit: Result, patient: bool = False) -> dict[str, str]:
     constant = tuple(f"{name} ~" for name in program.dims if program.is_constant(name))
     priors = fit.model._shown_priors(program.layout, program.n_traits > 0)
     facts["priors"] = "; ".join(line for line in priors if not line.startswith(constant))
+    if not fit._has_rows:
+        return facts
 
     units, n_items = fit._units, len(fit.responses.items)
     integrated = program.n_classes // 2 if fit._class_axis == "type" else program.n_traits
@@ -127,10 +129,10 @@ def as_html(fit: Result, more: dict[str, str]) -> str:
 
 def _title(fit: Result) -> str:
     responses = fit.responses
-    empty = np.count_nonzero(~responses._answered)
+    empty = responses._n_empty
     note = f" ({empty:,} without an answer)" if empty else ""
     size = f"{len(responses):,} rows{note} and {len(responses.items):,} items"
-    if (units := fit._units).name != "row":
+    if fit._has_rows and (units := fit._units).name != "row":
         size = f"{len(units.index):,} {units.name}s, {size}"
     return f"{fit.model!r} fitted by {fit.method} to {size}"
 
@@ -151,7 +153,7 @@ def _facts(fit: Result, more: dict[str, str]) -> dict[str, str]:
     facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, BIC* {fit.bic_star:.1f}"
     if fit._maximum != fit.log_likelihood:
         facts["criteria"] += f", at the maximum of {fit._maximum:.2f}"
-    if fit._units.is_survey:
+    if fit._has_rows and fit._units.is_survey:
         facts["design effect"] = f"{fit.design_effect:.2f}, which the criteria allow for"
     facts |= weights
     best = f"the best of {len(hits)} optima" if len(hits) > 1 else "the one optimum"

@@ -1,6 +1,7 @@
 """A fit's draws, in the form that ArviZ takes."""
 
 from collections.abc import Collection
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,26 +27,34 @@ def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> 
     if isinstance(fit._program, WithoutCode) and "log_likelihood" in wanted:
         warn(f"The log-likelihood is left out. {fit._program.model.function.error()}")
         wanted.remove("log_likelihood")
+    if not fit._has_rows and "log_likelihood" in wanted:
+        warn("The log-likelihood is left out, since a fit with local_rows=True holds no rows.")
+        wanted.remove("log_likelihood")
     if by_item and {"log_prior", "log_likelihood"} <= wanted:
         raise ValueError(
             "by_item=True repeats a row's log-likelihood for each item, which would mislead a "
             "sensitivity analysis. Ask for log_prior=True in an export of its own."
         )
-    layout, groups = _Answers(fit, wanted, by_item), {}
+    answers, groups = cache(lambda: _Answers(fit, wanted, by_item)), {}
     if "posterior" in wanted:
         groups["posterior"] = _parameters(fit)
     if fit._sample_stats:
         groups["sample_stats"] = _by_draw(fit, fit._sample_stats)
     if "log_likelihood" in wanted:
-        groups["log_likelihood"] = layout.log_likelihood()
+        groups["log_likelihood"] = answers().log_likelihood()
     if "log_prior" in wanted:
         groups["log_prior"] = _by_draw(fit, _log_prior(fit))
     if "posterior_predictive" in wanted:
-        groups["posterior_predictive"] = layout.simulated(fit, seed)
+        groups["posterior_predictive"] = answers().simulated(fit, seed)
     if "prior" in wanted:
         prior = fit._prior(seed) if "posterior" in wanted else fit
-        groups |= {"prior": _parameters(prior), "prior_predictive": layout.simulated(prior, seed)}
-    tree = xr.DataTree.from_dict(groups | {"observed_data": layout.observed()})
+        groups |= {
+            "prior": _parameters(prior),
+            "prior_predictive": answers().simulated(prior, seed),
+        }
+    if fit._has_rows or by_item:
+        groups["observed_data"] = answers().observed()
+    tree = xr.DataTree.from_dict(groups)
     return az.InferenceData.from_datatree(tree) if az.__version__.startswith("0.") else tree
 
 

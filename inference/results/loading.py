@@ -4,6 +4,7 @@ from os import PathLike
 
 from latentzoo.inference.registry import FAMILIES
 from latentzoo.inference.results import storage
+from latentzoo.inference.results.divided import DividedFit
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.lls import LLSFit
@@ -33,7 +34,10 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Fit:
         >>> lz.load("fit.nc").params
     """
     fields = storage.read(path, model)
+    totals = fields.pop("_totals")
     fit = result_type(fields["model"])(**fields)
+    if totals is not None:
+        return DividedFit.of(fit, totals)
     if model is not None and not model._built_in:
         problem = fit._problem()
         value, error = in_float64(problem.log_likelihood)(fit._estimate)

@@ -62,7 +62,7 @@ def describe(
         :8
     ]
     named = f"{', '.join(map(repr, models)):.60} #{exact}"
-    return {"work": work, "data": digest(list(map(_content, tables))), "model": named} | settings
+    return {"work": work, "data": digest(list(map(content, tables))), "model": named} | settings
 
 
 def describe_fits(work: str, fits: Sequence[Fit], **settings: Any) -> dict[str, Any]:
@@ -82,7 +82,8 @@ def _code(model: Model, responses: Responses) -> str:
         return ""  # its fit will say why
 
 
-def _content(responses: Responses) -> list[Any]:
+def content(responses: Responses) -> list[Any]:
+    """All that a fit reads of its data."""
     roles = [
         (role, repr(name), repr(column.dtype), pd.util.hash_pandas_object(column, False).to_numpy())
         for role, frame in responses._roles.items()

@@ -60,6 +60,7 @@ class Result:
     _chosen_device: str | None = None  # for predictions; files do not keep it
 
     _n_prior: ClassVar = 500
+    _has_rows: ClassVar[bool] = True  # whether it holds its training data
 
     @property
     def params(self) -> xr.Dataset:

@@ -14,11 +14,17 @@ class Separation(NamedTuple):
 
     @classmethod
     def of(cls, memberships: np.ndarray, weights: np.ndarray) -> "Separation":
-        shares, roots = weights / weights.sum(), np.sqrt(memberships)
-        sizes = shares @ memberships
-        overlaps = shares * roots.T @ roots / np.sqrt(np.maximum(np.outer(sizes, sizes), 1e-300))
-        entropy, most = (
-            float(weights @ entr(memberships).sum(1)),
-            weights.sum() * np.log(len(sizes)),
-        )
-        return cls(entropy, 1 - entropy / float(most) if most else 1.0, sizes, overlaps)
+        return cls.of_sums(*cls.sums(memberships, weights))
+
+    @staticmethod
+    def sums(memberships: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Over the units: of their entropy, and of the products of their memberships' roots."""
+        roots = np.sqrt(memberships)
+        return weights @ entr(memberships).sum(1), weights * roots.T @ roots
+
+    @classmethod
+    def of_sums(cls, entropy: np.ndarray, products: np.ndarray) -> "Separation":
+        sizes, total = products.diagonal(), products.trace()
+        overlaps = products / np.sqrt(np.maximum(np.outer(sizes, sizes), 1e-300))
+        relative = 1 - entropy / (total * np.log(len(sizes))) if len(sizes) > 1 else 1
+        return cls(float(entropy), float(relative), sizes / total, overlaps)

@@ -41,13 +41,14 @@ _NUMBERED = (*SAMPLE, "optimum", "class", "trait", "trait2", "state", "factor")
 _ROLES = ("case", "situation", "covariates", "strata", "cluster", "group", "known_class", "time")
 
 
-def write(fit: Result, path: str | PathLike[str]) -> None:
+def write(fit: Result, path: str | PathLike[str], totals: dict[str, Any] | None = None) -> None:
+    """With `totals` over divided rows, the fit's data are only a sample of those."""
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {path.parent}.")
     if path.is_dir():
         raise IsADirectoryError(f"Cannot save to {path}: it is a folder. Name a file in it.")
-    tree = _as_tree(fit)
+    tree = _as_tree(fit, totals)
     encoding = {
         node.path: {
             name: {"zlib": True, "fletcher32": True}
@@ -86,7 +87,7 @@ def read(path: str | PathLike[str], model: Model | None = None) -> dict[str, Any
         raise ValueError(f"{path} is damaged: it lacks or garbles {error}.") from error
 
 
-def _as_tree(fit: Result) -> xr.DataTree:
+def _as_tree(fit: Result, totals: dict[str, Any] | None) -> xr.DataTree:
     program, responses = fit._program, fit.responses
     description = {name: getattr(fit, name) for name in PLAIN_FIELDS} | {
         "model": describe_model(fit.model, program),
@@ -107,6 +108,7 @@ def _as_tree(fit: Result) -> xr.DataTree:
         "other_missing": encode(responses._own_codes),
         "item_labels": encode(responses._labels),
         "file_notes": responses._file_notes,
+        "totals": totals,
     }
 
     def labelled(reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
@@ -192,6 +194,7 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
         "responses": responses,
         "warnings": tuple(description["warnings"]),
         "_options": description["options"],
+        "_totals": description.get("totals"),
         "_modes": description.get("modes"),
         "_from_program": description.get("from_program"),
         "_estimate": program.recover(arrays("params")),

@@ -110,7 +110,7 @@ def open_checkpoint(directory: str | PathLike[str], description: dict[str, str])
         with replacing(manifest) as scratch:
             scratch.write_text(json.dumps(wanted, indent=1))
     all_agree()
-    if not all_agree(str(int(manifest.exists()))):
+    if not all_agree(manifest.exists()):
         raise ValueError(f"The checkpoint {path} must be on a disk that all processes share.")
     try:
         found = dict(json.loads(manifest.read_text()))

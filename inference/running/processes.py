@@ -1,9 +1,15 @@
-"""Agreement between the processes of `jax.distributed`, when they share the rows of a fit."""
+"""Exchanges between the processes of `jax.distributed`, when they share the rows of a fit."""
+
+import pickle
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from latentzoo.backend.placement import PLACEMENT
+
+T = TypeVar("T")
 
 
 def is_leader() -> bool:
@@ -11,11 +17,35 @@ def is_leader() -> bool:
     return not PLACEMENT.get().spans_processes or jax.process_index() == 0
 
 
-def all_agree(text: str = "") -> bool:
-    """Wait for every process, and say whether each brought the same `text` of a fixed length."""
+def from_each(compute: Callable[[], T]) -> list[T]:
+    """What `compute` gives in each process. An error in one is raised in all, so none is left
+    waiting."""
     if not PLACEMENT.get().spans_processes:
-        return True
+        return [compute()]
     from jax.experimental.multihost_utils import process_allgather
 
-    texts = process_allgather(np.frombuffer(f".{text}".encode(), np.uint8))
-    return bool((texts == texts[0]).all())
+    try:
+        message = pickle.dumps(compute())
+    except (ValueError, TypeError, MemoryError) as error:
+        error.add_note(f"This happened in process {jax.process_index()}.")
+        message = pickle.dumps(error)
+    # Each length is compiled for, so there are few. Unpickling ignores the padding.
+    length = 2 ** int(process_allgather(np.int32(max(len(message).bit_length(), 12))).max())
+    padded = np.frombuffer(message.ljust(length), np.uint8)
+    found = [pickle.loads(own.tobytes()) for own in process_allgather(padded)]
+    for own in found:
+        if isinstance(own, Exception):
+            raise own
+    return found
+
+
+def in_each(compute: Callable[[], T]) -> T:
+    """The same, but each process keeps its result to itself."""
+    own = list[T]()
+    from_each(lambda: own.append(compute()))
+    return own[0]
+
+
+def all_agree(value: object = None) -> bool:
+    """Wait for every process, and say whether each brought the same `value`."""
+    return all(other == value for other in from_each(lambda: value))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -17,7 +17,6 @@ from latentzoo.inference.running.checkpoints import (
     Folder,
     Record,
     Slot,
-    digest,
     open_checkpoint,
 )
 from latentzoo.inference.running.devices import device_names, find_devices, precision
@@ -83,19 +82,15 @@ class Resources:
                 devices = f"{placement.parts} {'CPU' if self.breadth == 1 else 'GPU'}"
                 described = describe() | {"dtype": self.dtype, "devices": devices}
                 description = {name: str(value) for name, value in described.items()}
-                if not all_agree(digest(description)):
+                if not all_agree(description):
                     raise ValueError(
                         "The processes were given different data or settings. Each must pass the "
-                        "whole table, and then works on its share of the rows."
+                        "same model and options, and the whole table unless local_rows=True."
                     )
                 if self.checkpoint is not None:
                     folder = open_checkpoint(self.checkpoint, description)
-
-            def attempt() -> R:
-                with setting(FOLDER, folder.anew()):
-                    return work()
-
-            return interruptibly(partial(_within_memory, attempt))
+            attempt = partial(_within_memory, work, lambda: setting(FOLDER, folder.anew()))
+            return interruptibly(attempt)
 
     def results(self, tasks: Sequence[Callable[[], Record]]) -> Iterator[tuple[int, Record]]:
         """Within `run`: each task's number and result, from the checkpoint, this process or the
@@ -122,21 +117,19 @@ class Resources:
     def _on_a_worker(self, task: Callable[[], Record], path: Any) -> Record:
         """It keeps its unfinished work only if it shares the checkpoint's disk."""
         slot = Slot(path if path and path.parent.is_dir() else None)
-
-        def attempt() -> Record:
-            with slot.entered():
-                return in_float64(task)()
-
         with setting(PLACEMENT, self.placement):
-            return _within_memory(attempt)
+            return _within_memory(in_float64(task), slot.entered)
 
 
-def _within_memory(attempt: Callable[[], R]) -> R:
-    """While the device runs out of memory, try again with half as much in each call."""
+def _within_memory(
+    attempt: Callable[[], R], context: Callable[[], AbstractContextManager] = nullcontext
+) -> R:
+    """While the device runs out of memory, try again with half as much in each call, and in a
+    fresh `context`."""
     placement = PLACEMENT.get()
     while True:
         try:
-            with setting(PLACEMENT, placement):
+            with setting(PLACEMENT, placement), context():
                 return attempt()
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):

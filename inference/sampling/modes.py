@@ -140,7 +140,7 @@ def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> 
     """
     aligned = unstack(alignment.align(stack(points), alignment.orient(points[0])))
     sample = problem if len(problem.weights) <= _MOST_COMPARED else problem.subsample(2000)
-    weights = sample.weights * problem.weights.sum() / sample.weights.sum()
+    weights = sample.weighted_as(problem).weights
     terms = cache(lambda at: sample.units_at(points[at]))
 
     def within(tolerance: float, one: int, other: int) -> bool:

@@ -70,12 +70,7 @@ def whiten(
         ), level
     rotations = np.asarray(_rotations(alignment, origin))
     basis = unit[:, None] * (null_space(rotations * unit) if len(rotations) else np.eye(len(unit)))
-    sample = search_sample(problem)  # enough for the curvature
-    sample = (
-        sample
-        if sample is problem
-        else sample.tempered(problem.weights.sum() / sample.weights.sum())
-    )
+    sample = search_sample(problem).weighted_as(problem)  # enough for the curvature
     target = Target(*copy((origin, basis, rotations, mode)), sample.likelihood(level))
 
     zero, width = np.zeros(basis.shape[1]), 1e-2 if rounding() else 1e-5

@@ -16,7 +16,7 @@ import pytest
 import xarray as xr
 
 import latentzoo as lz
-from tests import small
+from tests import parts, small
 
 pytestmark = pytest.mark.slow
 
@@ -43,6 +43,28 @@ for model, method in (small.EVERY_FITTER[case] for case in cases):
     pieces.clear()
     fit = lz.fit(model, small.responses(model), method, device="all", **small.brief(method))
     found.append([max(pieces), fit.optima["objective"][0], fit.log_likelihood])
+print(json.dumps(found))
+"""
+
+OWN_ROWS = """
+import json, sys, jax
+port, process = map(int, sys.argv[1:])
+address = f"127.0.0.1:{port}"
+jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
+import latentzoo as lz
+from latentzoo.data import divided
+from tests import parts
+
+divided.SAMPLE_SIZE, found = 120, []
+for model, method, frame, roles in parts.jobs():
+    own, options = parts.halves(frame)[process], parts.OPTIONS[method]
+    fit = lz.fit(model, lz.Responses(own, **roles), method, local_rows=True, **options)
+    found.append(parts.figures(fit, frame))
+for data in (own.assign(id=range(len(own))) if process else own, own.iloc[:, process:]):
+    try:
+        lz.fit(lz.LCA(1), data, local_rows=True)
+    except ValueError as error:
+        found.append(str(error))
 print(json.dumps(found))
 """
 
@@ -124,6 +146,20 @@ def test_rows_are_divided_among_processes(launch):
         launch("-c", SHARDED, port, process, *cases, JAX_NUM_CPU_DEVICES="2") for process in (0, 1)
     )
     assert assert_sharded_alike(first, cases) == json.loads(output(second).splitlines()[-1])
+
+
+def test_each_process_brings_its_own_rows(launch):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    both = [launch("-c", OWN_ROWS, port, process, JAX_NUM_CPU_DEVICES="2") for process in (0, 1)]
+    first, second = (json.loads(output(process).splitlines()[-1]) for process in both)
+    assert first == second
+    *found, in_one_process, in_neither = first
+    assert "looks like an ID" in in_one_process
+    assert "Processes 0 and 1 differ in the column" in in_neither
+    for figures, (model, method, frame, roles) in zip(found, parts.jobs(), strict=True):
+        whole = lz.fit(model, lz.Responses(frame, **roles), method, **parts.OPTIONS[method])
+        parts.assert_alike(figures, whole, frame)
 
 
 @pytest.mark.filterwarnings("ignore:.*fork")

@@ -1,0 +1,172 @@
+"""A table whose rows are divided among processes, none of which holds them all.
+
+Each process sends the others a weighted sample of its rows. Together these settle the items' levels
+and the covariates' scales, and serve for starting values.
+"""
+
+import warnings
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.items import GAP, Column, Item, Kind, infer_item
+from latentzoo.data.messages import LatentZooWarning, listing
+from latentzoo.data.responses import SIDE_ROLES, Responses, as_responses
+from latentzoo.data.samples import representative_sample
+from latentzoo.data.weights import Weighting
+
+SAMPLE_SIZE = 100_000
+"""The rows that all the processes' samples have together."""
+
+
+class Summary(NamedTuple):
+    """What one process tells the others of its rows."""
+
+    sample: Responses
+    declared: Mapping[Hashable, Kind]
+    n_rows: int
+    n_empty: int
+    notes: list[str]
+
+
+def own_responses(data: Any) -> Responses:
+    """Without warnings, since an item that nobody answered here may be answered elsewhere."""
+    with warnings.catch_warnings(action="ignore", category=LatentZooWarning):
+        own = as_responses(data)
+    others = [f"{role}=" for role in own._roles if role not in ("weights", *SIDE_ROLES)]
+    if others or own._weighting.kind == "survey":
+        raise ValueError(
+            "local_rows=True takes independent rows, with at most frequency weights, and these "
+            f"data have {', '.join(others) or 'survey weights'}. Give each process the whole table."
+        )
+    return own
+
+
+def summarise(own: Responses, size: int, rng: np.random.Generator) -> Summary:
+    sample = representative_sample(own, size, rng)
+    notes = [*own._input_notes, *own._dropped_note]
+    return Summary(sample, own._declared, len(own), own._n_empty, notes)
+
+
+def joined(summaries: Sequence[Summary]) -> Responses:
+    """One sample from those of all the processes, with the levels that any of them has."""
+    samples, declared = [summary.sample for summary in summaries], summaries[0].declared
+    first, weights = samples[0], np.concatenate([sample._weights for sample in samples])
+    for number, other in enumerate(summaries):
+        ours, theirs = _columns(summaries[0]), _columns(other)
+        if differing := [pair for pair in ours + theirs if (pair in ours) != (pair in theirs)]:
+            raise ValueError(
+                f"Processes 0 and {number} differ in the column(s) "
+                f"{listing(dict.fromkeys(name for name, _ in differing))}. Each must pass the same "
+                "columns, with the same types and roles."
+            )
+    items = [_item(name, declared.get(name), samples, weights) for name in first._missing]
+    answered = [item for item in items if item is not None]
+    roles = {
+        role: pd.concat([_stacked([s._roles[role][n] for s in samples]) for n in frame], axis=1)
+        for role, frame in first._roles.items()
+    }
+    missing = {
+        name: tuple(code for code in codes if all(code in s._missing[name] for s in samples))
+        for name, codes in first._missing.items()
+    }
+    codes = np.vstack([_codes(sample, answered) for sample in samples])
+    weighting, index = Weighting(weights, "frequency"), pd.RangeIndex(len(weights))
+    whole = Responses._restore(answered, codes, index, weighting, missing, roles)
+    whole._labels = {name: text for s in samples for name, text in s._labels.items()}
+    whole._own_codes = first._own_codes
+    for note in dict.fromkeys(note for summary in summaries for note in summary.notes):
+        numbers = [number for number, summary in enumerate(summaries) if note in summary.notes]
+        whole._input_notes.append(f"In process {listing(numbers)}: {note}")
+    return whole
+
+
+def with_items(own: Responses, items: Sequence[Item]) -> Responses:
+    """The same rows, encoded by the levels of all the processes."""
+    if own.items == items:
+        return own
+    codes = _codes(own, items)
+    return Responses._restore(items, codes, own.index, own._weighting, own._missing, own._roles)
+
+
+def _columns(summary: Summary) -> list[tuple[Hashable, str]]:
+    """Each one's name, and its role or declared type."""
+    items = [(name, summary.declared.get(name, "item")) for name in summary.sample._missing]
+    return [*items, *((name, role) for role, own in summary.sample._roles.items() for name in own)]
+
+
+def _item(
+    name: Hashable, kind: Kind | None, samples: Sequence[Responses], weights: np.ndarray
+) -> Item | None:
+    """As one table of all the rows would have it; or None if nobody answered."""
+    seen = [item for sample in samples for item in sample.items if item.name == name]
+    kinds, levels = {item.kind for item in seen}, {level for item in seen for level in item.levels}
+    complete = [item for item in seen if len(item.levels) == len(levels)]
+    if not seen or (complete and "continuous" not in kinds):
+        return next(iter(complete), None)
+    kind = kind or min(kinds & {"continuous", "ordinal"}, default=None)
+    answers = _stacked([_answers(sample, name) for sample in samples])
+    return infer_item(Column.parse(name, answers), kind, None, weights)
+
+
+def _answers(sample: Responses, name: Hashable) -> pd.Series:
+    for item, codes in zip(sample.items, sample._columns, strict=True):
+        if item.name == name:
+            return pd.Series(item.levels).reindex(codes) if item.categorical else pd.Series(codes)
+    return pd.Series(np.nan, range(len(sample)))
+
+
+def _stacked(columns: Sequence[pd.Series]) -> pd.Series:
+    """A pandas Categorical stays one, even if the processes' categories differ."""
+    whole = pd.concat(columns, ignore_index=True)
+    return whole.astype("category") if any(own.dtype == "category" for own in columns) else whole
+
+
+def _codes(own: Responses, items: Sequence[Item]) -> np.ndarray:
+    known = {item.name: (item, codes) for item, codes in zip(own.items, own._columns, strict=True)}
+
+    def recoded(item: Item) -> np.ndarray:
+        old, codes = known.get(item.name) or (Item(item.name, "binary"), np.full(len(own), GAP))
+        if not old.categorical:
+            return codes
+        return Column(item.name, list(old.levels), codes, own.index).encode(item, "all levels")
+
+    return np.stack([*map(recoded, items)]).T
+
+
+class AbsentRows(Responses):
+    """The training data of a fit to divided rows. It knows their items and their number, and
+    refuses whatever would read the rows."""
+
+    def __init__(self, sample: Responses, n_rows: int, n_empty: int) -> None:
+        vars(self).update({name: getattr(sample, name) for name in _OF_ALL_ROWS})
+        self._roles = {role: frame[:0] for role, frame in sample._roles.items()}
+        self._weighting, self._size = Weighting(np.zeros(0)), sample.sample_size
+        self._n_rows, self._n_empty = n_rows, n_empty
+
+    def _refuse(self) -> NoReturn:
+        raise ValueError(
+            "This needs the training rows, which a fit with local_rows=True does not hold. Pass "
+            "the rows as data= where that is taken, or fit the whole table in one process with "
+            "init=fit."
+        )
+
+    _columns = _index = property(_refuse)
+
+    @property
+    def sample_size(self) -> float:
+        return self._size
+
+    def __len__(self) -> int:
+        return self._n_rows
+
+    def __repr__(self) -> str:
+        return f"Responses: {len(self):,} rows that were divided among processes, and are not kept"
+
+    def _repr_html_(self) -> str:
+        return f"<p>{self!r}</p>"
+
+
+_OF_ALL_ROWS = ("_items", "_labels", "_missing", "_own_codes", "_wide", "_cases", "_notes")

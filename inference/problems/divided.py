@@ -1,0 +1,82 @@
+"""The problem of rows that are divided among processes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from latentzoo.backend import marginal
+from latentzoo.backend.coding import Params
+from latentzoo.backend.kernel import Rows
+from latentzoo.backend.marginal import RowLikelihood
+from latentzoo.backend.placement import PLACEMENT
+from latentzoo.backend.quadrature import Lattice
+from latentzoo.data.patterns import Patterns
+from latentzoo.inference.problems import integration
+from latentzoo.inference.problems.rows import Problem, as_rows
+from latentzoo.inference.running.processes import from_each, in_each
+from latentzoo.inference.running.threads import setting
+
+
+@dataclass(frozen=True)
+class DividedProblem(Problem):
+    """Its `patterns` are a sample that all the processes share, weighted to stand for the whole.
+
+    So they all make the same starts and the same choices of rule. Only the likelihood reads a
+    process's `own` rows, and all must ask for it together.
+    """
+
+    own: Patterns
+
+    @classmethod
+    def of(cls, sample: Any, own: Patterns) -> "DividedProblem":
+        return cls(**_settings(sample), own=own)
+
+    @cached_property
+    def _sample(self) -> Problem:
+        return Problem(**_settings(self))
+
+    @cached_property
+    def _summed_rows(self) -> Rows:
+        """Laid out alike in all the processes, whichever of them have gaps."""
+        layout = self.program.layout
+        gaps = any(from_each(lambda: not layout.answered(layout.encode(self.own.codes)).all()))
+        return in_each(lambda: as_rows(self.program, self.own, gaps))
+
+    def _total(self, compute: Callable[[], Any]) -> Any:
+        return np.sum(from_each(compute), axis=0)
+
+    @cached_property
+    def n_units(self) -> int:
+        return int(self._total(lambda: len(self.own.weights)))
+
+    @property
+    def offset(self) -> float:
+        own, layout = self.own, self.program.layout
+        return float(self._total(lambda: own.weights @ layout.log_jacobian(own.codes)))
+
+    def likelihood(self, level: int | None = 0) -> RowLikelihood:
+        placement, rule, rows = PLACEMENT.get(), self.rule(level), self._summed_rows
+        weights = Rows(None, rows.weights)
+        length = len((weights.divided() if isinstance(rule, Lattice) else weights).weights)
+        longest = max(from_each(lambda: length))
+        with setting(PLACEMENT, placement.local):
+            chunks = marginal.chunked(self.program, rule, rows, longest)
+        return RowLikelihood(placement.copy(rule), placement.join(chunks))
+
+    def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
+        rows, share = self._summed_rows, self.own.weights.sum() / self.weights.sum()
+        settings = share * integration.TOLERANCE, first
+        value, error = self._total(
+            lambda: integration.log_likelihood(self.program, params, rows, *settings)
+        )
+        return float(value), float(error)
+
+    def subsample(self, size: int) -> Any:
+        return self._sample.subsample(size)
+
+
+def _settings(problem: Problem) -> dict[str, Any]:
+    return {field.name: getattr(problem, field.name) for field in fields(Problem)}
