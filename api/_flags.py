@@ -41,10 +41,6 @@ def _structures(text: str) -> Sequence[str]:
     return [word.upper() if len(word) == 3 else word.lower() for word in words(text)]
 
 
-def _pair(text: str) -> tuple[str, ...]:
-    return tuple(words(text))
-
-
 def _named(text: str) -> tuple[str, list[str]]:
     name, _, names = text.partition("=")
     if not name or not words(names):
@@ -99,16 +95,15 @@ def make_parser() -> argparse.ArgumentParser:
     fit.add_argument("--out", type=Path, metavar="DIR", help="for the fit, its tables and a report")
 
     add = fit.add_argument_group("models").add_argument
+    sizes: dict[str, Any] = {"type": _counts, "metavar": "N"}
+    kinds: dict[str, Any] = {"type": words, "metavar": "KINDS"}
+    on: dict[str, Any] = {"action": "store_const", "const": True}
+    repeated: dict[str, Any] = {"action": "extend", "nargs": "+"}
+    lists: dict[str, Any] = {"type": _named, **repeated}
     add("--model", type=str.lower, choices=MODELS, default="lca", help="default: lca")
-    add(
-        "--classes",
-        dest="n_classes",
-        type=_counts,
-        metavar="N",
-        help="as 3, 1-4 or 2,5; default: 1-4",
-    )
-    add("--traits", dest="n_traits", type=_counts, metavar="N", help="likewise; default: 1")
-    add("--slopes", type=words, metavar="KINDS", help="any of free,shared,rasch; default: free")
+    add("--classes", dest="n_classes", help="as 3, 1-4 or 2,5; default: 1-4", **sizes)
+    add("--traits", dest="n_traits", help="lta, mlta, mclt, mfamd; default: 1", **sizes)
+    add("--slopes", help="lta, mlta: any of free,shared,rasch; default: free", **kinds)
     add(
         "--covariance",
         type=_structures,
@@ -116,81 +111,61 @@ def make_parser() -> argparse.ArgumentParser:
         help="mclt: as EVI,VVV or all; lca: any of diagonal,full; hierarchical: those, shared, "
         "shared_diagonal or factor",
     )
-    add("--block-effect", action="store_const", const=True, help="mclt: an effect for each --case")
-    add("--ordered", action="store_const", const=True, help="lca: ordinal items keep their order")
-    add("--variances", type=words, metavar="KINDS", help="lca: any of free,shared; default: free")
-    add(
-        "--states",
-        dest="n_states",
-        type=_counts,
-        metavar="N",
-        help="hierarchical, transition; default: 1-4",
-    )
-    add("--factors", dest="n_factors", type=_counts, metavar="N", help="for --covariance factor")
-    add("--situation-effects", type=words, metavar="KINDS", help="any of none,additive,full")
-    add("--fixed-membership", action="store_const", const=True, help="a case keeps one state")
-    add(
-        "--pairs",
-        dest="dependent_pairs",
-        type=_pair,
-        action="extend",
-        nargs="+",
-        metavar="A,B",
-        help="items that stay associated within a class or a state",
-    )
-    lists: dict[str, Any] = {"type": _named, "action": "extend", "nargs": "+"}
-    add("--item-model", type=words, metavar="KINDS", help="any of graded,gpcm,nominal,3pl")
+    add("--block-effect", help="mclt: a random effect for each --case", **on)
+    add("--ordered", help="lca: ordinal items keep their order", **on)
+    add("--variances", help="lca, transition: any of free,shared; default: free", **kinds)
+    add("--states", dest="n_states", help="hierarchical, transition; default: 1-4", **sizes)
+    add("--factors", dest="n_factors", help="hierarchical, with --covariance factor", **sizes)
+    add("--situation-effects", help="hierarchical: any of none,additive,full", **kinds)
+    add("--fixed-membership", help="hierarchical: a case keeps one state", **on)
+    meaning = "lca, hierarchical: items that stay associated within a class or a state"
+    add("--pairs", dest="dependent_pairs", type=words, metavar="A,B", help=meaning, **repeated)
+    add("--item-model", help="lta, mlta, mclt: any of graded,gpcm,nominal,3pl", **kinds)
     add("--pattern", metavar="TRAIT=A,B", help="lta, mlta: each trait's items", **lists)
     add("--direct-effects", metavar="COVARIATE=A,B", help="lca: the items that it shifts", **lists)
-    add("--class-effects", action="store_const", const=True, help="hierarchical: on the items")
-    add("--attribute-covariates", metavar="NAME=ITEM:COLUMN,...", help="hierarchical", **lists)
-    add("--degree", type=_counts, metavar="N", help="growth; default: 1")
-    add("--random-effects", type=words, metavar="KINDS", help="growth: any of shared,free,none")
-    add("--noise", type=words, metavar="KINDS", help="growth: any of shared,time,class,free")
-    add("--transitions", type=words, metavar="KINDS", help="transition: any of shared,free")
+    add("--class-effects", help="hierarchical: a case's class shifts the items too", **on)
+    meaning = "hierarchical: a predictor whose value differs by item"
+    add("--attribute-covariates", metavar="NAME=ITEM:COLUMN,...", help=meaning, **lists)
+    add("--degree", help="growth: of the polynomial in time; default: 1", **sizes)
+    add("--random-effects", help="growth: any of shared,free,none", **kinds)
+    add("--noise", help="growth: any of shared,time,class,free", **kinds)
+    add("--transitions", help="transition: any of shared,free", **kinds)
     for flag, kind, meaning in [
-        ("--fixed", "Fixed", "hold a parameter, as in slopes=1:item=a"),
-        ("--equal", "Equal", "tie its cells, as in slopes:item=b,c"),
+        ("--fixed", "Fixed", "fix a parameter, as in slopes=1:item=a"),
+        ("--equal", "Equal", "hold its values equal, as in slopes:item=b,c"),
         ("--by-group", "ByGroup", "let it differ by --group, as in probs or probs:item=a"),
         ("--by-time", "ByTime", "transition: let it differ by wave"),
     ]:
-        read: dict[str, Any] = lists | {"type": partial(_constraint, kind)}
-        add(flag, dest="constraints", metavar="CELLS", help=meaning, **read)
-    add("--types", dest="n_types", type=_counts, metavar="N", help="lls; default: estimated")
+        parse = partial(_constraint, kind)
+        add(flag, dest="constraints", type=parse, metavar="CELLS", help=meaning, **repeated)
+    add("--types", dest="n_types", help="lls; default: estimated", **sizes)
     add("--gaps", choices=["pairwise", "level"], help="lls; default: pairwise")
     add("--criterion", choices=CRITERIA, help="default: loo for a method with draws, else bic")
     add("--sample", action="store_true", help="then sample the best model's posterior, by nuts")
-    add("--folds", type=int, metavar="N", help="for held_out; default: 5")
+    add("--folds", type=int, metavar="N", help="for --criterion held_out; default: 5")
 
     add = fit.add_argument_group("data (separate several values by commas or spaces)").add_argument
-    several: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    several: dict[str, Any] = {"default": [], **repeated}
     add("--exclude", metavar="COLUMN", help="columns to leave out", **several)
     add("--items", metavar="COLUMN", help="the columns to model; default: all", **several)
     add("--nominal", metavar="COLUMN", help="categorical, however many levels they have", **several)
-    add(
-        "--ordinal",
-        metavar="COLUMN[=LOW,...,HIGH]",
-        help="ordered; text needs its levels",
-        **several,
-    )
+    add("--ordinal", metavar="COLUMN[=LOW,...,HIGH]", help="text needs its levels", **several)
     add("--continuous", metavar="COLUMN", help="measurements, even if whole numbers", **several)
     add("--counts", metavar="COLUMN", help="counts of events", **several)
     add("--covariates", metavar="COLUMN", help="columns that predict the class", **several)
     add("--missing-covariates", choices=["error", "drop"], default="error", help="default: error")
-    add("--missing", metavar="CODE", help="codes that stand for a gap, such as 99", **several)
-    add("--item-labels", type=_label, metavar="COLUMN=TEXT", help="for the plots", **several)
+    add("--missing", metavar="CODE", help="codes for a missing value, such as 99", **several)
+    add("--item-labels", type=_label, metavar="COLUMN=TEXT", help="question texts", **several)
     add("--case", metavar="COLUMN", help="the column that groups rows")
     add("--situation", metavar="COLUMN", help="the column that tells a case's rows apart")
     add("--group", metavar="COLUMN", help="the column of groups to compare")
     add("--known-class", metavar="COLUMN", help="the rows' classes, with gaps where unknown")
-    add(
-        "--time", metavar="COLUMN | TIME=A,B", help="the column of times, or each time's", **several
-    )
+    add("--time", metavar="COLUMN | TIME=A,B", help="the times of a long or wide table", **several)
     add("--weights", metavar="COLUMN", help="the column of row weights")
     add("--weight-kind", choices=["frequency", "survey"], help="default: frequency if whole")
     add("--case-weights", metavar="COLUMN", help="of the cases; --weights are then within a case")
     add("--strata", metavar="COLUMN", help="the strata of a survey")
-    add("--cluster", metavar="COLUMN", help="its primary sampling units")
+    add("--cluster", metavar="COLUMN", help="the primary sampling units of a survey")
 
     add = fit.add_argument_group("the file (needed only where a message asks)").add_argument
     add("--sep", metavar="MARK", help="the character between cells, tab or whitespace")
@@ -203,7 +178,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--member", metavar="NAME", help="the file to read from a zip archive")
     add("--index", metavar="COLUMN", help="the column that identifies the rows")
     add("--na-values", nargs="*", metavar="TEXT", help="gaps, in place of NA, N/A, . and ?")
-    add("--keep-empty-rows", action="store_const", const=True, help="they are respondents")
+    add("--keep-empty-rows", help="take rows of empty cells for respondents", **on)
     off: dict[str, Any] = {"action": "store_const", "const": False}
     add("--no-fold-case", dest="fold_case", help="keep Red and RED apart", **off)
     add("--no-value-labels", dest="value_labels", help="keep SPSS's and Stata's codes", **off)
@@ -215,11 +190,6 @@ def make_parser() -> argparse.ArgumentParser:
         add(f"--{name.replace('_', '-')}", type=int, metavar="N", help=meaning)
     add("--device", metavar="NAME", help="cpu, gpu, gpu:1, or all to divide the rows among them")
     add("--dtype", choices=["float64", "float32"], default="float64", help="default: float64")
-    add(
-        "--checkpoint",
-        type=Path,
-        metavar="DIR",
-        help="default: a folder that goes when all is done",
-    )
+    add("--checkpoint", type=Path, metavar="DIR", help="default: a temporary folder")
     add("--no-progress", action="store_true", help="show no progress bars")
     return parser

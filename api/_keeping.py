@@ -18,7 +18,7 @@ from latentzoo.inference.running.checkpoints import MANIFEST, digest
 _MOST_CACHE_BYTES = 500e6
 
 
-def keep_compiled_code() -> None:
+def enable_compilation_cache() -> None:
     """Switch on JAX's persistent cache, unless the user has set it up or turned it off."""
     config, folder = jax.config, _user_cache() / "compiled"
     if config.jax_compilation_cache_dir or not config.jax_enable_compilation_cache:
@@ -33,7 +33,7 @@ def keep_compiled_code() -> None:
 
 @contextmanager
 def checkpoint_for(work: Any, named: Path | None, out: Path | None) -> Iterator[Path | None]:
-    """The `named` folder; or else one for this `work` alone, which goes when it is done."""
+    """The `named` folder; or else a temporary one for this `work`, deleted when it is done."""
     parent = _user_cache() / "checkpoints" if out is None else out / "checkpoints"
     folder = named or parent / digest([work, version("latentzoo")])[:16]
     if (folder / MANIFEST).is_file():

@@ -14,59 +14,29 @@ from typing import Any
 import pandas as pd
 
 from latentzoo._flags import MODELS, OPTIONS, make_parser, words
-from latentzoo._keeping import checkpoint_for, keep_compiled_code
+from latentzoo._keeping import checkpoint_for, enable_compilation_cache
 from latentzoo.analysis.grids import grid
 from latentzoo.analysis.report import memberships, write_report
 from latentzoo.analysis.selection import Selection, select
 from latentzoo.data.files.options import FileOptions
-from latentzoo.data.files.reading import read_table, to_responses
+from latentzoo.data.files.reading import find_column, read_table, to_responses
 from latentzoo.data.files.source import Source
 from latentzoo.data.files.writing import write_csv
 from latentzoo.data.frames import column_names
 from latentzoo.data.items import as_number
-from latentzoo.data.responses import Responses
+from latentzoo.data.responses import WEIGHT_ROLES, Responses
+from latentzoo.data.roles import DESIGN_ROLES
 from latentzoo.inference.fitting import fit
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe
 from latentzoo.inference.running.resources import Resources
 from latentzoo.models.base import Model
 
-_SETTINGS = {
-    "n_classes": "--classes",
-    "n_traits": "--traits",
-    "slopes": "--slopes",
-    "covariance": "--covariance",
-    "block_effect": "--block-effect",
-    "n_states": "--states",
-    "n_factors": "--factors",
-    "situation_effects": "--situation-effects",
-    "fixed_membership": "--fixed-membership",
-    "dependent_pairs": "--pairs",
-    "n_types": "--types",
-    "gaps": "--gaps",
-    "ordered": "--ordered",
-    "variances": "--variances",
-    "constraints": "constraints",
-} | {
-    name: f"--{name.replace('_', '-')}"
-    for name in (
-        *("item_model", "pattern", "direct_effects", "class_effects", "attribute_covariates"),
-        *("degree", "random_effects", "noise", "transitions"),
-    )
-}
 _DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1], "n_states": range(1, 5)}
-_ROLES = (
-    "weights",
-    "case_weights",
-    "strata",
-    "cluster",
-    "case",
-    "situation",
-    "group",
-    "known_class",
-)
+_ROLES = (*WEIGHT_ROLES, *DESIGN_ROLES, "case", "situation", "group", "known_class")
 _SEARCH = ("criterion", "folds", "method", "seed", "device", "dtype", *OPTIONS)
-_SAMPLING, _SHARED = ("chains", "warmup", "draws"), ("seed", "device", "dtype", "starts")
+_SAMPLING = ("chains", "warmup", "draws")  # with --sample, these go to NUTS alone
+_SHARED = ("seed", "device", "dtype", "starts")  # and these to both the search and NUTS
 _FILE_OPTIONS = [field.name for field in fields(FileOptions) if field.name != "missing"]
 
 
@@ -84,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         try:
             if argv is None:
-                keep_compiled_code()
+                enable_compilation_cache()
             _fit(arguments)
         except (ValueError, TypeError, OSError, ImportError, FloatingPointError) as error:
             print(f"latentzoo: error: {error}", file=sys.stderr)
@@ -112,9 +82,8 @@ def _fit(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--method {arguments.method} samples every model; drop --sample.")
         sampling = {name: settings.pop(name) for name in _SAMPLING if name in settings}
         sampling |= {name: settings[name] for name in _SHARED if name in settings}
-    with checkpoint_for(
-        describe("select", models, [responses], **settings), arguments.checkpoint, arguments.out
-    ) as checkpoint:
+    work = describe("select", models, [responses], **settings)
+    with checkpoint_for(work, arguments.checkpoint, arguments.out) as checkpoint:
         selection = select(models, responses, progress=progress, checkpoint=checkpoint, **settings)
         print(selection, end="\n\n", flush=True)
         best = selection.best
@@ -143,17 +112,21 @@ def _save(selection: Selection, best: Fit, out: Path) -> None:
 
 
 def _models(arguments: argparse.Namespace) -> list[Model]:
-    kind: Any = MODELS[arguments.model]
-    taken = _settings_of(kind)
-    settings: dict[str, Any] = {name: values for name, values in _DEFAULTS.items() if name in taken}
-    for name, flag in _SETTINGS.items():
-        if (values := getattr(arguments, name)) is not None:
-            if name not in taken:
-                other = next(key for key, kind in MODELS.items() if name in _settings_of(kind))
-                raise ValueError(
-                    f"--model {arguments.model} takes no {flag}; --model {other} does."
-                )
-            settings[name] = values
+    """The grid of models. A flag sets whichever setting has the name of its `dest`."""
+    known = {key: {own.name for own in fields(kind) if own.init} for key, kind in MODELS.items()}
+    settings: dict[str, Any] = {
+        name: values for name, values in _DEFAULTS.items() if name in known[arguments.model]
+    }
+    for name, values in vars(arguments).items():
+        families = [key for key in known if name in known[key]]
+        if values is None or not families:
+            continue
+        if arguments.model not in families:
+            flag = name.removeprefix("n_").removeprefix("dependent_").replace("_", "-")
+            raise ValueError(
+                f"--model {arguments.model} takes no --{flag}; --model {families[0]} does."
+            )
+        settings[name] = values
     for name in settings.keys() & {"pattern", "direct_effects", "attribute_covariates"}:
         settings[name] = dict(settings[name])
     if arguments.attribute_covariates:
@@ -165,11 +138,7 @@ def _models(arguments: argparse.Namespace) -> list[Model]:
         settings["n_traits"] = len(arguments.pattern)
     if arguments.fixed_membership and arguments.n_states is None:
         del settings["n_states"]
-    return grid(kind, **settings)
-
-
-def _settings_of(kind: Any) -> set[str]:
-    return {field.name for field in fields(kind) if field.init}
+    return grid(MODELS[arguments.model], **settings)
 
 
 def _responses(arguments: argparse.Namespace) -> Responses:
@@ -178,16 +147,14 @@ def _responses(arguments: argparse.Namespace) -> Responses:
         name: value for name in _FILE_OPTIONS if (value := getattr(arguments, name)) is not None
     }
     source = Source(arguments.file.expanduser(), FileOptions(missing=missing, **given))
-    table = read_table(
-        source, [arguments.case, arguments.situation, arguments.strata, arguments.cluster]
-    )
+    table = read_table(source, vars(arguments))
     frame = table.frame
 
     def columns(flag: str) -> list[Any]:
-        return [name for text in getattr(arguments, flag) for name in _named(frame, flag, text)]
+        return [name for text in getattr(arguments, flag) for name in _columns(frame, flag, text)]
 
     excluded = columns("exclude")
-    roles = {role: _column(frame, getattr(arguments, role)) for role in _ROLES}
+    roles = {role: find_column(frame, getattr(arguments, role)) for role in _ROLES}
     covariates = columns("covariates")
     roles["time"] = _times(frame, arguments.time)
     others = [*roles.values(), *covariates]
@@ -204,31 +171,25 @@ def _responses(arguments: argparse.Namespace) -> Responses:
         missing_covariates=arguments.missing_covariates,
         missing=missing,
         weight_kind=arguments.weight_kind,
-        item_labels={_column(frame, name): text for name, text in arguments.item_labels},
+        item_labels={find_column(frame, name): text for name, text in arguments.item_labels},
         **roles,
     )
 
 
-def _column(frame: pd.DataFrame, text: str | None) -> Any:
-    """The name as the table has it: without a header, the columns are numbers."""
-    return as_number(text) if text not in frame and as_number(text) in frame else text
-
-
-def _named(frame: pd.DataFrame, flag: str, text: str) -> list[Any]:
+def _columns(frame: pd.DataFrame, flag: str, text: str) -> list[Any]:
     """The column of this name, or else the several that commas divide it into."""
     names = [text] if text in frame else words(text)
-    return column_names(frame, f"--{flag}", [_column(frame, name) for name in names])
+    return column_names(frame, f"--{flag}", [find_column(frame, name) for name in names])
 
 
 def _times(frame: pd.DataFrame, given: list[str]) -> Any:
     """The name of one column, or each time's columns."""
     if len(given) < 2:
-        return _column(frame, given[0]) if given else None
+        return find_column(frame, given[0]) if given else None
     pairs = [text.partition("=")[::2] for text in given]
-    return {
-        as_number(time): _named(frame, "time", own) or column_names(frame, "--time", "")
-        for time, own in pairs
-    }
+    if not all(words(names) for _, names in pairs):
+        raise ValueError("--time takes one column, or TIME=A,B,... for each of several times.")
+    return {as_number(time): _columns(frame, "time", names) for time, names in pairs}
 
 
 def _orders(frame: pd.DataFrame, given: list[str]) -> dict[Any, Any]:
@@ -236,6 +197,6 @@ def _orders(frame: pd.DataFrame, given: list[str]) -> dict[Any, Any]:
     orders: dict[Any, Any] = {}
     for text in given:
         names, _, levels = (text, "", "") if text in frame else text.partition("=")
-        chosen = _named(frame, "ordinal", names)
+        chosen = _columns(frame, "ordinal", names)
         orders |= dict.fromkeys(chosen, [as_number(level) for level in words(levels)] or None)
     return orders

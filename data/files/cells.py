@@ -25,8 +25,11 @@ _WHOLE = re.compile(r"^(-?\d+)\.0+$")
 _TRUTHS = {"true": True, "false": False}
 
 
-def tidied(table: Table, source: Source, labels: Collection[Hashable]) -> pd.DataFrame:
-    """A column in `labels` keeps its spellings. A file's own categories stay as they are."""
+def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFrame:
+    """The respondents' rows, with gaps, numbers and spellings settled.
+
+    The columns in `ids` keep their spellings, and a file's own categories stay as they are.
+    """
     frame, names = table.frame, list(table.frame.columns)
     columns, texts = _split(frame, table.records)
     if not (kept := respondents(table, texts, source)).all():
@@ -36,7 +39,7 @@ def tidied(table: Table, source: Source, labels: Collection[Hashable]) -> pd.Dat
     texts = without_gaps(texts, names, _is_number, source)
     decimal = source.options.decimal or table.decimal
     decimal = decimal or _decimal_mark(texts, names, table.separator, source)
-    answers = {place: own for place, own in texts.items() if names[place] not in labels}
+    answers = {place: own for place, own in texts.items() if names[place] not in ids}
     for place, (positions, values) in (texts | with_one_spelling(answers, names, source)).items():
         columns[place] = pd.Series(_typed(values, positions, decimal), frame.index, copy=False)
     return _named(columns, names, source)

@@ -6,6 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from latentzoo.data.files import cells, records, sheets
 from latentzoo.data.files.containers import unpack
 from latentzoo.data.files.delimited import read_delimited
@@ -13,6 +15,7 @@ from latentzoo.data.files.options import GAPS, FileOptions
 from latentzoo.data.files.r_objects import read_r
 from latentzoo.data.files.source import Source, Table
 from latentzoo.data.frames import as_frame, as_names, column_names
+from latentzoo.data.items import as_number
 from latentzoo.data.messages import warn
 from latentzoo.data.responses import SIDE_ROLES, WEIGHT_ROLES, Responses
 from latentzoo.data.roles import DESIGN_ROLES, checked_labels
@@ -32,7 +35,7 @@ _OWN_OPTIONS: dict[Any, set[str]] = {
     records.read_labelled: {"encoding", "value_labels"},
     read_r: {"sheet", "encoding", "value_labels"},
 }
-_NAMING_ROLES = ("case", "situation", *DESIGN_ROLES)
+_ID_ROLES = ("case", "situation", *DESIGN_ROLES)
 
 
 def read(
@@ -103,14 +106,14 @@ def read(
         missing=roles.get("missing", ()),
     )
     source = Source(Path(path).expanduser(), options)
-    table = read_table(source, [roles.get(role) for role in _NAMING_ROLES])
-    return to_responses(table, source, **roles)
+    return to_responses(read_table(source, roles), source, **roles)
 
 
-def read_table(source: Source, labels: Collection[Hashable] = ()) -> Table:
+def read_table(source: Source, roles: Mapping[str, Any]) -> Table:
     """The file's table, or an error where it would be misread.
 
-    The columns in `labels` name things, so that their spellings are kept apart.
+    The index, and the columns that `roles` makes identifiers, keep spellings such as "ab1" and
+    "AB1" apart.
     """
     options = source.options
     unpack(source)
@@ -120,17 +123,25 @@ def read_table(source: Source, labels: Collection[Hashable] = ()) -> Table:
             warn(f"{name}= has no effect on a file of this kind ({source.path.name}).")
     table = reader(source)
     source.unpacked = None  # free it
-    frame = cells.tidied(table, source, [*labels, options.index])
+    index = find_column(table.frame, options.index)
+    ids = [find_column(table.frame, roles.get(role)) for role in _ID_ROLES]
+    frame = cells.tidied(table, source, [index, *ids])
     if frame.empty:
         raise ValueError(f"{source} has a header, but no rows.")
     frame = as_frame(frame)
-    if options.index is not None:
-        frame = frame.set_index(column_names(frame, "index=", [options.index]))
+    if index is not None:
+        frame = frame.set_index(column_names(frame, "index=", [index]))
     return replace(table, frame=frame)
 
 
+def find_column(frame: pd.DataFrame, name: Any) -> Any:
+    """The name as the table has it: without a header, "0" stands for the column 0."""
+    numbered = isinstance(name, str) and name not in frame and as_number(name) in frame
+    return as_number(name) if numbered else name
+
+
 def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
-    """With the file's question texts, the order of its codes, and the notes on how it was read."""
+    """`Responses` with the file's question texts, order of levels, and notes on its reading."""
     frame = table.frame.copy(deep=False)
     # An iterator could be read only once.
     roles = {role: list(own) if isinstance(own, Iterator) else own for role, own in roles.items()}
@@ -141,7 +152,7 @@ def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
             frame[name] = frame[name].cat.as_ordered()
     unused = set()
     if roles.get("items") is not None:
-        named = ("items", "time", *SIDE_ROLES, *WEIGHT_ROLES, *_NAMING_ROLES)
+        named = ("items", "time", *SIDE_ROLES, *WEIGHT_ROLES, *_ID_ROLES)
         unused = set(frame).difference(*(as_names(roles.get(role)) for role in named))
     notes = source.notes(unused)
     labels = {name: text for name, text in table.item_labels.items() if name in frame}

@@ -8,7 +8,8 @@ import pytest
 import latentzoo as lz
 from benchmarks.r_peers import likert, panel
 from benchmarks.vermunt import binary_cube
-from latentzoo.cli import main
+from latentzoo._flags import make_parser
+from latentzoo.cli import _responses, main
 
 VOTES = str(files("latentzoo.data") / "house_votes.csv")
 
@@ -92,6 +93,7 @@ def test_lls_needs_no_criterion_for_one_model(tmp_path, votes):
         ([VOTES, "--method", "vem"], "no method 'vem'"),
         ([VOTES, "--model", "lls", "--types", "2-3"], "no likelihood to compare"),
         ([VOTES, "--classes", "999"], "distinct rows"),
+        ([VOTES, "--time", "crime", "party"], "one column, or TIME=A,B"),
         ([VOTES, "--device", "cpu:99"], "no device 'cpu:99'"),
         ([VOTES, "--out", VOTES], "house_votes.csv"),
     ],
@@ -169,3 +171,13 @@ def test_the_flags_for_a_files_shape_reach_the_reader(tmp_path, capsys):
     assert re.search(r"(?s)3 rows, 2 items.*Tea.*Milk, or not\?", capsys.readouterr().out)
     assert main([*command, "--member=bare.dat", "--items=0,1", "--weights=2"]) == 0
     assert "2 items; frequency weights that sum to 18" in capsys.readouterr().out
+
+
+def test_ids_can_be_named_by_number_in_a_file_without_a_header(tmp_path):
+    (path := tmp_path / "t.dat").write_text("abc 1 0\nABC 0 1\nxyz 1 1\n")
+
+    def read(*flags):
+        return _responses(make_parser().parse_args(["fit", str(path), "--header-row=0", *flags]))
+
+    assert read("--case=0")._cases.labels.tolist() == ["ABC", "abc", "xyz"]
+    assert read("--index=0").index.tolist() == ["abc", "ABC", "xyz"]
