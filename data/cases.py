@@ -21,9 +21,14 @@ class Cases(NamedTuple):
         return cls(column, labels, labels.get_indexer(column.astype(object)))
 
     def like(self, column: pd.Series) -> "Cases":
-        """Find other rows' labels among these, also where one side was read as text."""
-        codes = self.labels.get_indexer(column.astype(object))
-        by_text = {str(label): code for code, label in enumerate(self.labels)}
-        unmatched = (codes == UNKNOWN) & column.notna().to_numpy()
-        codes[unmatched] = [by_text.get(str(label), UNKNOWN) for label in column[unmatched]]
-        return Cases(column, self.labels, codes)
+        """The same cases, for other rows."""
+        return Cases(column, self.labels, label_codes(self.labels, column))
+
+
+def label_codes(labels: pd.Index, column: pd.Series) -> np.ndarray:
+    """Each row's position among the `labels`, or UNKNOWN. The text "1" matches the number 1."""
+    codes = labels.get_indexer(column.astype(object))
+    by_text = {str(label): code for code, label in enumerate(labels)}
+    unmatched = (codes == UNKNOWN) & column.notna().to_numpy()
+    codes[unmatched] = [by_text.get(str(label), UNKNOWN) for label in column[unmatched]]
+    return codes

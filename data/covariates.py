@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data.items import GAP, MOST_INFERRED_LEVELS, Column, Item, as_number, infer_item
-from latentzoo.data.messages import listing
+from latentzoo.data.messages import choice, listing
 
 
 class Covariates(NamedTuple):
-    """A number stays one column. Any other covariate has one for each level but its first."""
+    """A design matrix: a column for each numeric covariate, and dummy coding for the others."""
 
     variables: tuple[Item, ...]
     centres: np.ndarray
@@ -49,7 +49,7 @@ class Covariates(NamedTuple):
         return (_numbers(self.variables, frame) - self.centres) / self.spreads
 
     def check_rank(self, values: np.ndarray, situations: np.ndarray | None) -> None:
-        """Refuse a column that follows from those before it, and from any `situations`."""
+        """Refuse a column that is collinear with those before it and with any `situations`."""
         if situations is not None and values.size:
             values = values - pd.DataFrame(values).groupby(situations).transform("mean").to_numpy()
         left = np.zeros(values.shape[1])
@@ -58,7 +58,7 @@ class Covariates(NamedTuple):
             others = "the other covariates" + ("" if situations is None else " and the situation")
             raise ValueError(
                 f"The covariate {self.labels[redundant[0]]!r} follows from {others}, so its effect "
-                "cannot be told from theirs. Leave it out."
+                "cannot be told from theirs (they are collinear). Leave it out."
             )
 
 
@@ -66,8 +66,7 @@ def with_gaps(
     frame: pd.DataFrame, codes: Mapping[Hashable, Collection[Any]], policy: str
 ) -> tuple[pd.DataFrame, pd.Index]:
     """Turn each covariate's missing `codes` into gaps; also the rows that the `policy` drops."""
-    if policy not in ("error", "drop"):
-        raise ValueError(f"missing_covariates must be 'error' or 'drop', not {policy!r}.")
+    choice("missing_covariates", policy, ("error", "drop"))
     frame, lacking = frame.copy(deep=False), np.zeros(len(frame), bool)
     for name, own in codes.items():
         if (gaps := Column.parse(name, frame[name], own).positions == GAP).any():
@@ -79,6 +78,7 @@ def with_gaps(
 
 
 def describe(name: Hashable, series: pd.Series, weights: np.ndarray) -> Item:
+    """A covariate as a continuous or a nominal variable."""
     column = _complete(name, series)
     if len(column.answers) == 1:
         raise _constant([name])

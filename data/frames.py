@@ -41,7 +41,7 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def in_order(function: Callable[[Any], Any], tasks: Sequence, threads: bool) -> Iterator[Any]:
-    """Map, on `threads` if asked: on long columns pandas works outside the interpreter."""
+    """As `map`, on `threads` if asked. That pays on long columns, where pandas frees the GIL."""
     if not threads:
         yield from map(function, tasks)
         return

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from latentzoo.data.items import Column, as_number, plain_text
+from latentzoo.data.items import Column, as_number, plain_text, tally
 from latentzoo.data.messages import listing
 
 SPELT_GAP = re.compile(
@@ -38,7 +38,7 @@ def means_nonresponse(label: Any) -> bool:
 
 
 def far_codes(values: Sequence[float], counts: Sequence[int]) -> list[Any]:
-    """Of an item's distinct `values` in rising order, those such as -99 and 9999 that lie apart."""
+    """The outlying codes, such as -99 and 9999, among an item's sorted distinct `values`."""
 
     def is_code(at: int) -> bool:
         return bool(USUAL_CODE.fullmatch(f"{values[at]:.15g}"))
@@ -74,7 +74,7 @@ def likely_gaps(column: Column, is_count: bool) -> tuple[Any, ...]:
     if len(numbers) == len(answers):
         return _far_numbers(column, np.array(numbers, float), is_count)
     words = [answer for answer in answers if isinstance(answer, str)]
-    if numbers and all(map(_is_no_number, words)):
+    if numbers and all(map(_is_gap_among_numbers, words)):
         return tuple(words)
     if any(word.startswith("+") for word in words):  # then a dash is a minus
         return ()
@@ -102,7 +102,7 @@ def undeclared_gaps(found: Iterable[tuple[Hashable, tuple[Any, ...]]]) -> list[s
     ]
 
 
-def _is_no_number(word: str) -> bool:
+def _is_gap_among_numbers(word: str) -> bool:
     spelt = SPELT_GAP.fullmatch(word) or GAP_AMONG_NUMBERS.fullmatch(word)
     return bool(spelt) or word in ("None", "x", "X") or means_nonresponse(word)
 
@@ -111,7 +111,7 @@ def _far_numbers(column: Column, numbers: np.ndarray, is_count: bool) -> tuple[A
     if not any(USUAL_CODE.fullmatch(f"{end:.15g}") for end in (numbers.min(), numbers.max())):
         return ()
     order = numbers.argsort()
-    counts = np.bincount(column.positions.astype(int) + 1)[1:]
+    counts = tally(column.positions, len(numbers))
     codes = far_codes(numbers[order].tolist(), counts[order].tolist())
     codes = [code for code in codes if code > 9] if is_count else codes
     return tuple(int(code) if code.is_integer() else code for code in codes)

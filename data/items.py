@@ -20,7 +20,7 @@ GAP = -1
 
 MOST_LEVELS = 5000
 MOST_INFERRED_LEVELS = 30
-_GLANCE = 1000
+_GLANCE = 1000  # the first rows, which are searched for every value
 _FEWEST_ROWS_OF_AN_ID = 6
 POLARITY = dict.fromkeys(["n", "no", "false"], -1) | dict.fromkeys(["y", "yes", "true"], 1)
 _PLAIN = str.maketrans(
@@ -165,11 +165,8 @@ def infer_item(
         return Item(name, kind)
     if kind == "continuous":
         return _measurement(column, weights)
-    n_levels = max(
-        len(answers),
-        0 if order is None else len(order),
-        len(column.categories or ()) * column.ordered,
-    )
+    ordered_categories = (column.ordered and column.categories) or ()
+    n_levels = max(len(answers), len(ordered_categories), 0 if order is None else len(order))
     if n_levels > MOST_LEVELS and (kind is not None or column.ordered):
         raise ValueError(
             f"Column {name!r} has {n_levels:,} levels, and an item can have {MOST_LEVELS:,}. Merge "
@@ -177,8 +174,8 @@ def infer_item(
         )
     if order is not None:
         return Item(name, "ordinal", _declared_levels(name, order))
-    if column.ordered and column.categories and kind != "nominal":
-        return Item(name, "ordinal", tuple(column.categories))
+    if ordered_categories and kind != "nominal":
+        return Item(name, "ordinal", tuple(ordered_categories))
 
     numeric = all(_is_number(as_number(answer)) for answer in answers)
     whole = numeric and all(isinstance(as_number(answer), int) for answer in answers)
@@ -203,19 +200,18 @@ def is_negative(level: Any) -> bool:
 
 
 def plain_text(text: str) -> str:
-    """With straight quotes, hyphens for dashes, single spaces, and nothing invisible."""
-    return " ".join(
-        (text if text.isascii() and "`" not in text else text.translate(_PLAIN)).split()
-    )
+    """The text with straight quotes, hyphens for dashes, single spaces and nothing invisible."""
+    plain = text if text.isascii() and "`" not in text else text.translate(_PLAIN)
+    return " ".join(plain.split())
 
 
 def spelling(level: Any) -> str:
-    """What is left of a level as plain text, without its case, its width or a full stop."""
+    """A key that is equal for levels that differ only in case, form or a final full stop."""
     return normalize("NFKC", plain_text(str(level))).casefold().rstrip(".")
 
 
 def factorised(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each row's position among the distinct values, or -1. Codes and bytes need no hashing."""
+    """As `pd.factorize`, but in any order, and without hashing a long Categorical or Int8."""
     if len(series) > _GLANCE and isinstance(series.dtype, pd.CategoricalDtype):
         codes, distinct = series.array.codes, series.dtype.categories
     elif len(series) > _GLANCE and series.dtype == "Int8" and series.head(_GLANCE).notna().any():
@@ -226,10 +222,15 @@ def factorised(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
         distinct = pd.Index(np.arange(codes.max() + 1) + low)
     else:
         return pd.factorize(series)
-    # They will do only if each of them occurs.
+    # The shortcut holds only if every value occurs, which the first rows must show.
     if np.isin(range(len(distinct)), codes[:_GLANCE]).all():
         return codes, distinct
     return pd.factorize(series)
+
+
+def tally(positions: np.ndarray, n_values: int, weights: np.ndarray | None = None) -> np.ndarray:
+    """(value,): the number of rows that hold it, or the sum of their `weights`."""
+    return np.bincount(positions.astype(int) + 1, weights, n_values + 1)[1:]
 
 
 def recoded(positions: np.ndarray, codes: Sequence[Any], n_codes: int) -> np.ndarray:

@@ -7,9 +7,7 @@ from inspect import currentframe
 from numbers import Integral, Real
 from typing import Any
 
-LIMITS = {"starts": 100_000, "chains": 10_000} | dict.fromkeys(
-    ["draws", "warmup", "thin"], 1_000_000
-)
+LIMITS = {"starts": 10**5, "chains": 10**4, "draws": 10**6, "warmup": 10**6, "thin": 10**6}
 """The most that an argument of each of these names may be."""
 
 

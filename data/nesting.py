@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from latentzoo.data.cases import UNKNOWN, Cases
+from latentzoo.data.cases import UNKNOWN, Cases, label_codes
 from latentzoo.data.covariates import Covariates, Memberships
 from latentzoo.data.messages import listing
 from latentzoo.data.patterns import collapse
@@ -94,7 +94,7 @@ class Nested(NamedTuple):
 
     def units(self, responses: Responses) -> Units:
         """The cases of these `responses`, in the user's order."""
-        order, design, effect = self.appearance, [], 1.0
+        order, kind, design, effect = self.appearance, responses._weighting.kind, [], 1.0
         for column in responses._design:
             if column is not None:
                 by_case = column.iloc[self.source].groupby(self.cases)
@@ -105,10 +105,10 @@ class Nested(NamedTuple):
                 )
                 column = by_case.first().iloc[order]
             design.append(column)
-        if self.within is not None and responses._weighting.kind == "survey":
-            effect = np.average(self.within, weights=responses._weights[self.source])
-        rest = order, responses._weighting.kind, design[0], design[1], float(effect)
-        return Units("case", self.labels[order], self.weights[order], *rest)
+        if self.within is not None and kind == "survey":
+            effect = float(np.average(self.within, weights=responses._weights[self.source]))
+        labels, weights = self.labels[order], self.weights[order]
+        return Units("case", labels, weights, order, kind, design[0], design[1], effect)
 
 
 class Design(NamedTuple):
@@ -131,8 +131,13 @@ class Design(NamedTuple):
         in_waves: bool = False,
         **others: Sequence[Hashable],
     ) -> "Design":
-        """`covariates` names those of the classes, of the states and of the means, and `others`
-        the columns of any further tables."""
+        """Learn the design from training data.
+
+        Args:
+            covariates: The names of those of the classes, of the states and of the means.
+            situated: Whether the model makes use of the situations.
+            **others: The columns of any further arguments of the program.
+        """
         cases, _ = _labelled(responses, "case")
         weights, situations = responses._weights, pd.Index([])
         if in_waves:
@@ -141,17 +146,12 @@ class Design(NamedTuple):
             column = responses._roles[role].iloc[:, 0]
             situations = wave_labels(column) if in_waves else Cases.of(column, weights > 0).labels
         frame, counts = _covariates(responses), np.bincount(cases, weights > 0).clip(1)
-        for_classes, for_states, for_means = (
-            Covariates.of(frame[list(names)], mass)
-            for names, mass in zip(
-                covariates, (weights / counts[cases], weights, weights), strict=True
-            )
-        )
+        of_classes, of_states, of_means = (frame[list(names)] for names in covariates)
         return cls(
             situations if len(situations) > 1 else pd.Index([]),
-            for_classes,
-            for_states,
-            for_means,
+            Covariates.of(of_classes, weights / counts[cases]),
+            Covariates.of(of_states, weights),
+            Covariates.of(of_means, weights),
             {name: Covariates.of(frame[list(own)], weights) for name, own in others.items() if own},
             Memberships.of(responses._roles, weights),
             in_waves,
@@ -189,7 +189,7 @@ class Design(NamedTuple):
         if weighting.kind == "survey" and weights.any():
             weights = weights * (np.count_nonzero(weights) / weights.sum())
         of_classes = self.for_classes.encode(frame)
-        if not self.is_chain:  # whose first state takes those of the first wave
+        if not self.is_chain:  # a chain's initial state takes those of the first wave
             of_cases(
                 of_classes,
                 f"The covariates of class membership ({listing(self.for_classes.names)})",
@@ -202,18 +202,23 @@ class Design(NamedTuple):
             given[name] = of_cases(
                 np.where(codes < 0, known, codes), f"The labels of {name}=", advice
             )[cases]
-        rows = responses._codes, cases, situations, of_states, of_means
-        rest = (
-            of_classes[firsts],
-            weights,
-            labels,
-            None if weighting.within is None else weighting.within[order],
-            {name: values[order] for name, values in given.items()},
+        return Nested(
+            codes=responses._codes[order],
+            cases=cases[order],
+            situations=situations[order],
+            state_covariates=of_states[order],
+            mean_covariates=of_means[order],
+            source=order,
+            class_covariates=of_classes[firsts],
+            weights=weights,
+            labels=labels,
+            within=None if weighting.within is None else weighting.within[order],
+            given={name: values[order] for name, values in given.items()},
         )
-        return Nested._make([*(v[order] for v in rows), order, *rest])
 
     @property
     def is_chain(self) -> bool:
+        """Whether it is a Markov chain's: a growth model takes the times as a covariate instead."""
         return self.in_waves and "time" not in self.others
 
     def situation_codes(self, responses: Responses) -> np.ndarray:
@@ -222,7 +227,7 @@ class Design(NamedTuple):
         if (role := _situation_role(responses)) not in responses._roles:
             raise ValueError("The data lack the column of situations or times that this fit needs.")
         column = responses._roles[role].iloc[:, 0]
-        codes = Cases(column, self.situations, np.zeros(0)).like(column).codes
+        codes = label_codes(self.situations, column)
         if (unseen := (codes == UNKNOWN) & ((responses._weights > 0) | self.in_waves)).any():
             raise ValueError(
                 f"Column {column.name!r} holds {listing(column[unseen].unique())}, which is not "
@@ -240,20 +245,16 @@ def _refuse_variation(cases: pd.Index, what: str, advice: str) -> None:
 
 
 def _covariates(responses: Responses) -> pd.DataFrame:
-    """With the times, which may serve as one."""
+    """The covariates, and the times or situations, which may serve as one."""
     frames = [responses._roles.get(role) for role in ("covariates", "time", "situation")]
     frames = [own.reset_index(drop=True) for own in frames if own is not None]
-    return pd.concat([pd.DataFrame(index=range(len(responses))), *frames], axis=1).set_axis(
-        responses.index
-    )
+    empty = pd.DataFrame(index=range(len(responses)))
+    return pd.concat([empty, *frames], axis=1).set_axis(responses.index)
 
 
 def _situation_role(responses: Responses) -> str:
-    return (
-        "time"
-        if "time" in responses._roles and "situation" not in responses._roles
-        else "situation"
-    )
+    roles = responses._roles
+    return "time" if "time" in roles and "situation" not in roles else "situation"
 
 
 def _labelled(responses: Responses, role: str) -> tuple[np.ndarray, pd.Index]:

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data.frames import as_names, column_names
-from latentzoo.data.items import Column, Kind
-from latentzoo.data.messages import listing
+from latentzoo.data.items import Column, Kind, tally
+from latentzoo.data.messages import choice, listing
 from latentzoo.data.weights import Weighting, WeightKind, checked_weights, infer_kind
 
 Names = Hashable | Iterable[Hashable]
@@ -20,9 +20,9 @@ DESIGN_ROLES = ("strata", "cluster")
 def read_weights(
     frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], kind: WeightKind | None
 ) -> tuple[Weighting, list[str]]:
-    """Before any scaling, and with any warning about the kind that was inferred."""
-    if kind not in (None, "frequency", "survey"):
-        raise ValueError(f"weight_kind must be 'frequency' or 'survey', not {kind!r}.")
+    """The unscaled weights, and any warning about the kind that was inferred for them."""
+    if kind is not None:
+        choice("weight_kind", kind, ("frequency", "survey"))
     if roles["case_weights"] and not roles["case"]:
         raise ValueError("case_weights= needs case=, the name of the column of cases.")
     names, notes = [*roles["case_weights"], *roles["weights"]], list[str]()
@@ -39,33 +39,26 @@ def read_weights(
 
 
 def unweighted_answers(column: Column, weights: np.ndarray) -> tuple[Any, ...]:
-    """Those that only rows of weight 0 gave, which would count as parameters and as cells."""
+    """The answers that only rows of weight 0 gave. As levels, they would add parameters."""
     if weights.all():
         return ()
-    masses = np.bincount(column.positions + 1, weights, len(column.answers) + 1)[1:]
+    masses = tally(column.positions, len(column.answers), weights)
     return tuple(column.answers[at] for at in np.flatnonzero(masses == 0) if masses.any())
 
 
 def idle_codes(frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], missing: Any) -> list[str]:
-    """Warnings about codes for a gap that stand where `missing=` does not reach."""
+    """Warnings about codes in `missing=` that do not apply to the column that holds them."""
+    maskable = roles["covariates"] + roles["known_class"]
     if isinstance(missing, Mapping):
-        others = {
-            name
-            for role, group in roles.items()
-            if role not in ("covariates", "known_class")
-            for name in group
-        }
-        named = [name for name in missing if name in others - set(roles["covariates"])]
-        return [
-            f"missing= has no effect on {listing(named)}: it is for items and covariates."
-        ] * bool(named)
+        others = {name for group in roles.values() for name in group} - set(maskable)
+        named = [name for name in missing if name in others]
+        note = f"missing= has no effect on {listing(named)}: it is for items and covariates."
+        return [note] if named else []
     return [
         f"The {'covariate' if name in roles['covariates'] else 'column'} {name!r} holds a code of "
         "missing=, which applies to the items alone. To make it a gap there too, pass "
         f"missing={{{name!r}: [...], ...}}."
-        for name, codes in missing_codes(
-            frame, roles["covariates"] + roles["known_class"], missing
-        ).items()
+        for name, codes in missing_codes(frame, maskable, missing).items()
         if codes
         and len(Column.parse(name, frame[name], codes).answers)
         < len(Column.parse(name, frame[name]).answers)
@@ -108,7 +101,7 @@ def item_names(
 
 
 def checked_labels(labels: Any) -> dict[Hashable, str]:
-    """Question texts, each on one line."""
+    """The `item_labels` argument, checked, with each text on one line."""
     if labels is not None and not (
         isinstance(labels, Mapping) and all(isinstance(text, str) for text in labels.values())
     ):
@@ -122,6 +115,8 @@ def checked_labels(labels: Any) -> dict[Hashable, str]:
 def missing_codes(
     frame: pd.DataFrame, names: Sequence[Hashable], missing: Any
 ) -> dict[Hashable, tuple[Any, ...]]:
+    """Each of these columns' codes for a gap, from the `missing` argument."""
+
     def codes(given: Any) -> tuple[Any, ...]:
         return tuple(code for code in as_names(given) if not pd.isna(code))
 

@@ -16,6 +16,7 @@ class Frozen(dict):
 
 
 def as_mapping(setting: str, given: Any, example: str, value: Any = as_names) -> Frozen | None:
+    """A setting as a hashable mapping, with `value` applied to each value; None if it is empty."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{setting} takes a mapping, as in {example}, not {given!r}.")
     return Frozen({key: value(own) for key, own in given.items()}) if given else None
@@ -33,6 +34,7 @@ def as_pairs(given: Any) -> tuple[tuple[Hashable, ...], ...]:
 
 
 def check_apart(pairs: Iterable[tuple[Hashable, ...]]) -> None:
+    """Refuse pairs that share an item."""
     names = [name for pair in pairs for name in pair]
     if repeated := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
         raise ValueError(f"{listing(repeated)} is in more than one of the dependent_pairs.")

@@ -15,13 +15,13 @@ from latentzoo.data.weights import WeightKind
 class PrimaryUnits(NamedTuple):
     """The primary sampling units: the clusters, or without any the units themselves."""
 
-    of_unit: np.ndarray  # (unit,)
-    copies: np.ndarray  # (primary unit,): a frequency stands for so many
+    of_unit: np.ndarray  # (unit,): its primary unit
+    copies: np.ndarray  # (primary unit,): how often it is in the sample; a frequency, 1 or 0
     strata: np.ndarray  # (primary unit,)
 
     @property
     def stratum_sizes(self) -> np.ndarray:
-        """(primary unit,): how many its stratum has."""
+        """(primary unit,): the number of primary units in its stratum."""
         return np.bincount(self.strata, self.copies)[self.strata]
 
 
@@ -30,7 +30,8 @@ class Units:
     """A fit's rows, or its cases, in the user's order. One without an answer has a weight of 0.
 
     Attributes:
-        places: Of each among the distinct units that the fitters see.
+        name: "row" or "case".
+        places: Each one's position among the distinct units that the fitters see.
         strata, clusters: Each one's label, if the design has any.
         within_effect: Kish's design effect of any weights of the rows within a case.
     """
@@ -60,7 +61,7 @@ class Units:
 
     @property
     def squares(self) -> np.ndarray:
-        """Each one's share in the variance of a weighted sum: a frequency stands for many."""
+        """(unit,): its factor in the variance of a weighted sum; a survey weight is squared."""
         return self.weights**2 if self.kind == "survey" else self.weights
 
     @property
@@ -71,8 +72,8 @@ class Units:
 
     @property
     def powers(self) -> np.ndarray:
-        """What one respondent's likelihood is raised to. Survey weights then sum to the effective
-        sample size, at which LOO has the design's penalty."""
+        """(unit,): the exponent of one respondent's likelihood. For survey weights they sum to the
+        effective sample size, at which LOO has the design's penalty."""
         return self.weights / np.maximum(self.counts, 1) / self.weighting_effect
 
     @property
@@ -90,7 +91,7 @@ class Units:
 
     @cached_property
     def primary(self) -> PrimaryUnits:
-        """Clusters of different strata differ, whatever their labels."""
+        """The primary sampling units. Clusters in different strata differ, even under one label."""
         strata, labels = self._codes(self.strata, "stratum")
         found = PrimaryUnits(np.arange(len(strata)), self.counts, strata)
         if self.strata is not None and self.kind != "frequency":
@@ -113,8 +114,8 @@ class Units:
         return found
 
     def root(self, values: np.ndarray) -> np.ndarray:
-        """From (distinct unit, k) `values` whose weighted total is 0: a matrix whose cross-product
-        is the covariance of that total over samples of this design."""
+        """R such that R.T @ R is the design-based covariance of the weighted total of `values`,
+        which are (distinct unit, k) and centred so that this total is 0."""
         if not self.is_grouped:
             size = self.counts.sum()
             squares = np.bincount(self.places, self.squares)
@@ -131,12 +132,12 @@ class Units:
         return self._of_one_copy * copies[self.primary.of_unit]
 
     def factors(self, copies: np.ndarray) -> np.ndarray:
-        """(distinct unit,): the same, over the weights in this sample."""
+        """(distinct unit,): `reweighted`, as multiples of the original weights."""
         return np.bincount(self.places, self.reweighted(copies)) / np.maximum(self.totals, 1e-300)
 
     def resampled(self, rng: np.random.Generator) -> np.ndarray:
-        """Copies for a bootstrap. With strata or clusters it is Rao and Wu's, which draws one
-        primary unit fewer than a stratum has."""
+        """(primary unit,): its copies in a bootstrap sample. With strata or clusters this is Rao
+        and Wu's bootstrap, which draws one primary unit fewer than a stratum has."""
         _, copies, strata = self.primary
         drawn = np.zeros(len(copies))
         for stratum in np.unique(strata[np.bincount(self.primary.of_unit, self.weights) > 0]):
@@ -146,7 +147,7 @@ class Units:
         return drawn
 
     def dealt(self, n_groups: int, rng: np.random.Generator, argument: str) -> np.ndarray:
-        """(group, primary unit): the copies, dealt into random groups of about equal size."""
+        """(group, primary unit): the copies in random folds of about equal size."""
         _, copies, strata = self.primary
         if n_groups > copies.sum():
             what = self.name if self.clusters is None else "cluster"
@@ -163,7 +164,7 @@ class Units:
         return self.weights / np.maximum(self.primary.copies[self.primary.of_unit], 1)
 
     def _codes(self, column: pd.Series | None, what: str) -> tuple[np.ndarray, pd.Index]:
-        """From 1; a unit that does not count may have no label, and gets 0."""
+        """Codes from 1, and their labels. A unit of weight 0 may lack a label, and then gets 0."""
         if column is None:
             return np.zeros(len(self.weights), int), pd.Index([])
         codes, labels = pd.factorize(column.mask(column.astype(str).str.strip() == ""), sort=True)

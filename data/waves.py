@@ -40,7 +40,10 @@ def as_long(
     missing: Any,
     own_codes: Mapping[Hashable, tuple],
 ) -> Long:
-    """`types` are the arguments that declare them, and `own_codes` each column's for a gap."""
+    """Reshape a wide table, and restate the arguments of `Responses` for the long one.
+
+    `types` holds `ordinal`, `nominal` and so on, and `own_codes` each column's codes for a gap.
+    """
     taken = column_names(frame, "covariates=", covariates)
     taken += [name for role, name in single.items() if role != "time" and name in frame.columns]
     others = [name for name in frame if name not in taken]
@@ -54,7 +57,7 @@ def as_long(
     if isinstance(missing, Mapping):
         missing = {name: own for name, own in missing.items() if name not in used}
     return Long(
-        _lengthened(frame, wide, case, time, own_codes),
+        _wide_to_long(frame, wide, case, time, own_codes),
         wide,
         single | {"case": case, "time": time},
         [_as_items(wide, own) for own in types],
@@ -63,7 +66,7 @@ def as_long(
 
 
 def item_labels(wide: Wide, labels: Mapping[Hashable, str]) -> dict[Hashable, str]:
-    """Those given by item, and those that all of an item's labelled columns agree on."""
+    """Each item's question text: its own, or else one that its labelled columns agree on."""
     texts: dict[Hashable, set[str]] = {}
     for item, column in chain(*(pairs for _, pairs in wide)):
         texts.setdefault(item, set()).update([labels[column]] if column in labels else [])
@@ -80,13 +83,13 @@ def long_like(
     frame = as_frame(data)
     if _columns(wide)[0] not in frame or time in frame:
         return data
-    return _lengthened(frame, wide, case, time, own_codes)
+    return _wide_to_long(frame, wide, case, time, own_codes)
 
 
 def arguments_like(
     frame: pd.DataFrame, wide: Wide, items: Sequence[Item], own_codes: Mapping[Hashable, tuple]
 ) -> dict[str, Any]:
-    """Those of `Responses` that read `frame` as another `wide` table with these `items`."""
+    """The arguments of `Responses` that read `frame` as a `wide` table with these `items`."""
     return {
         "time": {when: dict(pairs) for when, pairs in wide},
         "items": _columns(wide),
@@ -96,7 +99,7 @@ def arguments_like(
 
 
 def arguments_in_turn(names: Sequence[Hashable], items: Sequence[Item]) -> dict[str, Any]:
-    """Those of `Responses` that take each of these columns for the next time, from 0."""
+    """The arguments of `Responses` that take these columns for the times 0, 1, 2, ..."""
     time = {number: [name] for number, name in enumerate(names)}
     return {"time": time, "continuous": [item.name for item in items]}
 
@@ -106,7 +109,7 @@ def _columns(wide: Wide) -> list[Hashable]:
 
 
 def _layout(frame: pd.DataFrame, time: Any, candidates: list[Hashable]) -> Wide:
-    """From a time for each of the `candidates`, or a mapping between times and columns."""
+    """Read `time=`: a time for each of the `candidates`, or a mapping between times and columns."""
     if not isinstance(time, Mapping):
         if len(times := list(time)) != len(candidates):
             raise ValueError(
@@ -163,7 +166,7 @@ def _as_items(wide: Wide, names: Any) -> Any:
 
 
 def _added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, Hashable]:
-    """Of the long table's columns of cases and of times."""
+    """Names for the long table's columns of cases and of times."""
 
     def unused(name: Any) -> Hashable:
         return unused(f"{name}_") if name in frame else name
@@ -171,7 +174,7 @@ def _added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, 
     return unused(frame.index.name or "case") if case is None else case, unused("time")
 
 
-def _lengthened(
+def _wide_to_long(
     frame: pd.DataFrame,
     wide: Wide,
     case: Hashable,

@@ -90,6 +90,5 @@ def _is_frequency_table(weights: np.ndarray, others: pd.DataFrame) -> bool:
     if (repeats := sizes < len(some)).any():  # an ID would make any rows differ
         some, sizes = some.loc[:, repeats], sizes[repeats]
     sparse = 2 * len(others) < prod(sizes.tolist())
-    return some.duplicated().mean() < 0.1 and not (
-        sparse and np.quantile(weights[weights > 0], 0.05) > 3
-    )
+    none_rare = np.quantile(weights[weights > 0], 0.05) > 3
+    return some.duplicated().mean() < 0.1 and not (sparse and none_rare)

@@ -20,7 +20,7 @@ from latentzoo.data.items import Distinct, as_number, factorised, recoded
 _POINT_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COMMA_DECIMAL = re.compile(r"[-+]?(\d+|\d{1,3}([. \u202f']\d{3})+)?(,\d+)?([eE][-+]?\d+)?(?<=\d)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
-_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # thousands, or three decimals
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
 _TRUTHS = {"true": True, "false": False}
 
@@ -68,7 +68,7 @@ def _distinct(column: pd.Series) -> Distinct:
 
 
 def _is_number(value: Any) -> bool:
-    """With either decimal mark."""
+    """Whether it is a number, or spells one with either decimal mark."""
     if not isinstance(value, str):
         return type(as_number(value)) in (int, float)
     text = value.replace("\u2212", "-")
@@ -76,7 +76,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) -> str | None:
-    """From the columns that hold only numbers; None where commas in them are left as text."""
+    """Infer it from the columns that hold only numbers. None leaves cells with commas as text."""
     marked: dict[str, list[tuple[Hashable, str]]] = {",": [], ".": []}
     for place, (_, values) in texts.items():
         cells = [value for value in values if isinstance(value, str)]
@@ -86,13 +86,12 @@ def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) ->
                     marked[cell[last]].append((names[place], cell))
     sure = {
         mark: [
-            pair for pair in pairs if pair[1].count(mark) == 1 and not _EITHER.fullmatch(pair[1])
+            pair for pair in pairs if pair[1].count(mark) == 1 and not _AMBIGUOUS.fullmatch(pair[1])
         ]
         for mark, pairs in marked.items()
     }
     if not marked[","]:
         return "."
-    name, cell = (sure[","] or marked[","])[0]
     if sep not in (";", "\t", " "):
         for name, cell in dict(reversed(marked[","])).items():
             source.note_column(
@@ -105,6 +104,7 @@ def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) ->
         return ","
     if sure["."] and not sure[","] and sep != ";":
         return "."
+    name, cell = (sure[","] or marked[","])[0]
     other = f", beside {marked['.'][0][1]!r} in {marked['.'][0][0]!r}" if marked["."] else ""
     raise ValueError(
         f"Column {name!r} of {source} holds {cell!r}{other}, so it is not clear whether a comma "
@@ -143,7 +143,7 @@ def _number(value: Any, decimal: str | None) -> Any:
 
 
 def _named(columns: dict[int, pd.Series], names: list, source: Source) -> pd.DataFrame:
-    """Without the columns that have neither name nor answers. A nameless first one is the index."""
+    """Drop the columns with neither name nor answers, and make a nameless first one the index."""
     named = [place for place in columns if names[place] != ""]
     frame = pd.DataFrame({place: columns[place] for place in named}, copy=False)
     frame.columns = pd.Index([names[place] for place in named], tupleize_cols=False)

@@ -21,6 +21,8 @@ _SMALL_BYTES = 2**28
 _CHUNK_BYTES = 2**22
 _MOST_LAYERS = 3
 _ZIP = (b"PK\x03\x04", b"PK\x05\x06")
+# zipfile raises a RuntimeError for a password or a rare method of compression.
+_FAILURES = (EOFError, OSError, ValueError, RuntimeError, BadZipFile, zlib.error, lzma.LZMAError)
 _STREAMS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9](1AY&SY|\x17rE8P\x90)": bz2.open,
@@ -40,7 +42,7 @@ _SIGNATURES = {
 }
 _MARKUP = re.compile(rb"(?i)\s*<(!doctype html|!--|\?xml|(html|head|meta|body|table|style|div)\b)")
 _DOCUMENT = re.compile(r"(?i)\.(pdf|docx?|md|png|jpe?g)$|(^|/)(readme|licen[cs]e)[^/]*$")
-_UNREAD = {
+_UNSUPPORTED = {
     b"\x28\xb5\x2f\xfd": "compressed with Zstandard",
     b"7z\xbc\xaf": "a 7-Zip archive",
     b"Rar!\x1a": "a RAR archive",
@@ -58,15 +60,14 @@ def unpack(source: Source) -> None:
     for _ in range(_MOST_LAYERS):
         start = source.read(16)
         if stream := next((own for key, own in _STREAMS.items() if re.match(key, start)), None):
-            name = (
-                PurePosixPath(name.stem) if name.suffix.lower() in (".gz", ".bz2", ".xz") else name
-            )
-            opened = partial(_open_stream, stream, source.read())
+            if name.suffix.lower() in (".gz", ".bz2", ".xz"):
+                name = PurePosixPath(name.stem)
+            opener = stream
         elif start.startswith(_ZIP) and (member := _member(source, most)):
-            name, opened = PurePosixPath(member), partial(_open_member, member, source.read())
+            name, opener = PurePosixPath(member), partial(_open_member, member)
         else:
             break
-        source.unpacked = _expanded(source, opened, most)
+        source.unpacked = _expanded(source, opener, most)
     source.suffix = _true_suffix(source, name.suffix.lower())
 
 
@@ -75,7 +76,7 @@ def _true_suffix(source: Source, given: str) -> str:
     for signature, suffix in _SIGNATURES.items():
         if re.match(signature, start):
             return given if suffix == ".xlsx" and given in (".xlsm", ".xlsb", ".ods") else suffix
-    for signature, what in _UNREAD.items():
+    for signature, what in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise ValueError(f"{source} is {what}. Save the table in it as CSV.")
     if start[257:263] in (b"ustar\0", b"ustar "):
@@ -104,29 +105,25 @@ def _member(source: Source, most: int) -> str | None:
     return member
 
 
-def _open_stream(stream: Callable[..., Any], data: bytes) -> Any:
-    return stream(BytesIO(data))
+def _open_member(member: str, archive: BytesIO) -> Any:
+    return ZipFile(archive).open(member)
 
 
-def _open_member(member: str, data: bytes) -> Any:
-    return ZipFile(BytesIO(data)).open(member)
-
-
-def _expanded(source: Source, opened: Callable[[], Any], most: int) -> bytes:
-    """A large content is first measured and not kept, so that too large a one takes no memory."""
+def _expanded(source: Source, opener: Callable[..., Any], most: int) -> bytes:
+    """Decompress. Large content is measured first, so that it takes no memory if it is refused."""
     kept, size = BytesIO(), 0
-    for chunk in _chunks(source, opened):
+    for chunk in _chunks(source, opener):
         _check_expansion(source, size := size + len(chunk), most)
         if size <= _SMALL_BYTES:
             kept.write(chunk)
     if size > _SMALL_BYTES:
         kept = BytesIO()
-        kept.writelines(_chunks(source, opened))
+        kept.writelines(_chunks(source, opener))
     return kept.getvalue()
 
 
-def _chunks(source: Source, opened: Callable[[], Any]) -> Iterator[bytes]:
-    with _unpacking(source, "compressed"), opened() as file:
+def _chunks(source: Source, opener: Callable[..., Any]) -> Iterator[bytes]:
+    with _unpacking(source, "compressed"), opener(BytesIO(source.read())) as file:
         yield from iter(partial(file.read, _CHUNK_BYTES), b"")
 
 
@@ -142,10 +139,7 @@ def _check_expansion(source: Source, size: int, most: int) -> None:
 def _unpacking(source: Source, kind: str) -> Iterator[None]:
     try:
         yield
-    except (
-        *(EOFError, OSError, ValueError, RuntimeError),  # the last for a password or a rare method
-        *(BadZipFile, zlib.error, lzma.LZMAError),
-    ) as error:
+    except _FAILURES as error:
         raise ValueError(
             f"{source} is damaged, cut short, or not a {kind} file that can be opened: {error}"
         ) from error

@@ -18,7 +18,7 @@ MOST_COLUMNS = 200_000
 MOST_LINE_BYTES = 2**26
 _HEAD_BYTES = 2**21
 _FEWEST_HEAD_LINES = 12
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -76,7 +76,7 @@ def _head(data: bytes, source: Source) -> str:
 
 @contextmanager
 def _long_cells(source: Source) -> Iterator[None]:
-    """Under a wrong separator a whole line is one cell, and the csv module's limit is low."""
+    """Raise the csv module's limit on a cell: under a wrong separator, a whole line is one."""
     before = csv.field_size_limit(MOST_LINE_BYTES)
     try:
         yield
@@ -87,7 +87,7 @@ def _long_cells(source: Source) -> Iterator[None]:
 
 
 def as_utf8(source: Source, declared: str | None = None) -> bytes:
-    """With every line ended by a line feed. The file may have `declared` its encoding."""
+    """The content as UTF-8, each line ended by a line feed. `declared` is a web page's charset."""
     data, encoding = source.read(), source.options.encoding or declared
     if encoding is not None or not data.isascii() or b"\0" in data:
         text = _decoded(data, encoding or _encoding(data, source), source)
@@ -100,7 +100,7 @@ def as_utf8(source: Source, declared: str | None = None) -> bytes:
 
 
 def _encoding(data: bytes, source: Source) -> str:
-    for mark, name in _MARKS.items():
+    for mark, name in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return name
     if 5 * data[:1000].count(0) > len(data[:1000]):

@@ -45,8 +45,8 @@ class _Above(NamedTuple):
 
 
 def footer_length(frame: pd.DataFrame, filled: np.ndarray) -> int:
-    """How many of the `filled` rows: from the first that surely is no respondent, if none under it
-    seems to be one."""
+    """How many of the last `filled` rows are a footer. It starts at the first that surely is no
+    respondent, provided that none under it seems to be one."""
     start = max(2, len(filled) - MOST_FOOTER_ROWS)
     tail = as_text(frame, filled[start:])
     answers = answers_by_column(as_text(frame, filled[: min(start, HEAD_ROWS)]), frame.shape[1])
@@ -75,7 +75,7 @@ def is_footnote(text: str, answers: Counter[str], set_apart: bool) -> bool:
 
 
 def _is_footer(row: Row, above: _Above, set_apart: bool) -> bool:
-    """Less will do for a row that is `set_apart`, by an empty row or by a footer above it."""
+    """Weaker evidence will do for a row `set_apart` by an empty row or a footer above it."""
     cells = {at: cell for at, cell in enumerate(row) if not is_gap(cell)}
     numbers = {at: cell for at, cell in cells.items() if is_number(cell)}
     words = {at: cell for at, cell in cells.items() if not is_number(cell.rstrip("% "))}
@@ -134,9 +134,8 @@ def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
                 near = abs(value - values.mean()) < 0.3 * values.std()
                 # Among a few measurements, a respondent may hit the means by chance.
                 central += near and (len(numbers) > 3 or not (values % 1).any())
-    statistics = ["sum"] * bool(outside >= least) + ["mean"] * bool(
-        central >= max(2, 0.75 * len(numbers))
-    )
+    statistics = ["sum"] if outside >= least else []
+    statistics += ["mean"] if central >= max(2, 0.75 * len(numbers)) else []
     return bool(statistics) and _are_statistics(numbers, statistics, above)
 
 

@@ -31,7 +31,7 @@ class Header(NamedTuple):
 
 
 def find_header(rows: Rows, lines: Sequence[int], source: Source) -> Header:
-    """From the first `rows` of a file, which start on these `lines`."""
+    """Find the header in the first `rows` of a file, which start on these `lines`."""
     filled = [place for place, row in enumerate(rows) if any(row)]
     if not filled:
         raise ValueError(f"{source} is empty: it has no header and no rows.")
@@ -91,7 +91,7 @@ def _has_no_header(rows: Rows, filled: list[int], lines: Sequence[int], source: 
 
 
 def _share_of_answers(row: Row, below: Rows) -> float:
-    """Of its filled cells, those like the answers under them; 0 if a word stands above numbers."""
+    """The share of its cells that are like the answers under them; 0 for a word above numbers."""
     could_be_names = len(set(row)) == len(row) and (len(row) > 2 or not is_number(row[0]))
     # Copies of what could be names are no evidence, since a header may recur.
     others = [other for other in below if other != row or not could_be_names] or below
@@ -176,19 +176,20 @@ def _label_rows(head: Row, body: Rows, lines: list[int], source: Source) -> tupl
     count, advice = source.options.label_rows, ""
     if count is not None and count > len(body):
         raise ValueError(f"label_rows={count}, but {source} has no such rows under its header.")
-    tool = "Qualtrics' " if _qualtrics_rows(head, body) else ""
-    tool = tool or "SurveyMonkey's " * _is_surveymonkey(head, body)
+    qualtrics = _qualtrics_rows(head, body)
+    surveymonkey = not qualtrics and _is_surveymonkey(head, body)
     if count is None:
-        count = _qualtrics_rows(head, body) or int(_is_continued(head, body))
-        count = count or _question_rows(head, body)
-        advice = f"If a respondent is there, give label_rows=0; label_rows={count} confirms it."
+        count = qualtrics or int(_is_continued(head, body)) or _question_rows(head, body)
+        if not (qualtrics or surveymonkey):
+            advice = f"If a respondent is there, give label_rows=0; label_rows={count} confirms it."
     if not count:
         return 0, head, ()
     place = f"line {lines[0]}" if count == 1 else f"lines {lines[0]} to {lines[count - 1]}"
     what = "second header row" if count == 1 else "further header rows"
     shown = listing(filter(None, body[0]), 2)
-    source.note(f"Took {place} ({shown}) for {tool or 'the '}{what}", "" if tool else advice)
-    if tool.startswith("SurveyMonkey") or _fills_blanks(head, body[0]):
+    whose = "Qualtrics'" if qualtrics else "SurveyMonkey's" if surveymonkey else "the"
+    source.note(f"Took {place} ({shown}) for {whose} {what}", advice)
+    if surveymonkey or _fills_blanks(head, body[0]):
         return count, *_joined(head, body[0])
     return count, head, () if _is_import_ids(body[0]) else body[0]
 
@@ -198,7 +199,7 @@ def _is_import_ids(row: Row) -> bool:
 
 
 def _qualtrics_rows(head: Row, body: Rows) -> int:
-    """Question texts, and in text files a row of ImportIds."""
+    """How many Qualtrics has under the names: question texts, and in text files ImportIds."""
     for count, row in enumerate(body[:2], 1):
         if _is_import_ids(row):
             return count
@@ -235,7 +236,7 @@ def _fills_blanks(head: Row, second: Row) -> bool:
 
 
 def _question_rows(head: Row, body: Rows) -> int:
-    """Rows of texts that are no answers, with no sign of the program that wrote them."""
+    """How many rows under the names hold texts unlike the answers, whatever program wrote them."""
     body, count = _without_repeats(head, body), 0
     while count < min(_MOST_LABEL_ROWS, len(body) - 2) and len(body[count]) == len(head):
         texts = [cell for cell in body[count] if not is_gap(cell)]
@@ -262,13 +263,12 @@ def _is_unlike_answers(row: Row, below: Rows, least_words: int) -> bool:
         elif 2 * len(answers) <= answers.total():
             found.append(cell.endswith("?") or len(cell.split()) >= least_words)
     asks = any(cell.endswith("?") and not is_gap(cell) for cell in row)
-    return sum(found) >= max(1 if asks else 2, len(found) / 2) or (
-        len(found) > 2 and len(below) > 9
-    )
+    enough = sum(found) >= max(1 if asks else 2, len(found) / 2)
+    return enough or (len(found) > 2 and len(below) > 9)
 
 
 def _without_repeats(head: Row, body: Rows) -> Rows:
-    """Up to where the header recurs, as it does in exports that were pasted together."""
+    """The rows up to where the header recurs, as it does in exports that were pasted together."""
     return body[: body.index(head)] if head in body[3:] and head not in body[:3] else body
 
 

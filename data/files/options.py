@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from latentzoo.data.gaps import SPELT_GAP
-from latentzoo.data.messages import whole_number
+from latentzoo.data.messages import choice, whole_number
 
 GAPS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "#NULL!", ".", "?")
 WHITESPACE = "whitespace"
@@ -40,8 +40,8 @@ class FileOptions:
             raise ValueError(
                 f"sep must be one plain character, such as ';', or 'whitespace', not {self.sep!r}."
             )
-        if self.decimal not in (None, ".", ","):
-            raise ValueError(f"decimal must be '.' or ',', not {self.decimal!r}.")
+        if self.decimal is not None:
+            choice("decimal", self.decimal, (".", ","))
         for name in ("header_row", "label_rows", "footer_rows"):
             if getattr(self, name) is not None:
                 whole_number(name, getattr(self, name), 0)
@@ -50,7 +50,7 @@ class FileOptions:
 
     @cached_property
     def finds_gaps(self) -> bool:
-        """Whether other spellings count too, as they do unless the user has listed them all."""
+        """Whether to look for other spellings of a gap, as with the default `na_values`."""
         return self.na_values == frozenset(GAPS)
 
     def is_gap(self, text: str) -> bool:

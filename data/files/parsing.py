@@ -25,10 +25,11 @@ _PIECE_BYTES = 2**23
 def parse(
     data: bytes, start: int, sep: str, width: int, sample: list[list[str]], source: Source
 ) -> tuple[pd.DataFrame | None, str | None]:
-    """The quick way, or None if some line may be empty or have too few or too many cells; and the
-    decimal mark, if it was taken to be a comma.
+    """Parse with pandas. A long file goes in pieces, on threads, and each is downcast at once.
 
-    A long file's pieces are parsed on threads, and shrunk while they are still near the processor.
+    Returns:
+        The table, or None if some line may be empty or have too few or too many cells; and the
+        decimal mark, if it was taken to be a comma.
     """
     options = source.options
     columns = [{cell for row in sample for cell in row[at : at + 1]} for at in range(width)]
@@ -40,15 +41,12 @@ def parse(
         commas = "." not in "".join(marked) and any(cell[-4:-3] != "," for cell in marked)
     dotted = [at for at, cells in enumerate(columns) if "." in "".join(cells - {"."})]
     as_text = dotted if unsettled or options.decimal == "," else []
-    settings = {
-        "dtype": dict.fromkeys(as_text, object) or None,
-        "decimal": "," if commas else ".",
-    }
+    settings = {"dtype": dict.fromkeys(as_text, object) or None, "decimal": "," if commas else "."}
     # pandas does not say which gaps it met, so it is told only of those that are known to occur.
     gaps = {*filter(options.is_gap, set().union(*columns)), *filter(is_number, options.na_values)}
     cuts = list(_cuts(data, start, max(_PIECE_BYTES, 2**13 * width)))
     several = len(cuts) > 1
-    piece = partial(_piece, data, sep, width, settings, several)
+    piece = partial(_parse_piece, data, sep, width, settings, several)
     pieces = list(in_order(partial(_with_gaps, piece, gaps, options), cuts, several))
     if not pieces or None in pieces:
         return None, None
@@ -61,9 +59,11 @@ def parse(
 def parse_by_line(
     text: str, skipped: int, sep: str, width: int, source: Source
 ) -> tuple[pd.DataFrame, int]:
-    """All as text; and the number of lines from the first that has too few or too many cells.
+    """Parse with the csv module, all as text. Empty cells past the last column are dropped.
 
-    Those must be a footer. Empty cells past the last column are let go.
+    Returns:
+        The table; and the number of lines from the first that has too few or too many cells. Those
+        must be a footer.
     """
     lines = islice(StringIO(text), skipped, None)
     reader = csv.reader(lines, delimiter=sep, skipinitialspace=sep != " ")
@@ -115,7 +115,7 @@ def _cuts(data: bytes, start: int, size: int) -> Iterator[slice]:
 def _with_gaps(
     piece: Callable[..., Any], gaps: set[str], options: FileOptions, cut: slice
 ) -> list[pd.Series] | None:
-    """A piece, parsed again if it shows a new spelling of a gap; which is added to the `gaps`."""
+    """Parse a piece. If it shows new spellings of a gap, add them to `gaps` and parse it again."""
     columns = piece(cut, known := list(gaps))
     texts = [
         (own.dtype.categories if own.dtype == "category" else own.unique()).tolist()
@@ -129,12 +129,12 @@ def _with_gaps(
     return piece(cut, list(gaps))
 
 
-def _piece(
+def _parse_piece(
     data: bytes,
     sep: str,
     width: int,
     settings: dict[str, Any],
-    shrunk: bool,
+    downcast: bool,
     cut: slice,
     gaps: list[str],
 ) -> list[pd.Series] | None:
@@ -163,17 +163,15 @@ def _piece(
             empty = empty[pd.isna(column.array.take(empty))] if len(empty) else empty
         if len(empty):
             return None
-    return [_shrunk(column) if shrunk else column for _, column in frame.items()]
+    return [_downcast(column) if downcast else column for _, column in frame.items()]
 
 
-def _shrunk(column: pd.Series) -> pd.Series:
+def _downcast(column: pd.Series) -> pd.Series:
     """Small whole numbers as bytes, and text as categories."""
     if column.dtype.kind == "O":
         positions, distinct = pd.factorize(column)
-        return pd.Series(
-            pd.Categorical.from_codes(positions, distinct.astype(object), validate=False),
-            copy=False,
-        )
+        categories = pd.Categorical.from_codes(positions, distinct.astype(object), validate=False)
+        return pd.Series(categories, copy=False)
     values = column.to_numpy()
     with np.errstate(invalid="ignore"):
         small, gaps = values.astype(np.int8), values != values

@@ -78,11 +78,11 @@ def _as_table(frame: pd.DataFrame, attributes: Attributes, source: Source) -> Ta
         if hasattr(own.get("labels"), "to_series"):
             labels[name] = {code: text for text, code in own["labels"].to_series().items()}
     table = with_value_labels(columns, texts, labels, {}, source)
-    table.in_code_order |= {name for name, column in columns.items() if _has_told_order(column)}
+    table.in_code_order |= {name for name, column in columns.items() if _has_explicit_order(column)}
     return table
 
 
-def _has_told_order(column: pd.Series) -> bool:
+def _has_explicit_order(column: pd.Series) -> bool:
     """R sorts a factor's levels by the alphabet, unless it is told their order."""
     levels = [*map(str, column.cat.categories)] if column.dtype == "category" else []
     return levels != sorted(levels, key=str.casefold)

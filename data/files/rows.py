@@ -5,12 +5,13 @@ import numpy as np
 from latentzoo.data.files.footers import SUMMARY, footer_length
 from latentzoo.data.files.sample import JUDGED_COLUMNS, Row, as_text, is_gap
 from latentzoo.data.files.source import Source, Table
+from latentzoo.data.files.spellings import Texts
 from latentzoo.data.items import Distinct
 from latentzoo.data.messages import listing
 
 
-def respondents(table: Table, texts: dict[int, Distinct], source: Source) -> np.ndarray:
-    """(row,): whether it is one. `texts` has the columns of text, by position."""
+def respondents(table: Table, texts: Texts, source: Source) -> np.ndarray:
+    """(row,): whether it holds a respondent's answers."""
     frame = table.frame
     empty = np.ones(len(frame), bool)
     for place in range(frame.shape[1]):
@@ -32,7 +33,7 @@ def respondents(table: Table, texts: dict[int, Distinct], source: Source) -> np.
     return kept
 
 
-def _repeated_headers(table: Table, texts: dict[int, Distinct], source: Source) -> np.ndarray:
+def _repeated_headers(table: Table, texts: Texts, source: Source) -> np.ndarray:
     """(row,): whether it repeats a header row, as where exports were pasted together."""
     found = np.zeros(len(table.frame), bool)
     head = table.header[0] if table.header else ()
@@ -90,7 +91,7 @@ def _footer_rows(table: Table, filled: np.ndarray, source: Source) -> int:
 
 
 def _point_out_subtotals(ids: Distinct, kept: np.ndarray, source: Source) -> None:
-    """In a first column of IDs. They stay, since nothing shows which rows they would sum."""
+    """Warn of a "Total" among the IDs. It stays, since nothing shows which rows it would sum."""
     positions, values = ids
     if len(values) < max(6, len(kept) / 2):
         return

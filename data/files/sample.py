@@ -42,9 +42,8 @@ def is_number(cell: str) -> bool:
 
 def is_gap(cell: str) -> bool:
     """Whether it is empty, or any spelling of a missing value."""
-    return (
-        not cell or cell in GAPS or any(p.fullmatch(cell) for p in (SPELT_GAP, GAP_AMONG_NUMBERS))
-    )
+    spelt = SPELT_GAP, GAP_AMONG_NUMBERS
+    return not cell or cell in GAPS or any(pattern.fullmatch(cell) for pattern in spelt)
 
 
 def to_float(cell: str) -> float:
@@ -60,5 +59,5 @@ def answers_by_column(rows: Rows, width: int) -> list[Counter[str]]:
 
 
 def holds_numbers(answers: Counter[str]) -> bool:
-    """Nearly all, since notes and further header rows may be among them."""
+    """Whether most are numbers. Notes and further header rows may be among them."""
     return sum(n for cell, n in answers.items() if is_number(cell)) > 0.7 * answers.total()

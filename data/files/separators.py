@@ -36,8 +36,8 @@ def single_spaced(data: bytes) -> bytes:
 
 
 def separator(head: str, source: Source, given: str | None) -> str:
-    """The one that most evenly cuts the first lines in several cells; of those, in numbers, or
-    else in the most."""
+    """The separator that gives the most lines the same number of cells. In a tie, one that makes
+    the cells numbers wins, and then the one that gives the most cells."""
     if given == " " and _even_lines(rows := _filled(head, WHITESPACE)) == len(rows):
         return WHITESPACE
     if given is not None:

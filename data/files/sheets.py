@@ -23,7 +23,7 @@ def read_workbook(source: Source) -> Table:
     engine = "openpyxl" if fallback and find_spec("openpyxl") else "calamine"
     library = engine.replace("calamine", "python_calamine"), "excel"
     with source.for_library(*library) as path:
-        extents, errors = _survey_sheets(path)
+        extents, errors = _scan_sheets(path)
     for extent in extents:
         source.check_size(*extent, MOST_CELLS)
     with source.for_library(*library) as path:
@@ -67,7 +67,7 @@ def _as_table(grids: dict[str, pd.DataFrame], what: str, source: Source) -> Tabl
     return Table(frame, header.item_labels, header.rows)
 
 
-def _survey_sheets(path: Path) -> tuple[list[tuple[int, int]], list[str]]:
+def _scan_sheets(path: Path) -> tuple[list[tuple[int, int]], list[str]]:
     """The rows and columns of any huge sheet of an .xlsx file, and the errors in its cells.
 
     The libraries allocate every cell up to the furthest one, and make an error an empty cell.

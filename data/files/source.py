@@ -32,7 +32,7 @@ class Table:
 
 
 class Source:
-    """Prints as its path. A note is shown with the data; one with `advice` is a warning too."""
+    """A file, its options, and the notes on how it was read. It prints as its path."""
 
     def __init__(self, path: Path, options: FileOptions) -> None:
         self.path, self.options = path, options
@@ -51,16 +51,17 @@ class Source:
             return file.read(most)
 
     def note(self, text: str, advice: str = "") -> None:
+        """Add a note to print with the data. With `advice`, it is a warning too."""
         self._notes.append(f"{text}.")
         if advice:
             warn(f"{self}: {text}. {advice}")
 
     def note_column(self, name: Hashable, text: str, advice: str = "") -> None:
-        """This waits for `notes`, since the column may play no part."""
+        """As `note`, but held back until `notes`, since the column may go unused."""
         self._of_columns[text, advice].append(name)
 
     def notes(self, unused: Collection[Hashable]) -> list[str]:
-        """All of them, bar those on the `unused` columns. Equal ones are said once."""
+        """All the notes, bar those on the `unused` columns. Equal ones are merged."""
         while self._of_columns:
             text, advice = key = next(iter(self._of_columns))
             if names := [name for name in self._of_columns.pop(key) if name not in unused]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from latentzoo.data.files.source import Source
 from latentzoo.data.gaps import GAP_AMONG_NUMBERS
-from latentzoo.data.items import POLARITY, Distinct, plain_text
+from latentzoo.data.items import POLARITY, Distinct, plain_text, tally
 from latentzoo.data.messages import listing
 
 # As spreadsheets write them in English, German, French, Spanish, Italian, Portuguese, Dutch,
@@ -18,6 +18,7 @@ _FALSE = "false falsch faux falso onwaar falskt fałsz ложь 0"
 _TRUTHS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
 
 Texts = dict[int, Distinct]
+"""A table's columns of text, by their position."""
 
 
 def without_gaps(
@@ -67,10 +68,6 @@ def with_one_spelling(texts: Texts, names: Sequence[Hashable], source: Source) -
     return found
 
 
-def _counts(positions: np.ndarray, values: list[Any]) -> np.ndarray:
-    return np.bincount(positions.astype(int) + 1, minlength=len(values) + 1)[1:]
-
-
 def _usual_punctuation(texts: Texts) -> dict[str, str]:
     """For texts that differ only in apostrophes, quotes, dashes or spaces, the file's commonest."""
     words = {value for _, values in texts.values() for value in values if isinstance(value, str)}
@@ -82,7 +79,7 @@ def _usual_punctuation(texts: Texts) -> dict[str, str]:
     uses = Counter[str]()
     for positions, values in texts.values() if twins else ():
         if not twins.isdisjoint(values):
-            for value, count in zip(values, _counts(positions, values), strict=True):
+            for value, count in zip(values, tally(positions, len(values)), strict=True):
                 uses[value] += count
     usual = {
         plain: max(own, key=lambda word: (uses[word], word == plain, word))
@@ -92,7 +89,7 @@ def _usual_punctuation(texts: Texts) -> dict[str, str]:
 
 
 def _in_one_case(name: Hashable, values: list, positions: np.ndarray, source: Source) -> list[Any]:
-    """Short codes such as "Aa" and "AA" may differ, and are left."""
+    """Merge answers that differ only in case, except short codes such as "Aa" and "AA"."""
     groups: dict[str, list[int]] = defaultdict(list)
     for place, value in enumerate(values):
         if isinstance(value, str) and (len(value) > 2 or value.casefold() in POLARITY):
@@ -100,7 +97,7 @@ def _in_one_case(name: Hashable, values: list, positions: np.ndarray, source: So
     groups = {key: own for key, own in groups.items() if len({values[at] for at in own}) > 1}
     if not groups:
         return values
-    values, counts = values.copy(), _counts(positions, values)
+    values, counts = values.copy(), tally(positions, len(values))
     if words := [values[at] for key, own in groups.items() if key not in POLARITY for at in own]:
         source.note_column(
             name,
@@ -115,7 +112,7 @@ def _in_one_case(name: Hashable, values: list, positions: np.ndarray, source: So
 
 
 def _in_one_language(name: Hashable, values: list[Any], source: Source) -> list[Any]:
-    """TRUE beside WAHR, or beside 1. A column that has only WAHR and FALSCH keeps its words."""
+    """Merge TRUE with WAHR or 1. A column that has only WAHR and FALSCH keeps its words."""
     if not all(value is None or str(value).casefold() in _TRUTHS for value in values):
         return values
     words = {str(value).casefold() for value in values if value is not None}

@@ -4,13 +4,12 @@ from collections import Counter
 from collections.abc import Hashable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from latentzoo.data.files.source import Source, Table
 from latentzoo.data.frames import as_names
 from latentzoo.data.gaps import far_codes, means_nonresponse
-from latentzoo.data.items import as_number, recoded, tidy
+from latentzoo.data.items import as_number, recoded, tally, tidy
 
 
 def with_value_labels(
@@ -20,7 +19,7 @@ def with_value_labels(
     measures: Mapping[Hashable, str],
     source: Source,
 ) -> Table:
-    """`measures` has SPSS's "nominal", "ordinal" or "scale"."""
+    """Put labels in place of codes. `measures` has SPSS's "nominal", "ordinal" or "scale"."""
     columns, categories = dict(columns), set()
     for name, labels in value_labels.items() if source.options.value_labels else ():
         labels = {tidy(code): tidy(str(text)) for code, text in labels.items() if str(text).strip()}
@@ -48,7 +47,7 @@ def _labelled(
     levels = [t if uses[t] == 1 else f"{t} ({code})" for t, code in zip(texts, codes, strict=True)]
     ordered = len(levels) > 2 and measure != "nominal" and not isinstance(codes[0], str)
     if ordered and not settled:
-        counts = dict(zip(found, np.bincount(positions + 1)[1:], strict=True))
+        counts = dict(zip(found, tally(positions, len(found)), strict=True))
         for code in far_codes(codes, [counts[code] for code in codes]):
             source.note_column(
                 name,
@@ -61,8 +60,8 @@ def _labelled(
 
 
 def _gaps(name: Hashable, codes: list, labels: dict, source: Source) -> tuple[set, bool]:
-    """Those in `missing=`, and those off the scale with a label such as "Refused"; and whether
-    `missing=` has settled the matter, by giving the column no codes."""
+    """The codes that are gaps: those in `missing=`, and those off the scale with a label such as
+    "Refused". Also whether `missing=` says that the column has none."""
     given = source.options.missing
     settled = isinstance(given, Mapping) and name in given and not as_names(given[name])
     given = given.get(name, ()) if isinstance(given, Mapping) else given
