@@ -33,7 +33,7 @@ def plausible_values(fit: Fit, data: Any = None, *, n: int = 20, seed: int = 0) 
 
     Returns:
         A DataFrame by `imputation` and row: the `class`, and `trait_0` and so on; or LLS's scores
-        on the types. For `HierarchicalMixture` it has the class of each case.
+        on the types. For a `HierarchicalFit` it has the class of each case.
 
     Example:
         >>> lz.plausible_values(trait_fit, n=5).groupby("imputation").var()
@@ -46,16 +46,14 @@ def plausible_values(fit: Fit, data: Any = None, *, n: int = 20, seed: int = 0) 
     for params in some_draws(fit, n):
         if isinstance(fit, HierarchicalFit):
             shares = fit._with_draws(stack([params])).predict_proba(data)
-            sets.append(pd.DataFrame({"class": _choices(shares.to_numpy(), rng)}, shares.index))
+            classes = shares.columns[_choices(shares.to_numpy(), rng)]
+            sets.append(pd.DataFrame({"class": classes}, shares.index))
             continue
         drawn = latent_draws(problem, params, np.arange(len(responses)), rng)
-        kind, values = (
-            ("type", drawn["scores"]) if "scores" in drawn else ("trait", drawn["traits"])
-        )
-        columns = {"class": drawn["class"]} if "class" in drawn else {}
-        columns |= {
-            f"{kind}_{name}": values[:, at] for at, name in enumerate(fit._coordinates[kind])
-        }
+        kind, site = ("type", "scores") if "scores" in drawn else ("trait", "traits")
+        columns = {"class": fit._coordinates["class"][drawn["class"]]} if "class" in drawn else {}
+        for at, name in enumerate(fit._coordinates[kind]):
+            columns[f"{kind}_{name}"] = drawn[site][:, at]
         sets.append(pd.DataFrame(columns, responses.index))
     return pd.concat(sets, keys=range(n), names=["imputation"])
 

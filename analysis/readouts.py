@@ -49,17 +49,14 @@ def median_probabilities(
         >>> lz.median_probabilities(trait_fit)
     """
     if draws:
-        return by_draw(
-            fit,
-            lambda one: median_probabilities(one, block_adjusted=block_adjusted),
-            "median_probability",
-        )
-    if averaging.differs_by_group(fit, with_traits=True):
-        return averaging.by_group(fit, median_probabilities)
+        of_draw = partial(median_probabilities, block_adjusted=block_adjusted)
+        return by_draw(fit, of_draw, "median_probability")
     program, coords = fit._row_program, fit._coordinates
     layout = program.layout
     if block_adjusted and not layout.n_blocks:
         raise ValueError(f"block_adjusted=True needs a block effect, and {fit.model!r} has none.")
+    if averaging.differs_by_group(fit, with_traits=True):
+        return averaging.by_group(fit, median_probabilities)
     if layout.n_blocks:
         each = [
             median_probabilities_in_blocks(one, block_adjusted) for one in averaging.some_draws(fit)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.analysis.unseen import held_out
-from latentzoo.data.messages import listing, suggestion, warn, whole_number
+from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.inference.batch import fit_all
 from latentzoo.inference.estimation import Request, announce, checked_settings
@@ -157,11 +157,8 @@ def select(
     Example:
         >>> lz.select(lz.grid(lz.LCA, n_classes=[1, 2, 3]), votes).best
     """
-    if criterion is not None and criterion not in CRITERIA:
-        raise ValueError(
-            f"There is no criterion {criterion!r}.{suggestion(criterion, CRITERIA)} "
-            f"Choose from {listing(CRITERIA)}."
-        )
+    if criterion is not None:
+        choice("criterion", criterion, CRITERIA)
     candidates = list(models) if isinstance(models, Iterable) else [models]
     if not candidates:
         raise ValueError("There are no models to choose from. Make some with lz.grid.")
@@ -286,7 +283,8 @@ def _notes(result: Fit | Exception, criterion: str) -> list[str]:
 def _duplicates(fit: Fit) -> list[str]:
     if fit._class_axis == "type":  # rows are meant to blend those
         return []
-    pairs = np.argwhere(np.triu(fit._separation.overlaps, 1) > _NEAR_DUPLICATE)
+    alike = np.triu(fit._separation.overlaps, 1) > _NEAR_DUPLICATE
+    pairs = fit.class_sizes.index.to_numpy()[np.argwhere(alike)]
     return [f"Classes {a} and {b} are near duplicates; see lz.class_overlap." for a, b in pairs]
 
 

@@ -60,15 +60,16 @@ def plot_trait_map(
         raise ValueError("by_class=True makes its own panels, so it takes no ax= or given_class=.")
     predicted = fit._predict(data, "traits")
     if not by_class:
-        ax = _draw_map(fit, *predicted, shown, labels, coverage, given_class, style.axes(ax))
+        member = None if given_class is None else fit._class_place(given_class)
+        ax = _draw_map(fit, *predicted, shown, labels, coverage, member, style.axes(ax))
         _full_markers(style.legend(ax))
         return ax
     names = [*(f"trait {trait} within the class" for trait in shown), "density"]
     panels = style.panels(fit._program.n_classes, names[0], names[1], (3.2, 3), share_y=False)
     handles: dict[str, Any] = {}
-    for group, panel in enumerate(panels):
-        _draw_map(fit, *predicted, shown, labels, coverage, group, panel)
-        panel.set(xlabel="", ylabel="", title=f"class {group} ({fit.class_sizes.iloc[group]:.0%})")
+    for member, (name, size) in enumerate(fit.class_sizes.items()):
+        panel = _draw_map(fit, *predicted, shown, labels, coverage, member, panels[member])
+        panel.set(xlabel="", ylabel="", title=style.plain(f"class {name} ({size:.0%})"))
         handles |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
     for limits in ("xlim", "ylim")[: len(shown)]:
         ends = [getattr(panel, f"get_{limits}")() for panel in panels]
@@ -151,18 +152,21 @@ def _draw_map(
     shown: list[int],
     labels: Any,
     coverage: float,
-    given_class: int | None,
+    member: int | None,
     ax: "Axes",
 ) -> "Axes":
+    """Draw all the rows, or only those of the class at the position `member`."""
     of_row, separate = responses._patterns.of_row, _has_traits_by_class(fit)
     likeliest = found.responsibilities.argmax(1)
     scores = found.overall
-    if separate or given_class is not None:
+    if separate or member is not None:
         scores = found.expectation[np.arange(len(likeliest)), likeliest]
     scores = scores[of_row][:, shown]
     codes, names = _groups(fit, found.responsibilities[of_row], labels, responses.index)
-    if given_class is not None:
-        codes = np.where(likeliest[of_row] == fit._class_place(given_class), codes, -1)
+    within = " within the likeliest class" if separate else ""
+    if member is not None:
+        codes = np.where(likeliest[of_row] == member, codes, -1)
+        within = f" within class {fit._coordinates['class'][member]}"
     codes = np.where(responses._answered, codes, -1)
     params = fit._program.pooled(fit._estimate)
     edges = np.histogram_bin_edges(scores[:, 0], 40)
@@ -190,11 +194,6 @@ def _draw_map(
             _draw_density(ax, mean[0], spread[0, 0] ** 0.5, params["weights"][number], ink)
         else:
             _draw_ellipse(ax, mean, spread, coverage, ink, str(number))
-    within = (
-        " within the likeliest class" * separate
-        if given_class is None
-        else f" within class {given_class}"
-    )
     titles = [
         style.plain(style.named("trait", own) + within) for own in fit._coordinates["trait"][shown]
     ]

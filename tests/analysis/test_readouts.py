@@ -76,3 +76,31 @@ def test_the_map_places_a_row_within_its_class_where_classes_have_their_own_slop
         own = fit.trait_scores(given_class=number)[fit.predict() == number]
         np.testing.assert_allclose(points.get_offsets(), own, atol=1e-9)
     assert len(lz.plot_trait_map(fit, given_class=1).collections) == 1
+
+
+@pytest.fixture(scope="module")
+def known_fit(votes):
+    """Its classes are labelled 1 and 2, so the label 1 is at position 0."""
+    frame = votes.dropna().iloc[:, :6]
+    frame = frame.assign(known=np.where(np.arange(len(frame)) % 4, 1, 2))
+    return lz.fit(lz.MLTA(2, 1), lz.Responses(frame, known_class="known"), starts=1)
+
+
+def test_each_panel_of_the_map_shows_the_known_class_that_it_names(known_fit):
+    panels = lz.plot_trait_map(known_fit, by_class=True).figure.axes
+    areas = [sum(bar.get_width() * bar.get_height() for bar in ax.patches) for ax in panels]
+    assert areas == pytest.approx([0.75, 0.25])
+    assert [ax.get_title() for ax in panels] == ["class 1 (75%)", "class 2 (25%)"]
+
+
+def test_plausible_classes_have_the_labels_of_known_classes(known_fit):
+    drawn = lz.plausible_values(known_fit, n=1)["class"]
+    assert drawn.tolist() == known_fit.predict().tolist()
+
+
+def test_block_adjusted_is_refused_for_groups_too(votes):
+    frame = votes.iloc[:, :4].assign(half=np.arange(len(votes)) % 2)
+    model = lz.LCA(1).constrain(lz.ByGroup("probs"))
+    fit = lz.fit(model, lz.Responses(frame, group="half"), starts=1)
+    with pytest.raises(ValueError, match="needs a block effect"):
+        lz.median_probabilities(fit, block_adjusted=True)

@@ -43,7 +43,7 @@ def test_a_model_that_fails_stays_in_the_table_with_its_reason(survey):
 
 
 def test_an_unknown_criterion_is_refused(survey):
-    with pytest.raises(ValueError, match="Choose from 'bic'"):
+    with pytest.raises(ValueError, match=r"'bic', .*'held_out', 'loo'"):
         lz.select([lz.LCA(2)], survey, "dic")
 
 
