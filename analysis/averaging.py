@@ -23,25 +23,25 @@ from latentzoo.inference.draws import unstack
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
 
-_MOST_DRAWS = 200  # where each needs an integral
+MOST_DRAWS = 200  # where each needs an integral
 _NODES_PER_CALL = 4096
 
 
 def some_draws(fit: Fit) -> list[Params]:
-    """The parameters to average over."""
-    return unstack(fit._ensemble, _MOST_DRAWS if fit._row_program.n_traits else None)
+    """The parameters to average over: all the draws, or with traits at most `MOST_DRAWS`."""
+    return unstack(fit._ensemble, MOST_DRAWS if fit._row_program.n_traits else None)
 
 
 def has_class_profiles(fit: Fit) -> bool:
-    """Whether all rows of one class and the same traits answer alike, and each item by itself."""
+    """Whether the answers depend on the class and traits alone, and are locally independent."""
     program = fit._program
     joint = any(site.kind == "joint" for site in program.outline.observed)
     return not (program.layout.is_nested or program.varies_by_row() or joint)
 
 
 def differs_by_group(fit: Fit, with_traits: bool = False) -> bool:
-    """Whether the groups' members of one class answer differently: at the same traits, or else also
-    by way of their traits. That is so only until a group is chosen."""
+    """Whether a class's response probabilities at given traits differ by group; `with_traits`, also
+    whether the traits' distribution does. False once `fit._in_group` has chosen a group."""
     program = fit._program
     sites = () if with_traits else [site.name for site in program.outline.observed]
     return program.layout.shown_group is None and "group" in program.varies_by_row(*sites)
@@ -57,7 +57,7 @@ def by_group(fit: Fit, function: Callable[[Fit], Any]) -> Any:
 
 
 @in_float64
-def priors(fit: Fit) -> np.ndarray:
+def class_priors(fit: Fit) -> np.ndarray:
     """(distinct row, class): the probabilities of the classes before the answers, but given
     any that is known."""
     program, patterns = fit._row_program, fit.responses._patterns
@@ -66,12 +66,12 @@ def priors(fit: Fit) -> np.ndarray:
 
 
 def prior_rule(fit: Fit, fine: bool = True) -> Grid:
-    """A grid, or Sobol's points where that would be too large; coarser if there are many draws."""
+    """A quadrature rule for the traits' prior: a grid, or Sobol points beyond three traits. It is
+    coarser for a posterior."""
     n_traits, fine = fit._row_program.n_traits, fine and fit._draws is None
     if n_traits <= 3:
-        rule = Quadrature(n_traits, adaptive=False, first=0).rule(
-            (10 if fine else 7) - 2 * n_traits
-        )
+        level = (10 if fine else 7) - 2 * n_traits
+        rule = Quadrature(n_traits, adaptive=False, first=0).rule(level)
         assert isinstance(rule, Grid)
         return rule
     from scipy.stats.qmc import Sobol
@@ -122,9 +122,8 @@ def along_trait(
     """The answers' expectations and scales, at so many of the first group's standard deviations
     along one trait from each class's centre."""
     traits = values[:, None] * np.eye(program.n_traits)[trait] + np.zeros((program.n_classes, 1, 1))
-    if (
-        prior := program.trait_prior(params, {n: v[None] for n, v in side.items() if n != "group"})
-    ) is not None:
+    prior = program.trait_prior(params, {n: v[None] for n, v in side.items() if n != "group"})
+    if prior is not None:
         traits = prior.means.mT + traits * jnp.linalg.norm(prior.factors, axis=2).mT
 
     def at_node(latents: Params, row: Rows) -> tuple[Array, Array]:

@@ -9,11 +9,9 @@ from latentzoo.inference.tuning.mclt_limits import logit_variances
 
 def median_probabilities_in_blocks(params: Params, adjusted: bool) -> np.ndarray:
     """(class, item): with a block effect of 0, or `adjusted` as the paper's pi*(0)."""
-    return (
-        expit(_mean_logits(params)).mean(1)
-        if adjusted
-        else expit(params["means"] @ params["slopes"].T)
-    )
+    if adjusted:
+        return expit(_mean_logits(params)).mean(1)
+    return expit(params["means"] @ params["slopes"].T)
 
 
 def probabilities_by_block(params: Params) -> np.ndarray:

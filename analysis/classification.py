@@ -61,11 +61,10 @@ def classification_tables(
 
 
 def is_about_states(fit: Fit, level: str) -> bool:
-    """Check that the fit has classes at this `level`."""
+    """Whether `level` is "state". Raises if the fit has no classes or states at that level."""
     if isinstance(fit, LLSFit):
         raise TypeError("LLS has scores, not classes. Use fit.trait_scores() instead.")
-    if choice("level", level, ("class", "state")) == "state" and not isinstance(
-        fit, HierarchicalFit
-    ):
+    of_states = choice("level", level, ("class", "state")) == "state"
+    if of_states and not isinstance(fit, HierarchicalFit):
         raise ValueError(f"level='state' is for HierarchicalMixture, and not {fit.model!r}.")
-    return level == "state"
+    return of_states

@@ -21,14 +21,15 @@ _FLAT = 1e-6  # a curvature below this share of the complete-data information co
 
 @dataclass(frozen=True)
 class Curvature:
-    """The objective's maximum.
+    """The maximum of a fit's objective, and the inverse of the observed information there.
 
     Attributes:
         objective: The likelihood for "ml", the posterior density for "map", and the bound for
             "vem" and "svi".
         point: The maximum, in the tuning's coordinates.
-        axes: (coordinate, direction): one standard error along each direction that curves.
-        spread: (reported parameter, direction): what a step along each axis does to them.
+        axes: (coordinate, direction): one standard error along each eigenvector that is not flat.
+        spread: (reported parameter, direction): the same steps in the reported parameters, whose
+            covariance is `spread @ spread.T`.
         at_limit: The reported parameters that lie on the edge of their range.
         undetermined: The others that can change without changing the objective.
     """
@@ -60,15 +61,12 @@ class Curvature:
         spread = aligned @ axes
         variances = (spread**2).sum(1)
         hidden = ((aligned @ directions[:, values <= _FLAT]) ** 2).sum(1) / _FLAT
-        touched = (
-            np.abs(jacobian(lambda free: reported(fit._alignment, free, None), point)[:, held])
-            > 1e-4
-        )
+        unaligned = jacobian(lambda free: reported(fit._alignment, free, None), point)
+        touched = np.abs(unaligned[:, held]) > 1e-4
 
         program = fit._program
-        flags = dict.fromkeys(program.dims, np.array(False)) | tuning.at_limit(
-            tuning.from_free(point)
-        )
+        flags = dict.fromkeys(program.dims, np.array(False))
+        flags |= tuning.at_limit(tuning.from_free(point))
         at_limit = labels.as_vector(program, program.expanded(flags)) != 0
         undetermined = (touched.any(1) | (hidden > variances + 1e-8)) & ~at_limit
         return cls(objective, point, axes, spread, at_limit, undetermined)
@@ -79,7 +77,7 @@ class Curvature:
         return derivatives(lambda shift: function(from_free(self.point + shift)), self.axes.T)
 
     def scores(self, fit: Fit) -> np.ndarray:
-        """(distinct unit, direction): the same for each unit's term of the objective."""
+        """(distinct unit, direction): the derivatives of each unit's term of the objective."""
         problem = fit._problem()
         if fit.bound is not None:
             return self.derivatives(problem.unit_bounds)

@@ -25,7 +25,8 @@ class Estimator:
     the mean log-likelihood, so that cross-validation chooses the model that predicts best.
 
     Args:
-        model: Any model whose rows are independent: not `HierarchicalMixture`.
+        model: Any model whose rows are independent: not `HierarchicalMixture`, `GrowthMixture` or
+            `LatentTransition`.
         method, seed: As in `lz.fit`.
         options: A mapping of the other arguments of `lz.fit`, such as `{"starts": 10}`.
 
@@ -239,9 +240,9 @@ class Estimator:
         """The methods whose results `transform` joins, and the axes of their columns."""
         coordinates, axis = self._fitted._coordinates, self._fitted._class_axis
         traits = {"trait_scores": "trait"} if len(coordinates["trait"]) else {}
-        return (
-            traits if traits and len(coordinates[axis]) == 1 else {"predict_proba": axis} | traits
-        )
+        if traits and len(coordinates[axis]) == 1:
+            return traits
+        return {"predict_proba": axis} | traits
 
     @property
     def _fitted(self) -> Fit:

@@ -11,10 +11,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc
 
-from latentzoo.analysis.averaging import has_class_profiles, priors
+from latentzoo.analysis.averaging import class_priors, has_class_profiles
 from latentzoo.analysis.blocks import probabilities_by_block
 from latentzoo.analysis.profiles import class_expectations
 from latentzoo.analysis.saturated import fit_saturated
+from latentzoo.analysis.uncertainty import is_shrunk
 from latentzoo.data.items import GAP
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import collapse
@@ -50,7 +51,7 @@ def item_counts(fit: Fit, *, draws: bool = False) -> Any:
     """Compare the observed and expected counts of each level of each categorical item.
 
     Args:
-        fit: A fit with categorical items; not of `HierarchicalMixture` or `LLS`. A posterior is
+        fit: A fit with categorical items; not a `HierarchicalFit` or `LLSFit`. A posterior is
             checked at the maximum of the likelihood.
         draws: Whether to give a DataArray of the expected counts under each draw of a posterior.
 
@@ -81,7 +82,7 @@ def _item_counts(fit: Fit, design_effect: float) -> pd.DataFrame:
             [c.weights @ (c.codes[:, coding.item_of] == coding.level_of) for c in copies], 0
         )
     else:
-        expected = weights @ priors(fit) @ class_expectations(fit)
+        expected = weights @ class_priors(fit) @ class_expectations(fit)
     hidden = (~coding.answered(codes) * weights[:, None])[:, coding.item_of]
     guessed = fit._expectations(None)[1] if hidden.any() else 0
     shares, totals = expected / size, np.maximum(size - hidden.sum(0), 1e-300)
@@ -97,14 +98,9 @@ def _item_counts(fit: Fit, design_effect: float) -> pd.DataFrame:
     levels = [(item.name, level) for item in fit.responses.items for level in item.levels]
     if not levels:
         raise ValueError("Counts are of categorical items, and this fit has none.")
-    return pd.DataFrame(
-        {
-            "observed": observed,
-            "expected": expected,
-            "residual": (observed - expected) / np.sqrt(variances),
-        },
-        pd.MultiIndex.from_tuples(levels, names=["item", "level"]),
-    )
+    residual = (observed - expected) / np.sqrt(variances)
+    columns = {"observed": observed, "expected": expected, "residual": residual}
+    return pd.DataFrame(columns, pd.MultiIndex.from_tuples(levels, names=["item", "level"]))
 
 
 def pattern_table(fit: Fit, min_count: float = 0, *, draws: bool = False) -> Any:
@@ -131,16 +127,12 @@ def pattern_table(fit: Fit, min_count: float = 0, *, draws: bool = False) -> Any
         found = _expected_by_draw(fit, counts, order)
         return found.assign_coords(pattern=pd.MultiIndex.from_frame(answers).to_flat_index())
     residual = (observed - expected) / np.sqrt(expected * fit.design_effect)
-    columns = {
-        "observed": observed[order],
-        "expected": expected[order],
-        "residual": residual[order],
-    }
-    return pd.DataFrame(columns, pd.MultiIndex.from_frame(answers))
+    table = pd.DataFrame({"observed": observed, "expected": expected, "residual": residual})
+    return table.iloc[order].set_axis(pd.MultiIndex.from_frame(answers))
 
 
 def sspr(fit: Fit, min_count: float = 10, *, draws: bool = False) -> Any:
-    """The truncated SSPR of Erosheva, Fienberg and Joutard (2007), for sparse tables.
+    """The truncated sum of squared Pearson residuals (Erosheva, Fienberg and Joutard, 2007).
 
     Args:
         fit: A fit as for `chi_square`.
@@ -148,7 +140,7 @@ def sspr(fit: Fit, min_count: float = 10, *, draws: bool = False) -> Any:
         draws: Whether to give a DataArray with the result under each draw of a posterior.
 
     Returns:
-        The sum of those patterns' squared Pearson residuals; lower is better.
+        The sum over those patterns; lower is better. It suits tables too sparse for `chi_square`.
 
     Example:
         >>> lz.sspr(fit, min_count=5)
@@ -159,9 +151,8 @@ def sspr(fit: Fit, min_count: float = 10, *, draws: bool = False) -> Any:
         warn(f"No pattern was seen {min_count:g} times; the commonest has {observed.max():g}.")
     if draws:
         each = _expected_by_draw(fit, counts, np.flatnonzero(common))
-        return (((observed[common] - each) ** 2 / each).sum("pattern") / fit.design_effect).rename(
-            "sspr"
-        )
+        squares = (observed[common] - each) ** 2 / each
+        return (squares.sum("pattern") / fit.design_effect).rename("sspr")
     return float(((observed - expected) ** 2 / expected)[common].sum() / fit.design_effect)
 
 
@@ -171,8 +162,8 @@ def chi_square(fit: Fit) -> ChiSquare:
     With gaps it tests the model against the saturated one, both with answers missing at random.
 
     Args:
-        fit: A fit to categorical items only, without covariates, groups or blocks; not of
-            `HierarchicalMixture`. A posterior is checked at the maximum of the likelihood.
+        fit: A fit to categorical items only, without covariates, groups, known classes or blocks;
+            not a `HierarchicalFit`. A posterior is checked at the maximum of the likelihood.
 
     Returns:
         A `ChiSquare`.
@@ -182,7 +173,7 @@ def chi_square(fit: Fit) -> ChiSquare:
     """
     counts = _counts(fit)
     excess = counts.observed - counts.expected
-    effect, evenness = _rao_scott(fit, counts) if fit._units.is_survey else (1.0, 1.0)
+    effect, satterthwaite = _rao_scott(fit, counts) if fit._units.is_survey else (1.0, 1.0)
     statistic = float((excess**2 / counts.expected).sum() + max(excess.sum(), 0)) / effect
     n_cells, df = counts.n_saturated + 1, counts.n_saturated - fit.n_parameters
     if df <= 0:
@@ -193,9 +184,9 @@ def chi_square(fit: Fit) -> ChiSquare:
             f"There are fewer than {_FEWEST_PER_CELL} rows for each possible pattern, so the "
             "p-value is not reliable. Compare models by lz.sspr instead."
         )
-    elif fit._at_maximum.bound is not None and fit._program.is_logistic and fit._program.is_trusted:
+    elif is_shrunk(fit._at_maximum):
         warn(f"The p-value is too small, since {fit.method!r} maximised a bound. Use method='ml'.")
-    p_value = chdtrc(evenness * min(df, 10**300), evenness * statistic)
+    p_value = chdtrc(satterthwaite * min(df, 10**300), satterthwaite * statistic)
     return ChiSquare(statistic, df, float(p_value))
 
 

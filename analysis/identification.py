@@ -120,7 +120,7 @@ def _generic_rank(fit: Fit, problem: Problem) -> int:
 
 
 def _nested_rank(fit: Fit, problem: NestedProblem) -> int:
-    """The same from cases simulated with the training cases' situations, covariates and gaps."""
+    """The rank of the scores of cases simulated with the data's situations, covariates and gaps."""
     program, tuning, rng = problem.program, problem.tuning, np.random.default_rng(0)
     params = tuning.from_free(0.5 * rng.standard_normal(tuning.n_coordinates))
     for name in params.keys() & {"weights", "state_probs"}:

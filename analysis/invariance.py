@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from latentzoo.analysis.uncertainty import holm
 from latentzoo.backend.parameters.constraints import Axis, ByGroup, ByTime, Constraint
 from latentzoo.data.frames import as_names
 from latentzoo.data.messages import choice, listing, warn
@@ -88,8 +89,8 @@ def invariance_test(
             warn(f"The test of {name!r} failed: {refit}")
         elif not refit.converged:
             warn(f"The fit for {name!r} did not converge, so its statistic may be too small.")
-        elif doubts := [text for text in refit.warnings if "not identified" in text]:
-            warn(f"The test of {name!r} may have too many degrees of freedom. {doubts[0]}")
+        elif unidentified := [text for text in refit.warnings if "not identified" in text]:
+            warn(f"The test of {name!r} may have too many degrees of freedom. {unidentified[0]}")
     figures = ("log_likelihood", "n_parameters")
     table = pd.DataFrame(
         [[getattr(refit, name, np.nan) for name in figures] for refit in refits],
@@ -100,13 +101,12 @@ def invariance_test(
     gain = 2 * (table["log_likelihood"] - fit.log_likelihood).clip(lower=0)
     table = table.assign(statistic=gain / fit.design_effect, df=df.astype("Int64"))
     table["p_value"] = chdtrc(df.where(df > 0), table["statistic"])
-    ranked = table["p_value"].iloc[1:].dropna().sort_values()
-    table["p_holm"] = (ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1)
+    table["p_holm"] = holm(table["p_value"].iloc[1:].dropna())
     return table.assign(delta_bic=df * fit.design_effect * np.log(fit._effective_size) - gain)
 
 
 def _items_by_parameter(fit: Fit, parameters: Any) -> dict[str, set[Hashable]]:
-    """The parameters to free, each with the items that have a part of it that is not settled."""
+    """The parameters to free, each with the items for which it has an estimated cell."""
     base = fit._program.base
     names, found = [item.name for item in fit.responses.items], {}
     for name in base.ranges:

@@ -1,4 +1,4 @@
-"""Tests of whether a larger model gains more than chance would give it."""
+"""Likelihood-ratio tests for the number of classes or traits: by bootstrap, and VLMR."""
 
 from concurrent.futures import Executor
 from functools import partial
@@ -125,9 +125,8 @@ def likelihood_ratio_test(
         statistic = float(refitted[0])
     if failed := np.isnan(simulated).sum():
         warn(f"{failed} of the {n} refits failed, and count against the alternative.")
-    return LikelihoodRatioTest(
-        statistic, float(1 + (~(simulated < statistic)).sum()) / (n + 1), simulated
-    )
+    p_value = float(1 + (~(simulated < statistic)).sum()) / (n + 1)
+    return LikelihoodRatioTest(statistic, p_value, simulated)
 
 
 @in_float64
@@ -158,12 +157,12 @@ def vlmr_test(null: Fit, alternative: Fit) -> VLMRTest:
     extra = alternative.n_parameters - null.n_parameters
     adjusted = statistic / (1 + 1 / (extra * np.log(units.weights.sum())))
     mean, deviation = float(weights.sum()), float(np.sqrt(2 * weights @ weights))
-    tests = (statistic, _upper_tail(weights, statistic)), (adjusted, _upper_tail(weights, adjusted))
-    return VLMRTest(*tests[0], float(tests[1][0]), tests[1][1], mean, deviation)
+    p_value, adjusted_p_value = _upper_tail(weights, statistic), _upper_tail(weights, adjusted)
+    return VLMRTest(statistic, p_value, float(adjusted), adjusted_p_value, mean, deviation)
 
 
 def _upper_tail(weights: np.ndarray, value: float) -> float:
-    """Of a sum of chi-squares on one degree of freedom with these `weights`, by Imhof's formula."""
+    """P(a weighted sum of chi-squares on one degree of freedom > `value`), by Imhof's formula."""
     scale = np.abs(weights).max()
     weights, value = weights / scale, value / scale
 

@@ -1,4 +1,4 @@
-"""What the longitudinal models say about their cases: their curves, and their moves."""
+"""What the longitudinal models say about their cases: growth curves and transitions."""
 
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array
 
+from latentzoo.analysis.averaging import MOST_DRAWS
 from latentzoo.backend import sequences
 from latentzoo.backend.coding import Params
 from latentzoo.backend.panel import Chunk
@@ -18,8 +19,6 @@ from latentzoo.inference.draws import unstack
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
-
-_MOST_DRAWS = 200
 
 
 @in_float64
@@ -42,21 +41,16 @@ def growth_coefficients(fit: Fit, data: Any = None, *, draws: bool = False) -> A
         return by_draw(fit, lambda one: growth_coefficients(one, data), "coefficient")
     check_growth(fit)
     program, problem = fit._program, fit._problem(fit._like(data))
-    each = [
-        _coefficients(program, one, problem.panel.chunks)
-        for one in unstack(fit._ensemble, _MOST_DRAWS)
-    ]
+    chunks, order = problem.panel.chunks, problem.data.appearance
+    each = [_coefficients(program, one, chunks) for one in unstack(fit._ensemble, MOST_DRAWS)]
     shift, factor = program.units["means"]
-    values, order = (
-        shift + factor * problem.panel.by_case(np.mean(each, 0)),
-        problem.data.appearance,
-    )
+    values = shift + factor * problem.panel.by_case(np.mean(each, 0))
     return pd.DataFrame(values[order], problem.data.labels[order], fit._coordinates["power"])
 
 
 @in_float64
 def transition_counts(fit: Fit, *, draws: bool = False) -> xr.DataArray:
-    """How many of the cases are expected to have made each move, given their answers.
+    """How many of the cases are expected to have made each transition, given their answers.
 
     Args:
         fit: A fit of `LatentTransition`. A posterior is averaged over 200 evenly spaced draws.
@@ -75,7 +69,7 @@ def transition_counts(fit: Fit, *, draws: bool = False) -> xr.DataArray:
     if not fit._program.layout.is_chain:
         raise TypeError(f"This is for a fit of LatentTransition, not of {fit.model!r}.")
     chunks, axes = fit._problem().panel.chunks, ("to_time", "state", "state2")
-    each = [_moves(fit._program, one, chunks) for one in unstack(fit._ensemble, _MOST_DRAWS)]
+    each = [_transitions(fit._program, one, chunks) for one in unstack(fit._ensemble, MOST_DRAWS)]
     return xr.DataArray(np.mean(each, 0), [fit._coordinates[dim] for dim in axes], name="count")
 
 
@@ -86,7 +80,7 @@ def check_growth(fit: Fit) -> None:
 
 @partial(jax.jit, static_argnums=0)
 def _coefficients(program: SizedModel, params: Params, chunks: Chunk) -> Array:
-    """They are linear in the random effects, so those can be put at their means."""
+    """Posterior mean coefficients. They are linear in the random effects, whose means suffice."""
 
     def of_case(member: Any, standard: Array, side: Params) -> Array:
         found = program.run(params | {"class": member, "random_effects": standard}, side=side)
@@ -102,7 +96,6 @@ def _coefficients(program: SizedModel, params: Params, chunks: Chunk) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def _moves(program: SizedModel, params: Params, chunks: Chunk) -> Array:
-    return jax.lax.map(lambda own: sequences.chain_posterior(program, params, own)[2], chunks).sum(
-        0
-    )
+def _transitions(program: SizedModel, params: Params, chunks: Chunk) -> Array:
+    counts = jax.lax.map(lambda own: sequences.chain_posterior(program, params, own)[2], chunks)
+    return counts.sum(0)

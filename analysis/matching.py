@@ -45,7 +45,7 @@ def by_row(fit: HierarchicalFit, given: Any) -> pd.DataFrame:
 
 
 def _as_table(given: Any) -> tuple[pd.DataFrame, bool]:
-    """And whether its index means anything."""
+    """The table, and whether to match it by its index rather than by position."""
     if isinstance(given, pd.Series):
         return given.to_frame(given.name or 0), True
     if not hasattr(given, "columns") and np.ndim(given) == 1:

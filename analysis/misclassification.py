@@ -2,7 +2,7 @@
 
 Step two assigns the rows, and estimates the joint table of true and assigned classes. Step three is
 an M-estimate given that table: Bolck, Croon and Hagenaars' reweighting (BCH), or Vermunt's (2010)
-likelihood (ML). Its variance is the scatter of each row's influence through all three steps.
+likelihood (ML). Its variance is a sandwich of each row's influence through all three steps.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,7 @@ log-density. The parameter "membership", if there is one, regresses the class on
 
 
 class Data(NamedTuple):
-    """What step three is about."""
+    """The outcomes and covariates of step three."""
 
     known: np.ndarray  # (line,): those to use
     values: np.ndarray  # (line, column)
@@ -51,10 +51,10 @@ class Steps:
     """The first two steps. A line is a row or a case, whichever has the class or state."""
 
     method: str
-    units: Units  # each in a place of its own
+    units: Units  # with equal ones not merged
     owners: np.ndarray  # (line,): its unit
     weights: np.ndarray  # (line,), summing to 1
-    shares: np.ndarray  # (line, class)
+    shares: np.ndarray  # (line, class): posterior probabilities
     assigned: np.ndarray  # (line, class)
     first_step: np.ndarray  # (unit, cell): how a weight of 1 moves `joint` by way of the fit
 
@@ -108,10 +108,10 @@ class Steps:
         """Step three's estimate, and whether it is finite."""
         first, unravel = ravel_pytree(start)
         given = density, self.method, start, self.joint, self._lines(data)
-        loss, slope, curvature = (partial(_part, given, place) for place in range(3))
+        loss, gradient, hessian = (partial(_loss, given, order) for order in range(3))
         steps = {"initial_trust_radius": 0.1, "max_trust_radius": 1}
         found = scipy.optimize.minimize(
-            loss, first, (), "trust-exact", slope, curvature, tol=1e-9, options=steps
+            loss, first, (), "trust-exact", gradient, hessian, tol=1e-9, options=steps
         )
         return unravel(found.x), np.abs(found.jac).max() < 1e-6 and np.abs(found.x).max() < 15
 
@@ -129,19 +129,20 @@ class Steps:
         given = density, self.method, start, joint, self._lines(data)
         scores, through_joint = map(np.asarray, _sensitivities(*given, point))
         cells = (self.shares[:, :, None] * self.assigned[:, None] - joint).reshape(len(known), -1)
-        pulls = (scores * known[:, None] + cells @ through_joint.T) * self.weights[:, None]
-        pulls = pd.DataFrame(pulls).groupby(self.owners).sum().to_numpy()
-        pulls = pulls / np.maximum(self.units.weights, 1e-300)[:, None]
-        root = self.units.root(pulls + self.first_step @ through_joint.T)
+        influence = (scores * known[:, None] + cells @ through_joint.T) * self.weights[:, None]
+        influence = pd.DataFrame(influence).groupby(self.owners).sum().to_numpy()
+        influence = influence / np.maximum(self.units.weights, 1e-300)[:, None]
+        root = self.units.root(influence + self.first_step @ through_joint.T)
         change = np.asarray(jax.jacfwd(lambda flat: report(unravel(flat)))(point))
-        return np.asarray(report(params)), change @ np.linalg.pinv(_part(given, 2, point)) @ root.T
+        return np.asarray(report(params)), change @ np.linalg.pinv(_loss(given, 2, point)) @ root.T
 
     def _lines(self, data: Data) -> _Lines:
         return _Lines(self.assigned, data.values, data.covariates, data.known * self.weights)
 
 
-def _part(given: tuple, place: int, point: Any) -> np.ndarray:
-    return -np.asarray(_expansion(*given, np.asarray(point))[place])
+def _loss(given: tuple, order: int, point: Any) -> np.ndarray:
+    """Minus the objective (`order` 0), its gradient (1) or its Hessian (2)."""
+    return -np.asarray(_value_and_derivatives(*given, np.asarray(point))[order])
 
 
 def _terms(
@@ -150,9 +151,8 @@ def _terms(
     """(line,): what step three maximises the weighted sum of."""
     logs, errors = jnp.log(joint.sum(1)) * (method == "ml"), joint / joint.sum(1, keepdims=True)
     if (effects := params.get("membership")) is not None:
-        logs = jax.nn.log_softmax(
-            jnp.pad(effects[0] + lines.covariates @ effects[1:], [(0, 0), (1, 0)])
-        )
+        logits = effects[0] + lines.covariates @ effects[1:]
+        logs = jax.nn.log_softmax(jnp.pad(logits, [(0, 0), (1, 0)]))
     if density is not None:
         logs = logs + density(params, lines.values, lines.covariates)
     if method != "ml":
@@ -163,7 +163,7 @@ def _terms(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _expansion(
+def _value_and_derivatives(
     density: Density | None, method: str, start: Params, joint: Array, lines: _Lines, point: Array
 ) -> tuple[Array, ...]:
     """The objective, its gradient and its Hessian."""

@@ -52,14 +52,14 @@ def odds_ratios(
     reference = reference_place(classes, reference)
     if "group" in program.dims[EFFECTS]:
         raise ValueError("The effects differ by group: see fit.params and lz.standard_errors.")
-    names = list(fit._coordinates["class_covariate"])
+    names, others = list(fit._coordinates["class_covariate"]), classes.delete(reference)
     if errors is not None:
         choice("errors", errors, ["information", "sandwich"])
     if fit._draws is not None:
         if errors is not None:
             warn("errors= has no effect on a posterior, whose intervals come from its draws.")
         draws = contrasts(program.report(fit._ensemble)[EFFECTS], reference)
-        table = odds_table(draws.mean(0), draws.std(0), names, classes.delete(reference), coverage)
+        table = odds_table(draws.mean(0), draws.std(0), names, others, coverage)
         table["lower"], table["upper"] = np.exp(
             np.quantile(draws, [0.5 - coverage / 2, 0.5 + coverage / 2], axis=0)
         )
@@ -72,14 +72,8 @@ def odds_ratios(
     if (loose := curvature.undetermined[places].any(1)).any():
         warn(f"The data do not determine the effect of {np.array(names)[loose].tolist()}.")
         deviations[np.tile(loose, program.n_classes - 1)] = np.inf
-    return odds_table(
-        contrasts(reported[EFFECTS], reference),
-        deviations,
-        names,
-        classes.delete(reference),
-        coverage,
-        fit._units.df,
-    )
+    coefficients = contrasts(reported[EFFECTS], reference)
+    return odds_table(coefficients, deviations, names, others, coverage, fit._units.df)
 
 
 def odds_table(
@@ -90,20 +84,19 @@ def odds_table(
     coverage: float,
     df: float = np.inf,
 ) -> pd.DataFrame:
-    """From flat (class but the reference, covariate) arrays."""
-    reach = stdtrit(df, 0.5 + share("coverage", coverage) / 2) * errors
+    """Wald tests and intervals, from log odds ratios and errors in the layout of `contrasts`."""
+    margin = stdtrit(df, 0.5 + share("coverage", coverage) / 2) * errors
     with np.errstate(over="ignore"):
         columns = {
             "coefficient": coefficients,
             "std_error": errors,
             "p_value": 2 * stdtr(df, -np.abs(coefficients) / errors),
             "odds_ratio": np.exp(coefficients),
-            "lower": np.exp(coefficients - reach),
-            "upper": np.exp(coefficients + reach),
+            "lower": np.exp(coefficients - margin),
+            "upper": np.exp(coefficients + margin),
         }
-    return pd.DataFrame(
-        columns, pd.MultiIndex.from_product([classes, names], names=["class", "covariate"])
-    )
+    index = pd.MultiIndex.from_product([classes, names], names=["class", "covariate"])
+    return pd.DataFrame(columns, index)
 
 
 def reference_place(classes: pd.Index, reference: Any) -> int:

@@ -49,7 +49,7 @@ def modal_responses(fit: Fit, *, draws: bool = False) -> Any:
     """Each class's commonest answer to each item. For a continuous item that is its mean.
 
     Args:
-        fit: A fit of any model but `HierarchicalMixture` and `LLS`.
+        fit: Any fit but a `HierarchicalFit` or `LLSFit`.
         draws: Whether to give a DataArray with the result under each draw of a posterior.
 
     Returns:
@@ -70,7 +70,7 @@ def hellinger_distances(fit: Fit, *, total: bool = False, draws: bool = False) -
     """How differently two classes answer each item, taking no account of the order of its levels.
 
     Args:
-        fit: A fit of any model but `HierarchicalMixture` and `LLS`.
+        fit: Any fit but a `HierarchicalFit` or `LLSFit`.
         total: Whether to sum over the items.
         draws: Whether to give a DataArray with the result under each draw of a posterior.
 
@@ -86,11 +86,8 @@ def hellinger_distances(fit: Fit, *, total: bool = False, draws: bool = False) -
         return averaging.by_group(fit, lambda one: hellinger_distances(one, total=total))
     program, expected = fit._row_program, class_expectations(fit)
     for site in program.outline.observed:
-        if (
-            not site.is_tabulated
-            and not program.is_trusted
-            and program.layout.is_measured[site.columns].any()
-        ):
+        measured = program.layout.is_measured[site.columns].any()
+        if measured and not (site.is_tabulated or program.is_trusted):
             raise ValueError(
                 "The distances are for categorical, normal and Poisson answers, which those at the "
                 f"site {site.name!r} are not."

@@ -36,7 +36,7 @@ def median_probabilities(
     """The probabilities of the answers of a class's median member, whose traits are at its centre.
 
     Args:
-        fit: A fit of any model but `HierarchicalMixture` and `LLS`.
+        fit: Any fit but a `HierarchicalFit` or `LLSFit`.
         block_adjusted: Whether to set a block effect to each block's mean in turn, and average the
             probabilities over the blocks. Otherwise the effect is taken as 0.
         draws: Whether to give a DataArray with the result under each draw of a posterior.
@@ -118,9 +118,8 @@ def standardised_slopes(fit: Fit, *, paper: bool = False, draws: bool = False) -
         values = np.mean([_polyserial(program, one, rule) for one in averaging.some_draws(fit)], 0)
     else:
         raise TypeError(f"{fit.model!r} has no slopes of categorical items on traits to show.")
-    return xr.DataArray(
-        np.broadcast_to(values, [*map(len, axes)]).copy(), axes, name="standardised_slope"
-    )
+    values = np.broadcast_to(values, [*map(len, axes)]).copy()
+    return xr.DataArray(values, axes, name="standardised_slope")
 
 
 @partial(jax.jit, static_argnums=0)
@@ -143,17 +142,13 @@ def _polyserial(program: SizedModel, params: Params, rule: Grid) -> np.ndarray:
     layout, parts = program.layout, averaging.expectations(program, params, rule)
     probs = layout.by_item(np.concatenate([values * mass for values, mass in parts], 1), 0.0)
     covariances = np.einsum("gqil,l,qt->git", probs, np.arange(probs.shape[-1]), rule.nodes)
-    if (
-        prior := _trait_prior(
-            program, params, jax.tree.map(lambda v: v[None], layout.typical_side())
-        )
-    ) is not None:
+    side = jax.tree.map(lambda v: v[None], layout.typical_side())
+    if (prior := _trait_prior(program, params, side)) is not None:
         factors = np.asarray(prior.factors[..., 0])
         covariances = covariances @ factors.mT / np.linalg.norm(factors, axis=-1)[:, None]
     thresholds = ndtri(probs.sum(1).cumsum(-1)[..., :-1].clip(1e-12, 1 - 1e-12))
-    return (
-        covariances * np.sqrt(2 * np.pi) / (np.exp(-(thresholds**2) / 2).sum(-1)[..., None] + 1e-9)
-    )
+    densities = np.exp(-(thresholds**2) / 2).sum(-1)[..., None]
+    return covariances * np.sqrt(2 * np.pi) / (densities + 1e-9)
 
 
 @in_float64
@@ -163,7 +158,7 @@ def lift(fit: Fit, *, draws: bool = False) -> xr.DataArray:
     A posterior is averaged over 200 evenly spaced draws.
 
     Args:
-        fit: A fit to binary items; not of `HierarchicalMixture` or `LLS`.
+        fit: A fit to binary items; not a `HierarchicalFit` or `LLSFit`.
         draws: Whether to give a DataArray with the result under each draw of a posterior.
 
     Returns:
@@ -188,9 +183,8 @@ def lift(fit: Fit, *, draws: bool = False) -> xr.DataArray:
     table[:, varying[:, None], varying] = total / len(each)
     table[:, range(n_items), range(n_items)] = 1
     coords = fit._coordinates
-    return xr.DataArray(
-        table, [coords["class"], coords["item"], coords["item"].rename("item2")], name="lift"
-    )
+    axes = [coords["class"], coords["item"], coords["item"].rename("item2")]
+    return xr.DataArray(table, axes, name="lift")
 
 
 def _lift(program: SizedModel, params: Params, rule: Grid) -> np.ndarray:

@@ -93,7 +93,7 @@ def memberships(fit: Fit) -> pd.DataFrame:
 
 
 def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]]:
-    """Each one's heading, a guide to reading it, and the functions that make its parts."""
+    """Each section's heading, a guide to reading it, and the functions that make its parts."""
 
     def picture(plot: Callable[..., Any], *subjects: Any) -> Callable[[], str]:
         return partial(_picture, plot, *(subjects or [fit]))
@@ -104,12 +104,8 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
     yield "The data", "", fit.responses._repr_html_
     if selection is not None and len(selection.fits) > 1:
         guide = "A lower criterion is better, and delta is its distance from the lowest."
-        yield (
-            "The models compared",
-            guide,
-            selection._repr_html_,
-            picture(curves.plot_selection, selection),
-        )
+        curve = picture(curves.plot_selection, selection)
+        yield "The models compared", guide, selection._repr_html_, curve
     yield "The fit", "", partial(_with_loo, fit)
     if sampled:
         guide = (
@@ -123,9 +119,9 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
             "The data beside copies that were simulated from the posterior. If the model fits, at "
             "most about one value in twenty lies outside its interval."
         )
-        statistics = ["means", "correlations"][: len(items)] + ["totals"] * all(
-            i.kind in _SUMMED for i in items
-        )
+        statistics = ["means", "correlations"][: len(items)]
+        if all(item.kind in _SUMMED for item in items):
+            statistics.append("totals")
         checks = (picture(posterior.plot_predictive_check, fit, name) for name in statistics)
         yield "Predictive checks", guide, *checks
     layout = fit._program.layout
@@ -133,23 +129,14 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
         guide = "Each class's mean curve, with any 95% band."
         yield "Trajectories", guide, picture(partial(longitudinal.plot_trajectories, cases=0))
     else:
-        yield (
-            "Profiles",
-            "How each group answers. Any lines are 95% intervals.",
-            picture(plot_profiles),
-        )
+        guide = "How each group answers. Any lines are 95% intervals."
+        yield "Profiles", guide, picture(plot_profiles)
     if layout.is_chain:
-        yield (
-            "Flows",
-            "The states' shares at each wave, and the moves.",
-            picture(longitudinal.plot_flows),
-        )
+        guide = "The states' shares at each wave, and the moves."
+        yield "Flows", guide, picture(longitudinal.plot_flows)
     if several and EFFECTS in fit._program.dims:
-        yield (
-            "Odds against the first class",
-            "",
-            lambda: odds_ratios(fit).to_html(float_format=_DIGITS),
-        )
+        heading = "Odds against the first class"
+        yield heading, "", lambda: odds_ratios(fit).to_html(float_format=_DIGITS)
     if isinstance(fit, LLSFit):
         yield "The number of types", "", picture(lls.plot_singular_values)
         yield "Scores", "", picture(lls.plot_mixing_distribution)
@@ -173,7 +160,7 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
 
 
 def _with_loo(fit: Fit) -> str:
-    """A report has the time for LOO, even where printing the fit has not."""
+    """The fit as HTML, with LOO even where `print(fit)` would skip it as too slow."""
     return display.as_html(fit, {} if fit._draws is None else display.posterior_facts(fit, True))
 
 

@@ -15,7 +15,7 @@ from latentzoo.inference.running.threads import in_float64
 
 _MOST_RESPONSES = 5000
 _SIMULATED_ROWS = 2e6  # where expected counts have no closed form
-_PRODUCTS = 3e10  # that a sum over the latent variables should take
+_PRODUCTS = 3e10  # the budget of multiplications for a sum over the latent variables
 
 
 @in_float64
@@ -99,7 +99,7 @@ def _pair_probabilities(fit: Fit, responses: np.ndarray) -> np.ndarray | None:
     if not averaging.has_class_profiles(fit):
         return None
     rule, total = averaging.prior_rule(fit), np.zeros(())
-    sizes = fit.responses._patterns.weights @ averaging.priors(fit)
+    sizes = fit.responses._patterns.weights @ averaging.class_priors(fit)
     for values, weights in averaging.expectations(fit._row_program, fit._estimate, rule):
         probs = values[..., responses].reshape(-1, responses.sum())
         total = total + np.outer(sizes, weights).ravel() * probs.T @ probs
@@ -107,9 +107,9 @@ def _pair_probabilities(fit: Fit, responses: np.ndarray) -> np.ndarray | None:
 
 
 def _from_products(fit: Fit) -> np.ndarray:
-    """The same from the sum of the products of two responses' residuals, over the posterior of
-    the rows' latent variables. That is the score for an association between them, so its mean is 0
-    whichever answers the gaps depend on. For LCA without gaps it is observed less expected."""
+    """(item, item) statistics from the products of two responses' residuals, summed over the
+    posterior of the rows' latent variables. That sum is the score for an association, so its mean
+    is 0 if answers are missing at random. For LCA without gaps it is observed less expected."""
     problem, layout = fit._problem(), fit._program.layout
     weights = np.bincount(problem.by_row.of_row, fit.responses._weights)
     measured = layout.is_measured[layout.item_of]

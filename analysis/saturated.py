@@ -16,15 +16,15 @@ _MOST_STEPS = 5000
 
 
 class Saturated(NamedTuple):
-    probs: np.ndarray  # (pattern,): of its answers, whatever stands in its gaps
+    probs: np.ndarray  # (pattern,): of its answers, summed over its missing ones
     n_parameters: int  # that the patterns identify
 
 
 def fit_saturated(
     coding: Coding, codes: np.ndarray, counts: np.ndarray, guesses: Callable[[], np.ndarray]
 ) -> Saturated:
-    """By EM, from distinct patterns. In a table that is too large to list, the only cells are the
-    patterns as `guesses` completes them."""
+    """Fit the saturated model by EM to distinct patterns. If the table is too large to enumerate,
+    its only cells are the patterns as `guesses` imputes them."""
     n_cells, complete = int(coding.n_patterns), (codes >= 0).all(1)
     if complete.all():
         return Saturated(counts / counts.sum(), n_cells - 1)
@@ -35,11 +35,11 @@ def fit_saturated(
         else np.unique(guesses(), axis=0)
     )
     agree = _agreement(coding, codes, cells)
-    probs, height = np.full(len(cells), 1 / len(cells)), -np.inf
+    probs, log_likelihood = np.full(len(cells), 1 / len(cells)), -np.inf
     for _ in range(_MOST_STEPS):
         margins = agree @ probs
-        before, height = height, counts @ np.log(margins)
-        if height - before < 1e-7:
+        before, log_likelihood = log_likelihood, counts @ np.log(margins)
+        if log_likelihood - before < 1e-7:
             break
         probs *= (counts / margins) @ agree / counts.sum()
     return Saturated(margins, (_n_distinguished(agree, complete) if listed else n_cells) - 1)

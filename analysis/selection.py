@@ -59,12 +59,12 @@ class Selection:
             fill(text, 100, initial_indent=f"[{number}] ", subsequent_indent="    ")
             for text, number in self._footnotes.items()
         )
-        return "\n".join([table, *notes, *(fill(text, 100) for text in self._verdict)])
+        return "\n".join([table, *notes, *(fill(text, 100) for text in self._conclusion)])
 
     def _repr_html_(self) -> str:
         table = self._shown.to_html(index=False, float_format="{:.1f}".format, na_rep="")
         notes = "".join(f"<li>{escape(text)}</li>" for text in self._footnotes)
-        return f"{table}<ol>{notes}</ol>{''.join(f'<p>{escape(t)}</p>' for t in self._verdict)}"
+        return f"{table}<ol>{notes}</ol>{''.join(f'<p>{escape(t)}</p>' for t in self._conclusion)}"
 
     @property
     def _row_notes(self) -> list[list[str]]:
@@ -92,24 +92,20 @@ class Selection:
         return self.table.drop(columns=list(hidden)).assign(**shares, note=marks)
 
     @property
-    def _verdict(self) -> list[str]:
+    def _conclusion(self) -> list[str]:
         lines, table = [f"Best by {self.criterion}: {self.best.model!r}"], self.table
         if self.criterion == "loo":
             close = table[(table["delta"] > 0) & (table["delta"] < 2 * table["delta_error"])]
-            lines += [f"Within two standard errors of it: {', '.join(close['model'])}"] * bool(
-                len(close)
-            )
-        return lines + self._edges
+            if len(close):
+                lines.append(f"Within two standard errors of it: {', '.join(close['model'])}")
+        return lines + self._edge_warnings
 
     @property
-    def _edges(self) -> list[str]:
-        """Where a size beyond those that were tried may be better still."""
-        best, notes = self.best.model, []
-        tried = (
-            self.table
-            if "family" not in self.table
-            else self.table[self.table["family"] == type(best).__name__]
-        )
+    def _edge_warnings(self) -> list[str]:
+        """One for each size, such as `n_classes`, whose best value is at the edge of the grid."""
+        tried, notes = self.table, []
+        if "family" in tried:
+            tried = tried[tried["family"] == type(self.best.model).__name__]
         own = tried.loc[next(at for at, fit in enumerate(self.fits) if fit is self.best)]
         for name in tried.columns.intersection(list(_LEAST_SIZES)):
             sizes, least = tried[name].dropna(), _LEAST_SIZES[name]
@@ -215,8 +211,10 @@ def select(
     announce(best)
     settled = [fit.model if fit else model for fit, model in zip(fits, candidates, strict=True)]
     selection = Selection(_table(settled, results, criterion, values), fits, best, criterion)
-    doubts = (f"{fit.model!r}: {text}" for fit in fits if fit for text in _doubts(fit, criterion))
-    for message in (*_duplicates(best), *doubts, *selection._edges):
+    messages = _duplicate_warnings(best)
+    for fit in filter(None, fits):
+        messages += [f"{fit.model!r}: {text}" for text in _loo_warnings(fit, criterion)]
+    for message in messages + selection._edge_warnings:
         warn(message)
     return selection
 
@@ -268,7 +266,7 @@ def _score(fit: Fit, criterion: str) -> float | Exception:
         return error
 
 
-def _doubts(fit: Fit, criterion: str) -> list[str]:
+def _loo_warnings(fit: Fit, criterion: str) -> list[str]:
     if criterion != "loo" or not (count := fit._loo.n_doubtful):
         return []
     return [f"LOO is unreliable for {count} {fit._units.name}(s). Use criterion='held_out'."]
@@ -277,11 +275,11 @@ def _doubts(fit: Fit, criterion: str) -> list[str]:
 def _notes(result: Fit | Exception, criterion: str) -> list[str]:
     if isinstance(result, Exception):
         return [str(result)]
-    return [*result.warnings, *_duplicates(result), *_doubts(result, criterion)]
+    return [*result.warnings, *_duplicate_warnings(result), *_loo_warnings(result, criterion)]
 
 
-def _duplicates(fit: Fit) -> list[str]:
-    if fit._class_axis == "type":  # rows are meant to blend those
+def _duplicate_warnings(fit: Fit) -> list[str]:
+    if fit._class_axis == "type":  # LLS's types are meant to overlap
         return []
     alike = np.triu(fit._separation.overlaps, 1) > _NEAR_DUPLICATE
     pairs = fit.class_sizes.index.to_numpy()[np.argwhere(alike)]
@@ -311,9 +309,8 @@ def _table(
     if len({type(model) for model in models}) > 1:
         settings.insert(1, "family", [type(model).__name__ for model in models])
     fitted = next(result for result in results if isinstance(result, Fit))
-    extra = ["state_entropy"] * hasattr(fitted, "predict_state") + [
-        "design_effect"
-    ] * fitted._units.is_survey
+    extra = ["state_entropy"] if hasattr(fitted, "predict_state") else []
+    extra += ["design_effect"] if fitted._units.is_survey else []
     figures = pd.DataFrame(
         {
             name: getattr(result, name, None)

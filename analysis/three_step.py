@@ -14,6 +14,7 @@ from latentzoo.analysis import matching
 from latentzoo.analysis.classification import is_about_states
 from latentzoo.analysis.misclassification import Data, Density, Steps
 from latentzoo.analysis.odds import contrasts, odds_table, reference_place
+from latentzoo.analysis.uncertainty import holm
 from latentzoo.backend.coding import Params
 from latentzoo.data.covariates import Covariates, describe, with_gaps
 from latentzoo.data.items import GAP, Column
@@ -58,28 +59,22 @@ def three_step_covariates(
         >>> lz.three_step_covariates(fit, party)
     """
     of_states = is_about_states(fit, level)
-    size, reference = len(classes := fit._coordinates[level]), reference_place(classes, reference)
-    frame, steps = (
-        _matched(fit, covariates, of_states),
-        Steps.of(fit, method, assignment, of_states),
-    )
+    classes = fit._coordinates[level]
+    reference = reference_place(classes, reference)
+    frame = _matched(fit, covariates, of_states)
+    steps = Steps.of(fit, method, assignment, of_states)
     known = _complete(frame, steps.weights > 0, missing_covariates)
     design, values = _encoded(frame, steps.weights, known)
 
     def effects(params: Params) -> Array:
         return jnp.pad(params["membership"][1:] / design.spreads[:, None], [(0, 0), (1, 0)])
 
-    start = {"membership": np.zeros((1 + values.shape[1], size - 1))}
+    start = {"membership": np.zeros((1 + values.shape[1], len(classes) - 1))}
     estimate, root = steps.solve(None, start, Data(known, values, values), effects)
     errors = np.linalg.norm(contrasts(np.moveaxis(root, -1, 0), reference), axis=0)
-    figures = (
-        contrasts(estimate, reference),
-        errors,
-        design.labels,
-        classes.delete(reference),
-        coverage,
-    )
-    return odds_table(*figures, steps.units.df).rename_axis([level, "covariate"])
+    coefficients, others = contrasts(estimate, reference), classes.delete(reference)
+    table = odds_table(coefficients, errors, design.labels, others, coverage, steps.units.df)
+    return table.rename_axis([level, "covariate"])
 
 
 @in_float64
@@ -117,7 +112,7 @@ def three_step_outcomes(
         >>> lz.three_step_outcomes(fit, party, pairwise=True)
     """
     of_states, tail = is_about_states(fit, level), 0.5 + share("coverage", coverage) / 2
-    reference_place(fit._coordinates[level], 0)
+    reference_place(fit._coordinates[level], 0)  # refuses a single class
     frame, steps = _matched(fit, outcomes, of_states), Steps.of(fit, method, assignment, of_states)
     others = frame.iloc[:, :0] if covariates is None else _matched(fit, covariates, of_states)
     if covariates is None and missing_covariates == "drop":
@@ -165,7 +160,8 @@ def _encoded(
 def _class_means(
     steps: Steps, name: Hashable, series: pd.Series, others: pd.DataFrame, usable: np.ndarray
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For the outcome or each of its levels: (class,) means and a (class, direction) root."""
+    """For the outcome or each of its levels: the (class,) means, and a (class, direction) square
+    root of their covariance."""
     known, size = usable & (Column.parse(name, series).positions != GAP), steps.shares.shape[1]
     if (lacking := usable & ~known).any():
         warn(
@@ -248,21 +244,19 @@ def _intervals(
     name: str, values: np.ndarray, root: np.ndarray, tail: float, df: float
 ) -> pd.DataFrame:
     errors = np.linalg.norm(root, axis=1)
-    reach = stdtrit(df, tail) * errors
+    margin = stdtrit(df, tail) * errors
     return pd.DataFrame(
-        {name: values, "std_error": errors, "lower": values - reach, "upper": values + reach}
+        {name: values, "std_error": errors, "lower": values - margin, "upper": values + margin}
     )
 
 
 def _means(means: np.ndarray, root: np.ndarray, tail: float, df: float) -> pd.DataFrame:
     differences, count = np.diff(root, axis=0), len(means) - 1
     wald = np.diff(means) @ np.linalg.pinv(differences @ differences.T) @ np.diff(means)
-    left = df - count + 1  # with clusters, the test is Korn and Graubard's F
-    if left < 1:
+    df2 = df - count + 1  # with clusters, the test is Korn and Graubard's F
+    if df2 < 1:
         warn(f"With {df} degree(s) of freedom, {count + 1} classes cannot be tested at once.")
-    p_value = (
-        chdtrc(count, wald) if np.isinf(df) else fdtrc(count, left, wald * left / (count * df))
-    )
+    p_value = chdtrc(count, wald) if np.isinf(df) else fdtrc(count, df2, wald * df2 / (count * df))
     return _intervals("mean", means, root, tail, df).assign(p_value=p_value)
 
 
@@ -272,6 +266,5 @@ def _pairs(means: np.ndarray, root: np.ndarray, tail: float, df: float) -> pd.Da
         "difference", means[first] - means[second], root[first] - root[second], tail, df
     )
     table["p_value"] = 2 * stdtr(df, -(table["difference"] / table["std_error"]).abs())
-    ranked = table["p_value"].sort_values()
-    table["holm_p_value"] = (ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1)
+    table["holm_p_value"] = holm(table["p_value"])
     return table.set_axis(pd.MultiIndex.from_arrays([first, second]))

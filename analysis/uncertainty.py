@@ -1,8 +1,10 @@
-"""Standard errors, from the observed information, the sandwich or the jackknife."""
+"""Standard errors, from the observed information, the sandwich or the jackknife; and Holm's
+adjustment of p-values."""
 
 from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from latentzoo.analysis.curvature import Curvature, reported
@@ -35,7 +37,7 @@ def standard_errors(
         method: "information" inverts the curvature of what the fit maximised. "sandwich" corrects
             that by the scatter of the rows' scores, for a model that is wrong or, by linearisation,
             for a survey's design. "jackknife" refits without each row, case or cluster in turn.
-            The default is "sandwich" with survey weights, strata or clusters, and else the first.
+            The default is "sandwich" with survey weights, strata or clusters, else "information".
         groups: Leave out each of so many random groups of them instead, for a quicker jackknife.
         seed: The seed of those groups.
         progress: Whether to show a progress bar.
@@ -79,15 +81,27 @@ def standard_errors(
 
 
 def covariance_root(fit: Fit, curvature: Curvature, method: str | None = None) -> np.ndarray:
-    """Along the curvature's axes, by "information" or "sandwich"; by default as the design asks."""
+    """A square root of the covariance along `curvature.axes`, by "information" or "sandwich". The
+    default is the sandwich for a survey."""
     if method == "information" and fit._units.is_survey:
         warn("The information takes no account of the survey's design. Use 'sandwich'.")
     robust = fit._units.is_survey if method is None else method == "sandwich"
     return curvature.sandwich(fit) if robust else np.eye(curvature.axes.shape[1])
 
 
+def holm(p_values: pd.Series) -> pd.Series:
+    """Holm's adjustment for multiple tests, under the same labels."""
+    ranked = p_values.sort_values()
+    return (ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1)
+
+
+def is_shrunk(fit: Fit) -> bool:
+    """Whether the fit maximised Tipping's bound, which biases the estimates towards 0."""
+    return fit.bound is not None and fit._program.is_logistic and fit._program.is_trusted
+
+
 def warn_if_shrunk(fit: Fit) -> None:
-    if fit.bound is not None and fit._program.is_logistic and fit._program.is_trusted:
+    if is_shrunk(fit):
         warn(
             f"Method {fit.method!r} maximises a bound, so the estimates themselves are shrunk "
             "towards 0, the slopes most. These errors leave out that bias, and intervals from them "
@@ -122,8 +136,8 @@ def _jackknife(
 def _deletions(
     units: Units, groups: int | None, seed: int
 ) -> tuple[Callable[[int], np.ndarray], np.ndarray, np.ndarray]:
-    """The copies of each primary unit that a deletion takes, how many deletions are like it, and
-    the factor of its square in the variance."""
+    """The jackknife's distinct deletions: a function from a deletion's number to the copies of
+    each primary unit that it removes; how often each occurs; and its factor in the variance."""
     (_, copies, strata), sizes = units.primary, units.primary.stratum_sizes
     if groups is not None:
         dealt = units.dealt(groups, np.random.default_rng(seed), "groups")

@@ -45,14 +45,14 @@ class CellValidation:
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.3f}".format, na_rep="", max_rows=60)
-        return f"{table}\n{self._verdict}".rstrip()
+        return f"{table}\n{self._averages}".rstrip()
 
     def _repr_html_(self) -> str:
         table = self.table.to_html(float_format="{:.3f}".format, na_rep="", max_rows=60)
-        return f"{table}<p>{escape(self._verdict)}</p>"
+        return f"{table}<p>{escape(self._averages)}</p>"
 
     @property
-    def _verdict(self) -> str:
+    def _averages(self) -> str:
         if self.accuracy is None:
             return ""
         return f"Mean probability {self.mean_probability:.3f}, accuracy {self.accuracy:.3f}"
@@ -96,7 +96,7 @@ def cross_validate_cells(
     gaps = np.where(categorical, GAP, np.nan).astype(codes.dtype)
     own = coding.item_of.searchsorted(range(codes.shape[1]))
     own = own + np.where(answered & categorical, codes, 0).astype(int)
-    guesses, chances, settled = codes.copy(), np.full(codes.shape, np.nan), list[bool]()
+    guesses, probs, converged = codes.copy(), np.full(codes.shape, np.nan), list[bool]()
 
     def predict_hidden() -> None:
         count = tables_at_once(responses, resources)
@@ -110,17 +110,17 @@ def cross_validate_cells(
                 _, expected, of_row = refit._expectations(None)
                 expected = expected[of_row]
                 guesses[hidden] = coding.best_guess(expected)[hidden]
-                chances[hidden] = np.take_along_axis(expected, own, 1)[hidden]
-                settled.append(refit.converged)
+                probs[hidden] = np.take_along_axis(expected, own, 1)[hidden]
+                converged.append(refit.converged)
 
     resources.run(
         predict_hidden, lambda: describe_fits("cross_validate_cells", [fit], folds=folds, seed=seed)
     )
-    if unfinished := settled.count(False):
+    if unfinished := converged.count(False):
         warn(f"{unfinished} of the {folds} refits did not converge.")
 
     weights = answered * responses._weights[:, None]
-    table, mass = _table(responses, coding, weights, guesses, chances), weights.sum(0)
+    table, mass = _table(responses, coding, weights, guesses, probs), weights.sum(0)
     counted = categorical & (mass > 0)
     mean_probability, accuracy = (
         float(np.average(table[name][counted], weights=mass[counted])) if counted.any() else None
@@ -128,7 +128,7 @@ def cross_validate_cells(
     )
     return CellValidation(
         responses._decode(guesses.T, responses.index),
-        pd.DataFrame(chances, responses.index, responses._item_index).loc[:, categorical],
+        pd.DataFrame(probs, responses.index, responses._item_index).loc[:, categorical],
         table.dropna(axis=1, how="all"),
         mean_probability,
         accuracy,
@@ -140,12 +140,12 @@ def _table(
     coding: Layout,
     weights: np.ndarray,
     guesses: np.ndarray,
-    chances: np.ndarray,
+    probs: np.ndarray,
 ) -> pd.DataFrame:
     rows: list[dict[str, float]] = []
     for item, kept in enumerate(weights.T > 0):
-        truth, guess, chance, mass = (
-            v[kept, item] for v in (responses._codes, guesses, chances, weights)
+        truth, guess, prob, mass = (
+            v[kept, item] for v in (responses._codes, guesses, probs, weights)
         )
         share = mass / mass.sum()
         if not kept.any():
@@ -156,7 +156,6 @@ def _table(
         else:
             commonest = np.bincount(truth.astype(int), share).max()
             hits = share @ (guess == truth)
-            rows.append({"probability": share @ chance, "accuracy": hits, "baseline": commonest})
-    return pd.DataFrame(
-        rows, responses._item_index, ["probability", "accuracy", "rmse", "baseline"]
-    )
+            rows.append({"probability": share @ prob, "accuracy": hits, "baseline": commonest})
+    columns = ["probability", "accuracy", "rmse", "baseline"]
+    return pd.DataFrame(rows, responses._item_index, columns)

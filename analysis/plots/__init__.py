@@ -1,1 +1,1 @@
-"""Plots. Each takes `ax=`, and imports Matplotlib only when it is drawn."""
+"""Plots. Matplotlib is imported only when one is drawn."""

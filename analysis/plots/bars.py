@@ -43,7 +43,7 @@ def draw_bars(
         for item in shown
     ]
     column = float(np.clip(9 / len(groups), 1.2, 2.6))
-    width = 0.6 + column * len(groups) + style.room_for(names) + style.room_for(keys, 40)
+    width = 0.6 + column * len(groups) + style.label_width(names) + style.label_width(keys, 40)
     ax = style.axes(ax, (max(width, 5), 1.5 + len(shown) * (0.3 if len(shown) <= 30 else 0.19)))
     origins = _PITCH * np.arange(len(groups))
 
@@ -51,9 +51,8 @@ def draw_bars(
         own = (lines["item"] == place).to_numpy()
         values = centres[:, own]
         if draws is not None:
-            marks = draws[..., own].cumsum(-1)[
-                ..., : max(len(item.levels) - 1, not item.categorical)
-            ]
+            n_marks = max(len(item.levels) - 1, not item.categorical)
+            marks = draws[..., own].cumsum(-1)[..., :n_marks]
             ends = origins[:, None] + np.quantile(marks, [tail, 1 - tail], axis=0)
             heights = row + 0.14 * (np.arange(marks.shape[-1]) % 3 - 1) * (marks.shape[-1] > 1)
             low, high = ends.reshape(2, -1)
@@ -63,18 +62,11 @@ def draw_bars(
             ax.plot(origins + values[:, 0], [row] * len(groups), "o", color="0.1", ms=4)
             continue
         lefts, inks = origins[:, None] + values.cumsum(1) - values, style.level_colours(item)
-        ax.barh(
-            row,
-            values.ravel(),
-            _HEIGHT,
-            lefts.ravel(),
-            color=inks * len(groups),
-            ec="white",
-            lw=0.4,
-        )
-        for (group, level), share in (
-            np.ndenumerate(values) if keys[row] and len(shown) <= 30 else ()
-        ):
+        fills = inks * len(groups)
+        ax.barh(row, values.ravel(), _HEIGHT, lefts.ravel(), color=fills, ec="white", lw=0.4)
+        if not keys[row] or len(shown) > 30:
+            continue
+        for (group, level), share in np.ndenumerate(values):
             if len(text := style.short(item.levels[level], 14)) + 5 < 16 * column * share:
                 middle = lefts[group, level] + share / 2
                 ax.text(middle, row, text, size=7, ha="center", va="center")

@@ -48,26 +48,14 @@ def plot_selection(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
     ]
     for number, (label, line) in enumerate(table.groupby(np.array(labels), sort=False)):
         line, look = line.sort_values(across), style.marker(number) + style.dashes(number // 10)
-        ax.plot(
-            line[across],
-            line[criterion],
-            look,
-            color=style.colour(number),
-            label=style.plain(label or criterion),
-        )
+        x, y, ink = line[across], line[criterion], style.colour(number)
+        ax.plot(x, y, look, color=ink, label=style.plain(label or criterion))
         if "delta_error" in line:
-            ax.errorbar(
-                line[across],
-                line[criterion],
-                line["delta_error"],
-                fmt="none",
-                color=style.colour(number),
-                lw=1,
-            )
+            ax.errorbar(x, y, line["delta_error"], fmt="none", color=ink, lw=1)
     best = table.nsmallest(1, criterion)
     ax.plot(best[across], best[criterion], "o", ms=14, mfc="none", color="black", label="lowest")
     ax.set(xlabel=across.replace("n_", "number of "), ylabel=criterion)
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    style.integer_ticks(ax)
     ax.ticklabel_format(axis="y", useOffset=False)
     style.legend(ax)
     return ax
@@ -87,22 +75,15 @@ def plot_uncertainty(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         >>> lz.plot_uncertainty(fit)
     """
     shares, weights, ax = fit.predict_proba(), fit._units.weights, style.axes(ax, (7.2, 4.4))
-    assigned, doubt = shares.to_numpy().argmax(1), 1 - shares.to_numpy().max(1)
-    levels = np.linspace(0, max(0.5, doubt.max()), 201)[1:]
+    assigned, uncertainty = shares.to_numpy().argmax(1), 1 - shares.to_numpy().max(1)
+    levels = np.linspace(0, max(0.5, uncertainty.max()), 201)[1:]
     for number, name in enumerate(shares):
         if (own := weights * (assigned == number)).any():
-            tails = (
-                np.histogram(doubt, [*levels, 2], weights=own)[0][::-1].cumsum()[::-1] / own.sum()
-            )
+            counts = np.histogram(uncertainty, [*levels, 2], weights=own)[0]
+            tails, ink = counts[::-1].cumsum()[::-1] / own.sum(), style.colour(number)
             label = style.short(name) if isinstance(name, str) else f"{shares.columns.name} {name}"
-            ax.plot(
-                levels, tails, style.dashes(number // 10), color=style.colour(number), label=label
-            )
-    ax.set(
-        xlabel="chance of belonging elsewhere",
-        ylabel="share of members above it",
-        ylim=(0, 1.02),
-        xlim=(0, None),
-    )
+            ax.plot(levels, tails, style.dashes(number // 10), color=ink, label=label)
+    ax.set(xlabel="chance of belonging elsewhere", ylabel="share of members above it")
+    ax.set(ylim=(0, 1.02), xlim=(0, None))
     style.legend(ax)
     return ax

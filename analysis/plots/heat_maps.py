@@ -41,14 +41,8 @@ def plot_loadings(fit: Fit, *, paper: bool = False, ax: "Axes | None" = None) ->
         for trait in slopes.indexes["trait"]
     ]
     table = pd.DataFrame(np.hstack(list(values)), slopes.indexes[slopes.dims[1]], names)
-    return _heat_map(
-        _captioned(table, fit),
-        ("standardised slope" if paper else "correlation") + group,
-        ax,
-        cmap="RdBu_r",
-        vmin=-1,
-        vmax=1,
-    )
+    title = ("standardised slope" if paper else "correlation") + group
+    return _heat_map(_captioned(table, fit), title, ax, cmap="RdBu_r", vmin=-1, vmax=1)
 
 
 def plot_lift(fit: Fit, given_class: Any = 0, *, ax: "Axes | None" = None) -> "Axes":
@@ -69,12 +63,10 @@ def plot_lift(fit: Fit, given_class: Any = 0, *, ax: "Axes | None" = None) -> "A
 
     place, (lifts, group) = fit._class_place(given_class), _first_group(lift(fit))
     table = lifts[place].to_pandas().mask(np.eye(len(fit.responses.items), dtype=bool))
-    reach = float(np.exp(np.clip(np.nanmax(np.abs(np.log(table + 1e-300))), 0.2, np.log(8))))
-    ticks = np.round(reach ** np.linspace(-0.95, 0.95, 5), 2).tolist()
-    title, norm = (
-        f"lift in {style.named('class', lifts.indexes['class'][place])}{group}",
-        LogNorm(1 / reach, reach),
-    )
+    top = float(np.exp(np.clip(np.nanmax(np.abs(np.log(table + 1e-300))), 0.2, np.log(8))))
+    ticks = np.round(top ** np.linspace(-0.95, 0.95, 5), 2).tolist()
+    title = f"lift in {style.named('class', lifts.indexes['class'][place])}{group}"
+    norm = LogNorm(1 / top, top)
     return _heat_map(_captioned(table, fit), title, ax, ticks, cmap="RdBu_r", norm=norm)
 
 
@@ -100,7 +92,7 @@ def plot_hellinger(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     """A heat map of `hellinger_distances`, which shows the items that tell each two classes apart.
 
     Args:
-        fit: A fit with at least two classes; not of `HierarchicalMixture` or `LLS`.
+        fit: A fit with at least two classes; not a `HierarchicalFit` or `LLSFit`.
         ax: Matplotlib axes to draw on.
 
     Returns:
@@ -127,7 +119,7 @@ def _captioned(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
 
 
 def _first_group(values: xr.DataArray) -> tuple[xr.DataArray, str]:
-    """And the words that say so, if the groups differ."""
+    """The first group's values and a phrase that names it; without groups, all and no phrase."""
     if "group" not in values.dims:
         return values, ""
     return values[0], f", in the group {style.short(values.indexes['group'][0])}"
@@ -141,24 +133,18 @@ def _heat_map(
     width, height = (
         min(size * step, 16) for size, step in zip(table.shape[::-1], cell, strict=True)
     )
-    margins = style.room_for(list(table.index)), style.room_for(list(table.columns), 40)
+    margins = style.label_width(list(table.index)), style.label_width(list(table.columns), 40)
     ax = style.axes(ax, (width + margins[0] + 2.2, max(height + margins[1] + 0.8, 3)))
     image = ax.imshow(table.to_numpy(), aspect="auto", interpolation="nearest", **scale)
     style.list_rows(ax, list(table.index))
     style.list_columns(ax, list(table.columns))
     ax.tick_params(length=0)
-    ax.figure.colorbar(
-        image, ax=ax, label=title, ticks=ticks, format="%g", aspect=30
-    ).minorticks_off()
+    bar = ax.figure.colorbar(image, ax=ax, label=title, ticks=ticks, format="%g", aspect=30)
+    bar.minorticks_off()
     for (row, column), value in np.ndenumerate(table.to_numpy()) if numbered else ():
         if np.isfinite(value):
             ink = "white" if sum(image.cmap(image.norm(value))[:3]) < 1.4 else "black"
-            text = (
-                f"{value:.2f}"
-                if abs(value) < 2
-                else f"{value:.1f}"
-                if value < 100
-                else f"{value:.0f}"
-            )
+            digits = 2 if abs(value) < 2 else 1 if value < 100 else 0
+            text = f"{value:.{digits}f}"
             ax.text(column, row, text, ha="center", va="center", size=7, color=ink)
     return ax

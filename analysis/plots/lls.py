@@ -42,7 +42,7 @@ def plot_singular_values(fit: Fit, *, count: int | None = None, ax: "Axes | None
     ax.plot(values[values <= threshold], "o", color="0.4", mfc="white", label="within chance")
     ax.axhline(threshold, color=style.colour(1), ls="--", label="threshold")
     ax.set(yscale="log", xlabel="number of types", ylabel="singular value")
-    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    style.integer_ticks(ax)
     ax.legend(frameon=False)
     return ax
 
@@ -106,7 +106,7 @@ def plot_polyhedron(
         raise ValueError(f"types must name three different types, not {types!r}.")
     places = np.tile(_CORNERS.mean(0), (fit.n_types, 1))
     places[shown] = _CORNERS
-    outline, ax = _shadow(fit, places), style.axes(ax, (6.4, 5.6))
+    outline, ax = _projected_outline(fit, places), style.axes(ax, (6.4, 5.6))
     ax.fill(*outline.T, facecolor="0.94", edgecolor="0.6", label="valid probabilities")
     ax.fill(*_CORNERS.T, fill=False, edgecolor=style.colour(1), lw=1.5, label="between the types")
 
@@ -127,7 +127,7 @@ def plot_polyhedron(
     return ax
 
 
-def _shadow(fit: LLSFit, places: np.ndarray) -> np.ndarray:
+def _projected_outline(fit: LLSFit, places: np.ndarray) -> np.ndarray:
     """The polyhedron's furthest points in many directions of the picture, by linear programming."""
     from scipy.optimize import linprog
 

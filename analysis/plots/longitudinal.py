@@ -31,8 +31,7 @@ def plot_trajectories(
     coverage: float = 0.95,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Plot each class's mean curve, over the answers of some cases in their likeliest class's
-    colour.
+    """Plot each class's mean curve over some cases' answers, coloured by their likeliest class.
 
     Args:
         fit: A fit of `GrowthMixture`.
@@ -53,28 +52,21 @@ def plot_trajectories(
     times = data.given["time"][:, 0] * scale.spreads + scale.centres
     along = np.linspace(times.min(), times.max(), 101)
     origin = scale.centres - scale.spreads * program.layout.time_centre
-    powers, ax = (
-        polyvander(along - origin, len(program.labels["power"]) - 1),
-        style.axes(ax, (7.6, 4.6)),
-    )
+    powers = polyvander(along - origin, len(program.labels["power"]) - 1)
+    ax = style.axes(ax, (7.6, 4.6))
 
     likeliest = fit.predict_proba().to_numpy().argmax(1)[np.argsort(data.appearance)]
     counted = np.flatnonzero(data.weights)
-    for case in counted[
-        np.linspace(0, len(counted) - 1, min(whole_number("cases", cases, 0), len(counted))).astype(
-            int
-        )
-    ]:
+    n_shown = min(whole_number("cases", cases, 0), len(counted))
+    for case in counted[np.linspace(0, len(counted) - 1, n_shown).astype(int)]:
         own = np.flatnonzero((data.cases == case) & ~np.isnan(data.codes[:, 0]))
         own, ink = own[np.argsort(times[own])], style.colour(likeliest[case])
         ax.plot(times[own], data.codes[own, 0], ".-", color=ink, lw=0.6, ms=2, alpha=0.25)
 
     def curves(draws: list) -> np.ndarray:
         """(draw, curve, time)"""
-        return (
-            program.report(stack(draws))["means"].reshape(len(draws), -1, powers.shape[1])
-            @ powers.T
-        )
+        coefficients = program.report(stack(draws))["means"]
+        return coefficients.reshape(len(draws), -1, powers.shape[1]) @ powers.T
 
     means, draws = curves(unstack(fit._ensemble, 400)).mean(0), interval_draws(fit, intervals)
     bands = np.quantile(curves(draws), [tail, 1 - tail], axis=0) if draws else None
@@ -118,32 +110,16 @@ def plot_flows(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         width, ink = flows[step, state, later], style.colour(state)
         ax.fill_between(step + across, edge, edge + width, color=ink, alpha=0.35, lw=0)
     for state, (own, top) in enumerate(zip(shares.T, tops.T, strict=True)):
-        ax.bar(
-            range(len(own)),
-            own,
-            2 * _HALF_WIDTH,
-            top,
-            color=style.colour(state),
-            label=f"state {state}",
-        )
+        ink = style.colour(state)
+        ax.bar(range(len(own)), own, 2 * _HALF_WIDTH, top, color=ink, label=f"state {state}")
         for wave in np.flatnonzero(own > 0.03).tolist() if len(times) <= 10 else ():
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "lw": 0, "alpha": 0.85}
-            ax.text(
-                wave,
-                top[wave] + own[wave] / 2,
-                f"{own[wave]:.0%}",
-                ha="center",
-                va="center",
-                size=8,
-                bbox=box,
-            )
+            middle = top[wave] + own[wave] / 2
+            ax.text(wave, middle, f"{own[wave]:.0%}", ha="center", va="center", size=8, bbox=box)
     style.list_columns(ax, list(times))
     roles = fit.responses._roles
-    ax.set(
-        xlabel=style.short(roles["time" if "time" in roles else "situation"].columns[0]),
-        yticks=[],
-        ylim=(tops[0, -1] + shares[0, -1], 0),
-    )
+    ax.set_xlabel(style.short(roles["time" if "time" in roles else "situation"].columns[0]))
+    ax.set(yticks=[], ylim=(tops[0, -1] + shares[0, -1], 0))
     ax.set_xlim(-0.15, len(times) - 0.85)
     ax.spines[["top", "right", "left"]].set_visible(False)
     style.legend(ax)

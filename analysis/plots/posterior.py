@@ -93,7 +93,7 @@ def plot_predictive_check(
     if not listed and kind != "totals":
         places = table["mean"].rank(method="first").to_numpy()
     height = 1.7 + len(table) * (0.26 if len(table) <= 30 else 0.14)
-    ax = style.axes(ax, (5 + style.room_for(names), height) if listed else (8, 4.8))
+    ax = style.axes(ax, (5 + style.label_width(names), height) if listed else (8, 4.8))
 
     def at(values: Any, rows: Any = slice(None)) -> tuple[Any, Any]:
         return (values, places[rows]) if listed else (places[rows], values)
@@ -101,48 +101,30 @@ def plot_predictive_check(
     source = "prior predictive" if check.attrs.get("of_prior") else "predictive"
     level = f"{check.attrs['coverage']:.0%} " if "coverage" in check.attrs else ""
     few, outside = len(table) <= 2 * _MOST_LISTED, is_outside(table).to_numpy()
-    (ax.hlines if listed else ax.vlines)(
-        places,
-        table["lower"],
-        table["upper"],
-        "#B5D4E8",
-        lw=float(np.clip(300 / len(table), 0.5, 6)),
-        label=f"{level}{source} interval",
-    )
+    lower, upper, observed = table["lower"], table["upper"], table["observed"]
+    draw, width = ax.hlines if listed else ax.vlines, float(np.clip(300 / len(table), 0.5, 6))
+    draw(places, lower, upper, "#B5D4E8", lw=width, label=f"{level}{source} interval")
     for rows, ink, label in [
         (~outside, "0.1", "observed"),
         (outside, style.colour(1), "observed, outside it"),
     ]:
         if rows.any():
-            ax.plot(
-                *at(table["observed"][rows], rows),
-                "o",
-                color=ink,
-                ms=4 if few else 1.5,
-                label=label,
-            )
+            ax.plot(*at(observed[rows], rows), "o", color=ink, ms=4 if few else 1.5, label=label)
     quantity = _QUANTITIES.get(str(kind), "statistic")
     if listed:
         style.list_rows(ax, names, _MOST_LISTED)
         ax.set_xlabel(quantity)
     elif kind == "totals":
         ax.set(xlabel="total score", ylabel=quantity)
-        ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        style.integer_ticks(ax)
     else:
         what = "pairs of items" if kind == "correlations" else "statistics"
         ax.set(xlabel=f"{what}, in order of their predicted values", ylabel=quantity, xticks=[])
-        misses = (table["observed"] - table["mean"]).abs() / (
-            table["upper"] - table["lower"] + 1e-12
-        )
+        misses = (observed - table["mean"]).abs() / (upper - lower + 1e-12)
         worst = [k for k in np.argsort(-misses.to_numpy())[:_MOST_NAMED] if outside[k]]
         for number, k in enumerate(worst, 1):
-            ax.annotate(
-                str(number),
-                at(table["observed"].iloc[k], k),
-                (3, 3),
-                textcoords="offset points",
-                size=8,
-            )
+            point = at(observed.iloc[k], k)
+            ax.annotate(str(number), point, (3, 3), textcoords="offset points", size=8)
         key = "\n".join(f"{number}  {style.plain(names[k])}" for number, k in enumerate(worst, 1))
         ax.text(0.01, 0.99, key, transform=ax.transAxes, va="top", size=7.5)
     style.legend_below(ax, ax.get_legend_handles_labels()[0])

@@ -68,9 +68,9 @@ def plot_profiles(
     if kind is None:
         kind = "bars" if any(len(fit.responses.items[k].levels) > 2 for k in chosen) else "points"
     lines = _lines(fit, chosen, stacked := choice("kind", kind, ["bars", "points"]) == "bars")
-    gaps = pd.Series(np.ptp(centres[:, lines.index], axis=0), lines.index) / lines["width"]
+    ranges = pd.Series(np.ptp(centres[:, lines.index], axis=0), lines.index) / lines["width"]
     keys = lines["item"] if stacked else lines.index.to_series()
-    lines = lines[keys.isin(gaps.groupby(keys).max().nlargest(_MOST_LINES).index)]
+    lines = lines[keys.isin(ranges.groupby(keys).max().nlargest(_MOST_LINES).index)]
 
     def scaled(values: np.ndarray) -> np.ndarray:
         return (values[..., lines.index] - lines["low"].to_numpy()) / lines["width"].to_numpy()
@@ -87,7 +87,7 @@ def plot_profiles(
         return ax
     ends = None if each is None else np.quantile(each, [tail, 1 - tail], axis=0)
     height = 1.4 + len(lines) * np.clip(0.12 + 0.035 * n_groups, 0.2, 0.36)
-    ax = style.axes(ax, (6.5 + style.room_for(list(lines["label"])), height))
+    ax = style.axes(ax, (6.5 + style.label_width(list(lines["label"])), height))
     for line in range(0, len(lines), 2):
         ax.axhspan(line - 0.5, line + 0.5, color="0.95", lw=0, zorder=0)
     for group, (name, values) in enumerate(zip(names, scaled(centres), strict=True)):
@@ -96,14 +96,8 @@ def plot_profiles(
         ink, size = style.colour(group % n_own), 5.5 if n_groups < 6 else 4
         if ends is not None:
             ax.hlines(places, ends[0, group], ends[1, group], ink, lw=1, alpha=0.7)
-        ax.plot(
-            values,
-            places,
-            style.marker(group // n_own if n_groups > n_own else group),
-            color=ink,
-            ms=size,
-            label=name,
-        )
+        marker = style.marker(group // n_own if n_groups > n_own else group)
+        ax.plot(values, places, marker, color=ink, ms=size, label=name)
     style.list_rows(ax, list(lines["label"]), _MOST_LINES)
     ax.set(xlim=(-0.03, 1.03), xlabel=meaning)
     ax.tick_params(axis="x", top=len(lines) > 30, labeltop=len(lines) > 30)
@@ -133,6 +127,8 @@ def _profiles(fit: Fit, draws: list[Params]) -> np.ndarray:
 
 
 def interval_draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]:
+    """Parameters to take intervals from: bootstrap refits, posterior draws, or draws from the
+    normal approximation. The list is empty if no intervals are to be drawn."""
     if isinstance(intervals, Bootstrap):
         return unstack(intervals._params, 5 * _DRAWS)
     if intervals is None:
@@ -166,13 +162,8 @@ def _lines(fit: Fit, items: np.ndarray, every_level: bool) -> pd.DataFrame:
         name = responses._caption(item.name)
         if not item.categorical:
             low, high = np.nanmin(responses._columns[place]), np.nanmax(responses._columns[place])
-            rows[first] = (
-                place,
-                f"{name} ({_rounded(low)} to {_rounded(high)})",
-                low,
-                (high - low) or 1,
-                True,
-            )
+            label = f"{name} ({_rounded(low)} to {_rounded(high)})"
+            rows[first] = place, label, low, (high - low) or 1, True
         for code in range(len(item.levels) == 2 and not every_level, len(item.levels)):
             rows[first + code] = place, f"{name}={item.levels[code]}", 0.0, 1.0, False
     if not rows:
@@ -189,16 +180,12 @@ def _rounded(value: float) -> str:
 def _times(fit: Fit) -> list:
     """The waves, if the states' answers differ between them."""
     program = fit._program
-    return (
-        program.labels["time"]
-        if program.layout.is_chain and "situation" in program.varies_by_row()
-        else []
-    )
+    varies = program.layout.is_chain and "situation" in program.varies_by_row()
+    return program.labels["time"] if varies else []
 
 
 def group_labels(fit: Fit, by_group: bool, times: Sequence = ()) -> list[str]:
-    """Of the classes, states or types, with their shares; or else of each within groups or
-    times."""
+    """Name the classes, states or types: with their shares, or within each group and time."""
     kind, sizes = fit._class_axis, fit.class_sizes
     if isinstance(fit, HierarchicalFit) and "state" in fit._program.labels:
         kind, sizes = "state", pd.Series(fit._state_separation.sizes)

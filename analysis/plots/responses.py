@@ -52,10 +52,8 @@ def plot_response_curves(
         >>> lz.plot_response_curves(trait_fit, votes.columns[:4])
     """
     program, tail = fit._row_program, (1 - share("coverage", coverage)) / 2
-    trait, place = (
-        fit._trait_place(trait),
-        0 if given_class is None else fit._class_place(given_class),
-    )
+    trait = fit._trait_place(trait)
+    place = 0 if given_class is None else fit._class_place(given_class)
     if coverage != 0.95 and fit._draws is None:
         warn("coverage= has no effect, since only a posterior has bands.")
     coding, sizes = program.layout, np.array(program.layout.sizes)
@@ -90,10 +88,8 @@ def plot_response_curves(
 
     def draw(ax: "Axes", group: int, response: int, ink: object, dash: int, label: str) -> None:
         curve = means[group, :, response]
-        dash, label = (
-            groups[group][1] if len(views) > 1 else dash,
-            label + suffixes[groups[group][1]],
-        )
+        view = groups[group][1]
+        dash, label = view if len(views) > 1 else dash, label + suffixes[view]
         ax.plot(_ALONG, curve, style.dashes(dash), color=ink, lw=1.4, label=style.short(label))
         if fit._draws is not None:
             ax.fill_between(_ALONG, *bands[:, group, :, response], color=ink, alpha=0.2, lw=0)
@@ -164,14 +160,8 @@ def plot_information(
     values, along = found.to_numpy().reshape(-1, *found.shape[-2:]), found["value"]
     ax = style.axes(ax, (8, 4.8))
     for number, (own, group) in enumerate(zip(values, groups, strict=True)):
-        ax.plot(
-            along,
-            own.sum(1),
-            style.dashes(number),
-            color="0.1",
-            lw=2.4,
-            label=style.plain(f"all items{group}"),
-        )
+        label = style.plain(f"all items{group}")
+        ax.plot(along, own.sum(1), style.dashes(number), color="0.1", lw=2.4, label=label)
     peaks = values[0].max(0)
     for rank, item in enumerate(np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]):
         look: dict[str, Any] = {
@@ -189,7 +179,7 @@ def plot_information(
 
 
 def _labels(fit: Fit) -> list[str]:
-    """By response."""
+    """An "item=level" for each response."""
     return [
         f"{fit.responses._caption(item.name)}={level}"
         for item in fit.responses.items

@@ -1,4 +1,4 @@
-"""What the plots share. Matplotlib is imported only when one is drawn."""
+"""The figures, colours, labels and legends that the plots share."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -82,7 +82,7 @@ def colour(number: int) -> str:
 
 
 def level_colours(item: Item, for_lines: bool = False) -> list[Any]:
-    """In a gradient if the levels have an order. Those for bars are pale enough to write on."""
+    """A colour for each level, in a gradient if they are ordered. Bars get pale ones, for text."""
     from matplotlib import colormaps
     from matplotlib.colors import to_rgb
 
@@ -109,7 +109,7 @@ def plain(label: Any) -> str:
 
 
 def cut(label: Any, most: int = 40) -> str:
-    """In the middle, if it is long: names often differ only at one end."""
+    """Shorten a long label in the middle, since names often differ only at one end."""
     text = str(label)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[-most // 2 + 1 :]}"
 
@@ -123,13 +123,13 @@ def named(kind: str, label: Any) -> str:
     return cut(label) if isinstance(label, str) else f"{kind} {label}"
 
 
-def room_for(labels: Sequence[Any], most: int = _ROW_LENGTH) -> float:
-    """About the inches that these take as the names of rows."""
+def label_width(labels: Sequence[Any], most: int = _ROW_LENGTH) -> float:
+    """The approximate width of the longest label, in inches."""
     return 0.0075 * _size(labels) * max(len(cut(label, most)) for label in labels)
 
 
 def title(ax: "Axes", label: Any) -> None:
-    """Of a small panel, on up to two lines."""
+    """Title a small panel, on up to two lines."""
     text = cut(label, 46)
     lines = wrap(text, 26) if len(wrap(text, 26)) <= 2 else [text[:23], text[23:]]
     ax.set_title(plain("\n".join(lines)), size=8)
@@ -148,6 +148,10 @@ def list_columns(ax: "Axes", labels: Sequence[Any]) -> None:
     ax.set_xticks(
         range(0, len(texts), step), texts[::step], size=_size(labels), rotation=90 * turned
     )
+
+
+def integer_ticks(ax: "Axes") -> None:
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
 
 def legend(ax: "Axes") -> "Legend":

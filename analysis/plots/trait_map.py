@@ -108,12 +108,12 @@ def plot_traits(
         >>> lz.plot_traits(trait_fit, labels=party)
     """
     trait = fit._trait_place(trait)
-    reach = ndtri(0.5 + share("coverage", coverage) / 2)
+    quantile = ndtri(0.5 + share("coverage", coverage) / 2)
     responses, found = fit._predict(data, "moments")
     shares = found.responsibilities[of_row := responses._patterns.of_row]
     moments = found.expectation[of_row, likeliest := shares.argmax(1)]
     means, squares = (part[:, trait] for part in np.split(moments, 2, axis=1))
-    errors = reach * np.sqrt(np.maximum(squares - means**2, 0))
+    errors = quantile * np.sqrt(np.maximum(squares - means**2, 0))
     codes, names = _groups(fit, shares, labels, responses.index)
     ranked = np.lexsort([means, likeliest])
     edges = np.cumsum((responses._weights * responses._answered)[ranked])
@@ -128,18 +128,12 @@ def plot_traits(
         ax.scatter(places[own], centres, 6, color=ink, lw=0, label=style.plain(name), zorder=3)
     groups = np.unique(likeliest[rows])
     middles = [places[likeliest[rows] == group].mean() for group in groups]
-    ax.set_xticks(
-        middles,
-        [style.plain(style.named("class", own)) for own in fit._coordinates["class"][groups]],
-    )
+    classes = fit._coordinates["class"][groups]
+    ax.set_xticks(middles, [style.plain(style.named("class", own)) for own in classes])
     ax.tick_params(axis="x", length=0)
-    ax.set(
-        xlabel="rows, ranked within their likeliest class",
-        ylabel=style.plain(
-            f"{style.named('trait', fit._coordinates['trait'][trait])}, with {coverage:.0%} "
-            "intervals"
-        ),
-    )
+    title = style.named("trait", fit._coordinates["trait"][trait])
+    ax.set_xlabel("rows, ranked within their likeliest class")
+    ax.set_ylabel(style.plain(f"{title}, with {coverage:.0%} intervals"))
     if labels is not None:
         _full_markers(style.legend(ax))
     return ax

@@ -19,7 +19,10 @@ _PER_TASK = 50
 
 
 def by_draw(fit: R, function: Callable[[R], Any], name: str) -> xr.DataArray:
-    """The `function` gives a number, a Series, a DataFrame or a DataArray."""
+    """Apply `function` to the fit at each draw, and stack the results along (chain, draw).
+
+    It may return a number, a Series, a DataFrame or a DataArray.
+    """
     fit._check_draws("draws=True")
     assert fit._draws is not None
     each, leading = unstack(fit._ensemble), leading_shape(fit._draws, 2)

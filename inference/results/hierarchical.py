@@ -152,9 +152,8 @@ class HierarchicalFit(Fit):
 
     @property
     def _total_entropy(self) -> float:
-        of_states = (
-            self._state_separation.entropy if "state" in self._program.outline.latents else 0
-        )
+        has_states = "state" in self._program.outline.latents
+        of_states = self._state_separation.entropy if has_states else 0
         return self._separation.entropy * (not self._program.layout.is_chain) + of_states
 
     @property

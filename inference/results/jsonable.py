@@ -41,11 +41,8 @@ def encode(label: Any) -> Any:
     """JSON's own types stay as they are, and any other becomes {tag: [parts]}."""
     if isinstance(label, np.generic):
         label = pd.Index([label]).tolist()[0]
-    if (
-        label is None
-        or isinstance(label, str | int)
-        or (isinstance(label, float) and np.isfinite(label))
-    ):
+    is_finite = isinstance(label, float) and np.isfinite(label)
+    if label is None or isinstance(label, str | int) or is_finite:
         return label
     for tag, (kind, parts, _) in _TAGS.items():
         if isinstance(label, kind):
@@ -70,12 +67,8 @@ def encode_index(index: pd.Index) -> dict[str, Any]:
     if isinstance(index, pd.RangeIndex):
         return named | {"range": [index.start, index.stop, index.step]}
     if isinstance(index, pd.CategoricalIndex):
-        categories = encode_index(index.categories)
-        return named | {
-            "categories": categories,
-            "codes": index.codes.tolist(),
-            "ordered": index.ordered,
-        }
+        categories, codes = encode_index(index.categories), index.codes.tolist()
+        return named | {"categories": categories, "codes": codes, "ordered": index.ordered}
     return named | {"values": [encode(label) for label in index], "dtype": str(index.dtype)}
 
 

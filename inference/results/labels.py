@@ -21,7 +21,7 @@ def coordinates(program: SizedModel) -> dict[str, pd.Index]:
 
 
 def place(index: pd.Index, argument: str, given: Any) -> int:
-    """Of a class or a trait that is `given` by its label, or else by its number."""
+    """The position of a class or a trait that is `given` by its label, or else by its number."""
     for known in (list(index), range(len(index))):
         if not isinstance(given, list | np.ndarray) and given in known:
             return known.index(given)

@@ -255,7 +255,7 @@ class LLSFit(Fit):
 
     @cached_property
     def _training_scores(self) -> np.ndarray:
-        """Of the distinct rows."""
+        """(distinct training row, type)"""
         if not self._by_moments:
             return self._posterior(self.responses).scores
         return self._as_scores(locate(self._plane, self._sample.answers).within(*self._plane))
@@ -280,9 +280,8 @@ class LLSFit(Fit):
         if self._by_moments:
             weights = self._sample.weights
             if np.count_nonzero(weights) > _MOST_SUPPORT:
-                weights = np.bincount(
-                    representatives(weights, _MOST_SUPPORT), minlength=len(weights)
-                )
+                picks = representatives(weights, _MOST_SUPPORT)
+                weights = np.bincount(picks, minlength=len(weights))
             kept = weights > 0
             support = self._training_scores[kept], np.log(weights[kept] / weights.sum())
             return mixture.posterior(self._answers(responses), self._estimate["basis"], *support)

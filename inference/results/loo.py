@@ -23,7 +23,8 @@ class Loo(NamedTuple):
             [units.places[counted], units.powers[counted]], axis=1, return_inverse=True
         )
         places, powers = kinds[0].astype(int), kinds[1]
-        counts, (logs, ks) = np.bincount(kind.ravel(), units.counts[counted]), 0 * kinds
+        counts = np.bincount(kind.ravel(), units.counts[counted])
+        logs, ks = np.zeros((2, len(places)))
         for first in range(0, len(places), 1000):
             own = np.arange(first, min(first + 1000, len(places)))
             terms = powers[own, None] * pointwise[:, places[own]].T
@@ -43,6 +44,5 @@ class Loo(NamedTuple):
         """The standard error of the deviance, or of its difference from that of an `other` fit to
         the same data. It allows for a survey's design."""
         terms, totals = self.terms - (0 if other is None else other.terms), self.units.totals
-        return float(
-            np.linalg.norm(self.units.root((terms - totals @ terms / totals.sum())[:, None]))
-        )
+        centred = terms - totals @ terms / totals.sum()
+        return float(np.linalg.norm(self.units.root(centred[:, None])))

@@ -77,7 +77,8 @@ def is_outside(table: pd.DataFrame) -> pd.Series:
 
 
 def _spread_factor(fit: Result, data: Responses) -> float:
-    """The copies have no clusters, and a case with a frequency is simulated only once."""
+    """By how much to scale the copies' spread about their mean: they have no clusters, and a case
+    with a frequency is simulated only once."""
     units, ratio = fit._units, 1.0
     if units.clusters is not None:
         ratio = max(fit.design_effect / units.weighting_effect, 1)

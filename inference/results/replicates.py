@@ -33,7 +33,8 @@ def respondents(fit: Result) -> tuple[np.ndarray, Responses]:
 
 
 def replicates(fit: Result, count: int, seed: int, with_gaps: bool = True) -> Iterator[Responses]:
-    """With the same blocks, situations and covariates; given draws, each from another."""
+    """Simulate `count` copies of the data, with its blocks, situations and covariates. For a
+    posterior, each comes from a different draw."""
     (rows, observed), rng = respondents(fit), np.random.default_rng(seed)
     kept = fit._coding.answered(observed._codes) | (fit.model._models_gaps or not with_gaps)
     for params in some_draws(fit, count):
@@ -51,12 +52,12 @@ def completions(fit: Result, count: int, seed: int) -> Iterator[Responses]:
 
 
 def some_draws(fit: Result, count: int) -> Iterator[Params]:
-    """So many, evenly spaced; or all of them, over and over."""
+    """`count` evenly spaced draws, repeated in turn if the fit has fewer."""
     return islice(cycle(unstack(fit._ensemble, count)), count)
 
 
 def _with_codes(observed: Responses, codes: np.ndarray) -> Responses:
-    """A row that had no answer still does not count."""
+    """The table with other answers. A row that had none keeps its weight of 0."""
     within = observed._weighting.within
     if not (counted := observed._weights > 0).all():
         within = counted * (1.0 if within is None else within)
