@@ -14,6 +14,7 @@ from latentzoo.inference.lbfgs import Evaluation, maximize
 from latentzoo.inference.moments.covariance import Covariance
 
 _DENSE = 150  # up to this size, a full eigendecomposition is the quicker
+_MAX_ITER = 2000
 _NIL = 1e-9  # an eigenvalue, over the items' total variance
 _STIFFNESS = 20.0  # of the bound on an item's share of the variance
 
@@ -39,9 +40,7 @@ class Solution(NamedTuple):
     converged: bool
 
 
-def find_plane(
-    covariance: Covariance, n_types: int, significant: bool = False, max_iter: int = 2000
-) -> Solution:
+def find_plane(covariance: Covariance, n_types: int, significant: bool) -> Solution:
     """Add the residual's leading eigenvectors and refit, up to `n_types`.
 
     It stops short where nothing is left or, if `significant`, nothing but sampling error.
@@ -60,7 +59,7 @@ def find_plane(
             break
         start = np.hstack([loadings, vectors[:, kept] * np.sqrt(values[kept])])
         tolerance = 1e-6 * max(min(covariance.threshold, values[kept].min()), nil) ** 2
-        maximum = maximize(_closeness(covariance), start.ravel(), max_iter, tolerance)
+        maximum = maximize(_closeness(covariance), start.ravel(), _MAX_ITER, tolerance)
         axes, lengths, _ = np.linalg.svd(maximum.point.reshape(start.shape), full_matrices=False)
         loadings, steps, converged = axes * lengths, steps + maximum.steps, maximum.converged
     directions = covariance.rotation.backward(loadings)

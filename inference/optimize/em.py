@@ -114,8 +114,7 @@ class EM(AcceleratedEM):
         narrow = np.linalg.eigvalsh(whitener @ covariances @ whitener.T)[:, 0] < _NARROW
         regression = tuning.regressions[2]
         spare = sizes - (regression.n_situations if regression.by_group else 1)
-        jointly = 1 if tuning.covariance.is_diagonal else tuning.covariance.n_items
-        return bool((narrow & (spare < _FEW_ROWS * (jointly + 1))).any())
+        return bool((narrow & (spare < _FEW_ROWS * (tuning.covariance.n_joint + 1))).any())
 
 
 def _restrain(jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
@@ -130,10 +129,8 @@ def _step(tuning: HierarchicalTuning, free: Array, chunks: Chunk) -> tuple[Array
 
 def _check_size(tuning: HierarchicalTuning) -> None:
     layout, (_, on_states, on_terms) = tuning.program.layout, tuning.regressions
-    jointly = (
-        len(layout.continuous) if tuning.covariance and not tuning.covariance.is_diagonal else 1
-    )
-    most_terms = max(max(layout.sizes) - 1, 3 * bool(layout.pairs), jointly)
+    n_joint = tuning.covariance.n_joint if tuning.covariance else 1
+    most_terms = max(max(layout.sizes) - 1, 3 * bool(layout.pairs), n_joint)
     size = max(n_columns(on_terms) * most_terms, n_columns(on_states) * on_states.n_terms)
     if size > MOST_COEFFICIENTS:
         raise ValueError(

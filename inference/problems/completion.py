@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -44,10 +43,10 @@ def latent_draws(
     for own, part, within, nodes in _random_nodes(
         problem, params, problem.by_row.of_row[rows], rng
     ):
-        drawn = {name: values[within % len(values), nodes] for name, values in part.latents.items()}
+        drawn = _latents_at(part, within, nodes)
         if problem.program.n_traits:
             seeds = rng.integers(2**31, size=len(own))
-            drawn["traits"] = _at_nodes(_off_the_nodes, problem, params, part, within, nodes, seeds)
+            drawn["traits"] = _at_nodes(_draw_traits, problem, params, part, within, nodes, seeds)
         parts.append(drawn)
         order.append(own)
     return take(concatenate(parts), np.argsort(np.concatenate(order)))
@@ -90,6 +89,10 @@ def _random_nodes(
         yield own, part, within, nodes.clip(0, part.probs.shape[1] - 1)
 
 
+def _latents_at(part: LatentPosterior, within: np.ndarray, nodes: np.ndarray) -> Params:
+    return {name: values[within % len(values), nodes] for name, values in part.latents.items()}
+
+
 def _at_nodes(
     function: Callable[..., Array],
     problem: BaseProblem,
@@ -103,13 +106,9 @@ def _at_nodes(
     program, view, rows = problem.program, problem.by_row, part.rows[within]
     codes = program.layout.encode(view.codes[rows])
     answered = program.layout.answered(codes)
-    given = (
-        {name: values[within % len(values), nodes] for name, values in part.latents.items()},
-        {name: values[rows] for name, values in view.side.items()},
-        np.where(answered, codes, program.layout.stand_ins),
-        answered,
-        seeds,
-    )
+    side = {name: values[rows] for name, values in view.side.items()}
+    filled = np.where(answered, codes, program.layout.stand_ins)
+    given = _latents_at(part, within, nodes), Rows(None, None, None, side, filled, answered), seeds
     size, found = int(np.clip(_CELLS_PER_CALL // len(program.layout.item_of), 16, 2048)), []
     for first in range(0, len(rows), size):
         picks = np.minimum(np.arange(first, first + size), len(rows) - 1)
@@ -123,22 +122,16 @@ def _over_rows(function: Callable, program: SizedModel, params: Params, given: t
     return jax.vmap(partial(function, program, params))(*given)
 
 
-def _expect(program: SizedModel, params: Params, latents: Params, side: Any, *row: Array) -> Array:
-    fns = program.distributions(params, latents, side)
-    return jnp.stack([program.expectations(fns), program.expectations(fns, *row[:2])])
+def _expect(program: SizedModel, params: Params, latents: Params, row: Rows, _: Array) -> Array:
+    fns = program.distributions(params, latents, row.side)
+    given_others = program.expectations(fns, row.values, row.answered)
+    return jnp.stack([program.expectations(fns), given_others])
 
 
-def _off_the_nodes(
-    program: SizedModel,
-    params: Params,
-    latents: Params,
-    side: Any,
-    values: Array,
-    answered: Array,
-    seed: Array,
+def _draw_traits(
+    program: SizedModel, params: Params, latents: Params, row: Rows, seed: Array
 ) -> Array:
     """The traits after Metropolis steps of many sizes, so that they are not tied to a grid."""
-    row = Rows(None, None, None, side, values, answered)
 
     def height(traits: Array) -> Array:
         return jnp.add(*row_terms(program, params, latents | {"traits": traits}, row))
@@ -155,24 +148,17 @@ def _off_the_nodes(
 
 
 def _draw_gaps(
-    program: SizedModel,
-    params: Params,
-    latents: Params,
-    side: Any,
-    values: Array,
-    answered: Array,
-    seed: Array,
+    program: SizedModel, params: Params, latents: Params, row: Rows, seed: Array
 ) -> Array:
     first, second = jax.random.split(jax.random.key(seed))
-    drawn, layout = program.simulate(params, first, latents, side), program.layout
+    drawn, layout = program.simulate(params, first, latents, row.side), program.layout
     if not any(site.kind == "joint" and site.takes_gaps for site in program.outline.observed):
         return drawn
     # An answer that is drawn together with others moves from its distribution given their drawn
     # values to that given their real ones: a normal one by a shift, and a level by a new draw.
-    fns = program.distributions(params, latents, side)
-    real, simulated = (
-        layout.by_item(program.expectations(fns, own, answered), 0.0) for own in (values, drawn)
-    )
+    fns = program.distributions(params, latents, row.side)
+    real = layout.by_item(program.expectations(fns, row.values, row.answered), 0.0)
+    simulated = layout.by_item(program.expectations(fns, drawn, row.answered), 0.0)
     levels = jax.random.categorical(second, jnp.log(jnp.abs(real)))
     levels = jnp.where(jnp.abs(real - simulated).max(-1) < 1e-12, drawn, levels)
     return jnp.where(layout.is_measured, drawn + (real - simulated)[:, 0], levels)

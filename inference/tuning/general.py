@@ -9,10 +9,9 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.data.messages import listing
 from latentzoo.inference.tuning.base import LEAST_DEVIATION, Tuning
 from latentzoo.inference.tuning.lca import LCATuning
-from latentzoo.inference.tuning.mlta import SLOPE_LIMIT
+from latentzoo.inference.tuning.mlta import SLOPE_LIMIT, steep_slopes_warning
 from latentzoo.inference.tuning.pilot import Pilot
 
 
@@ -33,12 +32,7 @@ class LimitedSlopes(Tuning):
         for name, own in program.expanded({name: flags[name] for name in self._slopes}).items():
             places = np.unique(np.nonzero(own)[-2])
             steep += [program.labels[program.dims[name][-2]][place] for place in places]
-        note = (
-            f"The slopes of {listing(steep)} reached the limit of {SLOPE_LIMIT:g}: the traits "
-            "decide these answers almost without error. Read them as 'very steep', or use "
-            "method='map' or 'nuts', whose prior keeps them finite."
-        )
-        return [note] * bool(steep) + super().warnings(params)
+        return [steep_slopes_warning(steep)] * bool(steep) + super().warnings(params)
 
     @property
     def _slopes(self) -> list[str]:
@@ -91,16 +85,18 @@ class BorrowedStarts:
     def fresh(self, index: int) -> Params:
         if index % 4 == 3:
             return self.pilot.fresh(index)
-        return self._widened(self.source.fresh(index), self.pilot.centre)
+        return self._completed(self.source.fresh(index))
 
     def moved(self, index: int, solution: Params) -> Params:
         if index % 2:
             return self.pilot.moved(index // 2, solution)
         pooled = self.tuning.program.pooled(solution)
         moved = self.source.moved(index // 2, {n: pooled[n] for n in self.relative.program.names})
-        return self._widened(moved, self.pilot.centre)
+        return self._completed(moved)
 
-    def _widened(self, params: Params, rest: Params) -> Params:
+    def _completed(self, params: Params) -> Params:
+        """The relative's `params`, with the pilot's values for any that are missing or invalid."""
+        rest = self.pilot.centre
         own = {name: np.broadcast_to(values, rest[name].shape) for name, values in params.items()}
         found = self.tuning.to_free(rest | own, 1e-3)
         return self.tuning.from_free(np.where(np.isfinite(found), found, self.tuning.to_free(rest)))

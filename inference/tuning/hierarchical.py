@@ -64,15 +64,14 @@ class HierarchicalTuning(FamilyTuning):
 
     @cached_property
     def covariance(self) -> Covariance | None:
-        model = self.program.model
+        kind = self.program.model.covariance
         size = (self.program.n_states, len(self.program.layout.continuous))
         if not size[1]:
             return None
-        if model.covariance in ("full", "shared", "shared_diagonal"):
-            return Covariance(
-                *size, model.covariance != "full", model.covariance.endswith("diagonal")
-            )
-        return FactorCovariance(*size, n_factors=model.n_factors * (model.covariance == "factor"))
+        if kind in ("full", "shared", "shared_diagonal"):
+            return Covariance(*size, shared=kind != "full", is_diagonal=kind == "shared_diagonal")
+        n_factors = self.program.model.n_factors if kind == "factor" else 0
+        return FactorCovariance(*size, is_diagonal=not n_factors, n_factors=n_factors)
 
     @property
     def _plain_names(self) -> list[str]:

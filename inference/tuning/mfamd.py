@@ -73,12 +73,12 @@ class MFAMDTuning(RowTuning):
 
     def _own_parameters(self, parts: Params) -> Params:
         xp, latents = parts["places"].__array_namespace__(), self.latents
-        roots, places, angles, level_roots, log_spreads = self._unpacked(parts)
-        weights, (slopes, stretch) = simplex(roots), steepness.from_angles(angles, self.limits)
+        weights, places = simplex(parts["weights"]), parts["places"]
+        slopes, stretch = steepness.from_angles(parts["angles"], self.limits)
         typical = weights @ stretch
-        noise = (LEAST_DEVIATION + xp.exp(log_spreads)) / typical[latents.continuous]
+        noise = (LEAST_DEVIATION + xp.exp(parts["log_spreads"])) / typical[latents.continuous]
 
-        shares = xp.where(self._levels, level_roots**2 + _LEAST_SHARE, 0)
+        shares = xp.where(self._levels, self._level_roots(parts) ** 2 + _LEAST_SHARE, 0)
         below = shares.cumsum(1)[:, :-1] / shares.sum(1, keepdims=True)
         special = scipy.special if xp is np else jax.scipy.special
         overall = (typical * xp.sqrt(1 + weights @ places**2))[latents.graded, None]
@@ -114,13 +114,11 @@ class MFAMDTuning(RowTuning):
         }
 
     def rough_information(self, parts: Params) -> Params:
-        latents = self.latents
-        roots, places, _, level_roots, log_spreads = self._unpacked(parts)
-        weights = simplex(roots)[:, None]
+        latents, weights, places = self.latents, simplex(parts["weights"])[:, None], parts["places"]
         # A close fit to the information of a probit, phi^2 / (Phi (1 - Phi)).
         told = weights * jnp.where(self.pooled, 0.8, 0.64 * jnp.exp(-0.39 * places**2) + 0.01)
-        variances = latents.error_scales(LEAST_DEVIATION + jnp.exp(log_spreads)) ** 2
-        of_levels = 4 / jnp.where(self._levels, level_roots**2, 0).sum(1)
+        variances = latents.error_scales(LEAST_DEVIATION + jnp.exp(parts["log_spreads"])) ** 2
+        of_levels = 4 / jnp.where(self._levels, self._level_roots(parts) ** 2, 0).sum(1)
         return super().rough_information(parts) | {
             "places": told / variances,
             "angles": told[..., None],
@@ -242,7 +240,6 @@ class MFAMDTuning(RowTuning):
         sizes = self.latents.sizes[self.latents.graded]
         return np.arange(sizes.max(initial=2)) < sizes[:, None]
 
-    def _unpacked(self, parts: Params) -> tuple[AnyArray, ...]:
-        """With the roots of the levels' shares as a table."""
-        table = parts["level_roots"][self._levels.cumsum().reshape(self._levels.shape) - 1]
-        return parts["weights"], parts["places"], parts["angles"], table, parts["log_spreads"]
+    def _level_roots(self, parts: Params) -> AnyArray:
+        """(graded latent, level): the roots of the levels' shares, valid where `_levels` holds."""
+        return parts["level_roots"][self._levels.cumsum().reshape(self._levels.shape) - 1]

@@ -76,13 +76,7 @@ class MLTATuning(LogisticTuning):
         flags = self.program.expanded(self.at_limit(params))["slopes"]
         if not (steep := np.flatnonzero(flags.any((0, 2)))).size:
             return super().warnings(params)
-        return [
-            f"The slopes of {listing(self.item_names(steep))} reached the limit of "
-            f"{SLOPE_LIMIT:g}: the traits decide these answers almost without error, as when one "
-            "item implies another or a class is small. Read them as 'very steep', or use "
-            "method='map' or 'nuts', whose prior keeps them finite.",
-            *super().warnings(params),
-        ]
+        return [steep_slopes_warning(self.item_names(steep)), *super().warnings(params)]
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
         def profile(these: Params) -> tuple[np.ndarray, np.ndarray]:
@@ -132,6 +126,14 @@ class MLTATuning(LogisticTuning):
     def _pool(self, values: AnyArray) -> AnyArray:
         """Sum (class, item, ...) over the axes that share their slopes."""
         return values.sum(_TIED_AXES[self.program.model.slopes], keepdims=True)
+
+
+def steep_slopes_warning(items: list) -> str:
+    return (
+        f"The slopes of {listing(items)} reached the limit of {SLOPE_LIMIT:g}: the traits decide "
+        "these answers almost without error, as when one item implies another or a class is small. "
+        "Read them as 'very steep', or use method='map' or 'nuts', whose prior keeps them finite."
+    )
 
 
 def _stretch(slopes: np.ndarray) -> np.ndarray:

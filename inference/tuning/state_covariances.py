@@ -17,12 +17,12 @@ _FACTOR_ROUNDS = 10
 
 @dataclass(frozen=True)
 class Covariance:
-    """Full or `diagonal` matrices, for each state or for all."""
+    """Full or diagonal matrices, for each state or for all."""
 
     n_states: int
     n_items: int
     shared: bool = False
-    diagonal: bool = False
+    is_diagonal: bool = False
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -31,13 +31,14 @@ class Covariance:
         return {"log_scales": (copies, size), "shears": (copies, len(self._below[0]))}
 
     @property
-    def is_diagonal(self) -> bool:
-        return self.diagonal
+    def n_joint(self) -> int:
+        """The number of items whose means and covariances are estimated together."""
+        return 1 if self.is_diagonal else self.n_items
 
     @property
     def _below(self) -> tuple[np.ndarray, ...]:
         """The free places under the diagonal."""
-        return np.tril_indices(self.n_items * (not self.diagonal), -1)
+        return np.tril_indices(self.n_items * (not self.is_diagonal), -1)
 
     def to_free(self, params: Params) -> Params:
         xp = params["covariances"].__array_namespace__()
@@ -58,9 +59,9 @@ class Covariance:
         """The M-step, from each state's mean `scatters` around its means."""
         if self.shared:
             scatters = self._for_all(jnp.tensordot(sizes / sizes.sum(), scatters, 1))
-        variances, axes = jnp.linalg.eigh(
-            scatters * np.eye(self.n_items) if self.diagonal else scatters
-        )
+        if self.is_diagonal:
+            scatters = scatters * np.eye(self.n_items)
+        variances, axes = jnp.linalg.eigh(scatters)
         return {"covariances": (axes * jnp.maximum(variances, VARIANCE_FLOOR)[:, None]) @ axes.mT}
 
     def initial(self, rng: np.random.Generator, variances: np.ndarray) -> Params:
@@ -86,10 +87,6 @@ class FactorCovariance(Covariance):
         shape = (self.n_states, self.n_items)
         return {"log_scales": shape, "loadings": (*shape, self.n_factors)}
 
-    @property
-    def is_diagonal(self) -> bool:
-        return self.n_factors == 0
-
     def to_free(self, params: Params) -> Params:
         noise = params["noise_variances"]
         loadings = params.get("loadings", np.zeros(self.shapes["loadings"]))
@@ -113,9 +110,8 @@ class FactorCovariance(Covariance):
             noise = jnp.maximum(variances - (loadings * cross).sum(-1), VARIANCE_FLOOR)
             return self._named(noise, loadings)
 
-        return jax.lax.fori_loop(
-            0, _FACTOR_ROUNDS, improve, self._named(params["noise_variances"], params["loadings"])
-        )
+        start = self._named(params["noise_variances"], params["loadings"])
+        return jax.lax.fori_loop(0, _FACTOR_ROUNDS, improve, start)
 
     def initial(self, rng: np.random.Generator, variances: np.ndarray) -> Params:
         loadings = 0.3 * np.sqrt(variances)[..., None] * rng.normal(size=self.shapes["loadings"])

@@ -70,7 +70,8 @@ def constrain(
         return count + 1, loss - lower, lower, _Parts(volumes, shapes, axes)
 
     axes = jnp.broadcast_to(common_axes(start), start.shape)
-    volumes = jnp.exp(2 * jnp.log(_diagonals(jnp.linalg.cholesky(start))).mean(1, keepdims=True))
+    pivots = jnp.linalg.diagonal(jnp.linalg.cholesky(start))
+    volumes = jnp.exp(2 * jnp.log(pivots).mean(1, keepdims=True))
     first = _Parts(volumes, _along(axes, start) / volumes, axes)
     *_, (volumes, shapes, axes) = jax.lax.while_loop(
         lambda state: (state[0] < cycles) & (state[1] > tolerance),
@@ -97,10 +98,6 @@ def _sweep(axes: Array, scatters: Covariances, precisions: Float[Array, "cls tra
 
 def _along(axes: Array, matrices: Covariances) -> Float[Array, "cls trait"]:
     return ((matrices @ axes) * axes).sum(1)
-
-
-def _diagonals(matrices: Array) -> Array:
-    return matrices.diagonal(axis1=1, axis2=2)
 
 
 def _geometric_mean(values: Array) -> Array:
