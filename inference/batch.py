@@ -137,9 +137,8 @@ def _groups(requests: Sequence[Request], resources: Resources) -> list[tuple[lis
         alike[request.model, request.method].append(at)
     for (_, method), members in alike.items():
         # On a CPU a sampler's chains already keep the threads busy.
-        alone = resources.placement.parts > 1 or (
-            resources.breadth == 1 and method in ("nuts", "gibbs")
-        )
+        busy = resources.breadth == 1 and method in ("nuts", "gibbs")
+        alone = busy or resources.placement.parts > 1
         for own, pad_to in _size_classes(requests, members):
             tables = [requests[at].responses for at in own]
             largest = _BYTES_PER_ANSWER * max(len(table) * len(table.items) for table in tables)
@@ -174,9 +173,7 @@ def _named(datasets: Any) -> dict[Hashable, Any]:
         return dict(datasets)
     if isinstance(datasets, DataFrameGroupBy):
         keys = datasets.keys if isinstance(datasets.keys, list) else [datasets.keys]
-        keys = [
-            key.name if isinstance(key, pd.Series) else getattr(key, "key", key) for key in keys
-        ]
+        keys = [k.name if isinstance(k, pd.Series) else getattr(k, "key", k) for k in keys]
         columns = [key for key in keys if isinstance(key, Hashable)]
         groups = {name: rows.drop(columns=columns, errors="ignore") for name, rows in datasets}
         if lost := len(datasets.obj) - sum(map(len, groups.values())):

@@ -52,9 +52,8 @@ def maximize(
     def of_one(points: np.ndarray, _: np.ndarray) -> Evaluation:
         return Evaluation(*(np.array([part]) for part in evaluate(points[0])))
 
-    return maximize_all(
-        of_one, point[None], np.array([steps]), np.array([tolerance]), scales=scales
-    )[0]
+    limits = np.array([steps]), np.array([tolerance])
+    return maximize_all(of_one, point[None], *limits, scales=scales)[0]
 
 
 def maximize_all(

@@ -77,21 +77,19 @@ def _in_shape(program: SizedModel, name: str, values: Any) -> np.ndarray:
     if isinstance(values, xr.DataArray) and set(values.dims) <= set(dims):
         n_responses = values.sizes.get("response")
         for dim in filter(values.indexes.__contains__, dims):
-            if absent := [
-                label for label in program.labels[dim] if label not in values.indexes[dim]
-            ]:
+            labels, index = program.labels[dim], values.indexes[dim]
+            if absent := [label for label in labels if label not in index]:
                 raise ValueError(f"init= lacks {name!r} for {dim} {listing(absent)}.")
-            if values.sizes[dim] > len(program.labels[dim]) and dim in ("class", "state", "trait"):
+            if values.sizes[dim] > len(labels) and dim in ("class", "state", "trait"):
                 break
-            values = values.isel({dim: values.indexes[dim].get_indexer(program.labels[dim])})
+            values = values.isel({dim: index.get_indexer(labels)})
         if n_responses != values.sizes.get("response"):  # these data lack some levels
             sizes = [len(item.levels) for item in program.layout.items]
             of_item = np.repeat(range(len(sizes)), sizes)
             values = values.transpose(..., "response")
             values = values / (values.to_numpy() @ (of_item[:, None] == of_item))
-        values = values.expand_dims([dim for dim in dims if dim not in values.dims]).transpose(
-            *dims
-        )
+        values = values.expand_dims([dim for dim in dims if dim not in values.dims])
+        values = values.transpose(*dims)
     try:
         values = np.array(np.broadcast_to(np.asarray(values, float), shape))
     except (ValueError, TypeError):

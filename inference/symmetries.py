@@ -78,14 +78,12 @@ class Symmetries:
 
         def density(params: Params, classes: np.ndarray, traits: np.ndarray) -> np.ndarray:
             latents = {"class": classes, "traits": traits}
-            return np.asarray(
-                _density(program, with_prior, program.sites(params), params, latents, rows)
-            )
+            sites = program.sites(params)
+            return np.asarray(_density(program, with_prior, sites, params, latents, rows))
 
         def holds(*changed: Any) -> bool:
-            return bool(
-                np.isfinite(before).all() and np.allclose(density(*changed), before, 1e-9, 1e-9)
-            )
+            finite = bool(np.isfinite(before).all())
+            return finite and np.allclose(density(*changed), before, 1e-9, 1e-9)
 
         def can_swap(axes: tuple[str, ...], size: int, first: int, second: int) -> bool:
             order = np.arange(size)
@@ -96,10 +94,10 @@ class Symmetries:
             matrices = np.tile(np.eye(full.n_traits), (program.n_states if separately else 1, 1, 1))
             plane = [[-1.0]] if first == second else [[0.6, -0.8], [0.8, 0.6]]
             matrices[0][np.ix_(*[sorted({first, second})] * 2)] = plane
-            own = (
-                traits if rows is None else (traits[:, None] @ matrices[classes * separately])[:, 0]
-            )
-            return holds(full.rotate(params, matrices), classes, own)
+            rotated = traits
+            if rows is not None:
+                rotated = (traits[:, None] @ matrices[classes * separately])[:, 0]
+            return holds(full.rotate(params, matrices), classes, rotated)
 
         before = density(params, classes, traits)
         members = tuple(
@@ -157,12 +155,10 @@ class Symmetries:
 
     def rotate(self, params: Params, matrices: np.ndarray) -> Params:
         """By (..., set, trait, trait) `matrices`: one set for all, or one for each class."""
-        found = dict(params)
+        found, n_sets = dict(params), matrices.shape[-3]
         for name in self.rotated:
             for dim in self.trait_axes(name):
-                found[name] = self.along(
-                    name, found[name], dim, matrices.shape[-3], lambda v: v @ matrices
-                )
+                found[name] = self.along(name, found[name], dim, n_sets, lambda v: v @ matrices)
         return found
 
     def along(
@@ -174,11 +170,9 @@ class Symmetries:
         target = [-len(dims), -1][n_sets == 1 :]
         moved = xp.moveaxis(values, source, target)
         table = moved.reshape(*values.shape[: -len(dims)], n_sets, -1, moved.shape[-1])
-        return (
-            table
-            if change is None
-            else xp.moveaxis(change(table).reshape(moved.shape), target, source)
-        )
+        if change is None:
+            return table
+        return xp.moveaxis(change(table).reshape(moved.shape), target, source)
 
     def directions(self, sites: Params) -> list[Params]:
         """Directions in parameter space along which rotating the traits changes no density."""
@@ -218,9 +212,8 @@ class Symmetries:
         named = any(map(self.trait_axes, program.dims))
         n_traits = self.n_traits if named else program.n_traits
         # That one trait has a sign is no surprise, unless the user's dims ask to align it.
-        if self.rotatable != (tuple(range(n_traits)),) and n_traits > (
-            program.is_trusted or not named
-        ):
+        fewest = 2 if program.is_trusted or not named else 1
+        if self.rotatable != (tuple(range(n_traits)),) and n_traits >= fewest:
             some = f", except within {list(self.rotatable)}" * bool(self.rotatable)
             notes.append(
                 f"{cause} the traits' directions apart, so they are not rotated{some}: that would "
@@ -245,16 +238,11 @@ def _density(
     )
     terms = [jnp.where(jnp.all(jnp.array(valid, bool)), prior, jnp.nan)]
     computed = program.parameters(sites)
-    checked = (
-        program.replaced
-        if not program.is_constrained and not program.layout.item_models
-        else computed
-    )
+    checked = computed if program.is_constrained or program.layout.item_models else program.replaced
     terms += [((computed[n] - params[n]) ** 2).sum() for n in computed if n in checked]
     if rows is not None:
-        terms.append(
-            jnp.add(*jax.vmap(partial(densities.row_terms, program, params))(latents, rows))
-        )
+        of_rows = jax.vmap(partial(densities.row_terms, program, params))
+        terms.append(jnp.add(*of_rows(latents, rows)))
     return jnp.hstack(terms)
 
 

@@ -61,9 +61,8 @@ class Covariance:
         counts = answers.totals(weights)
         totals = item_sums(coding, counts)
         even = 1 / np.array(coding.sizes)[coding.item_of]
-        self.means = np.divide(
-            counts, totals[coding.item_of], even, where=totals[coding.item_of] > 0
-        )
+        of_item = totals[coding.item_of]
+        self.means = np.divide(counts, of_item, even, where=of_item > 0)
         self.variances = item_sums(coding, self.means * (1 - self.means))[coding.varying]
         self._totals = totals[coding.varying]
 

@@ -52,9 +52,8 @@ def find_plane(covariance: Covariance, n_types: int, significant: bool) -> Solut
         # Emptying the diagonal blocks adds no positive eigenvalue, so those found are all real.
         # Gaps, or a completion of too low a rank, can add some.
         at_once = n_types - 1 if rank == 0 and not covariance.answers.has_gaps else 1
-        values, vectors = residual_spectrum(
-            covariance, loadings, min(at_once, 8) if significant else at_once
-        )
+        at_once = min(at_once, 8) if significant else at_once
+        values, vectors = residual_spectrum(covariance, loadings, at_once)
         if not (kept := values > floor).any():
             break
         start = np.hstack([loadings, vectors[:, kept] * np.sqrt(values[kept])])

@@ -54,9 +54,8 @@ def frequencies(
     )
     independent, directions = np.outer(means[shown], means[shown]), plane.directions[shown]
     observed = np.where(sizes > 0, independent + covariances, np.nan)
-    (lower, upper), (low, high) = (
-        wilson(observed, sizes, z) for z in (ndtri(0.5 + coverage / 2), 1)
-    )
+    lower, upper = wilson(observed, sizes, ndtri(0.5 + coverage / 2))
+    low, high = wilson(observed, sizes, 1)
     matrices = {
         "observed": observed,
         "lower": lower,

@@ -48,16 +48,8 @@ def fit_em(
     found = search_by_em(problem, starts, max_iter, tolerance)
     best, (table, optima) = found.best, found.record()
     table["converged"] &= np.isfinite(table["objective"])
-    likelihood = best.value, 0.0
-    return Outcome(
-        best.params,
-        best.converged,
-        table,
-        optima,
-        None,
-        likelihood,
-        warnings=unfinished(best) + found.warnings,
-    )
+    likelihood, warnings = (best.value, 0.0), unfinished(best) + found.warnings
+    return Outcome(best.params, best.converged, table, optima, None, likelihood, warnings=warnings)
 
 
 def search_by_em(
@@ -87,9 +79,8 @@ class EM(AcceleratedEM):
 
     def __init__(self, tuning: HierarchicalTuning, likelihood: CaseLikelihood) -> None:
         self._tuning = tuning
-        super().__init__(
-            Step(_step, (tuning,), likelihood.chunks, 2 * likelihood.cost(tuning.program))
-        )
+        cost = 2 * likelihood.cost(tuning.program)
+        super().__init__(Step(_step, (tuning,), likelihood.chunks, cost))
 
     def ascent(self, start: Start) -> Iteration:
         """A run in which a state collapses ends at minus infinity."""

@@ -39,10 +39,8 @@ def latent_draws(
     problem: BaseProblem, params: Params, rows: np.ndarray, rng: np.random.Generator
 ) -> Params:
     """(row, ...): the latent variables of these training `rows`, drawn given their answers."""
-    parts, order = [], []
-    for own, part, within, nodes in _random_nodes(
-        problem, params, problem.by_row.of_row[rows], rng
-    ):
+    parts, order, places = [], [], problem.by_row.of_row[rows]
+    for own, part, within, nodes in _random_nodes(problem, params, places, rng):
         drawn = _latents_at(part, within, nodes)
         if problem.program.n_traits:
             seeds = rng.integers(2**31, size=len(own))
@@ -61,10 +59,8 @@ def residuals(
 
     Pairs whose share is under `least` are thinned at random, so that sums stay unbiased.
     """
-    rng, size = (
-        problem.rng(13),
-        max(256, 8 * _CELLS_PER_CALL // len(problem.program.layout.item_of)),
-    )
+    rng = problem.rng(13)
+    size = max(256, 8 * _CELLS_PER_CALL // len(problem.program.layout.item_of))
     for part in problem.latent_posterior(params, np.flatnonzero(weights)):
         shares = weights[part.rows, None] * part.probs
         within, nodes = np.nonzero(shares > least * rng.random(shares.shape))

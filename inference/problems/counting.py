@@ -67,15 +67,10 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
 
     def count(rows: np.ndarray, extra: np.ndarray) -> int:
         if not exact:
-            return _count_roughly(
-                problem, np.vstack([answers[rows], extra]), rotations[rows].any(0).sum()
-            )
-        both = np.vstack(
-            [
-                np.hstack([answers, rotations])[rows],
-                np.pad(extra, [(0, 0), (0, rotations.shape[1])]),
-            ]
-        )
+            n_rotations = rotations[rows].any(0).sum()
+            return _count_roughly(problem, np.vstack([answers[rows], extra]), n_rotations)
+        padded = np.pad(extra, [(0, 0), (0, rotations.shape[1])])
+        both = np.vstack([np.hstack([answers, rotations])[rows], padded])
         return _rank(both) - _rank(rotations[rows])
 
     everything, none = np.ones(len(classes), bool), membership[:0]
@@ -85,9 +80,8 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     flat = np.zeros((0, size))
     if exact and program.is_constrained:
         unexplained = answers - rotations @ np.linalg.lstsq(rotations, answers)[0]
-        flat = null_space(
-            np.linalg.qr(np.vstack([unexplained, membership]), "r") * problem.pilot.scale, 1e-9
-        ).T
+        triangle = np.linalg.qr(np.vstack([unexplained, membership]), "r")
+        flat = null_space(triangle * problem.pilot.scale, 1e-9).T
     idle = [name for name in used if not used[name].any()]
     return count(everything, membership), own, idle, flat * problem.pilot.scale
 
@@ -110,13 +104,9 @@ def _varied(
 
 def _rank(matrix: np.ndarray) -> int:
     lengths = np.linalg.norm(matrix, axis=0)
-    matrix = (
-        matrix[:, lengths > 1e-13 * np.median(lengths[lengths > 0])]
-        if lengths.any()
-        else matrix[:, :0]
-    )
-    if not matrix.size:
+    if not lengths.any():
         return 0
+    matrix = matrix[:, lengths > 1e-13 * np.median(lengths[lengths > 0])]
     matrix = matrix / np.linalg.norm(matrix, axis=0)
     return int((np.linalg.svd(matrix, compute_uv=False) > 1e-8).sum())
 
@@ -126,8 +116,5 @@ def _count_roughly(problem: BaseProblem, found: np.ndarray, n_rotations: int) ->
     sums = [used[n].any(-1).sum() for n in used if sites[n].support is type(constraints.simplex)]
     symmetries = problem.alignment(problem.tuning.from_free(problem.pilot.point(1))).symmetries
     per_set = sum(len(own) * (len(own) - 1) // 2 for own in symmetries.rotatable)
-    return int(
-        found.any(0).sum()
-        - sum(sums)
-        - (n_rotations if symmetries.separately and per_set else per_set)
-    )
+    n_rotations = n_rotations if symmetries.separately and per_set else per_set
+    return int(found.any(0).sum() - sum(sums) - n_rotations)

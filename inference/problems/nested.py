@@ -28,7 +28,6 @@ from latentzoo.inference.tuning.starts import Starts
 
 _BUDGET = 6e7  # rows by states by terms, in one step of all the default starts
 
-
 _simulate = jax.jit(recursion.simulate, static_argnums=0)
 
 
@@ -77,15 +76,10 @@ class NestedProblem(BaseProblem):
         program = self.program
         if program.n_states == 1:
             return 1
-        cost = (
-            len(self.data.cases)
-            * program.n_states
-            * (program.layout.n_logits + program.layout.measured.size + 4)
-        )
-        wanted = min(128, 16 * (program.n_states + program.n_classes - 1))
-        return int(
-            np.clip(_BUDGET / cost, 6, 8 * program.n_states if program.layout.in_waves else wanted)
-        )
+        layout, n_states = program.layout, program.n_states
+        cost = len(self.data.cases) * n_states * (layout.n_logits + layout.measured.size + 4)
+        wanted = min(128, 16 * (n_states + program.n_classes - 1))
+        return int(np.clip(_BUDGET / cost, 6, 8 * n_states if layout.in_waves else wanted))
 
     def tuned_starts(self, tuning: Tuning) -> NestedStarts | Starts:
         if isinstance(tuning, RowTuning):
@@ -102,9 +96,8 @@ class NestedProblem(BaseProblem):
         log_likelihood, totals = np.array(-np.inf), [np.array(0.0)] * 3
         for params in draws:
             stop_if_cancelled()
-            terms, *parts = map(
-                np.asarray, _posterior(self.program, with_means, params, panel.chunks)
-            )
+            found = _posterior(self.program, with_means, params, panel.chunks)
+            terms, *parts = map(np.asarray, found)
             log_likelihood = np.logaddexp(log_likelihood, terms)
             totals = [total + part / len(draws) for total, part in zip(totals, parts, strict=True)]
         latents = panel.by_row(totals[1])
@@ -218,12 +211,9 @@ class NestedProblem(BaseProblem):
         if layout.design is not None and "situation_effects" in program.dims:
             labels = layout.design.situations
             known = data.situations + 1
-            counts = np.array(
-                [np.bincount(known, column, len(labels) + 1) for column in answered.T]
-            )
-            if unasked := [
-                (layout.items[m].name, labels[r]) for m, r in np.argwhere(counts[:, 1:] == 0)
-            ]:
+            counts = np.array([np.bincount(known, own, len(labels) + 1) for own in answered.T])
+            empty = np.argwhere(counts[:, 1:] == 0)
+            if unasked := [(layout.items[item].name, labels[place]) for item, place in empty]:
                 warnings.append(
                     f"These items have no answer in a situation, so their effects there are not "
                     f"identified, though they are counted as parameters: {listing(unasked)}."

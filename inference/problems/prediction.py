@@ -114,9 +114,8 @@ def simulate_each(
                 "are not among their levels. Declare every level in lz.Responses(frame, "
                 "ordinal={...}), or declare these items in counts= or continuous=."
             )
-        codes = (
-            codes if layout.measured.size else codes.astype(np.min_scalar_type(-max(layout.sizes)))
-        )
+        if not layout.measured.size:
+            codes = codes.astype(np.min_scalar_type(-max(layout.sizes)))
     return layout.decode(codes)
 
 

@@ -99,9 +99,8 @@ class DirichletProblem(PatternProblem):
     @cached_property
     def level(self) -> int:
         """The level to search on."""
-        start = (
-            self.starts().fresh(0) if self.moments and not self.tuning.is_generic else self.start
-        )
+        from_moments = self.moments and not self.tuning.is_generic
+        start = self.starts().fresh(0) if from_moments else self.start
         return self.adequate_level([start] if start else [], _SEARCH_BUDGET)
 
     @property

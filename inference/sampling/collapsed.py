@@ -103,9 +103,8 @@ def move(
         end, log_ratio = _trajectory(first, alignment, target, z, step)
         proposal = params_at(alignment, end, target)
         # The coordinates also reach reflections of the loadings, which would not lead back here.
-        unreflected = (
-            jnp.trace(_rotations(proposal, target), axis1=1, axis2=2) > program.n_traits - 1
-        )
+        traces = jnp.trace(_rotations(proposal, target), axis1=1, axis2=2)
+        unreflected = traces > program.n_traits - 1
         allowed = unreflected.all() & (end @ end < radius**2) & jnp.isfinite(log_ratio)
         chance = jnp.where(allowed, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
         proposal["loadings"] @= rotations.mT

@@ -35,9 +35,8 @@ class Sizes(NamedTuple):
 
     @classmethod
     def of(cls, program: SizedModel) -> "Sizes":
-        return cls(
-            Latents(program.layout), program.model.priors, program.n_classes, program.n_traits
-        )
+        latents = Latents(program.layout)
+        return cls(latents, program.model.priors, program.n_classes, program.n_traits)
 
 
 class Data(NamedTuple):
@@ -168,18 +167,15 @@ def draw_classes_and_traits(key: Array, model: Sizes, data: Data, chain: Chain) 
         return chain._replace(classes=classes)
     noise = jax.random.normal(second, (1, *chain.traits.shape))
     each = modes + linalg.apply(linalg.cholesky(covariances), noise)
-    return chain._replace(
-        classes=classes, traits=jnp.take_along_axis(each, classes[None, None], 0)[0]
-    )
+    traits = jnp.take_along_axis(each, classes[None, None], 0)[0]
+    return chain._replace(classes=classes, traits=traits)
 
 
 def draw_weights(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
     if data.covariates is not None:
         return _move_class_regression(key, model, data, chain)
-    sizes = _membership(model, chain).sum(1)
-    return _updated(
-        chain, weights=jax.random.dirichlet(key, model.priors.weight_concentration + sizes)
-    )
+    concentrations = model.priors.weight_concentration + _membership(model, chain).sum(1)
+    return _updated(chain, weights=jax.random.dirichlet(key, concentrations))
 
 
 def draw_coefficients(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
@@ -254,11 +250,8 @@ def _move_class_regression(key: Array, model: Sizes, data: Data, chain: Chain) -
         precision = jnp.einsum("pn,qn,abn->paqb", design * counted, design, spread)
         factor = jnp.linalg.cholesky(precision.reshape(len(point), -1) + np.diag(of_prior + 1e-6))
         mean = point + (1 - _KEPT) * cho_solve((factor, True), gradient)
-        return (
-            (members * logs).sum() - of_prior @ point**2 / 2,
-            mean,
-            factor / np.sqrt(1 - _KEPT**2),
-        )
+        log_density = (members * logs).sum() - of_prior @ point**2 / 2
+        return log_density, mean, factor / np.sqrt(1 - _KEPT**2)
 
     def log_proposal(point: Array, mean: Array, factor: Array) -> Array:
         return jnp.log(factor.diagonal()).sum() - (((point - mean) @ factor) ** 2).sum() / 2

@@ -131,10 +131,8 @@ def fit_gibbs(
     starts: int | None = None,
 ) -> Outcome:
     model, data = _augmented(problem)
-    search, data = (
-        told_apart(problem, find_modes(problem, starts)),
-        _placed(data, bool(problem.pad_to)),
-    )
+    search = told_apart(problem, find_modes(problem, starts))
+    data = _placed(data, bool(problem.pad_to))
     modes, moves = _prepare_modes(problem, leading_runs(search))
 
     def start(mode: Mode, _: np.random.Generator, key: np.ndarray) -> State:
@@ -156,13 +154,10 @@ def init(model: Sizes, data: Data, params: Params, warmup: int, key: Array) -> S
         return conditionals.draw_classes_and_traits(keys[1], model, data, chain), None
 
     n_rows, (key, settling) = data.codes.shape[1], jax.random.split(key)
-    blank = (
-        jnp.zeros(n_rows, int),
-        jnp.zeros((model.n_traits, n_rows)),
-        jnp.zeros(data.codes.shape),
-    )
+    classes, traits = jnp.zeros(n_rows, int), jnp.zeros((model.n_traits, n_rows))
+    blank = Chain(params, classes, traits, jnp.zeros(data.codes.shape))
     keys = jax.random.split(settling, (_SETTLING_SWEEPS, 2))
-    chain, _ = jax.lax.scan(settle, Chain(params, *blank), keys)
+    chain, _ = jax.lax.scan(settle, blank, keys)
     steps = jnp.asarray(2.4 / np.sqrt(model.latents.sizes[model.latents.graded] - 1))
     of_hmc = collapsed.LONGEST_STEP * jnp.ones(()), jnp.zeros(())
     counts = jnp.zeros((), int), jnp.asarray(warmup)
@@ -213,12 +208,10 @@ def prepare(model: Sizes, codes: np.ndarray) -> Data:
     proposal = np.zeros((len(latents.graded), n_cuts, n_cuts))
     for root, at in zip(proposal, latents.graded, strict=True):
         size = latents.sizes[at]
-        root[: size - 1, : size - 1] = _threshold_root(
-            np.bincount(levels[answered[:, at], at], minlength=size)
-        )
-    return Data._make(
-        [*map(np.ascontiguousarray, (levels.T, values.T, answered.T, proposal)), None]
-    )
+        counts = np.bincount(levels[answered[:, at], at], minlength=size)
+        root[: size - 1, : size - 1] = _threshold_root(counts)
+    arrays = map(np.ascontiguousarray, (levels.T, values.T, answered.T, proposal))
+    return Data._make([*arrays, None])
 
 
 def _threshold_root(counts: np.ndarray) -> np.ndarray:

@@ -48,10 +48,8 @@ def pool(
     for at, count in zip(order, counts, strict=True):
         if not count:
             continue
-        mode, own = (
-            modes.each[found.leaders[at]],
-            np.flatnonzero(found.of_draw == found.leaders[at]),
-        )
+        mode = modes.each[found.leaders[at]]
+        own = np.flatnonzero(found.of_draw == found.leaders[at])
         own = np.resize(own, (shape[0], max(1, len(own) // shape[0])))
         aligned, _ = alignment.posterior(take(flat, own), mode.params)
         if chained and found.shares[at] >= LEAST_CHECKED:
@@ -65,9 +63,8 @@ def pool(
     of_draw = np.repeat(range(len(parts)), counts[counts > 0])
     shuffled = rng.permuted(np.broadcast_to(of_draw, shape), axis=1)
     places = np.arange(shape[0])[:, None], shuffled.argsort(1, kind="stable").argsort(1)
-    joined, mean = alignment.together(
-        flatten(take(concatenate(parts, 1), places)), shuffled.ravel()
-    )
+    interleaved = flatten(take(concatenate(parts, 1), places))
+    joined, mean = alignment.together(interleaved, shuffled.ravel())
     optima = np.array([modes.each[leader].optimum for leader in found.leaders[order]])
     stats = take(stats, np.hstack(picks)[places])
     if len(order) > 1:

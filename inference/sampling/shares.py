@@ -48,9 +48,8 @@ class _Normal(NamedTuple):
 
     def log_prob(self, points: np.ndarray) -> np.ndarray:
         """Up to a constant that depends only on the dimension."""
-        standard = solve_triangular(
-            self.factor, (points - self.mean).T, lower=True, check_finite=False
-        )
+        centred = (points - self.mean).T
+        standard = solve_triangular(self.factor, centred, lower=True, check_finite=False)
         logs = -(standard**2).sum(0) / 2 - np.log(self.factor.diagonal()).sum()
         return np.nan_to_num(logs, nan=-np.inf)
 
@@ -76,10 +75,8 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
 
     def visits(counted: np.ndarray) -> np.ndarray:
         """(run, cell): the share of its draws."""
-        own = [
-            np.bincount(cells[counted & (of_run == at)], None, len(runs))
-            for at in np.unique(of_run)
-        ]
+        visited = (cells[counted & (of_run == at)] for at in np.unique(of_run))
+        own = [np.bincount(some, minlength=len(runs)) for some in visited]
         return own / np.sum(own, axis=1, keepdims=True)
 
     # Two runs are of one mode if they visit the same places, or if one ends in the other.

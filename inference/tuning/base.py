@@ -33,7 +33,6 @@ LEAST_DEVIATION = 1e-3
 
 _HUGE = 50  # for a logit or a probit
 
-
 _SIMPLEX, _REAL = type(constraints.simplex), type(constraints.real)
 
 
@@ -281,9 +280,8 @@ def _centre(tuning: Tuning) -> Params:
     def value(name: str, fn: Any) -> Array:
         support, shape = innermost_support(fn), tuning.shapes[name]
         middle = shape[-1] ** -0.5 if isinstance(support, _SIMPLEX) else 0.0
-        parts[name] = jnp.full(
-            shape, np.pi / 4 if isinstance(support, constraints.interval) else middle
-        )
+        middle = np.pi / 4 if isinstance(support, constraints.interval) else middle
+        parts[name] = jnp.full(shape, middle)
         if isinstance(unwrapped(fn), dist.Beta):
             parts[name] = jnp.arcsin(jnp.sqrt(fn.mean))
         if isinstance(support, _REAL):

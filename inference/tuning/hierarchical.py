@@ -14,15 +14,8 @@ from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
-from latentzoo.inference.tuning.base import (
-    Tuning,
-    is_certain,
-    simplex,
-    squared_distances,
-)
-from latentzoo.inference.tuning.rows import (
-    FamilyTuning,
-)
+from latentzoo.inference.tuning.base import Tuning, is_certain, simplex, squared_distances
+from latentzoo.inference.tuning.rows import FamilyTuning
 from latentzoo.inference.tuning.state_covariances import Covariance, FactorCovariance
 from latentzoo.models.hierarchical import state_covariances
 from latentzoo.models.terms import Terms, with_associations
@@ -75,11 +68,8 @@ class HierarchicalTuning(FamilyTuning):
 
     @property
     def _plain_names(self) -> list[str]:
-        return [
-            *self.memberships,
-            "intercepts",
-            *["associations"] * bool(self.program.layout.pairs),
-        ]
+        associations = ["associations"] if self.program.layout.pairs else []
+        return [*self.memberships, "intercepts", *associations]
 
     @cached_property
     def shapes(self) -> Shapes:
@@ -132,12 +122,10 @@ class HierarchicalTuning(FamilyTuning):
     def at_limit(self, params: Params) -> Params:
         logits, places = params["intercepts"], np.arange(len(self.terms))
         low = (logits < -_CERTAIN_LOGIT) & (places < self.terms.of_counts.stop)
-        flags = {
-            "intercepts": low | ((logits > _CERTAIN_LOGIT) & (places < self.terms.of_counts.start))
-        }
+        high = (logits > _CERTAIN_LOGIT) & (places < self.terms.of_counts.start)
         reported = self.program.report(params)
         own = reported.keys() & {"probs", *["state_probs"] * self.has_states}
-        return flags | {name: is_certain(reported[name]) for name in own}
+        return {"intercepts": low | high} | {name: is_certain(reported[name]) for name in own}
 
     def warnings(self, params: Params) -> list[str]:
         empty = np.flatnonzero(self.state_shares(params) < 1e-8)
@@ -165,13 +153,11 @@ class HierarchicalTuning(FamilyTuning):
             means = self.terms.means_by_situation(these)
             parts = [xp.sqrt(means[..., : normals.start] + TINY)]
             if self.covariance:
-                within = self.state_shares(reference) @ xp.linalg.diagonal(
-                    state_covariances(reference)
-                )
+                variances = xp.linalg.diagonal(state_covariances(reference))
+                within = self.state_shares(reference) @ variances
                 parts.append(means[..., normals] / (2 * xp.sqrt(within)))
-            flat = xp.concat(parts, axis=-1).reshape(*means.shape[:-2], -1) / np.sqrt(
-                means.shape[-2]
-            )
+            flat = xp.concat(parts, axis=-1).reshape(*means.shape[:-2], -1)
+            flat = flat / np.sqrt(means.shape[-2])
             if not self.covariance:
                 return flat
             covariances = state_covariances(these)

@@ -43,20 +43,16 @@ def units(
         answered = chunk.answered[:, items.reshape(len(items), -1)].any(2)
         return weights @ answered.astype(weights.dtype).mT
 
-    given = (
-        np.arange(weights.shape[1]),
-        side["situation"][:, None],
-        side["mean_covariates"][:, None],
-    )
+    states = np.arange(weights.shape[1])
+    given = states, side["situation"][:, None], side["mean_covariates"][:, None]
     predictors = params["intercepts"] + tuning.regressions[2].predict(params, *given)
     predictors = with_associations(predictors, params.get("associations"))
     means, sizes = terms.means(predictors), np.array(terms.singles.sizes)
     for size in np.unique(sizes[sizes > 1]):
         items = np.flatnonzero(sizes == size)
         own = terms.of_items(items).reshape(-1, size - 1)
-        yield Units(
-            own, multinomial_information(totals(items), means[..., own]), np.eye(size)[:, 1:]
-        )
+        information = multinomial_information(totals(items), means[..., own])
+        yield Units(own, information, np.eye(size)[:, 1:])
     if layout.pairs:
         cells, probs = PAIR_CELLS * 1.0, terms.cell_probs(predictors)
         information = multinomial_information(totals(np.array(layout.pairs)), probs)
@@ -73,9 +69,8 @@ def units(
         if chunk.answered is not None:  # a group's rows lack the same values
             seen = chunk.answered[:, None, layout.continuous, 0]
             both = seen[..., None] & seen[..., None, :]
-        precisions = both * jnp.linalg.inv(
-            jnp.where(both, covariances, np.eye(len(layout.continuous)))
-        )
+        observed = jnp.where(both, covariances, np.eye(len(layout.continuous)))
+        precisions = both * jnp.linalg.inv(observed)
         information = weights.sum(-1)[..., None, None] * precisions
         yield Units(places[None, terms.of_continuous], information[:, :, None], None)
 

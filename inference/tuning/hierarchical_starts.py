@@ -75,9 +75,8 @@ class NestedStarts:
             freed, split = choose_two(rng, tuning.state_shares(params) + 0.01)
             afresh = index % 4 == 0
             for name in params:
-                if tuning.program.dims[name][0] == "state" and not (
-                    name == "covariances" and self._shared
-                ):
+                shared = name == "covariances" and tuning.covariance and tuning.covariance.shared
+                if tuning.program.dims[name][0] == "state" and not shared:
                     params[name][freed] = fresh[name][freed] if afresh else params[name][split]
             shares = params["state_probs" if tuning.has_states else "weights"]
             if afresh:
@@ -90,20 +89,14 @@ class NestedStarts:
                 shares[..., split] *= 1 - part
         return self._softened(params)
 
-    @property
-    def _shared(self) -> bool:
-        return self._tuning.covariance is not None and self._tuning.covariance.shared
-
     def _softened(self, params: Params) -> Params:
         """Away from the boundaries, which EM cannot leave."""
         tuning = self._tuning
         for name in tuning.memberships:
             params[name] = _normalised(_normalised(params[name]) + 0.02)
         discrete = slice(tuning.terms.of_counts.stop)
-        centre = self._base["intercepts"][:, discrete]
-        params["intercepts"][:, discrete] = params["intercepts"][:, discrete].clip(
-            centre - 4, centre + 4
-        )
+        intercepts, centre = params["intercepts"], self._base["intercepts"][:, discrete]
+        intercepts[:, discrete] = intercepts[:, discrete].clip(centre - 4, centre + 4)
         for regression in tuning.regressions[:2]:
             for name in regression.dims:
                 params[name] /= max(1, np.abs(params[name]).max() / 3)

@@ -40,18 +40,15 @@ class LCATuning(RowTuning):
 
     def coordinates(self, params: Params, floor: float) -> Params:
         parts = params | super().coordinates(params, floor)
-        parts |= {
-            n: np.sqrt(np.maximum(params[n], floor)) for n in params.keys() & {"probs", "rates"}
-        }
+        for name in params.keys() & {"probs", "rates"}:
+            parts[name] = np.sqrt(np.maximum(params[name], floor))
         if "variances" in params:
-            parts["variances"] = (
-                np.log(np.maximum(params["variances"] - LEAST_DEVIATION**2, 1e-20)) / 2
-            )
+            excess = np.maximum(params["variances"] - LEAST_DEVIATION**2, 1e-20)
+            parts["variances"] = np.log(excess) / 2
         if "correlations" in params:  # the rows of their Cholesky factor, over its diagonal
             factors = np.linalg.cholesky(params["correlations"])
-            parts["correlations"] = (factors / np.linalg.diagonal(factors)[..., None])[
-                :, *self._below
-            ]
+            ratios = factors / np.linalg.diagonal(factors)[..., None]
+            parts["correlations"] = ratios[:, *self._below]
         return parts
 
     @cached_property
@@ -150,14 +147,12 @@ class LCATuning(RowTuning):
         seen, blurred = near.sum(1) / np.maximum((tied == tied).sum(0), 1), variances + width
         expected = np.exp(-((spots - solution["means"]) ** 2) / (2 * blurred))
         expected = solution["weights"] @ (expected * np.sqrt(width / blurred)) + 0.002
-        excess = (
-            np.nan_to_num(np.maximum(seen - expected, 0) ** 2 / (expected * seen)) + 1e-9 * seen
-        )
+        excess = np.nan_to_num(np.maximum(seen - expected, 0) ** 2 / (expected * seen))
+        excess += 1e-9 * seen
         if not excess.any():
             return None
-        row, item = divmod(
-            rng.choice(excess.size, p=excess.ravel() / excess.sum()), excess.shape[1]
-        )
+        cell = rng.choice(excess.size, p=excess.ravel() / excess.sum())
+        row, item = divmod(cell, excess.shape[1])
         narrow = np.broadcast_to(np.arange(excess.shape[1]) == item, variances.shape)
         means = np.where(narrow, 1, 0.3) * np.nan_to_num(spots[row])
         return solution | {"means": means, "variances": np.where(narrow, width, 0.7)}
@@ -166,9 +161,8 @@ class LCATuning(RowTuning):
         layout, bands, coding = self.program.layout, banded(self.program.layout), self._items.coding
         table = np.zeros((self.program.n_classes, len(bands.sizes), max(bands.sizes)))
         if "probs" in params:
-            table[:, np.flatnonzero(~layout.is_measured)[coding.item_of], coding.level_of] = params[
-                "probs"
-            ]
+            items = np.flatnonzero(~layout.is_measured)[coding.item_of]
+            table[:, items, coding.level_of] = params["probs"]
         none, (centres, spreads) = table[:, :0, 0], layout.count_scales
         standard = [
             params.get("means", none),

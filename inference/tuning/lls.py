@@ -10,15 +10,8 @@ from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.inference.moments import basis
 from latentzoo.inference.moments.clustering import spread_rows
 from latentzoo.inference.moments.moments import Moments
-from latentzoo.inference.tuning.base import (
-    is_certain,
-    level_probs,
-    simplex,
-    squared_distances,
-)
-from latentzoo.inference.tuning.rows import (
-    FamilyTuning,
-)
+from latentzoo.inference.tuning.base import is_certain, level_probs, simplex, squared_distances
+from latentzoo.inference.tuning.rows import FamilyTuning
 
 CONCENTRATION_LIMITS = (1e-3, 1e3)
 
@@ -60,9 +53,8 @@ class LLSTuning(FamilyTuning):
     def warnings(self, params: Params) -> list[str]:
         if not self.at_limit(params)["concentration"]:
             return []
-        meaning = (
-            "every row is of one type" if params["concentration"] < 1 else "all rows are alike"
-        )
+        low = params["concentration"] < 1
+        meaning = "every row is of one type" if low else "all rows are alike"
         return [
             f"The concentration reached its limit, where {meaning}. Standard errors take that as "
             "known and are too small; method='nuts' allows for it."

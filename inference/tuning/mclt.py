@@ -15,16 +15,10 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning import mclt_em, mclt_limits, structure_step
-from latentzoo.inference.tuning.base import (
-    squared_distances,
-)
+from latentzoo.inference.tuning.base import squared_distances
 from latentzoo.inference.tuning.mclt_coordinates import MCLTCoordinates
 from latentzoo.inference.tuning.mclt_limits import LOGIT_LIMIT, VARIANCE_FLOOR, logit_variances
-from latentzoo.inference.tuning.rows import (
-    PROBIT_SCALE,
-    LogisticTuning,
-    Statistics,
-)
+from latentzoo.inference.tuning.rows import PROBIT_SCALE, LogisticTuning, Statistics
 
 
 @dataclass(frozen=True)
@@ -59,9 +53,8 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
     def bounded(self, values: Params) -> Params:
         xp = values["means"].__array_namespace__()
         diagonal = np.eye(self.contrasts.n_traits, dtype=bool)
-        factors = xp.where(
-            diagonal, xp.exp(values["covariances"] * diagonal), values["covariances"]
-        )
+        logged = values["covariances"]
+        factors = xp.where(diagonal, xp.exp(logged * diagonal), logged)
         variances = {"covariances": factors @ factors.mT}
         if self.n_blocks:
             variances["block_variances"] = xp.exp(values["block_variances"])
@@ -96,14 +89,11 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
         placed = np.linalg.lstsq(solution["slopes"], _median_logits(replacement).T)[0].T
         typical = solution["covariances"][solution["weights"].argmax()]
         effects = {name: solution[name] for name in self.program.on_classes.dims}
-        return (
-            solution
-            | super().replace_classes(effects, replacement, redrawn)
-            | {
-                "means": np.where(redrawn[:, None], placed, solution["means"]),
-                "covariances": np.where(redrawn[:, None, None], typical, solution["covariances"]),
-            }
-        )
+        own = {
+            "means": np.where(redrawn[:, None], placed, solution["means"]),
+            "covariances": np.where(redrawn[:, None, None], typical, solution["covariances"]),
+        }
+        return solution | super().replace_classes(effects, replacement, redrawn) | own
 
     def shares(self, params: Params) -> np.ndarray:
         return self.program.layout.probabilities(_median_logits(params) / _stretch(params))
@@ -118,7 +108,6 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
         return {name: np.broadcast_to(flags[name], params[name].shape[::-1]).T for name in own}
 
     def warnings(self, params: Params) -> list[str]:
-        labels = self.program.layout.blocks
         flags, notes = mclt_limits.reached(params), super().warnings(params)
         if len(collapsed := np.flatnonzero(flags["covariances"])):
             notes.append(
@@ -132,11 +121,10 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
                 f"{LOGIT_LIMIT:g}: the traits decide these answers almost without error. Read the "
                 "slopes as 'very steep', or use method='map' or 'nuts' to keep them finite."
             )
-        if self.n_blocks and len(
-            held := np.flatnonzero(flags["block_means"] | flags["block_variances"])
-        ):
+        if self.n_blocks and (limited := flags["block_means"] | flags["block_variances"]).any():
+            held = [self.program.layout.blocks[block] for block in np.flatnonzero(limited)]
             notes.append(
-                f"The effect of block {listing(labels[block] for block in held)} is held at a "
+                f"The effect of block {listing(held)} is held at a "
                 f"limit, most often its variance at the floor of {VARIANCE_FLOOR:g}. That is "
                 "common in small blocks, whose rows need no more than one effect for all."
             )

@@ -15,9 +15,7 @@ import numpy as np
 from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.inference.tuning import angles as steepness
-from latentzoo.inference.tuning.base import (
-    simplex,
-)
+from latentzoo.inference.tuning.base import simplex
 from latentzoo.inference.tuning.canonical_axes import block_unit
 from latentzoo.inference.tuning.mclt_limits import (
     LOGIT_LIMIT,
@@ -26,10 +24,7 @@ from latentzoo.inference.tuning.mclt_limits import (
     second_moments,
     split_slopes,
 )
-from latentzoo.inference.tuning.rows import (
-    PROBIT_SCALE,
-    FamilyTuning,
-)
+from latentzoo.inference.tuning.rows import PROBIT_SCALE, FamilyTuning
 from latentzoo.models.contrasts import Contrasts, in_basis, transformed
 
 _PROBIT_LIMIT = LOGIT_LIMIT / PROBIT_SCALE
@@ -49,24 +44,21 @@ class MCLTCoordinates(FamilyTuning):
     @property
     def shapes(self) -> Shapes:
         classes, traits = self.contrasts.n_classes, self.contrasts.n_traits
-        shapes = (
-            super().shapes
-            | self.contrasts.shapes
-            | {
-                "angles": (self.program.layout.n_logits, traits + bool(self.n_blocks)),
-                "means": (classes, traits),
-                "common": (traits, traits),
-            }
-        )
-        return shapes | dict.fromkeys(("block_means", "block_roots"), (self.n_blocks,))
+        own: Shapes = {
+            "angles": (self.program.layout.n_logits, traits + bool(self.n_blocks)),
+            "means": (classes, traits),
+            "common": (traits, traits),
+            "block_means": (self.n_blocks,),
+            "block_roots": (self.n_blocks,),
+        }
+        return super().shapes | self.contrasts.shapes | own
 
     def coordinates(self, params: Params, floor: float) -> Params:
         params = in_basis(params, self.contrasts.common_part(params["covariances"]))
         parts = self.contrasts.of(params["covariances"])
         n_traits = self.contrasts.n_traits
-        parts["common"] = np.linalg.inv(
-            np.linalg.cholesky(second_moments(params))[:n_traits, :n_traits]
-        )
+        factor = np.linalg.cholesky(second_moments(params))
+        parts["common"] = np.linalg.inv(factor[:n_traits, :n_traits])
         working = in_basis(params, np.linalg.inv(parts["common"]))
         parts["block_means"] = parts["block_roots"] = np.zeros(0)
         if self.n_blocks:
@@ -91,15 +83,12 @@ class MCLTCoordinates(FamilyTuning):
         xp = parts["means"].__array_namespace__()
         contrasts = self.contrasts.covariances(parts, xp)
         working = self._working(parts, contrasts)
-        return (
-            working
-            | super().parameters(parts)
-            | {
-                "slopes": working["slopes"] @ parts["common"],
-                "means": working["means"] @ xp.linalg.inv(parts["common"]).T,
-                "covariances": contrasts,
-            }
-        )
+        own = {
+            "slopes": working["slopes"] @ parts["common"],
+            "means": working["means"] @ xp.linalg.inv(parts["common"]).T,
+            "covariances": contrasts,
+        }
+        return working | super().parameters(parts) | own
 
     def rough_information(self, parts: Params) -> Params:
         working = self._working(parts, self.contrasts.covariances(parts, jnp))

@@ -38,10 +38,8 @@ def maximize(params: Params, sums: Statistics, structure: Array) -> tuple[Params
     own, sizes = slice(1, n_traits + 1), sums.moments[:, 0, 0] + _TRACE
     means = (sums.moments[:, 0, own] + _TRACE * params["means"]) / sizes[:, None]
     before = params["covariances"] + _squares(params["means"])
-    scatters = (sums.moments[:, own, own] + _TRACE * before) / sizes[:, None, None] - _squares(
-        means
-    )
-    scatters = mclt_limits.raised_to_floor(scatters, slopes)
+    second = (sums.moments[:, own, own] + _TRACE * before) / sizes[:, None, None]
+    scatters = mclt_limits.raised_to_floor(second - _squares(means), slopes)
     updated = mclt_limits.split_slopes(joint, n_traits) | {
         "means": means + shift,
         "covariances": structure_step.constrain(

@@ -21,9 +21,8 @@ def slope_factor(slopes: AnyArray) -> AnyArray:
     """The matrix that takes the traits to axes in which slopes.T @ slopes / n_items is I."""
     xp, (n_items, n_traits) = slopes.__array_namespace__(), slopes.shape
     gram = slopes.T @ slopes / n_items
-    return xp.linalg.cholesky(
-        gram + np.eye(n_traits) * (1e-13 * xp.linalg.diagonal(gram) + 1e-30)
-    ).T
+    ridge = np.eye(n_traits) * (1e-13 * xp.linalg.diagonal(gram) + 1e-30)
+    return xp.linalg.cholesky(gram + ridge).T
 
 
 def raised_to_floor(scatters: Array, slopes: Array) -> Array:
@@ -53,9 +52,8 @@ def reached(params: Params) -> Params:
     if "block_means" in params:
         means, deviations = _block_sizes(params)
         flags["block_means"] = means > 0.99 * LOGIT_LIMIT
-        flags["block_variances"] = (deviations**2 < _NEAR_FLOOR * VARIANCE_FLOOR) | (
-            deviations > 0.99 * LOGIT_LIMIT
-        )
+        at_floor = deviations**2 < _NEAR_FLOOR * VARIANCE_FLOOR
+        flags["block_variances"] = at_floor | (deviations > 0.99 * LOGIT_LIMIT)
     return flags
 
 

@@ -21,15 +21,8 @@ from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning import angles as steepness
 from latentzoo.inference.tuning import rotation
-from latentzoo.inference.tuning.base import (
-    LEAST_DEVIATION,
-    is_certain,
-    simplex,
-    squared_distances,
-)
-from latentzoo.inference.tuning.rows import (
-    RowTuning,
-)
+from latentzoo.inference.tuning.base import LEAST_DEVIATION, is_certain, simplex, squared_distances
+from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import BAND_EDGES, BAND_MIDDLES, banded
 from latentzoo.models.latents import Latents
 
@@ -134,14 +127,13 @@ class MFAMDTuning(RowTuning):
         edges = latents.edges(params["thresholds"]) - params["means"][..., None]
         certain = is_certain(ndtr(edges / deviations[..., None]))
         first_unused = certain[..., 1].all(0)
+        noiseless = steep.any((0, 2)) | (deviations.min(0) < 2 * LEAST_DEVIATION)
         latent, level = latents.thresholds
         return {
             "means": (certain.all(-1) | first_unused) & (latents.sizes > 1),
             "loadings": np.broadcast_to(steep, params["loadings"].shape),
             "thresholds": certain.all(0)[latent, level] | first_unused[latent],
-            "noise": (steep.any((0, 2)) | (deviations.min(0) < 2 * LEAST_DEVIATION))[
-                latents.continuous
-            ],
+            "noise": noiseless[latents.continuous],
         }
 
     def warnings(self, params: Params) -> list[str]:
@@ -181,9 +173,8 @@ class MFAMDTuning(RowTuning):
             for these in (solution, replacement)
         )
         factors = 1 if redrawn.all() else self.latents.spread(old / new, graded, 1.0)
-        return super().replace_classes(
-            solution, replacement | {"means": replacement["means"] * factors}, redrawn
-        )
+        rescaled = replacement | {"means": replacement["means"] * factors}
+        return super().replace_classes(solution, rescaled, redrawn)
 
     def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
         latents, coding = self.latents, banded(self.program.layout)

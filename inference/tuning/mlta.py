@@ -18,16 +18,8 @@ from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning import angles as steepness
 from latentzoo.inference.tuning import rotation
-from latentzoo.inference.tuning.base import (
-    is_certain,
-    simplex,
-    squared_distances,
-)
-from latentzoo.inference.tuning.rows import (
-    PROBIT_SCALE,
-    LogisticTuning,
-    Statistics,
-)
+from latentzoo.inference.tuning.base import is_certain, simplex, squared_distances
+from latentzoo.inference.tuning.rows import PROBIT_SCALE, LogisticTuning, Statistics
 
 SLOPE_LIMIT = 10.0
 """The greatest length of an item's vector of slopes under maximum likelihood."""

@@ -78,9 +78,8 @@ class Pilot:
         rng, program = self._rng(2, index), self._tuning.program
         moves = (self._tuning.to_free(solution, 0.02) - self._centre) / self._spread
         moves = np.where(self._of_membership, moves / 2, moves.clip(-4, 4))
-        sizes = self._tuning.sizes(
-            solution, "state" if "state" in program.outline.latents else "class"
-        )
+        axis = "state" if "state" in program.outline.latents else "class"
+        sizes = self._tuning.sizes(solution, axis)
         own, other = (self._owners == group for group in choose_two(rng, sizes + 1e-3))
         if index % 3 == 0 or own.sum() != other.sum() or not own.any():
             renewed = own if own.any() else rng.random(len(own)) < 0.5
@@ -98,9 +97,8 @@ class Pilot:
         point = self._centre + moves * self.scale
         value, gradient = np.zeros(()), np.zeros(len(point))
         for group in range(self._n_groups):
-            values, own = _scores(
-                self._tuning, point, self._rows, traits, np.full(N_EXAMPLES, group), 1.0, 0.0
-            )
+            groups = np.full(N_EXAMPLES, group)
+            values, own = _scores(self._tuning, point, self._rows, traits, groups, 1.0, 0.0)
             value = value + np.sum(np.asarray(values))
             gradient = gradient + np.asarray(own)[:, : len(point)].sum(0)
         value, gradient = value / self._n_groups, gradient * self.scale / self._n_groups
@@ -157,10 +155,9 @@ def _misfit(tuning: Tuning, free: Array, moments: Array, side: Side) -> tuple[Ar
     def of_row(params: Params, group: Any, side: Side) -> Array:
         fns = program.distributions(params, group_latents(program, group), side)
         means = program.expectations(fns)[layout.item_of.searchsorted(layout.measured)]
-        ratios = (program.deviations(fns)[layout.measured] / moments[1])[
-            np.isin(layout.measured, layout.continuous)
-        ]
-        return jnp.append((means - moments[0]) / moments[1], jnp.log(ratios))
+        ratios = program.deviations(fns)[layout.measured] / moments[1]
+        continuous = np.isin(layout.measured, layout.continuous)
+        return jnp.append((means - moments[0]) / moments[1], jnp.log(ratios[continuous]))
 
     def residuals(free: Array) -> tuple[Array, Array]:
         of_group: Any = partial(of_row, tuning.from_free(free))

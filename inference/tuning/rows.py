@@ -75,9 +75,7 @@ class RowTuning(FamilyTuning, ABC):
 
     def start(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
         """With classes of equal size, whatever the covariates."""
-        equal = {
-            name: np.full(shape, name == "weights", float) for name, shape in self.shapes.items()
-        }
+        equal = {n: np.full(shape, n == "weights", float) for n, shape in self.shapes.items()}
         return FamilyTuning.parameters(self, equal) | self.initial(rng, shares, axes)
 
     def narrow_class(

@@ -40,9 +40,8 @@ class Starts:
         self._overall = counts / coding.item_totals(counts)
         self._deviations = np.where(codes >= 0, chosen - self._overall, 0)
         # How the rows of each known class deviate, shrunk by one row.
-        members = (
-            np.arange(layout.n_known)[:, None] == (-1 if known is None else known[kept])
-        ) * self._weights
+        classes = -1 if known is None else known[kept]
+        members = (np.arange(layout.n_known)[:, None] == classes) * self._weights
         self._of_known = members @ self._deviations / (1 + members.sum(1, keepdims=True))
         self._axes = np.zeros((coding.n_logits, n_traits))
         if self._n_classes == 1:
@@ -56,18 +55,16 @@ class Starts:
         return self._n_classes > 1
 
     def fresh(self, index: int) -> Params:
-        start, first = (
-            self._broad(rng := self._rng(1, index), index),
-            np.arange(self._n_classes) == 0,
-        )
+        rng = self._rng(1, index)
+        start, first = self._broad(rng, index), np.arange(self._n_classes) == 0
         return (self._with_narrow_class(rng, start, first) if index % 4 else None) or start
 
     def _with_narrow_class(
         self, rng: np.random.Generator, solution: Params, redrawn: np.ndarray
     ) -> Params | None:
-        if self._tied is None or not (
-            narrow := self._tuning.narrow_class(rng, solution, self._tied)
-        ):
+        if self._tied is None:
+            return None
+        if not (narrow := self._tuning.narrow_class(rng, solution, self._tied)):
             return None
         weights = np.where(redrawn, 0.2 / len(redrawn), solution["weights"])
         replaced = self._tuning.replace_classes(solution, narrow, redrawn)

@@ -79,9 +79,8 @@ def guide_draws(
             # The noise of minibatches would only spoil the normal approximation at the mode.
             learnt, settled = _initial(target), True
         else:
-            learnt, settled = _train(
-                problem, alignment, target, level, None if dense else batch_size, max_iter
-            )
+            size = None if dense else batch_size
+            learnt, settled = _train(problem, alignment, target, level, size, max_iter)
         points, pareto_k = _corrected(problem, alignment, target, learnt, each)
         return {"params": stack([parameters(alignment, target, points)])}, settled, pareto_k
 
@@ -116,9 +115,8 @@ def _gaussian_svi(alignment: Alignment, target: Target, rate: Array) -> SVI:
     initial = _initial(target)
 
     def model(data: Likelihood, sampled: bool) -> None:
-        z = numpyro.sample(
-            "z", dist.Normal(jnp.zeros_like(initial["mean"])).to_event(1).mask(False)
-        )
+        flat = dist.Normal(jnp.zeros_like(initial["mean"])).to_event(1).mask(False)
+        z = numpyro.sample("z", flat)
         numpyro.factor("posterior", -potential(alignment, target._replace(likelihood=data), z))
 
     def guide(data: Likelihood, sampled: bool) -> None:

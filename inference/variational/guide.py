@@ -28,9 +28,8 @@ def bounded_model(program: SizedProgram, params: Params, rows: Rows) -> None:
             own = classes, ..., every % prior.means.shape[-1]
             normal = dist.MultivariateNormal(prior.means[own], scale_tril=prior.factors[own])
         traits = numpyro.sample("traits", normal)
-        logits = (model.coefficients[..., :1] + model.coefficients[..., 1:] @ traits.T)[
-            classes, :, every
-        ]
+        by_class = model.coefficients[..., :1] + model.coefficients[..., 1:] @ traits.T
+        logits = by_class[classes, :, every]
         shape = model.coefficients.shape[:2]
         xi = numpyro.sample("xi", dist.Normal(jnp.zeros(shape)).to_event(2).mask(False))
         offset, curvature = tipping.tangent(xi[every, classes])

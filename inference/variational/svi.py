@@ -71,17 +71,11 @@ def fit_svi(
     if draws is None:
         if n_units <= _MOST_FULL_BATCH:
             search = search.extended(search.optima()[0], run)
-        table, optima = search.record()
-        return Outcome(
-            run.params,
-            run.converged,
-            table,
-            optima,
-            run.value,
-            warnings=unfinished(run) + search.warnings,
-        )
+        warnings = unfinished(run) + search.warnings
+        return Outcome(run.params, run.converged, *search.record(), run.value, warnings=warnings)
 
-    leading = list(leading_runs(search := told_apart(sample, search)).values())[:_MOST_MODES]
+    search = told_apart(sample, search)
+    leading = list(leading_runs(search).values())[:_MOST_MODES]
     starting = {0: run.params} | {
         number: own.params
         for number, own in enumerate(leading)
@@ -89,12 +83,9 @@ def fit_svi(
     }
     found = guide_draws(problem, search, starting, batch_size, draws, max_iter)
     exact = prior or not getattr(problem, "has_bound", False)
-    return replace(
-        found,
-        bound=objective(tuning.to_free(found.params)).value if exact else run.value,
-        warnings=unfinished(run._replace(converged=found.converged, steps=max_iter))
-        + found.warnings,
-    )
+    bound = objective(tuning.to_free(found.params)).value if exact else run.value
+    warnings = unfinished(run._replace(converged=found.converged, steps=max_iter)) + found.warnings
+    return replace(found, bound=bound, warnings=warnings)
 
 
 def ascend(
@@ -170,9 +161,8 @@ def _point_svi(tuning: Tuning, anchor: tuple[Array, Array, Array], rate: Array) 
     def guide(data: Batch, sampled: bool) -> None:
         _rows_guide(tuning.program, tuning.from_free(origin + shift()), data)
 
-    return SVI(
-        model, guide, adam(lambda step: rate * jnp.minimum(1, (step + 1) / 10)), Trace_ELBO()
-    )
+    optimizer = adam(lambda step: rate * jnp.minimum(1, (step + 1) / 10))
+    return SVI(model, guide, optimizer, Trace_ELBO())
 
 
 def _batch_bound(tuning: Tuning, free: Array, data: Batch) -> Array:

@@ -48,13 +48,8 @@ def fit_vem(
         )
     found = search_bound(problem, starts, max_iter, tolerance)
     best = found.best
-    return Outcome(
-        best.params,
-        best.converged,
-        *found.record(),
-        best.value,
-        warnings=unfinished(best) + found.warnings,
-    )
+    warnings = unfinished(best) + found.warnings
+    return Outcome(best.params, best.converged, *found.record(), best.value, warnings=warnings)
 
 
 def search_bound(problem: Problem, starts: int | None, steps: int, tolerance: float) -> Search:
@@ -130,9 +125,8 @@ def _unpack(tuning: LogisticTuning, shapes: Shapes, state: AnyArray) -> tuple[Pa
 
 @partial(jax.jit, static_argnums=0)
 def _prior_moments(program: SizedProgram, params: Params, chunks: Rows) -> Array:
-    return jax.vmap(lambda rows: tipping.prior_moments(tipping.Logistic.of(program, params, rows)))(
-        chunks
-    )
+    model = partial(tipping.Logistic.of, program, params)
+    return jax.vmap(lambda rows: tipping.prior_moments(model(rows)))(chunks)
 
 
 def _step(
@@ -198,8 +192,5 @@ def _shifted(moments: Float[Array, "chunk cls pair row"], shift: Array) -> Array
     shift = jnp.pad(shift, ((0, 0), (1, 0)))[..., None]
     first, second = np.triu_indices(shift.shape[1])
     means = moments[:, :, : shift.shape[1]]
-    return (
-        moments
-        + shift[:, first] * (means + shift)[:, :, second]
-        + means[:, :, first] * shift[:, second]
-    )
+    moments = moments + shift[:, first] * (means + shift)[:, :, second]
+    return moments + means[:, :, first] * shift[:, second]
