@@ -131,7 +131,7 @@ def _fit_group(requests: list[Request], pad_to: Padding, progress: bool) -> list
 
 
 def _groups(requests: Sequence[Request], resources: Resources) -> list[tuple[list[int], Padding]]:
-    """The requests that run in step, and the sizes that they pad to. Workers play no part."""
+    """The requests that run in step, and their padding, whatever the number of workers."""
     alike, groups = defaultdict(list), []
     for at, request in enumerate(requests):
         alike[request.model, request.method].append(at)
@@ -209,7 +209,7 @@ def _polars_groups(grouped: Any) -> dict[Hashable, Any]:
 
 
 def _read(name: Hashable, data: Any) -> Responses:
-    """Its notes are raised later, with its name."""
+    """One data set as `Responses`. Its warnings are raised later, with its name."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", LatentZooWarning)

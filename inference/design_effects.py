@@ -1,7 +1,7 @@
 """What survey weights, strata and clusters do to the variance of a fit's estimates.
 
-Both functions compare the variance of the total score under the design with that under simple
-random sampling, as Rao and Scott do.
+`mean_design_effect` and `with_design_spread` compare the variance of the total score under the
+design with that under simple random sampling, as Rao and Scott do.
 """
 
 from collections.abc import Callable, Iterable
@@ -23,7 +23,7 @@ GRADIENT_BUDGET = 3e8
 """For the rule under which derivatives are taken, in the units of `Quadrature.cost`."""
 
 _MOST_DIRECTIONS = 200  # past this, a mean design effect is taken over random ones
-_NUDGE = 1e-3
+_STEP = 1e-3
 
 
 def derivatives(
@@ -32,7 +32,7 @@ def derivatives(
     """(..., direction): central differences of a `function` of a shift, at 0."""
 
     def along(direction: np.ndarray) -> np.ndarray:
-        return (function(_NUDGE * direction) - function(-_NUDGE * direction)) / (2 * _NUDGE)
+        return (function(_STEP * direction) - function(-_STEP * direction)) / (2 * _STEP)
 
     return np.stack(parallel_map(along, list(directions)), axis=-1)
 
@@ -103,12 +103,12 @@ def _stretched(problem: BaseProblem, units: Units, draws: Params, mean: Params) 
 
     design, simple = _score_roots(problem, units, near, axes)
     effect = units.weights.sum() / problem.weights.sum()
-    information, turn = np.linalg.eigh(simple.T @ simple / effect)
-    design = design @ turn / effect
+    information, basis = np.linalg.eigh(simple.T @ simple / effect)
+    design = design @ basis / effect
     of_prior = np.diag(np.maximum(1 - information, 0))
     whole = np.sqrt(np.maximum(information, 1))
     ratios, vectors = np.linalg.eigh((design.T @ design + of_prior) / np.outer(whole, whole))
-    vectors = turn @ vectors
+    vectors = basis @ vectors
     change = (vectors * (np.sqrt(np.maximum(ratios, 0)) - 1)) @ vectors.T
     stretched = standard + standard @ change
     if np.isfinite(df := units.df):  # that covariance is itself estimated, from the clusters

@@ -21,7 +21,7 @@ def stack(draws: list[Params]) -> Params:
 
 
 def unstack(draws: Params, most: int | None = None) -> list[Params]:
-    """The draws one by one; at `most` so many, evenly spaced."""
+    """The draws one by one; no more than `most`, evenly spaced."""
     (count,) = leading_shape(draws)
     picks = np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
     return [{name: values[pick] for name, values in draws.items()} for pick in picks]

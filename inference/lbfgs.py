@@ -20,8 +20,8 @@ from latentzoo.inference.running.threads import stop_if_cancelled
 
 _MEMORY = 30
 _LONGEST_STEP = 0.5
-_STEPS_BETWEEN_LOOKS = 8
-_STEPS_IN_A_CALL = 16 * _STEPS_BETWEEN_LOOKS
+_STEPS_BETWEEN_CHECKS = 8
+_STEPS_IN_A_CALL = 16 * _STEPS_BETWEEN_CHECKS
 _PATIENCE = 4  # steps over which the gain must stay below the tolerance
 
 
@@ -47,7 +47,7 @@ def maximize(
     tolerance: float,
     scales: AnyArray = 1.0,
 ) -> Maximum:
-    """Go uphill for at most `steps` evaluations, or until less than `tolerance` is left to gain."""
+    """Maximise for at most `steps` evaluations, or until less than `tolerance` is left to gain."""
 
     def of_one(points: np.ndarray, _: np.ndarray) -> Evaluation:
         return Evaluation(*(np.array([part]) for part in evaluate(points[0])))
@@ -88,9 +88,9 @@ def maximize_all(
         stop_if_cancelled()
         slot.offer(lambda: (maxima, vars(runs)))  # noqa: B023
         with np.errstate(all="ignore"):
-            runs.aim(np.broadcast_to(scales, points.shape)[runs.lane])
-            ended, converged = runs.verdicts(steps[runs.lane], tolerances[runs.lane])
-        for at in np.flatnonzero(runs.used % _STEPS_BETWEEN_LOOKS == 0):
+            runs.set_direction(np.broadcast_to(scales, points.shape)[runs.lane])
+            ended, converged = runs.stopping(steps[runs.lane], tolerances[runs.lane])
+        for at in np.flatnonzero(runs.used % _STEPS_BETWEEN_CHECKS == 0):
             ended[at] |= is_hopeless(runs.point[at])
         for at in np.flatnonzero(ended):
             figures = float(runs.value[at]), int(runs.used[at]), bool(converged[at])
@@ -104,7 +104,7 @@ def maximize_all(
             continue
         there = evaluate(runs.point + runs.move, runs.lane)
         with np.errstate(all="ignore"):
-            runs.judge(there, rounding)
+            runs.update(there, rounding)
 
 
 def many_steps(
@@ -115,17 +115,17 @@ def many_steps(
     rounding: float,
     scales: Any,
 ) -> dict[str, Any]:
-    """To compile: the `state` of one run, once it has ended or made `_STEPS_IN_A_CALL` more."""
+    """Advance the `state` of one run in compiled code, to its end or by `_STEPS_IN_A_CALL`."""
 
     def goes_on(state: dict[str, Any]) -> Any:
         runs = _Runs(**state)
-        return ((runs.used == 0) | (~runs.verdicts(steps, tolerance)[0] & (runs.used < last)))[0]
+        return ((runs.used == 0) | (~runs.stopping(steps, tolerance)[0] & (runs.used < last)))[0]
 
     def step(state: dict[str, Any]) -> dict[str, Any]:
         runs = _Runs(**state)
         there = evaluate((runs.point + runs.move)[0])
-        runs.judge(Evaluation(*(part[None] for part in there)), rounding)
-        runs.aim(scales)
+        runs.update(Evaluation(*(part[None] for part in there)), rounding)
+        runs.set_direction(scales)
         return vars(runs)
 
     last = state["used"] + _STEPS_IN_A_CALL
@@ -137,8 +137,8 @@ def many_steps(
 class _Runs:
     """The unfinished runs, along the first axis of each array. Memory is kept in a ring."""
 
-    lane: np.ndarray
-    used: np.ndarray
+    lane: np.ndarray  # its position among all the runs
+    used: np.ndarray  # evaluations so far
     point: np.ndarray
     value: np.ndarray
     gradient: np.ndarray
@@ -146,13 +146,13 @@ class _Runs:
     gains: np.ndarray  # of the last few steps
     # The line search:
     direction: np.ndarray
-    promise: np.ndarray
+    promise: np.ndarray  # the directional derivative: the gain of a full step, to first order
     length: np.ndarray  # NaN before its first trial
     stuck: np.ndarray  # it failed even along the scaled gradient
     # The memory:
     n_pairs: np.ndarray
     moves: np.ndarray
-    changes: np.ndarray
+    changes: np.ndarray  # the fall in the gradient over each move
     curvatures: np.ndarray  # each move times its change
     inverse: np.ndarray  # of the triangle of older moves times newer changes
 
@@ -184,8 +184,8 @@ class _Runs:
         """To the next trial."""
         return self.length[:, None] * self.direction
 
-    def aim(self, scales: np.ndarray) -> None:
-        """The two-loop recursion, in its compact form."""
+    def set_direction(self, scales: np.ndarray) -> None:
+        """The search direction, by the two-loop recursion in its compact form."""
         xp = self.point.__array_namespace__()
         newest = np.arange(len(self.lane)), (self.n_pairs - 1) % _MEMORY
         scale = 1 / self.information
@@ -199,33 +199,33 @@ class _Runs:
         longest = xp.minimum(1, _LONGEST_STEP / xp.abs(self.direction / scales).max(1))
         self.length = xp.where(xp.isnan(self.length), longest, self.length)
 
-    def verdicts(self, steps: np.ndarray, tolerances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def stopping(self, steps: np.ndarray, tolerances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which runs end here, and which of those have converged."""
         stalled = self.stuck | (self.gains.sum(1) < tolerances)
         converged = (self.promise <= self._noise) | (stalled & (self.promise < tolerances))
         lost = ~self.point.__array_namespace__().isfinite(self.value + self.promise)
         return converged | self.stuck | lost | (self.used >= steps), converged & ~lost
 
-    def judge(self, there: Evaluation, rounding: float) -> None:
-        """Take each trial that goes uphill, and shorten the others."""
+    def update(self, there: Evaluation, rounding: float) -> None:
+        """Accept each trial step that meets Armijo's condition, and backtrack on the others."""
         xp, move = self.point.__array_namespace__(), self.move
         self.used += 1
-        hope, gain = self.length * self.promise, there.value - self.value
+        predicted, gain = self.length * self.promise, there.value - self.value
         change = self.gradient - there.gradient
         curvature = _dot(move, change)
         if rounding:
-            trapezium = hope - curvature / 2
+            trapezium = predicted - curvature / 2
             gain = xp.where(abs(gain - trapezium) < rounding * abs(self.value), trapezium, gain)
-        uphill = (gain >= 1e-4 * hope) & xp.isfinite(curvature)
-        peak = xp.where(gain < 0, 0.5 * hope / (hope - gain), 0.5)
+        uphill = (gain >= 1e-4 * predicted) & xp.isfinite(curvature)
+        peak = xp.where(gain < 0, 0.5 * predicted / (predicted - gain), 0.5)
         self.length = xp.where(uphill, np.nan, self.length * xp.fmin(0.5, xp.fmax(0.1, peak)))
-        failed = ~uphill & (hope <= self._noise)
+        failed = ~uphill & (predicted <= self._noise)
         self.stuck = failed & (self.n_pairs == 0)
         self.length = xp.where(failed, np.nan, self.length)
         self.n_pairs = xp.where(failed, 0, self.n_pairs)
         self.inverse = _put(self.inverse, _places(failed), 0)
 
-        self._learn(_places(uphill & (curvature > 1e-4 * hope)), move, change, curvature)
+        self._store_pair(_places(uphill & (curvature > 1e-4 * predicted)), move, change, curvature)
         taken = uphill[:, None]
         self.gains = xp.where(taken, xp.column_stack([self.gains[:, 1:], gain]), self.gains)
         self.point = xp.where(taken, self.point + move, self.point)
@@ -233,7 +233,7 @@ class _Runs:
         self.gradient = xp.where(taken, there.gradient, self.gradient)
         self.information = xp.where(taken, there.information, self.information)
 
-    def _learn(
+    def _store_pair(
         self, which: np.ndarray, move: np.ndarray, change: np.ndarray, curvature: np.ndarray
     ) -> None:
         """Put a pair in the place of the oldest. The rest of a triangle's inverse stays valid."""

@@ -19,7 +19,7 @@ _FLOOR = 1e-8  # of a probability
 
 
 def given_values(init: Any) -> dict[str, Any] | None:
-    """By name, from a fit or a mapping."""
+    """The values in `init=`, a fit or a mapping, by the names of their parameters."""
     values = getattr(init, "_as_start", init)
     if values is not None and not isinstance(values, Mapping):
         raise TypeError(
@@ -59,7 +59,7 @@ def starting_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
 
 @interpreted
 def _in_range(program: SizedModel, sites: Params) -> Array:
-    """Its edge counts, where a point estimate may lie."""
+    """Whether each site is within its support or on the boundary, as a point estimate may be."""
     found = program.parameter_sites(sites)
 
     def holds(name: str) -> Array:

@@ -42,7 +42,7 @@ class Symmetries:
 
     @classmethod
     def assumed(cls, program: SizedModel) -> "Symmetries":
-        """All that the names of the axes suggest."""
+        """Every symmetry that the names of the axes suggest, untested."""
 
         def sets(axes: tuple[str, ...]) -> Sets:
             """A known class keeps its label."""
@@ -114,8 +114,7 @@ class Symmetries:
 
     @property
     def rotated(self) -> list[str]:
-        """The parameters that a rotation of the traits changes: slopes, and then the largest,
-        first."""
+        """The parameters that rotating the traits changes, with slopes first and then by size."""
         program = self.program
         sites = program.outline.parameters | program.base.plain.outline.parameters
         own = [n for n in program.names if self.trait_axes(n) and 0 not in sites[n].shape]

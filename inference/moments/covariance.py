@@ -14,7 +14,7 @@ from latentzoo.backend.indicators import Indicators, item_sums, row_slices
 from latentzoo.inference.moments.rotation import Rotation
 
 MOST_CELLS = 2**30
-"""Of the smaller of the table and its matrix of products."""
+"""The limit on the size of the table of indicators or its Gram matrix, whichever is smaller."""
 
 _DOUBLE_CELLS = 2**24  # a larger matrix is kept in single precision
 _DOUBLE_WIDTH = 500  # past this the products are formed in it, with errors far below sampling's

@@ -69,7 +69,7 @@ def _solve(
         active[rows, slots] = np.where(adds, entering[rows], -1)
         multipliers[rows, slots] = adds * pull[rows]
         entering[rows[adds]] = -1
-    raise FloatingPointError("The constrained scores did not settle. Try constrained=False.")
+    raise FloatingPointError("The constrained scores did not converge. Try constrained=False.")
 
 
 def _most_violated(x: np.ndarray, offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Maximum likelihood for the hierarchical mixture: EM, accelerated, passing over any collapse."""
+"""Maximum likelihood for the hierarchical mixture: accelerated EM, without degenerate solutions."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -85,7 +85,7 @@ class EM(AcceleratedEM):
     def ascent(self, start: Start) -> Iteration:
         """A run in which a state collapses ends at minus infinity."""
         free = self._tuning.to_free(start.params, RESTART_FLOOR)
-        top = yield from accelerate(free, _restrain, start.steps, start.tolerance)
+        top = yield from accelerate(free, _clip_jump, start.steps, start.tolerance)
         run = Run(self._tuning.from_free(top.point), *top[1:])
         *_, sizes = yield top.point
         if not np.isfinite(run.value) or self._has_collapsed(run.params, sizes):
@@ -108,8 +108,8 @@ class EM(AcceleratedEM):
         return bool((narrow & (spare < _FEW_ROWS * (tuning.covariance.n_joint + 1))).any())
 
 
-def _restrain(jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
-    """A probability that is flung to 0 would never come back."""
+def _clip_jump(jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
+    """Limit the extrapolation, since EM cannot bring back a probability that reaches 0."""
     return twice + np.clip(jump - twice, -_LONGEST_JUMP, _LONGEST_JUMP)
 
 

@@ -17,7 +17,7 @@ def fit_moments(problem: DirichletProblem) -> Outcome:
     explained = float((moments.plane.directions**2).sum())
     run = Run(params, explained, solution.steps, solution.converged)
     table, optima = Search((run,), continued=(0,)).record()
-    unsettled = "The plane did not settle, so some types are barely determined. Ask for fewer."
+    unsettled = "The plane did not converge: some types are barely determined. Ask for fewer."
     warnings: tuple[str, ...] = () if run.converged else (unsettled,)
     if (placement := PLACEMENT.get()).devices and placement.parts * placement.breadth > 1:
         warnings += ("The moments are worked out by NumPy on the host, so device= had no effect.",)

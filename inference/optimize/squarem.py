@@ -62,13 +62,13 @@ def accelerate(
     `adjust` may improve a jump, given it and the two plain steps before it.
     """
     value, once, *_ = yield state
-    used, longest, best, heights, limits = 1, 1.0, state, [float(value)], []
+    used, longest, best, history, limits = 1, 1.0, state, [float(value)], []
     while True:
-        if len(heights) >= 3:
-            limits.append(aitken_limit(*heights[-3:]))
+        if len(history) >= 3:
+            limits.append(aitken_limit(*history[-3:]))
         settled = len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + tolerance
-        if settled or used >= steps or not np.isfinite(heights[-1]):
-            return Maximum(best, heights[-1], used, bool(settled))
+        if settled or used >= steps or not np.isfinite(history[-1]):
+            return Maximum(best, history[-1], used, bool(settled))
         floor, twice, *_ = yield once
         move = once - state
         bend = twice - once - move
@@ -84,8 +84,8 @@ def accelerate(
             state, longest = twice, max(1.0, length / 4)
             value, once, *_ = yield state
             used += 1
-        best = best if value < heights[-1] else state
-        heights.append(heights[-1] if value < heights[-1] else float(value))
+        best = best if value < history[-1] else state
+        history.append(history[-1] if value < history[-1] else float(value))
 
 
 def aitken_limit(older: float, old: float, new: float) -> float:

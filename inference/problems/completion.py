@@ -129,18 +129,18 @@ def _draw_traits(
 ) -> Array:
     """The traits after Metropolis steps of many sizes, so that they are not tied to a grid."""
 
-    def height(traits: Array) -> Array:
+    def log_density(traits: Array) -> Array:
         return jnp.add(*row_terms(program, params, latents | {"traits": traits}, row))
 
     def step(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], None]:
         (traits, old), keys = state, jax.random.split(key, 3)
         size = 2 * 0.02 ** jax.random.uniform(keys[0])
         trial = traits + size * jax.random.normal(keys[1], traits.shape)
-        taken = jnp.log(jax.random.uniform(keys[2])) < (new := height(trial)) - old
+        taken = jnp.log(jax.random.uniform(keys[2])) < (new := log_density(trial)) - old
         return (jnp.where(taken, trial, traits), jnp.where(taken, new, old)), None
 
     start, keys = latents["traits"], jax.random.split(jax.random.key(seed), _METROPOLIS_STEPS)
-    return jax.lax.scan(step, (start, height(start)), keys)[0][0]
+    return jax.lax.scan(step, (start, log_density(start)), keys)[0][0]
 
 
 def _draw_gaps(

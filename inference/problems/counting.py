@@ -40,8 +40,8 @@ def _n_sampled(program: SizedModel) -> int:
 
 
 def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.ndarray]:
-    """The same, from the program's derivatives at a random point; the sites that change nothing;
-    and for a constrained model, the directions in which nothing changes."""
+    """The counts of `stated_counts`, from the scores at a random point; the sites that do not
+    affect the likelihood; and for a constrained model, the directions in which it is flat."""
     tuning, program, rng = problem.tuning, problem.program, problem.rng(9)
     point, examples = problem.pilot.point(not program.is_constrained), problem.examples()
     n_cells = program.n_classes * max(program.layout.n_groups, 1)
@@ -61,9 +61,11 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     classes, traits, size = classes.ravel(), traits.reshape(classes.size, -1), len(point)
     slopes, answers, membership = answers[:, size:], answers[:, :size], membership[:, :size]
     pairs = list(combinations(range(program.n_traits), 2))
-    turned = np.array([slopes[:, a] * traits[:, b] - slopes[:, b] * traits[:, a] for a, b in pairs])
-    turned = turned.reshape(len(pairs), len(classes)).T
-    rotations = np.hstack([turned * (cells.ravel() == k)[:, None] for k in range(n_cells)])
+    of_pairs = np.array(
+        [slopes[:, a] * traits[:, b] - slopes[:, b] * traits[:, a] for a, b in pairs]
+    )
+    of_pairs = of_pairs.reshape(len(pairs), len(classes)).T
+    rotations = np.hstack([of_pairs * (cells.ravel() == k)[:, None] for k in range(n_cells)])
 
     def count(rows: np.ndarray, extra: np.ndarray) -> int:
         if not exact:

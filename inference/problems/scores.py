@@ -31,7 +31,7 @@ _ADEQUATE = 0.3
 
 @dataclass(frozen=True)
 class DirichletProblem(PatternProblem):
-    """`moments` are absent where nothing is to be started."""
+    """LLS with its data. `moments` give the starts, and are None where no fit is to be made."""
 
     moments: Moments | None = None
 

@@ -64,8 +64,8 @@ def is_affordable(problem: Problem, budget: float, level: int | None = None) -> 
 
 
 def prepare(problem: Problem, modes: Modes, rows: np.ndarray) -> dict[int, Collapsed]:
-    """By optimum, for whitened `modes` and the distinct row of each respondent. It is empty if the
-    quadrature is too coarse to stand in for the integral that the other moves sample."""
+    """The move for each of the whitened `modes`, by its optimum; `rows` are the respondents'
+    distinct rows. Empty if the quadrature is too coarse to stand in for the exact integral."""
     rng, copy, found = problem.rng(20), PLACEMENT.get().copy, {}
     respondents = problem.rows._replace(values=None, answered=None).take(rows)
     chunks = respondents.chunked(_CHUNK, Padding(*problem.pad_to).rows)
@@ -144,25 +144,26 @@ def draw_rows(
 def _trajectory(
     key: Array, alignment: Alignment, target: Target, z: Array, step: Array
 ) -> tuple[Array, Array]:
-    """Where it ends, and the log of its Metropolis ratio.
+    """The end of a trajectory of split HMC from `z`, and the log of its Metropolis ratio.
 
-    This is split HMC: the standard normal part of the potential is
-    followed exactly, along a circle. Only the rest kicks, so that steps can be long.
+    The standard normal part of the potential is integrated exactly, along a circle. Only the
+    residual potential enters through its gradient, so steps can be long.
     """
     first, second = jax.random.split(key)
     step *= jax.random.uniform(first, minval=0.8, maxval=1.2)
     rest = jax.value_and_grad(lambda at: potential(alignment, target, at) - at @ at / 2)
 
     def visit(state: tuple[Array, Array], kick: Array) -> tuple[tuple[Array, Array], tuple]:
-        (at, momentum), (height, slope) = state, rest(state[0])
-        kicked = momentum - kick * step * slope
+        (at, momentum), (residual, gradient) = state, rest(state[0])
+        kicked = momentum - kick * step * gradient
         gained = (kicked @ kicked - momentum @ momentum) / 2  # the circles keep the energy
         cos, sin = jnp.cos(step), jnp.sin(step)
-        return (cos * at + sin * kicked, cos * kicked - sin * at), (at, height, gained)
+        return (cos * at + sin * kicked, cos * kicked - sin * at), (at, residual, gained)
 
     kicks = jnp.array([0.5, *[1] * (N_STEPS - 1), 0.5])
-    _, (path, heights, gains) = jax.lax.scan(visit, (z, jax.random.normal(second, z.shape)), kicks)
-    return path[-1], heights[0] - heights[-1] - gains.sum()
+    start = z, jax.random.normal(second, z.shape)
+    _, (path, residuals, gains) = jax.lax.scan(visit, start, kicks)
+    return path[-1], residuals[0] - residuals[-1] - gains.sum()
 
 
 def _rotations(params: Params, target: Target) -> Float[Array, "cls trait trait"]:

@@ -10,7 +10,7 @@ from latentzoo.inference.draws import leading_shape
 MIXED_SLOWLY = "The chains mixed slowly"
 
 LEAST_CHECKED = 0.02
-"""The share of a mode whose mixing matters."""
+"""The least share of the posterior at which a mode's mixing is checked."""
 
 _LEAST_SHOWN = 0.1  # a smaller mode leaves too few draws in the result for a steady R-hat
 

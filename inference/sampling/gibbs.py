@@ -92,7 +92,7 @@ class GibbsKernel(MCMCKernel):
         self._sizes, self._data = _augmented(problem)
         best = in_float64(find_modes)(problem, None).best
         modes, moves = in_float64(_prepare_modes)(problem, {0: best})
-        self._mode, self._height, self._alignment = best.params, best.value, modes.alignment
+        self._mode, self._log_posterior, self._alignment = best.params, best.value, modes.alignment
         self._collapsed = jax.tree.map(fetch, moves.get(0))
         self._responses = responses
 
@@ -113,7 +113,8 @@ class GibbsKernel(MCMCKernel):
 
     @with_full_products
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
-        precise = abs(self._height) * jnp.finfo(state.hmc_step.dtype).eps < _MOST_ROUNDING
+        rounding = abs(self._log_posterior) * jnp.finfo(state.hmc_step.dtype).eps
+        precise = rounding < _MOST_ROUNDING
         once = partial(sweep, self._alignment, self._collapsed if precise else None, self._data)
         return (jax.vmap(once) if state.sweeps.ndim else once)(state)
 
@@ -255,7 +256,7 @@ def _augmented(problem: Problem) -> tuple[Sizes, Data]:
 
 
 def _respondents(problem: Problem) -> np.ndarray:
-    """The distinct row of each."""
+    """(respondent,): the index of each respondent's distinct row."""
     return np.repeat(np.arange(len(problem.weights)), problem.weights.round().astype(int))
 
 

@@ -24,7 +24,7 @@ def pool(
     chained: bool = True,
     exact: bool = True,
 ) -> Outcome:
-    """So many (chain, draw) from the `runs`, which hold "params" and statistics by chain and draw.
+    """Draws of this (chain, draw) `shape`, from each mode's run of "params" and statistics.
 
     Each chain takes its share of draws from each mode, in their order but interleaved at random.
     If they are `chained`, their mixing is checked within each mode. The shares can be

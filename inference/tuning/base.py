@@ -1,4 +1,4 @@
-"""The tuning that serves any program: coordinates from its sites' supports, and rough guides.
+"""The tuning that serves any program: coordinates from its sites' supports, limits and distances.
 
 A family's own tuning overrides parts of this. None of it changes the model.
 """
@@ -52,12 +52,12 @@ class Tuning:
 
     @classmethod
     def relative(cls, program: SizedModel) -> "Tuning | None":
-        """One with starting values of its own, for this `program` or for a simpler one."""
+        """A tuning whose starting values can be borrowed: of this `program` or a simpler one."""
         return cls(program) if cls.suits(program) and not cls.is_generic else None
 
     @cached_property
     def unconstrained(self) -> Self:
-        """For the program without its constraints, whose compiled code serves."""
+        """This tuning for `program.unconstrained`, so that related models share compiled code."""
         return replace(self, program=self.program.unconstrained)
 
     # The coordinates, as named parts.
@@ -68,21 +68,21 @@ class Tuning:
         return {n: s.shape if s.support is _SIMPLEX else s.free_shape for n, s in sites.items()}
 
     def coordinates(self, params: Params, floor: float) -> Params:
-        """Of `params`, with probabilities raised to `floor`."""
+        """The optimiser's coordinates of `params`, with probabilities raised to `floor`."""
         return _coordinates(self, self.program.sites(params), floor)
 
     def parameters(self, parts: Params) -> Params:
-        """The inverse."""
+        """The inverse of `coordinates`."""
         params = _parameters(self, parts)
         on_host = all(isinstance(part, np.ndarray) for part in parts.values())
         return jax.tree.map(np.asarray, params) if on_host else params
 
     def sites(self, parts: Params) -> dict[str, Any]:
-        """The same for the sample sites, differentiably."""
+        """The values of the sample sites at these coordinates, differentiably."""
         return {name: partial(_from_coordinates, part) for name, part in parts.items()}
 
     def rough_information(self, parts: Params) -> Params:
-        """What one row of known class and traits tells about each coordinate. Here it is relative
+        """Roughly, one row's complete-data information about each coordinate. Here it is relative
         to the optimiser's scale, which is measured with classes of equal size."""
         program, shares = self.program, jnp.ones(self.program.n_classes)
         if "class" in program.outline.latents and not program.varies_by_row("class"):
@@ -132,7 +132,7 @@ class Tuning:
     # The limits of a point estimate.
 
     def penalty(self, params: Params) -> Array | float:
-        """What each row loses beyond a limit that the coordinates do not keep to by themselves."""
+        """The penalty per row for passing a limit that the coordinates do not enforce."""
         return 0.0
 
     def at_limit(self, params: Params) -> Params:
@@ -160,7 +160,7 @@ class Tuning:
         return bool((deviations < LEAST_DEVIATION * spreads).any())
 
     def warnings(self, params: Params) -> list[str]:
-        """About a point estimate."""
+        """Warnings about a point estimate, such as for values at a limit."""
         supports = self.program.outline.parameters
         positive = [
             n for n in params if issubclass(supports[n].support or object, constraints.greater_than)

@@ -137,7 +137,7 @@ class HierarchicalTuning(FamilyTuning):
         return self.sizes(params, "state" if self.has_states else "class")
 
     def distances(self, params: Params, reference: Params, axis: str) -> AnyArray:
-        """About Hellinger's, squared. Those of classes need states that already match."""
+        """Roughly, squared Hellinger distances. For classes, align the states first."""
         if axis == "class" and self.has_states:
             return self.program.layout.case_size * self._class_distances(params, reference)
         return self._state_distances(params, reference)

@@ -37,7 +37,7 @@ def units(
     terms, layout, side = tuning.terms, tuning.program.layout, chunk.side
 
     def totals(items: np.ndarray) -> Float[Array, "group state item"]:
-        """Of the rows that answered any of each (item, ...) set."""
+        """The total weight of the rows that answered any of each (item, ...) set."""
         if chunk.answered is None:
             return weights.sum(-1, keepdims=True) * np.ones(len(items))
         answered = chunk.answered[:, items.reshape(len(items), -1)].any(2)
@@ -82,7 +82,7 @@ def multinomial_information(totals: Array, probs: Array) -> Array:
 
 
 def n_columns(regression: Regression) -> int:
-    """Of its `design_matrix`."""
+    """The number of columns of its `design_matrix`."""
     return regression.n_groups + _n_situation_columns(regression) + regression.n_covariates
 
 

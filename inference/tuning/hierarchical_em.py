@@ -166,7 +166,7 @@ def _membership_sums(
 
 
 def _designs(tuning: HierarchicalTuning, chunk: Chunk) -> dict[str, Design]:
-    """Under the names of their intercepts. The responses' ends in a constant for associations."""
+    """Design matrices, by their intercepts' names. The last has a column for the associations."""
     (on_classes, on_states, on_terms), side = tuning.regressions, chunk.side
     responses = design_matrix(on_terms, side["situation"], side["mean_covariates"])
     return {

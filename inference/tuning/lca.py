@@ -138,8 +138,8 @@ class LCATuning(RowTuning):
     def narrow_class(
         self, rng: np.random.Generator, solution: Params, tied: np.ndarray
     ) -> Params | None:
-        """In one item, where it has more rows than `solution` expects. A broad start seldom finds
-        such a class, as at the floor of a scale, without collapsing on the ties."""
+        """Narrow in one item, at a value that has more rows than `solution` expects. A broad start
+        seldom finds such a class, as at the floor of a scale, without collapsing on the ties."""
         if len(variances := solution["variances"]) < 2:
             return None
         width, spots = np.exp(rng.uniform(-4.5, -3)), rng.choice(tied, 64)[:, None]

@@ -16,14 +16,14 @@ from latentzoo.inference.tuning.mclt_limits import LOGIT_LIMIT, VARIANCE_FLOOR
 from latentzoo.inference.tuning.rows import Statistics
 
 _CYCLES = 5  # of an iterative structure; each step goes on from where the last one stopped
-_TRACE = 1e-12  # the mass that keeps an emptied class or block where it was
+_RIDGE = 1e-12  # the mass that keeps an emptied class or block where it was
 
 
 def maximize(params: Params, sums: Statistics, structure: Array) -> tuple[Params, Array]:
     """New parameters, and the shift of each class's traits that they include."""
     n_traits = params["means"].shape[1]
     linear, quadratic = sums.linear, 2 * sums.quadratic
-    matrices = quadratic[..., 1:, 1:].sum(0) + _TRACE * np.eye(linear.shape[-1] - 1)
+    matrices = quadratic[..., 1:, 1:].sum(0) + _RIDGE * np.eye(linear.shape[-1] - 1)
     inverses, _ = linalg.invert(jnp.moveaxis(matrices, 0, -1)[None])
     joint = linalg.apply(inverses, linear[..., 1:].sum(0).T[None])[0].T
     slopes = joint[:, :n_traits]
@@ -31,14 +31,14 @@ def maximize(params: Params, sums: Statistics, structure: Array) -> tuple[Params
     # EM cannot move a mean along a direction of little variance. Shifting all of a class's
     # traits at once can, and is one more conditional maximum of the same bound.
     residuals = linear[..., 0] - (quadratic[..., 0, 1:] * joint).sum(-1)
-    curvatures = (quadratic[..., :1, 0] * slopes).mT @ slopes + _TRACE * np.eye(n_traits)
+    curvatures = (quadratic[..., :1, 0] * slopes).mT @ slopes + _RIDGE * np.eye(n_traits)
     inverses, _ = linalg.invert(curvatures[..., None])
     shift = linalg.apply(inverses, (residuals @ slopes)[..., None])[..., 0]
 
-    own, sizes = slice(1, n_traits + 1), sums.moments[:, 0, 0] + _TRACE
-    means = (sums.moments[:, 0, own] + _TRACE * params["means"]) / sizes[:, None]
+    own, sizes = slice(1, n_traits + 1), sums.moments[:, 0, 0] + _RIDGE
+    means = (sums.moments[:, 0, own] + _RIDGE * params["means"]) / sizes[:, None]
     before = params["covariances"] + _squares(params["means"])
-    second = (sums.moments[:, own, own] + _TRACE * before) / sizes[:, None, None]
+    second = (sums.moments[:, own, own] + _RIDGE * before) / sizes[:, None, None]
     scatters = mclt_limits.raised_to_floor(second - _squares(means), slopes)
     updated = mclt_limits.split_slopes(joint, n_traits) | {
         "means": means + shift,
@@ -52,7 +52,7 @@ def maximize(params: Params, sums: Statistics, structure: Array) -> tuple[Params
 
 
 def rates(params: Params) -> Params:
-    """EM moves a block as far as its rows' own effects can be told apart."""
+    """EM's rates of convergence for the blocks, from the reliability of a row's block effect."""
     if "block_means" not in params:
         return {}
     signal = params["block_variances"] * 0.2 * (params["block_slopes"] ** 2).sum()
@@ -62,9 +62,9 @@ def rates(params: Params) -> Params:
 
 def _block_effects(params: Params, by_block: Array, block_slopes: Array) -> Params:
     unit, before = block_unit(block_slopes), params["block_means"]
-    sizes = by_block[:, 0] + _TRACE
-    first = (by_block[:, 1] + _TRACE * before) / sizes
-    second = (by_block[:, 2] + _TRACE * (before**2 + params["block_variances"])) / sizes
+    sizes = by_block[:, 0] + _RIDGE
+    first = (by_block[:, 1] + _RIDGE * before) / sizes
+    second = (by_block[:, 2] + _RIDGE * (before**2 + params["block_variances"])) / sizes
     means = jnp.clip(first, -LOGIT_LIMIT / unit, LOGIT_LIMIT / unit)
     variances = unit**2 * (second - 2 * means * first + means**2)
     variances = jnp.clip(variances, VARIANCE_FLOOR, LOGIT_LIMIT**2) / unit**2

@@ -109,12 +109,12 @@ class MFAMDTuning(RowTuning):
     def rough_information(self, parts: Params) -> Params:
         latents, weights, places = self.latents, simplex(parts["weights"])[:, None], parts["places"]
         # A close fit to the information of a probit, phi^2 / (Phi (1 - Phi)).
-        told = weights * jnp.where(self.pooled, 0.8, 0.64 * jnp.exp(-0.39 * places**2) + 0.01)
+        of_probits = weights * jnp.where(self.pooled, 0.8, 0.64 * jnp.exp(-0.39 * places**2) + 0.01)
         variances = latents.error_scales(LEAST_DEVIATION + jnp.exp(parts["log_spreads"])) ** 2
         of_levels = 4 / jnp.where(self._levels, self._level_roots(parts) ** 2, 0).sum(1)
         return super().rough_information(parts) | {
-            "places": told / variances,
-            "angles": told[..., None],
+            "places": of_probits / variances,
+            "angles": of_probits[..., None],
             "level_roots": of_levels[np.nonzero(self._levels)[0]],
             "log_spreads": 2.0,
         }

@@ -27,7 +27,7 @@ from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.starts import choose_two
 
 N_EXAMPLES = 256
-"""The rows that a pilot fit is given."""
+"""The number of rows in a pilot fit."""
 
 _SHARED = -1
 
@@ -105,6 +105,8 @@ class Pilot:
         return float(moves @ moves / 2 - value), np.nan_to_num(moves - gradient)
 
     def _measure(self) -> None:
+        """From the scores at the centre: each coordinate's scale, the group that owns it, and the
+        direction in which each row pulls it."""
         program, n_groups, size = self._tuning.program, self._n_groups, len(self._centre)
         traits = self._rng(3).standard_normal((N_EXAMPLES, program.n_traits))
         at = partial(scores, self._tuning, self._centre, self._rows, traits)
@@ -169,6 +171,7 @@ def _misfit(tuning: Tuning, free: Array, moments: Array, side: Side) -> tuple[Ar
 
 
 def scores(tuning: Tuning, *arguments: Any) -> np.ndarray:
+    """The gradients of `_scores`, with 0 for any that are not finite."""
     return np.nan_to_num(_scores(tuning, *arguments)[1], posinf=0, neginf=0)
 
 

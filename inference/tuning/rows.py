@@ -15,7 +15,7 @@ from latentzoo.inference.tuning.base import Tuning, simplex
 PROBIT_SCALE = float(np.sqrt(8 / np.pi))
 """The logistic curve is close to Phi(x / this)."""
 
-_SEPARATING = 15.0  # an effect for one standard deviation
+_SEPARATING = 15.0  # a covariate's effect per standard deviation that counts as separation
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class LogisticTuning(RowTuning):
 
     @abstractmethod
     def em_rates(self, params: Params) -> Params:
-        """For parameters that EM moves slowly: the part of its way that each goes in one step."""
+        """For parameters that EM moves slowly: each step's share of the distance to the limit."""
 
     def unbounded(self, params: Params) -> Params:
         """The parameters, bar the weights, on scales where any extrapolation is valid."""

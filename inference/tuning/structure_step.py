@@ -54,14 +54,14 @@ def constrain(
         axes = jnp.linalg.eigh(flat)[1]
         return jnp.where(orientation == _IDENTITY, jnp.eye(axes.shape[-1]), axes)
 
-    def turned_axes(parts: _Parts) -> Array:
+    def rotated_axes(parts: _Parts) -> Array:
         precisions = shares / (parts.volumes * parts.shapes)
         return jnp.broadcast_to(_sweep(parts.axes[0], scatters, precisions), scatters.shape)
 
     def cycle(state: tuple[Array, Array, Array, _Parts]) -> tuple[Array, Array, Array, _Parts]:
         count, _, loss, parts = state
         no_closed_form = (shape == _VARIES) & (orientation == _EQUAL)
-        axes = jax.lax.cond(no_closed_form, turned_axes, best_axes, parts)
+        axes = jax.lax.cond(no_closed_form, rotated_axes, best_axes, parts)
         spreads = _along(axes, scatters)
         shapes = jnp.where(shape == _IDENTITY, 1, pooled(spreads / parts.volumes, shape))
         shapes /= _geometric_mean(shapes)
@@ -82,10 +82,10 @@ def constrain(
 
 
 def _sweep(axes: Array, scatters: Covariances, precisions: Float[Array, "cls trait"]) -> Array:
-    """Turn each pair of the common axes by its best angle, as Flury and Gautschi do."""
+    """Rotate each pair of the common axes by its best angle, as Flury and Gautschi do."""
     pairs = jnp.array(np.triu_indices(len(axes), 1)).T
 
-    def turn(axes: Array, pair: Array) -> tuple[Array, None]:
+    def rotate(axes: Array, pair: Array) -> tuple[Array, None]:
         plane = axes[:, pair]
         contrast = precisions[:, pair[1]] - precisions[:, pair[0]]
         (a, b), (_, c) = plane.T @ jnp.tensordot(contrast, scatters, 1) @ plane
@@ -93,7 +93,7 @@ def _sweep(axes: Array, scatters: Covariances, precisions: Float[Array, "cls tra
         cos, sin = jnp.cos(angle), jnp.sin(angle)
         return axes.at[:, pair].set(plane @ jnp.array([[cos, -sin], [sin, cos]])), None
 
-    return jax.lax.scan(turn, axes, pairs)[0] if len(pairs) else axes
+    return jax.lax.scan(rotate, axes, pairs)[0] if len(pairs) else axes
 
 
 def _along(axes: Array, matrices: Covariances) -> Float[Array, "cls trait"]:

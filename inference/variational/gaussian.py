@@ -36,7 +36,7 @@ from latentzoo.inference.sampling.target import (
     potentials,
     whiten,
 )
-from latentzoo.inference.variational.steps import PER_CALL, adam, begin, run_steps, unwrapped
+from latentzoo.inference.variational.steps import PER_CALL, adam, begin, learnt_values, run_steps
 
 _FOR_SHARES = 1000  # the fewest draws at each of several modes
 _RANK = 10
@@ -153,14 +153,14 @@ def _train(
             rate /= 1 if loss < previous - 2 * noise else 2
             previous, steps = loss, steps + np.size(losses)
             bar.update(np.size(losses))
-    return unwrapped(state), rate <= _LEAST_RATE
+    return learnt_values(state), rate <= _LEAST_RATE
 
 
 def _corrected(
     problem: BaseProblem, alignment: Alignment, target: Target, learnt: Params, count: int
 ) -> tuple[np.ndarray, float]:
-    """So many draws, resampled by Pareto-smoothed importance ratios; and Pareto's k. They are the
-    guide's own if k is high, or if only a few ratios are affordable."""
+    """`count` draws, resampled by Pareto-smoothed importance ratios; and Pareto's k. They are the
+    guide's own if k is high, or if there are fewer than two ratios for each draw."""
     rng, cost = problem.rng(12), target.likelihood.cost(problem.program)
     wanted = max(1000, _PROPOSALS_PER_DRAW * count) if target.whitening.ndim > 1 else 1000
     n_ratios = int(np.clip(_RATIO_BUDGET / cost, 100, wanted))

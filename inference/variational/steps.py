@@ -70,7 +70,7 @@ def _steps(
     )
 
 
-def unwrapped(state: Any) -> Params:
+def learnt_values(state: Any) -> Params:
     """The unconstrained values in an SVI state."""
     return adam(0.0).get_params(state.optim_state)
 

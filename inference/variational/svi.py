@@ -32,7 +32,7 @@ from latentzoo.inference.tuning.base import RESTART_FLOOR, Tuning
 from latentzoo.inference.variational import vem
 from latentzoo.inference.variational.gaussian import guide_draws
 from latentzoo.inference.variational.guide import bounded_model, tipping_guide
-from latentzoo.inference.variational.steps import PER_CALL, adam, begin, run_steps, unwrapped
+from latentzoo.inference.variational.steps import PER_CALL, adam, begin, learnt_values, run_steps
 
 _MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024
@@ -117,7 +117,7 @@ def ascend(
             for call in range(n_calls):
                 fading = rate * (1 - call / n_calls) ** 3
                 state, _ = run_steps(_point_svi, tuning, anchor, fading, data, batches(), state)
-            trial = free + anchor[1] * np.asarray(unwrapped(state)["shift"])
+            trial = free + anchor[1] * np.asarray(learnt_values(state)["shift"])
             there = full_pass(trial)
             gain = there.value - here.value
             if gain > 0:

@@ -90,11 +90,11 @@ class VariationalEM(AcceleratedEM):
         for _ in range(_SETTLING_STEPS):
             _, updated = yield state
             state = np.append(head, updated[len(head) :])
-        top = yield from accelerate(state, self._hurry, start.steps, start.tolerance)
+        top = yield from accelerate(state, self._lengthen_jump, start.steps, start.tolerance)
         return Run(_unpack(tuning, self._shapes, top.point[: len(head)].copy())[0], *top[1:])
 
-    def _hurry(self, jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
-        """Lengthen the jump to a Newton step for parameters that are known to crawl.
+    def _lengthen_jump(self, jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
+        """Lengthen the jump to a Newton step for parameters on which EM is known to be slow.
 
         SQUAREM has one length for all, far too short for an intercept on its way to infinity.
         """
