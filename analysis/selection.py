@@ -267,7 +267,7 @@ def _score(fit: Fit, criterion: str) -> float | Exception:
 
 
 def _loo_warnings(fit: Fit, criterion: str) -> list[str]:
-    if criterion != "loo" or not (count := fit._loo.n_doubtful):
+    if criterion != "loo" or not (count := fit._loo.n_unreliable):
         return []
     return [f"LOO is unreliable for {count} {fit._units.name}(s). Use criterion='held_out'."]
 

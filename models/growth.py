@@ -25,6 +25,7 @@ from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS, SizedModel
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
+from latentzoo.data.new_data import as_waves
 from latentzoo.data.responses import Responses
 from latentzoo.models.base import Model, Units
 from latentzoo.models.sites import each, observe, sample_correlations
@@ -156,7 +157,7 @@ class GrowthMixture(Model):
 
     def _counted(self, responses: Responses) -> Responses:
         wide = not responses._roles.keys() & {"time", "situation"} and len(responses._missing) > 1
-        return super()._counted(responses._as_waves() if wide else responses)
+        return super()._counted(as_waves(responses) if wide else responses)
 
     def _layout(self, responses: Responses) -> Layout:
         roles, items = responses._roles, responses.items

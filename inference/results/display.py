@@ -80,10 +80,10 @@ def posterior_facts(fit: Result, patient: bool = False) -> dict[str, str]:
 
 def _loo_text(fit: Result) -> str:
     loo = fit._loo
-    doubts = f", and above {HIGH_PARETO_K} for {loo.n_doubtful} {loo.units.name}(s)"
+    doubts = f", and above {HIGH_PARETO_K} for {loo.n_unreliable} {loo.units.name}(s)"
     return (
         f"{loo.deviance:.1f} ± {loo.error():.1f} as a deviance; Pareto's k is at most "
-        f"{loo.pareto_k:.2f}{doubts * bool(loo.n_doubtful)}"
+        f"{loo.pareto_k:.2f}{doubts * bool(loo.n_unreliable)}"
     )
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from latentzoo.backend.marginal import Statistic
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing, warn, whole_number
+from latentzoo.data.new_data import encoded_like
 from latentzoo.data.responses import Responses
 from latentzoo.inference.estimation import Request, announce, estimate
 from latentzoo.inference.problems import prediction
@@ -285,9 +286,8 @@ class Fit(Result):
         return labels.place(traits, "trait", given)
 
     def _like(self, data: Any) -> Responses:
-        return (
-            self.responses if data is None or data is self.responses else self.responses._like(data)
-        )
+        training = self.responses
+        return training if data is None or data is training else encoded_like(training, data)
 
     @in_float64
     def _predict(

@@ -13,7 +13,7 @@ class Loo(NamedTuple):
     units: Units
     terms: np.ndarray  # (distinct unit,): minus twice its log predictive density
     pareto_k: float  # the largest
-    n_doubtful: int  # the units whose k is too high
+    n_unreliable: int  # the units whose k is too high
 
     @classmethod
     def of(cls, units: Units, pointwise: np.ndarray) -> "Loo":

@@ -12,6 +12,7 @@ from scipy.special import softmax
 
 import latentzoo as lz
 from benchmarks.r_peers import curves, panel
+from latentzoo.data.new_data import encoded_like
 
 BRIEF = {"starts": 1, "max_iter": 8}
 WAVES = panel(40, 3).drop(columns=["q3", "q4"])
@@ -170,8 +171,8 @@ def test_a_wide_columns_codes_and_times_hold_for_new_data():
     )
     for own in (
         data,
-        data._like(wide),
-        data._like(lz.Responses(wide[["y6", "y0", "k"]], known_class="k")),
+        encoded_like(data, wide),
+        encoded_like(data, lz.Responses(wide[["y6", "y0", "k"]], known_class="k")),
     ):
         np.testing.assert_array_equal(own.to_frame()["y"], [np.nan, 3, 1, 9, 2, np.nan])
         assert own._roles["time"].iloc[:2, 0].tolist() == [0, 6]

@@ -112,7 +112,7 @@ def test_the_numpyro_model_has_that_likelihood_and_the_stated_priors(mfamd_fit, 
 @pytest.mark.parametrize("gaps", [True, False])
 def test_nodes_of_a_rows_own_give_the_same_density(mfamd_fit, mixed, gaps):
     family, frame = mfamd_fit._program, (mixed if gaps else mixed.dropna())[:40]
-    codes = family.layout.encode(mfamd_fit.responses._like(frame)._codes)
+    codes = family.layout.encode(mfamd_fit._like(frame)._codes)
     rows = family.as_rows(codes, np.ones(40), {}, gaps)
     traits, log_weights = oracles.nodes(1, 5)
     own = np.broadcast_to(traits / 3, (2, 40, 5, 1))

@@ -1,0 +1,103 @@
+"""New data, encoded as the data of a fit were."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from latentzoo.data import waves
+from latentzoo.data.cubes import is_cube, unfold
+from latentzoo.data.frames import as_frame
+from latentzoo.data.items import Column
+from latentzoo.data.messages import listing, warn
+from latentzoo.data.responses import WEIGHT_ROLES, Responses
+from latentzoo.data.roles import DESIGN_ROLES
+from latentzoo.data.weights import Weighting
+
+
+def encoded_like(training: Responses, data: Any) -> Responses:
+    """Encode new data with the `training` items, whatever its column order and the levels it lacks."""
+    if isinstance(data, Responses) and training._wide and "time" not in data._roles:
+        data = as_waves(data, training)
+    known = isinstance(data, Responses)
+    if not known and is_cube(data):
+        data = _unfolded(training, data)
+    elif not known and training._wide:
+        data = waves.long_like(data, training._wide, training._roles, training._own_codes)
+    frame = data.to_frame() if known else as_frame(data)
+    names = [item.name for item in training._items]
+    if known:
+        frame = frame.reindex(columns=[*frame.columns, *data._unanswered])
+    elif not hasattr(data, "columns"):
+        layouts = {len(names): names, len(training._missing): list(training._missing)}
+        if frame.shape[1] not in layouts:
+            raise ValueError(
+                f"The array has {frame.shape[1]} columns, but the fit has {len(names)} items."
+            )
+        frame = frame.set_axis(layouts[frame.shape[1]], axis=1)
+    if absent := [name for name in names if name not in frame.columns]:
+        raise ValueError(
+            f"The data lack the fitted item(s) {listing(absent)}. Add the column, empty if "
+            "it was not asked."
+        )
+    columns = [
+        Column.parse(item.name, frame[item.name], training._missing[item.name]).encode(
+            item, "the levels seen in training"
+        )
+        for item in training._items
+    ]
+    weighting = data._weighting if known else Weighting(np.ones(len(frame)))
+    if not known and training._weighting.within is not None:
+        warn(
+            "The fit weighted the rows within each case, and these rows are weighted alike. To "
+            "weight them, pass lz.Responses(frame, case_weights=..., weights=...)."
+        )
+    roles = {}
+    for role, own in training._roles.items():
+        if role in WEIGHT_ROLES + DESIGN_ROLES:
+            continue
+        if known and role in data._roles:
+            given = data._roles[role]
+            roles[role] = given if role == "covariates" else given.set_axis(own.columns, axis=1)
+        elif present := [name for name in own if name in frame.columns]:
+            roles[role] = frame[present]
+    training._mask_unknown(roles)
+    cases = None
+    if training._cases is not None and "case" in roles:
+        cases = training._cases.like(roles["case"].iloc[:, 0])
+    codes = np.stack(columns).T
+    return Responses._restore(
+        training._items, codes, frame.index, weighting, training._missing, roles, cases
+    )
+
+
+def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
+    """As a long table, `like` another wide one; or with each column as the next time, from 0."""
+    frame = pd.concat([wide.to_frame(), *wide._roles.values()], axis=1)
+    roles: dict[str, Any] = {
+        role: list(own) if role == "covariates" else own.columns[0]
+        for role, own in wide._roles.items()
+    }
+    frame = frame.loc[:, ~frame.columns.duplicated()]
+    frame = frame.reindex(columns=[*frame.columns, *wide._unanswered])
+    if like is None:
+        roles |= waves.arguments_in_turn(list(wide._missing), wide._items)
+    else:
+        roles |= waves.arguments_like(frame, like._wide, like._items, like._own_codes)
+    long = Responses(frame, weight_kind=wide._weighting.kind, item_labels=wide._labels, **roles)
+    long._file_notes = wide._file_notes
+    return long
+
+
+def _unfolded(training: Responses, cube: Any) -> pd.DataFrame:
+    """A three-way array under the `training` names. One without labels goes by position."""
+    roles = [training._roles.get(role) for role in ("case", "situation")]
+    if roles[0] is None or roles[1] is None:
+        raise TypeError("A three-way array needs a fit to data with case= and situation=.")
+    names = [role.columns[0] for role in roles if role is not None]
+    dims = getattr(cube, "dims", ())
+    frame, *found = unfold(cube, *(name if name in dims else None for name in names))
+    frame = frame.rename(columns=dict(zip(found, names, strict=True)))
+    if not dims and frame.shape[1] == 2 + len(training._missing):
+        return frame.set_axis([*names, *training._missing], axis=1)
+    return frame
