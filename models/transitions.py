@@ -25,7 +25,7 @@ from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import check_covariates
-from latentzoo.models.base import Model, Units
+from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
 from latentzoo.models.lca import LCA, LCAPriors
 from latentzoo.models.sites import each, observe, sample_levels
 
@@ -174,7 +174,7 @@ class LatentTransition(Model):
         return Layout.of(responses, design=design, in_waves=True, is_chain=True, **sizes)
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        return self._within._idle_settings(layout) if self.variances == "shared" else {}
+        return {} if layout.continuous.size else {"variances": NO_CONTINUOUS_ITEM}
 
     def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
         times = program.layout.nesting.situations

@@ -221,3 +221,10 @@ def test_text_times_are_ordered_by_their_numbers_or_refused():
 def test_unsuitable_data_are_refused(model, frame, roles, message):
     with pytest.raises(ValueError, match=message):
         lz.fit(model, lz.Responses(frame, **roles))
+
+
+@pytest.mark.parametrize(("items", "n_warnings"), [(["q0", "q1"], 1), (["q0", "score"], 0)])
+def test_shared_variances_with_one_continuous_item_or_none(items, n_warnings):
+    data = lz.Responses(WAVES, items=items, **ROLES)
+    fit = lz.fit(lz.LatentTransition(1, variances="shared"), data, **BRIEF)
+    assert sum("variances='shared' has no effect" in text for text in fit.warnings) == n_warnings
