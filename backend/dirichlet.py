@@ -63,7 +63,7 @@ class DirichletQuadrature:
 
     def size(self, level: int) -> int:
         """The number of nodes."""
-        return _size(self.n_types - 1, self._along(level), self._exact, 1.0)
+        return _size(self.n_types - 1, self._along(level), self._exact)
 
     def is_exact(self, level: int) -> bool:
         return self.size(level) == self._exact ** (self.n_types - 1)
@@ -108,8 +108,8 @@ def _left(left: AnyArray, place: AnyArray, count: AnyArray) -> AnyArray:
 
 
 @lru_cache(maxsize=256)
-def _size(n_sticks: int, along: int, exact: int, left: float) -> int:
-    lefts, total = np.array([left]), 1
+def _size(n_sticks: int, along: int, exact: int) -> int:
+    lefts, total = np.ones(1), 1
     for stick in range(n_sticks):
         counts = _counts(along, exact, lefts)
         if (total := int(counts.sum())) > 2**22 or stick == n_sticks - 1:

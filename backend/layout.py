@@ -4,6 +4,7 @@ The log-probability of a categorical, normal or Poisson answer is linear in a fe
 the indicators of its levels, its value, and its square or log factorial. A gap is zero in all.
 """
 
+from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,11 @@ from latentzoo.data.responses import Responses
 
 Side = dict[str, AnyArray]
 """What is given about each row besides its answers, under the name of the program's argument."""
+
+
+def level_labels(items: Iterable[Item], first: int = 0) -> list[str]:
+    """The label "item=level" of each item's levels, from the one numbered `first` on."""
+    return [f"{item.name}={level}" for item in items for level in item.levels[first:]]
 
 
 @dataclass(frozen=True)

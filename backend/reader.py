@@ -5,7 +5,7 @@ and rows, and computes only once whatever does not depend on them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Self
@@ -100,8 +100,8 @@ class SizedProgram(ABC):
     @cached_property
     def tabulated(self) -> Layout:
         """The layout of the items whose log-density is linear in their features."""
-        columns = [site.columns for site in self.outline.observed if site.is_tabulated]
-        return self.layout.without(np.setdiff1d(range(len(self.layout.sizes)), _joined(columns)))
+        columns = _columns(site for site in self.outline.observed if site.is_tabulated)
+        return self.layout.without(np.setdiff1d(range(len(self.layout.sizes)), columns))
 
     @cached_property
     def has_table(self) -> bool:
@@ -205,7 +205,7 @@ class SizedProgram(ABC):
             )
         )
         # The features hold the categorical items first, and then the measured ones.
-        columns = _joined([site.columns for site in own])
+        columns = _columns(own)
         ranks = columns + len(layout.sizes) * layout.is_measured[columns]
         of_firsts = np.repeat(ranks, np.maximum(np.array(layout.sizes)[columns] - 1, 1))
         statistics = [
@@ -231,7 +231,7 @@ class SizedProgram(ABC):
         """The probability of each level, and the mean of each measured item."""
         layout, own = self.layout, self.outline.observed
         found = [observed.expectations(s, fns[s.name], layout, values, answered) for s in own]
-        coding = layout.subset(columns := _joined([site.columns for site in own]))
+        coding = layout.subset(columns := _columns(own))
         places = layout.item_of.searchsorted(columns)[coding.item_of] + coding.level_of
         return scatter(jnp.concatenate(found), places, len(layout.item_of), 1.0)
 
@@ -239,9 +239,7 @@ class SizedProgram(ABC):
         """The scale of each continuous item, given any before it that it is drawn with; or NaN."""
         own = self.outline.observed
         found = jnp.concatenate([observed.deviations(site, fns[site.name]) for site in own])
-        return scatter(
-            found, _joined([site.columns for site in own]), len(self.layout.sizes), np.nan
-        )
+        return scatter(found, _columns(own), len(self.layout.sizes), np.nan)
 
     def simulate(self, params: Params, key: Array, latents: Params, side: Side) -> Array:
         """(item,): one row's answers. Any latent variables that are not given are drawn too."""
@@ -255,8 +253,7 @@ class SizedProgram(ABC):
             observed.sample(site, unwrapped(found[site.name]["fn"]), key).astype(float)
             for site, key in zip(own, keys, strict=True)
         ]
-        columns = _joined([site.columns for site in own])
-        return scatter(jnp.concatenate(drawn), columns, len(self.layout.sizes))
+        return scatter(jnp.concatenate(drawn), _columns(own), len(self.layout.sizes))
 
     # The same for every class. `side` has an axis of rows.
 
@@ -297,7 +294,7 @@ class SizedProgram(ABC):
         def logits(member: Any, traits: Any) -> Array:
             fns = self.distributions(params, {"class": member, "traits": traits}, None)
             found = jnp.concatenate([site.flat(fns[site.name].logits) for site in own])
-            return take(found, np.argsort(_joined([site.columns for site in own])))
+            return take(found, np.argsort(_columns(own)))
 
         own, corners = self.outline.observed, np.eye(1 + self.n_traits, self.n_traits, -1)
         at = jax.vmap(jax.vmap(logits, (None, 0), 1), (0, None))(np.arange(self.n_classes), corners)
@@ -318,8 +315,9 @@ def normal_parameters(fn: Any, size: int) -> tuple[Float[Array, " trait"], Float
     return mean, fn.scale_tril.reshape(size, size)
 
 
-def _joined(columns: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([np.zeros(0, int), *columns])
+def _columns(own: Iterable[observed.Observed]) -> np.ndarray:
+    """The items of these sites, one site after another."""
+    return np.concatenate([np.zeros(0, int), *(site.columns for site in own)])
 
 
 @lru_cache(maxsize=256)

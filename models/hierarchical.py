@@ -18,7 +18,7 @@ from jaxtyping import Array
 from scipy.linalg import helmert
 
 from latentzoo.backend.coding import AnyArray, Params, take
-from latentzoo.backend.layout import Layout
+from latentzoo.backend.layout import Layout, level_labels
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Covariances, Range, ZeroSums
@@ -415,11 +415,10 @@ class HierarchicalMixture(Model):
         counts, continuous = (
             [items[k].name for k in of] for of in (layout.counts, layout.continuous)
         )
-        logits = [f"{item.name}={level}" for item in items for level in item.levels[1:]]
         return {
             "state": range(self.n_states),
             "situation": design.situations,
-            "term": logits + [str(name) for name in counts + continuous],
+            "term": level_labels(items, 1) + [str(name) for name in counts + continuous],
             "count": counts,
             "continuous": continuous,
             "continuous2": continuous,

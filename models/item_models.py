@@ -21,7 +21,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.backend.coding import TINY, Params, scatter, take
-from latentzoo.backend.layout import Layout
+from latentzoo.backend.layout import Layout, level_labels
 from latentzoo.backend.parameters.ranges import Ordered, Range, Restricted, Ties
 from latentzoo.data.messages import choice, listing
 from latentzoo.data.responses import Responses
@@ -116,7 +116,7 @@ class ItemModels:
 
     def labels(self) -> dict[str, Any]:
         items = [self.layout.items[place] for place in self.layout.varying]
-        levels = np.array([f"{it.name}={level}" for it in items for level in it.levels[1:]], object)
+        levels = np.array(level_labels(items, 1), object)
         return {
             "level": levels[self.has_intercept],
             "nominal_level": levels[self.levels("nominal")],

@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.backend.coding import AnyArray, Coding, Params, peak, take
-from latentzoo.backend.layout import Layout
+from latentzoo.backend.layout import Layout, level_labels
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Range
@@ -221,7 +221,7 @@ class LCA(Model):
         ordered = [categorical[place] for place in self._items(layout).ordered]
         continuous = [layout.items[place].name for place in layout.continuous]
         return Dependence(layout).labels() | {
-            "level": [f"{item.name}={level}" for item in ordered for level in item.levels],
+            "level": level_labels(ordered),
             "ordinal": [item.name for item in ordered],
             "continuous": continuous,
             "continuous2": continuous,

@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params, take
-from latentzoo.backend.layout import Layout
+from latentzoo.backend.layout import Layout, level_labels
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Range
@@ -143,9 +143,7 @@ class LLS(Model):
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
         types = [name for name, _ in self._profiles] or range(self.n_types or 0)
-        items = with_gap_levels(layout)
-        responses = [f"{item.name}={level}" for item in items for level in item.levels]
-        return {"type": types, "type2": types, "response": responses}
+        return {"type": types, "type2": types, "response": level_labels(with_gap_levels(layout))}
 
     def _derived(self, layout: Layout, params: Params) -> Params:
         """The moments give the scores a covariance of their own; otherwise it is Dirichlet's."""

@@ -15,14 +15,14 @@ from numpyro.distributions import constraints
 
 from latentzoo.backend.coding import AnyArray, Params, take
 from latentzoo.backend.interpreter import interpreted
-from latentzoo.backend.layout import Side
+from latentzoo.backend.layout import Side, level_labels
 from latentzoo.backend.parameters import axes
 from latentzoo.backend.parameters.priors import PriorMap
 from latentzoo.backend.parameters.ranges import Covariances, Range, Simplex
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.replacing import ReplacedPriors
 from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.sites import any_valid_value, ingredients, unwrapped
+from latentzoo.backend.sites import any_valid_value, ingredients, parameter_of, unwrapped
 from latentzoo.backend.validation import explained
 from latentzoo.data.covariates import Memberships
 
@@ -97,7 +97,7 @@ class SizedModel(SizedProgram):
         return list(self.model.priors) if isinstance(self.model.priors, PriorMap) else []
 
     def has_replaced_prior(self, site: str) -> bool:
-        return site in self.replaced or re.sub("_of_.*|_free$", "", site) in self.replaced
+        return site in self.replaced or parameter_of(site).removesuffix("_free") in self.replaced
 
     @cached_property
     def plain(self) -> Self:
@@ -152,7 +152,7 @@ class SizedModel(SizedProgram):
             "class": range(self.n_classes),
             "trait": range(self.n_traits),
             "item": [item.name for item in layout.items],
-            "response": [f"{item.name}={level}" for item in layout.items for level in item.levels],
+            "response": level_labels(layout.items),
         }
         group, known = layout.memberships
         if group is not None:
