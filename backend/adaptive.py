@@ -43,9 +43,8 @@ def log_conditional(
     """log p(row | class, traits)."""
     if program.is_logistic:
         coefficients = program.coefficients(params)
-        flat = (
-            coefficients[:, None, :, 0] + jax.lax.collapse(traits, 1, 3) @ coefficients[..., 1:].mT
-        )
+        intercepts = coefficients[:, None, :, 0]
+        flat = intercepts + jax.lax.collapse(traits, 1, 3) @ coefficients[..., 1:].mT
         logits = flat.reshape(*traits.shape[:-1], -1)
         chosen, answered = program.tabulated.split(rows.features.astype(logits.dtype)[:, None])
         return (chosen * logits).sum(-1) - softplus_sum(logits, answered, -1)

@@ -111,7 +111,7 @@ def peak(values: AnyArray) -> AnyArray:
 
 
 def at_least(values: AnyArray, floor: float) -> AnyArray:
-    """A maximum whose derivative does not rest on such an equality."""
+    """`maximum(values, floor)`, with a derivative that is safe from the NaN described in `peak`."""
     return jnp.where(values < floor, floor, values)
 
 

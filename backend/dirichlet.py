@@ -87,7 +87,7 @@ class DirichletQuadrature:
 
     @property
     def _exact(self) -> int:
-        """For a row's probability times a score, which its posterior mean needs."""
+        """The nodes per stick that are exact for a row's probability and for its mean scores."""
         return (self.n_answers + 1) // 2 + 1
 
     @staticmethod
@@ -97,9 +97,8 @@ class DirichletQuadrature:
 
 def _counts(along: int, exact: int, left: AnyArray) -> AnyArray:
     """The nodes for a stick whose length is about `left` squared."""
-    return (
-        np.minimum(np.ceil(along * left + 0.5), min(along, exact)).astype(int).clip(min(2, exact))
-    )
+    counts = np.minimum(np.ceil(along * left + 0.5), min(along, exact))
+    return counts.astype(int).clip(min(2, exact))
 
 
 def _left(left: AnyArray, place: AnyArray, count: AnyArray) -> AnyArray:
@@ -153,7 +152,6 @@ def _gauss_jacobi(a: AnyArray, b: AnyArray, used: AnyArray) -> tuple[AnyArray, A
     first, second = odd * (1 - xp.concat([zero, even[:, :-1]], axis=1)), even * (1 - odd)
     diagonal = xp.where(used, first + xp.concat([zero, second[:, :-1]], axis=1), 2 + k)
     below = xp.sqrt(first * second)[:, None] * used[:, :, None] * np.eye(width, k=-1, dtype=bool)
-    nodes, vectors = xp.linalg.eigh(
-        diagonal[:, None] * np.eye(width, dtype=bool) + below + below.mT
-    )
+    jacobi = diagonal[:, None] * np.eye(width, dtype=bool) + below + below.mT
+    nodes, vectors = xp.linalg.eigh(jacobi)
     return xp.clip(nodes, 0, 1), xp.log(vectors[:, 0] ** 2 + xp.finfo(nodes.dtype).tiny ** 0.4)

@@ -85,11 +85,10 @@ class Indicators:
         for rows in row_slices(*self.codes.shape):
             part = values[..., rows]
             totals[..., coding.others] += part @ self.chosen[rows].astype(float)
-            answered += (
-                part @ self.answered[rows].astype(float)
-                if self.has_gaps
-                else part.sum(-1, keepdims=True)
-            )
+            if self.has_gaps:
+                answered += part @ self.answered[rows].astype(float)
+            else:
+                answered += part.sum(-1, keepdims=True)
         totals[..., coding.level_of == 0] = answered - item_sums(coding, totals.T).T
         return np.where(np.abs(totals) > 1e-12 * answered[..., coding.item_of], totals, 0)
 

@@ -45,7 +45,7 @@ def _approximate_jvp(program: SizedProgram, point: Any, tangents: Any) -> tuple[
 
 
 def _local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Vectors]:
-    """Of the log-posterior, with a point from which to seek its mode."""
+    """The log-posterior as a `Local`, and a starting point for the search for its mode."""
     origin = jnp.zeros((program.n_classes, program.n_traits, len(rows.weights)))
     if program.is_logistic:
         local, typical = _logistic_local(program, params, rows)

@@ -40,14 +40,14 @@ class Layout(Coding):
         units: The centre and spread of each measured item, if the program takes them as they are.
             Otherwise it takes continuous items in standard units.
         n_covariates: The names of the program's tables of covariates, and their widths.
-        n_blocks: The groups of rows that the argument `block` tells apart.
-        n_situations: For rows that are nested in cases, those that `situation` tells apart.
+        n_blocks: The number of values of the argument `block`.
+        n_situations: The number of values of `situation`; None unless rows are nested in cases.
         case_size: Roughly, the rows of a case.
         pairs: Items that the model ties together.
         item_models: For each item that varies, how its answer follows the traits.
-        direct_effects: Of a covariate on an item, as the model numbers them.
-        n_groups: Those that the side data "group" tell apart.
-        n_known: The classes that the side data "known_class" name.
+        direct_effects: The effects of covariates on single items, in a form of the model's own.
+        n_groups: The number of values of the side data "group".
+        n_known: The number of classes that the side data "known_class" name.
         in_waves: Whether a case's rows are a sequence in time.
         is_chain: Whether the program takes the state at the `previous` wave.
         time_centre: How far the mean time lies from 0, in standard deviations.
@@ -97,14 +97,11 @@ class Layout(Coding):
             "n_groups": len(group.levels) if group else 0,
             "n_known": len(known.levels) if known else 0,
         }
-        labels = (
-            {"time": fields["design"].situation_codes(responses)} if fields.get("is_chain") else {}
-        )
-        labels |= (
-            {"group": memberships.encode(responses._side_columns, len(responses))["group"]}
-            if group
-            else {}
-        )
+        labels = {}
+        if fields.get("is_chain"):
+            labels["time"] = fields["design"].situation_codes(responses)
+        if group:
+            labels["group"] = memberships.encode(responses._side_columns, len(responses))["group"]
         fields["asked"] = {
             dim: np.transpose(
                 [np.bincount(codes, ~gaps * responses._weights) > 0 for gaps in responses._gaps()]
@@ -225,8 +222,7 @@ class Layout(Coding):
         return self.nesting.nest(responses)
 
     def blank_side(self) -> Side:
-        """For one row: covariates of 0, the first group, and an unknown class, block or
-        situation."""
+        """For one row: covariates of 0, the first group, and no known class, block or situation."""
         labelled = ["block"] * bool(self.n_blocks) + ["situation"] * self.is_nested
         labelled += ["known_class"] * bool(self.n_known)
         first = ["group"] * bool(self.n_groups) + ["previous"] * self.is_chain

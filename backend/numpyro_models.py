@@ -58,22 +58,20 @@ class Answers(dist.Distribution):
         shape, layout = sample_shape + self.batch_shape, self.program.layout
         keys, given = jax.random.split(key, np.prod(shape, dtype=int)), self._given(shape)
         codes = jax.vmap(partial(self.program.simulate, self.params))(keys, *given)
-        return layout.decode(codes if layout.measured.size else codes.astype(int)).reshape(
-            *shape, -1
-        )
+        codes = codes if layout.measured.size else codes.astype(int)
+        return layout.decode(codes).reshape(*shape, -1)
 
     @with_full_products
     def log_prob(self, value: Array) -> Array:
         program, layout = self.program, self.program.layout
         shape = jnp.broadcast_shapes(value.shape[:-1], self.batch_shape)
         codes = jnp.broadcast_to(value, shape + self.event_shape).reshape(-1, *self.event_shape)
-        (latents, side), units = self._given(shape), layout.log_jacobian(codes)
+        (latents, side), log_jacobian = self._given(shape), layout.log_jacobian(codes)
         codes = layout.encode(codes)
         if self.rule is not None:
             rows = program.as_rows(codes, jnp.ones(len(codes)), side, gaps=True)
-            return (row_log_likelihood(program, self.rule, self.params, rows) + units).reshape(
-                shape
-            )
+            logs = row_log_likelihood(program, self.rule, self.params, rows)
+            return (logs + log_jacobian).reshape(shape)
 
         def conditional(own: Params, side: Side, codes: Array) -> Array:
             fns, answered = program.distributions(self.params, own, side), layout.answered(codes)
@@ -82,10 +80,10 @@ class Answers(dist.Distribution):
                 return value
             return jnp.where((known < 0) | (known == own["class"]), value, IMPOSSIBLE)
 
-        return (jax.vmap(conditional)(latents, side, codes) + units).reshape(shape)
+        return (jax.vmap(conditional)(latents, side, codes) + log_jacobian).reshape(shape)
 
     def _given(self, shape: tuple[int, ...]) -> tuple[Params, Side]:
-        """With one axis of rows."""
+        """The latent variables and side data, broadcast to `shape` and flattened to rows."""
 
         def flat(values: Array) -> Array:
             rest = values.shape[len(self.batch_shape) :]

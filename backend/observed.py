@@ -80,8 +80,8 @@ class Observed(NamedTuple):
 def log_prob(
     site: Observed, fn: Any, values: Array, answered: Array | None, shared: bool = False
 ) -> Float[Array, ""]:
-    """Of a row's (item,) `values`, over the items that it `answered`; None stands for all. `shared`
-    says that all rows have this `fn`."""
+    """The log-density of a row's (item,) `values`, over the items that it `answered`; None stands
+    for all. `shared` says that all rows have this `fn`."""
     values, answered = site.own(values), site.own(answered)
     values = values.astype(int if fn.is_discrete else float)
     if isinstance(fn, dist.BernoulliLogits):
@@ -152,9 +152,8 @@ def expectations(
     """
     coding, measured = layout.subset(site.columns), layout.is_measured[site.columns]
     if site.kind != "joint" and not measured.any():
-        return jnp.exp(level_log_probs(fn, site.shape, coding.sizes))[
-            coding.item_of, coding.level_of
-        ]
+        probs = jnp.exp(level_log_probs(fn, site.shape, coding.sizes))
+        return probs[coding.item_of, coding.level_of]
     if site.kind == "joint" and hasattr(fn, "conditional_probs"):
         known = site.own(answered) if answered is not None else np.zeros(site.shape, bool)
         probs = fn.conditional_probs(known * (0 if values is None else site.own(values)), known)

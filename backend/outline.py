@@ -4,6 +4,7 @@ It comes from tracing the program for one row, which compiles nothing.
 """
 
 from collections.abc import Callable
+from functools import partial
 from itertools import islice
 from math import prod
 from typing import Any, NamedTuple, TypeVar
@@ -69,14 +70,13 @@ class Trace(NamedTuple):
         found: dict[str, Message] = {}
 
         def densities(inputs: dict[str, Any]) -> dict[str, Any]:
-            def varying(name: str) -> Callable[[Any], Any]:
-                return lambda fn: (
-                    any_valid_value(fn) + inputs[name].astype(any_valid_value(fn).dtype)
-                )
+            def varying(name: str, fn: Any) -> Any:
+                value = any_valid_value(fn)
+                return value + inputs[name].astype(value.dtype)
 
             answers = inputs.get("answers", np.arange(len(layout.sizes)))
             side = {name: inputs[name] for name in layout.blank_side()}
-            found.update(runner({name: varying(name) for name in LATENTS}, answers, side))
+            found.update(runner({name: partial(varying, name) for name in LATENTS}, answers, side))
             return {name: _output(s) for name, s in found.items() if every_site or in_rows(s)}
 
         inputs = dict.fromkeys(LATENTS, np.zeros(())) | layout.blank_side()

@@ -59,15 +59,15 @@ class Panel(NamedTuple):
         pad_to: tuple[int, ...] = (),
     ) -> "Panel":
         """`pad_to` is the `extent` to pad to, so that unequal tables share their compiled code."""
-        layout = _Arrangement.of(program, data, most_rows)
-        *shape, n_cases, gaps = np.maximum(layout.extent, pad_to or 0)
+        plan = _Arrangement.of(program, data, most_rows)
+        *shape, n_cases, gaps = np.maximum(plan.extent, pad_to or 0)
         if most_rows is None:
             shape[0] += -shape[0] % PLACEMENT.get().parts
-        n_chunks, spare, numbers = shape[0], n_cases - 1, layout.numbers
-        cases = layout.chunk_of * n_cases + numbers
-        places = np.ravel_multi_index(np.unravel_index(layout.places, layout.sources.shape), shape)
-        extra = np.subtract(shape, layout.sources.shape)
-        sources = np.pad(layout.sources, [(0, count) for count in extra], "edge")
+        n_chunks, spare, numbers = shape[0], n_cases - 1, plan.numbers
+        cases = plan.chunk_of * n_cases + numbers
+        places = np.ravel_multi_index(np.unravel_index(plan.places, plan.sources.shape), shape)
+        extra = np.subtract(shape, plan.sources.shape)
+        sources = np.pad(plan.sources, [(0, count) for count in extra], "edge")
 
         codes = program.layout.encode(data.codes[sources.ravel()])
         side = {name: values[sources[..., 0]] for name, values in data.side.items()}
@@ -91,7 +91,8 @@ class Panel(NamedTuple):
         def by_slot(values: np.ndarray | None) -> np.ndarray | None:
             return None if values is None else values.reshape(*sources.shape, -1).mT
 
-        jacobians = program.layout.log_jacobian(data.codes)
+        within = 1 if data.within is None else data.within
+        jacobians = np.bincount(data.cases, program.layout.log_jacobian(data.codes) * within)
         chunks = Chunk(
             by_slot(rows.features),
             by_slot(rows.values),
@@ -100,9 +101,7 @@ class Panel(NamedTuple):
             owners.reshape(sources.shape),
             {name: by_case(values) for name, values in data.case_side.items()},
             by_case(data.weights),
-            by_case(
-                np.bincount(data.cases, jacobians * (1 if data.within is None else data.within))
-            ),
+            by_case(jacobians),
             None if data.within is None else data.within[sources],
         )
         return cls(chunks, places, cases)
@@ -127,8 +126,8 @@ def extent(program: SizedProgram, data: Nested) -> tuple[int, ...]:
 class _Arrangement(NamedTuple):
     chunk_of: np.ndarray  # (case,)
     numbers: np.ndarray  # (case,), within its chunk
-    places: np.ndarray
-    sources: np.ndarray
+    places: np.ndarray  # (row,), along (chunk, group, slot)
+    sources: np.ndarray  # (chunk, group, slot): the row at each
     gaps: bool
 
     @classmethod
@@ -142,12 +141,8 @@ class _Arrangement(NamedTuple):
         _, chunk_of = np.unique(data.firsts * n_chunks // n_rows, return_inverse=True)
         numbers = _rank_within(chunk_of)
         if layout.in_waves:
-            return cls(
-                chunk_of,
-                numbers,
-                *_waves(layout.n_situations, data, chunk_of, numbers),
-                True,
-            )
+            places, sources = _waves(layout.n_situations, data, chunk_of, numbers)
+            return cls(chunk_of, numbers, places, sources, gaps=True)
         places, sources = _groups(chunk_of[data.cases], _kinds(program, data))
         gaps = not layout.answered(data.codes).all()
         return cls(chunk_of, numbers, places, sources, gaps)

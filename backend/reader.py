@@ -55,7 +55,7 @@ class SizedProgram(ABC):
 
     @property
     def unconstrained(self) -> Self:
-        """A program with the same likelihood at the same parameters, whose compiled code serves."""
+        """A program with the same likelihood at the same parameters, to share compiled code."""
         return self
 
     # What the program is like.
@@ -168,9 +168,8 @@ class SizedProgram(ABC):
         self, params: Params, side: Side, function: Callable[[Distributions], Any]
     ) -> Any:
         """A `function` of a nested row's distributions, for each of the `state_latents`."""
-        return jax.vmap(lambda own: function(self.distributions(params, own, side)))(
-            self.state_latents
-        )
+        over_states = jax.vmap(lambda own: function(self.distributions(params, own, side)))
+        return over_states(self.state_latents)
 
     @property
     def state_latents(self) -> Params:
@@ -184,7 +183,7 @@ class SizedProgram(ABC):
         return {"class": classes, "state": states}
 
     def log_probs(self, name: str, params: Params, latents: Params, side: Side | None) -> Array:
-        """Of each value of the site "class" or "state"."""
+        """The log-probability of each value of the site "class" or "state"."""
         if name not in self.outline.latents:
             return jnp.zeros(1)
         fn = unwrapped(self.run(params | latents, side=side, until=[name])[name]["fn"])
@@ -198,12 +197,8 @@ class SizedProgram(ABC):
         layout, own = self.tabulated, [s for s in self.outline.observed if s.is_tabulated]
         if not own:
             return jnp.zeros(width) + log_weight
-        firsts, seconds, normalisers = (
-            jnp.concatenate(parts)
-            for parts in zip(
-                *(observed.natural_parameters(s, fns[s.name], layout) for s in own), strict=True
-            )
-        )
+        by_site = [observed.natural_parameters(site, fns[site.name], layout) for site in own]
+        firsts, seconds, normalisers = map(jnp.concatenate, zip(*by_site, strict=True))
         # The features hold the categorical items first, and then the measured ones.
         columns = _columns(own)
         ranks = columns + len(layout.sizes) * layout.is_measured[columns]
@@ -217,12 +212,10 @@ class SizedProgram(ABC):
         return jnp.hstack([*statistics, -take(normalisers, np.argsort(ranks)), log_weight])
 
     def log_prob(self, fns: Distributions, values: Array, answered: Array | None) -> Array:
-        """Of a row's (item,) `values`, over the items that it `answered`."""
+        """The log-density of a row's (item,) `values`, over the items that it `answered`."""
         shared = not self.layout.is_nested and not self.varies_by_row()
-        terms = (
-            observed.log_prob(s, fns[s.name], values, answered, shared)
-            for s in self.outline.observed
-        )
+        own = self.outline.observed
+        terms = (observed.log_prob(site, fns[site.name], values, answered, shared) for site in own)
         return sum(terms, jnp.zeros(()))
 
     def expectations(

@@ -84,9 +84,8 @@ def state_probs(
     of_group = partial(jax.vmap(log_probs, (0, None)), np.arange(program.n_classes))
     probs = jnp.exp(jax.vmap(of_group)(side))
     if len(latents := program.state_latents) > 1:  # each class has states of its own
-        return probs[..., latents["state"]] * (
-            latents["class"] == np.arange(program.n_classes)[:, None]
-        )
+        in_class = latents["class"] == np.arange(program.n_classes)[:, None]
+        return probs[..., latents["state"]] * in_class
     return probs
 
 
@@ -99,9 +98,8 @@ def simulate(
     classes = jax.random.categorical(first, logits, shape=(n_cases,))
     keys, latents = jax.random.split(second, len(cases)), {"class": classes[cases]}
     if size := program.outline.latents.get("random_effects"):
-        latents["random_effects"] = jax.random.normal(
-            jax.random.fold_in(first, 1), (n_cases, size)
-        )[cases]
+        effects = jax.random.normal(jax.random.fold_in(first, 1), (n_cases, size))
+        latents["random_effects"] = effects[cases]
     if program.layout.is_chain:
         given = jax.random.fold_in(first, 1), classes, cases, side
         latents["state"] = sequences.simulate_states(program, params, *given)
@@ -145,12 +143,8 @@ def predict(
     value, classes, states, _ = posterior(program, params, chunk, densities(program, params, chunk))
     if not with_means:
         return value, classes, states, states[:, :1]
-    return (
-        value,
-        classes,
-        states,
-        (states[:, :, None] * expectations(program, params, chunk)).sum(1),
-    )
+    means = (states[:, :, None] * expectations(program, params, chunk)).sum(1)
+    return value, classes, states, means
 
 
 def case_log_likelihood(

@@ -55,9 +55,8 @@ def predict(
     def of_row(side: Side, features: Array, values: Array, answered: Array, own: Array) -> Array:
         def of_state(state: Any, standard: Array) -> Array:
             latents = {"class": state, "state": state, "random_effects": standard}
-            return program.expectations(
-                program.distributions(params, latents, side), values, answered
-            )
+            fns = program.distributions(params, latents, side)
+            return program.expectations(fns, values, answered)
 
         return jax.vmap(of_state)(np.arange(program.n_states), own)
 
@@ -82,9 +81,8 @@ def draw(program: SizedProgram, params: Params, key: Array, chunk: Chunk) -> Par
     (log_joint, means, covariances), keys = effects(program, params, chunk), jax.random.split(key)
     found = {"class": jax.random.categorical(keys[0], log_joint, 0)[None]}
     if means.size:
-        drawn = means + linalg.apply(
-            linalg.cholesky(covariances), jax.random.normal(keys[1], means.shape)
-        )
+        noise = jax.random.normal(keys[1], means.shape)
+        drawn = means + linalg.apply(linalg.cholesky(covariances), noise)
         found["random_effects"] = jnp.take_along_axis(drawn, found["class"][None], 0)[0]
     return {name: jnp.broadcast_to(v, (len(chunk.cases), *v.shape)) for name, v in found.items()}
 
@@ -100,9 +98,8 @@ def simulate_states(
     def step(previous: Array, wave: tuple[Array, ...]) -> tuple[Array, Array]:
         number, own, key = wave
         given = {name: v[own] for name, v in side.items()} | {"situation": 0 * own + number}
-        logs = jax.vmap(partial(program.log_probs, "state", params, {}))(
-            given | {"previous": previous}
-        )
+        given["previous"] = previous
+        logs = jax.vmap(partial(program.log_probs, "state", params, {}))(given)
         return (jax.random.categorical(key, logs).astype(previous.dtype),) * 2
 
     later = jnp.arange(1, shape[0]), rows[1:], jax.random.split(key, shape[0] - 1)

@@ -77,9 +77,8 @@ def parameter_of(site: str) -> str:
 
 def is_trivial(site: Message) -> bool:
     """An empty array or the weight of the only class, which a sampler need not record."""
-    return site["type"] == "deterministic" and jnp.size(site["value"]) <= (
-        site["name"] == "weights"
-    )
+    most = 1 if site.get("name") == "weights" else 0
+    return site["type"] == "deterministic" and jnp.size(site["value"]) <= most
 
 
 def unwrapped(distribution: Any) -> Any:

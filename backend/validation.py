@@ -74,13 +74,13 @@ def _fault(site: Message, parents: set[str]) -> str | None:
         return "is a subsample. Remove subsample_size; method='svi' takes batch_size=."
     if kind not in ("sample", "deterministic", "plate"):
         return f"is a numpyro.{kind}. Make it a numpyro.sample with a prior; 'ml' ignores that."
-    is_latent = kind == "sample" and in_rows(site) and not site["is_observed"]
+    latent = kind == "sample" and not site["is_observed"]
     reserved = ("class", "traits") if in_rows(site) else LATENTS
-    if name in reserved and kind != "plate" and not is_latent:
+    if name in reserved and kind != "plate" and not (latent and in_rows(site)):
         return f"has the name of a row's latent variable. Sample it within {_PLATE}, or rename it."
     if kind != "sample":
         return None
-    fn, latent = unwrapped(site["fn"]), not site["is_observed"]
+    fn, shape = unwrapped(site["fn"]), site["fn"].shape()
     if not in_rows(site):
         if not latent and not isinstance(fn, dist.Unit):
             return f"is observed outside the rows. Put it within {_PLATE}."
@@ -100,12 +100,9 @@ def _fault(site: Message, parents: set[str]) -> str | None:
         )
     if site["scale"] is not None or isinstance(fn, dist.MaskedDistribution | dist.Unit):
         return "is scaled, masked or a factor. Observe a distribution; the fit weights the rows."
-    if (
-        not latent
-        and np.broadcast_shapes(site["fn"].shape(), site["value"].shape) != site["value"].shape
-    ):
+    if not latent and np.broadcast_shapes(shape, site["value"].shape) != site["value"].shape:
         return (
-            f"has the shape {site['fn'].shape()} for one row, but needs one draw for each answer: "
+            f"has the shape {shape} for one row, but needs one draw for each answer: "
             f"{site['value'].shape}. Pass anything that varies by row as a covariate."
         )
     if latent and name not in ("class", "traits"):
@@ -113,7 +110,7 @@ def _fault(site: Message, parents: set[str]) -> str | None:
             "is a latent variable of each row, and only 'class' and 'traits' can be integrated "
             "out. Rename it, make it one of the traits, or move it outside the plate 'row'."
         )
-    if name == "class" and not (isinstance(fn, _CLASSES) and np.prod(site["fn"].shape()) == 1):
+    if name == "class" and not (isinstance(fn, _CLASSES) and np.prod(shape) == 1):
         return "must be one dist.Categorical for each row."
     if name == "class" and "traits" in parents:
         return "depends on the traits. Sample the class first, and the traits given it."
@@ -237,6 +234,5 @@ def check_support(program: Any, codes: np.ndarray) -> None:
 def _in_support(program: Any, examples: Any) -> dict[str, Any]:
     fns = program.distributions({}, {}, None)
     single = [site for site in program.outline.observed if site.kind != "joint"]
-    return jax.vmap(lambda row: {s.name: s.flat(fns[s.name].support(s.own(row))) for s in single})(
-        examples
-    )
+    check = jax.vmap(lambda row: {s.name: s.flat(fns[s.name].support(s.own(row))) for s in single})
+    return check(examples)

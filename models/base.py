@@ -23,6 +23,7 @@ from latentzoo.data.messages import choice, listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.data.roles import DESIGN_ROLES
 
+Names = tuple[str, ...]
 Units = dict[str, tuple[Any, Any]]
 
 NO_CONTINUOUS_ITEM = (
@@ -44,22 +45,16 @@ class Model(_Constrained, ABC):
 
     priors: Any = None
 
-    _numeric_kinds: ClassVar[tuple[str, ...]] = ()  # the items that it takes besides categorical
-    _roles: ClassVar[tuple[str, ...]] = (
-        "weights",
-        "covariates",
-        "group",
-        "known_class",
-    )  # that it takes
-    _nesting: ClassVar[dict[str, int]] = {}  # for settings whose values are lists, how deep
-    _estimated_besides: ClassVar[tuple[str, ...]] = ()  # by a method that does without the program
-    _ambiguous_sites: ClassVar[
-        tuple[str, ...]
-    ] = ()  # the parameters do not fix their sign or order
-    _relative: ClassVar[tuple[str, ...]] = ()  # the parameters of which only differences matter
+    # The kinds of item that it takes besides categorical ones, and the other columns that it takes.
+    _numeric_kinds: ClassVar[Names] = ()
+    _roles: ClassVar[Names] = ("weights", "covariates", "group", "known_class")
+    _nesting: ClassVar[dict[str, int]] = {}  # for `grid`: how many lists deep a setting's value is
+    _estimated_besides: ClassVar[Names] = ()  # parameters that a method estimates without a site
+    _ambiguous_sites: ClassVar[Names] = ()  # sites whose sign or order the parameters leave open
+    _relative: ClassVar[Names] = ()  # parameters of which only differences matter
     _oblique: ClassVar[bool] = False  # whether the slopes can undo any linear map of the traits
-    _anchors: ClassVar[tuple[tuple[str, ...], ...]] = ()  # give the traits their origin; their unit
-    _of_waves: ClassVar[tuple[str, ...]] = ()  # the parameters that may differ by time
+    _anchors: ClassVar[tuple[Names, ...]] = ()  # those that fix the traits' origin, and their scale
+    _by_time_allowed: ClassVar[Names] = ()  # parameters that `ByTime` may free
     _built_in: ClassVar[bool] = False
     """Whether the tests vouch for its program and its symmetries, so that no fit checks them. Such
     a program takes continuous items and covariates in standard units, and has a site "weights"."""
@@ -107,17 +102,15 @@ class Model(_Constrained, ABC):
             >>> model = lz.LCA(2).numpyro_model(votes)
             >>> mcmc = MCMC(NUTS(model), num_warmup=200, num_samples=200)
         """
-        responses, refine = (
-            self._counted(as_responses(responses)),
-            whole_number("refine", refine, 0),
-        )
+        responses = self._counted(as_responses(responses))
+        refine = whole_number("refine", refine, 0)
         program = self._checked(responses)
         return numpyro_models.with_data(program, responses, marginal, refine)
 
     # The data.
 
     def _layout(self, responses: Responses) -> Layout:
-        """Of the items and the side data; or say why the model cannot take them."""
+        """The layout of the items and the side data. Raises if the model cannot take them."""
         return Layout.of(responses) if self._built_in else Layout.of(responses).in_own_units()
 
     def _check(self, program: SizedModel, responses: Responses) -> None:
@@ -158,17 +151,17 @@ class Model(_Constrained, ABC):
 
     @property
     def _models_gaps(self) -> bool:
-        """Whether a gap is an answer like any other."""
+        """Whether a missing value is modelled as one more level of its item."""
         return False
 
     def _counted(self, responses: Responses) -> Responses:
-        """The data, with the rows that count for this model."""
+        """The data as this model fits them: rows without answers count only if it models gaps."""
         counts = self._models_gaps and not responses._answered.all()
         same = counts == responses._weighting.counts_empty_rows
         return responses if same else responses._with(counts_empty_rows=counts)
 
     def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
-        """About data that the model takes, but only just."""
+        """Warnings about data that the model accepts but that suit it poorly."""
         nested = program.layout.is_nested and program.n_classes == 1
         names = program.layout.nesting.for_classes.names if nested else []
         note = f"The covariates {listing(names)} have no effect, since there is one class."
@@ -201,7 +194,7 @@ class Model(_Constrained, ABC):
         return {}
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
-        """Along any axes other than class, trait, item and response."""
+        """The labels along any axes other than class, trait, item and response."""
         return {}
 
     def _units(self, layout: Layout) -> Units:
@@ -213,26 +206,25 @@ class Model(_Constrained, ABC):
         return {}
 
     def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        """The sample sites that give the parameters that the program computes."""
+        """For parameters that the program computes: the values of the sample sites behind them."""
         return {}
 
     def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        """For constraints: the values that those can take. None is for one that takes none."""
+        """The values that computed parameters can take under constraints; None forbids any."""
         return {}
 
     def _settled(self, layout: Layout) -> Params:
-        """For a parameter that the settings hold in part: those values, and NaN elsewhere."""
+        """For a parameter that the settings fix in part: the fixed values, and NaN elsewhere."""
         return {}
 
     def _is_chosen(self, *names: str) -> bool:
         """Whether the user's priors or constraints name any of these parameters."""
         named = {own.parameter for own in self.constraints}
-        return not named.union(self.priors if isinstance(self.priors, PriorMap) else ()).isdisjoint(
-            names
-        )
+        named.update(self.priors if isinstance(self.priors, PriorMap) else ())
+        return not named.isdisjoint(names)
 
     def _constants(self, n_classes: int) -> list[str]:
-        """The parameters that the model itself settles."""
+        """The parameters that have only one possible value, such as a single class's weight."""
         return ["weights", EFFECTS] if n_classes == 1 else []
 
     def _count(self, layout: Layout) -> tuple[int, int] | None:
@@ -248,7 +240,7 @@ class Model(_Constrained, ABC):
         return (("class", "class2"),)
 
     def _unconstrained(self) -> Self:
-        """A model with the same likelihood at the same parameters, whose compiled code serves."""
+        """This model without its priors and covariance structure, to share compiled likelihoods."""
         return self._with_own_priors()
 
     def _simplest(self) -> "Model":
@@ -261,9 +253,8 @@ class Model(_Constrained, ABC):
         program = SizedModel(self._layout(responses), self)
         if not self._built_in or program.replaced:
             program = program.fingerprinted()
-        if (known := program.layout.memberships.known_class) and len(
-            known.levels
-        ) > program.n_classes:
+        known = program.layout.memberships.known_class
+        if known and len(known.levels) > program.n_classes:
             raise ValueError(
                 f"Column {known.name!r} names {len(known.levels)} classes "
                 f"({listing(known.levels)}), and the model has only {program.n_classes}. Leave a "
@@ -272,7 +263,7 @@ class Model(_Constrained, ABC):
         return constrained(program)
 
     def _checked(self, responses: Responses) -> SizedModel:
-        """`_sized`, or the reason why the model cannot be fitted to these data."""
+        """As `_sized`, but raises if the model cannot be fitted to these data."""
         self._check_code()
         self._check_items(responses)
         program = self._sized(responses)
@@ -308,7 +299,7 @@ class Model(_Constrained, ABC):
 
     @property
     def _hyperparameters(self) -> Any:
-        """Of the program's own priors."""
+        """The family's `Priors` object; the default one if `priors=` is a mapping."""
         return type(self).priors if isinstance(self.priors, PriorMap) else self.priors
 
     def _with_own_priors(self: Any) -> Any:
@@ -333,9 +324,8 @@ class Model(_Constrained, ABC):
         object.__setattr__(self, name, choice(name, getattr(self, name), choices))
 
     def _set_constraints(self) -> None:
-        given = (
-            (self.constraints,) if isinstance(self.constraints, Constraint) else self.constraints
-        )
+        single = isinstance(self.constraints, Constraint)
+        given: Any = (self.constraints,) if single else self.constraints
         if not all(isinstance(own, Constraint) for own in given):
             raise TypeError(f"Constraints are lz.Fixed, Equal, ByGroup or ByTime, not {given!r}.")
         object.__setattr__(self, "constraints", tuple(dict.fromkeys(given)))
@@ -355,7 +345,7 @@ class Model(_Constrained, ABC):
         return repr(getattr(self, name))
 
     def _shown_priors(self, layout: Layout | None = None, with_traits: bool = False) -> list[str]:
-        """For data of this `layout`, or else for any."""
+        """A line "name ~ prior" for each site, for data of this `layout` or else for any."""
         own = self.priors if isinstance(self.priors, PriorMap) else {}
         formulas = prior_formulas(self, layout) | {name: self.priors.shown(name) for name in own}
         if layout is not None and layout.n_groups and with_traits:

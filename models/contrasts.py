@@ -73,11 +73,10 @@ class Contrasts:
         return {name: values[name] for name in self.shapes}
 
     def common_part(self, covariances: np.ndarray) -> np.ndarray:
-        """The matrix B for which `covariances` are B @ C @ B.T, with C that has coordinates."""
+        """The matrix B for which `covariances` are B @ C @ B.T, where `of` can represent C."""
         if "orientations" in self.shapes:
-            return np.eye(self.n_traits) * np.exp(
-                np.log(np.linalg.eigvalsh(covariances)).mean() / 2
-            )
+            log_volume = np.log(np.linalg.eigvalsh(covariances)).mean()
+            return np.eye(self.n_traits) * np.exp(log_volume / 2)
         basis = np.linalg.cholesky(covariances.mean(0))
         if self.structure[1:] == ("V", "E"):
             basis = basis @ common_axes(transformed(covariances, np.linalg.inv(basis)))
@@ -91,7 +90,7 @@ class Contrasts:
         return basis
 
     def rotated(self, values: Params, generator: AnyArray) -> Params:
-        """How the coordinates start to move when the slopes rotate by slopes @ `generator`."""
+        """The coordinates' derivative under a rotation that moves slopes by slopes @ generator."""
         if "orientations" in values:
             return {"orientations": -generator @ values["orientations"]}
         if "shapes" in values:

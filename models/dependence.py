@@ -19,20 +19,20 @@ _ROUNDS = 100
 
 @dataclass(frozen=True)
 class Dependence:
-    """`layout.direct_effects` are a covariate's column, an item, and its level; that is 0 for a
+    """Each of `layout.direct_effects` is (covariate's column, item, level). The level is 0 for a
     measured item, and -1 for an effect in proportion to the level."""
 
     layout: Layout
 
     @property
     def pairs(self) -> np.ndarray:
-        """(pair, 2): those of categorical items."""
+        """(pair, 2): the dependent pairs of categorical items."""
         pairs = np.array(self.layout.pairs, int).reshape(-1, 2)
         return pairs[~self.layout.is_measured[pairs[:, 0]]]
 
     @property
     def cells(self) -> np.ndarray:
-        """(pair, level, level): those that have an association, against the first levels."""
+        """(pair, level, level): whether a cell has a log odds ratio against the first levels."""
         levels, sizes = np.arange(max(self.layout.sizes)), np.array(self.layout.sizes)[self.pairs]
         first, second = ((levels > 0) & (levels < own[:, None]) for own in sizes.T)
         return first[..., None] & second[:, None]
@@ -53,11 +53,10 @@ class Dependence:
 
     def shifts(self, effects: Array, covariates: Array | None) -> Float[Array, "... item level"]:
         """What the covariates add to each level's log odds, or first to a mean or a log rate."""
-        table = np.zeros((len(effects), len(self.layout.sizes), max(self.layout.sizes)))
+        levels = np.arange(max(self.layout.sizes))
+        table = np.zeros((len(effects), len(self.layout.sizes), len(levels)))
         for row, (_, item, level) in zip(table, self.layout.direct_effects, strict=True):
-            row[item] = (
-                np.arange(table.shape[2]) if level < 0 else np.arange(table.shape[2]) == level
-            )
+            row[item] = levels if level < 0 else levels == level
         if not len(effects) or covariates is None:
             return jnp.zeros(table.shape[1:])
         columns = np.array([column for column, *_ in self.layout.direct_effects])
@@ -68,11 +67,8 @@ class Dependence:
 
         def named(item: int, level: int) -> str:
             own = items[item]
-            return (
-                f"{own.name}={own.levels[level]}"
-                if level > 0 and len(own.levels) > 2
-                else str(own.name)
-            )
+            with_level = level > 0 and len(own.levels) > 2
+            return f"{own.name}={own.levels[level]}" if with_level else str(own.name)
 
         cells = [(self.pairs[pair], levels) for pair, *levels in np.argwhere(self.cells)]
         return {
@@ -85,7 +81,7 @@ class Dependence:
 
     @property
     def units(self) -> np.ndarray:
-        """Of the direct effects."""
+        """The factors that put the direct effects in the user's units."""
         layout = self.layout
         spreads = np.zeros(0) if layout.covariates is None else layout.covariates.spreads
         return np.array(
@@ -97,9 +93,8 @@ def paired_items(responses: Responses, pairs: Any) -> tuple[tuple[int, ...], ...
     places = [item_places(responses, "dependent_pairs", pair) for pair in pairs]
     for pair, own in zip(pairs, places, strict=True):
         items = [responses.items[place] for place in own]
-        if not all(len(it.levels) > 1 for it in items) and {it.kind for it in items} != {
-            "continuous"
-        }:
+        categorical = all(len(item.levels) > 1 for item in items)
+        if not categorical and not all(item.kind == "continuous" for item in items):
             raise ValueError(
                 "dependent_pairs takes two categorical items that vary, or two continuous ones, "
                 f"and {listing(pair)} are neither."

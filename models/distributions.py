@@ -90,9 +90,8 @@ class Pair(dist.Distribution):
 
     @constraints.dependent_property(is_discrete=True, event_dim=1)
     def support(self) -> Any:
-        return constraints.independent(
-            constraints.integer_interval(0, self.logits.shape[-1] - 1), 1
-        )
+        levels = constraints.integer_interval(0, self.logits.shape[-1] - 1)
+        return constraints.independent(levels, 1)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         cells = jax.random.categorical(key, self._cells, shape=sample_shape + self.batch_shape)
@@ -102,11 +101,11 @@ class Pair(dist.Distribution):
         return jnp.where(self._possible(value, True), self._cells, 0).sum(-1)
 
     def log_marginal(self, value: Array, answered: Array) -> Array:
-        """With any answer that is missing summed out."""
+        """The log-probability, with any missing answer summed out."""
         return jnp.log((self._possible(value, answered) * jnp.exp(self._cells)).sum(-1) + 1e-37)
 
     def conditional_probs(self, value: Array, answered: Array) -> Float[Array, "... 2 level"]:
-        """Of each answer's levels, given those that were answered."""
+        """The probabilities of each item's levels, given the answers that are not missing."""
         masses = jax.nn.softmax(jnp.where(self._possible(value, answered), self._cells, -jnp.inf))
         table = masses.reshape(masses.shape[:-1] + self.logits.shape[-2:])
         return jnp.stack([table.sum(-1), table.sum(-2)], -2)

@@ -97,19 +97,16 @@ class GrowthMixture(Model):
         weights = numpyro.sample(
             "weights", dist.Dirichlet(np.full(self.n_classes, priors.weight_concentration))
         )
-        effects = self._regression(layout).sample(EFFECT_SCALE)
+        on_classes = self._regression(layout)
+        effects = on_classes.sample(EFFECT_SCALE)
         of_means = each(dist.Normal(0, priors.mean_scale), self.n_classes, size)
-        means = numpyro.deterministic(
-            "means", numpyro.sample("centred_means", of_means) @ uncentred.T
-        )
+        centred_means = numpyro.sample("centred_means", of_means)
+        means = numpyro.deterministic("means", centred_means @ uncentred.T)
         if n_sets := self._n_covariances:
             of_variances = each(dist.HalfNormal(priors.variance_scale), n_sets, size)
             deviations = jnp.sqrt(numpyro.sample("centred_variances", of_variances))[..., None]
-            within = (
-                deviations
-                * sample_correlations("centred_correlations", n_sets, size)
-                * deviations.mT
-            )
+            correlations = sample_correlations("centred_correlations", n_sets, size)
+            within = deviations * correlations * deviations.mT
             covariances = numpyro.deterministic("covariances", uncentred @ within @ uncentred.T)
             least = (1e-10 + 100 * jnp.finfo(means.dtype).eps) * np.eye(size)
             factors = jnp.linalg.cholesky(centred @ covariances @ centred.T + least)
@@ -117,9 +114,7 @@ class GrowthMixture(Model):
         noise = numpyro.sample("noise_variances", each(of_noise, *self._noise_shape(layout)))
 
         with numpyro.plate("case", answers.shape[0], dim=-2):
-            logits = jnp.log(weights) + self._regression(layout).predict(
-                effects, 0, -1, class_covariates
-            )
+            logits = jnp.log(weights) + on_classes.predict(effects, 0, -1, class_covariates)
             member = numpyro.sample("class", dist.Categorical(logits=logits))
             coefficients = (means @ centred.T)[member]
             if n_sets:
@@ -169,12 +164,11 @@ class GrowthMixture(Model):
                 f"{listing(f'{item.name} ({item.kind})' for item in items)}. Name it in items=, "
                 "and in continuous= if it holds whole numbers."
             )
-        if (column := times.iloc[:, 0]).dtype.kind not in "iuf" or column.nunique() <= max(
-            self.degree, 1
-        ):
+        column, fewest = times.iloc[:, 0], max(self.degree, 1) + 1
+        if column.dtype.kind not in "iuf" or column.nunique() < fewest:
             raise ValueError(
                 f"The times in column {column.name!r} must be numbers, with at least "
-                f"{max(self.degree, 1) + 1} different ones for degree={self.degree}."
+                f"{fewest} different ones for degree={self.degree}."
             )
         covariates = [list(roles.get("covariates", ())), (), ()]
         design = Design.of(responses, covariates, self._by_time, True, time=[column.name])
@@ -231,9 +225,8 @@ class GrowthMixture(Model):
         if self._n_covariances:
             within = centred @ params["covariances"] @ centred.T + 1e-13 * np.eye(len(centred))
             sites["centred_variances"] = variances = np.abs(np.linalg.diagonal(within))
-            sites["centred_correlations"] = within / np.sqrt(
-                variances[:, None] * variances[..., None]
-            )
+            scales = np.sqrt(variances[:, None] * variances[..., None])
+            sites["centred_correlations"] = within / scales
         return sites | {"centred_means": params["means"] @ centred.T}
 
     def _ranges(self, layout: Layout) -> dict[str, Range | None]:
@@ -260,9 +253,8 @@ class GrowthMixture(Model):
         if self.n_classes > 1:
             return self
         random_effects = self.random_effects.replace("free", "shared")
-        return replace(
-            self, random_effects=random_effects, noise="time" if self._by_time else "shared"
-        )
+        noise = "time" if self._by_time else "shared"
+        return replace(self, random_effects=random_effects, noise=noise)
 
 
 def _shifted(size: int, origin: float) -> np.ndarray:

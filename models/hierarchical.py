@@ -152,16 +152,12 @@ class HierarchicalMixture(Model):
         covariances = self._sample_covariances(len(layout.continuous))
         of_effects = dist.Normal(0, priors.effect_scale)
         if self.class_effects:  # they sum to 0 over the classes
-            contrasts = numpyro.sample(
-                "class_contrasts", each(of_effects, self.n_classes - 1, len(terms))
-            )
-            class_effects = numpyro.deterministic(
-                "class_effects", helmert(self.n_classes).T @ contrasts
-            )
-        if named := self.attribute_covariates:
-            slopes = numpyro.sample(
-                "attribute_effects", each(of_effects, self.n_states, len(named))
-            )
+            basis = helmert(self.n_classes)
+            contrasts = numpyro.sample("class_contrasts", each(of_effects, len(basis), len(terms)))
+            class_effects = numpyro.deterministic("class_effects", basis.T @ contrasts)
+        if self.attribute_covariates:
+            of_slopes = each(of_effects, self.n_states, len(self.attribute_covariates))
+            slopes = numpyro.sample("attribute_effects", of_slopes)
 
         with numpyro.plate("case", answers.shape[0], dim=-2):
             logits = jnp.log(weights) + on_classes.predict(effects, 0, -1, class_covariates)
@@ -184,9 +180,8 @@ class HierarchicalMixture(Model):
                     logits = take(predictors, terms.of_items(items))
                     observe("binary", dist.Bernoulli(logits=logits), answers, items)
                 if len(items := np.flatnonzero(sizes > 2)):
-                    logits = layout.subset(items).level_logits(
-                        take(predictors, terms.of_items(items))
-                    )
+                    logits = take(predictors, terms.of_items(items))
+                    logits = layout.subset(items).level_logits(logits)
                     observe("nominal", dist.Categorical(logits=logits), answers, items)
                 if layout.pairs:
                     logits = with_associations(predictors, associations)[..., terms.of_pairs]
@@ -219,9 +214,8 @@ class HierarchicalMixture(Model):
         of_noise = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
         if self.covariance == "shared_diagonal":
             variances = numpyro.sample("shared_variances", each(of_noise, n_items))
-            return numpyro.deterministic(
-                "covariances", jnp.tile(jnp.diag(variances), (self.n_states, 1, 1))
-            )
+            matrices = jnp.tile(jnp.diag(variances), (self.n_states, 1, 1))
+            return numpyro.deterministic("covariances", matrices)
         params = {"noise_variances": numpyro.sample("noise_variances", each(of_noise, *shape))}
         if self.covariance == "factor":
             of_loadings = each(dist.Normal(0, priors.loading_scale), *shape, self.n_factors)
@@ -278,8 +272,7 @@ class HierarchicalMixture(Model):
             return n_situations, bool(n_situations) and kind == "full", n_covariates * wanted
 
         widths = [n for _, n in layout.n_covariates]
-        n_classes = self.n_classes
-        n_states = self.n_states
+        n_classes, n_states = self.n_classes, self.n_states
         on_states = effects(self.state_situation_effects, widths[1], n_states > 1)
         on_terms = effects(self.situation_effects, widths[2])
         return (
@@ -302,7 +295,8 @@ class HierarchicalMixture(Model):
         situated = {self.situation_effects, self.state_situation_effects} != {"none"}
         names, columns = self._covariate_names(responses), self._attribute_columns
         design = Design.of(responses, names, situated, attribute_covariates=columns)
-        tables = dict(zip(_COVARIATES, design[1:4], strict=True)) | design.others
+        covariates = design.for_classes, design.for_states, design.for_means
+        tables = dict(zip(_COVARIATES, covariates, strict=True)) | design.others
         case_size = len(responses) / responses._roles["case"].iloc[:, 0].nunique()
         return Layout.of(
             responses,
@@ -319,17 +313,13 @@ class HierarchicalMixture(Model):
         if not layout.n_situations and self.situation_effects == "full":
             idle["situation_effects"] = "the data have no two values of situation=."
         if self.n_states == 1:
-            idle |= dict.fromkeys(
-                ["state_covariates", "state_situation_effects"], "there is one state."
-            )
+            idle["state_covariates"] = idle["state_situation_effects"] = "there is one state."
         return idle
 
     def _example_side(self) -> dict[str, Any]:
-        widths = zip(
-            _COVARIATES, (1, len(self.state_covariates), len(self.mean_covariates)), strict=True
-        )
+        widths = 1, len(self.state_covariates), len(self.mean_covariates)
         return {
-            "n_covariates": tuple(widths),
+            "n_covariates": tuple(zip(_COVARIATES, widths, strict=True)),
             "n_situations": 2,
             "pairs": ((0, 1),) * bool(self.dependent_pairs),
         }
@@ -344,9 +334,8 @@ class HierarchicalMixture(Model):
 
     def _covariate_names(self, responses: Responses) -> list[tuple[Hashable, ...]]:
         lists = {setting: getattr(self, setting) for setting in _COVARIATES}
-        for setting, names in (
-            lists := lists | {"attribute_covariates": self._attribute_columns}
-        ).items():
+        lists["attribute_covariates"] = self._attribute_columns
+        for setting, names in lists.items():
             check_covariates(responses, setting, names)
         named = sum(lists.values(), ())
         rest = tuple(name for name in responses._roles.get("covariates", ()) if name not in named)
@@ -361,29 +350,23 @@ class HierarchicalMixture(Model):
         """Each predictor's number, with a column, its item, and the ratio of their deviations."""
         found, columns = [], self._attribute_columns
         for number, own in enumerate((self.attribute_covariates or {}).values()):
-            table, places = (
-                design.others["attribute_covariates"],
-                item_places(responses, "attribute_covariates", own),
-            )
-            items = [responses.items[place] for place in places]
-            if len(table.labels) > len(columns) or any(
-                len(it.levels) not in (0, 2) for it in items
-            ):
+            table = design.others["attribute_covariates"]
+            places = item_places(responses, "attribute_covariates", own)
+            n_levels = {len(responses.items[place].levels) for place in places}
+            if len(table.labels) > len(columns) or not n_levels <= {0, 2}:
                 raise ValueError(
                     "attribute_covariates takes columns of numbers, for items that are binary, "
                     "continuous or counts."
                 )
-            for place, item, column in zip(
-                places, items, map(columns.index, own.values()), strict=True
-            ):
-                found.append(
-                    (number, column, place, float(table.spreads[column] / (item.spread or 1)))
-                )
+            for place, column in zip(places, map(columns.index, own.values()), strict=True):
+                ratio = table.spreads[column] / (responses.items[place].spread or 1)
+                found.append((number, column, place, float(ratio)))
         return tuple(found)
 
     def _dims(self, layout: Layout) -> Dims:
         on_classes, on_states, on_terms = self._regressions(layout)
         continuous, by_item = len(layout.continuous) > 0, ("state", "continuous")
+        has_noise = continuous and self.covariance in ("diagonal", "factor")
 
         def used(*kinds: tuple[str, tuple[str, ...], Any]) -> Dims:
             return {name: dims for name, dims, wanted in kinds if wanted}
@@ -402,19 +385,14 @@ class HierarchicalMixture(Model):
                 ("attribute_effects", ("state", "predictor"), self.attribute_covariates),
                 ("associations", ("pair",), layout.pairs),
                 ("loadings", (*by_item, "factor"), self.covariance == "factor"),
-                (
-                    "noise_variances",
-                    by_item,
-                    continuous and self.covariance in ("diagonal", "factor"),
-                ),
+                ("noise_variances", by_item, has_noise),
             )
         )
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
         items, design = layout.items, layout.nesting
-        counts, continuous = (
-            [items[k].name for k in of] for of in (layout.counts, layout.continuous)
-        )
+        counts = [items[place].name for place in layout.counts]
+        continuous = [items[place].name for place in layout.continuous]
         return {
             "state": range(self.n_states),
             "situation": design.situations,
@@ -496,9 +474,8 @@ class HierarchicalMixture(Model):
         shared = self.covariance.startswith("shared")
         total = self.n_classes - 1 + self.n_states * len(Terms(layout)) + len(layout.pairs)
         total += self.n_classes * (self.n_states - 1) * self._has_states
-        total += sum(r.n_effects for r in regressions) + of_covariance * (
-            1 if shared else self.n_states
-        )
+        total += sum(regression.n_effects for regression in regressions)
+        total += of_covariance * (1 if shared else self.n_states)
         total += (self.n_classes - 1) * len(Terms(layout)) * self.class_effects
         total += self.n_states * len(self.attribute_covariates or ())
         own = regressions[1 if self._has_states else 2]

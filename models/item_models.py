@@ -42,8 +42,8 @@ class ItemModels:
     def observe(
         self, answers: Array, intercepts: Array, effects: Array, of_levels: Array, guessing: Array
     ) -> None:
-        """From (..., level) `intercepts`, (..., item) `effects`, and the effects `of_levels` of the
-        nominal items."""
+        """The observed sites, one for each item model. `intercepts` are (..., level), `effects`
+        (..., item), and `of_levels` the effects of the nominal items' levels."""
         layout = self.layout
         intercepts = scatter(intercepts, np.flatnonzero(self.has_intercept), layout.n_logits)
         effects = jnp.broadcast_to(effects, (*effects.shape[:-1], len(layout.varying)))
@@ -58,11 +58,9 @@ class ItemModels:
                 distribution = dist.Bernoulli(logits=guessed)
             elif kind == "graded":
                 inner = jnp.minimum(-coding.level_logits(take(intercepts, levels)), UNBOUNDED)
-                edges = jnp.concat(
-                    [inner[..., :1] - UNBOUNDED, inner[..., 1:], inner[..., :1] + UNBOUNDED],
-                    axis=-1,
-                )
-                distribution = OrderedLogit(take(effects, own), edges)
+                edges = [inner[..., :1] - UNBOUNDED, inner[..., 1:], inner[..., :1] + UNBOUNDED]
+                thresholds = jnp.concat(edges, axis=-1)
+                distribution = OrderedLogit(take(effects, own), thresholds)
             elif kind == "gpcm":
                 so_far = np.triu(np.ones((max(coding.sizes),) * 2))
                 distribution = dist.Categorical(logits=coding.level_logits(logits) @ so_far)
@@ -72,7 +70,7 @@ class ItemModels:
             observe(f"{kind}_responses", distribution, answers, layout.varying[own])
 
     def sample_intercepts(self, scale: float, *leading: int) -> Array:
-        """Normal; but a graded item's fall from level to level, by half-normal gaps."""
+        """The intercepts are normal, but a graded item's decrease by half-normal gaps."""
         if not len(self.items("graded")):
             shape = *leading, self.has_intercept.sum()
             return numpyro.sample("intercepts", each(dist.Normal(0, scale), *map(int, shape)))
@@ -84,16 +82,15 @@ class ItemModels:
         """The `level_slopes` and the `guessing`."""
         shape = *leading, len(self.levels("nominal")), n_traits
         level_slopes = numpyro.sample("level_slopes", each(of_slopes, *shape))
-        return level_slopes, numpyro.sample(
-            "guessing", each(dist.Beta(2, 8), len(self.items("3pl")))
-        )
+        guessing = numpyro.sample("guessing", each(dist.Beta(2, 8), len(self.items("3pl"))))
+        return level_slopes, guessing
 
     def items(self, kind: str) -> np.ndarray:
-        """Their places among the items that vary."""
+        """The positions of the items of this `kind`, among the items that vary."""
         return np.flatnonzero(np.array(self.layout.item_models) == kind)
 
     def levels(self, kind: str) -> np.ndarray:
-        """The places of their levels among those that have a logit."""
+        """The positions of those items' levels, among the levels that have a logit."""
         return np.flatnonzero(np.isin(self.item_of, self.items(kind)))
 
     @property
@@ -106,7 +103,7 @@ class ItemModels:
         return (np.bincount(self.item_of) > 1)[self.item_of] | self.binary_intercepts
 
     def dims(self, *leading: str) -> dict[str, tuple[str, ...]]:
-        """Those that other item models than the 2PL add or change."""
+        """The axes of the parameters that item models other than the 2PL add or change."""
         kinds = [
             ("intercepts", (*leading, "level"), max(self.layout.sizes) > 2),
             ("level_slopes", (*leading, "nominal_level", "trait"), len(self.items("nominal"))),
@@ -136,8 +133,7 @@ class ItemModels:
         return _ordered(self, scale, params["intercepts"].shape[:-1]).sites(params["intercepts"])
 
     def settled(self, loads: np.ndarray | None) -> Params:
-        """The slopes that are 0: a nominal item's own, and any outside the (item, trait)
-        `loads`."""
+        """The slopes fixed at 0: a nominal item's, and any outside the (item, trait) `loads`."""
         nominal = np.isin(range(len(self.layout.varying)), self.items("nominal"))[:, None]
         free = {"slopes": ~nominal & (True if loads is None else loads)}
         if loads is not None and nominal.any():
@@ -165,8 +161,8 @@ def checked_setting(given: Any) -> Any:
 
 
 def chosen(setting: Any, responses: Responses) -> tuple[str, ...]:
-    """For each item that varies; or none, if all are 2PL. One name is for the items that it
-    suits."""
+    """The item model of each item that varies, or () if all are 2PL. A `setting` that is a single
+    name applies to the items that it suits."""
     named = setting if isinstance(setting, Mapping) else {}
     item_places(responses, "item_model", named)
     kinds, suited = [], False

@@ -115,15 +115,13 @@ class LCA(Model):
         probs = numpyro.deterministic("probs", items.probs(nominal, level_logits, shifts))
         probs = items.probs(probs, level_logits, shifts)  # also if a constraint replaces `probs`
 
-        means = numpyro.sample(
-            "means", each(dist.Normal(0, priors.mean_scale), n_classes, n_continuous)
-        )
+        of_means = dist.Normal(0, priors.mean_scale)
+        means = numpyro.sample("means", each(of_means, n_classes, n_continuous))
         n_sets = 1 if self.variances == "shared" else n_classes
         of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
         variances = numpyro.sample("variances", each(of_variances, n_sets, n_continuous))
-        rates = numpyro.sample(
-            "rates", each(dist.LogNormal(0, priors.log_rate_scale), n_classes, n_counts)
-        )
+        of_rates = dist.LogNormal(0, priors.log_rate_scale)
+        rates = numpyro.sample("rates", each(of_rates, n_classes, n_counts))
         # Any dependence within a class. Without it, these are empty too.
         ties, n_correlated = Dependence(layout), self._n_correlated(layout)
         correlations = sample_correlations("correlations", n_sets, n_correlated)
@@ -270,10 +268,8 @@ class LCA(Model):
     def _count(self, layout: Layout) -> tuple[int, int]:
         n_ordered, n_levels = len(self._items(layout).ordered), self._items(layout).n_ordered_levels
         size = self._n_correlated(layout)
-        of_covariance, shared = (
-            len(layout.continuous) + size * (size - 1) // 2,
-            self.variances == "shared",
-        )
+        of_covariance = len(layout.continuous) + size * (size - 1) // 2
+        shared = self.variances == "shared"
         own = layout.n_logits - n_levels + 2 * n_ordered + len(layout.measured)
         own += of_covariance * (not shared) + Dependence(layout).n_cells
         common = n_levels - 2 * n_ordered + of_covariance * shared + len(layout.direct_effects)

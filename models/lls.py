@@ -131,7 +131,7 @@ class LLS(Model):
         return replace(layout, sizes=tuple(map(int.__add__, layout.sizes, extra)))
 
     def _check(self, program: SizedModel, responses: Responses) -> None:
-        """The moments say how many types the data can identify."""
+        """Nothing to check here: the method of moments finds how many types are identified."""
 
     def _dims(self, layout: Layout) -> Dims:
         return {
@@ -149,9 +149,8 @@ class LLS(Model):
         """The moments give the scores a covariance of their own; otherwise it is Dirichlet's."""
         weights, concentration = params["weights"][..., None], np.asarray(params["concentration"])
         scatter = weights * np.eye(weights.shape[-2]) - weights * weights.mT
-        return {
-            "covariances": params.get("covariances", scatter / (1 + concentration[..., None, None]))
-        }
+        of_dirichlet = scatter / (1 + concentration[..., None, None])
+        return {"covariances": params.get("covariances", of_dirichlet)}
 
     def _sample_sites(self, layout: Layout, params: Params) -> Params:
         return level_sites("basis", layout, layout.varying, params["basis"])

@@ -119,9 +119,8 @@ class MCLT(Model):
         )
         of_slopes = dist.Normal(0, priors.slope_scale)
         slopes = numpyro.sample("slopes", each(of_slopes, len(items), self.n_traits))
-        means = numpyro.sample(
-            "means", each(dist.Normal(0, priors.mean_scale), self.n_classes, self.n_traits)
-        )
+        of_means = dist.Normal(0, priors.mean_scale)
+        means = numpyro.sample("means", each(of_means, self.n_classes, self.n_traits))
         covariances = numpyro.deterministic(
             "covariances", _covariances(self._contrasts, differences, jnp)
         )
@@ -145,9 +144,8 @@ class MCLT(Model):
                 slopes = jnp.column_stack([slopes, block_slopes])
             traits = numpyro.sample("traits", dist.MultivariateNormal(mean, scale_tril=factor))
             if layout.item_models:
-                others.observe(
-                    answers, intercepts, traits @ slopes.T, traits @ level_slopes.T, guessing
-                )
+                effects, of_levels = traits @ slopes.T, traits @ level_slopes.T
+                others.observe(answers, intercepts, effects, of_levels, guessing)
             else:
                 observe("responses", dist.Bernoulli(logits=traits @ slopes.T), answers, items)
 
@@ -234,11 +232,9 @@ class MCLT(Model):
         contrasts, covariances = self._contrasts, params["covariances"]
         if not np.allclose(contrasts.covariances(contrasts.of(covariances), np), covariances):
             params = in_basis(params, contrasts.common_part(covariances))
-        deviations = (
-            {"block_deviations": params["block_variances"] ** 0.5} if layout.n_blocks else {}
-        )
+        blocks = {"block_deviations": params["block_variances"] ** 0.5} if layout.n_blocks else {}
         ordered = ItemModels(layout, False).sample_sites(self._hyperparameters.mean_scale, params)
-        return params | contrasts.of(params["covariances"]) | deviations | ordered
+        return params | contrasts.of(params["covariances"]) | blocks | ordered
 
     def _count(self, layout: Layout) -> tuple[int, int] | None:
         if layout.item_models:
@@ -248,7 +244,7 @@ class MCLT(Model):
         return others + structure.n_oblique(*size), self.n_traits + structure.n_own(*size)
 
     def _count_besides_covariances(self, n_items: int, n_blocks: int) -> int:
-        """Less the parameters that a change of axes takes away."""
+        """The weights, slopes, means and blocks' parameters, less a linear map of the traits."""
         of_blocks = n_items + 2 * n_blocks - 1 if n_blocks else 0
         of_traits = self.n_traits * (n_items + self.n_classes - self.n_traits)
         return self.n_classes - 1 + of_traits + of_blocks
@@ -265,11 +261,8 @@ class MCLT(Model):
         warnings = [f"{note}; the slopes shown as 0 mean nothing."] if constant else []
         if "case" in responses._roles and not self.block_effect:
             warnings.append("case= has no effect without block_effect=True.")
-        if (
-            responses._cases
-            and self.block_effect
-            and (clusters := responses._design[1]) is not None
-        ):
+        clusters = responses._design[1]
+        if responses._cases and self.block_effect and clusters is not None:
             spans = clusters.groupby(responses._cases.codes).nunique()
             if (spans.drop(UNKNOWN, errors="ignore") < 2).any():
                 warnings.append(

@@ -100,10 +100,8 @@ class MLTA(Model):
         if layout.item_models:  # some item is not a 2PL
             intercepts = others.sample_intercepts(priors.intercept_scale, self.n_classes)
         else:
-            of_intercepts = dist.Normal(0, priors.intercept_scale)
-            intercepts = numpyro.sample(
-                "intercepts", each(of_intercepts, self.n_classes, len(items))
-            )
+            of_intercepts = each(dist.Normal(0, priors.intercept_scale), self.n_classes, len(items))
+            intercepts = numpyro.sample("intercepts", of_intercepts)
         of_slopes = dist.Normal(0, priors.slope_scale)
         slopes = numpyro.sample("slopes", each(of_slopes, *shape))
         if layout.item_models:
@@ -175,17 +173,14 @@ class MLTA(Model):
         return layout
 
     def _loads(self, layout: Layout) -> np.ndarray | None:
-        """(item, trait): the pattern."""
-        names, traits = (
-            [layout.items[k].name for k in layout.varying],
-            (self.pattern or {}).values(),
-        )
+        """(item, trait): whether `pattern` lets the item load on the trait. None without one."""
+        names = [layout.items[k].name for k in layout.varying]
+        traits = (self.pattern or {}).values()
         return np.array([[name in own for own in traits] for name in names]) if traits else None
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        return (
-            {} if self.n_traits else dict.fromkeys(("slopes", "item_model"), "there are no traits.")
-        )
+        idle = () if self.n_traits else ("slopes", "item_model")
+        return dict.fromkeys(idle, "there are no traits.")
 
     def _dims(self, layout: Layout) -> Dims:
         dims: Dims = {

@@ -102,9 +102,8 @@ class Program(Model):
                 f"The site 'traits' can have {MOST_TRAITS} traits, not {program.n_traits}."
             )
         sites = [site for site in program.outline.parents if site != "covariates"]
-        if program.layout.covariates is not None and "covariates" not in program.varies_by_row(
-            *sites
-        ):
+        used = program.varies_by_row(*sites)
+        if program.layout.covariates is not None and "covariates" not in used:
             raise ValueError(
                 f"{self._name} makes no use of `covariates`. Leave them out of the data."
             )
@@ -140,9 +139,8 @@ class Program(Model):
             bound = signature(self.function).bind(*[None] * n_arguments, **named)
         except TypeError:
             return False
-        return (
-            n_arguments < 2 or _is_required(self.function, bound) or "covariates" in bound.arguments
-        )
+        by_name = "covariates" in bound.arguments
+        return n_arguments < 2 or by_name or _is_required(self.function, bound)
 
     @property
     def _name(self) -> str:

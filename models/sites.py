@@ -59,21 +59,20 @@ def sample_levels(
     parts, places = [jnp.zeros((n_groups, 0))], [np.zeros(0, int)]
     for site, own, responses in _by_size(name, coding, items):
         prior = each(dist.Dirichlet(np.full(responses.shape[1], concentration)), n_groups, len(own))
-        drawn = numpyro.sample(
-            site, prior, infer={"levels": Levels(name, coding, tuple(own.tolist()))}
-        )
+        levels = Levels(name, coding, tuple(own.tolist()))
+        drawn = numpyro.sample(site, prior, infer={"levels": levels})
         parts.append(drawn.reshape(n_groups, -1))
         places.append(responses.ravel())
     return scatter(jnp.hstack(parts), np.concatenate(places), sum(coding.sizes), 1.0)
 
 
 def level_sites(name: str, coding: Coding, items: np.ndarray, probs: AnyArray) -> Params:
-    """The values of those sites that give `probs`."""
+    """The inverse of `sample_levels`: the values of its sites that give `probs`."""
     return {site: probs[..., responses] for site, _, responses in _by_size(name, coding, items)}
 
 
 def level_range(name: str, coding: Coding, items: np.ndarray, concentration: float) -> Simplex:
-    """Of the probabilities that those sites give."""
+    """The range of the probabilities from `sample_levels`, for constraints on them."""
     free = np.isin(coding.item_of, items) & np.isin(coding.item_of, coding.varying)
     return Simplex(np.where(free, coding.item_of, -1), concentration, sources=(name,))
 

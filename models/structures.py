@@ -50,7 +50,7 @@ class Structure(NamedTuple):
         return min(equivalent.n_nominal(n_classes, n_traits) + gained, free)
 
     def n_own(self, n_classes: int, n_traits: int) -> int:
-        """Of those, how many one class has to itself."""
+        """How many of the covariances' free parameters belong to one class alone."""
         parts = self.equivalent(n_classes, n_traits)[: 3 if n_classes > 2 else 2]
         return sum(size for part, size in zip(parts, _sizes(n_traits), strict=False) if part == "V")
 

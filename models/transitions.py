@@ -6,6 +6,7 @@ probability transitions[state, state2]. Given its state, a wave's items are inde
 
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -69,7 +70,7 @@ class LatentTransition(Model):
     _numeric_kinds: ClassVar = ("continuous", "count")
     _roles: ClassVar = ("weights", "covariates", "group", "case", "time", "situation")
     _nesting: ClassVar = dict.fromkeys(_COVARIATES, 1)
-    _of_waves: ClassVar = ("probs", "means", "variances", "rates")
+    _by_time_allowed: ClassVar = ("probs", "means", "variances", "rates")
     _built_in: ClassVar = True
 
     def program(
@@ -95,9 +96,8 @@ class LatentTransition(Model):
         )
         probs = numpyro.deterministic("probs", probs)
         n_continuous, n_sets = len(layout.continuous), 1 if self.variances == "shared" else n_states
-        means = numpyro.sample(
-            "means", each(dist.Normal(0, priors.mean_scale), n_states, n_continuous)
-        )
+        of_means = dist.Normal(0, priors.mean_scale)
+        means = numpyro.sample("means", each(of_means, n_states, n_continuous))
         of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
         variances = numpyro.sample("variances", each(of_variances, n_sets, n_continuous))
         of_rates = dist.LogNormal(0, priors.log_rate_scale)
@@ -107,18 +107,16 @@ class LatentTransition(Model):
             logits = _log(weights) + on_first.predict(effects, 0, -1, class_covariates)
             first = numpyro.sample("class", dist.Categorical(logits=logits))
             with numpyro.plate("situation", answers.shape[1], dim=-1):
-                logits = _log(transitions)[
-                    (situation - 1, previous)[self.transitions == "shared" :]
-                ]
+                logs = _log(transitions)
+                logits = logs[situation - 1, previous] if self._steps(layout) else logs[previous]
                 logits += on_moves.predict(effects, previous, -1, state_covariates)
                 stays = jnp.where(first[..., None] == np.arange(n_states), 0, IMPOSSIBLE)
                 logits = jnp.where(situation[..., None] == 0, stays, logits)
                 state = numpyro.sample("state", dist.Categorical(logits=logits))
                 if len(layout.varying):
                     by_item = take(items.coding.by_item(probs, 0.0), items.coding.varying, -2)
-                    observe(
-                        "categorical", dist.Categorical(by_item[state]), answers, layout.varying
-                    )
+                    levels = dist.Categorical(by_item[state])
+                    observe("categorical", levels, answers, layout.varying)
                 if n_continuous:
                     normal = dist.Normal(means[state], jnp.sqrt(variances[state % n_sets]))
                     observe("continuous", normal, answers, layout.continuous)
@@ -139,16 +137,17 @@ class LatentTransition(Model):
         return LCA(self.n_states, variances=self.variances, priors=self._hyperparameters)
 
     def _steps(self, layout: Layout) -> tuple[int, ...]:
+        """The leading shape of `transitions`: (step,) if they are free, or else ()."""
         return ((layout.n_situations or 2) - 1,) * (self.transitions == "free")
 
     def _regressions(self, layout: Layout) -> tuple[Regression, Regression]:
-        size, (first, later) = (
-            self.n_states,
-            (n * (self.n_states > 1) for _, n in layout.n_covariates),
-        )
+        """On the log odds of the first state, and on those of the transitions."""
+        size = self.n_states
+        first, later = (n * (size > 1) for _, n in layout.n_covariates)
+        on_logits = partial(Regression, n_terms=size, relative=True)
         return (
-            Regression("class_", "", "state", 1, size, n_covariates=first, relative=True),
-            Regression("transition_", "state", "state2", size, size, 0, True, later, True, True),
+            on_logits("class_", "", "state", 1, n_covariates=first),
+            on_logits("transition_", "state", "state2", size, n_covariates=later, own_slopes=True),
         )
 
     def _layout(self, responses: Responses) -> Layout:
@@ -183,9 +182,8 @@ class LatentTransition(Model):
             f"The times {listing(times)} are unevenly spaced, but every step has the same "
             "transitions. Consider transitions='free'."
         )
-        return super()._warnings(program, responses) + [note] * (
-            uneven and self.transitions == "shared"
-        )
+        shared = self.transitions == "shared"
+        return super()._warnings(program, responses) + [note] * (uneven and shared)
 
     def _example_side(self) -> dict[str, Any]:
         widths = ("class_covariates", 1), ("state_covariates", 1)

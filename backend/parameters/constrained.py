@@ -108,15 +108,14 @@ class ConstrainedModel(SizedModel):
         return self.base.class_weights(self.pooled(params))
 
     def derived(self, params: Params) -> Params:
-        """By the base, for every group and time at once."""
+        """The base model's derived parameters, for every group and time at once."""
         outer = tuple(dim for dim in _SIDE if any(dim in own for own in self.outer.values()))
         sizes, spread = tuple(len(self.labels[dim]) for dim in outer), {}
         for name in self.base.names:
             own, values = self.outer.get(name, ()), np.asarray(params[name])
             count = values.ndim - len(self.dims[name])
-            values = np.expand_dims(
-                values, tuple(count + k for k, d in enumerate(outer) if d not in own)
-            )
+            absent = tuple(count + k for k, dim in enumerate(outer) if dim not in own)
+            values = np.expand_dims(values, absent)
             shape = values.shape[:count] + sizes + values.shape[count + len(outer) :]
             spread[name] = np.broadcast_to(values, shape)
         return {
@@ -129,7 +128,7 @@ class ConstrainedModel(SizedModel):
         }
 
     def warnings(self) -> list[str]:
-        """About groups that do not differ, and what was held for the model to be identified."""
+        """About groups that do not differ, and parameters fixed to identify the model."""
         idle = "group= has no effect, since nothing in this model differs by group. See lz.ByGroup."
         return [idle] * bool(self.layout.n_groups and not self.outer) + [
             f"With {listing(names)} free in every group, the groups' traits cannot be compared, so "
@@ -177,7 +176,7 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def _constraints(self) -> list[Constraint]:
-        """The user's, after those that groups bring by themselves."""
+        """The constraints that `group=` implies, and then the user's."""
         for constraint in self.model.constraints:
             self._check(constraint)
         names = [name for name in _BY_GROUP if name in self.base.names] * bool(self.layout.n_groups)
@@ -188,14 +187,15 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def _held(self) -> dict[str, list[str]]:
-        """The traits' means or variances, if all that would tell them is free in every group."""
+        """The traits' means or variances that must be fixed, each with its anchors: the parameters
+        that would identify it, were they not all free in every group."""
         given, found = self.model.constraints, {}
         freed = {c.parameter for c in given if isinstance(c, ByGroup) and self._takes_all(c)}
-        for name, telling in zip(self._of_traits, self.model._anchors, strict=False):
-            telling = [own for own in telling if own in self.base.names]
-            named = any(isinstance(c, Fixed) and c.parameter in (name, *telling) for c in given)
-            if telling and freed.issuperset(telling) and not named:
-                found[name] = telling
+        for name, anchors in zip(self._of_traits, self.model._anchors, strict=False):
+            anchors = [own for own in anchors if own in self.base.names]
+            named = any(isinstance(c, Fixed) and c.parameter in (name, *anchors) for c in given)
+            if anchors and freed.issuperset(anchors) and not named:
+                found[name] = anchors
         return found
 
     def _takes_all(self, constraint: Constraint) -> bool:
@@ -207,7 +207,7 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def _of_traits(self) -> Dims:
-        """Each class has its own if it has slopes of its own, and so traits of its own."""
+        """The axes of the groups' trait means and variances: by class too if the slopes are."""
         base = self.base
         if not (self.layout.n_groups and base.n_traits):
             return {}
@@ -226,10 +226,8 @@ class ConstrainedModel(SizedModel):
         return self.base.dims | self._of_traits
 
     def _is_restricted(self, name: str) -> bool:
-        named = name in self.settled_by_settings or any(
-            own.parameter == name for own in self._constraints
-        )
-        return named or (name in self.outer and name in self.names)
+        named = {*self.settled_by_settings, *(own.parameter for own in self._constraints)}
+        return name in named or (name in self.outer and name in self.names)
 
     def _check(self, constraint: Constraint) -> None:
         name, base = constraint.parameter, self.base
@@ -238,13 +236,13 @@ class ConstrainedModel(SizedModel):
         if name not in known:
             fault = "is not free to constrain" if name in base.dims else "is no parameter"
             raise ValueError(
-                f"{constraint!r} has no place: with these data, {name!r} {fault} in this model."
+                f"{constraint!r} cannot apply: with these data, {name!r} {fault} in this model."
                 f"{suggestion(name, known)} Constraints can be put on {listing(known, 20)}."
             )
         if constraint.frees == "group" and not self.layout.n_groups:
             waves = " For the waves, use lz.ByTime." * self.layout.is_chain
             raise ValueError(f"{constraint!r} needs lz.Responses(frame, group=...).{waves}")
-        if constraint.frees == "time" and name not in self.model._of_waves:
+        if constraint.frees == "time" and name not in self.model._by_time_allowed:
             raise ValueError(f"{constraint!r} is for the parameters of LatentTransition's items.")
         own = base.ranges.get(name)
         if own and own.sources and {name, *own.sources} & set(self.replaced):
@@ -259,12 +257,10 @@ class ConstrainedModel(SizedModel):
         axes = [Axis.of(dim, self.labels[dim], items) for dim in outer + dims]
         sizes = tuple(len(axis.labels) for axis in axes)
         if name in self._of_traits:
-            prior = TRAIT_PRIORS[name](0, 1)
+            allowed = Range(prior=TRAIT_PRIORS[name](0, 1))
             settled, numbers = np.full(sizes, np.nan), np.arange(np.prod(sizes[1:]))
             settled[0] = name == VARIANCES
-            return Cells(
-                name, axes, 1, numbers.reshape(sizes[1:]), settled, (0, 1), Range(prior=prior)
-            )
+            return Cells(name, axes, 1, numbers.reshape(sizes[1:]), settled, (0, 1), allowed)
         shape, own = base.outline.parameters[name].shape, base.ranges[name]
         numbers = base.expanded({name: 1 + np.arange(np.prod(shape)).reshape(shape)})[name] - 1
         settled = np.broadcast_to(base.settled(name), sizes[: len(outer)] + shape)
@@ -285,7 +281,7 @@ class ConstrainedModel(SizedModel):
         )
 
     def _check_support(self, cells: Cells, found: Restricted, own: list[Constraint]) -> None:
-        """Of single numbers, whose fixed values the range itself does not check."""
+        """Refuse a fixed value outside its site's support, which a plain `Range` does not check."""
         site, fixed = self.base.plain.outline.parameters.get(cells.name), found.ties.fixed
         support = (site and site.support) or type(getattr(cells.range.prior, "support", None))
         if type(cells.range) is Range and (
@@ -337,9 +333,8 @@ class _Restricting(Messenger):
         if isinstance(inner, dist.Normal):
             moved = dist.Normal(inner.loc + means, inner.scale * scales)
         else:
-            moved = dist.MultivariateNormal(
-                inner.loc + means, scale_tril=scales[..., None] * inner.scale_tril
-            )
+            factor = scales[..., None] * inner.scale_tril
+            moved = dist.MultivariateNormal(inner.loc + means, scale_tril=factor)
         if not fn.event_shape:
             return moved.expand(fn.batch_shape)
         return moved.to_event(1 - moved.event_dim).expand(fn.batch_shape)

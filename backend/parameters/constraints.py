@@ -124,7 +124,7 @@ class Axis(NamedTuple):
 
     @property
     def positions(self) -> np.ndarray:
-        """Of each label within its item."""
+        """The position of each label within its item."""
         if self.items is None:
             return np.zeros(len(self.labels), int)
         codes = pd.Series(pd.factorize(pd.Series(self.items, dtype=object))[0])
@@ -147,7 +147,8 @@ class Selected(NamedTuple):
     @classmethod
     def of(cls, constraint: Constraint, axes: list[Axis]) -> "Selected":
         names = [axis.name for axis in axes]
-        found = cls([np.arange(len(a.labels)) for a in axes], *([False] * len(axes) for _ in "ab"))
+        everything = [np.arange(len(axis.labels)) for axis in axes]
+        found = cls(everything, [False] * len(axes), [False] * len(axes))
         of_items = [at for at, axis in enumerate(axes) if axis.items is not None]
         for dim, given in constraint.labels:
             if dim not in names and not (dim == "item" and of_items):

@@ -24,11 +24,7 @@ def prior_formulas(model: Any, layout: Layout | None) -> dict[str, str]:
             {}, until=ROW_PLATES, otherwise=lambda fn: any_valid_value(fn) + unknown
         )
         sampled = (s for s in found.values() if s["type"] == "sample" and not s["is_observed"])
-        return {
-            parameter_of(site["name"]): site["fn"]
-            for site in sampled
-            if 0 not in site["fn"].shape()
-        }
+        return {parameter_of(s["name"]): s["fn"] for s in sampled if 0 not in s["fn"].shape()}
 
     def describe(unknown: Any) -> None:
         with jax.ensure_compile_time_eval():

@@ -69,9 +69,9 @@ class PriorMap(Mapping[str, Any]):
         prior = self[name]
         if isinstance(prior, dist.Distribution):
             return stock.formula(prior)
-        return (
-            prior.name if isinstance(prior, NotSaved) else getattr(prior, "__name__", repr(prior))
-        )
+        if isinstance(prior, NotSaved):
+            return prior.name
+        return getattr(prior, "__name__", repr(prior))
 
     def __getitem__(self, name: str) -> Any:
         return self._given[name]

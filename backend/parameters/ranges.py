@@ -274,14 +274,14 @@ class Restricted:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """Of the sites."""
+        """The length of each sample site."""
         sizes = Counter[str]()
         for step in self._sampled:
             sizes[self._site(step)] += len(step.cells)
         return dict(sizes)
 
     def priors(self, own: Any = None) -> dict[str, dist.Distribution]:
-        """Of the sites. `own` is the distribution at the parameter's site, if it has one."""
+        """The prior of each sample site. `own` is that at the parameter's site, if it has one."""
         found = {}
         for site in self.sizes:
             steps = [step for step in self._sampled if self._site(step) == site]
@@ -296,7 +296,7 @@ class Restricted:
         return found
 
     def value(self, sites: Params) -> AnyArray:
-        """From the values of the sites."""
+        """The parameter, from the values of the sample sites."""
         on_host = all(isinstance(own, np.ndarray) for own in sites.values())
         return self._value(sites) if on_host else _traced_once(self, sites)
 
@@ -408,7 +408,7 @@ def _padded(lists: Any, mode: Any = "constant") -> np.ndarray:
 
 
 def _least(values: AnyArray) -> AnyArray:
-    """Along the last axis. See `coding.peak` for why it is not `min`."""
+    """The minimum along the last axis. See `coding.peak` for why this does not call `min`."""
     return values.__array_namespace__().take_along_axis(values, values.argmin(-1)[:, None], 1)[:, 0]
 
 
@@ -422,7 +422,7 @@ def _neighbours(below: np.ndarray, above: np.ndarray, values: AnyArray) -> tuple
 
 
 def _semidefinite(blocks: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
-    """For the covariance of each block's last two variables, given all its other entries."""
+    """The bounds on the covariance of each block's last two variables, given its other entries."""
     xp, own = values.__array_namespace__(), values[blocks]
     given, explained = blocks.shape[1] - 2, 0 * own[:, -2:, -2:]
     if given:

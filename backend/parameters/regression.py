@@ -45,7 +45,7 @@ class Regression:
 
     @classmethod
     def on_classes(cls, n_classes: int, n_covariates: int) -> "Regression":
-        return cls("class_", "", "class", 1, n_classes, 0, False, n_covariates, relative=True)
+        return cls("class_", "", "class", 1, n_classes, n_covariates=n_covariates, relative=True)
 
     @property
     def of_situations(self) -> str:
@@ -62,10 +62,8 @@ class Regression:
         if self.n_situations:
             dims[self.of_situations] = (self.group,) * self.by_group + ("situation", self.term)
         if self.n_covariates:
-            dims[self.of_covariates] = (self.group,) * self.own_slopes + (
-                f"{self.prefix}covariate",
-                self.term,
-            )
+            covariate = f"{self.prefix}covariate"
+            dims[self.of_covariates] = (self.group,) * self.own_slopes + (covariate, self.term)
         return dims
 
     @property
@@ -132,11 +130,10 @@ class Regression:
             total += table[group, situation] if self.by_group else table[situation]
         if self.n_covariates:
             table = effects[self.of_covariates]
-            total += (
-                (covariates[..., None] * table[group]).sum(-2)
-                if self.own_slopes
-                else covariates @ table
-            )
+            if self.own_slopes:
+                total += (covariates[..., None] * table[group]).sum(-2)
+            else:
+                total += covariates @ table
         return total
 
 

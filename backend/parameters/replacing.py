@@ -41,9 +41,8 @@ class ReplacedPriors(Messenger):
                 prior()
             elif not plain.is_constant(name):
                 prior = prior if isinstance(prior, dist.Distribution) else self._call(name, prior)
-                (self._priors if isinstance(prior, dist.Distribution) else self._values)[name] = (
-                    prior
-                )
+                kept = self._priors if isinstance(prior, dist.Distribution) else self._values
+                kept[name] = prior
 
     def process_message(self, msg: Message) -> None:
         if msg["type"] not in ("sample", "deterministic") or msg.get("is_observed"):
@@ -76,7 +75,7 @@ class ReplacedPriors(Messenger):
         if name not in known and not self._plain.is_constant(name):
             fault = "is computed from others" if name in self._plain.dims else "is no parameter"
             raise ValueError(
-                f"The prior for {name!r} has no place: with these data, that {fault} of the model."
+                f"The prior for {name!r} cannot apply: with these data, that {fault} of the model."
                 f"{suggestion(name, known)} Priors can be given to {listing(known, 20)}."
             )
 
@@ -102,14 +101,9 @@ class ReplacedPriors(Messenger):
         """A function that takes arrays for the parameter as it is reported to those of its site."""
         plain, full = self._plain, self._plain.full_shape(name)
         site, dims = plain.outline.parameters[name].shape, plain.dims.get(name, ())
-        spare = next(
-            (
-                k
-                for k in range(len(full) + 1)
-                if _fits(shape + (1,) * k, full) and full[len(full) - k :] == (1,) * k
-            ),
-            None,
-        )
+        # The prior may leave out any last axes of length 1.
+        omissible = (k for k in range(len(full) + 1) if full[len(full) - k :] == (1,) * k)
+        spare = next((k for k in omissible if _fits(shape + (1,) * k, full)), None)
         if spare is None:
             axes = f" ({', '.join(dims)})" if dims else ""
             raise ValueError(
@@ -150,10 +144,8 @@ class ReplacedPriors(Messenger):
         prior = prior.expand(shape[: len(shape) - prior.event_dim])
         if units := self._units(name):
             shift, factor = units
-            standardise = dist.transforms.AffineTransform(
-                -shift / factor, 1 / factor, prior.support
-            )
-            prior = dist.TransformedDistribution(prior, standardise)
+            to_site = dist.transforms.AffineTransform(-shift / factor, 1 / factor, prior.support)
+            prior = dist.TransformedDistribution(prior, to_site)
         return prior.to_event()
 
     def _value(self, name: str, values: Any) -> Any:

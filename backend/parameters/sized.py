@@ -68,9 +68,8 @@ class SizedModel(SizedProgram):
     def fingerprinted(self) -> Self:
         def computation(answers: Any, side: Side, number: Any) -> Any:
             def filled(fn: Any) -> Any:
-                return jnp.full(
-                    fn.shape(), number + next(counter), int if fn.is_discrete else float
-                )
+                dtype = int if fn.is_discrete else float
+                return jnp.full(fn.shape(), number + next(counter), dtype)
 
             counter = count()
             found = self.run({}, answers, side, otherwise=filled)
@@ -81,9 +80,8 @@ class SizedModel(SizedProgram):
         kinds: list[str] = []
         with jax.enable_x64(True), explained():
             lowered = jax.jit(computation).lower(self.layout.stand_ins, self.layout.blank_side(), 0)
-        program = replace(
-            self, fingerprint=sha256((kinds[0] + lowered.as_text()).encode()).hexdigest()
-        )
+        digest = sha256((kinds[0] + lowered.as_text()).encode()).hexdigest()
+        program = replace(self, fingerprint=digest)
         _ = program.outline  # checks the program, which cannot be done within compiled code
         return program
 
@@ -146,7 +144,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def labels(self) -> dict[str, list]:
-        """Along each axis."""
+        """The labels along each axis."""
         layout = self.layout
         labels: dict[str, Any] = {
             "class": range(self.n_classes),
@@ -161,10 +159,8 @@ class SizedModel(SizedProgram):
             as_text = all(isinstance(label, str) for label in known.levels)
             numbered = (f"class {k}" if as_text else k for k in count(len(known.levels)))
             spare = (label for label in numbered if label not in known.levels)
-            labels["class"] = [
-                *known.levels,
-                *islice(spare, max(self.n_classes - layout.n_known, 0)),
-            ]
+            n_unnamed = max(self.n_classes - layout.n_known, 0)
+            labels["class"] = [*known.levels, *islice(spare, n_unnamed)]
         if layout.covariates is not None:
             labels |= dict.fromkeys(("covariate", "class_covariate"), layout.covariates.labels)
         if not self.is_trusted:
@@ -182,13 +178,13 @@ class SizedModel(SizedProgram):
         return {site.name: site.columns.tolist() for site in self.outline.observed}
 
     def full_shape(self, name: str) -> tuple[int, ...]:
-        """As it is reported. A site leaves out constant items, and holds a shared value once."""
+        """The reported shape. A site leaves out constant items, and holds a shared value once."""
         if name not in self.dims:
             return self.outline.parameters[name].shape
         return tuple(len(self.labels[dim]) for dim in self.dims[name])
 
     def is_constant(self, name: str) -> bool:
-        """Whether the model settles this parameter, or has none of it."""
+        """Whether this parameter is empty, or has only one possible value."""
         site = self.outline.parameters.get(name)
         if site is not None and 0 in site.shape:
             return True
@@ -202,7 +198,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def ranges(self) -> dict[str, Range]:
-        """Of the parameters that can take constraints."""
+        """The range of each parameter that can take constraints."""
         if self.is_constrained:
             return self.base.ranges
         own = self.model._ranges(self.layout)
@@ -218,7 +214,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def settled_by_settings(self) -> Params:
-        """Such as the slopes that a pattern holds at 0."""
+        """The values that the settings fix, such as slopes outside a pattern; NaN elsewhere."""
         return self.model._settled(self.layout)
 
     def _range(self, name: str) -> Range | None:
@@ -231,7 +227,7 @@ class SizedModel(SizedProgram):
         return Range() if elementwise else None
 
     def _concentration(self, name: str) -> Any:
-        """Of a Dirichlet or an LKJ site, if it is a constant; otherwise None."""
+        """The concentration of a Dirichlet or an LKJ site, if it is a constant; otherwise None."""
         with jax.enable_x64(True):
             first, second = (np.array(_concentration(self, name, at), float) for at in (0.0, 0.1))
         return first if (first == second).all() else None
@@ -250,12 +246,12 @@ class SizedModel(SizedProgram):
     # Between the parameters and the sample sites.
 
     def parameters(self, sites: dict[str, Any]) -> Params:
-        """From the values of the sample sites."""
+        """The parameters, from the values of the sample sites."""
         found = self.parameter_sites(sites)
         return {name: found[name]["value"] for name in self.names}
 
     def sites(self, params: Params) -> Params:
-        """The inverse."""
+        """The inverse of `parameters`."""
         values = params | self.model._sample_sites(self.layout, params)
         if self.is_trusted and self.layout.covariates is not None:
             values |= self.on_classes.sample_sites(params)
@@ -278,10 +274,10 @@ class SizedModel(SizedProgram):
         return values | in_units
 
     def derived(self, params: Params) -> Params:
-        """What is reported besides them, or in their places."""
-        return (
-            self.model._derived(self.layout, params) if self.is_trusted else self._computed(params)
-        )
+        """What is reported besides the `params`, or in their places."""
+        if self.is_trusted:
+            return self.model._derived(self.layout, params)
+        return self._computed(params)
 
     def expanded(self, params: Params) -> Params:
         """With 0 for each constant item, and a shared value repeated."""

@@ -40,7 +40,7 @@ class Cells(NamedTuple):
     asked: tuple = ()
 
     def restricted(self, constraints: list[Constraint]) -> Restricted:
-        """Or the reason why these `constraints` cannot hold."""
+        """The parameter under these `constraints`. Raises if they cannot hold."""
         shape, size, reported = self.settled.shape, self.settled.size, self._reported
         shifts, factors = np.zeros(size + 1), np.ones(size + 1)  # the last is for constant cells
         shifts[reported], factors[reported] = (
@@ -59,7 +59,7 @@ class Cells(NamedTuple):
 
     def impossible(self, constraints: list[Constraint]) -> ValueError:
         return ValueError(
-            f"No valid {self.name!r} keep to {', '.join(map(repr, constraints))}. They contradict "
+            f"No valid {self.name!r} satisfy {', '.join(map(repr, constraints))}. They contradict "
             "each other or the parameter's range: probabilities sum to 1, variances are positive, "
             "thresholds keep their order, and effects on classes sum to 0."
         )
@@ -119,7 +119,7 @@ class Cells(NamedTuple):
     def _fixed_values(
         self, choices: list[_Choice], sets: np.ndarray, settled: np.ndarray
     ) -> np.ndarray:
-        """Of each cell, or NaN. They and the `settled` ones are in the user's units."""
+        """The fixed value of each cell, or NaN. These and `settled` are in the user's units."""
         by_set, known = np.full(sets.max() + 1, np.nan), ~np.isnan(settled)
         by_set[sets[known]] = settled[known]
         for constraint, selected, free, cells in choices:
@@ -128,9 +128,7 @@ class Cells(NamedTuple):
             own, given = sets[cells], _spread(constraint, selected)[free]
             before, by_set[own] = by_set[own], given
             if (np.abs(before - given) > 1e-12).any() or (by_set[own] != given).any():
-                others = [
-                    other.constraint for other in choices if other.constraint is not constraint
-                ]
+                others = [c.constraint for c in choices if c.constraint is not constraint]
                 raise ValueError(
                     f"{constraint!r} contradicts {', '.join(map(repr, others)) or 'the model'}: "
                     f"some cell of {self.name!r} would have two values."
