@@ -16,7 +16,7 @@ from latentzoo.data.weights import Weighting
 
 
 def encoded_like(training: Responses, data: Any) -> Responses:
-    """Encode new data with the `training` items, whatever its column order and the levels it lacks."""
+    """Encode new data with the `training` items, whatever its order of columns and its levels."""
     if isinstance(data, Responses) and training._wide and "time" not in data._roles:
         data = as_waves(data, training)
     known = isinstance(data, Responses)

@@ -40,7 +40,7 @@ class LCAPriors(Priors):
         weight_concentration, prob_concentration: Of symmetric Dirichlet priors on the class weights
             and on a nominal item's probabilities.
         logit_scale, mean_scale, log_rate_scale: Of normal priors centred on 0, on an ordered item's
-            logits and shifts, on a mean, and on the logarithm of a rate.
+            logits and shifts, associations and direct effects; on a mean; and on a log rate.
         noise_shape, noise_rate: Of the inverse gamma prior on a variance.
 
     Example:
