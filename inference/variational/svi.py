@@ -72,7 +72,8 @@ def fit_svi(
         if n_units <= _MOST_FULL_BATCH:
             search = search.extended(search.optima()[0], run)
         warnings = unfinished(run) + search.warnings
-        return Outcome(run.params, run.converged, *search.record(), run.value, warnings=warnings)
+        table, optima = search.record()
+        return Outcome(run.params, run.converged, table, optima, run.value, warnings=warnings)
 
     search = told_apart(sample, search)
     leading = list(leading_runs(search).values())[:_MOST_MODES]
