@@ -99,7 +99,7 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
         return partial(_picture, plot, *(subjects or [fit]))
 
     several, sampled = fit._program.n_classes > 1, fit._draws is not None
-    by_row = fit._units.name == "row" and not isinstance(fit, LLSFit)
+    by_row = not fit._program.layout.is_nested and not isinstance(fit, LLSFit)
     items = fit.responses.items
     yield "The data", "", fit.responses._repr_html_
     if selection is not None and len(selection.fits) > 1:

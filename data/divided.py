@@ -143,7 +143,7 @@ class AbsentRows(Responses):
     def __init__(self, sample: Responses, n_rows: int, n_empty: int) -> None:
         vars(self).update({name: getattr(sample, name) for name in _OF_ALL_ROWS})
         self._roles = {role: frame[:0] for role, frame in sample._roles.items()}
-        self._weighting, self._size = Weighting(np.zeros(0)), sample.sample_size
+        self._weighting, self._sample = Weighting(np.zeros(0)), sample
         self._n_rows, self._n_empty = n_rows, n_empty
 
     def _refuse(self) -> NoReturn:
@@ -157,7 +157,10 @@ class AbsentRows(Responses):
 
     @property
     def sample_size(self) -> float:
-        return self._size
+        return self._sample.sample_size
+
+    def _extremes(self, place: int) -> tuple[float, float]:
+        return self._sample._extremes(place)
 
     def __len__(self) -> int:
         return self._n_rows

@@ -368,6 +368,10 @@ class Responses:
         """(row, item): each answer's position among its levels, or its number (NaN for a gap)."""
         return np.stack(self._columns).T
 
+    def _extremes(self, place: int) -> tuple[float, float]:
+        """The least and the greatest value of a continuous item or a count."""
+        return np.nanmin(self._columns[place]), np.nanmax(self._columns[place])
+
     def _gaps(self) -> Iterator[np.ndarray]:
         """(row,) for each item."""
         for item, codes in zip(self._items, self._columns, strict=True):

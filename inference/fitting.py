@@ -113,7 +113,7 @@ def _exchange(
     counts = Counter(device.process_index for device in placement.devices)
     if n_processes > 1 and (len(counts) < n_processes or len(set(counts.values())) > 1):
         raise ValueError("local_rows=True needs equally many devices from every process.")
-    own = in_each(lambda: model._counted(divided.own_responses(data)))
+    own = in_each(lambda: divided.own_responses(data))
     rng = np.random.default_rng([settings["seed"], jax.process_index()])
     summaries = from_each(lambda: divided.summarise(own, divided.SAMPLE_SIZE // n_processes, rng))
     sample = divided.joined(summaries)

@@ -146,7 +146,7 @@ def interval_draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]
 
 def _is_quick(fit: Fit) -> bool:
     """Whether the information takes only seconds: two passes over the rows for each parameter."""
-    if fit.log_likelihood is None or fit.n_parameters > _MOST_PARAMETERS:
+    if fit.log_likelihood is None or fit.n_parameters > _MOST_PARAMETERS or not fit._has_rows:
         return False
     integrated = fit.n_types // 2 if isinstance(fit, LLSFit) else fit._program.n_traits
     rows = len(fit.responses._patterns.weights)
@@ -161,7 +161,7 @@ def _lines(fit: Fit, items: np.ndarray, every_level: bool) -> pd.DataFrame:
         item, first = responses.items[place], firsts[place]
         name = responses._caption(item.name)
         if not item.categorical:
-            low, high = np.nanmin(responses._columns[place]), np.nanmax(responses._columns[place])
+            low, high = responses._extremes(place)
             label = f"{name} ({_rounded(low)} to {_rounded(high)})"
             rows[first] = place, label, low, (high - low) or 1, True
         for code in range(len(item.levels) == 2 and not every_level, len(item.levels)):

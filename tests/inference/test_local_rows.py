@@ -83,6 +83,16 @@ def test_no_statistic_is_quietly_taken_from_the_sample(fit):
         assert "observed_data" not in fit.to_arviz()
 
 
+def test_the_estimates_can_be_plotted_and_reported(fit, tmp_path):
+    scores = parts.table().query("count > 0")["score"]
+    labels = [label.get_text() for label in lz.plot_profiles(fit).get_yticklabels()]
+    assert any(f"to {scores.max():.0f})" in label for label in labels)
+    lz.write_report(fit, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "<img" in page
+    assert "needs the training rows" in page
+
+
 def test_the_items_are_those_of_the_whole_table():
     frame = parts.table().drop(columns=["age", "area", "count"])
     frame["rank"] = np.where(frame.index < parts.CUT, frame.index % 2, 2 + frame.index % 2)
@@ -113,9 +123,8 @@ def test_a_checkpoint_knows_the_rows_and_not_only_their_sample(monkeypatch, tmp_
     monkeypatch.setattr(divided, "SAMPLE_SIZE", 10)
     frame = parts.table().iloc[:, :6]
     lz.fit(lz.LCA(1), frame, local_rows=True, checkpoint=tmp_path)
-    frame.iloc[[5, 6]] = frame.iloc[[6, 5]].to_numpy()
-    with pytest.raises(ValueError, match="differs in: rows"):
-        lz.fit(lz.LCA(1), frame, local_rows=True, checkpoint=tmp_path)
+    with pytest.raises(ValueError, match=r"differs in: .*rows \("):
+        lz.fit(lz.LCA(1), frame[::-1], local_rows=True, checkpoint=tmp_path)
 
 
 @pytest.mark.parametrize(
