@@ -3,10 +3,10 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
 # The workers fill the cores, and BLAS's own threads would only compete with them.
-PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 BENCHMARKS = speed kernel batches startup scale samplers mclt hierarchical lls reading coverage r_peers everyday posteriors many_traits
 
-.PHONY: demo test test-families test-examples test-versions test-slow lint reference bench bench-gpu
+.PHONY: demo test test-slow test-exhaustive test-versions lint reference bench bench-gpu
 
 demo: $(VENV)/.with-core
 	$(BIN)/latentzoo fit data/house_votes.csv --classes 1-6 --exclude party --sample --out demo-output
@@ -14,9 +14,11 @@ demo: $(VENV)/.with-core
 test: $(VENV)/.with-test
 	$(PYTEST) -m "not slow"
 
-# These few files are unequal, so their tests are dealt out one by one.
-test-examples: $(VENV)/.with-test
-	$(PYTEST) --dist load -m slow tests/api
+test-slow: $(VENV)/.with-test
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/.with-test
+	$(PYTEST) -m exhaustive
 
 # The tests that lean most on the versions of JAX, ArviZ and pandas.
 test-versions: $(VENV)/.with-test
@@ -24,18 +26,6 @@ test-versions: $(VENV)/.with-test
 		tests/inference/test_storage.py tests/inference/test_devices.py \
 		tests/inference/test_nuts.py tests/models/test_models.py tests/models/test_constraints.py \
 		tests/models/test_extensions.py tests/models/test_longitudinal.py tests/models/test_interpreter.py
-
-# Every family and a user's own programs, by every method and with or without tuning; and
-# the longer tests of the posteriors and the analyses.
-test-families: $(VENV)/.with-test
-	$(PYTEST) --dist load -m slow tests/inference/test_every_family.py tests/models/test_program.py \
-		tests/models/test_priors.py tests/inference/test_svi.py tests/inference/test_modes.py \
-		tests/inference/test_starting.py tests/inference/test_arviz.py tests/analysis \
-		tests/models/test_constraints.py tests/models/test_extensions.py \
-		tests/models/test_longitudinal.py tests/models/test_peers.py
-
-test-slow: $(VENV)/.with-test
-	$(PYTEST) -m slow
 
 # mypy and import-linter cannot follow the mapping of folders in pyproject.toml, so they get the
 # package as it is installed.

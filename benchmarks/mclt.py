@@ -107,7 +107,7 @@ def report(title: str, contender: Callable[[], Callable[[], float]]) -> None:
 
 TITLE = "vem on the votes: 14 structures, {} classes, {} traits, {} starts".format(*PART, STARTS)
 PARTS = {
-    "vem": lambda: race(Race(TITLE, our_part, "NumPy", numpy_part, 15), repeats=1),
+    "vem": lambda: race(Race(TITLE, our_part, "NumPy", numpy_part), repeats=1),
     "words": lambda: report("BBC words, 5 classes, 3 traits, 2 starts", words),
     "simulation": simulation,
     "grid": lambda: report(f"The whole grid, {STARTS} starts", whole_grid),

@@ -47,6 +47,19 @@ def user_cache(tmp_path_factory):
         yield folder / "latentzoo"
 
 
+def pytest_itemcollected(item):
+    if item.get_closest_marker("exhaustive"):
+        item.add_marker("slow")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Most tests compile for longer than they compute, so XLA does not optimise their code."""
+    quick = item.get_closest_marker("optimized") is None
+    jax.config.update("jax_disable_most_optimizations", quick)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(quick)  # for any processes that it starts
+
+
 @pytest.fixture
 def float64():
     with jax.enable_x64(True):

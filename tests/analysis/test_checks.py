@@ -75,6 +75,7 @@ def test_bivariate_residuals_are_pearsons_and_find_the_pair(survey, echoing):
     assert lz.bivariate_residuals(echoing).stack().idxmax() == (4, 5)
 
 
+@pytest.mark.slow
 def test_predictive_checks_pass_a_true_model_and_fail_a_wrong_one(
     fit, echoing, lca_posterior, survey
 ):

@@ -85,6 +85,7 @@ def test_memberships_and_traits_match_a_sum_over_a_grid(post, votes):
         )
 
 
+@pytest.mark.slow
 def test_expected_counts_by_draw_are_the_patterns_probabilities(votes):
     frame = votes.iloc[:, :3].dropna()
     post = lz.fit(lz.LCA(1), frame, "svi", draws=20)
@@ -95,6 +96,7 @@ def test_expected_counts_by_draw_are_the_patterns_probabilities(votes):
     np.testing.assert_allclose(lz.item_counts(post, draws=True)[0], len(frame) * probs)
 
 
+@pytest.mark.slow
 def test_plausible_values_and_imputations_have_the_grid_s_distribution(post, votes):
     row, copies = votes.iloc[[2], :7], 4000
     grid, joint, probs = posterior_on_a_grid(post, row)

@@ -126,6 +126,7 @@ def test_a_posterior_is_checked_and_scored_at_the_maximum():
 
 
 @pytest.mark.parametrize("model", small.MODELS, ids=small.name)
+@pytest.mark.slow
 def test_rows_without_an_answer_change_nothing_but_get_predictions(model):
     frame = small.FRAME.assign(w=0.5 + small.FRAME["who"] % 3)
     blank = frame.iloc[::3].assign(

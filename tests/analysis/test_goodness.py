@@ -53,6 +53,7 @@ def test_item_counts_of_one_class_are_reproduced_exactly(survey):
     np.testing.assert_allclose(table["expected"], table["observed"], atol=0.05)
 
 
+@pytest.mark.slow
 def test_expected_item_counts_add_up_each_rows_own_block(block_fit, panel):
     params, one = block_fit.params, np.array([[np.nan, 1] + [np.nan] * 10])
     sizes = panel[0].groupby("judge")["q1"].count()

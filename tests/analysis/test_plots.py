@@ -9,6 +9,7 @@ from scipy import stats
 import latentzoo as lz
 
 
+@pytest.mark.slow
 def test_the_map_shows_each_row_and_each_classs_ellipse(mclt_fit):
     ax = lz.plot_trait_map(mclt_fit, coverage=0.8, ax=Figure().subplots())
     scores, classes, params = mclt_fit.trait_scores(), mclt_fit.predict(), mclt_fit.params
@@ -56,6 +57,7 @@ def test_items_of_several_levels_are_stacked_bars_with_the_draws_intervals(lca_p
     np.testing.assert_allclose(ends, exact, atol=0.015)  # the plot takes half of the draws
 
 
+@pytest.mark.slow
 def test_each_item_has_a_panel_and_a_posterior_its_bands(votes):
     post = lz.fit(lz.LTA(1), votes.iloc[:, :5], "svi", draws=50)
     panels = lz.plot_response_curves(post, coverage=0.8).figure.axes

@@ -7,6 +7,7 @@ import latentzoo as lz
 from tests import oracles, oracles_mixed
 
 
+@pytest.mark.slow
 def test_probabilities_and_modes_integrate_the_traits_out(mfamd_fit):
     (traits, log_weights), params = oracles.nodes(1, 151), mfamd_fit.params
     probs, modes = lz.response_probabilities(mfamd_fit), lz.modal_responses(mfamd_fit)
@@ -21,6 +22,7 @@ def test_probabilities_and_modes_integrate_the_traits_out(mfamd_fit):
     np.testing.assert_allclose(modes["income"], params["means"].sel(latent="income"))
 
 
+@pytest.mark.slow
 def test_other_families_have_them_too(lca_posterior, mlta_fit):
     np.testing.assert_allclose(
         lz.response_probabilities(lca_posterior), lca_posterior.params["probs"]

@@ -49,6 +49,7 @@ def test_the_entropy_of_pupils_in_schools(field):
     assert fit.icl == pytest.approx(fit.bic + 2 * both)
 
 
+@pytest.mark.slow
 def test_three_steps_with_gaps(field):
     frame = field("cheating")
     fit = lz.fit(lz.LCA(2), frame.drop(columns="gpa"))
@@ -64,10 +65,11 @@ def test_three_steps_with_gaps(field):
     [
         ("bully", 6, -5099.881, 1),
         pytest.param("bully", 6, -5099.881, 10, marks=pytest.mark.slow),
-        pytest.param("pisa", 4, -1851.345, 10, marks=pytest.mark.slow),
-        pytest.param("pisa", 5, -1825.332, 10, marks=pytest.mark.slow),
+        pytest.param("pisa", 4, -1851.345, 10, marks=pytest.mark.exhaustive),
+        pytest.param("pisa", 5, -1825.332, 10, marks=pytest.mark.exhaustive),
     ],
 )
+@pytest.mark.optimized
 def test_the_default_search_reaches_rare_optima(field, name, n_classes, published, seeds):
     fits = [lz.fit(lz.LCA(n_classes), field(name), seed=seed) for seed in range(seeds)]
     assert sum(fit.log_likelihood > published - 0.01 for fit in fits) >= 0.9 * seeds

@@ -36,6 +36,7 @@ def test_lca_has_no_slopes_and_no_lift_within_classes(votes, lca_fit):
         lz.lift(lca_fit)
 
 
+@pytest.mark.slow
 def test_mclts_median_probabilities_follow_the_papers_equations(block_fit, mlta_fit):
     p = block_fit.params
     logits = (p["means"] * p["slopes"]).sum("trait")

@@ -103,7 +103,7 @@ def test_a_posterior_has_the_designs_spread_and_loo_its_penalty(copied, design):
     ("model", "method"),
     [
         *((model, "nuts") for model in small.MODELS),
-        (lz.MCLT(2, 2), "nuts"),
+        pytest.param(lz.MCLT(2, 2), "nuts", marks=[pytest.mark.exhaustive, pytest.mark.optimized]),
         (lz.MFAMD(1, 1), "gibbs"),
         (lz.LTA(1), "svi"),
     ],
@@ -132,6 +132,7 @@ def test_weights_that_say_nothing_add_no_class():
     assert even.bic == pytest.approx(lz.fit(lz.LCA(2), table, starts=2).bic, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_weights_within_cases_count_rows_or_are_scaled_to_their_number(tmp_path):
     table, model = surveys.schools(30, 8, 0)[0], lz.HierarchicalMixture(2, 2)
     table = table.assign(within=1 + table.index % 3, between=1 + table["school"] % 2)

@@ -108,6 +108,7 @@ def test_outcomes_adjusted_for_a_covariate_and_compared_in_pairs(fit, data, meth
     assert np.log(pair["p_value"]) == pytest.approx(np.log(means["p_value"].iloc[0]))
 
 
+@pytest.mark.slow
 def test_a_table_of_pupils_is_matched_to_schools_or_analysed_by_state():
     table, kind, state = surveys.schools(60, 20, 9)
     fit = lz.fit(lz.HierarchicalMixture(2, 2), lz.Responses(table, case="school"), starts=4)

@@ -14,6 +14,7 @@ from latentzoo.cli import _responses, main
 VOTES = str(files("latentzoo.data") / "house_votes.csv")
 
 
+@pytest.mark.slow
 def test_a_search_prints_its_table_and_writes_the_best_fit(tmp_path, capsys, mlta_fit):
     flags = ["--model=mlta", "--classes=1-2", "--traits=0,1", "--exclude", "party", "--out"]
     assert main(["fit", VOTES, *flags, str(tmp_path / "new")]) == 0
@@ -56,6 +57,7 @@ def test_types_can_be_declared_for_mixed_items(tmp_path, mixed):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_structures_and_blocks_reach_the_fit(tmp_path, panel, block_fit):
     panel[0].to_csv(tmp_path / "t.csv", index=False)
     model = ["--model=mclt", "--classes=2", "--covariance=all", "--block-effect", "--case=judge"]

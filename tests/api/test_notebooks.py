@@ -19,6 +19,7 @@ def test_a_notebook_is_small_and_has_its_output(path):
 @pytest.mark.slow
 @each_notebook
 @pytest.mark.usefixtures("upstream")
+@pytest.mark.optimized
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("QUICK_NOTEBOOKS", "1")
     ran = NotebookClient(nbformat.read(path, 4), timeout=600).execute(cwd=tmp_path)

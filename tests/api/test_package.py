@@ -72,6 +72,7 @@ def test_the_docs_links_lead_somewhere():
         for name in ["data", "results", "analysis", "scale", "programs", "priors", "constraints"]
     ],
 )
+@pytest.mark.optimized
 def test_the_examples_in_the_docs_run(page, tmp_path):
     blocks = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert blocks

@@ -139,6 +139,7 @@ def test_a_fit_predicts_on_its_own_device(launch):
     assert printed.split() == ["1", "0"]
 
 
+@pytest.mark.exhaustive
 def test_rows_are_divided_among_processes(launch):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port, cases = free.getsockname()[1], [0, 6, 8]
@@ -169,6 +170,7 @@ def test_a_pool_of_processes_changes_nothing(lca_fit):
     xr.testing.assert_identical(there.estimates, lz.bootstrap(lca_fit, 70).estimates)
 
 
+@pytest.mark.exhaustive
 def test_a_dask_cluster_survives_the_death_of_a_worker(votes):
     from distributed import Client, LocalCluster
 
@@ -188,6 +190,8 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(votes):
     pd.testing.assert_frame_equal(table, lz.select(grid, votes).table, check_exact=True)
 
 
+@pytest.mark.optimized
+@pytest.mark.exhaustive
 def test_a_command_that_is_stopped_and_killed_ends_with_the_same_draws(launch, tmp_path, votes):
     flags = ["--exclude=party", "--classes=2", "--method=nuts", "--draws=6000", "--chains=2"]
     command = ["-c", IN_A_TERMINAL, "fit", VOTES, *flags, "--out", tmp_path / "out"]

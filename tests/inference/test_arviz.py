@@ -157,6 +157,7 @@ def test_a_repeated_log_likelihood_is_kept_from_sensitivity_analyses(post):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_select_compares_posteriors_as_arviz_does(data):
     options = {"method": "nuts", "chains": 2, "warmup": 200, "draws": 150, "starts": 4}
     found = lz.select([lz.LCA(1), lz.LCA(2)], data, **options)
@@ -172,6 +173,7 @@ def test_select_compares_posteriors_as_arviz_does(data):
     assert {"bic", "aic", "entropy"} <= set(table)
 
 
+@pytest.mark.slow
 def test_a_posterior_prints_its_diagnostics(post):
     summary, text = post.summary(), " ".join(repr(post).split())
     for fact in [

@@ -30,7 +30,7 @@ def test_each_fit_is_the_one_that_fit_gives(waves, fits):
         assert ours.predict().index.equals(wave.index)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("model", "method"), small.EVERY_METHOD, ids=small.name)
 def test_that_holds_for_every_family_and_method(model, method):
     tables = [small.responses(model, small.FRAME[:rows]) for rows in (400, 280)]

@@ -59,7 +59,7 @@ def test_so_does_the_bootstrap(resumed, lca_fit):
     xr.testing.assert_identical(whole.estimates, again.estimates)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("model", "method"), small.EVERY_FITTER, ids=small.name)
 def test_so_does_every_fitter(resumed, model, method, monkeypatch):
     options = {"starts": 20}
@@ -71,6 +71,7 @@ def test_so_does_every_fitter(resumed, model, method, monkeypatch):
     assert_same(*resumed(partial(lz.fit, model, small.responses(model), method, **options)))
 
 
+@pytest.mark.slow
 def test_chains_resume_though_what_is_recomputed_differs_as_on_a_gpu(
     lca_posterior, resumed, monkeypatch
 ):

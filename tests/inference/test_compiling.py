@@ -84,7 +84,7 @@ def test_a_second_fit_of_the_same_shape_compiles_nothing(model, compilations):
     assert not refit_compiles(model, "ml", compilations)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("always_compiled")
 @pytest.mark.parametrize(("model", "method"), small.EVERY_METHOD, ids=small.name)
 def test_that_holds_for_every_family_and_method(model, method, compilations):

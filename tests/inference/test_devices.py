@@ -52,6 +52,7 @@ def test_float32_sums_a_million_rows_to_within_a_tenth():
     np.testing.assert_allclose(gradient, np.exp(scores - totals) @ features, rtol=2e-6)
 
 
+@pytest.mark.slow
 def test_float32_picks_the_same_model(votes, calls):
     grid = lz.grid(lz.LCA, n_classes=[4, 5, 6])
     narrow = lz.select(grid, votes, dtype=np.float32, device=jax.devices()[0])
@@ -62,8 +63,8 @@ def test_float32_picks_the_same_model(votes, calls):
     assert narrow.best.bic == pytest.approx(wide.best.bic, abs=0.01)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("model", "method"), small.EVERY_METHOD, ids=small.name)
+@pytest.mark.exhaustive
 def test_float32_reaches_the_optimum_of_float64(model, method):
     wide, narrow = (
         lz.fit(model, small.responses(model), method, dtype=dtype, **small.brief(method))
@@ -104,6 +105,7 @@ def test_a_gpus_layout_gives_the_same_fit_and_lowers_for_cuda(lca_fit, monkeypat
     assert_lowers_for_cuda(calls)
 
 
+@pytest.mark.slow
 def test_a_batch_for_a_gpu_returns_to_the_host_a_twentieth_as_often(votes, monkeypatch, calls):
     """Beside the same layout with one evaluation in a call, whose steps it must repeat."""
     monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)

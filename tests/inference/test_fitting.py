@@ -26,12 +26,14 @@ def awkward():
     ("model", "method"),
     [
         (lz.LCA(2), "ml"),
-        (lz.MLTA(2, 1), "ml"),
-        (lz.MLTA(2, 1, "shared"), "vem"),
+        pytest.param(lz.MLTA(2, 1), "ml", marks=slow),
+        pytest.param(lz.MLTA(2, 1, "shared"), "vem", marks=slow),
         pytest.param(lz.LCA(2), "svi", marks=slow),
         pytest.param(lz.LCA(2), "nuts", marks=slow),
         pytest.param(lz.MLTA(2, 1, "rasch"), "svi", marks=slow),
-        pytest.param(lz.MLTA(2, 2, "shared"), "nuts", marks=slow),
+        pytest.param(
+            lz.MLTA(2, 2, "shared"), "nuts", marks=[pytest.mark.exhaustive, pytest.mark.optimized]
+        ),
         pytest.param(lz.MLTA(2, 0), "nuts", marks=slow),
     ],
     ids=repr,
@@ -61,7 +63,8 @@ def test_more_classes_than_the_data_need_leave_everything_finite(model, method):
     assert np.isfinite([fit.bic_star, *fit.predict_proba().to_numpy().ravel()]).all()
 
 
-@pytest.mark.parametrize("method", ["ml", "vem", pytest.param("svi", marks=slow)])
+@pytest.mark.parametrize("method", ["ml", "vem", "svi"])
+@pytest.mark.slow
 def test_a_fit_that_did_not_converge_says_so(votes, method):
     with pytest.warns(lz.LatentZooWarning, match="did not converge.*max_iter"):
         fit = lz.fit(lz.MLTA(2, 1), votes, method, max_iter=3)

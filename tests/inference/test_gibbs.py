@@ -20,6 +20,8 @@ from latentzoo.inference.sampling.modes import find_modes, leading_runs
 from latentzoo.inference.sampling.target import whiten
 from tests.monte_carlo import mean_and_error
 
+pytestmark = pytest.mark.optimized
+
 PRIORS = lz.MFAMDPriors(
     mean_scale=0.8, loading_scale=0.6, gap_scale=0.9, noise_shape=5, noise_rate=3
 )
@@ -160,7 +162,7 @@ def test_the_collapsed_move_is_left_out_where_it_is_costly_or_inaccurate(mixed, 
     assert not gibbs._prepare_modes(problem, runs)[1]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("broken", ["rescale_items", "draw_coefficients", "move_thresholds"])
 def test_gewekes_test_fails_when_a_conditional_is_broken(broken, monkeypatch):
@@ -191,6 +193,7 @@ def test_gibbs_and_nuts_agree(mixed):
     assert (np.abs(first - second) < 4 * np.hypot(first_error, second_error)).all()
 
 
+@pytest.mark.slow
 def test_a_fit_tunes_its_steps_keeps_only_parameters_and_suits_arviz(mixed, mfamd_fit, tmp_path):
     fit = lz.fit(lz.MFAMD(2, 1), mixed, "gibbs", chains=2, draws=300, thin=2, starts=6)
     fit.save(tmp_path / "fit.nc")
@@ -221,7 +224,7 @@ def test_the_kernel_runs_in_numpyros_mcmc_in_float32(mixed):
     assert (np.abs(first - second) < 4 * np.hypot(first_error, second_error)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_frequencies_become_rows_and_fractional_weights_are_refused(mixed, compilations):
     counts = np.arange(len(mixed)) % 3
     with pytest.raises(ValueError, match=r"cannot take fractional or survey weights.*'nuts'"):

@@ -40,6 +40,7 @@ def nested(frame, **roles):
     return lz.Responses(frame, case="who", situation="when", **roles)
 
 
+@pytest.mark.slow
 def test_arrays_and_shuffled_tables_give_one_fit(cube, cube_fit, long):
     shuffled = lz.fit(cube_fit.model, nested(long.sample(frac=1, random_state=0)))
     xr.testing.assert_identical(shuffled.params, cube_fit.params)
@@ -98,6 +99,7 @@ def test_the_samplers_preference_for_labels_leaves_the_posterior_alone(cube):
         assert total == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_analyses_count_cases_or_say_that_they_do_not_apply(cube_fit):
     assert lz.adjusted_rand_index(cube_fit, cube_fit.predict()) == 1
     information = lz.standard_errors(cube_fit)["intercepts"]
@@ -117,6 +119,7 @@ def test_too_few_situations_are_warned_of_and_show_in_the_rank(cube):
     assert lz.identifiability(fit).rank == fit.n_parameters - 1
 
 
+@pytest.mark.slow
 def test_a_collapsed_state_is_never_the_best_fit():
     rng = np.random.default_rng(0)
     x = rng.standard_normal((40, 4, 2)) + 4 * (rng.random((40, 4, 1)) < 0.5)
@@ -215,6 +218,7 @@ def test_svi_draws_spread_about_as_far_as_the_information_says(cube, cube_fit):
 @pytest.mark.slow
 @pytest.mark.usefixtures("upstream")
 @pytest.mark.parametrize(("name", "size"), published.VERMUNT_REFITTED)
+@pytest.mark.optimized
 def test_the_papers_cells_with_default_settings(name, size):
     """`benchmarks.vermunt` runs every cell."""
     log_likelihood, n_parameters = published.VERMUNT_REFITTED[name, size]
@@ -226,6 +230,7 @@ def test_the_papers_cells_with_default_settings(name, size):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("upstream")
+@pytest.mark.optimized
 def test_nuts_mixes_on_the_anger_data_and_loo_leaves_out_cases():
     fit = vermunt.fit_cell("anger", 2, 2, method="nuts")
     assert fit.converged

@@ -109,6 +109,7 @@ def test_what_the_likelihood_cannot_do_is_refused(frame):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_bic_finds_the_number_of_types(frame):
     assert lz.select(lz.grid(lz.LLS, n_types=[1, 2, 3]), frame, method="ml").best.n_types == 2
 
@@ -120,6 +121,7 @@ def test_svi_reaches_the_same_maximum_in_minibatches(fit, frame):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_nuts_mixes_and_spreads_as_the_information_says(fit, frame):
     post = lz.fit(fit.model, frame, "nuts", chains=2, warmup=300, draws=600)
     assert post.summary()["r_hat"].max() < 1.02

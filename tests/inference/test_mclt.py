@@ -17,6 +17,8 @@ from latentzoo.inference.variational.vem import VariationalEM
 from tests import oracles, oracles_mclt
 from tests.monte_carlo import mean_and_error
 
+pytestmark = pytest.mark.optimized
+
 em_step = jax.jit(vem.em_step, static_argnums=0)
 
 
@@ -29,6 +31,7 @@ def gappy():
 
 @pytest.mark.parametrize("structure", lz.MCLT.STRUCTURES)
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_vem_never_falls_and_ends_with_the_structure(gappy, structure):
     model, responses = lz.MCLT(3, 2, structure), lz.Responses(gappy)
     problem = pose(model._checked(responses), responses)
@@ -65,6 +68,7 @@ def test_vem_is_at_least_as_high_as_the_transcription():
     assert lz.fit(lz.MCLT(3, 2, "VVI"), x, method="vem", starts=8).bound > plain - 0.05
 
 
+@pytest.mark.slow
 def test_ml_finds_a_maximum_of_the_true_likelihood(mclt_fit, clusters):
     x, params = clusters[0].to_numpy(), mclt_fit.params
     oracles_mclt.assert_structure("EVI", params["covariances"].to_numpy())
@@ -78,6 +82,7 @@ def test_ml_finds_a_maximum_of_the_true_likelihood(mclt_fit, clusters):
             assert oracles_mclt.rows(params.assign({name: moved}), x, 61).sum() < height
 
 
+@pytest.mark.slow
 def test_equivalent_structures_reach_one_likelihood_and_weights_count_rows(mclt_fit, clusters):
     doubled = lz.Responses(clusters[0].assign(n=2), weights="n")
     fit = lz.fit(lz.MCLT(2, 2, "EEV"), doubled, starts=6)
@@ -86,6 +91,7 @@ def test_equivalent_structures_reach_one_likelihood_and_weights_count_rows(mclt_
     assert fit.n_parameters == mclt_fit.n_parameters
 
 
+@pytest.mark.slow
 def test_a_collapsing_covariance_is_held_at_the_floor():
     x = np.random.default_rng(0).random((200, 20)) < np.linspace(0.1, 0.9, 20)  # no trait at all
     with pytest.warns(lz.LatentZooWarning, match="collapsed.*floor of 0.0001"):
@@ -110,7 +116,7 @@ def test_rows_are_scored_in_their_own_block_or_a_new_one(block_fit, panel):
     assert set(block_fit.simulate(50)["judge"]) <= set(means.index)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("effect", [1, 0])
 def test_the_block_model_wins_only_where_there_is_a_block_effect(effect):
     frame, truth = simulations.panel(0, [20] * 120, 40, effect)
@@ -124,7 +130,7 @@ def test_the_block_model_wins_only_where_there_is_a_block_effect(effect):
         assert blocked.params["block_means"].to_series().corr(truth) > 0.95
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_votes_beat_the_papers_bic_and_list_the_party_split(votes_ab):
     party = lz.load_dataset("house_votes")["party"]
     fit = lz.fit(lz.MCLT(2, 5, "EVI"), votes_ab, method="vem")
@@ -147,7 +153,7 @@ def test_the_votes_beat_the_papers_bic_and_list_the_party_split(votes_ab):
     assert lz.adjusted_rand_index(split, party) > 0.64 - 2 * error
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_svi_reaches_the_bound_of_vem_with_the_structure(gappy):
     fit, other = (
         lz.fit(lz.MCLT(3, 2, "VEV"), gappy, method, starts=6) for method in ("svi", "vem")
@@ -158,7 +164,7 @@ def test_svi_reaches_the_bound_of_vem_with_the_structure(gappy):
     assert fit.bound > other.bound - 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_six_traits_are_integrated_accurately():
     x = oracles.simulate_lta(0, 120, 14, 6, gaps=0.1)
     fit = lz.fit(lz.MCLT(2, 6, "VVE"), x, method="vem", starts=2)

@@ -8,7 +8,7 @@ import latentzoo as lz
 from latentzoo.inference.lbfgs import Evaluation, maximize
 from tests import oracles
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.optimized
 
 
 def test_the_optimiser_climbs_a_curved_valley():
@@ -39,6 +39,7 @@ def test_no_traits_is_lca(votes):
 @pytest.mark.parametrize(
     ("slopes", "shape"), [("free", (2, 8, 1)), ("shared", (1, 8, 1)), ("rasch", (1, 1, 1))]
 )
+@pytest.mark.slow
 def test_scipy_cannot_improve_the_estimate(slopes, shape):
     rng = np.random.default_rng(0)
     intercepts = np.outer([1.5, -1.5], [1, -1] * 4)
@@ -70,11 +71,14 @@ def test_scipy_cannot_improve_the_estimate(slopes, shape):
         (lz.LTA(1), "nltcs", -138969.8, 1),
         (lz.LTA(2), "nltcs", -133322.2, 1),
         (lz.MLTA(3, 1), "nltcs", -131597.6, 70),
-        pytest.param(lz.MLTA(10, 1), "nltcs", -129230.8, 70, marks=slow),
-        pytest.param(lz.MLTA(4, 2, "shared"), "votes_ab", -4157.2, 70, marks=slow),
+        pytest.param(lz.MLTA(10, 1), "nltcs", -129230.8, 70, marks=pytest.mark.exhaustive),
+        pytest.param(
+            lz.MLTA(4, 2, "shared"), "votes_ab", -4157.2, 70, marks=pytest.mark.exhaustive
+        ),
     ],
     ids=repr,
 )
+@pytest.mark.slow
 def test_known_maxima_are_reached_and_reported_accurately(model, data, maximum, margin, request):
     frame = request.getfixturevalue(data)
     fit = lz.fit(model, frame)
@@ -84,6 +88,7 @@ def test_known_maxima_are_reached_and_reported_accurately(model, data, maximum, 
     assert fit.log_likelihood == pytest.approx(independent, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_thousand_items():
     x = oracles.simulate_lta(0, 300, 1000, 1, gaps=0.05)
     fit = lz.fit(lz.LTA(1), x)
@@ -91,10 +96,10 @@ def test_a_thousand_items():
     assert fit.log_likelihood == pytest.approx(oracles.mlta_rows(fit.params, x).sum(), abs=0.05)
 
 
-@slow
 @pytest.mark.parametrize(
     ("n_traits", "n_items", "points"), [(2, 300, 301), (3, 12, 61), (5, 15, 2**20)]
 )
+@pytest.mark.exhaustive
 def test_many_traits_or_items_are_integrated_accurately(n_traits, n_items, points):
     x = oracles.simulate_lta(0, 400, n_items, n_traits, gaps=0.05)
     fit = lz.fit(lz.LTA(n_traits), x)

@@ -50,6 +50,7 @@ def uneven():
     return lz.fit(lz.LCA(2), table(UNEVEN), "nuts", chains=2, warmup=200, draws=600)
 
 
+@pytest.mark.slow
 def test_uneven_modes_have_their_exact_shares(uneven):
     exact, error = exact_share(UNEVEN), uneven.modes["error"].max()
     assert 0.6 < max(exact, 1 - exact) < 0.9
@@ -174,6 +175,7 @@ def test_a_stuck_mode_shows_in_the_summary():
     assert mixing_within(draws[..., None], optimum)["r_hat"][0] > 1.2
 
 
+@pytest.mark.slow
 def test_one_mode_takes_no_further_chains(survey, calls):
     post = lz.fit(lz.LCA(2), survey, "nuts", chains=2, warmup=300, draws=20)
     transitions = [call[3][1].sum() for call in calls if call[0].__name__ == "_advance"]

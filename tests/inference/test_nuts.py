@@ -12,6 +12,8 @@ from latentzoo.inference.sampling.diagnostics import diagnose, diagnose_trajecto
 from tests import oracles
 from tests.monte_carlo import mean_and_error
 
+pytestmark = pytest.mark.optimized
+
 
 def test_one_class_has_the_conjugate_posterior(survey):
     priors = lz.LCAPriors(prob_concentration=3)
@@ -24,7 +26,7 @@ def test_one_class_has_the_conjugate_posterior(survey):
         assert (np.abs(mean - expected) < 4 * error).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("float64")
 def test_fixing_the_rotation_leaves_the_posterior_as_plain_numpyro_finds_it():
     model = lz.LTA(2, priors=lz.MLTAPriors(slope_scale=1))
@@ -44,7 +46,7 @@ def test_fixing_the_rotation_leaves_the_posterior_as_plain_numpyro_finds_it():
     assert (np.abs(mean - plain) < 4 * np.hypot(error, plain_error)).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("data", ["votes", "votes_ab"])
 def test_the_votes_mix_with_default_settings(data, request):
     fit = lz.fit(lz.MLTA(2, 1), request.getfixturevalue(data), method="nuts")

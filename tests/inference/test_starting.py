@@ -128,6 +128,7 @@ def test_em_and_svi_reach_one_bound_with_covariates(with_covariates, model):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_gibbs_and_svi_agree_with_nuts_on_covariates(with_covariates):
     def draws(method, **options):
         post = lz.fit(lz.MFAMD(2, 0), with_covariates, method, starts=4, **options)._draws

@@ -22,7 +22,7 @@ FIELDS = ["model", "method", "seed", "log_likelihood", "bound", "converged", "wa
         "lca_fit",
         "mlta_fit",
         "mfamd_fit",
-        "block_fit",
+        pytest.param("block_fit", marks=pytest.mark.slow),
         pytest.param("lca_posterior", marks=pytest.mark.slow),
     ],
 )

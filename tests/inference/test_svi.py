@@ -9,6 +9,7 @@ from tests import oracles, surveys
 
 
 @pytest.mark.parametrize(("model", "rival"), [(lz.MLTA(2, 1), "vem"), (lz.LCA(2), "ml")], ids=repr)
+@pytest.mark.slow
 def test_svi_reaches_the_same_optimum(votes, model, rival):
     fit, other = lz.fit(model, votes, method="svi"), lz.fit(model, votes, method=rival)
     assert fit.converged
@@ -30,6 +31,7 @@ def test_the_gradient_steps_get_there_without_help_from_em(votes, batch_size):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_long_rounds_of_minibatches_come_to_rest():
     x = scale.answers(300_000, with_trait=False)
     fit = lz.fit(lz.LCA(5), x, method="svi", batch_size=64)  # as many steps as for 5 million rows
@@ -38,6 +40,7 @@ def test_long_rounds_of_minibatches_come_to_rest():
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_long_table_goes_in_minibatches():
     rng = np.random.default_rng(0)
     intercepts, slopes = rng.normal(0, 1.2, (2, 24)), rng.normal(0, 1, (2, 24, 1))

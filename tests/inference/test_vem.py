@@ -11,6 +11,8 @@ from latentzoo.inference.registry import tuning_for
 from latentzoo.inference.variational.vem import VariationalEM
 from tests import oracles
 
+pytestmark = pytest.mark.optimized
+
 
 def estimate(fit):
     return transcription.Estimate(**{name: v.to_numpy() for name, v in fit.params.items()})
@@ -27,9 +29,14 @@ def test_one_class_reproduces_table_1(nltcs, n_traits):
 
 @pytest.mark.parametrize(
     "cell",
-    [(4, 0), (3, 1), *(pytest.param(c, marks=pytest.mark.slow) for c in [(2, 3), (4, 3), (10, 1)])],
+    [
+        (4, 0),
+        (3, 1),
+        *(pytest.param(c, marks=pytest.mark.exhaustive) for c in [(2, 3), (4, 3), (10, 1)]),
+    ],
     ids=str,
 )
+@pytest.mark.slow
 def test_default_settings_reach_table_1(nltcs, cell):
     fit = lz.fit(lz.MLTA(*cell), nltcs, method="vem")
     assert fit.converged
@@ -60,6 +67,7 @@ def test_it_climbs_to_where_the_papers_algorithm_does_in_fewer_steps(slopes):
 @pytest.mark.parametrize(
     "model", [lz.MLTA(3, 2), lz.MLTA(3, 2, "shared"), lz.MLTA(2, 1, "rasch")], ids=repr
 )
+@pytest.mark.slow
 def test_the_accelerated_bound_never_falls(votes, model):
     responses = lz.Responses(votes)
     family = model._checked(responses)

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     ("model", "n_levels"), [(lz.MCLT(2, 2, block_effect=True), 2), (lz.MFAMD(1, 2), 3)], ids=repr
 )
+@pytest.mark.slow
 def test_the_approximation_has_the_derivatives_of_its_values(model, n_levels):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame(rng.integers(n_levels, size=(12, 6))).mask(rng.random((12, 6)) < 0.1)

@@ -115,6 +115,7 @@ def test_full_covariances_give_a_mixture_of_multivariate_normals(gaps):
     np.testing.assert_allclose(fit.score_samples(), np.log(expected), atol=1e-8)
 
 
+@pytest.mark.slow
 def test_pairs_and_direct_effects_follow_their_formulas():
     frame = classes(150)[["q0", "q1", "q2", "x"]].assign(
         y=profiles(150)["q0"] * 4, x=lambda own: 3 * own["x"]

@@ -77,6 +77,7 @@ def test_the_recursion_is_the_sum_over_classes_and_states(variant):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_numpyro_enumerates_the_same_density(variant):
     fit, family = variant.fit, variant.family
     joint = fit.model.numpyro_model(fit.responses, marginal=False)
@@ -94,6 +95,7 @@ def test_numpyro_enumerates_the_same_density(variant):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_em_never_falls_and_ends_at_a_maximum(variant):
     family, problem = variant.problem.tuning, variant.problem
     free, values = family.to_free(problem.starts().fresh(2)), []
@@ -108,7 +110,7 @@ def test_em_never_falls_and_ends_at_a_maximum(variant):
     assert further.value == pytest.approx(variant.fit.log_likelihood, abs=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_count_is_the_jacobians_rank(variant):
     assert lz.identifiability(variant.fit).rank == variant.fit.n_parameters
 
@@ -126,6 +128,7 @@ def test_a_saved_fit_comes_back_whole(variant, tmp_path):
 @pytest.mark.parametrize("variant", ["covariates"], indirect=True)
 class TestWithCovariates:
     @pytest.mark.usefixtures("float64")
+    @pytest.mark.slow
     def test_chunks_change_nothing(self, variant):
         family, fit = variant.family, variant.fit
         panel = Panel.of(family, variant.problem.data, most_rows=50)
@@ -133,6 +136,7 @@ class TestWithCovariates:
         run = EM(variant.problem.tuning, CaseLikelihood.of(panel)).maximize(fit._estimate, 1, 0)
         assert run.value == pytest.approx(fit.log_likelihood, abs=1e-6)
 
+    @pytest.mark.slow
     def test_gaps_are_filled_given_the_whole_case(self, variant):
         rows, brute = FRAME[FRAME["who"] == "p001"].copy(), variant.brute
         first = rows.index[0]
@@ -145,6 +149,7 @@ class TestWithCovariates:
             filled = variant.fit.impute(hidden).loc[first, name]
             assert filled == pytest.approx(mean if name == "x" else round(mean), abs=1e-3)
 
+    @pytest.mark.slow
     def test_simulated_cases_give_the_parameters_back(self, variant):
         fit = variant.fit
         frame = fit.simulate(3000)

@@ -62,6 +62,7 @@ def test_any_draw_has_the_structure_in_canonical_axes_however_it_was_turned(stru
     np.testing.assert_allclose(back["covariances"], canonical["covariances"], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_marginal_and_joint_programs_match_brute_force():
     model, rng = lz.MCLT(3, 2, "VEV", priors=PRIORS), np.random.default_rng(0)
     _, sites, params = draw(model)

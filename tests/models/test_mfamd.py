@@ -44,6 +44,7 @@ def test_rows_are_scored_as_by_brute_force(mfamd_fit, mixed):
 
 
 @pytest.mark.parametrize("n_traits", [0, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.optimized
 def test_other_numbers_of_traits_are_integrated_accurately(mixed, n_traits):
     fit = lz.fit(lz.MFAMD(2, n_traits), mixed, starts=4)
     independent = oracles_mixed.rows(fit.params, mixed, 201).sum()
@@ -62,6 +63,7 @@ def test_the_estimate_is_a_maximum_that_finds_the_classes(mfamd_fit, mixed):
 
 
 @pytest.mark.parametrize(("n_items", "n_traits"), [(4, 1), (8, 2)])
+@pytest.mark.slow
 def test_continuous_items_alone_give_classical_factor_analysis(n_items, n_traits):
     rng = np.random.default_rng(0)
     x = rng.standard_normal((400, n_traits)) @ rng.normal(0, 1.5, (n_traits, n_items))
@@ -157,6 +159,7 @@ def test_the_html_shows_every_parameter_by_its_labels(mfamd_fit):
     assert all(label in mfamd_fit._repr_html_() for label in ["fuel=wood", "rooms=4|9", "noise"])
 
 
+@pytest.mark.slow
 def test_frequency_weights_equal_repeated_rows(mixed):
     counts = np.arange(len(mixed)) % 3
     weighted = lz.fit(lz.MFAMD(1, 1), lz.Responses(mixed.assign(n=counts), weights="n"))
@@ -164,6 +167,7 @@ def test_frequency_weights_equal_repeated_rows(mixed):
     assert weighted.bic == pytest.approx(repeated.bic, abs=0.02)
 
 
+@pytest.mark.slow
 def test_text_is_nominal_until_its_order_is_declared(mixed):
     text = mixed[["owns", "works", "health"]].astype(object)
     assert "health=poor" in lz.fit(lz.MFAMD(1, 0), text).params["latent"]
@@ -172,8 +176,9 @@ def test_text_is_nominal_until_its_order_is_declared(mixed):
 
 
 @pytest.mark.parametrize(
-    "method", ["ml", *(pytest.param(m, marks=pytest.mark.slow) for m in ("nuts", "gibbs"))]
+    "method", ["ml", *(pytest.param(m, marks=pytest.mark.exhaustive) for m in ("nuts", "gibbs"))]
 )
+@pytest.mark.slow
 def test_levels_chosen_never_or_once_fit_with_a_warning(mixed, method):
     frame = mixed.assign(same=2.5, unasked=None)
     frame.loc[0, "rooms"], frame.loc[1] = 5, None
@@ -201,8 +206,10 @@ def test_what_the_model_cannot_take_is_refused(mixed, mfamd_fit):
 
 
 @pytest.mark.parametrize(
-    "method", ["ml", *(pytest.param(m, marks=pytest.mark.slow) for m in ("nuts", "gibbs"))]
+    "method", ["ml", *(pytest.param(m, marks=pytest.mark.exhaustive) for m in ("nuts", "gibbs"))]
 )
+@pytest.mark.optimized
+@pytest.mark.slow
 def test_the_bfi_reference_values(bfi, method):
     options = {} if method == "ml" else {"chains": 2, "warmup": 200, "draws": 400}
     params = lz.fit(lz.MFAMD(1, 1), bfi, method, **options).params.isel(latent=range(5)).squeeze()
@@ -211,7 +218,8 @@ def test_the_bfi_reference_values(bfi, method):
     np.testing.assert_allclose(loadings, [-0.27, 0.63, 0.76, 0.53, 0.88], atol=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.exhaustive
 def test_the_households_are_recovered_as_well_as_their_true_parameters_allow():
     data = lz.load_dataset("households")
     strata = data.pop("stratum")

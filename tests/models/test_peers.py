@@ -54,6 +54,7 @@ def test_the_maximum_is_that_of_r(name):
         (["probs"], {"group": "degree"}, (-650.282, 80)),
     ],
 )
+@pytest.mark.optimized
 def test_groups_of_the_general_social_survey(field, freed, roles, expected):
     frame, model = field("gss08"), lz.LCA(3).constrain(*map(lz.ByGroup, freed))
     fit = lz.fit(model, lz.Responses(frame, items=frame.columns[:6], **roles))
@@ -65,6 +66,7 @@ def test_groups_of_the_general_social_survey(field, freed, roles, expected):
     ("n_classes", "variances", "expected"),
     [(1, "free", (-1968.348, 14)), (4, "shared", (-1840.854, 29)), (2, "free", (-1918.837, 29))],
 )
+@pytest.mark.optimized
 def test_full_covariances_of_pisa(field, n_classes, variances, expected):
     fit = lz.fit(lz.LCA(n_classes, covariance="full", variances=variances), field("pisa"))
     assert fit.log_likelihood > expected[0] - 0.05

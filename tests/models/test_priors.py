@@ -207,6 +207,8 @@ def test_a_prior_that_does_not_suit_is_refused(model, method, message):
         lz.fit(model, X, method)
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_a_posterior_without_a_mode_says_so(votes):
     with pytest.warns(lz.LatentZooWarning, match="has no mode"):
         lz.fit(lz.LCA(3, priors={"probs": dist.Beta(0.5, 0.5)}), votes, "map")

@@ -124,6 +124,7 @@ def test_both_programs_have_the_same_rows(fit, frame):
     assert np.corrcoef(visits, frame["age"])[0, 1] > 0.4
 
 
+@pytest.mark.slow
 def test_a_collapsed_class_is_never_the_best_fit():
     rng = np.random.default_rng(0)
     tied = pd.DataFrame({"x": np.append(rng.normal([0, 4], 1, (150, 2)), [9.5] * 3), "y": 0})

@@ -78,6 +78,8 @@ def test_a_row_of_weight_three_is_three_rows(votes):
 
 
 @pytest.mark.parametrize(("n_classes", "n_traits"), [(1, 2), (2, 1)])
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_traits_are_integrated_rotated_and_counted_as_in_mlta(n_classes, n_traits, votes):
     data = BINARY if n_classes == 1 else votes.iloc[:, [0, 2, 3, 6, 7, 9, 10, 12]]
     ours, theirs = (lz.fit(kind(n_classes, n_traits), data) for kind in (programs.mlta, lz.MLTA))
@@ -108,6 +110,7 @@ def mixed(answers):
         numpyro.sample("measures", normal, obs=answers[:, jnp.array([3, 1])])
 
 
+@pytest.mark.slow
 def test_several_sites_of_any_distribution_leave_out_gaps():
     by_class = {name: ["class"] for name in ("shares", "chance", "rate")}
     model = lz.Program(mixed, dims=by_class | {"means": ["class", "item"], "scales": ["item"]})
@@ -173,6 +176,7 @@ def explanatory(answers, covariates):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_covariates_may_reach_the_traits_and_the_answers():
     ability = (TRAIT + 0.03 * (AGE - 50))[:, None]
     x = np.where(
@@ -237,6 +241,7 @@ def test_a_constant_item_still_has_its_probability(votes):
 
 
 @pytest.mark.usefixtures("float64")
+@pytest.mark.slow
 def test_its_numpyro_models_have_numpyros_own_density(votes):
     complete, model = votes.dropna(), programs.lca(2)
     sites = {"weights": np.array([0.3, 0.7]), "probs": np.random.default_rng(0).random((2, 16))}

@@ -65,6 +65,7 @@ def test_the_joint_density_has_a_class_and_traits_for_each_row():
     assert density == pytest.approx(log_prior(params) + joint[classes, rows, rows].sum())
 
 
+@pytest.mark.slow
 def test_numpyro_can_enumerate_the_classes(survey, lca_fit):
     sites = lca_fit._program.sites(lca_fit._estimate)
     joint = funsor.enum(lca_fit.model.numpyro_model(survey, marginal=False), -2)
@@ -90,6 +91,7 @@ def test_predictive_simulates_the_answers(marginal):
     assert stats.binomtest(hits.sum(), hits.size, chance).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_the_model_runs_in_a_users_own_float32_sampler():
     with jax.enable_x64(False):
         program = lz.LTA(1).numpyro_model(X)
