@@ -55,12 +55,11 @@ def joined(summaries: Sequence[Summary]) -> Responses:
     samples, declared = [summary.sample for summary in summaries], summaries[0].declared
     first, weights = samples[0], np.concatenate([sample._weights for sample in samples])
     for number, other in enumerate(summaries):
-        ours, theirs = _columns(summaries[0]), _columns(other)
-        if differing := [pair for pair in ours + theirs if (pair in ours) != (pair in theirs)]:
+        if differing := _columns(summaries[0]) ^ _columns(other):
             raise ValueError(
                 f"Processes 0 and {number} differ in the column(s) "
-                f"{listing(dict.fromkeys(name for name, _ in differing))}. Each must pass the same "
-                "columns, with the same types and roles."
+                f"{listing(sorted({name for name, _ in differing}, key=str))}. Each must pass the "
+                "same columns, with the same types and roles."
             )
     items = [_item(name, declared.get(name), samples, weights) for name in first._missing]
     answered = [item for item in items if item is not None]
@@ -91,10 +90,10 @@ def with_items(own: Responses, items: Sequence[Item]) -> Responses:
     return Responses._restore(items, codes, own.index, own._weighting, own._missing, own._roles)
 
 
-def _columns(summary: Summary) -> list[tuple[Hashable, str]]:
+def _columns(summary: Summary) -> set[tuple[Hashable, str]]:
     """Each one's name, and its role or declared type."""
     items = [(name, summary.declared.get(name, "item")) for name in summary.sample._missing]
-    return [*items, *((name, role) for role, own in summary.sample._roles.items() for name in own)]
+    return {*items, *((name, role) for role, own in summary.sample._roles.items() for name in own)}
 
 
 def _item(

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.divided import AbsentRows
 from latentzoo.data.responses import Responses
@@ -70,7 +71,15 @@ class DividedFit(Fit):
 
     @cached_property
     def _separation(self) -> Separation:
+        if "memberships" not in self._totals:
+            return super()._separation  # which refuses, for want of rows
         return Separation.of_sums(*map(np.asarray, self._totals["memberships"]))
+
+    def _with_draws(self, draws: Params) -> Self:
+        """The sums over the rows do not hold for other parameters."""
+        fit = super()._with_draws(draws)
+        vars(fit)["_totals"] = {n: v for n, v in self._totals.items() if n != "memberships"}
+        return fit
 
 
 def membership_sums(fit: Fit, own: Responses) -> list[Any]:

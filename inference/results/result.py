@@ -169,7 +169,7 @@ class Result:
         """The same model and data under other draws, along one leading axis."""
         mean = {name: values.mean(0) for name, values in draws.items()}
         fit = replace(self, _estimate=mean, _draws=stack([draws]), _sample_stats={})
-        shared = ("_program", "_coding", "_coordinates", "_units")
+        shared = ("_program", "_coding", "_coordinates", *["_units"] * self._has_rows)
         vars(fit).update({name: getattr(self, name) for name in shared}, _at_maximum=fit)
         return fit
 

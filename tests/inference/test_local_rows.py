@@ -10,7 +10,7 @@ import pytest
 import latentzoo as lz
 from latentzoo.data import divided
 from latentzoo.inference.optimize import search
-from tests import parts
+from tests import parts, small
 
 JOBS = parts.jobs()
 
@@ -91,6 +91,18 @@ def test_the_estimates_can_be_plotted_and_reported(fit, tmp_path):
     page = (tmp_path / "report.html").read_text()
     assert "<img" in page
     assert "needs the training rows" in page
+
+
+@pytest.mark.slow
+def test_a_posterior_has_read_outs_by_draw_but_none_that_needs_the_rows():
+    model, _, frame, _ = JOBS[2]
+    post = lz.fit(model, frame, "nuts", local_rows=True, **small.brief("nuts"))
+    each = post.predict_proba(frame[:4], draws=True)
+    np.testing.assert_allclose(each.mean(axis=(0, 1)), post.predict_proba(frame[:4]), atol=0.02)
+    assert lz.response_probabilities(post, draws=True).std(("chain", "draw")).max() > 0
+    assert "R-hat" in repr(post)
+    with pytest.raises(ValueError, match="needs the training rows"):
+        lz.class_overlap(post, draws=True)
 
 
 def test_the_items_are_those_of_the_whole_table():
