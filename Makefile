@@ -23,7 +23,7 @@ test-exhaustive: $(VENV)/.with-test
 # The tests that lean most on the versions of JAX, ArviZ and pandas.
 test-versions: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" tests/data tests/api/test_released.py tests/inference/test_export.py \
-		tests/inference/test_storage.py tests/inference/test_devices.py \
+		tests/inference/test_storage.py tests/inference/test_devices.py tests/inference/test_local_rows.py \
 		tests/inference/test_nuts.py tests/models/test_models.py tests/models/test_constraints.py \
 		tests/models/test_extensions.py tests/models/test_longitudinal.py tests/models/test_interpreter.py
 
