@@ -36,13 +36,16 @@ class Placement:
     @property
     def local(self) -> "Placement":
         """With this process's devices alone."""
-        own = tuple(d for d in self.devices if d.process_index == jax.process_index())
-        return replace(self, devices=own)
+        return replace(self, devices=self._own_devices)
 
     @property
     def home(self) -> Any:
         """This process's device for whatever is not divided, or None for the default."""
-        return next(iter(self.local.devices), None)
+        return next(iter(self._own_devices), None)
+
+    @property
+    def _own_devices(self) -> tuple[Any, ...]:
+        return tuple(d for d in self.devices if d.process_index == jax.process_index())
 
     @property
     def breadth(self) -> int:

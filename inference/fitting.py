@@ -82,7 +82,9 @@ def fit(
     resources = Resources.of(progress, device, dtype, checkpoint=checkpoint)
     if local_rows:
         with setting(PLACEMENT, resources.placement):
-            data, own, totals, settings["rows"] = _exchange(model, data, settings)
+            data, own, totals = _exchange(model, data, settings)
+            if checkpoint is not None:  # it must know all the rows, and not only their sample
+                settings["rows"] = digest(from_each(lambda: digest(content(own))))[:12]
     request = Request.of(model, data, method, seed, options, init)
 
     def work() -> Fit:
@@ -101,9 +103,9 @@ def fit(
 
 def _exchange(
     model: Model, data: Any, settings: dict[str, Any]
-) -> tuple[Responses, Responses, dict[str, Any], str]:
-    """For `local_rows`: the sample that the processes share; this one's rows, encoded alike; the
-    numbers of rows in all; and a fingerprint of them for a checkpoint."""
+) -> tuple[Responses, Responses, dict[str, Any]]:
+    """For `local_rows`: the sample that the processes share; this one's rows, encoded alike; and
+    the numbers of rows in all."""
     placement, n_processes = PLACEMENT.get(), jax.process_count()
     if FAMILIES[type(model)].latents != "rows" or settings["method"] not in ("ml", "map", "nuts"):
         raise ValueError(
@@ -123,5 +125,4 @@ def _exchange(
         "rows": sum(summary.n_rows for summary in summaries),
         "empty_rows": sum(summary.n_empty for summary in summaries),
     }
-    own = divided.with_items(own, sample.items)
-    return sample, own, totals, digest(from_each(lambda: digest(content(own))))[:12]
+    return sample, divided.with_items(own, sample.items), totals

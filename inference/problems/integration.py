@@ -156,7 +156,12 @@ def weighted_terms(program: SizedModel, params: Params, rows: Rows, rule: Rule) 
 
 def total_error(differences: np.ndarray) -> float:
     """The size of a sum of errors, not counting on them to cancel more than chance would."""
-    return float(max(abs(differences.sum()), np.sqrt((differences**2).sum())))
+    return error_of_sums(differences.sum(), (differences**2).sum())
+
+
+def error_of_sums(total: float, squares: float) -> float:
+    """`total_error`, from the sum of the errors and that of their squares."""
+    return float(max(abs(total), np.sqrt(squares)))
 
 
 def adequate_level(

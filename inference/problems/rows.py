@@ -190,7 +190,7 @@ class Problem(PatternProblem):
             return np.sum([finer, finer - used, (finer - used) ** 2], axis=1)
 
         value, change, squares = self._total(sums).tolist()
-        return value, change, max(abs(change), squares**0.5)
+        return value, change, integration.error_of_sums(change, squares)
 
     def units_at(self, params: Params, level: int | None = None) -> Terms:
         quadrature = Quadrature.of(self.program)
