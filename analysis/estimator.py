@@ -85,9 +85,9 @@ class Estimator:
             X: A table with the fitted items.
 
         Returns:
-            A (row,) array of class numbers.
+            A (row,) array of class numbers, or of the labels of known classes.
         """
-        return self.predict_proba(X).argmax(1)
+        return self._fitted.predict(X).to_numpy(copy=True)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Each row's probability of each class.

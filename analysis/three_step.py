@@ -106,7 +106,7 @@ def three_step_outcomes(
         A DataFrame by outcome and class: the `mean` (if not numeric, each level's share), its
         `std_error`, `lower` and `upper`, and the `p_value` of Wald's test that all classes are
         alike. With `pairwise` it is by outcome and two classes, and has the first's mean less the
-        second's, `difference`, with its own test and Holm's adjustment of that, `holm_p_value`.
+        second's, `difference`, with its own test and Holm's adjustment of that, `p_holm`.
 
     Example:
         >>> lz.three_step_outcomes(fit, party, pairwise=True)
@@ -266,5 +266,5 @@ def _pairs(means: np.ndarray, root: np.ndarray, tail: float, df: float) -> pd.Da
         "difference", means[first] - means[second], root[first] - root[second], tail, df
     )
     table["p_value"] = 2 * stdtr(df, -(table["difference"] / table["std_error"]).abs())
-    table["holm_p_value"] = holm(table["p_value"])
+    table["p_holm"] = holm(table["p_value"])
     return table.set_axis(pd.MultiIndex.from_arrays([first, second]))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -282,7 +283,7 @@ def _warnings(
         return warnings
     half_a_row = 0.5 * min(1, responses._weights[responses._weights > 0].min())
     sizes = problem.program.class_weights(params) * problem.weights.sum()
-    if len(empty := np.flatnonzero(sizes < half_a_row)):
+    if empty := list(compress(problem.program.labels["class"], sizes < half_a_row)):
         warnings.append(
             f"Class {listing(empty)} emptied, so its parameters mean nothing. Fit fewer classes."
         )

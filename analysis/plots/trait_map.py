@@ -187,7 +187,8 @@ def _draw_map(
         if len(shown) == 1:
             _draw_density(ax, mean[0], spread[0, 0] ** 0.5, params["weights"][number], ink)
         else:
-            _draw_ellipse(ax, mean, spread, coverage, ink, str(number))
+            name = style.plain(style.cut(fit._coordinates["class"][number], 12))
+            _draw_ellipse(ax, mean, spread, coverage, ink, name)
     titles = [
         style.plain(style.named("trait", own) + within) for own in fit._coordinates["trait"][shown]
     ]
@@ -247,7 +248,7 @@ def _draw_ellipse(
     angles = np.linspace(0, 2 * np.pi, 121)
     circle = np.sqrt(-2 * np.log(1 - coverage)) * np.array([np.cos(angles), np.sin(angles)])
     ax.plot(*(mean[:, None] + np.linalg.cholesky(covariance) @ circle), color=ink, lw=1.5)
-    badge = {"boxstyle": "circle,pad=0.2", "facecolor": "white", "edgecolor": ink}
+    badge = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": ink}
     ax.text(mean[0], mean[1], name, ha="center", va="center", size="small", bbox=badge)
 
 

@@ -5,6 +5,7 @@ model. The axes in which the covariances have the named structure are found afte
 """
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -109,7 +110,7 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
 
     def warnings(self, params: Params) -> list[str]:
         flags, notes = mclt_limits.reached(params), super().warnings(params)
-        if len(collapsed := np.flatnonzero(flags["covariances"])):
+        if collapsed := list(compress(self.program.labels["class"], flags["covariances"])):
             notes.append(
                 f"The covariance of class {listing(collapsed)} collapsed in some direction, and is "
                 f"held at the floor of {VARIANCE_FLOOR:g}. Its rows do not vary that way, as when "

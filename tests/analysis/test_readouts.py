@@ -99,6 +99,23 @@ def test_plausible_classes_have_the_labels_of_known_classes(known_fit):
     assert drawn.tolist() == known_fit.predict().tolist()
 
 
+def test_an_emptied_class_is_named_by_its_label(known_fit):
+    fit = lz.fit(lz.LCA(3), known_fit.responses, starts=1)
+    assert fit.class_sizes.round(3).to_dict() == {1: 0.75, 2: 0.25, 3: 0}
+    assert any(note.startswith("Class 3 emptied") for note in fit.warnings)
+
+
+def test_the_estimator_predicts_the_labels_of_known_classes(known_fit):
+    estimator = lz.Estimator(lz.LCA(2), options={"starts": 1}).fit(known_fit.responses)
+    assert estimator.labels_[:5].tolist() == [2, 1, 1, 1, 2]
+
+
+@pytest.mark.slow
+def test_ellipses_have_the_labels_of_known_classes(known_fit):
+    fit = lz.fit(lz.MCLT(2, 2), known_fit.responses, starts=1)
+    assert [text.get_text() for text in lz.plot_trait_map(fit).texts] == ["1", "2"]
+
+
 def test_block_adjusted_is_refused_for_groups_too(votes):
     frame = votes.iloc[:, :4].assign(half=np.arange(len(votes)) % 2)
     model = lz.LCA(1).constrain(lz.ByGroup("probs"))

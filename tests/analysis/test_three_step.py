@@ -108,6 +108,16 @@ def test_outcomes_adjusted_for_a_covariate_and_compared_in_pairs(fit, data, meth
     assert np.log(pair["p_value"]) == pytest.approx(np.log(means["p_value"].iloc[0]))
 
 
+def test_pairs_of_classes_get_holms_adjustment():
+    rng, member = np.random.default_rng(0), np.arange(300) % 3
+    frame = pd.DataFrame(rng.integers(2, size=(300, 4))).add_prefix("q").assign(known=member)
+    fit = lz.fit(lz.LCA(3), lz.Responses(frame, known_class="known"), starts=1)
+    outcome = pd.Series(0.3 * member + rng.normal(size=300), name="y")
+    table = lz.three_step_outcomes(fit, outcome, "naive", pairwise=True).sort_values("p_value")
+    expected = np.maximum.accumulate(np.minimum(table["p_value"] * [3, 2, 1], 1))
+    np.testing.assert_allclose(table["p_holm"], expected)
+
+
 @pytest.mark.slow
 def test_a_table_of_pupils_is_matched_to_schools_or_analysed_by_state():
     table, kind, state = surveys.schools(60, 20, 9)
