@@ -43,7 +43,7 @@ class Job(NamedTuple):
 
 def _classes(table: Callable[[], pd.DataFrame], first: int, last: int) -> Job:
     fit = "poLCA(as.matrix(d) ~ 1, d, k, nrep=10, na.rm=FALSE, verbose=FALSE, calc.se=FALSE)"
-    peer = f"set.seed(1); sapply({first}:{last}, function(k) {fit}$llik)"
+    peer = f"sapply({first}:{last}, function(k) {fit}$llik)"
     return Job(table, [*map(lz.LCA, range(first, last + 1))], "poLCA", peer)
 
 

@@ -33,7 +33,7 @@ def on_bfi() -> Callable[[], float]:
 def by_mirt(cycles: int = 2000) -> tuple[float, ...]:
     """The seconds within R, and the log-likelihood, in at most so many `cycles`."""
     settings = f"method='MHRM', verbose=FALSE, technical=list(NCYCLES={cycles})"
-    code = f"set.seed(1); mirt(d, {TRAITS}, 'graded', {settings})@Fit$logLik"
+    code = f"mirt(d, {TRAITS}, 'graded', {settings})@Fit$logLik"
     return in_r(bfi.load(), "mirt", code, timeout=3600)
 
 

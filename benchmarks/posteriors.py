@@ -2,7 +2,8 @@
 
 All have the same priors, and run four chains of 500 + 1,000 transitions on all cores. Compilation
 counts, except Stan's. A peer's ESS is summed over its chains, which spares it any switch of labels
-or signs between them. Stan needs CMDSTAN to name CmdStan's folder.
+or signs between them. The least ESS varies much from run to run, so times and ESS are means over
+three seeds. Stan needs CMDSTAN to name CmdStan's folder.
 
 python -m benchmarks.posteriors [lca] [2pl] [mlta]
 """
@@ -31,7 +32,7 @@ import latentzoo as lz
 from benchmarks.harness import machine, measure
 
 MODELS = {"lca": lz.LCA(3), "2pl": lz.LTA(1), "mlta": lz.MLTA(2, 1)}
-CHAINS, WARMUP, DRAWS = 4, 500, 1000
+CHAINS, WARMUP, DRAWS, SEEDS = 4, 500, 1000, range(3)
 FOLDER = Path(__file__).parents[1] / "build" / "stan"
 
 
@@ -76,19 +77,19 @@ def least_ess(chains: np.ndarray) -> float:
     return float(sum(az.ess(own)["x"] for own in each).min())
 
 
-def ours(name: str) -> Callable[[], Any]:
+def ours(name: str, seed: int) -> Callable[[], Any]:
     def work() -> Callable[[], float]:
-        fit = lz.fit(MODELS[name], data, "nuts", progress=False)
+        fit = lz.fit(MODELS[name], data, "nuts", seed=seed, progress=False)
         return lambda: fit.summary()["ess_bulk"].min()
 
     data = answers(name)
     return work
 
 
-def plain(name: str, **options: int) -> Callable[[], Any]:
+def plain(name: str, seed: int, **options: int) -> Callable[[], Any]:
     def work() -> Callable[[], float]:
         sampler = MCMC(kernel, **lengths, num_chains=CHAINS, progress_bar=False)
-        sampler.run(jax.random.key(0), 1.0 * (data == 1), 1.0 * (data == 0))
+        sampler.run(jax.random.key(seed), 1.0 * (data == 1), 1.0 * (data == 0))
         draws = sampler.get_samples(group_by_chain=True)
         parts = [np.reshape(draws[n], (CHAINS, DRAWS, -1)) for n in draws.keys() - {"traits"}]
         return partial(least_ess, np.concatenate(parts, -1))
@@ -99,15 +100,14 @@ def plain(name: str, **options: int) -> Callable[[], Any]:
     return work
 
 
-def stan(name: str) -> Callable[[], Any]:
+def stan(name: str, seed: int) -> Callable[[], Any]:
     def read(chain: int) -> pd.DataFrame:
         draws = pd.read_csv(Path(FOLDER, f"output_{chain + 1}.csv"), comment="#")
         return draws.filter(regex="^(weights|probs|intercepts|slopes)")
 
     def work() -> Callable[[], float]:
-        settings = (
-            f"sample num_warmup={WARMUP} num_samples={DRAWS} data file=data.json random seed=1"
-        )
+        settings = f"sample num_warmup={WARMUP} num_samples={DRAWS} data file=data.json"
+        settings += f" random seed={1 + seed}"
         runs = [
             subprocess.Popen(
                 [program, *settings.split(), f"id={k}", "output", f"file=output_{k}.csv"],
@@ -140,10 +140,12 @@ if __name__ == "__main__":
         print(repr(MODELS[chosen]), answers(chosen).shape)
         speeds = []
         for label, contender in contenders.items():
-            seconds, ess, _ = measure(partial(contender, chosen))
+            runs = np.array([measure(partial(contender, chosen, seed)) for seed in SEEDS])
+            (seconds, ess, _), each = runs.mean(0), runs[:, 1] / runs[:, 0]
             speeds.append(ess / seconds)
             print(
                 f"  {label:18}{seconds:7.1f} s   ESS {ess:5.0f}   {speeds[-1]:6.1f} per second",
+                f"({each.min():.1f} to {each.max():.1f})",
                 f"  {speeds[0] / speeds[-1]:.1f}x" * (label != "latentzoo"),
                 flush=True,
             )

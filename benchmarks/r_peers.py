@@ -130,7 +130,7 @@ _LAVAAN = (
 )
 _DEPMIX = (
     "items <- lapply(c(names(q), 'score'), function(n) as.formula(paste(n, '~ 1')));"
-    "families <- c(rep(list(multinomial('identity')), 5), list(gaussian())); set.seed(1);"
+    "families <- c(rep(list(multinomial('identity')), 5), list(gaussian()));"
     "m <- fit(depmix(items, d, 3, family=families, ntimes=c(table(d$case)){more}), verbose=FALSE,"
     "emcontrol=em.control(tol=1e-10)); c(logLik(m), freepars(m))"
 )
@@ -200,7 +200,7 @@ JOBS = {
         (800,),
         (30_000,),
         "poLCA",
-        f"set.seed(1); m <- poLCA(as.matrix(q) ~ group, {_POLCA}",
+        f"m <- poLCA(as.matrix(q) ~ group, {_POLCA}",
     ),
     "dependent pairs": Job(
         lz.LCA(3, dependent_pairs=[("q0", "q1")]),
@@ -209,7 +209,7 @@ JOBS = {
         (800,),
         (30_000,),
         "poLCA",
-        f"q$q1 <- q$q1 + 3 * (q$q0 - 1); set.seed(1);m <- poLCA(as.matrix(q[-1]) ~ 1, {_POLCA}",
+        f"q$q1 <- q$q1 + 3 * (q$q0 - 1); m <- poLCA(as.matrix(q[-1]) ~ 1, {_POLCA}",
     ),
     "full covariance": Job(
         lz.LCA(3, covariance="full"),
@@ -254,7 +254,7 @@ JOBS = {
         (300, 5, 2),
         (5000, 5, 2),
         "flexmix",
-        f"set.seed(1); m <- stepFlexmix(y ~ time | case, {_FLEXMIX}",
+        f"m <- stepFlexmix(y ~ time | case, {_FLEXMIX}",
     ),
     "transitions": Job(
         lz.LatentTransition(3),
@@ -281,7 +281,7 @@ JOBS = {
         (300,),
         (4000,),
         "flexmix",
-        f"set.seed(1); m <- stepFlexmix(y ~ x | case, {_FLEXMIX}",
+        f"m <- stepFlexmix(y ~ x | case, {_FLEXMIX}",
     ),
 }
 
@@ -303,7 +303,7 @@ def in_r(frame: pd.DataFrame, package: str, code: str, timeout: int = 300) -> tu
         frame.to_csv(table := Path(folder, "table.csv"), index=False, na_rep="NA")
         (script := Path(folder, "fit.R")).write_text(
             f"suppressMessages(library({package})); d <- read.csv('{table}')\n"
-            "q <- d[startsWith(names(d), 'q')]\n"
+            "q <- d[startsWith(names(d), 'q')]; set.seed(1)\n"
             f"seconds <- system.time(found <- {{{code}}})[['elapsed']]\n"
             "cat('\\n', format(c(seconds, found), digits=12))"
         )
