@@ -20,7 +20,7 @@ from benchmarks import bfi
 from benchmarks.harness import Measurement, machine, measure
 from latentzoo.inference.sampling.diagnostics import mixing
 
-HOUSEHOLD_OPTIONS = {"nuts": {"warmup": 150, "draws": 300}, "gibbs": {"draws": 2000}}
+METHODS = ("nuts", "gibbs")
 
 MCMCPACK = """
 x <- as.matrix(na.omit(psych::bfi[1:25]))
@@ -56,7 +56,7 @@ def show(name: str, run: Measurement, remark: str = "") -> None:
 def on_bfi() -> None:
     print("bfi: 2,436 rows, 25 ordinal items; 1 class, 1 trait; default settings")
     show("MCMCpack", peer := mcmcpack())
-    for method in ("nuts", "gibbs"):
+    for method in METHODS:
         run = measure(partial(ours, lz.MFAMD(1, 1), bfi.load, method=method))
         ratio = run.figure / run.seconds / (peer.figure / peer.seconds)
         show(method, run, f"   {ratio:.0f}x")
@@ -64,9 +64,8 @@ def on_bfi() -> None:
 
 def on_households() -> None:
     print("households: 17,617 rows, 28 items; 3 classes, 1 trait; 2 chains")
-    for method, options in HOUSEHOLD_OPTIONS.items():
-        contender = partial(ours, lz.MFAMD(3, 1), households, method=method, chains=2, **options)
-        show(method, measure(contender), f"   {options}")
+    for method in METHODS:
+        show(method, measure(partial(ours, lz.MFAMD(3, 1), households, method=method, chains=2)))
 
 
 if __name__ == "__main__":
