@@ -131,7 +131,7 @@ def test_the_mode_is_no_lower_than_the_maximum_likelihood_estimate(fit):
     assert mode.log_likelihood < fit.log_likelihood + 0.05
     problem, height = mode._problem(), mode.optima["objective"][0]
     for point in (fit._estimate, mode._estimate):
-        prior = in_float64(log_prior)(problem.program, problem.program.sites(point), False)
+        prior = float(in_float64(log_prior)(problem.program, problem.program.sites(point), False))
         assert in_float64(problem.log_likelihood)(point)[0] + problem.offset + prior < height + 0.05
 
 
