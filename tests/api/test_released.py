@@ -14,8 +14,10 @@ import latentzoo as lz
 from latentzoo._flags import make_parser
 
 LINES = Path(__file__).with_name("released.txt").read_text().splitlines()
-RELEASED = {name: rest for name, *rest in (line.split("; ") for line in LINES)}
-FLAGS = RELEASED.pop("flags")
+# A name has a line for each signature with which it has been released.
+SIGNATURES = [(name, rest) for name, *rest in (line.split("; ") for line in LINES)]
+RELEASED = [(name, rest) for name, rest in SIGNATURES if name != "flags"]
+FLAGS = [flag for name, rest in SIGNATURES if name == "flags" for flag in rest]
 # These defaults now follow the fit.
 CORRECTED_DEFAULTS = {
     ("standard_errors", "method='information'"): "method=None",
@@ -35,9 +37,9 @@ def arguments(function):
     ]
 
 
-@pytest.mark.parametrize("name", RELEASED)
-def test_a_released_name_takes_its_arguments(name):
-    found, released = reduce(getattr, name.split("."), lz), RELEASED[name]
+@pytest.mark.parametrize(("name", "released"), RELEASED, ids=[name for name, _ in RELEASED])
+def test_a_released_name_takes_its_arguments(name, released):
+    found = reduce(getattr, name.split("."), lz)
     now = arguments(found) if released else []
     released = [CORRECTED_DEFAULTS.get((name, one), one) for one in released]
     positional = [one for one in released if not one.startswith("*")]
@@ -111,11 +113,43 @@ BINARY = ["a", "b", "same", "c"]
             "weights 2; concentration; basis_of_2_levels 2 3 2; basis 2 7; scores 24 2; "
             "responses 24 4",
         ),
+        (
+            lz.GrowthMixture(2),
+            {"items": ["size"], "case": "who", "time": "when"},
+            "weights 2; centred_means 2 2; means 2 2; centred_variances 1 2; "
+            "centred_correlations 1 2 2; covariances 1 2 2; noise_variances 1; class 6 1; "
+            "random_effects 6 1 2; coefficients 6 1 2; responses 6 4 1",
+        ),
+        (
+            lz.LatentTransition(2),
+            {"items": BINARY, "case": "who", "time": "when"},
+            "weights 2; transitions 2 2; probs_of_2_levels 2 3 2; probs 2 7; responses 6 0",
+        ),
+        (
+            lz.LTA(1, item_model={"level": "graded", "colour": "nominal"}),
+            {"items": ["a", "level", "colour"], "ordinal": ["level"]},
+            "intercepts_free 4; intercepts_gaps 1; intercepts 1 5; slopes_free 2; slopes 1 3 1;"
+            " level_slopes 1 2 1; class 24; traits 24 1; responses 24 3",
+        ),
+        (
+            lz.LCA(2, covariance="full", dependent_pairs=[("a", "b")]),
+            {"items": ["a", "b", "size", "mass"]},
+            "weights 2; probs_of_2_levels 2 2 2; probs 2 4; means 2 2; variances 2 2; "
+            "correlations 2 2 2; associations 2 1; class 24; responses 24 4",
+        ),
+        (
+            lz.LTA(1).constrain(lz.ByGroup("intercepts", item="a")),
+            {"items": BINARY, "group": "level"},
+            "trait_means_free 2; trait_means 3 1; trait_variances_free 2; trait_variances 3 1; "
+            "intercepts_free 5; intercepts 3 1 3; slopes 1 3 1; class 24; traits 24 1; "
+            "responses 24 4",
+        ),
     ],
-    ids=range(7),
+    ids=range(12),
 )
 def test_the_released_sites_remain(model, roles, sites):
-    program, trace = model.numpyro_model(lz.Responses(FRAME, **roles), marginal=False), {}
+    marginal = isinstance(model, lz.LatentTransition)  # a chain of states has no other form
+    program, trace = model.numpyro_model(lz.Responses(FRAME, **roles), marginal=marginal), {}
     jax.eval_shape(lambda: trace.update(handlers.trace(handlers.seed(program, 0)).get_trace()))
     released = {name: tuple(map(int, shape)) for name, *shape in map(str.split, sites.split(";"))}
     assert {name: trace[name]["value"].shape for name in released} == released
