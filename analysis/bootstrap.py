@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
-from latentzoo.analysis.curvature import objective_of
 from latentzoo.analysis.uncertainty import warn_if_shrunk
 from latentzoo.backend.coding import Params
 from latentzoo.data.messages import share, warn, whole_number
@@ -18,6 +17,7 @@ from latentzoo.inference.draws import stack
 from latentzoo.inference.optimize.optimizer import Start, maximize_together
 from latentzoo.inference.problems.base import Run
 from latentzoo.inference.results import labels
+from latentzoo.inference.results.curvature import objective_of
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe_fits
 from latentzoo.inference.running.checkpoints import Record

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from latentzoo.analysis.curvature import Curvature, check_size, jacobian, reported
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import row_log_likelihood
@@ -23,6 +22,7 @@ from latentzoo.inference.problems.nested import NestedProblem
 from latentzoo.inference.problems.prediction import simulate_each
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.results import labels
+from latentzoo.inference.results.curvature import Curvature, check_size, jacobian, reported
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.running.threads import in_float64

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from latentzoo.analysis.curvature import Curvature
 from latentzoo.analysis.selection import check_comparable
 from latentzoo.data.messages import warn, whole_number
 from latentzoo.data.responses import WEIGHT_ROLES, Responses
 from latentzoo.inference.batch import fit_all, tables_at_once
 from latentzoo.inference.estimation import Request
+from latentzoo.inference.results.curvature import Curvature
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe_fits
 from latentzoo.inference.results.replicates import replicates, respondents

@@ -18,11 +18,11 @@ import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from latentzoo.analysis.curvature import MOST_PARAMETERS, Curvature
 from latentzoo.backend.coding import Params, peak
 from latentzoo.data.messages import choice, warn
 from latentzoo.data.units import Units
 from latentzoo.inference.design_effects import GRADIENT_BUDGET
+from latentzoo.inference.results.curvature import MOST_PARAMETERS, Curvature
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from latentzoo.analysis.curvature import Curvature
 from latentzoo.analysis.uncertainty import covariance_root
 from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.data.messages import choice, share, warn
 from latentzoo.inference.results import labels
+from latentzoo.inference.results.curvature import Curvature
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
 

@@ -160,8 +160,9 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
 
 
 def _with_loo(fit: Fit) -> str:
-    """The fit as HTML, with LOO even where `print(fit)` would skip it as too slow."""
-    return display.as_html(fit, {} if fit._draws is None else display.posterior_facts(fit, True))
+    """Return the fit as HTML, with the LOO and the checks of a posterior."""
+    display.compute_for_report(fit)
+    return display.as_html(fit)
 
 
 def _folded(title: str, table: pd.DataFrame) -> str:

@@ -19,8 +19,9 @@ from latentzoo.inference.batch import fit_all
 from latentzoo.inference.estimation import Request, announce, checked_settings
 from latentzoo.inference.registry import FAMILIES, gives_draws, resolve
 from latentzoo.inference.results.fit import Fit
-from latentzoo.inference.results.records import FAILURES, describe
+from latentzoo.inference.results.records import describe
 from latentzoo.inference.running.resources import Directory, Resources
+from latentzoo.inference.running.tables import FAILURES
 from latentzoo.models.base import Model
 from latentzoo.models.mclt import MCLT
 

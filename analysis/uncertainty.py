@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentzoo.analysis.curvature import Curvature, reported
 from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.units import Units
 from latentzoo.inference.lbfgs import Evaluation, maximize
 from latentzoo.inference.results import labels
+from latentzoo.inference.results.curvature import Curvature, reported
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.progress import tracked_map
 from latentzoo.inference.running.threads import in_float64
@@ -68,15 +68,15 @@ def standard_errors(
         warn("The fit did not converge; these are the errors at a better point near it.")
     curvature = Curvature.of(fit)
     if method == "jackknife":
-        variances = _jackknife(fit, curvature, groups, seed, progress)
+        errors = np.sqrt(_jackknife(fit, curvature, groups, seed, progress))
     else:
-        variances = ((curvature.spread @ covariance_root(fit, curvature, method)) ** 2).sum(1)
+        errors = curvature.errors(covariance_root(fit, curvature, method))
     if (infinite := curvature.at_limit | curvature.undetermined).any():
         warn(
             "These parameters are at a limit or not determined by the data, so their standard "
             f"errors are infinite: {listing(labels.vector_names(program)[infinite])}."
         )
-    errors = np.where(infinite, np.inf, np.sqrt(variances))
+    errors = np.where(infinite, np.inf, errors)
     return labels.as_dataset(program, labels.from_vector(program, errors))
 
 

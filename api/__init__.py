@@ -63,7 +63,8 @@ from latentzoo.data.files.reading import read
 from latentzoo.data.messages import LatentZooWarning
 from latentzoo.data.responses import Responses
 from latentzoo.inference.batch import fit_many
-from latentzoo.inference.fitting import fit
+from latentzoo.inference.fitting import fit, with_params
+from latentzoo.inference.results.batches import diagnostics, stack_fits
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.lls import LLSFit
@@ -127,6 +128,7 @@ __all__ = [
     "cluster_scores",
     "clustering_uncertainty",
     "cross_validate_cells",
+    "diagnostics",
     "fit",
     "fit_many",
     "grid",
@@ -173,6 +175,7 @@ __all__ = [
     "sample_prior",
     "select",
     "sspr",
+    "stack_fits",
     "standard_errors",
     "standardised_slopes",
     "subspace_distance",
@@ -181,5 +184,6 @@ __all__ = [
     "three_step_outcomes",
     "transition_counts",
     "vlmr_test",
+    "with_params",
     "write_report",
 ]

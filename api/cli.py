@@ -27,6 +27,8 @@ from latentzoo.data.items import as_number
 from latentzoo.data.responses import WEIGHT_ROLES, Responses
 from latentzoo.data.roles import DESIGN_ROLES
 from latentzoo.inference.fitting import fit
+from latentzoo.inference.registry import SAMPLERS
+from latentzoo.inference.results.display import compute_for_report
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe
 from latentzoo.inference.running.resources import Resources
@@ -78,7 +80,7 @@ def _fit(arguments: argparse.Namespace) -> None:
     settings = {name: given[name] for name in _SEARCH if given[name] is not None}
     progress, sampling = not arguments.no_progress, None
     if arguments.sample:
-        if arguments.method in ("nuts", "gibbs"):
+        if arguments.method in SAMPLERS:
             raise ValueError(f"--method {arguments.method} samples every model; drop --sample.")
         sampling = {name: settings.pop(name) for name in _SAMPLING if name in settings}
         sampling |= {name: settings[name] for name in _SHARED if name in settings}
@@ -90,8 +92,9 @@ def _fit(arguments: argparse.Namespace) -> None:
         if sampling is not None:
             folder = checkpoint and checkpoint / "posterior"
             best = fit(
-                best.model, responses, "nuts", progress=progress, checkpoint=folder, **sampling
+                best.model, responses, "hmc", progress=progress, checkpoint=folder, **sampling
             )
+        compute_for_report(best)
         print(best, flush=True)
         if arguments.out is not None:
             _save(selection, best, arguments.out)

@@ -14,6 +14,9 @@ from latentzoo.backend.placement import PLACEMENT, fetch
 CHUNK_CELLS = 2**18
 """The largest array of a chunk stays near the processor."""
 
+BYTES_PER_CELL = 32
+"""A gradient holds about four arrays of that size at once, in float64."""
+
 SHORT = 512
 """The rows up to which padding costs less than a call does."""
 

@@ -73,6 +73,13 @@ class RowLikelihood(NamedTuple):
         besides = {Lattice: NODES_PER_MODE, Bound: _NODES_PER_BOUND - 2}.get(type(self.rule), 0)
         return n_rows * (n_nodes + besides * program.n_classes) * answer_cost(program)
 
+    def memory(self, program: SizedProgram) -> float:
+        n_nodes, n_rows = _n_nodes(program, self.rule), self.chunks.weights.shape[1]
+        if _uses_table(program, self.rule):
+            width = self.chunks.features.shape[-1] * program.n_tables
+            return kernel.BYTES_PER_CELL * (n_rows * (n_nodes + width) + n_nodes * width)
+        return kernel.BYTES_PER_CELL * n_rows * n_nodes * max(program.layout.n_statistics, 1)
+
     def scaled(self, factors: np.ndarray) -> "RowLikelihood":
         return self._replace(chunks=self.chunks.scaled(factors))
 

@@ -24,6 +24,7 @@ class Placement:
     narrow: bool = False  # whether the work on each row is in float32
     memory: float = 1e9  # the bytes that a batch may take
     halvings: int = 0  # of the `breadth`, after the device ran out of memory
+    tables: int = 1  # how many a group of this batch holds at most
 
     @property
     def parts(self) -> int:

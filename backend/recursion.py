@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 from latentzoo.backend import observed, sequences
 from latentzoo.backend.chunks import chunk_sum, with_gradient
 from latentzoo.backend.coding import AnyArray, Params
+from latentzoo.backend.kernel import BYTES_PER_CELL
 from latentzoo.backend.layout import Side
 from latentzoo.backend.linalg import product
 from latentzoo.backend.panel import Chunk, Panel
@@ -177,9 +178,15 @@ class CaseLikelihood(NamedTuple):
         return float(fetch(self.chunks.weights).sum(dtype=float))
 
     def cost(self, program: SizedProgram) -> float:
+        return 5e4 + 8 * self.chunks.cases.size * self._cells(program)
+
+    def memory(self, program: SizedProgram) -> float:
+        return BYTES_PER_CELL * self.chunks.cases.shape[1] * self._cells(program)
+
+    def _cells(self, program: SizedProgram) -> int:
+        """Return about how many numbers a row takes."""
         n_terms = program.layout.n_logits + program.layout.measured.size
-        width = program.n_states * (n_terms + program.n_classes + 4)
-        return 5e4 + 8 * self.chunks.cases.size * width
+        return program.n_states * (n_terms + program.n_classes + 4)
 
     def scaled(self, factors: np.ndarray) -> "CaseLikelihood":
         weights = fetch(self.chunks.weights) * factors[fetch(self.numbers)]

@@ -1,10 +1,10 @@
-"""Simulation-based calibration of NUTS (Talts and others, 2018), on a small model of each family.
+"""Simulation-based calibration (Talts and others, 2018), on a small model of each family.
 
 Parameters drawn from the prior, and data from those, must rank uniformly among the posterior's
 draws. The statistics ignore labels and rotations: the log-likelihood of the data and of one row,
 and the largest weight or, with one class, the sum of the squared slopes.
 
-python -m benchmarks.calibration [--seed SEED] [--replications COUNT] [MODEL ...]
+python -m benchmarks.calibration [--method nuts] [--seed SEED] [--replications COUNT] [MODEL ...]
 """
 
 import argparse
@@ -85,14 +85,14 @@ MODELS: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 
 
-def ranks(model: Any, roles: dict[str, Any], count: int, run: int) -> pd.DataFrame:
+def ranks(model: Any, roles: dict[str, Any], count: int, run: int, method: str) -> pd.DataFrame:
     shape = lz.Responses(FRAME, **{"items": list("abcd")} | roles)
     template = lz.fit(model, shape, "map", starts=1, progress=False)
     truths, rows = unstack(prior_draws(template._program, count, run)), []
     for seed, truth in enumerate(truths, run * count):
         codes = replace(template, _estimate=truth)._replicate(np.arange(ROWS), seed)[0]
         options = {"chains": 2, "warmup": 150, "draws": 200, "starts": 2, "progress": False}
-        fit = lz.fit(model, shape._with(codes), "nuts", seed=seed, **options)
+        fit = lz.fit(model, shape._with(codes), method, seed=seed, **options)
         problem, units = fit._problem(), fit._units
         values = []
         for params in [truth, *unstack(flatten(fit._draws), RANKS)]:
@@ -112,6 +112,7 @@ def ranks(model: Any, roles: dict[str, Any], count: int, run: int) -> pd.DataFra
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("models", nargs="*", default=list(MODELS))
+    parser.add_argument("--method", choices=["hmc", "nuts"], default="hmc")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--replications", type=int, default=200)
     given = parser.parse_args()
@@ -119,7 +120,11 @@ if __name__ == "__main__":
     print(f"Pearson's p-value for uniform ranks in five bins, {given.replications} replications")
     with jax.enable_x64(True):
         for name in given.models:
-            bins = ranks(*MODELS[name], given.replications, given.seed) * 5 // (RANKS + 1)
+            bins = (
+                ranks(*MODELS[name], given.replications, given.seed, given.method)
+                * 5
+                // (RANKS + 1)
+            )
             print(name, flush=True)
             for statistic, own in bins.items():
                 counts = np.bincount(own, minlength=5)

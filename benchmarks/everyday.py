@@ -91,7 +91,7 @@ if __name__ == "__main__":
     ratios = []
     for chosen in sys.argv[1:] or JOBS:
         table, _, package, code = JOBS[chosen]
-        seconds, found, _ = measure(partial(ours, chosen), 3)
+        seconds, found, *_ = measure(partial(ours, chosen), 3)
         peer_seconds, *peer_found = in_r(data := table(), package, code)
         ratios.append(peer_seconds / seconds)
         gains = np.subtract(found, peer_found)

@@ -21,6 +21,7 @@ class Measurement(NamedTuple):
     seconds: float
     figure: Any
     peak_gb: float  # of the whole process, imports included
+    processor_seconds: float = float("nan")  # of all its threads, and of any programs that it ran
 
 
 class Race(NamedTuple):
@@ -43,7 +44,7 @@ def race(entry: Race, repeats: int = 3) -> None:
     """Print both times, and their ratio."""
     print(entry.title, flush=True)
     us, peer = measure(entry.ours, repeats), measure(entry.peer)
-    for name, (seconds, optimum, peak) in {"latentzoo": us, entry.peer_name: peer}.items():
+    for name, (seconds, optimum, peak, _) in {"latentzoo": us, entry.peer_name: peer}.items():
         print(f"  {name:<10}{seconds:8.2f} s   optimum {optimum:.2f}   peak {peak:.2f} GB")
     print(f"  {peer.seconds / us.seconds:.1f}x", flush=True)
 
@@ -57,11 +58,10 @@ def machine(*packages: str) -> str:
 def _run(contender: Contender) -> Measurement:
     warnings.simplefilter("ignore")
     work = contender()
-    started = time.perf_counter()
+    started, spent = time.perf_counter(), sum(os.times()[:4])
     figure = work()
-    seconds = time.perf_counter() - started
+    seconds, spent = time.perf_counter() - started, sum(os.times()[:4]) - spent
     figure = figure() if callable(figure) else figure
     unit = 1 if sys.platform == "darwin" else 1024
-    return Measurement(
-        seconds, figure, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
-    )
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return Measurement(seconds, figure, peak, spent)

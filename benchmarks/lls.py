@@ -33,10 +33,10 @@ def main() -> None:
     product = float(np.median(timeit.repeat(lambda: x.T @ x, number=1, repeat=7)))
     print(f"X.T @ X of {ROWS:,} x 1,500 in float64: {product:.2f} s")
     for n_types in (3, None):
-        seconds, found, _ = measure(partial(plane_and_scores, 1500, n_types), 3)
+        seconds, found, *_ = measure(partial(plane_and_scores, 1500, n_types), 3)
         ratio = seconds / product
         print(f"LLS({n_types}), {found} types: {seconds:.2f} s, {ratio:.1f}x that")
-    seconds, found, peak = measure(partial(plane_and_scores, 10_000, None))
+    seconds, found, peak, _ = measure(partial(plane_and_scores, 10_000, None))
     print(f"10,000 items, {found} types: {seconds:.0f} s, peak {peak:.2f} GB")
 
 

@@ -38,7 +38,7 @@ def by_mirt(cycles: int = 2000) -> tuple[float, ...]:
 
 
 def report(title: str, contender: Contender) -> float:
-    seconds, figure, peak = measure(contender)
+    seconds, figure, peak, _ = measure(contender)
     print(f"{title:<26}{seconds:7.1f} s   reaching {figure:.2f}   peak {peak:.2f} GB", flush=True)
     return seconds
 

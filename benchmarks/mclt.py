@@ -101,7 +101,7 @@ def simulation() -> None:
 
 
 def report(title: str, contender: Callable[[], Callable[[], float]]) -> None:
-    seconds, figure, peak = measure(contender)
+    seconds, figure, peak, _ = measure(contender)
     print(f"{title}: {seconds:.0f} s, reaching {figure:.1f}, peak {peak:.2f} GB", flush=True)
 
 

@@ -1,11 +1,12 @@
-"""NUTS beside plain NumPyro and Stan, by the least bulk ESS per second.
+"""Our samplers beside plain NumPyro and Stan, by the least bulk ESS per processor second.
 
-All have the same priors, and run four chains of 500 + 1,000 transitions on all cores. Compilation
-counts, except Stan's. A peer's ESS is summed over its chains, which spares it any switch of labels
-or signs between them. The least ESS varies much from run to run, so times and ESS are means over
-three seeds. Stan needs CMDSTAN to name CmdStan's folder.
+All have the same priors, and run four chains of 1,000 draws on all cores, after 200 transitions of
+warm-up for "hmc" and 500 for the others. Our search for modes counts, and so does compilation,
+except Stan's. A peer's ESS is summed over its chains, which spares it any switch of labels or signs
+between them. The least ESS varies much from run to run, so times and ESS are means over three
+seeds. Stan runs if CMDSTAN names CmdStan's folder.
 
-python -m benchmarks.posteriors [lca] [2pl] [mlta]
+python -m benchmarks.posteriors [lca] [2pl] [mlta] [mclt]
 """
 
 import json
@@ -77,9 +78,9 @@ def least_ess(chains: np.ndarray) -> float:
     return float(sum(az.ess(own)["x"] for own in each).min())
 
 
-def ours(name: str, seed: int) -> Callable[[], Any]:
+def ours(method: str, name: str, seed: int) -> Callable[[], Any]:
     def work() -> Callable[[], float]:
-        fit = lz.fit(MODELS[name], data, "nuts", seed=seed, progress=False)
+        fit = lz.fit(MODELS[name], data, method, seed=seed, progress=False)
         return lambda: fit.summary()["ess_bulk"].min()
 
     data = answers(name)
@@ -131,21 +132,35 @@ def stan(name: str, seed: int) -> Callable[[], Any]:
     return work
 
 
+def compare(name: str) -> None:
+    contenders: dict[str, Any] = {method: partial(ours, method) for method in ("hmc", "nuts")}
+    contenders |= {"NumPyro": plain} | ({"Stan": stan} if "CMDSTAN" in os.environ else {})
+    if name != "lca":
+        contenders["NumPyro, 41 nodes"] = partial(plain, n_nodes=41)
+    print(repr(MODELS[name]), answers(name).shape)
+    speeds = []
+    for label, contender in contenders.items():
+        runs = np.array([measure(partial(contender, name, seed)) for seed in SEEDS])
+        (seconds, ess, _, spent), each = runs.mean(0), runs[:, 1] / runs[:, 3]
+        speeds.append(ess / spent)
+        print(
+            f"  {label:18}{seconds:6.1f} s, {spent:6.1f} of processor   ESS {ess:5.0f}",
+            f"  {speeds[-1]:6.1f} per processor second ({each.min():.1f} to {each.max():.1f})",
+            f"  {speeds[0] / speeds[-1]:.1f}x" * (label != "hmc"),
+            flush=True,
+        )
+
+
+def two_traits() -> Callable[[], Any]:
+    """`MCLT(2, 2)` on the votes has no peer. The figure says whether it converged."""
+    data = answers("mclt")
+    return lambda: lz.diagnostics([lz.fit(lz.MCLT(2, 2), data, "hmc", progress=False)]).iloc[0]
+
+
 if __name__ == "__main__":
     print(machine("jax", "numpyro"))
-    for chosen in sys.argv[1:] or MODELS:
-        contenders = {"latentzoo": ours, "NumPyro": plain, "Stan": stan}
-        if chosen != "lca":
-            contenders["NumPyro, 41 nodes"] = partial(plain, n_nodes=41)
-        print(repr(MODELS[chosen]), answers(chosen).shape)
-        speeds = []
-        for label, contender in contenders.items():
-            runs = np.array([measure(partial(contender, chosen, seed)) for seed in SEEDS])
-            (seconds, ess, _), each = runs.mean(0), runs[:, 1] / runs[:, 0]
-            speeds.append(ess / seconds)
-            print(
-                f"  {label:18}{seconds:7.1f} s   ESS {ess:5.0f}   {speeds[-1]:6.1f} per second",
-                f"({each.min():.1f} to {each.max():.1f})",
-                f"  {speeds[0] / speeds[-1]:.1f}x" * (label != "latentzoo"),
-                flush=True,
-            )
+    for chosen in sys.argv[1:] or [*MODELS, "mclt"]:
+        if chosen in MODELS:
+            compare(chosen)
+        else:
+            print("MCLT(2, 2): {:.0f} s\n{}".format(*measure(two_traits)))

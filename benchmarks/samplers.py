@@ -1,4 +1,4 @@
-"""MFAMD's samplers by their smallest bulk ESS per second, warm-up and compilation included.
+"""MFAMD's samplers by their smallest bulk ESS per processor second, all of their work included.
 
 python -m benchmarks.samplers [bfi] [households]
 
@@ -20,7 +20,7 @@ from benchmarks import bfi
 from benchmarks.harness import Measurement, machine, measure
 from latentzoo.inference.sampling.diagnostics import mixing
 
-METHODS = ("nuts", "gibbs")
+METHODS = ("hmc", "nuts", "gibbs")
 
 MCMCPACK = """
 x <- as.matrix(na.omit(psych::bfi[1:25]))
@@ -44,12 +44,15 @@ def mcmcpack() -> Measurement:
     started = time.perf_counter()
     printed = bfi.run_r(MCMCPACK)
     seconds, draws = time.perf_counter() - started, pd.read_csv(StringIO(printed))
-    return Measurement(seconds, mixing(draws.to_numpy()[None])["ess_bulk"].min(), np.nan)
+    ess = mixing(draws.to_numpy()[None])["ess_bulk"].min()
+    return Measurement(seconds, ess, np.nan, seconds)  # it uses one core
 
 
 def show(name: str, run: Measurement, remark: str = "") -> None:
     peak = f"   peak {run.peak_gb:.2f} GB" if np.isfinite(run.peak_gb) else ""
-    speed = f"ESS {run.figure:6.0f}   {run.figure / run.seconds:6.2f} per second"
+    speed = (
+        f"ESS {run.figure:6.0f}   {run.figure / run.processor_seconds:6.2f} per processor second"
+    )
     print(f"  {name:<10}{run.seconds:6.1f} s   {speed}{peak}{remark}", flush=True)
 
 
@@ -58,7 +61,7 @@ def on_bfi() -> None:
     show("MCMCpack", peer := mcmcpack())
     for method in METHODS:
         run = measure(partial(ours, lz.MFAMD(1, 1), bfi.load, method=method))
-        ratio = run.figure / run.seconds / (peer.figure / peer.seconds)
+        ratio = run.figure / run.processor_seconds / (peer.figure / peer.seconds)
         show(method, run, f"   {ratio:.0f}x")
 
 

@@ -66,7 +66,7 @@ if __name__ == "__main__":
         tenth, whole = (measure(partial(one_pass, model, n)).figure for n in (ROWS // 10, ROWS))
         print(f"{model!r}: a pass takes {whole:.2f} s, {whole / tenth:.1f}x that of a tenth")
         for method in ("ml", "svi"):
-            seconds, error, peak = measure(partial(whole_fit, model, ROWS, method))
+            seconds, error, peak, _ = measure(partial(whole_fit, model, ROWS, method))
             print(
                 f"  {method}: {seconds:.0f} s, shares within {error:.4f}, peak {peak:.2f} GB",
                 flush=True,

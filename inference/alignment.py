@@ -1,5 +1,7 @@
 """Undo label switching and rotation, as far as they leave the density unchanged."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -36,25 +38,35 @@ class Alignment(NamedTuple):
 
     def relabel(self, draws: Params, reference: Params) -> Params:
         for axes, sets in self.symmetries.exchangeable:
-            if max(map(len, sets)) == 1:
-                continue
-            sizes = self.tuning.sizes(reference, axes[0])[:, None]
-            costs = (np.sqrt(sizes) - np.sqrt(self.tuning.sizes(draws, axes[0])[:, None])) ** 2
-            costs += sizes * self.tuning.distances(draws, reference, axes[0])
-            orders = np.empty(costs.shape[:2], int)
-            for own in map(np.array, sets):
-                within = costs[:, own[:, None], own]
-                orders[:, own] = own[[scipy.optimize.linear_sum_assignment(c)[1] for c in within]]
-            draws = self.symmetries.permute(draws, axes, orders)
+            orders = self.orders(draws, reference, axes[0], sets)
+            if (orders != np.arange(orders.shape[1])).any():
+                draws = self.symmetries.permute(draws, axes, orders)
         return draws
+
+    def orders(self, draws: Params, reference: Params, axis: str, sets: Sets) -> np.ndarray:
+        """Return the (draw, member) order along the `axis` that best matches the `reference`."""
+        orders = np.tile(np.arange(sum(map(len, sets))), (*leading_shape(draws), 1))
+        if max(map(len, sets)) > 1:
+            sizes = self.tuning.sizes(reference, axis)[:, None]
+            costs = (np.sqrt(sizes) - np.sqrt(self.tuning.sizes(draws, axis)[:, None])) ** 2
+            costs += sizes * self.tuning.distances(draws, reference, axis)
+            for members in map(np.array, sets):
+                orders[:, members] = members[_assignments(costs[:, members[:, None], members])]
+        return orders
 
     def orient(self, params: Params, reference: Params | None = None) -> Params:
         """Rotate any traits to match `reference`, or else to their principal axes."""
+        if (axes := self.symmetries.canonical_axes) is not None:
+            return axes.orient(params, reference)
+        return self.rotation(params, reference)(params)
+
+    def rotation(self, params: Params, reference: Params | None) -> Callable[[Params], Params]:
+        """Return the rotation by which `orient` moves these `params`, to apply to their draws."""
         symmetries, program = self.symmetries, self.tuning.program
         if (axes := symmetries.canonical_axes) is not None:
-            return axes.orient(params, reference)
+            return partial(axes.orient, reference=axes.orient(params, reference))
         if not symmetries.rotatable or program.is_oblique:
-            return params
+            return dict
         name, n_sets = symmetries.rotated[0], program.n_states if symmetries.separately else 1
         dim = symmetries.trait_axes(name)[0]
         slopes = symmetries.along(name, params[name], dim, n_sets)
@@ -65,7 +77,7 @@ class Alignment(NamedTuple):
             else:
                 target = symmetries.along(name, reference[name], dim, n_sets)[..., own]
                 matrices[..., own[:, None], own] = rotation.procrustes(slopes[..., own], target)
-        return symmetries.rotate(params, matrices)
+        return partial(symmetries.rotate, matrices=matrices)
 
     def posterior(self, draws: Params, mode: Params) -> tuple[Params, Params]:
         """Align (chain, draw) draws with their own mean, in standard form. Returns both."""
@@ -100,6 +112,17 @@ class Alignment(NamedTuple):
         mean = {name: np.asarray(values.mean(0)) for name, values in draws.items()}
         axes = self.symmetries.canonical_axes
         return mean if axes is None else axes.average(mean)
+
+
+def _assignments(costs: np.ndarray) -> np.ndarray:
+    """Return the (draw, row) column of each row in the cheapest assignment.
+
+    In most draws each row's cheapest column is a different one, and nothing is left to solve.
+    """
+    columns = costs.argmin(-1)
+    for draw in np.flatnonzero((np.sort(columns) != np.arange(columns.shape[1])).any(1)):
+        columns[draw] = scipy.optimize.linear_sum_assignment(costs[draw])[1]
+    return columns
 
 
 def _by_size(sizes: np.ndarray, sets: Sets) -> np.ndarray:

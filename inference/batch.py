@@ -1,33 +1,44 @@
 """Many fits at once: grouped so that they share compiled calls, here or on an executor."""
 
+import re
 import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
-from typing import Any, overload
+from typing import Any, NamedTuple, overload
 
 import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
 from latentzoo.backend.kernel import SHORT
+from latentzoo.backend.placement import PLACEMENT
 from latentzoo.data.messages import LatentZooWarning, listing, warn
 from latentzoo.data.responses import Responses, as_responses
-from latentzoo.inference.estimation import Request, checked_settings, estimate
+from latentzoo.inference.estimation import Request, checked_settings, estimate_all
+from latentzoo.inference.registry import SAMPLERS
 from latentzoo.inference.results.fit import Fit
-from latentzoo.inference.results.records import FAILURES, as_record, describe, from_record
+from latentzoo.inference.results.records import as_record, describe, from_record
 from latentzoo.inference.running.checkpoints import Record
-from latentzoo.inference.running.gathering import gather
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.resources import Directory, Resources
+from latentzoo.inference.running.tables import FAILURES
+from latentzoo.inference.running.threads import setting
 from latentzoo.models.base import Model
 
-Padding = tuple[int, ...]
-
-_MOST_FITS = 16  # in a group, on a CPU
-_MOST_IN_STEP = 256  # on any device, since each has a thread
+_MOST_FITS = 32  # in a group, on a CPU
+_MOST_POSTERIORS = 8
 _BYTES_PER_ANSWER = 64  # of a fit in progress, with its padding and its copies on the device
+
+
+class _Group(NamedTuple):
+    """Requests that are fitted together, as one stack of tables."""
+
+    members: list[int]
+    pad_to: tuple[int, ...] = ()  # the sizes that all their tables are padded to
+    capacity: int = 1  # the most members that any group with this padding has
 
 
 @overload
@@ -50,7 +61,7 @@ def fit_many(
     dtype: Any = "float64",
     executor: Executor | None = None,
     checkpoint: Directory | None = None,
-    memory_gb: float = 1.0,
+    memory_gb: float | None = None,
     **options: Any,
 ) -> Any:
     """Fit one model to many data sets, which may differ in length, as one vectorised computation.
@@ -61,12 +72,14 @@ def fit_many(
         datasets: Tables in a list or any iterable, in a mapping, or in a pandas `groupby` or a
             polars `group_by`. Columns that were grouped by are left out.
         executor: A `concurrent.futures` executor or a Dask `Client`, to share out the groups.
-        memory_gb: About how much working memory one group of fits may take.
+        memory_gb: About how much working memory one group of fits may take: by default 1 on a
+            CPU, and 16 on a GPU.
         model, method, seed, init, progress, device, dtype, checkpoint, **options: As in `fit`.
 
     Returns:
         A list of fits, or a dict for a mapping or a `groupby`. Where the model cannot be fitted to
-        a data set, there is None and a warning; if it can be fitted to none, an error is raised.
+        a data set, there is None; if it can be fitted to none, an error is raised. One warning
+        sums up those of all the fits. See `diagnostics` and `stack_fits`.
 
     Example:
         >>> lz.fit_many(lz.LCA(2), votes.groupby(party))["democrat"]
@@ -78,36 +91,50 @@ def fit_many(
     requests = [Request.of(model, table, method, seed, options, init) for table in tables]
     results = resources.run(
         partial(fit_all, requests, resources, "Data sets"),
-        lambda: describe("fit_many", [model], tables, **settings, memory_gb=float(memory_gb)),
+        lambda: describe("fit_many", [model], tables, **settings, memory_gb=resources.memory / 1e9),
     )
-    notes = defaultdict(list)
-    for (name, data), result in zip(given.items(), results, strict=True):
-        if not isinstance(result, Fit):
-            notes[f"Not fitted. {result}"].append(name)
-            continue
-        for message in result.warnings:
-            if not isinstance(data, Responses) or message not in data._notes:
-                notes[message].append(name)
     fits = [result if isinstance(result, Fit) else None for result in results]
     if results and not any(fits):
         raise results[0]  # type: ignore[misc]
-    for message, names in notes.items():
-        warn(f"Data set{'s' * (len(names) > 1)} {listing(names)}: {message}")
+    _warn_once(given, results)
     keyed = isinstance(datasets, Mapping | DataFrameGroupBy) or _is_polars_groups(datasets)
     return dict(zip(given, fits, strict=True)) if keyed else fits
 
 
+def _warn_once(given: dict[Hashable, Any], results: list[Fit | Exception]) -> None:
+    """Raise one warning for the batch. Messages that differ only in their figures count as one."""
+    kinds: dict[str, tuple[str, dict[Hashable, None]]] = {}
+    for (name, data), result in zip(given.items(), results, strict=True):
+        announced = data._notes if isinstance(data, Responses) else ()
+        messages = result.warnings if isinstance(result, Fit) else [f"Not fitted. {result}"]
+        for message in (message for message in messages if message not in announced):
+            kind = re.sub(r"^At optimum \d+: |\d[\d.,]*|'[^']*',? ?", "", message)
+            kinds.setdefault(kind, (message, {}))[1][name] = None
+    if not kinds:
+        return
+    lines = [
+        f"- Data set {listing(names)}: {message}"
+        if len(names) == 1
+        else f"- Data sets {listing(names)}, as for the first: {message}"
+        for message, names in kinds.values()
+    ]
+    count = len({name for _, names in kinds.values() for name in names})
+    heading = f"{count:,} of {len(given):,} data sets have warnings. See lz.diagnostics(fits)."
+    warn("\n".join([heading, *lines]))
+
+
 def fit_all(requests: Sequence[Request], resources: Resources, label: str) -> list[Fit | Exception]:
     """Within `Resources.run`: each request's fit, or the reason why it has none."""
+    requests = _with_shared_units(requests)
     groups, found = _groups(requests, resources), dict[int, Fit | Exception]()
     watched = resources.progress and resources.executor is None
     tasks = [
-        partial(_fit_group, [requests[at] for at in members], pad_to, watched and len(members) == 1)
-        for members, pad_to in groups
+        partial(_fit_group, [requests[at] for at in group.members], group, watched)
+        for group in groups
     ]
     with progress_bar(label, len(requests), resources.progress) as bar:
         for number, records in resources.results(tasks):
-            for place, at in enumerate(groups[number][0]):
+            for place, at in enumerate(groups[number].members):
                 model, responses, *_ = requests[at]
                 failed = isinstance(records, MemoryError)
                 found[at] = records if failed else from_record(records[place], model, responses)
@@ -120,41 +147,56 @@ def tables_at_once(responses: Responses, resources: Resources) -> int:
     return max(1, int(resources.memory // (16 * len(responses) * len(responses.items))))
 
 
-def _fit_group(requests: list[Request], pad_to: Padding, progress: bool) -> list[Record]:
-    def one(request: Request) -> Record:
-        try:
-            return as_record(estimate(request, progress, pad_to), request.model)
-        except FAILURES as error:
-            return as_record(error, request.model)
-
-    return gather(one, requests)
+def _fit_group(requests: list[Request], group: _Group, progress: bool) -> list[Record]:
+    with setting(PLACEMENT, replace(PLACEMENT.get(), tables=group.capacity)):
+        results = estimate_all(requests, progress, group.pad_to)
+    return [as_record(result, requests[0].model) for result in results]
 
 
-def _groups(requests: Sequence[Request], resources: Resources) -> list[tuple[list[int], Padding]]:
-    """The requests that run in step, and their padding, whatever the number of workers."""
+def _with_shared_units(requests: Sequence[Request]) -> list[Request]:
+    """Give each table the centres and spreads of the first one whose items have about its own.
+
+    A user's program is compiled with them, though they only keep its numbers near 1.
+    """
+    seen, shared = list[np.ndarray](), []
+    for request in requests:
+        measured = [item for item in request.responses.items if not item.levels]
+        units = np.reshape([(item.centre or 0.0, item.spread or 1.0) for item in measured], (-1, 2))
+        near = (
+            other
+            for other in seen
+            if other.shape == units.shape
+            and (abs(other - units).max(1) < 2 * np.minimum(other, units)[:, 1]).all()
+        )
+        if (chosen := next(near, None)) is None:
+            seen.append(chosen := units)
+        shared.append(request._replace(units=tuple(map(tuple, chosen.tolist()))))
+    return shared
+
+
+def _groups(requests: Sequence[Request], resources: Resources) -> list[_Group]:
+    """Divide the requests into groups, in a way that does not depend on the number of workers."""
     alike, groups = defaultdict(list), []
     for at, request in enumerate(requests):
-        alike[request.model, request.method].append(at)
-    for (_, method), members in alike.items():
-        # On a CPU a sampler's chains already keep the threads busy.
-        busy = resources.breadth == 1 and method in ("nuts", "gibbs")
-        alone = busy or resources.placement.parts > 1
-        for own, pad_to in _size_classes(requests, members):
-            tables = [requests[at].responses for at in own]
+        alike[request.model, request.method, repr(request.options)].append(at)
+    for (_, method, _), members in alike.items():
+        most = (_MOST_POSTERIORS if method in SAMPLERS else _MOST_FITS) * resources.breadth**2
+        for similar, pad_to in _size_classes(requests, members):
+            tables = [requests[at].responses for at in similar]
             largest = _BYTES_PER_ANSWER * max(len(table) * len(table.items) for table in tables)
-            most = min(_MOST_FITS * resources.breadth, _MOST_IN_STEP, resources.memory // largest)
-            count = len(own) if alone else -(-len(own) // max(1, int(most)))
-            groups += [(part.tolist(), pad_to) for part in np.array_split(own, count)]
+            size = 1 if resources.placement.parts > 1 else min(most, resources.memory // largest)
+            parts = np.array_split(similar, -(-len(similar) // max(1, int(size))))
+            groups += [_Group(part.tolist(), pad_to, len(parts[0])) for part in parts]
     return groups
 
 
 def _size_classes(
     requests: Sequence[Request], members: list[int]
-) -> list[tuple[list[int], Padding]]:
+) -> list[tuple[list[int], tuple[int, ...]]]:
     """Tables that are short, or within a factor of two, are padded alike."""
     if len(members) == 1:
         return [(members, ())]
-    extents, classes, unfit = {}, list[list[int]](), list[tuple[list[int], Padding]]()
+    extents, classes, unfit = {}, list[list[int]](), list[tuple[list[int], tuple[int, ...]]]()
     for at in members:
         try:
             extents[at] = requests[at].extent()

@@ -1,5 +1,6 @@
 """One fit, from a checked request to the fields of its result."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -9,6 +10,7 @@ import numpy as np
 
 from latentzoo.backend import panel
 from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.constrained import constrained
 from latentzoo.backend.parameters.priors import PriorMap, Priors
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import PLACEMENT
@@ -20,7 +22,8 @@ from latentzoo.inference.draws import stack
 from latentzoo.inference.moments.moments import Moments
 from latentzoo.inference.optimize import identified
 from latentzoo.inference.optimize.ml import prior_density
-from latentzoo.inference.problems.base import BaseProblem, Outcome
+from latentzoo.inference.optimize.search import Search
+from latentzoo.inference.problems.base import BaseProblem, Outcome, Run
 from latentzoo.inference.problems.counting import derived_counts, stated_counts
 from latentzoo.inference.problems.divided import DividedProblem
 from latentzoo.inference.problems.nested import NestedProblem
@@ -38,15 +41,19 @@ from latentzoo.inference.registry import (
 from latentzoo.inference.running.checkpoints import digest
 from latentzoo.inference.running.compiled import free_compiled_code
 from latentzoo.inference.running.devices import name_of
+from latentzoo.inference.running.tables import for_each, only, together
 from latentzoo.inference.running.threads import in_float64, rows_in_float64
-from latentzoo.inference.sampling.modes import find_modes
-from latentzoo.inference.starting import given_values, starting_point
+from latentzoo.inference.sampling.modes import mode_search
+from latentzoo.inference.starting import given_point, given_values, starting_point
 from latentzoo.models.base import Model
 
 ONE_MODE = (
     "The draws are from around one starting point, and no other mode was sought, so their share of "
     "the posterior is unknown. Fit without init=, or with starts= too, to sample every mode."
 )
+
+GIVEN = "given"
+"""Stands for the method of a fit whose parameters the user chose."""
 
 _LARGE_ERROR = 0.1
 
@@ -62,6 +69,7 @@ class Request(NamedTuple):
     start: Any = None  # a mapping of starting values, as they are reported
     one_mode: str = ONE_MODE  # the warning for draws from around that start alone
     own: Responses | None = None  # this process's rows, if the `responses` are a sample of all
+    units: tuple = ()  # that a batch's tables share, in place of their own `Layout.units`
 
     @classmethod
     def of(
@@ -82,6 +90,7 @@ class Request(NamedTuple):
     @classmethod
     def like(cls, fit: Any, responses: Responses, **options: Any) -> "Request":
         """For a refit to other data."""
+        check_estimated(fit)
         return cls(fit.model, responses, fit.method, fit.seed, fit._options | options)
 
     @property
@@ -96,6 +105,14 @@ class Request(NamedTuple):
             )
         program = self.fitted_model._checked(self.responses)
         return panel.extent(program, program.layout.nest(self.responses))
+
+
+def check_estimated(fit: Any) -> None:
+    if fit.method == GIVEN:
+        raise ValueError(
+            "This needs estimates, and these parameters were given. To estimate them, starting "
+            "from here, use lz.fit(fit.model, data, init=fit)."
+        )
 
 
 def checked_settings(
@@ -130,18 +147,60 @@ def units_of(program: SizedModel, responses: Responses) -> Units:
     return layout.nest(responses).units(responses) if layout.is_nested else responses._units
 
 
+class _Posed(NamedTuple):
+    """A table that is ready for its fitter.
+
+    A posterior of a survey is sampled at the effective sample size, and then adjusted.
+    """
+
+    request: Request  # with any setting that is left to the data filled in
+    program: SizedModel  # the table's own; that of the problems may be one that a batch shares
+    problem: BaseProblem
+    whole: BaseProblem  # with the rows of all processes
+    fitted: BaseProblem  # the same, with its weights divided by the `design_effect`
+    design_effect: float = 1.0
+
+
+def estimate(request: Request, progress: bool = False) -> dict[str, Any]:
+    """Return the fields of a `Fit`. Warnings are recorded but not raised."""
+    return only(estimate_all([request], progress))
+
+
 @in_float64
-def estimate(
-    request: Request, progress: bool = False, pad_to: tuple[int, ...] = ()
-) -> dict[str, Any]:
-    """The fields of a `Fit`. Warnings are recorded but not raised."""
+def estimate_all(
+    requests: Sequence[Request], progress: bool = False, pad_to: tuple[int, ...] = ()
+) -> list[Any]:
+    """Fit tables together by one model, method and options. A failed table gives its exception."""
     free_compiled_code()
-    request, problem = _begin(request, progress=progress, pad_to=pad_to)
+    model, _, method, _, options, *_ = requests[0]
+    run = partial(fitter(model, method), **options)
+    posed = for_each(partial(_posed, progress=progress, pad_to=pad_to), requests)
+    outcomes = together(lambda tables: run([table.fitted for table in tables]), posed)
+    return for_each(_fields, posed, outcomes)
+
+
+@in_float64
+def at_values(request: Request, values: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of a `Fit` at these `values` of the parameters, with nothing estimated."""
+    posed = _posed(request)
+    run = Run(params := given_point(posed.problem, values), 0.0, 0, True)
+    if not np.isfinite((likelihood := posed.problem.log_likelihood(params))[0]):
+        raise ValueError("Under these params, some of the data have no finite log-likelihood.")
+    record = Search((run._replace(value=likelihood[0]),), continued=(0,)).record()
+    return _fields(posed, Outcome(params, True, *record, None, likelihood))
+
+
+def _fields(posed: _Posed, outcome: Outcome) -> dict[str, Any]:
+    """Return the fields of a `Fit`, from what its fitter found."""
+    request, own_program, problem, whole, fitted, effect = posed
     (model, responses, method, seed, options, *_), program = request, problem.program
-    whole = problem if request.own is None else DividedProblem.of(problem, request.own._patterns)
-    outcome = _run_fitter(request, whole)
+    if fitted is not whole:
+        outcome = with_design_spread(fitted, units_of(program, responses), outcome)
+    outcome = outcome.shifted(fitted.offset)
+    outcome = replace(outcome, bound=outcome.bound and outcome.bound * effect)
     alignment = problem.alignment(outcome.params)
-    params = outcome.params if outcome.draws else alignment.standardise(outcome.params)
+    standardise = dict if method == GIVEN else alignment.standardise
+    params = outcome.params if outcome.draws else standardise(outcome.params)
     value, error = _log_likelihood(whole, outcome, params)
     if not np.isfinite(value or 0) or not all(np.isfinite(v).all() for v in params.values()):
         raise FloatingPointError(
@@ -166,9 +225,23 @@ def estimate(
         notes.append(request.one_mode)
     if request.fitted_model != model:
         notes.append(
-            f"Method {method!r} ignores the priors. They apply to 'map', 'nuts' and the other "
+            f"Method {method!r} ignores the priors. They apply to 'map', 'hmc' and the other "
             "methods that give draws."
         )
+    notes += [
+        *model._idle_warnings(program),
+        *_idle_options(request, problem, params),
+        *model._warnings(own_program, responses),
+        *outcome.warnings,
+        *alignment.symmetries.warnings(),
+        *problem.warnings(counts[0]),
+        *_warnings(problem, responses, params, outcome, error),
+    ]
+    optima = stack([standardise(optimum) for optimum in outcome.optima])
+    draws = outcome.draws
+    if program.layout.time_centre != own_program.layout.time_centre:
+        convert = partial(model._from_centred, own_program.layout)
+        params, optima, draws = convert(params), convert(optima), draws and convert(draws)
     return {
         "model": model,
         "method": method,
@@ -179,23 +252,13 @@ def estimate(
         "bound": outcome.bound,
         "pareto_k": outcome.pareto_k,
         "converged": outcome.converged,
-        "warnings": (
-            *responses._notes,
-            *notes,
-            *model._idle_warnings(program),
-            *_idle_options(request, problem, params),
-            *model._warnings(program, responses),
-            *outcome.warnings,
-            *alignment.symmetries.warnings(),
-            *problem.warnings(counts[0]),
-            *_warnings(problem, responses, params, outcome, error),
-        ),
+        "warnings": (*responses._notes, *(notes if method != GIVEN else ())),
         "_options": options,
         "_estimate": params,
-        "_draws": outcome.draws,
+        "_draws": draws,
         "_sample_stats": outcome.sample_stats,
         "_starts": outcome.starts,
-        "_optima": stack([alignment.standardise(optimum) for optimum in outcome.optima]),
+        "_optima": optima,
         "_modes": outcome.modes if request.one_mode not in notes else None,
         "_from_program": derived,
         "_chosen_device": (home := PLACEMENT.get().home) and name_of(home),
@@ -209,8 +272,7 @@ def announce(result: Any) -> None:
             warn(message)
 
 
-def _begin(request: Request, **settings: Any) -> tuple[Request, BaseProblem]:
-    """The request, with any setting that is left to the data filled in, and its problem."""
+def _posed(request: Request, **settings: Any) -> _Posed:
     model, responses, method, seed, options, start, *_ = request
     settings |= {"seed": seed, "with_prior": uses_priors(method, options)}
     if FAMILIES[type(model)].latents == "scores":
@@ -219,28 +281,34 @@ def _begin(request: Request, **settings: Any) -> tuple[Request, BaseProblem]:
     program = request.fitted_model._checked(responses)
     if isinstance(model.priors, PriorMap) and not program.replaced:
         request.model._sized(responses)  # a mistake in them is one even where they are ignored
-    problem = pose(program, responses, **settings)
+    shared = _for_a_batch(program, request) if settings.get("pad_to") else program
+    problem = pose(shared, responses, **settings)
     if start is not None:
         problem = replace(problem, start=starting_point(problem, start))
-    return request, problem
-
-
-def _run_fitter(request: Request, problem: BaseProblem) -> Outcome:
-    """A posterior of a survey is sampled at the effective sample size, and then adjusted."""
-    model, responses, method, _, options, *_ = request
-    run = partial(fitter(model, method), **options)
+    whole = problem if request.own is None else DividedProblem.of(problem, request.own._patterns)
     if responses._weighting.kind == "survey" or any(c is not None for c in responses._design):
-        units = units_of(problem.program, responses)
+        units = units_of(program, responses)
         _ = units.primary  # checks the design
         if gives_draws(method, options):
             effect = units.weighting_effect
             if units.clusters is not None and method != "gibbs":  # which takes whole rows only
-                mode = find_modes(problem, options.get("starts")).best.params
-                effect = max(effect, mean_design_effect(problem, units, mode))
-            tempered = problem.tempered(1 / effect)
-            found = with_design_spread(tempered, units, run(tempered)).shifted(tempered.offset)
-            return replace(found, bound=found.bound and found.bound * effect)
-    return run(problem).shifted(problem.offset)
+                mode = mode_search(whole, options.get("starts")).run().best.params
+                effect = max(effect, mean_design_effect(whole, units, mode))
+            return _Posed(request, program, problem, whole, whole.tempered(1 / effect), effect)
+    return _Posed(request, program, problem, whole, whole)
+
+
+def _for_a_batch(program: SizedModel, request: Request) -> SizedModel:
+    """Return an equivalent program whose compiled code holds no figures of this one table.
+
+    Constraints, priors and starting values are stated at the table's own time 0, which then stays.
+    """
+    layout = replace(program.layout, units=program.layout.units and request.units)
+    if request.start is None and not (program.is_constrained or program.replaced):
+        layout = replace(layout, time_centre=0.0)
+    return (
+        program if layout == program.layout else constrained(replace(program.base, layout=layout))
+    )
 
 
 def _log_likelihood(problem: BaseProblem, outcome: Outcome, params: Params) -> tuple[Any, float]:

@@ -1,4 +1,4 @@
-"""`fit`: the one way in."""
+"""The ways in for one table: `fit`, and `with_params`."""
 
 from collections import Counter
 from typing import Any
@@ -6,20 +6,32 @@ from typing import Any
 import jax
 import numpy as np
 
+from latentzoo.backend.parameters.axes import LATENT_AXES
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.data import divided
-from latentzoo.data.messages import warn
+from latentzoo.data.messages import listing, warn
 from latentzoo.data.responses import Responses
-from latentzoo.inference.estimation import Request, announce, checked_settings, estimate
+from latentzoo.inference.estimation import (
+    GIVEN,
+    Request,
+    announce,
+    at_values,
+    checked_settings,
+    estimate,
+)
 from latentzoo.inference.registry import FAMILIES
 from latentzoo.inference.results.divided import DividedFit, membership_sums
 from latentzoo.inference.results.fit import Fit
+from latentzoo.inference.results.loading import result_type
 from latentzoo.inference.results.records import as_record, content, describe, from_record
 from latentzoo.inference.running.checkpoints import digest, remember
 from latentzoo.inference.running.processes import from_each, in_each
 from latentzoo.inference.running.resources import Directory, Resources
 from latentzoo.inference.running.threads import setting
+from latentzoo.inference.starting import given_values
 from latentzoo.models.base import Model
+
+_DIVIDED = ("ml", "map", "hmc", "nuts")  # the methods that take local_rows=True
 
 
 def fit(
@@ -51,8 +63,11 @@ def fit(
             - "vem", variational EM on Tipping's bound: `starts`, `max_iter`, `tolerance`.
             - "svi", NumPyro's SVI on that bound or the likelihood: the same, `batch_size`, and
               `draws` to ask for a Gaussian guide over the parameters.
-            - "nuts", the posterior: `chains`, `warmup`, `draws`, `target_accept`,
-              `max_tree_depth`, `refine`, `starts`.
+            - "hmc", the posterior, by chains in lockstep: `chains`, `warmup`, `draws`,
+              `target_accept`, `refine`, `starts`. By default there are 4 chains of 1,000 draws on a
+              CPU, and 16 of 250 on a GPU.
+            - "nuts", the posterior, more slowly but also where it has a funnel: the same, and
+              `max_tree_depth`.
             - "gibbs", the posterior of MFAMD by data augmentation: `chains`, `warmup`, `draws`,
               `thin`, `starts`.
         seed: The same seed gives the same result.
@@ -65,7 +80,7 @@ def fit(
             the reported log-likelihood are float64 either way.
         checkpoint: A folder in which the work is kept as it goes. The same call then resumes it.
         local_rows: Whether each process of `jax.distributed` passes only its own rows as `data`.
-            All get the same fit, by "ml", "map" or "nuts", and it holds no training rows.
+            All get the same fit, by "ml", "map", "hmc" or "nuts". It holds no training rows.
         **options: Those of the method.
 
     Returns:
@@ -73,7 +88,7 @@ def fit(
 
     Example:
         >>> fit = lz.fit(lz.LCA(3), votes)
-        >>> post = lz.fit(lz.LCA(3), votes, method="nuts", draws=500)
+        >>> post = lz.fit(lz.LCA(3), votes, method="hmc")
     """
     settings = checked_settings(model, method, seed, options, init)
     if not isinstance(local_rows, bool | np.bool_):
@@ -101,16 +116,47 @@ def fit(
     return result
 
 
+def with_params(model: Model, params: Any, data: Any) -> Fit:
+    """Make a fit at values of your own: to score rows, to simulate from, or to match classes to.
+
+    Args:
+        model: Any model.
+        params: A value for every parameter, in the shapes of `fit.params`: a mapping, such a
+            Dataset, or a fit. Labelled values are matched by their labels, and those that follow
+            from others are worked out anew. The classes keep their order, and any names.
+        data: A table, as for `fit`. It gives the items, their levels and any covariates, and is the
+            default for predictions.
+
+    Returns:
+        A `Fit` whose `method` is "given". It has no standard errors, since nothing was estimated.
+
+    Example:
+        >>> truth = lz.with_params(fit.model, {**fit.params, "weights": [0.6, 0.2, 0.2]}, votes)
+        >>> truth.simulate(500)
+    """
+    request = Request.of(model, data, None, 0, {})._replace(method=GIVEN)
+    values = given_values({} if params is None else params, "params") or {}
+    found = result_type(model)(**at_values(request, values))
+    indexes = [pair for v in values.values() for pair in getattr(v, "indexes", {}).items()]
+    names = {
+        axis: list(index)
+        for axis, index in indexes
+        if axis in LATENT_AXES and index.inferred_type == "string"
+        if not index.isin(found._coordinates[axis]).any()
+    }
+    return found.relabel(names=names) if names else found
+
+
 def _exchange(
     model: Model, data: Any, settings: dict[str, Any]
 ) -> tuple[Responses, Responses, dict[str, Any]]:
     """For `local_rows`: the sample that the processes share; this one's rows, encoded alike; and
     the numbers of rows in all."""
     placement, n_processes = PLACEMENT.get(), jax.process_count()
-    if FAMILIES[type(model)].latents != "rows" or settings["method"] not in ("ml", "map", "nuts"):
+    if FAMILIES[type(model)].latents != "rows" or settings["method"] not in _DIVIDED:
         raise ValueError(
             "local_rows=True is for models of independent rows with classes or normal traits, by "
-            f"'ml', 'map' or 'nuts'; not for {type(model).__name__} by {settings['method']!r}."
+            f"{listing(_DIVIDED)}; not for {type(model).__name__} by {settings['method']!r}."
         )
     counts = Counter(device.process_index for device in placement.devices)
     if n_processes > 1 and (len(counts) < n_processes or len(set(counts.values())) > 1):

@@ -18,6 +18,7 @@ from latentzoo.inference.optimize.ml import fit_ml
 from latentzoo.inference.problems.base import Outcome
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.inference.sampling.gibbs import fit_gibbs
+from latentzoo.inference.sampling.hmc import fit_hmc
 from latentzoo.inference.sampling.nuts import fit_nuts
 from latentzoo.inference.symmetries import Symmetries
 from latentzoo.inference.tuning.base import Tuning
@@ -41,14 +42,16 @@ from latentzoo.models.mlta import LTA, MLTA
 from latentzoo.models.program import Program
 from latentzoo.models.transitions import LatentTransition
 
-Fitter = Callable[..., Outcome]
-"""Takes a problem. Its keyword-only arguments are its method's options."""
+Fitter = Callable[..., list[Outcome]]
+"""Takes a problem for each table. Its keyword-only arguments are its method's options."""
+
+SAMPLERS = ("hmc", "nuts", "gibbs")
 
 
 class Entry(NamedTuple):
     """How a family is fitted. Its default method comes first."""
 
-    methods: tuple[str, ...] = ("ml", "nuts", "svi", "map")
+    methods: tuple[str, ...] = ("ml", "hmc", "nuts", "svi", "map")
     tuning: type[Tuning] = Tuning
     latents: str = "rows"  # a class and traits for each row; or "nested", or "scores"
     general: type[Tuning] = Tuning  # where constraints or settings go beyond its own tuning
@@ -56,12 +59,12 @@ class Entry(NamedTuple):
 
 FAMILIES: dict[type[Model], Entry] = {
     LCA: Entry(tuning=LCATuning),
-    LTA: Entry(("ml", "vem", "svi", "nuts", "map"), MLTATuning, general=LimitedSlopes),
-    MLTA: Entry(("ml", "vem", "svi", "nuts", "map"), MLTATuning, general=LimitedSlopes),
-    MCLT: Entry(("ml", "vem", "svi", "nuts", "map"), MCLTTuning, general=LimitedSlopes),
-    MFAMD: Entry(("ml", "nuts", "gibbs", "svi", "map"), MFAMDTuning),
+    LTA: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MLTATuning, general=LimitedSlopes),
+    MLTA: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MLTATuning, general=LimitedSlopes),
+    MCLT: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MCLTTuning, general=LimitedSlopes),
+    MFAMD: Entry(("ml", "hmc", "nuts", "gibbs", "svi", "map"), MFAMDTuning),
     HierarchicalMixture: Entry(tuning=HierarchicalTuning, latents="nested"),
-    LLS: Entry(("moments", "ml", "svi", "nuts", "map"), LLSTuning, "scores"),
+    LLS: Entry(("moments", "ml", "svi", "hmc", "nuts", "map"), LLSTuning, "scores"),
     GrowthMixture: Entry(tuning=GrowthTuning, latents="nested", general=GrowthTuning),
     LatentTransition: Entry(tuning=ChainTuning, latents="nested"),
     Program: Entry(),
@@ -72,6 +75,7 @@ FITTERS: Mapping[str, Fitter] = {
     "map": fit_ml,
     "vem": fit_vem,
     "svi": fit_svi,
+    "hmc": fit_hmc,
     "nuts": fit_nuts,
     "gibbs": fit_gibbs,
     "moments": fit_moments,
@@ -89,7 +93,7 @@ def fitter(model: Model, method: str) -> Fitter:
 
 
 def gives_draws(method: str, options: dict[str, Any]) -> bool:
-    return method in ("nuts", "gibbs") or options.get("draws") is not None
+    return method in SAMPLERS or options.get("draws") is not None
 
 
 def uses_priors(method: str, options: dict[str, Any]) -> bool:

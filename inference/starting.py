@@ -1,8 +1,10 @@
-"""Starting values that the user gives."""
+"""Values of the parameters that the user gives: to start from, or to take as they are."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,6 +13,7 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.interpreter import interpreted
+from latentzoo.backend.parameters.axes import LATENT_DIMS
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing, suggestion
 from latentzoo.inference.problems.base import BaseProblem
@@ -18,12 +21,12 @@ from latentzoo.inference.problems.base import BaseProblem
 _FLOOR = 1e-8  # of a probability
 
 
-def given_values(init: Any) -> dict[str, Any] | None:
+def given_values(init: Any, argument: str = "init=") -> dict[str, Any] | None:
     """The values in `init=`, a fit or a mapping, by the names of their parameters."""
     values = getattr(init, "_as_start", init)
     if values is not None and not isinstance(values, Mapping):
         raise TypeError(
-            "init= takes a fit, or a mapping from parameters to values in the shapes of "
+            f"{argument} takes a fit, or a mapping from parameters to values in the shapes of "
             f"fit.params, not {type(init).__name__}."
         )
     return None if values is None else dict(values)
@@ -31,30 +34,68 @@ def given_values(init: Any) -> dict[str, Any] | None:
 
 def starting_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
     """From values as they are reported. A random start supplies the parameters that they lack."""
+    values = _checked(problem.program, given, "init=")
+    if _lacking(program := problem.program, values):
+        values = program.report(problem.starts().fresh(0)) | values
+    # The optimiser's coordinates keep to any constraint that the values break.
+    return problem.tuning.from_free(_coordinates(problem, program.recover(values), "init="))
+
+
+def given_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
+    """From values as they are reported, which must be complete and keep to the model."""
     program, tuning = problem.program, problem.tuning
+    values = _checked(program, given, "params")
+    if lacking := _lacking(program, values):
+        constant = {name for name in lacking if program.is_constant(name)}
+        if lacking - constant:
+            raise ValueError(f"params lacks {listing(sorted(lacking - constant), 20)}.")
+        values = program.report(problem.starts().fresh(0)) | values
+    params = program.recover(values)
+    _coordinates(problem, params, "params")
+    nearest = tuning.from_free(tuning.to_free(params))
+    kept = program.report(
+        params | jax.tree.map(np.asarray, program.parameters(program.sites(params)))
+    )
+    if broken := [n for n in program.names if not np.allclose(kept[n], values[n], 1e-6, 1e-6)]:
+        raise ValueError(
+            f"params has values of {listing(broken)} that {program.model!r} cannot have on these "
+            "data. They break a constraint, differ where the model shares them, or are for an item "
+            "that is constant."
+        )
+    # A probability of exactly 0 has no logarithm, so it gets the optimiser's tiny floor.
+    floored = {name: (v == 0) | (v == 1) for name, v in params.items()}
+    return {
+        name: np.where(floored[name] & np.isclose(nearest[name], v), nearest[name], v)
+        for name, v in params.items()
+    }
+
+
+def _checked(program: SizedModel, given: Mapping[str, Any], argument: str) -> Params:
     for name in given.keys() - program.dims.keys():
         raise ValueError(
-            f"init= has {name!r}, which is no parameter of {program.model!r}."
+            f"{argument} has {name!r}, which is no parameter of {program.model!r}."
             f"{suggestion(name, program.dims)} They are {listing(program.dims, 20)}."
         )
     if not given.keys() & set(program.names):
-        raise ValueError(f"init= must give at least one of {listing(program.names, 20)}.")
-    values = {name: _in_shape(program, name, own) for name, own in given.items()}
-    if not values.keys() >= {*program.names, *program.model._estimated_besides}:
-        values = program.report(problem.starts().fresh(0)) | values
-    params = program.recover(values)
-    with np.errstate(all="ignore"):
-        try:
-            allowed = bool(_in_range(program, program.sites(params)))
-            allowed &= np.isfinite(free := tuning.to_free(params, _FLOOR)).all()
-        except np.linalg.LinAlgError:
-            allowed = False
-    if not allowed:
-        raise ValueError(
-            "init= has values that the model does not allow, such as probabilities that are "
-            "negative or do not sum to 1, a negative variance, or thresholds out of order."
-        )
-    return tuning.from_free(free)  # which keeps to any constraint that the values break
+        raise ValueError(f"{argument} must give at least one of {listing(program.names, 20)}.")
+    return {name: _in_shape(program, name, values, argument) for name, values in given.items()}
+
+
+def _lacking(program: SizedModel, values: Params) -> set[str]:
+    return {*program.names, *program.model._estimated_besides} - values.keys()
+
+
+def _coordinates(problem: BaseProblem, params: Params, argument: str) -> np.ndarray:
+    """Return the optimiser's coordinates of the `params`, if the model allows them."""
+    program = problem.program
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        free = problem.tuning.to_free(params, _FLOOR)
+        if _in_range(program, program.sites(params)) and np.isfinite(free).all():
+            return free
+    raise ValueError(
+        f"{argument} has values that the model does not allow, such as probabilities that are "
+        "negative or do not sum to 1, a negative variance, or thresholds out of order."
+    )
 
 
 @interpreted
@@ -69,8 +110,8 @@ def _in_range(program: SizedModel, sites: Params) -> Array:
     return jnp.array([*map(holds, sites)]).all()
 
 
-def _in_shape(program: SizedModel, name: str, values: Any) -> np.ndarray:
-    """Labelled values are matched by their labels."""
+def _in_shape(program: SizedModel, name: str, values: Any, argument: str) -> np.ndarray:
+    """Labelled values are matched by their labels, and named classes or traits by their order."""
     dims, shape = program.dims[name], program.full_shape(name)
     if isinstance(values, pd.Series | pd.DataFrame) and values.ndim <= len(dims):
         values = xr.DataArray(values.to_numpy(), [*map(list, values.axes)], dims[-values.ndim :])
@@ -78,8 +119,10 @@ def _in_shape(program: SizedModel, name: str, values: Any) -> np.ndarray:
         n_responses = values.sizes.get("response")
         for dim in filter(values.indexes.__contains__, dims):
             labels, index = program.labels[dim], values.indexes[dim]
+            if dim in LATENT_DIMS and not index.isin(labels).any():
+                continue
             if absent := [label for label in labels if label not in index]:
-                raise ValueError(f"init= lacks {name!r} for {dim} {listing(absent)}.")
+                raise ValueError(f"{argument} lacks {name!r} for {dim} {listing(absent)}.")
             if values.sizes[dim] > len(labels) and dim in ("class", "state", "trait"):
                 break
             values = values.isel({dim: index.get_indexer(labels)})
@@ -94,9 +137,9 @@ def _in_shape(program: SizedModel, name: str, values: Any) -> np.ndarray:
         values = np.array(np.broadcast_to(np.asarray(values, float), shape))
     except (ValueError, TypeError):
         raise ValueError(
-            f"init= needs numbers of the shape {shape} for {name!r}, along {dims}, and has the "
-            f"shape {np.shape(values)}."
+            f"{argument} needs numbers of the shape {shape} for {name!r}, along {dims}, and has "
+            f"the shape {np.shape(values)}."
         ) from None
     if not np.isfinite(values).all():
-        raise ValueError(f"init= has values of {name!r} that are not finite.")
+        raise ValueError(f"{argument} has values of {name!r} that are not finite.")
     return values

@@ -270,6 +270,10 @@ class Model(_Constrained, ABC):
         self._check(program, responses)
         return program
 
+    def _from_centred(self, layout: Layout, params: Params) -> Params:
+        """Convert parameters, or draws, from a `time_centre` of 0 to that of the `layout`."""
+        return params
+
     def _check_code(self) -> None:
         """Refuse the model of a fit that was opened without the user's code."""
         priors = self.priors.values() if isinstance(self.priors, PriorMap) else []

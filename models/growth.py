@@ -229,6 +229,13 @@ class GrowthMixture(Model):
             sites["centred_correlations"] = within / scales
         return sites | {"centred_means": params["means"] @ centred.T}
 
+    def _from_centred(self, layout: Layout, params: Params) -> Params:
+        uncentred = _shifted(self.degree + 1, -layout.time_centre)
+        moved = {"means": params["means"] @ uncentred.T}
+        if self._n_covariances:
+            moved["covariances"] = uncentred @ params["covariances"] @ uncentred.T
+        return params | moved
+
     def _ranges(self, layout: Layout) -> dict[str, Range | None]:
         priors, reach = self._hyperparameters, (1 + abs(layout.time_centre)) ** self.degree
         of_means, of_variances = reach * priors.mean_scale, reach**2 * priors.variance_scale

@@ -110,8 +110,8 @@ def plot_flows(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         width, ink = flows[step, state, later], style.colour(state)
         ax.fill_between(step + across, edge, edge + width, color=ink, alpha=0.35, lw=0)
     for state, (own, top) in enumerate(zip(shares.T, tops.T, strict=True)):
-        ink = style.colour(state)
-        ax.bar(range(len(own)), own, 2 * _HALF_WIDTH, top, color=ink, label=f"state {state}")
+        ink, name = style.colour(state), style.named("state", fit._coordinates["state"][state])
+        ax.bar(range(len(own)), own, 2 * _HALF_WIDTH, top, color=ink, label=style.plain(name))
         for wave in np.flatnonzero(own > 0.03).tolist() if len(times) <= 10 else ():
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "lw": 0, "alpha": 0.85}
             middle = top[wave] + own[wave] / 2

@@ -9,13 +9,13 @@ import pandas as pd
 
 from latentzoo.analysis import averaging
 from latentzoo.analysis.bootstrap import Bootstrap
-from latentzoo.analysis.curvature import Curvature
 from latentzoo.analysis.plots import style
 from latentzoo.analysis.plots.bars import draw_bars
 from latentzoo.analysis.uncertainty import covariance_root, warn_if_shrunk
 from latentzoo.backend.coding import Params
 from latentzoo.data.messages import choice, share, warn
 from latentzoo.inference.draws import unstack
+from latentzoo.inference.results.curvature import Curvature
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.lls import LLSFit
@@ -188,7 +188,7 @@ def group_labels(fit: Fit, by_group: bool, times: Sequence = ()) -> list[str]:
     """Name the classes, states or types: with their shares, or within each group and time."""
     kind, sizes = fit._class_axis, fit.class_sizes
     if isinstance(fit, HierarchicalFit) and "state" in fit._program.labels:
-        kind, sizes = "state", pd.Series(fit._state_separation.sizes)
+        kind, sizes = "state", pd.Series(fit._state_separation.sizes, fit._coordinates["state"])
     if not by_group and not times:
         return [
             f"{style.plain(style.named(kind, name))} ({size:.0%})" for name, size in sizes.items()

@@ -64,12 +64,15 @@ def plot_trait_map(
         ax = _draw_map(fit, *predicted, shown, labels, coverage, member, style.axes(ax))
         _full_markers(style.legend(ax))
         return ax
-    names = [*(f"trait {trait} within the class" for trait in shown), "density"]
+    traits = (style.named("trait", trait) for trait in fit._coordinates["trait"][shown])
+    names = [*(style.plain(f"{trait} within the class") for trait in traits), "density"]
     panels = style.panels(fit._program.n_classes, names[0], names[1], (3.2, 3), share_y=False)
     handles: dict[str, Any] = {}
     for member, (name, size) in enumerate(fit.class_sizes.items()):
         panel = _draw_map(fit, *predicted, shown, labels, coverage, member, panels[member])
-        panel.set(xlabel="", ylabel="", title=style.plain(f"class {name} ({size:.0%})"))
+        panel.set(
+            xlabel="", ylabel="", title=style.plain(f"{style.named('class', name)} ({size:.0%})")
+        )
         handles |= dict(zip(*panel.get_legend_handles_labels()[::-1], strict=True))
     for limits in ("xlim", "ylim")[: len(shown)]:
         ends = [getattr(panel, f"get_{limits}")() for panel in panels]
@@ -160,7 +163,7 @@ def _draw_map(
     within = " within the likeliest class" if separate else ""
     if member is not None:
         codes = np.where(likeliest[of_row] == member, codes, -1)
-        within = f" within class {fit._coordinates['class'][member]}"
+        within = f" within {style.named('class', fit._coordinates['class'][member])}"
     codes = np.where(responses._answered, codes, -1)
     params = fit._program.pooled(fit._estimate)
     edges = np.histogram_bin_edges(scores[:, 0], 40)

@@ -7,6 +7,12 @@ from latentzoo.data.messages import listing, suggestion
 Dims = dict[str, tuple[str, ...]]
 Shapes = dict[str, tuple[int, ...]]
 
+LATENT_AXES = ("class", "type", "state", "trait", "factor")
+"""The axes whose members can be named."""
+
+LATENT_DIMS = (*LATENT_AXES, *(f"{axis}2" for axis in LATENT_AXES))
+"""Those, and the second axis of a matrix over each."""
+
 
 def completed(declared: Dims, outline: Outline, layout: Layout) -> Dims:
     """The axes of every parameter, or the reason why those `declared` do not suit the program."""

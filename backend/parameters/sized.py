@@ -45,6 +45,11 @@ class SizedModel(SizedProgram):
     model: Any
     fingerprint: str = ""
 
+    @cached_property
+    def chosen_labels(self) -> dict[str, list[str]]:
+        """The names that the user gave to classes or traits after a fit, to show for `labels`."""
+        return {}
+
     def call(self, answers: AnyArray, side: Side) -> None:
         arguments = {name: own for name, own in side.items() if name not in Memberships._fields}
         with ReplacedPriors(self.model.priors, self.base.plain):

@@ -1,5 +1,8 @@
 """Maximum likelihood for the hierarchical mixture: accelerated EM, without degenerate solutions."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -7,19 +10,21 @@ from jaxtyping import Array
 from latentzoo.backend.coding import Params
 from latentzoo.backend.panel import Chunk
 from latentzoo.backend.recursion import CaseLikelihood
-from latentzoo.inference.optimize.ml import accurate_outcome, after_em, search_plainly
+from latentzoo.inference.optimize.ml import accurate_outcome, after_em, plain_search
 from latentzoo.inference.optimize.optimizer import Start
 from latentzoo.inference.optimize.search import (
+    Plan,
     Search,
     carried_over,
     search,
     search_sample,
     unfinished,
 )
-from latentzoo.inference.optimize.squarem import AcceleratedEM, Iteration, accelerate
+from latentzoo.inference.optimize.squarem import AcceleratedEM, Iteration
 from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.nested import NestedProblem
 from latentzoo.inference.running.lanes import Step
+from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.tuning.base import RESTART_FLOOR
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.inference.tuning.hierarchical_design import n_columns
@@ -36,34 +41,43 @@ _NARROW = 0.01  # a variance, over that within all states in the same direction
 
 
 def fit_em(
-    problem: NestedProblem,
+    problems: Sequence[NestedProblem],
     *,
     starts: int | None = None,
     max_iter: int = 2000,
     tolerance: float = 1e-5,
-) -> Outcome:
+) -> list[Outcome]:
+    def plan(problem: NestedProblem) -> Plan:
+        if problem.with_prior:
+            return plain_search(problem, starts, max_iter, tolerance, "constrained")
+        return em_search(problem, starts, max_iter, tolerance)
+
+    return for_each(_outcome, problems, search(for_each(plan, problems)))
+
+
+def _outcome(problem: NestedProblem, found: Search) -> Outcome:
     if problem.with_prior:
-        found = search_plainly(problem, starts, max_iter, tolerance, "constrained")
         return accurate_outcome(problem, found, problem.log_likelihood(found.best.params))
-    found = search_by_em(problem, starts, max_iter, tolerance)
     best, (table, optima) = found.best, found.record()
     table["converged"] &= np.isfinite(table["objective"])
     likelihood, warnings = (best.value, 0.0), unfinished(best) + found.warnings
     return Outcome(best.params, best.converged, table, optima, None, likelihood, warnings=warnings)
 
 
-def search_by_em(
-    problem: NestedProblem, starts: int | None, steps: int, tolerance: float
-) -> Search:
+def em_search(problem: NestedProblem, starts: int | None, steps: int, tolerance: float) -> Plan:
+    """Plan the start search on the likelihood, by EM where the family has it."""
     if not isinstance(tuning := problem.tuning, HierarchicalTuning):
-        return search_plainly(problem, starts, steps, tolerance)
+        return plain_search(problem, starts, steps, tolerance)
     _check_size(tuning)
     optimizer = EM(tuning, problem.likelihood())
+    plan = Plan(problem, optimizer, starts, problem.default_starts, steps, tolerance)
     if (sample := search_sample(problem)) is not problem:
-        found = search_by_em(sample, starts, steps, tolerance)
-        found = carried_over(found, problem, optimizer, steps, tolerance)
-    else:
-        found = search(problem, optimizer, starts, problem.default_starts, steps, tolerance)
+        on_all_rows = partial(carried_over, problem, optimizer, steps, tolerance)
+        plan = em_search(sample, starts, steps, tolerance).then(on_all_rows)
+    return plan.then(partial(_checked, tuning)).then(partial(after_em, problem, steps, tolerance))
+
+
+def _checked(tuning: HierarchicalTuning, found: Search) -> Search:
     if not found.succeeded and tuning.covariance:
         raise ValueError(
             f"In all {len(found.runs)} starts a state's normal distribution collapsed, on a few "
@@ -71,7 +85,7 @@ def search_by_em(
             "and items that follow from others; or try fewer states, more starts, "
             "covariance='shared', or method='nuts', whose prior prevents it."
         )
-    return after_em(found, problem, steps, tolerance)
+    return found
 
 
 class EM(AcceleratedEM):
@@ -80,12 +94,14 @@ class EM(AcceleratedEM):
     def __init__(self, tuning: HierarchicalTuning, likelihood: CaseLikelihood) -> None:
         self._tuning = tuning
         cost = 2 * likelihood.cost(tuning.program)
-        super().__init__(Step(_step, (tuning,), likelihood.chunks, cost))
+        super().__init__(
+            Step(_step, (tuning,), likelihood.chunks, cost, likelihood.memory(tuning.program))
+        )
 
     def ascent(self, start: Start) -> Iteration:
         """A run in which a state collapses ends at minus infinity."""
         free = self._tuning.to_free(start.params, RESTART_FLOOR)
-        top = yield from accelerate(free, _clip_jump, start.steps, start.tolerance)
+        top = yield from self.accelerated(free, _clip_jump, start)
         run = Run(self._tuning.from_free(top.point), *top[1:])
         *_, sizes = yield top.point
         if not np.isfinite(run.value) or self._has_collapsed(run.params, sizes):

@@ -1,16 +1,23 @@
 """The fitters that are LLS's own: its moments, and maximum likelihood from there."""
 
+from collections.abc import Sequence
+
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.inference.draws import stack, unstack
-from latentzoo.inference.optimize.ml import accurate_outcome, mode_prior, search_plainly
+from latentzoo.inference.optimize.ml import accurate_outcome, mode_prior, plain_search
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.optimize.optimizer import Start
-from latentzoo.inference.optimize.search import Search
+from latentzoo.inference.optimize.search import Plan, Search, search
 from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.scores import DirichletProblem
+from latentzoo.inference.running.tables import for_each
 
 
-def fit_moments(problem: DirichletProblem) -> Outcome:
+def fit_moments(problems: Sequence[DirichletProblem]) -> list[Outcome]:
+    return for_each(_from_moments, problems)
+
+
+def _from_moments(problem: DirichletProblem) -> Outcome:
     moments = problem.moments
     assert moments is not None
     params, solution = moments.params(moments.types(problem.rng(1))), moments.solution
@@ -27,25 +34,32 @@ def fit_moments(problem: DirichletProblem) -> Outcome:
 
 
 def fit_dirichlet(
-    problem: DirichletProblem,
+    problems: Sequence[DirichletProblem],
     *,
     starts: int | None = None,
     max_iter: int = 2000,
     tolerance: float = 1e-5,
-) -> Outcome:
-    """Search under a coarse rule; the leading optima go on under one that is fine enough."""
-    # A costly step is on a large table, whose quadrature error dwarfs such a tolerance.
-    tolerance *= max(1, problem.cost(problem.level) / 1e5)
-    found = search_plainly(problem, starts, max_iter, tolerance, prior := mode_prior(problem))
+) -> list[Outcome]:
+    def plan(problem: DirichletProblem) -> Plan:
+        # A costly step is on a large table, whose quadrature error dwarfs such a tolerance.
+        looser = tolerance * max(1, problem.cost(problem.level) / 1e5)
+        return plain_search(problem, starts, max_iter, looser, mode_prior(problem))
+
+    plans = for_each(plan, problems)
+    return for_each(_refined, problems, plans, search(plans))
+
+
+def _refined(problem: DirichletProblem, plan: Plan, found: Search) -> Outcome:
+    """Take the leading optima of a coarse search on, under a rule that is fine enough."""
     best, level = found.best, max(problem.level, problem.finest_level(found.best.params))
     margin = 1 + 5 * abs(problem.quadrature_error(best.params, problem.level))
     groups = [own for own in found.optima() if found.runs[own[0]].value > best.value - margin]
     if level > problem.level or len(groups) > 1:
-        objective = Objective.of(problem, problem.likelihood(level), prior)
+        objective = Objective.of(problem, problem.likelihood(level), mode_prior(problem))
         # A rule's error depends on the order of the types, which would pass for another optimum.
         ends = stack([found.runs[group[0]].params for group in groups])
         points = unstack(problem.alignment(best.params).align(ends, best.params))
-        runs = objective.maximize_all([Start(params, max_iter, tolerance) for params in points])
+        runs = objective.maximize_all([Start(at, plan.steps, plan.tolerance) for at in points])
         for group, run in zip(groups, runs, strict=True):
             found = found.extended(group, run)
     return accurate_outcome(problem, found, problem.log_likelihood(found.best.params))

@@ -1,5 +1,7 @@
 """Maximum likelihood and MAP: search under a coarse rule, then refine that rule."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +16,7 @@ from latentzoo.backend.quadrature import Quadrature
 from latentzoo.inference.optimize.objective import Objective, Prior
 from latentzoo.inference.optimize.optimizer import Start
 from latentzoo.inference.optimize.search import (
+    Plan,
     Search,
     carried_over,
     default_starts,
@@ -26,6 +29,7 @@ from latentzoo.inference.problems import integration
 from latentzoo.inference.problems.base import BaseProblem, Outcome, Run
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import meanwhile, rows_in_float64
 
 # In the units of `Quadrature.cost`, for one step:
@@ -51,9 +55,22 @@ def prior_density(program: SizedModel, sites: Params) -> Array:
 
 
 def fit_ml(
-    problem: Problem, *, starts: int | None = None, max_iter: int = 2000, tolerance: float = 1e-5
-) -> Outcome:
-    found, level = search_coarsely(problem, starts, max_iter, tolerance, mode_prior(problem))
+    problems: Sequence[Problem],
+    *,
+    starts: int | None = None,
+    max_iter: int = 2000,
+    tolerance: float = 1e-5,
+) -> list[Outcome]:
+    def plan(problem: Problem) -> Plan:
+        return coarse_search(problem, starts, max_iter, tolerance, mode_prior(problem))
+
+    found = search(for_each(plan, problems))
+    return for_each(partial(_finish, max_iter, tolerance), problems, found)
+
+
+def _finish(max_iter: int, tolerance: float, problem: Problem, found: Search) -> Outcome:
+    """Take the best runs of a search on to the maximum of the accurate likelihood."""
+    level = found.level
     if likelihood := _without_refining(problem, found.best, level):
         return accurate_outcome(problem, found, likelihood)
     found, doubt = _refine(problem, found, level, max_iter, max(tolerance, 1e-4))
@@ -70,20 +87,14 @@ def mode_prior(problem: BaseProblem) -> Prior:
     return "constrained" if problem.with_prior else None
 
 
-def search_coarsely(
+def coarse_search(
     problem: Problem, starts: int | None, steps: int, tolerance: float, prior: Prior = None
-) -> tuple[Search, int]:
-    """The start search on the likelihood or the posterior, and the level of the rule it used."""
+) -> Plan:
+    """Plan the start search on the likelihood or the posterior, under a rule that is cheap."""
     program, quadrature = problem.program, Quadrature.of(problem.program)
     if (sample := search_sample(problem)) is not problem:
-        found, level = search_coarsely(sample, starts, steps, tolerance, prior)
-        if program.n_traits and not quadrature.adaptive:
-            optima = [found.runs[own[0]].params for own in found.leading_optima()]
-            budget = _FINER * _cost(sample, level)
-            needed = sample.weighted_as(problem).adequate_level(optima, budget)
-            level = needed if 1 < _cost(sample, needed) / _cost(sample, level) <= _FINER else level
-        objective = Objective.of(problem, problem.likelihood(level), prior)
-        return carried_over(found, problem, objective, steps, max(tolerance, 1e-3)), level
+        on_all_rows = partial(_on_all_rows, problem, sample, steps, max(tolerance, 1e-3), prior)
+        return coarse_search(sample, starts, steps, tolerance, prior).then(on_all_rows)
     level = quadrature.first
     asked, starts = starts, starts or default_starts(problem.tuning, _cost(problem, level))
     while level < quadrature.first + 3 and starts * _cost(problem, level + 1) <= _FREE:
@@ -100,21 +111,35 @@ def search_coarsely(
     first_call = partial(unscaled, np.full(problem.tuning.n_coordinates, 0.5))
     with meanwhile(*[first_call] * (early and not unscaled.step.is_brief())):
         objective = Objective.of(problem, likelihood, prior, starts)
-        return search(problem, objective, asked, starts, steps, tolerance), level
+    plan = Plan(problem, objective, asked, starts, steps, tolerance)
+    return plan.then(partial(replace, level=level))
 
 
-def search_plainly(
-    problem: BaseProblem, starts: int | None, steps: int, tolerance: float, prior: Prior = None
+def _on_all_rows(
+    problem: Problem, sample: Problem, steps: int, tolerance: float, prior: Prior, found: Search
 ) -> Search:
-    """The same for a problem that picks its own rule, or needs none."""
+    """Go on from the search of a `sample`, under an accurate rule if that costs little more."""
+    program, level = problem.program, found.level
+    if program.n_traits and not Quadrature.of(program).adaptive:
+        optima = [found.runs[group[0]].params for group in found.leading_optima()]
+        needed = sample.weighted_as(problem).adequate_level(optima, _FINER * _cost(sample, level))
+        level = needed if 1 < _cost(sample, needed) / _cost(sample, level) <= _FINER else level
+    objective = Objective.of(problem, problem.likelihood(level), prior)
+    return carried_over(problem, objective, steps, tolerance, replace(found, level=level))
+
+
+def plain_search(
+    problem: BaseProblem, starts: int | None, steps: int, tolerance: float, prior: Prior = None
+) -> Plan:
+    """Plan the start search for a problem that picks its own rule, or needs none."""
     objective = Objective.of(problem, problem.bound(), prior, starts or problem.default_starts)
     if (sample := search_sample(problem)) is not problem:
-        found = search_plainly(sample, starts, steps, tolerance, prior)
-        return carried_over(found, problem, objective, steps, tolerance)
-    return search(problem, objective, starts, problem.default_starts, steps, tolerance)
+        on_all_rows = partial(carried_over, problem, objective, steps, tolerance)
+        return plain_search(sample, starts, steps, tolerance, prior).then(on_all_rows)
+    return Plan(problem, objective, starts, problem.default_starts, steps, tolerance)
 
 
-def after_em(found: Search, problem: BaseProblem, steps: int, tolerance: float) -> Search:
+def after_em(problem: BaseProblem, steps: int, tolerance: float, found: Search) -> Search:
     """In float32, EM's small gains are lost in rounding, so the best run ends in float64."""
     if not rounding() or not found.succeeded:
         return found

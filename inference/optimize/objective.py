@@ -30,6 +30,7 @@ of their transforms to the real line, around whose maximum a sampler moves."""
 
 _BLOCK_COST = 1e7  # the least, in the units of `Likelihood.cost`
 _MOST_BLOCKS = 32
+_MANY_TABLES = 16
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Objective(Optimizer):
 
     @cached_property
     def step(self) -> Step:
-        if not PLACEMENT.get().is_accelerator:
+        if not self._loops_on_device:
             return self._one_evaluation
         static = self.tuning, self.prior, rounding()
         return self._one_evaluation._replace(function=_many_steps, static=static)
@@ -72,12 +73,20 @@ class Objective(Optimizer):
     def _one_evaluation(self) -> Step:
         cost = self.likelihood.cost(program := self.tuning.program)
         example, count = (np.zeros(self.tuning.n_coordinates), np.zeros(())), self._n_blocks
-        whole = Step(
-            _evaluation, self.kind, self.likelihood, cost, n_runs=self.n_runs, example=example
-        )
-        if count == 1 and (not program.n_traits or self.tuning.is_generic or whole.interpreter()):
+        needs = self.likelihood, cost, self.likelihood.memory(program)
+        whole = Step(_evaluation, self.kind, *needs, n_runs=self.n_runs, example=example)
+        apart = program.n_traits and not (self.tuning.is_generic or self._loops_on_device)
+        if count == 1 and (not apart or whole.interpreter()):
             return whole
-        return Step(_likelihood, (program.unconstrained, count), self.likelihood, cost)
+        return Step(_likelihood, (program.unconstrained, count), *needs)
+
+    @property
+    def _loops_on_device(self) -> bool:
+        """Whether whole runs are compiled, which pays on an accelerator or for many tables."""
+        placement = PLACEMENT.get()
+        return placement.is_accelerator or (
+            placement.tables >= _MANY_TABLES and self._n_blocks == 1
+        )
 
     @cached_property
     def _n_blocks(self) -> int:

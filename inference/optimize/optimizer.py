@@ -41,5 +41,5 @@ class Optimizer(ABC):
 
 
 def maximize_together(jobs: Sequence[Job]) -> list[Run]:
-    """The jobs' optimizers may have different data, of one shape."""
+    """Run all the jobs side by side, though their optimizers may be of different tables."""
     return [Run(*found) for found in side_by_side(jobs)]

@@ -1,17 +1,19 @@
 """The start search that every family and fitter shares: many short runs, the best continued."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import cycle
-from typing import Any, TypeVar
+from itertools import cycle, islice
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from latentzoo.backend.coding import Params
-from latentzoo.inference.optimize.optimizer import Optimizer, Start
-from latentzoo.inference.problems.base import BaseProblem, Run, StartSource
+from latentzoo.inference.optimize.optimizer import Optimizer, Start, maximize_together
+from latentzoo.inference.problems.base import BaseProblem, Run
+from latentzoo.inference.running.lanes import Job
 from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.tables import for_each, only, together
 from latentzoo.inference.tuning.base import Tuning
 
 P = TypeVar("P", bound=BaseProblem)
@@ -44,6 +46,7 @@ class Search:
         parents: For each start that was made from a solution, that solution's height.
         unconfirmed: Whether the budget ran out before enough starts had reached the best optimum.
         twins: Where optima of one height have been told apart, a number for each start's.
+        level: That of the quadrature under which the runs ended.
     """
 
     runs: tuple[Run, ...] = ()
@@ -51,6 +54,7 @@ class Search:
     parents: dict[int, float] = field(default_factory=dict)
     unconfirmed: bool = False
     twins: dict[int, int] = field(default_factory=dict)
+    level: int = 0
 
     @property
     def best(self) -> Run:
@@ -137,40 +141,87 @@ def default_starts(tuning: Tuning, cost: float) -> int:
     return int(np.clip(_BUDGET / cost, 6, wanted))
 
 
-def search(
-    problem: BaseProblem,
-    optimizer: Optimizer,
-    starts: int | None,
-    default: int,
-    steps: int,
-    tolerance: float,
-) -> Search:
-    """From 16 starts on, up to half are made in rounds, each from the best solution so far.
+class Plan(NamedTuple):
+    """How the starts of one table are to be searched.
 
-    Unless the user gave a number of `starts`, more follow the `default` while its best is in doubt.
-    Any starting values of the user's are the first start, and the only one without that number.
+    Attributes:
+        starts: The number that the user asked for, if any.
+        default: The number to begin with otherwise.
+        finish: What is done with the search once it has ended.
     """
-    found = Search()
-    if problem.start is not None:
-        found = Search((optimizer.maximize(problem.start, steps, tolerance),), continued=(0,))
-        if starts is None:
-            return found
-    source, count = problem.starts(), starts or default
-    n_rounds = count // (2 * _ROUND) if source.can_move else 0
-    with progress_bar("Starts", count, problem.progress) as bar:
-        race = partial(_race, source, optimizer, steps, tolerance, bar)
-        found = race(found, count - n_rounds * _ROUND, 0)
-        for _ in range(n_rounds):
-            found = race(found, _ROUND, 1)
-        if starts is not None or count < _FEWEST_TO_CONFIRM:
-            return found
-        cost, margin = optimizer.step.cost, max(SAME_HEIGHT, 10 * tolerance)
-        most = count + np.clip(_CONFIRMING_BUDGET / cost, count, _MOST_ADDED)
-        size = int(np.clip(_PATIENCE_BUDGET / cost / 8, min(count // 2, _ROUND), 4 * _ROUND))
-        while found.effort() < most and _is_in_doubt(found, margin, _PATIENCE_BUDGET / cost):
-            bar.total += 2 * size
-            found = race(race(found, size, 0), size, _MOST_PARENTS * source.can_move)
-    return replace(found, unconfirmed=len(found.hits(margin)) < _CONFIRMING_HITS)
+
+    problem: BaseProblem
+    optimizer: Optimizer
+    starts: int | None
+    default: int
+    steps: int
+    tolerance: float
+    finish: Callable[[Search], Search] = lambda found: found
+
+    def then(self, further: Callable[[Search], Search]) -> "Plan":
+        """Return the plan with a `further` stage at its end."""
+        return self._replace(finish=lambda found: further(self.finish(found)))
+
+    def run(self) -> Search:
+        """Search this table alone."""
+        return only(search([self]))
+
+
+def search(plans: Sequence[Plan]) -> list[Search]:
+    """Search all the tables in step, so that each round's runs share their calls."""
+    found = together(_search_in_rounds, for_each(_Table, plans))
+    return for_each(lambda plan, ended: plan.finish(ended), plans, found)
+
+
+class _Table:
+    """The state of one table's search.
+
+    From 16 starts on, up to half are made in rounds, each from the best solution so far. Unless the
+    user gave a number of starts, more follow the default ones while their best is in doubt. Any
+    starting values of the user's are the first start, and the only one without that number.
+    """
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.found, cost = plan, Search(), plan.optimizer.step.cost
+        self.count = plan.starts or plan.default * (plan.problem.start is None)
+        self.source: Any = plan.problem.starts() if self.count else None
+        self.n_rounds = self.count // (2 * _ROUND) if self.count and self.source.can_move else 0
+        self.confirms = plan.starts is None and self.count >= _FEWEST_TO_CONFIRM
+        self.margin, self.patience = max(SAME_HEIGHT, 10 * plan.tolerance), _PATIENCE_BUDGET / cost
+        self.most = self.count + np.clip(_CONFIRMING_BUDGET / cost, self.count, _MOST_ADDED)
+        self.size = int(np.clip(self.patience / 8, min(self.count // 2, _ROUND), 4 * _ROUND))
+
+    @property
+    def goes_on(self) -> bool:
+        """Whether further starts are wanted to confirm the best optimum, and can be afforded."""
+        affordable = self.confirms and self.found.effort() < self.most
+        return affordable and _is_in_doubt(self.found, self.margin, self.patience)
+
+    def job(self, params: Params, steps: int, report: Callable[[float], Any]) -> Job:
+        return Job(self.plan.optimizer, Start(params, steps, self.plan.tolerance), report)
+
+    def result(self) -> Search:
+        unconfirmed = self.confirms and len(self.found.hits(self.margin)) < _CONFIRMING_HITS
+        return replace(self.found, unconfirmed=unconfirmed)
+
+
+def _search_in_rounds(tables: list[_Table]) -> list[Search]:
+    for table in tables:
+        table.found = Search()
+    begun = [table for table in tables if table.plan.problem.start is not None]
+    jobs = [t.job(t.plan.problem.start, t.plan.steps, lambda count: None) for t in begun]
+    for table, run in zip(begun, maximize_together(jobs), strict=True):
+        table.found = Search((run,), continued=(0,))
+    total, shown = sum(table.count for table in tables), tables[0].plan.problem.progress
+    with progress_bar("Starts", total, shown) as bar:
+        _race([_Round(t, t.count - t.n_rounds * _ROUND, 0) for t in tables if t.count], bar)
+        for number in range(max(table.n_rounds for table in tables)):
+            _race([_Round(table, _ROUND, 1) for table in tables if number < table.n_rounds], bar)
+        while doubtful := [table for table in tables if table.goes_on]:
+            bar.total += 2 * sum(table.size for table in doubtful)
+            _race([_Round(table, table.size, 0) for table in doubtful], bar)
+            _race([_Round(t, t.size, _MOST_PARENTS * t.source.can_move) for t in doubtful], bar)
+    return [table.result() for table in tables]
 
 
 def _is_in_doubt(found: Search, margin: float, most_patience: float) -> bool:
@@ -193,7 +244,7 @@ def search_sample(problem: P) -> P:
 
 
 def carried_over(
-    found: Search, problem: BaseProblem, optimizer: Optimizer, steps: int, tolerance: float
+    problem: BaseProblem, optimizer: Optimizer, steps: int, tolerance: float, found: Search
 ) -> Search:
     """Go on from a sample's leading optima, on the whole `problem`.
 
@@ -219,45 +270,72 @@ def unfinished(run: Run) -> tuple[str, ...]:
     return (f"The fit did not converge in {run.steps} iterations. Raise max_iter=.",)
 
 
-def _race(
-    source: StartSource,
-    optimizer: Optimizer,
-    steps: int,
-    tolerance: float,
-    bar: Any,
-    found: Search,
-    count: int,
-    n_parents: int,
-) -> Search:
-    """Add `count` starts: fresh ones, or ones made in turn from the leading `n_parents` optima.
+class _Round:
+    """`count` new starts of a table: fresh ones, or ones made in turn from its leading `n_parents`
+    optima.
 
     Fresh ones get a short run, and the best third goes on. The others get none, since it would
     favour the moves that fall straight back to where they began.
     """
-    indices = range(len(found.runs), len(found.runs) + count)
-    leading = [found.runs[own[0]] for own in found.optima()[:n_parents]] if found.succeeded else []
-    parents = dict(zip(indices, cycle(leading)))
-    points = [
-        source.moved(index, parents[index].params) if parents else source.fresh(index)
-        for index in indices
-    ]
-    kept = count if n_parents else max(_FEWEST_CONTINUED, count // 3)
-    first_leg = steps if count <= kept else min(steps, _SHORT_RUN)
-    starts = [Start(point, first_leg, tolerance) for point in points]
-    runs = optimizer.maximize_all(starts, lambda count: bar.update(count / 2))
-    ranking = np.argsort([-run.value for run in runs], kind="stable").tolist()
-    chosen, shown = list[int](), 0
-    # A class that is collapsing looks best after a short run, so others take its place.
-    while ranking and (wanted := kept - sum(np.isfinite(runs[at].value) for at in chosen)):
-        some, ranking = ranking[:wanted], ranking[wanted:]
-        going = [at for at in some if not runs[at].converged and runs[at].steps < steps]
-        starts = [Start(runs[at].params, steps - runs[at].steps, tolerance) for at in going]
-        further = optimizer.maximize_all(starts, lambda count: bar.update(count / 2))
-        for at, run in zip(going, further, strict=True):
-            runs[at] = run._replace(steps=runs[at].steps + run.steps)
-        chosen, shown = chosen + some, shown + len(going)
-    bar.update((count - shown) / 2)
-    chosen += [at for at in ranking if runs[at].converged]
-    heights = {index: parent.value for index, parent in parents.items()}
-    continued = *found.continued, *(indices[at] for at in chosen)
-    return Search((*found.runs, *runs), continued, found.parents | heights)
+
+    def __init__(self, table: _Table, count: int, n_parents: int) -> None:
+        self.table, found, steps = table, table.found, table.plan.steps
+        self.indices = range(len(found.runs), len(found.runs) + count)
+        optima = found.optima()[:n_parents] if found.succeeded else []
+        self.parents = dict(zip(self.indices, cycle(found.runs[group[0]] for group in optima)))
+        self.kept = count if n_parents else max(_FEWEST_CONTINUED, count // 3)
+        self.first_leg = steps if count <= self.kept else min(steps, _SHORT_RUN)
+        self.runs, self.ranking, self.chosen = list[Run](), list[int](), list[int]()
+
+    def points(self) -> list[Params]:
+        source, parents = self.table.source, self.parents
+        return [
+            source.moved(index, parents[index].params) if parents else source.fresh(index)
+            for index in self.indices
+        ]
+
+    def choose(self) -> list[int]:
+        """Choose the next runs to go on, and return those of them that have steps left to take.
+
+        A class that is collapsing looks best after a short run, so others take its place.
+        """
+        going: list[int] = []
+        runs, steps = self.runs, self.table.plan.steps
+        while self.ranking and not going:
+            if not (wanted := self.kept - sum(np.isfinite(runs[at].value) for at in self.chosen)):
+                break
+            some, self.ranking = self.ranking[:wanted], self.ranking[wanted:]
+            self.chosen += some
+            going = [at for at in some if not runs[at].converged and runs[at].steps < steps]
+        return going
+
+    def close(self) -> None:
+        """Add the runs to the table's search."""
+        found, ended = self.table.found, [at for at in self.ranking if self.runs[at].converged]
+        continued = *found.continued, *(self.indices[at] for at in self.chosen + ended)
+        heights = {index: parent.value for index, parent in self.parents.items()}
+        self.table.found = Search((*found.runs, *self.runs), continued, found.parents | heights)
+
+
+def _race(rounds: list[_Round], bar: Any) -> None:
+    """Run a round of starts for each of several tables, all side by side."""
+
+    def report(count: float) -> None:
+        bar.update(count / 2)
+
+    jobs = [one.table.job(at, one.first_leg, report) for one in rounds for at in one.points()]
+    first_legs, unreported = iter(maximize_together(jobs)), len(jobs)
+    for one in rounds:
+        one.runs = [*islice(first_legs, len(one.indices))]
+        one.ranking = np.argsort([-run.value for run in one.runs], kind="stable").tolist()
+    while going := [(one, at, one.runs[at]) for one in rounds for at in one.choose()]:
+        jobs = [
+            one.table.job(run.params, one.table.plan.steps - run.steps, report)
+            for one, _, run in going
+        ]
+        for (one, at, run), further in zip(going, maximize_together(jobs), strict=True):
+            one.runs[at] = further._replace(steps=run.steps + further.steps)
+        unreported -= len(going)
+    report(unreported)
+    for one in rounds:
+        one.close()

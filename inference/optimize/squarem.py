@@ -8,8 +8,10 @@ from abc import abstractmethod
 from collections.abc import Callable, Generator, Hashable
 from typing import Any
 
+import jax
 import numpy as np
 
+from latentzoo.backend.placement import PLACEMENT
 from latentzoo.inference.lbfgs import Maximum
 from latentzoo.inference.optimize.optimizer import Optimizer, Start
 from latentzoo.inference.problems.base import Run
@@ -19,12 +21,26 @@ from latentzoo.inference.running.lanes import Job, Lanes, Step
 Iteration = Generator[np.ndarray, Any, Run]
 Adjust = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
+_CYCLES_ON_DEVICE = 12
+
 
 class AcceleratedEM(Optimizer):
-    """Its step maps a flat state to a tuple that starts with the objective and the next state."""
+    """Its step maps a flat state to a tuple that starts with the objective and the next state.
+
+    An accelerator takes several cycles of EM as one step, so that it seldom returns to the host.
+    """
 
     def __init__(self, step: Step) -> None:
-        self._step = step
+        self._step, self.cycles = step, _CYCLES_ON_DEVICE if PLACEMENT.get().is_accelerator else 1
+        if self.cycles > 1:
+            self._step = step._replace(function=_cycles, static=(step.function, step.static))
+
+    def accelerated(
+        self, state: np.ndarray, adjust: Adjust, start: Start
+    ) -> Generator[np.ndarray, Any, Maximum]:
+        """Run to the limits of the `start`, which count cycles of EM."""
+        top = yield from accelerate(state, adjust, start.steps // self.cycles, start.tolerance)
+        return top._replace(steps=top.steps * self.cycles)
 
     @property
     def step(self) -> Step:
@@ -51,6 +67,18 @@ class AcceleratedEM(Optimizer):
                     del states[lane]
                     jobs[lane].report(1)
         return [runs[lane] for lane in range(len(jobs))]
+
+
+def _cycles(function: Callable[..., Any], static: tuple, state: Any, data: Any) -> tuple:
+    """Repeat a cycle of EM. All results but the next state are those of the first cycle."""
+
+    def cycle(now: Any, _: None) -> tuple[Any, tuple]:
+        value, after, *rest = function(*static, now, data)
+        return after, (value, *rest)
+
+    end, results = jax.lax.scan(cycle, state, length=_CYCLES_ON_DEVICE)
+    value, *rest = (result[0] for result in results)
+    return value, end, *rest
 
 
 def accelerate(

@@ -41,6 +41,9 @@ class Likelihood(Protocol):
     def cost(self, program: Any) -> float:
         """About the nanoseconds that a CPU takes for the value and its gradient."""
 
+    def memory(self, program: Any) -> float:
+        """Return about how many bytes that takes, which are those of one chunk."""
+
     def scaled(self, factors: np.ndarray) -> Self:
         """The same, with each unit's weight multiplied by its factor."""
 

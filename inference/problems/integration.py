@@ -5,6 +5,7 @@ nodes go through in slices of fixed shapes, so that new levels and data seldom c
 """
 
 from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from functools import partial, reduce
 from itertools import chain
 from typing import NamedTuple
@@ -28,7 +29,11 @@ TOLERANCE = 0.03
 _ROW_TOLERANCE = 3e-3
 _BUDGET = 6e10  # about a minute of one core, in the units of `Quadrature.cost`
 _NEGLIGIBLE = 1e5  # a pass so cheap that a coarser rule than usual is not worth trying
-_WORTH_COMPILING = 1e8  # of one pass
+_WORTH_COMPILING = 1e8  # of all the passes
+_INTERPRETED_PASS = 2e5  # what interpreting adds to the smallest one
+
+PASSES = ContextVar("passes", default=1)
+"""How many times the caller will repeat each pass, as for each draw of a posterior."""
 
 _approximate = jax.jit(laplace.approximate, static_argnums=0)
 _integrate = jax.jit(marginal.integrate, static_argnums=(0, 1))
@@ -60,7 +65,8 @@ def integrate(
     count = len(rows.weights if chosen is None else chosen)
     n_nodes, n_rows = _call_shape(program, rule, count)
     parts, at_once = list(_node_slices(rule, n_nodes)), PLACEMENT.get().breadth
-    brief = isinstance(rule, Grid) and grid_cost(program, len(rule[0]), count) < _WORTH_COMPILING
+    work = PASSES.get() * (grid_cost(program, len(rule[0]), count) + _INTERPRETED_PASS)
+    brief = isinstance(rule, Grid) and work < _WORTH_COMPILING
     call = _integrate_briefly if brief and PLACEMENT.get().is_one_cpu else _integrate
 
     def chunk(start: int) -> Integrals:

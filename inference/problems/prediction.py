@@ -1,31 +1,39 @@
 """What a fit says about rows, averaged over its draws if it has any."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from latentzoo.backend import marginal
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
-from latentzoo.backend.marginal import Statistic
+from latentzoo.backend.marginal import RowLikelihood, Statistic
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import Quadrature, Rule, node_cost
 from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns
-from latentzoo.inference.draws import leading_shape, stack, unstack
+from latentzoo.inference.draws import leading_shape, stack, take, unstack
 from latentzoo.inference.problems import integration
+from latentzoo.inference.running.lanes import STEPS_IN_A_RUN, Step, lanes_of
 from latentzoo.inference.running.progress import tracked_map
+from latentzoo.inference.running.threads import parallel_map
 
 # In the units of `Quadrature.cost`:
 _DRAW_BUDGET = 3e7
 _AVERAGING_BUDGET = 6e10  # past this, an average takes evenly spaced draws instead of all
 
 _FEWEST_DRAWS = 100
-_DRAWS_PER_TASK = 50
+# A block of the work has at most so many:
+_MOST_DRAWS = 250
+_MOST_ROWS = 2**15
+_BLOCK_CELLS = 2**21  # results
 _SIMULATED_CELLS = 2**21  # in one compiled call
 
 
@@ -44,47 +52,91 @@ def predict(
     program: SizedModel, draws: Params, rows: Rows, statistic: Statistic = None
 ) -> Prediction:
     """Average over `draws`, which have one leading axis; a point estimate is a single draw."""
-    each = unstack(draws)
-    if len(each) == 1:
-        found, _ = integration.integrate_accurately(program, each[0], rows, statistic)
+    if (count := leading_shape(draws)[0]) == 1:
+        found, _ = integration.integrate_accurately(program, unstack(draws)[0], rows, statistic)
         return Prediction(found.log_likelihood, found.responsibilities, found.expectation)
     rule, cost = _rule_for_draws(program, draws, rows)
-    each = unstack(draws, max(_FEWEST_DRAWS, int(_AVERAGING_BUDGET / cost)))
+    count = min(count, max(_FEWEST_DRAWS, int(_AVERAGING_BUDGET / cost)))
 
-    def total(first: int) -> tuple[np.ndarray, ...]:
-        log_likelihood, shares, weighted = np.array(-np.inf), np.array(0.0), np.array(0.0)
-        for params in each[first : first + _DRAWS_PER_TASK]:
-            found = integration.integrate(program, params, rows, rule, statistic)
-            share = np.maximum(found.responsibilities, 1e-300)
-            log_likelihood = np.logaddexp(log_likelihood, found.log_likelihood)
-            shares, weighted = shares + share, weighted + share[..., None] * found.expectation
-        return log_likelihood, shares, weighted
+    def summed(logs: np.ndarray, shares: np.ndarray, expectation: np.ndarray) -> tuple:
+        peak, shares = logs.max(0), np.maximum(shares, 1e-300)
+        total = peak + np.log(np.exp(logs - peak).sum(0))
+        return (
+            total[None],
+            shares.sum(0)[None],
+            np.einsum("dgn,dgns->gns", shares, expectation)[None],
+        )
 
-    totals = tracked_map("Averaging", total, range(0, len(each), _DRAWS_PER_TASK), shown=True)
-    log_likelihood, shares, weighted = (np.array(parts) for parts in zip(*totals, strict=True))
+    chosen = stack(unstack(draws, count))
+    logs, shares, weighted = _under_draws(program, chosen, rows, rule, statistic, summed)
     return Prediction(
-        np.logaddexp.reduce(log_likelihood) - np.log(len(each)),
-        shares.sum(0) / len(each),
-        weighted.sum(0) / shares.sum(0)[..., None],
+        np.logaddexp.reduce(logs) - np.log(count),
+        shares.sum(0).T / count,
+        (weighted.sum(0) / shares.sum(0)[..., None]).swapaxes(0, 1),
     )
 
 
 def pointwise_log_likelihood(program: SizedModel, draws: Params, rows: Rows) -> np.ndarray:
     """(draw, row): log p(row) under each draw."""
-    each = unstack(draws)
-    if len(each) == 1:
+    if (count := leading_shape(draws)[0]) == 1:
         return predict(program, draws, rows).log_likelihood[None]
     rule, cost = _rule_for_draws(program, draws, rows)
-    if cost * len(each) > 10 * _AVERAGING_BUDGET:
+    if cost * count > 10 * _AVERAGING_BUDGET:
         warn(
-            f"The log-likelihood of every row under {len(each):,} draws may take "
-            f"{cost * len(each) / 6e10:.0f} minutes. Pass log_likelihood=False to go without."
+            f"The log-likelihood of every row under {count:,} draws may take "
+            f"{cost * count / 6e10:.0f} minutes. Pass log_likelihood=False to go without."
         )
+    return _under_draws(program, draws, rows, rule, None, lambda logs, *_: (logs,))[0]
 
-    def one(params: Params) -> np.ndarray:
-        return integration.integrate(program, params, rows, rule).log_likelihood
 
-    return np.array(tracked_map("Log-likelihood", one, each, shown=True))
+def _under_draws(
+    program: SizedModel,
+    draws: Params,
+    rows: Rows,
+    rule: Rule,
+    statistic: Statistic,
+    reduce: Callable[..., tuple],
+) -> list[np.ndarray]:
+    """Integrate each row under each draw, in blocks of both. `reduce` takes a block's `_integrals`,
+    with a leading axis of draws, and its results are joined along their first axes and their rows.
+    """
+    (n_draws,), n_rows = leading_shape(draws), len(rows.weights)
+    likelihood = RowLikelihood.of(program, rule, rows.take(np.arange(min(n_rows, _MOST_ROWS))))
+    n_chunks, size = likelihood.chunks.weights.shape
+    cost = likelihood.cost(program) / n_chunks
+    width = program.n_classes * (program.layout.n_statistics if statistic == "responses" else 4)
+    at_once = int(np.clip(_BLOCK_CELLS // (size * width), 1, _MOST_DRAWS))
+    # Whether to compile depends on all of the work, however small a block of it is.
+    n_runs = n_draws * -(-n_rows // size) / STEPS_IN_A_RUN
+    step = Step(
+        _integrals, (program.unconstrained, statistic), None, cost, likelihood.memory(program)
+    )
+    step = step._replace(n_runs=n_runs, example=unstack(draws, 1)[0])
+
+    def of_rows(first: int) -> list[np.ndarray]:
+        chunk = rows.take(np.minimum(np.arange(first, first + size), n_rows - 1))
+        lanes = lanes_of(step._replace(data=jax.device_put((rule, chunk))), at_once)
+
+        def of_draws(start: int) -> tuple:
+            block = take(draws, slice(start, start + at_once))
+            logs, *by_class = lanes(block, np.zeros(leading_shape(block), int))
+            return reduce(logs[:, : n_rows - first], *(v[:, :, : n_rows - first] for v in by_class))
+
+        blocks = parallel_map(of_draws, range(0, n_draws, at_once))
+        return [*map(np.concatenate, zip(*blocks, strict=True))]
+
+    parts = tracked_map("Draws", of_rows, range(0, n_rows, size), shown=True)
+    return [np.concatenate(v, min(v[0].ndim - 1, 2)) for v in zip(*parts, strict=True)]
+
+
+def _integrals(
+    program: SizedModel, statistic: Statistic, params: Params, data: tuple[Rule, Rows]
+) -> tuple[Array, Array, Array]:
+    """Return the rows' log-likelihoods, their (class, row) memberships, and the (class, row,
+    statistic) expectations."""
+    found = marginal.integrate(program, statistic, data[0], params, data[1])
+    total = jax.nn.logsumexp(found.log_mass, axis=0)
+    return total - found.log_normaliser, jnp.exp(found.log_mass - total), found.expectation
 
 
 def simulate_each(

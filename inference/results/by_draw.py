@@ -8,8 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.inference.draws import leading_shape, stack, unstack
+from latentzoo.inference.problems.integration import PASSES
 from latentzoo.inference.results.result import MOST_BYTES, Result
 from latentzoo.inference.running.progress import tracked_map
+from latentzoo.inference.running.threads import setting
 
 R = TypeVar("R", bound=Result)
 
@@ -28,7 +30,8 @@ def by_draw(fit: R, function: Callable[[R], Any], name: str) -> xr.DataArray:
     each, leading = unstack(fit._ensemble), leading_shape(fit._draws, 2)
 
     def at(number: int) -> Any:
-        return function(fit._with_draws(stack([each[number]])))
+        with setting(PASSES, len(each)):
+            return function(fit._with_draws(stack([each[number]])))
 
     first = _labelled(at(0))
     if (size := first.nbytes * len(each)) > MOST_BYTES:

@@ -1,48 +1,112 @@
 """A fit as text, as HTML and as a table."""
 
+from contextlib import suppress
 from html import escape
+from math import prod
 from textwrap import fill
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
+from latentzoo.data.messages import listing, share, suggestion, warn
 from latentzoo.inference.draws import leading_shape
+from latentzoo.inference.estimation import GIVEN
 from latentzoo.inference.psis import HIGH_PARETO_K
 from latentzoo.inference.results import labels
-from latentzoo.inference.results.predictive import check_table, is_outside
+from latentzoo.inference.results.curvature import MOST_PARAMETERS, Curvature
+from latentzoo.inference.results.predictive import check_table
 from latentzoo.inference.results.result import Result
-from latentzoo.inference.sampling.diagnostics import MIXED_SLOWLY, mixing_within
+from latentzoo.inference.running.threads import in_float64
+from latentzoo.inference.sampling.diagnostics import MIXED_SLOWLY, mixing_within, n_superchains
 from latentzoo.models.program import WithoutCode
 
-_MOST_WORK = 2e10  # answers by nodes by draws
+_MOST_CHECKED = 2e8  # the work of a predictive check that a report makes unasked
 _ACROSS = ("class", "trait", "state", "type")
 
 
-def summary(fit: Result) -> pd.DataFrame:
+@in_float64
+def summary(fit: Result, var_names: Any, prob: float) -> pd.DataFrame:
+    """Return the result of `Fit.summary`."""
+    program, tail = fit._program, (1 - share("prob", prob)) / 2
+    wanted = [var_names] if isinstance(var_names, str) else var_names
+    wanted = list(program.dims if wanted is None else wanted)
+    for name in (name for name in wanted if name not in program.dims):
+        raise ValueError(
+            f"var_names has {name!r}, which is no parameter of this fit."
+            f"{suggestion(name, program.dims)} They are {listing(program.dims, 20)}."
+        )
+    of_name = np.repeat([*program.dims], [prod(program.full_shape(n)) for n in program.dims])
+    rows = np.array([at for name in wanted for at in np.flatnonzero(of_name == name)], int)
+    ends = [f"{100 * end:g}%" for end in (tail, 1 - tail)]
+    if fit._draws is not None:
+        draws = labels.as_vector(program, program.report(fit._draws))[..., rows]
+        interval = dict(zip(ends, np.quantile(draws, [tail, 1 - tail], (0, 1)), strict=True))
+        table = pd.DataFrame({"mean": draws.mean((0, 1)), "sd": draws.std((0, 1))} | interval)
+        table = table if (mixing := mixing_of(fit, rows)) is None else table.join(mixing)
+    else:
+        table = pd.DataFrame(
+            {"estimate": (values := labels.as_vector(program, fit._reported)[rows])}
+        )
+        if (errors := _standard_errors(fit)) is not None:
+            reach = special.stdtrit(fit._units.df, 1 - tail) * errors[rows]
+            table["standard_error"] = errors[rows]
+            table[ends] = np.column_stack([values - reach, values + reach])
+        elif prob != 0.95:
+            warn("prob= has no effect, since this fit has neither draws nor standard errors.")
+    return table.set_axis(labels.vector_names(program)[rows])
+
+
+def _standard_errors(fit: Result) -> np.ndarray | None:
+    """Return those of maximum likelihood, if the fit has the rows and the code that they take."""
+    usable = fit._has_rows and not isinstance(fit._program, WithoutCode)
+    if fit.method != "ml" or not usable or fit.n_parameters > MOST_PARAMETERS:
+        return None
+    curvature, robust = Curvature.of(fit), fit._units.is_survey
+    return curvature.errors(curvature.sandwich(fit) if robust else np.eye(curvature.axes.shape[1]))
+
+
+def mixing_of(fit: Result, rows: Any = np.s_[:]) -> pd.DataFrame | None:
+    """Return the ESS and R-hat of these `rows` of the summary, or None if the fit has no chains."""
+    if fit._draws is None or fit.method == "svi":
+        return None
+    draws = labels.as_vector(fit._program, fit._program.report(fit._draws))[..., rows]
+    return mixing_within(draws, fit._sample_stats.get("optimum"), _superchains(fit))
+
+
+def _superchains(fit: Result) -> int:
+    return n_superchains(*leading_shape(fit._draws, 2)) if fit._draws and fit.method == "hmc" else 0
+
+
+def compute_for_report(fit: Result) -> None:
+    """Work out what a posterior's printout shows once it is known: the criteria, LOO and, where
+    they take only seconds, two predictive checks. One that cannot be had is left out."""
     program = fit._program
-    names = labels.vector_names(program)
-    if fit._draws is None:
-        return pd.DataFrame({"estimate": labels.as_vector(program, fit._reported)}, names)
-    draws = labels.as_vector(program, program.report(fit._draws))
-    low, high = np.quantile(draws, [0.025, 0.975], axis=(0, 1))
-    columns = {"mean": draws.mean((0, 1)), "sd": draws.std((0, 1)), "2.5%": low, "97.5%": high}
-    table = pd.DataFrame(columns, names)
-    if fit.method == "svi":
-        return table
-    return table.join(mixing_within(draws, fit._sample_stats.get("optimum")).set_axis(names))
+    if fit._draws is None or not fit._has_rows or isinstance(program, WithoutCode):
+        return
+    with suppress(ValueError):
+        _ = fit.bic, fit._loo
+    n_items, n_rows = len(fit.responses.items), max(fit._units.counts.sum(), len(fit.responses))
+    integrated = program.n_classes // 2 if fit._class_axis == "type" else program.n_traits
+    work = n_rows * n_items * (100 + n_items + program.n_states * 20 ** min(integrated, 3))
+    for name in ("means", "correlations")[: n_items * (work < _MOST_CHECKED)]:
+        with suppress(ValueError, TypeError):
+            if name not in fit._checks:
+                check_table(fit, name, 100, 0.95, 0, False)
 
 
-def posterior_facts(fit: Result, patient: bool = False) -> dict[str, str]:
-    """The priors, the diagnostics and, where they take only seconds, LOO and predictive checks.
-    Whoever is `patient` gets LOO anyway, and no word of checks that take long."""
+def _posterior_facts(fit: Result) -> dict[str, str]:
+    """Return the diagnostics, the priors, and any LOO and checks that have been computed."""
     assert fit._draws is not None
     program, stats, modes = fit._program, fit._sample_stats, fit.modes
     chains, length = leading_shape(fit._draws, 2)
     facts = {"draws": f"{chains} chain(s) of {length}"}
     if fit.pareto_k is not None:
         facts["Pareto's k"] = f"{fit.pareto_k:.2f}"
-    elif (table := summary(fit)[["r_hat", "ess_bulk"]].dropna()).size:
-        facts["R-hat"] = f"at most {table['r_hat'].max():.3f}"
+    elif (table := mixing_of(fit)) is not None and table["r_hat"].notna().any():
+        nested = "nested " if _superchains(fit) else ""
+        facts[f"{nested}R-hat"] = f"at most {table['r_hat'].max():.3f}"
         facts["bulk ESS"] = f"at least {table['ess_bulk'].min():.0f}"
     if "diverging" in stats:
         facts["divergences"] = str(stats["diverging"].sum())
@@ -56,26 +120,8 @@ def posterior_facts(fit: Result, patient: bool = False) -> dict[str, str]:
     constant = tuple(f"{name} ~" for name in program.dims if program.is_constant(name))
     priors = fit.model._shown_priors(program.layout, program.n_traits > 0)
     facts["priors"] = "; ".join(line for line in priors if not line.startswith(constant))
-    if not fit._has_rows:
-        return facts
-
-    units, n_items = fit._units, len(fit.responses.items)
-    integrated = program.n_classes // 2 if fit._class_axis == "type" else program.n_traits
-    rows = len(units.totals) if units.name == "row" else len(fit.responses)
-    work = (rows + 300) * program.n_states * n_items * 20 ** min(integrated, 3)
-    quick = "_loo" in vars(fit) or (work + 200 * rows) * chains * length < _MOST_WORK
-    small = max(units.counts.sum(), rows) * n_items * (100 + n_items) + work < _MOST_WORK / 100
-    for name, text, wanted, instead in [
-        ("LOO", _loo_text, quick or patient, "az.loo(fit.to_arviz())"),
-        ("checks", _checks_text, small, "lz.predictive_check"),
-    ]:
-        try:
-            facts[name] = (
-                text(fit) if wanted else f"too slow to show here; see {instead}" * (not patient)
-            )
-        except (ValueError, TypeError, IndexError) as error:  # a fit must always print
-            facts[name] = f"none: {error}"
-    return facts
+    loo = _loo_text(fit) if "_loo" in vars(fit) else ""
+    return facts | {"LOO": loo, "checks": "; ".join(fit._checks.values())}
 
 
 def _loo_text(fit: Result) -> str:
@@ -87,19 +133,10 @@ def _loo_text(fit: Result) -> str:
     )
 
 
-def _checks_text(fit: Result) -> str:
-    tables = {
-        name: check_table(fit, name, 100, 0.95, 0, False)
-        for name in ("means", "correlations")[: len(fit.responses.items)]
-    }
-    counts = (f"{is_outside(t).sum()} of {len(t)} {name}" for name, t in tables.items())
-    return f"{' and '.join(counts)} lie outside their 95% posterior predictive intervals"
-
-
-def as_text(fit: Result, more: dict[str, str]) -> str:
+def as_text(fit: Result) -> str:
     lines = [_title(fit)] + [
         fill(value, 100, initial_indent=f"  {name:<16}", subsequent_indent=" " * 18)
-        for name, value in _facts(fit, more).items()
+        for name, value in _facts(fit).items()
     ]
     lines += [
         fill(text, 100, initial_indent="  ! ", subsequent_indent="    ") for text in fit.warnings
@@ -107,11 +144,11 @@ def as_text(fit: Result, more: dict[str, str]) -> str:
     return "\n".join(lines)
 
 
-def as_html(fit: Result, more: dict[str, str]) -> str:
+def as_html(fit: Result) -> str:
     cell = 'style="text-align:left"'
     facts = "".join(
         f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
-        for name, value in _facts(fit, more).items()
+        for name, value in _facts(fit).items()
     )
     warnings = "".join(f"<li>{escape(text)}</li>" for text in fit.warnings)
     parts = [f"<p><b>{escape(_title(fit))}</b></p><table>{facts}</table><ul>{warnings}</ul>"]
@@ -134,12 +171,15 @@ def _title(fit: Result) -> str:
     size = f"{len(responses):,} rows{note} and {len(responses.items):,} items"
     if fit._has_rows and (units := fit._units).name != "row":
         size = f"{len(units.index):,} {units.name}s, {size}"
-    return f"{fit.model!r} fitted by {fit.method} to {size}"
+    how = "at given values, for" if fit.method == GIVEN else f"fitted by {fit.method} to"
+    return f"{fit.model!r} {how} {size}"
 
 
-def _facts(fit: Result, more: dict[str, str]) -> dict[str, str]:
+def _facts(fit: Result) -> dict[str, str]:
     kind = fit._class_axis
-    weights = {f"{kind} weights": "  ".join(f"{share:.3f}" for share in fit._weights)}
+    names, shares = fit._names.get(kind), [f"{weight:.3f}" for weight in fit._weights]
+    named = names and ", ".join(map(" ".join, zip(names, shares, strict=True)))
+    weights = {f"{kind} weights": named or "  ".join(shares)}
     doubted = any(MIXED_SLOWLY in text for text in fit.warnings)
     ending = {"converged": "NO" if not fit.converged else "only roughly" if doubted else "yes"}
     if fit.log_likelihood is None:
@@ -150,12 +190,16 @@ def _facts(fit: Result, more: dict[str, str]) -> dict[str, str]:
     facts = {"log-likelihood": f"{fit.log_likelihood:.2f}, with {fit.n_parameters} parameters"}
     if fit.bound is not None:
         facts["bound"] = f"{fit.bound:.2f}"
-    facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, BIC* {fit.bic_star:.1f}"
-    if fit._maximum != fit.log_likelihood:
-        facts["criteria"] += f", at the maximum of {fit._maximum:.2f}"
-    if fit._has_rows and fit._units.is_survey:
-        facts["design effect"] = f"{fit.design_effect:.2f}, which the criteria allow for"
+    if fit.method == GIVEN:
+        return facts | weights
+    if fit._draws is None or "_at_maximum" in vars(fit):  # a posterior's take another fit
+        facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, BIC* {fit.bic_star:.1f}"
+        if fit._maximum != fit.log_likelihood:
+            facts["criteria"] += f", at the maximum of {fit._maximum:.2f}"
+        if fit._has_rows and fit._units.is_survey:
+            facts["design effect"] = f"{fit.design_effect:.2f}, which the criteria allow for"
     facts |= weights
     best = f"the best of {len(hits)} optima" if len(hits) > 1 else "the one optimum"
     facts["starts"] = f"{len(fit._starts)}; of {sum(hits)} continued, {hits[0]} reached {best}"
+    more = {} if fit._draws is None else _posterior_facts(fit)
     return facts | {name: text for name, text in more.items() if text} | ending

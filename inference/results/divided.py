@@ -81,6 +81,13 @@ class DividedFit(Fit):
         vars(fit)["_totals"] = {n: v for n, v in self._totals.items() if n != "memberships"}
         return fit
 
+    def _with_class_order(self, order: np.ndarray) -> Self:
+        entropy, products = self._totals["memberships"]
+        sums = [entropy, np.array(products)[np.ix_(order, order)].tolist()]
+        return replace(
+            super()._with_class_order(order), _totals=self._totals | {"memberships": sums}
+        )
+
 
 def membership_sums(fit: Fit, own: Responses) -> list[Any]:
     """`Separation.sums` over the `own` rows of every process."""

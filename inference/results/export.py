@@ -14,6 +14,7 @@ from latentzoo.inference.draws import leading_shape, stack
 from latentzoo.inference.priors import log_priors
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.by_draw import SAMPLE
+from latentzoo.inference.results.loo import Loo
 from latentzoo.inference.results.result import MOST_BYTES, Result
 from latentzoo.models.program import WithoutCode
 
@@ -98,9 +99,10 @@ class _Answers:
         fit, units, picks = self.fit, self.fit._units, self.picks
         if self.by_item and units.name != "row":
             picks = fit._case_of_row  # type: ignore[attr-defined]
-        terms = (fit._pointwise()[:, units.places[picks]] * units.powers[picks]).reshape(
-            *_shape(fit), -1
-        )
+        pointwise = fit._pointwise()
+        if fit._draws is not None and "_loo" not in vars(fit):  # for the fit's printout
+            vars(fit)["_loo"] = Loo.of(units, pointwise)
+        terms = (pointwise[:, units.places[picks]] * units.powers[picks]).reshape(*_shape(fit), -1)
         if self.by_item:
             return self._items(lambda item: terms, _sample(fit))
         coords = _sample(fit) | {units.name: _labels(units.index[picks])}

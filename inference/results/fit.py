@@ -1,9 +1,8 @@
 """`Fit`: what every method returns."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from latentzoo.inference.problems.rows import as_rows
 from latentzoo.inference.registry import FAMILIES
 from latentzoo.inference.results import display, export, labels, storage
 from latentzoo.inference.results.by_draw import by_draw
+from latentzoo.inference.results.relabelling import relabelled
 from latentzoo.inference.results.result import Result
 from latentzoo.inference.running.resources import Resources
 from latentzoo.inference.running.threads import in_float64
@@ -26,7 +26,7 @@ from latentzoo.inference.running.threads import in_float64
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
-    """A fitted model. Made by `lz.fit` or `lz.load`, and never changed afterwards.
+    """A fitted model. Made by `lz.fit`, `lz.with_params` or `lz.load`, and never changed.
 
     Classes are numbered from 0, largest first, unless they are known or constraints tell them
     apart. Methods that take `data` default to the training
@@ -204,9 +204,41 @@ class Fit(Result):
             frame = frame.join(patterns.columns.iloc[models].set_axis(frame.index))
         return frame
 
-    def summary(self) -> pd.DataFrame:
-        """One row per parameter: its estimate or, given draws, its mean, spread and diagnostics."""
-        return display.summary(self)
+    def summary(self, var_names: Any = None, prob: float = 0.95) -> pd.DataFrame:
+        """Tabulate the parameters, with a row for each number.
+
+        Args:
+            var_names: The name of a parameter in `params`, or several. By default all are shown.
+            prob: The probability of the intervals, whose tails are equal.
+
+        Returns:
+            For a posterior: the `mean`, `sd` and interval, and from chains `ess_bulk`, `r_hat` and
+            `ess_tail`. Otherwise the `estimate`; and after "ml", for up to 3,000 parameters, the
+            `standard_error` that `lz.standard_errors` gives and Wald's interval.
+        """
+        return display.summary(self, var_names, prob)
+
+    @in_float64
+    def relabel(self, order: Any = None, like: "Fit | None" = None, names: Any = None) -> Self:
+        """Reorder the classes, match them to those of another fit, or name them.
+
+        A list is for the classes or, if there is only one, for the types, states or traits. For
+        other axes, give a mapping such as `{"state": [...], "trait": [...]}`.
+
+        Args:
+            order: The present numbers or names of the classes, in the order that they are to have.
+            like: A fit with as many classes and traits, perhaps to other rows. The classes are put
+                in its order, the traits are rotated towards its traits, and its names are taken.
+            names: A text for each class, in the new order. Tables, plots, the report and the saved
+                file then show these.
+
+        Returns:
+            A new fit. Its likelihood and its predictions are the same, but for the labels.
+
+        Example:
+            >>> fit.relabel(order=[1, 0, 2], names=["right", "left", "centre"]).class_sizes
+        """
+        return relabelled(self, order, like, names)
 
     @in_float64
     def to_arviz(
@@ -258,14 +290,10 @@ class Fit(Result):
         storage.write(self, path)
 
     def __repr__(self) -> str:
-        return display.as_text(self, self._posterior_facts)
+        return display.as_text(self)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self, self._posterior_facts)
-
-    @cached_property
-    def _posterior_facts(self) -> dict[str, str]:
-        return {} if self._draws is None else display.posterior_facts(self)
+        return display.as_html(self)
 
     @property
     def _row_program(self) -> SizedModel:

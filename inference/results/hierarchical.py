@@ -88,12 +88,12 @@ class HierarchicalFit(Fit):
             draws: Whether to give a DataArray with the result under each draw of a posterior.
 
         Returns:
-            A Series of state numbers.
+            A Series of the states' numbers, or of their names.
         """
         if draws:
             return by_draw(self, lambda one: one.predict_state(data), "likeliest_state")
         shares = self.predict_state_proba(data)
-        return pd.Series(shares.to_numpy().argmax(1), index=shares.index, name="state")
+        return pd.Series(shares.columns[shares.to_numpy().argmax(1)], shares.index, name="state")
 
     def predict_state_proba(self, data: Any = None, *, draws: bool = False) -> Any:
         """Each row's probability of each state, given all the answers of its case.

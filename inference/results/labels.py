@@ -14,9 +14,11 @@ from latentzoo.data.messages import listing
 
 
 def coordinates(program: SizedModel) -> dict[str, pd.Index]:
+    chosen = program.chosen_labels
+    shown = {dim: chosen.get(dim.removesuffix("2"), v) for dim, v in program.labels.items()}
     return {
         dim: pd.Index(list(values), name=dim, tupleize_cols=False, dtype=None if values else int)
-        for dim, values in program.labels.items()
+        for dim, values in shown.items()
     }
 
 

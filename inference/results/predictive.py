@@ -68,6 +68,11 @@ def check_table(
     )
     name = statistic if isinstance(statistic, str) else "statistic"
     found.attrs = {"statistic": name, "coverage": coverage, "of_prior": of_prior}
+    if not callable(statistic) and not of_prior:
+        fit._checks[name] = (
+            f"{is_outside(found).sum()} of {len(found)} {name} lie outside their "
+            f"{100 * coverage:g}% posterior predictive intervals"
+        )
     return found
 
 

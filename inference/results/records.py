@@ -14,10 +14,8 @@ from latentzoo.inference.results.descriptions import describe_model
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.loading import result_type
 from latentzoo.inference.running.checkpoints import Record, digest
+from latentzoo.inference.running.tables import FAILURES
 from latentzoo.models.base import Model
-
-FAILURES = (ValueError, FloatingPointError)
-"""The errors of a model that does not suit its data."""
 
 _GROUPS = ("_estimate", "_draws", "_sample_stats", "_optima")
 

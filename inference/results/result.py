@@ -1,7 +1,7 @@
 """What a fit holds, and what follows from that for the training data."""
 
 from copy import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -58,6 +58,7 @@ class Result:
     _modes: list[list[Any]] | None = None  # as in `Outcome`, if they are known
     _from_program: dict[str, Any] | None = None  # what takes a user's code to work out
     _chosen_device: str | None = None  # for predictions; files do not keep it
+    _names: dict[str, list[str]] = field(default_factory=dict)  # the user's, by their axes
 
     _n_prior: ClassVar = 500
     _has_rows: ClassVar[bool] = True  # whether it holds its training data
@@ -150,7 +151,10 @@ class Result:
 
     @cached_property
     def _program(self) -> SizedModel:
-        return model_as_fitted(self.model, self.method, self._options)._sized(self.responses)
+        program = model_as_fitted(self.model, self.method, self._options)._sized(self.responses)
+        if self._names:
+            vars(program := copy(program))["chosen_labels"] = self._names
+        return program
 
     @cached_property
     def _coding(self) -> Layout:
@@ -162,7 +166,7 @@ class Result:
         if self._draws is None:
             raise ValueError(
                 f"{what} needs a posterior, and method {self.method!r} gave a point estimate. Fit "
-                "with method='nuts', or use lz.bootstrap."
+                "with method='hmc', or use lz.bootstrap."
             )
 
     def _with_draws(self, draws: Params) -> Self:
@@ -172,6 +176,14 @@ class Result:
         shared = ("_program", "_coding", "_coordinates", *["_units"] * self._has_rows)
         vars(fit).update({name: getattr(self, name) for name in shared}, _at_maximum=fit)
         return fit
+
+    def _with_class_order(self, order: np.ndarray) -> Self:
+        """Return the fit with all that it holds by class, but its parameters, in this `order`."""
+        if not (stored := self._from_program):
+            return self
+        return replace(
+            self, _from_program=stored | {"weights": np.take(stored["weights"], order).tolist()}
+        )
 
     def _in_group(self, place: int) -> Self:
         """For read-outs of one group."""
@@ -196,6 +208,11 @@ class Result:
                 f"LOO would take {size / 1e9:.0f} GB. Fit fewer draws, or compare by 'bic'."
             )
         return Loo.of(self._units, self._pointwise())
+
+    @cached_property
+    def _checks(self) -> dict[str, str]:
+        """How each predictive check that has been made of this fit came out, by its statistic."""
+        return {}
 
     @property
     def _as_start(self) -> xr.Dataset:

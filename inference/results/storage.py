@@ -25,7 +25,7 @@ from latentzoo.inference.results.result import Result
 from latentzoo.models.base import Model
 
 FORMAT = "latentzoo fit"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 PLAIN_FIELDS = (
     "method",
@@ -94,6 +94,7 @@ def _as_tree(fit: Result, totals: dict[str, Any] | None) -> xr.DataTree:
         "from_program": fit._from_program
         and fit._from_program | {"maximum": fit._maximum, "design_effect": fit.design_effect},
         "modes": fit._modes,
+        "names": fit._names,
         "options": fit._options,
         "warnings": fit.warnings,
         "items": [
@@ -196,6 +197,7 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
         "_options": description["options"],
         "_totals": description.get("totals"),
         "_modes": description.get("modes"),
+        "_names": description.get("names", {}),
         "_from_program": description.get("from_program"),
         "_estimate": program.recover(arrays("params")),
         "_draws": program.recover(arrays("draws")) if sampled else None,

@@ -6,6 +6,7 @@ lanes are dealt out depends only on the work and the kind of device, so results 
 the number of threads or workers.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from itertools import pairwise
@@ -19,7 +20,6 @@ from jax.tree_util import GetAttrKey
 from latentzoo.backend.interpreter import Interpreter, interpreter_of
 from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.inference.running.checkpoints import FOLDER, Record, Slot
-from latentzoo.inference.running.gathering import pooled
 from latentzoo.inference.running.threads import parallel_map, stop_if_cancelled
 
 # For a CPU, in the units of `Step.cost`:
@@ -32,12 +32,12 @@ STEPS_IN_A_RUN = 48  # typically
 _MOST_WIDTH = 16
 _MOST_INTERPRETED = 128
 _MOST_CALLS = 4
-_BYTES_PER_COST = 8
+_FEW_LANES = 64  # on an accelerator, the width of a call for the starts or chains of one table
 
 
 class Step(NamedTuple):
     """`function(*static, state, data)`, to compile. One lane takes about `cost` nanoseconds of a
-    CPU. Where lanes would wait for each other within a step, it is `uneven`.
+    CPU, and `memory` bytes. Where lanes would wait for each other within a step, it is `uneven`.
 
     An optimiser's step may be interpreted, given about how many runs it serves in all and an
     `example` of one lane's state.
@@ -47,6 +47,7 @@ class Step(NamedTuple):
     static: tuple[Hashable, ...]
     data: Any
     cost: float
+    memory: float = 0
     uneven: bool = False
     n_runs: float = np.inf
     example: Any = None
@@ -73,12 +74,14 @@ class Step(NamedTuple):
         placement = PLACEMENT.get()
         if placement.parts > 1 or (self.uneven and not placement.is_accelerator):
             return 1, 1
-        budget = min(_CALL_COST * placement.breadth**2, placement.memory / _BYTES_PER_COST)
-        cost = max(self.cost, 1)
-        width = 2 ** int(np.log2(np.clip(budget / cost, 1, _MOST_WIDTH * placement.breadth)))
-        if placement.is_accelerator:
-            width = min(width, 2 ** (n_lanes - 1).bit_length())
-            return width, width
+        cost, most = max(self.cost, 1), _MOST_WIDTH * placement.breadth
+        fitting = min(
+            _CALL_COST * placement.breadth**2 / cost, placement.memory / (self.memory + 1)
+        )
+        width = 2 ** int(np.log2(np.clip(fitting, 1, most)))
+        if placement.is_accelerator:  # where idle lanes cost less than compiling for a new width
+            few = placement.tables == 1 and n_lanes <= 2 * _FEW_LANES
+            return (min(width, _FEW_LANES),) * 2 if few else (width, width)
         return width, width * int(np.clip(_TASK_COST / (cost * width), 1, _MOST_CALLS))
 
 
@@ -91,14 +94,17 @@ def lanes_of(step: Step, n_lanes: int = 1) -> Lanes:
     """For one step, with the code that so many of its jobs use."""
     if interpreter := step.interpreter():
         return _Interpreted([step], interpreter)
-    return _Compiled([step], *step.layout(n_lanes), _apart([step]))
+    width, capacity = step.layout(n_lanes)
+    return _Compiled([step], width, capacity, _apart([step]))
 
 
 def at_each(step: Step, states: Any) -> Any:
     """The step's results for the `states`, along their leading axis."""
     count, example = len(jax.tree.leaves(states)[0]), jax.tree.map(itemgetter(0), states)
     lanes = lanes_of(step._replace(n_runs=count / STEPS_IN_A_RUN, example=example), count)
-    size = max(step.layout(count)[1], STEPS_IN_A_RUN)
+    # An accelerator is sent all of its calls before the host waits for any.
+    size = count if PLACEMENT.get().is_accelerator else int(10 * _TASK_COST / max(step.cost, 1))
+    size = max(size, STEPS_IN_A_RUN)
 
     def some(first: int) -> Any:
         own = jax.tree.map(itemgetter(slice(first, first + size)), states)
@@ -133,15 +139,17 @@ class _Compiled:
     def __init__(
         self, steps: Sequence[Step], width: int, capacity: int, apart: Sequence[bool]
     ) -> None:
-        """The leaves of the data that are flagged as `apart` may differ between the lanes."""
+        """The leaves of the data that are flagged as `apart` may differ between the lanes. They are
+        stacked along an axis of tables, whose length is a multiple of the `capacity`."""
         self._steps, self._width = steps, width
         self._apart = tuple(apart) if width > 1 and any(apart) else ()
         if self._apart:
-            padded = [steps[lane % len(steps)].data for lane in range(capacity)]
+            tables, self._places = _distinct([step.data for step in steps])
+            padded = tables + tables[-1:] * (-len(tables) % capacity)
             columns = zip(*map(jax.tree.leaves, padded), strict=True)
             leaves = [
-                jax.device_put(np.stack(column)) if own else column[0]
-                for column, own in zip(columns, self._apart, strict=True)
+                jax.device_put(np.stack(column)) if differs else column[0]
+                for column, differs in zip(columns, self._apart, strict=True)
             ]
             self._stacked = jax.tree.unflatten(jax.tree.structure(steps[0].data), leaves)
 
@@ -153,7 +161,7 @@ class _Compiled:
             picks = np.minimum(np.arange(first, first + width), len(lanes) - 1)
             state = jax.tree.map(itemgetter(picks), states)
             data = self._stacked if self._apart else self._steps[lanes[first]].data
-            places = lanes[picks] if self._apart else None
+            places = self._places[lanes[picks]] if self._apart else None
             results.append(compiled_call(function, static, self._apart, state, data, places))
         return jax.tree.map(
             lambda *parts: np.concatenate([fetch(part) for part in parts])[: len(lanes)], *results
@@ -200,15 +208,20 @@ class Job(NamedTuple):
 
 
 def side_by_side(jobs: Sequence[Job]) -> list[Record]:
-    """Run jobs of one kind, each a lane, with those of any other fits in the batch."""
-    if not jobs:
-        return []
-    runner: Runner = jobs[0].runner
-    return pooled((type(runner), runner.kind, runner.step.signature), _serve, list(jobs))
+    """Run each job as a lane. Jobs whose steps have one signature share their calls, even if they
+    are of different tables."""
+    alike, kinds, results = defaultdict(list), {}, {}
+    for number, (runner, *_) in enumerate(jobs):
+        if id(runner) not in kinds:
+            kinds[id(runner)] = alike[type(runner), runner.kind, runner.step.signature]
+        kinds[id(runner)].append(number)
+    for numbers in alike.values():
+        results |= dict(zip(numbers, _serve([jobs[at] for at in numbers]), strict=True))
+    return [results[number] for number in range(len(jobs))]
 
 
 def call_once(step: Step, state: Any) -> list[np.ndarray]:
-    """The leaves of the step's result, from a call that is shared and kept like any job."""
+    """The leaves of the step's result, from a call that a checkpoint keeps like any job."""
     return side_by_side([Job(_Once(step), jax.tree.map(fetch, state))])[0]
 
 
@@ -239,15 +252,30 @@ def _differ(leaves: Sequence[Any]) -> bool:
     return any(leaf is not leaves[0] for leaf in leaves)
 
 
-def _serve(jobs: list[Job], mixed: bool) -> list[Record]:
-    steps = [job.runner.step for job in jobs]
-    lanes: Callable[[list[Step]], Lanes]
-    if not mixed and (interpreter := steps[0].interpreter(len(jobs))):
-        size, lanes = _MOST_INTERPRETED, partial(_Interpreted, interpreter=interpreter)
+def _distinct(tables: list[Any]) -> tuple[list[Any], np.ndarray]:
+    """Return the different ones among the `tables`, and the place of each table among those."""
+    distinct = {id(table): table for table in tables}
+    places = {key: place for place, key in enumerate(distinct)}
+    return list(distinct.values()), np.array([places[id(table)] for table in tables])
+
+
+def _serve(jobs: list[Job]) -> list[Record]:
+    """Deal jobs of one signature out to threads, each of which runs its share side by side."""
+    steps, n_tables = [job.runner.step for job in jobs], PLACEMENT.get().tables
+    interpreter = steps[0].interpreter(len(jobs)) if n_tables == 1 else None
+    width, size = (1, _MOST_INTERPRETED) if interpreter else steps[0].layout(len(jobs))
+    if n_tables > 1:  # the tables are stacked once, for all the threads
+        shared = _Compiled(steps, width, n_tables, [True] * len(jax.tree.leaves(steps[0].data)))
     else:
-        width, size = steps[0].layout(len(jobs))
-        apart = [mixed or differs for differs in _apart(steps)]
-        lanes = partial(_Compiled, width=width, capacity=size, apart=apart)
+        apart = _apart(steps)
+
+    def lanes(task: slice) -> Lanes:
+        if n_tables > 1:
+            return lambda states, which: shared(states, np.arange(len(jobs))[task][which])
+        if interpreter:
+            return _Interpreted(steps[task], interpreter)
+        return _Compiled(steps[task], width, size, apart)
+
     count = -(-len(jobs) // size)
     tasks = [slice(first, None, count) for first in range(count)]
     slots = [FOLDER.get().slot([count, [job.start for job in jobs[task]]]) for task in tasks]
@@ -255,7 +283,7 @@ def _serve(jobs: list[Job], mixed: bool) -> list[Record]:
     def run(number: int) -> list[Record]:
         task, slot = tasks[number], slots[number]
         own = jobs[task]
-        return slot.remember(lambda: own[0].runner.run(own, lanes(steps[task]), slot))
+        return slot.remember(lambda: own[0].runner.run(own, lanes(task), slot))
 
     results: list[Record] = [None] * len(jobs)
     for task, found in zip(tasks, parallel_map(run, range(count)), strict=True):

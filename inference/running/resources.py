@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from numbers import Real
 from os import PathLike
 from typing import Any, TypeVar
@@ -28,13 +28,15 @@ R = TypeVar("R")
 
 Directory = str | PathLike[str]
 
+_GPU_GIGABYTES = 16  # a card with less runs out, and is then given less in each call
+
 
 @dataclass(frozen=True)
 class Resources:
     progress: bool = False
     devices: tuple[str, ...] = ()
     dtype: str = "float64"
-    memory: float = Placement.memory
+    memory_gb: float | None = None
     executor: Executor | None = None
     checkpoint: Directory | None = None
 
@@ -46,7 +48,7 @@ class Resources:
         dtype: Any,
         executor: Any = None,
         checkpoint: Any = None,
-        memory_gb: Any = Placement.memory / 1e9,
+        memory_gb: Any = None,
     ) -> "Resources":
         """Check the user's arguments."""
         names = device_names(device)
@@ -56,10 +58,11 @@ class Resources:
             raise ValueError("A worker of executor= uses one device. Name one, such as 'gpu'.")
         if not isinstance(checkpoint, str | PathLike | None) or checkpoint == "":
             raise TypeError(f"checkpoint= takes the path of a folder, not {checkpoint!r}.")
-        if not isinstance(memory_gb, Real) or not 0 < float(memory_gb) < float("inf"):
+        valid = isinstance(memory_gb, Real) and 0 < float(memory_gb) < float("inf")
+        if memory_gb is not None and not valid:
             raise ValueError(f"memory_gb must be a positive number, not {memory_gb!r}.")
         executor = None if executor is None else as_executor(executor)
-        return cls(progress, names, precision(dtype), 1e9 * float(memory_gb), executor, checkpoint)
+        return cls(progress, names, precision(dtype), memory_gb, executor, checkpoint)
 
     @property
     def placement(self) -> Placement:
@@ -68,11 +71,19 @@ class Resources:
         return Placement(devices, self.dtype == "float32", self.memory)
 
     @property
+    def memory(self) -> float:
+        """The bytes that the work may take where it runs."""
+        return 1e9 * float(self.memory_gb or (1 if self.breadth == 1 else _GPU_GIGABYTES))
+
+    @cached_property
     def breadth(self) -> int:
-        """`Placement.breadth`, where the tasks run."""
+        """`Placement.breadth`, where the tasks run. A worker is asked for its default device."""
         if self.executor is None:
-            return self.placement.breadth
-        return breadth_of(self.devices[0].partition(":")[0] if self.devices else "cpu")
+            return Placement(find_devices(self.devices)).breadth
+        if self.devices:
+            return breadth_of(self.devices[0].partition(":")[0])
+        ((_, answer),) = as_finished(self.executor, [jax.default_backend])
+        return breadth_of(answer.result())
 
     def run(self, work: Callable[[], R], describe: Callable[[], dict[str, Any]]) -> R:
         """Do `work` on the devices. It is described by all that its result depends on."""

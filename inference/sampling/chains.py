@@ -1,7 +1,8 @@
-"""What the samplers share: the loop over chains, and their allotment to the modes."""
+"""What the samplers share: the stages from the search for modes to the pooled draws."""
 
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from itertools import islice
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -12,12 +13,13 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.backend.placement import PLACEMENT, fetch
-from latentzoo.inference.optimize.search import Search
+from latentzoo.inference.optimize.search import Search, search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.checkpoints import Slot, remember
 from latentzoo.inference.running.lanes import Job, Lanes, Step, side_by_side, stacked
 from latentzoo.inference.running.progress import progress_bar
-from latentzoo.inference.sampling.modes import Mode, Modes
+from latentzoo.inference.running.tables import for_each, together
+from latentzoo.inference.sampling.modes import Mode, Modes, mode_search, told_apart
 from latentzoo.inference.sampling.pooling import pool
 
 _PER_CALL = 10  # the most transitions between looks at the progress bar, the checkpoint and Ctrl-C
@@ -25,90 +27,137 @@ _PATIENCE = 1.0  # seconds; a slow sampler takes fewer transitions at a time
 _MAJOR_SHARE = 0.2  # a mode with less gets half as many chains
 
 
+class Schedule(NamedTuple):
+    """How many chains there are, and how long they run."""
+
+    chains: int
+    warmup: int
+    draws: int
+    superchains: int = 0  # the sets of chains that start together, if R-hat is to be nested
+
+    def chains_at(self, modes: Modes) -> list[int]:
+        """Return the number of chains at each mode."""
+        half = -(-self.chains // 2)
+        others = [self.chains if m.rough_share > _MAJOR_SHARE else half for m in modes.each[1:]]
+        return [self.chains, *others]
+
+
+class Prepared(NamedTuple):
+    """The chains of one table, ready to run."""
+
+    modes: Modes
+    jobs: list[list[Job]]  # at each mode; each gives "params" and statistics by chain and draw
+    check: Callable[[Outcome], Outcome] = lambda outcome: outcome  # adds the sampler's warnings
+
+
+def sample(
+    problems: Sequence[BaseProblem],
+    starts: int | None,
+    schedule: Schedule,
+    prepare: Callable[[Any, Search], Prepared],
+) -> list[Outcome]:
+    """Find the modes of every table, run the chains that are prepared there, and pool them."""
+
+    def run(tables: list[Prepared]) -> list[list[dict[str, Any]]]:
+        jobs = [job for table in tables for at_mode in table.jobs for job in at_mode]
+        total = len(jobs) * (schedule.warmup + schedule.draws)
+        with progress_bar("Sampling", total, shown) as bar:
+            records = iter(side_by_side([job._replace(report=bar.update) for job in jobs]))
+        return [[joined([*islice(records, len(jobs))], 0) for jobs in t.jobs] for t in tables]
+
+    def finish(problem: BaseProblem, found: Search, table: Prepared, runs: list[Any]) -> Outcome:
+        shape, nested = (schedule.chains, schedule.draws), schedule.superchains
+        return table.check(pool(problem, found, table.modes, runs, shape, superchains=nested))
+
+    shown = any(getattr(problem, "progress", False) for problem in problems)
+    found = search(for_each(partial(mode_search, starts=starts), problems))
+    found = for_each(told_apart, problems, found)
+    tables = for_each(prepare, problems, found)
+    return for_each(finish, problems, found, tables, together(run, tables))
+
+
+def separate_chains(
+    problem: BaseProblem,
+    modes: Modes,
+    schedule: Schedule,
+    start: Callable[[Mode, np.random.Generator, np.ndarray], Any],
+    step: Callable[[Mode], Step],
+) -> list[list[Job]]:
+    """Return a job for each chain at each mode, for a sampler whose chains tune themselves. Its
+    `step` makes `transitions`."""
+    jobs, numbers = [], iter(range(len(modes.each) * schedule.chains))
+    for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
+        runner, rngs = _Chains(step(mode), schedule), map(partial(problem.rng, 3), numbers)
+        states = [
+            start(mode, rng, np.asarray(jax.random.PRNGKey(rng.integers(2**31))))
+            for rng in islice(rngs, count)
+        ]
+        jobs.append([Job(runner, as_first_made(state)) for state in states])
+    return jobs
+
+
 def transitions(
     move: Callable[[Any], Any], record: Callable[[Any, Any], Any], state: Any, count: Array
 ) -> tuple[Any, Any]:
-    """The body of a sampler's step: the state after `count` moves, and arrays that start with
-    what `record` makes of the states before and after each."""
+    """Return the state after `count` moves, and arrays that start with what `record` makes of the
+    states before and after each. The loop ends at the count, under `vmap` too."""
 
-    def one(before: Any, number: Array) -> tuple[Any, Any]:
-        after = jax.lax.cond(number < count, move, lambda same: same, before)
-        return after, record(before, after)
+    def one(number: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
+        before, records = carried
+        entry = record(before, after := move(before))
+        return after, jax.tree.map(lambda array, new: array.at[number].set(new), records, entry)
 
-    return jax.lax.scan(one, state, jnp.arange(_PER_CALL))
+    shapes = jax.eval_shape(record, state, state)
+    blank = jax.tree.map(lambda entry: jnp.zeros((_PER_CALL, *entry.shape), entry.dtype), shapes)
+    return jax.lax.fori_loop(0, count, one, (state, blank))
+
+
+def as_first_made(state: Any) -> Any:
+    """Keep a chain's starting state. A checkpoint knows it by that, and a GPU may not repeat it."""
+    leaves, structure = jax.tree.flatten(state)
+    return jax.tree.unflatten(structure, remember(lambda: [*map(fetch, leaves)]))
+
+
+def joined(pieces: list[Any], axis: int) -> Any:
+    """Concatenate trees of arrays."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *pieces)
 
 
 class _Chains(NamedTuple):
-    """The `Runner` of chains. How their transitions fall into calls does not change them."""
+    """The `Runner` of separate chains. How transitions fall into calls does not change them."""
 
     step: Step
-    warmup: int
-    draws: int
+    schedule: Schedule
 
     @property
     def kind(self) -> Hashable:
-        return self.warmup, self.draws
+        return self.schedule
 
     def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[dict[str, Any]]:
         leaves, structure = jax.tree.flatten(stacked([job.start for job in jobs]))
         done, leaves, pieces = slot.state() or (0, leaves, [])
-        every, total = np.arange(len(jobs)), self.warmup + self.draws
+        every, warmup = np.arange(len(jobs)), self.schedule.warmup
+        total = warmup + self.schedule.draws
         # Processes that share the rows must all make the same calls.
         timed, pace, reported = not PLACEMENT.get().spans_processes, _PATIENCE, 0
 
         def snapshot() -> tuple:
-            pieces[:] = [_joined(pieces)] if pieces else []
+            pieces[:] = [joined(pieces, 1)] if pieces else []
             return done, leaves, pieces
 
         while done < total:
             count = int(np.clip(_PATIENCE / pace, 1, _PER_CALL)) if timed else _PER_CALL
-            count = min(count, (self.warmup if done < self.warmup else total) - done)
+            count = min(count, (warmup if done < warmup else total) - done)
             started = time.perf_counter()
             state = jax.tree.unflatten(structure, leaves)
             state, piece = lanes((state, np.full(len(jobs), count)), every)
             pace = (time.perf_counter() - started) / count + 1e-9
-            if done >= self.warmup:
+            if done >= warmup:
                 pieces.append(jax.tree.map(itemgetter(np.s_[:, :count]), piece))
             done, leaves = done + count, jax.tree.leaves(state)
             slot.offer(snapshot)
             for job in jobs:
                 job.report(done - reported)
             reported = done
-        kept = _joined(pieces)
-        return [jax.tree.map(itemgetter(lane), kept) for lane in every]
-
-
-def _as_first_made(state: Any) -> Any:
-    """A checkpoint knows a chain by its starting state, which a GPU may not repeat."""
-    leaves, structure = jax.tree.flatten(state)
-    return jax.tree.unflatten(structure, remember(lambda: [*map(fetch, leaves)]))
-
-
-def _joined(pieces: list[Any]) -> Any:
-    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *pieces)
-
-
-def sample(
-    problem: BaseProblem,
-    search: Search,
-    modes: Modes,
-    start: Callable[[Mode, np.random.Generator, np.ndarray], Any],
-    step: Callable[[Mode], Step],
-    chains: int,
-    warmup: int,
-    draws: int,
-) -> Outcome:
-    """Run chains at each mode. A `step` makes `transitions` that record "params" and the rest."""
-    jobs, counts = list[Job](), []
-    for mode in modes.each:
-        major = not jobs or mode.rough_share > _MAJOR_SHARE
-        runner = _Chains(step(mode), warmup, draws)
-        counts.append(chains if major else -(-chains // 2))
-        for _ in range(counts[-1]):
-            rng = problem.rng(3, len(jobs))
-            key = np.asarray(jax.random.PRNGKey(rng.integers(2**31)))
-            jobs.append(Job(runner, _as_first_made(start(mode, rng, key))))
-    with progress_bar("Sampling", len(jobs) * (warmup + draws), problem.progress) as bar:
-        each = iter(side_by_side([job._replace(report=bar.update) for job in jobs]))
-    runs = [stacked([*islice(each, count)]) for count in counts]
-    return pool(problem, search, modes, runs, (chains, draws))
+        kept = joined(pieces, 1)
+        return [jax.tree.map(itemgetter([lane]), kept) for lane in every]

@@ -26,6 +26,7 @@ from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.problems.rows import Padding, Problem
 from latentzoo.inference.sampling.conditionals import Chain, Data
+from latentzoo.inference.sampling.dynamics import Point, trajectory
 from latentzoo.inference.sampling.modes import Modes
 from latentzoo.inference.sampling.target import (
     MOST_WHITENED,
@@ -36,10 +37,8 @@ from latentzoo.inference.sampling.target import (
 )
 from latentzoo.models.latents import Latents
 
-N_STEPS = 3
-LONGEST_STEP = 0.6
-"""Together a little over a quarter period, after which a normal posterior is drawn afresh."""
-
+_LENGTH = 2.5  # of the mean trajectory, in standard deviations of the normal approximation
+_MOST_STEPS = 16
 _REACH = 1.5  # how much wider than the normal approximation the quadrature is checked and used
 _MOST_ERROR = 0.1  # the deviation of the quadrature's error in the log-likelihood, out there
 _CHUNK = 4096  # rows, each time with a table of their own
@@ -100,7 +99,7 @@ def move(
 
     def inside() -> tuple[Chain, Array]:
         first, second, third = jax.random.split(key, 3)
-        end, log_ratio = _trajectory(first, alignment, target, z, step)
+        end, log_ratio = _proposal(first, alignment, target, z, step)
         proposal = params_at(alignment, end, target)
         # The coordinates also reach reflections of the loadings, which would not lead back here.
         traces = jnp.trace(_rotations(proposal, target), axis1=1, axis2=2)
@@ -141,29 +140,22 @@ def draw_rows(
     return Chain(params, classes, jnp.asarray(rule.nodes)[nodes].T, responses)
 
 
-def _trajectory(
+def _proposal(
     key: Array, alignment: Alignment, target: Target, z: Array, step: Array
 ) -> tuple[Array, Array]:
-    """The end of a trajectory of split HMC from `z`, and the log of its Metropolis ratio.
-
-    The standard normal part of the potential is integrated exactly, along a circle. Only the
-    residual potential enters through its gradient, so steps can be long.
-    """
+    """Return the end of a trajectory of random length from `z`, and its log Metropolis ratio."""
     first, second = jax.random.split(key)
-    step *= jax.random.uniform(first, minval=0.8, maxval=1.2)
-    rest = jax.value_and_grad(lambda at: potential(alignment, target, at) - at @ at / 2)
-
-    def visit(state: tuple[Array, Array], kick: Array) -> tuple[tuple[Array, Array], tuple]:
-        (at, momentum), (residual, gradient) = state, rest(state[0])
-        kicked = momentum - kick * step * gradient
-        gained = (kicked @ kicked - momentum @ momentum) / 2  # the circles keep the energy
-        cos, sin = jnp.cos(step), jnp.sin(step)
-        return (cos * at + sin * kicked, cos * kicked - sin * at), (at, residual, gained)
-
-    kicks = jnp.array([0.5, *[1] * (N_STEPS - 1), 0.5])
-    start = z, jax.random.normal(second, z.shape)
-    _, (path, residuals, gains) = jax.lax.scan(visit, start, kicks)
-    return path[-1], residuals[0] - residuals[-1] - gains.sum()
+    length = _LENGTH * jax.random.uniform(first, minval=0.4, maxval=1.6)
+    n_steps = jnp.minimum(jnp.ceil(length / step), _MOST_STEPS)
+    start, end, gain = trajectory(
+        jax.value_and_grad(partial(potential, alignment, target)),
+        Point(z, jnp.zeros((), z.dtype), jnp.zeros_like(z)),
+        jax.random.normal(second, z.shape),
+        jnp.minimum(length / n_steps, step),
+        n_steps.astype(int),
+        evaluated=False,
+    )
+    return end.position, start.potential - end.potential - gain
 
 
 def _rotations(params: Params, target: Target) -> Float[Array, "cls trait trait"]:

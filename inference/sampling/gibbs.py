@@ -1,6 +1,6 @@
 """Metropolis-within-Gibbs for MFAMD: a state, an `init` and a `sweep`, and their NumPyro kernel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -13,33 +13,29 @@ from numpyro.util import is_prng_key
 from scipy.special import ndtri
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.kernel import round_length
+from latentzoo.backend.kernel import BYTES_PER_CELL, round_length
 from latentzoo.backend.placement import PLACEMENT, fetch, in_float32, is_narrow, with_full_products
 from latentzoo.data.responses import as_responses
 from latentzoo.inference.alignment import Alignment
+from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.running.lanes import Step
+from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.inference.sampling import chains as sampling
 from latentzoo.inference.sampling import collapsed, conditionals
 from latentzoo.inference.sampling.collapsed import Collapsed
 from latentzoo.inference.sampling.conditionals import Chain, Data, Sizes
-from latentzoo.inference.sampling.modes import (
-    Mode,
-    Modes,
-    find_modes,
-    leading_runs,
-    told_apart,
-    weigh,
-)
+from latentzoo.inference.sampling.dynamics import FIRST_STEP, LONGEST_STEP
+from latentzoo.inference.sampling.modes import Mode, Modes, leading_runs, mode_search, weigh
 from latentzoo.inference.tuning.mfamd import MFAMDTuning
 from latentzoo.models.mfamd import MFAMD
 
 _MOST_CELLS = 10**8
 _SETTLING_SWEEPS = 30
 _TARGET_ACCEPTANCE = 0.3
-_TARGET_HMC_ACCEPTANCE = 0.7
+_TARGET_HMC_ACCEPTANCE = 0.8
 _MOST_ROUNDING = 0.1  # of a log-likelihood that the collapsed move compares
 
 _MOVES = (
@@ -88,9 +84,9 @@ class GibbsKernel(MCMCKernel):
             raise TypeError(f"The Gibbs sampler is for lz.MFAMD(...), not {model!r}.")
         responses = as_responses(data)
         self._program = model._checked(responses)
-        problem = Problem(MFAMDTuning(self._program), responses._patterns)
+        problem = _checked(Problem(MFAMDTuning(self._program), responses._patterns))
         self._sizes, self._data = _augmented(problem)
-        best = in_float64(find_modes)(problem, None).best
+        best = in_float64(lambda: mode_search(problem, None).run())().best
         modes, moves = in_float64(_prepare_modes)(problem, {0: best})
         self._mode, self._log_posterior, self._alignment = best.params, best.value, modes.alignment
         self._collapsed = jax.tree.map(fetch, moves.get(0))
@@ -123,27 +119,34 @@ class GibbsKernel(MCMCKernel):
 
 
 def fit_gibbs(
-    problem: Problem,
+    problems: Sequence[Problem],
     *,
     chains: int = 4,
     warmup: int = 500,
     draws: int = 2000,
     thin: int = 1,
     starts: int | None = None,
-) -> Outcome:
-    model, data = _augmented(problem)
-    search = told_apart(problem, find_modes(problem, starts))
-    data = _placed(data, bool(problem.pad_to))
-    modes, moves = _prepare_modes(problem, leading_runs(search))
+) -> list[Outcome]:
+    schedule = sampling.Schedule(chains, warmup, draws)
 
-    def start(mode: Mode, _: np.random.Generator, key: np.ndarray) -> State:
-        return _begin(model, data, mode.params, warmup * thin, key)
+    def of_table(problem: Problem, search: Search) -> sampling.Prepared:
+        model, data = _augmented(problem)
+        data = _placed(data, bool(problem.pad_to))
+        modes, moves = _prepare_modes(problem, leading_runs(search))
 
-    def step(mode: Mode) -> Step:
-        fixed = moves.get(mode.optimum), data, np.int32(thin)
-        return Step(_advance, (modes.alignment,), fixed, thin * _cost(problem), uneven=True)
+        def start(mode: Mode, _: np.random.Generator, key: np.ndarray) -> State:
+            return _begin(model, data, mode.params, warmup * thin, key)
 
-    return sampling.sample(problem, search, modes, start, step, chains, warmup, draws)
+        def step(mode: Mode) -> Step:
+            fixed = moves.get(mode.optimum), data, np.int32(thin)
+            memory = BYTES_PER_CELL * data.codes.size * model.n_classes
+            return Step(_advance, (modes.alignment,), fixed, _cost(problem), memory, uneven=True)
+
+        return sampling.Prepared(
+            modes, sampling.separate_chains(problem, modes, schedule, start, step)
+        )
+
+    return sampling.sample(for_each(_checked, problems), starts, schedule, of_table)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -160,7 +163,7 @@ def init(model: Sizes, data: Data, params: Params, warmup: int, key: Array) -> S
     keys = jax.random.split(settling, (_SETTLING_SWEEPS, 2))
     chain, _ = jax.lax.scan(settle, blank, keys)
     steps = jnp.asarray(2.4 / np.sqrt(model.latents.sizes[model.latents.graded] - 1))
-    of_hmc = collapsed.LONGEST_STEP * jnp.ones(()), jnp.zeros(())
+    of_hmc = FIRST_STEP * jnp.ones(()), jnp.zeros(())
     counts = jnp.zeros((), int), jnp.asarray(warmup)
     return State(params, chain[1:], steps, jnp.ones(()), *of_hmc, *counts, key)
 
@@ -174,7 +177,7 @@ def sweep(alignment: Alignment, prepared: Collapsed | None, data: Data, state: S
         state = state._replace(
             params=chain.params,
             rows=chain[1:],
-            hmc_step=jnp.minimum(step, collapsed.LONGEST_STEP),
+            hmc_step=jnp.minimum(step, LONGEST_STEP),
             hmc_acceptance_rate=jnp.nan_to_num(rate),
             rng_key=key,
         )
@@ -227,9 +230,9 @@ def _threshold_root(counts: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(covariance / (counts + 1).sum()) / density[:, None]
 
 
-def _augmented(problem: Problem) -> tuple[Sizes, Data]:
-    """Each respondent has latent variables of their own, so a frequency becomes that many rows."""
-    model, (codes, weights, *_) = Sizes.of(problem.program), problem.patterns
+def _checked(problem: Problem) -> Problem:
+    """Return the problem, or refuse it if it has anything that the conditionals do not allow."""
+    model, weights = Sizes.of(problem.program), problem.weights
     if problem.program.replaced:
         raise ValueError(
             "The Gibbs sampler needs its conjugate priors, so it takes only lz.MFAMDPriors(...). "
@@ -250,8 +253,13 @@ def _augmented(problem: Problem) -> tuple[Sizes, Data]:
             f"{weights.sum():,.0f} respondents, beyond its limit of {_MOST_CELLS:,} in all. Use "
             "method='nuts' or 'ml', which work on the distinct rows."
         )
-    rows = _respondents(problem)
-    data, side = prepare(model, codes[rows]), problem.by_row.side
+    return problem
+
+
+def _augmented(problem: Problem) -> tuple[Sizes, Data]:
+    """Each respondent has latent variables of their own, so a frequency becomes that many rows."""
+    model, rows = Sizes.of(problem.program), _respondents(problem)
+    data, side = prepare(model, problem.patterns.codes[rows]), problem.by_row.side
     return model, data._replace(covariates=side["covariates"][rows].T) if side else data
 
 

@@ -10,8 +10,8 @@ from scipy.special import softmax
 from latentzoo.backend.coding import Params
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import stack, unstack
-from latentzoo.inference.optimize.ml import search_coarsely, search_plainly
-from latentzoo.inference.optimize.search import SAME_HEIGHT, Search
+from latentzoo.inference.optimize.ml import coarse_search, plain_search
+from latentzoo.inference.optimize.search import SAME_HEIGHT, Plan, Search
 from latentzoo.inference.problems.base import BaseProblem, Run
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.sampling.target import (
@@ -52,10 +52,10 @@ class Modes(NamedTuple):
     left_out: str = ""  # a warning about any others that may carry weight
 
 
-def find_modes(problem: BaseProblem, starts: int | None) -> Search:
-    if isinstance(problem, Problem):
-        return search_coarsely(problem, starts, 1000, 1e-3, "unconstrained")[0]
-    return search_plainly(problem, starts, 1000, 1e-3, "unconstrained")
+def mode_search(problem: BaseProblem, starts: int | None) -> Plan:
+    """Plan the start search on the density that a sampler follows."""
+    planner: Any = coarse_search if isinstance(problem, Problem) else plain_search
+    return planner(problem, starts, 1000, 1e-3, "unconstrained")
 
 
 def told_apart(problem: BaseProblem, search: Search) -> Search:

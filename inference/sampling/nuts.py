@@ -1,5 +1,6 @@
 """NUTS on the marginal posterior, started at its mode and scaled by its curvature."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,23 +10,26 @@ from jaxtyping import Array
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
-from latentzoo.backend.coding import Params
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.inference.alignment import Alignment
-from latentzoo.inference.draws import flatten, unstack
+from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
-from latentzoo.inference.problems.counting import stated_counts
 from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.sampling import chains as sampling
 from latentzoo.inference.sampling.diagnostics import diagnose_trajectories
-from latentzoo.inference.sampling.modes import Mode, find_modes, leading_runs, told_apart, weigh
-from latentzoo.inference.sampling.target import Target, params_at, potential, potentials
-
-_MOST_PARAMETERS = 10_000
+from latentzoo.inference.sampling.modes import Mode, leading_runs, weigh
+from latentzoo.inference.sampling.target import (
+    Target,
+    check_size,
+    coarse_rule_warnings,
+    params_at,
+    potential,
+    starting_points,
+)
 
 
 def fit_nuts(
-    problem: BaseProblem,
+    problems: Sequence[BaseProblem],
     *,
     chains: int = 4,
     warmup: int = 500,
@@ -34,46 +38,42 @@ def fit_nuts(
     max_tree_depth: int = 10,
     refine: int = 0,
     starts: int | None = None,
-) -> Outcome:
-    tuning, counts = problem.tuning, stated_counts(problem.program)
-    if (count := tuning.n_coordinates if counts is None else counts[0]) > _MOST_PARAMETERS:
-        raise ValueError(
-            f"NUTS takes at most {_MOST_PARAMETERS:,} parameters, and this model has {count:,}. "
-            "Use method='svi' with draws=1000."
+) -> list[Outcome]:
+    schedule, accept = sampling.Schedule(chains, warmup, draws), np.float64(target_accept)
+
+    def prepare(problem: BaseProblem, search: Search) -> sampling.Prepared:
+        modes, program = weigh(problem, leading_runs(search), refine), problem.program
+        settings = modes.alignment, warmup, max_tree_depth
+
+        def start(mode: Mode, rng: np.random.Generator, key: np.ndarray) -> HMCState:
+            points = starting_points(modes.alignment, mode.target, rng, 1)
+            return _start(*settings, mode.target, accept, ParamInfo(*(v[0] for v in points)), key)
+
+        def step(mode: Mode) -> Step:
+            likelihood = mode.target.likelihood
+            needs = likelihood.cost(program), likelihood.memory(program)
+            return Step(_advance, settings, (mode.target, accept), *needs, uneven=True)
+
+        jobs = sampling.separate_chains(problem, modes, schedule, start, step)
+        return sampling.Prepared(
+            modes, jobs, partial(_checked, problem, modes.level, max_tree_depth)
         )
-    search = told_apart(problem, find_modes(problem, starts))
-    modes = weigh(problem, leading_runs(search), refine)
-    settings, accept = (modes.alignment, warmup, max_tree_depth), np.float64(target_accept)
 
-    def start(mode: Mode, rng: np.random.Generator, key: np.ndarray) -> HMCState:
-        point = _starting_point(modes.alignment, mode.target, rng)
-        return _start(*settings, mode.target, accept, point, key)
+    check_size(problems[0])
+    return sampling.sample(problems, starts, schedule, prepare)
 
-    def step(mode: Mode) -> Step:
-        cost = 30 * mode.target.likelihood.cost(problem.program)
-        return Step(_advance, settings, (mode.target, accept), cost, uneven=True)
 
-    outcome = sampling.sample(problem, search, modes, start, step, chains, warmup, draws)
+def _checked(problem: BaseProblem, level: int, max_tree_depth: int, outcome: Outcome) -> Outcome:
+    """Add the depths of the trees, and the warnings about trajectories and the quadrature."""
     stats = outcome.sample_stats
     followed, warnings = diagnose_trajectories(stats, max_tree_depth)
-    assert outcome.draws is not None
+    warnings += coarse_rule_warnings(problem, outcome.draws, level)
     return replace(
         outcome,
         converged=outcome.converged and followed,
         sample_stats=stats | {"tree_depth": np.log2(stats["n_steps"]).astype(int) + 1},
-        warnings=(*outcome.warnings, *warnings, *_coarse_rule(problem, outcome.draws, modes.level)),
+        warnings=(*outcome.warnings, *warnings),
     )
-
-
-def _starting_point(alignment: Alignment, target: Target, rng: np.random.Generator) -> ParamInfo:
-    """A draw from the normal approximation, pulled in while that flatters the posterior."""
-    z = rng.standard_normal((1, target.whitening.shape[1]))
-    highest = potentials(alignment, target, 0 * z)[0][0] + 2 * z.size
-    for factor in 0.5 ** np.arange(21):
-        (value,), (gradient,), _ = potentials(alignment, target, factor * z)
-        if value < highest:
-            break
-    return ParamInfo(factor * z[0], value, gradient)
 
 
 def _kernel(
@@ -126,14 +126,3 @@ def _advance(
         }
 
     return sampling.transitions(transition, record, state, count)
-
-
-def _coarse_rule(problem: BaseProblem, samples: Params, level: int) -> list[str]:
-    """Only the part of the quadrature error that varies between draws can distort them."""
-    errors = [problem.quadrature_error(draw, level) for draw in unstack(flatten(samples), 12)]
-    if np.std(errors) < 0.5:
-        return []
-    return [
-        f"The quadrature error in the log-likelihood varies by {np.std(errors):.1f} between draws, "
-        "enough to distort the posterior. Raise refine= by 1 or 2."
-    ]

@@ -23,6 +23,7 @@ def pool(
     shape: tuple[int, int],
     chained: bool = True,
     exact: bool = True,
+    superchains: int = 0,
 ) -> Outcome:
     """Draws of this (chain, draw) `shape`, from each mode's run of "params" and statistics.
 
@@ -53,7 +54,7 @@ def pool(
         own = np.resize(own, (shape[0], max(1, len(own) // shape[0])))
         aligned, _ = alignment.posterior(take(flat, own), mode.params)
         if chained and found.shares[at] >= LEAST_CHECKED:
-            mixed, notes = diagnose(problem.program.report(aligned), found.shares[at])
+            mixed, notes = diagnose(problem.program.report(aligned), found.shares[at], superchains)
             place = f"At optimum {mode.optimum}: " * (len(order) > 1)
             converged, warnings = converged and mixed, warnings + [place + note for note in notes]
         kept = np.linspace(0, len(own[0]) - 1, count).round().astype(int)

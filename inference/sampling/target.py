@@ -15,20 +15,24 @@ from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.placement import PLACEMENT, fetch, rounding
 from latentzoo.backend.reader import SizedProgram
 from latentzoo.inference.alignment import Alignment
-from latentzoo.inference.draws import stack, unstack
+from latentzoo.inference.draws import flatten, stack, unstack
 from latentzoo.inference.optimize.objective import hessian
 from latentzoo.inference.optimize.search import search_sample
 from latentzoo.inference.problems.base import BaseProblem, Likelihood
+from latentzoo.inference.problems.counting import stated_counts
 from latentzoo.inference.running.checkpoints import remember
 from latentzoo.inference.running.lanes import Step, at_each
+from latentzoo.inference.sampling.dynamics import Point
 
 GRADIENT_BUDGET = 1e7
 """For the rule under which a posterior is explored, in the units of `Quadrature.cost`."""
 
 MOST_WHITENED = 3000
-"""The coordinates past which the curvature is computed only for NUTS."""
+"""The coordinates past which the curvature is computed only for HMC and NUTS."""
 
+_MOST_PARAMETERS = 10_000
 _LEAST_CURVATURE = 0.1
+_ROUGH_ERROR = 0.15  # the deviation of the error of a likelihood that trajectories may follow
 _LIGHT = 1e4  # the cost of a step that does not read the data
 
 
@@ -46,6 +50,16 @@ class Target(NamedTuple):
     rotations: AnyArray  # (rotation, site)
     mode: Params
     likelihood: Likelihood
+
+
+def check_size(problem: BaseProblem) -> None:
+    """Refuse a model whose curvature is too large to work out."""
+    counts = stated_counts(problem.program)
+    if (count := problem.tuning.n_coordinates if counts is None else counts[0]) > _MOST_PARAMETERS:
+        raise ValueError(
+            f"HMC and NUTS take at most {_MOST_PARAMETERS:,} parameters, and this model has "
+            f"{count:,}. Use method='svi' with draws=1000."
+        )
 
 
 def whiten(
@@ -90,6 +104,49 @@ def whiten(
     return target._replace(likelihood=problem.likelihood(level)), level
 
 
+def starting_points(
+    alignment: Alignment, target: Target, rng: np.random.Generator, count: int
+) -> Point:
+    """Draw from the normal approximation, and pull in draws where it flatters the density."""
+    z = rng.standard_normal((count, target.whitening.shape[1]))
+    highest = potentials(alignment, target, 0 * z[:1])[0][0] + 2 * z.shape[1]
+    for _ in range(20):
+        point = Point(z, *potentials(alignment, target, z)[:2])
+        if (near := point.potential < highest).all():
+            break
+        z = np.where(near[:, None], z, z / 2)
+    return point
+
+
+def cheaper_likelihood(
+    problem: BaseProblem, alignment: Alignment, target: Target, level: int
+) -> Likelihood | None:
+    """Return the likelihood under the coarsest rule that can steer a trajectory, if that costs much
+    less than the target's, whose rule is of this `level`."""
+    if level == 0:
+        return None
+    points = 1.5 * problem.rng(21).standard_normal((6, target.whitening.shape[1]))
+    outskirts, coarsest = unstack(parameters(alignment, target, points)), level
+    while coarsest > 0:
+        errors = [problem.quadrature_error(params, coarsest - 1) for params in outskirts]
+        if not np.std(errors) < _ROUGH_ERROR:
+            break
+        coarsest -= 1
+    cheaper, program = problem.likelihood(coarsest), problem.program
+    return cheaper if cheaper.cost(program) < 0.6 * target.likelihood.cost(program) else None
+
+
+def coarse_rule_warnings(problem: BaseProblem, draws: Any, level: int) -> list[str]:
+    """Warn if the error of the quadrature varies between the `draws`, and so distorts them."""
+    errors = [problem.quadrature_error(draw, level) for draw in unstack(flatten(draws), 12)]
+    if np.std(errors) < 0.5:
+        return []
+    return [
+        f"The quadrature error in the log-likelihood varies by {np.std(errors):.1f} between draws, "
+        "enough to distort the posterior. Raise refine= by 1 or 2."
+    ]
+
+
 def coordinates(alignment: Alignment, target: Target, draws: Params) -> np.ndarray:
     """(draw, free): the inverse of `params_at`, for the copy of each draw nearest to the mode."""
     program = alignment.tuning.program
@@ -109,8 +166,9 @@ def parameters(alignment: Alignment, target: Target, points: np.ndarray) -> Para
 
 def potentials(alignment: Alignment, target: Target, points: np.ndarray) -> tuple[Any, Any, Any]:
     """At many points: the `potential`, its gradient, and the preference for labels within it."""
-    cost = target.likelihood.cost(alignment.tuning.program)
-    return at_each(Step(_potential_and_more, (alignment,), target, cost), points)
+    likelihood, program = target.likelihood, alignment.tuning.program
+    needs = likelihood.cost(program), likelihood.memory(program)
+    return at_each(Step(_potential_and_more, (alignment,), target, *needs), points)
 
 
 def heights(alignment: Alignment, target: Target, points: np.ndarray) -> np.ndarray:

@@ -3,7 +3,9 @@
 The rows' latent variables have the Tipping guide where that applies, and are else integrated out.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,8 +19,8 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.marginal import Bound
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.lbfgs import Evaluation
-from latentzoo.inference.optimize.em import search_by_em
-from latentzoo.inference.optimize.ml import search_plainly
+from latentzoo.inference.optimize.em import em_search
+from latentzoo.inference.optimize.ml import plain_search
 from latentzoo.inference.optimize.objective import Objective, Prior
 from latentzoo.inference.optimize.search import unfinished
 from latentzoo.inference.problems.base import BaseProblem, Batch, Outcome, Run
@@ -26,6 +28,7 @@ from latentzoo.inference.problems.nested import NestedProblem
 from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.running.checkpoints import remember
 from latentzoo.inference.running.progress import progress_bar
+from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import rows_in_float64
 from latentzoo.inference.sampling.modes import WINDOW, leading_runs, told_apart
 from latentzoo.inference.tuning.base import RESTART_FLOOR, Tuning
@@ -37,17 +40,28 @@ from latentzoo.inference.variational.steps import PER_CALL, adam, begin, learnt_
 _MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024
 _MOST_MODES = 12  # of the search, from which the posterior's modes are sought
-_SEARCHES: dict[type, Any] = {Problem: vem.search_bound, NestedProblem: search_by_em}
+_SEARCHES: dict[type, Any] = {Problem: vem.bound_search, NestedProblem: em_search}
 
 
 def fit_svi(
-    problem: BaseProblem,
+    problems: Sequence[BaseProblem],
     *,
     batch_size: int | None = None,
     draws: int | None = None,
     starts: int | None = None,
     max_iter: int = 10_000,
     tolerance: float = 0.01,
+) -> list[Outcome]:
+    return for_each(partial(_fit_table, batch_size, draws, starts, max_iter, tolerance), problems)
+
+
+def _fit_table(
+    batch_size: int | None,
+    draws: int | None,
+    starts: int | None,
+    max_iter: int,
+    tolerance: float,
+    problem: BaseProblem,
 ) -> Outcome:
     tuning, n_units = problem.tuning, len(problem.weights)
     if batch_size is None and n_units > _MOST_FULL_BATCH:
@@ -60,9 +74,9 @@ def fit_svi(
     # A prior of the user's may tell apart optima that the likelihood does not.
     prior: Prior = "unconstrained" if problem.with_prior and tuning.is_generic else None
     if not prior and (find := _SEARCHES.get(type(problem))):
-        search = find(sample, starts, min(max_iter, 2000), 10 * tolerance)
+        search = find(sample, starts, min(max_iter, 2000), 10 * tolerance).run()
     else:  # under a loose tolerance L-BFGS stops on a ridge, which Adam would not leave either
-        search = search_plainly(sample, starts, min(max_iter, 2000), tolerance / 100, prior)
+        search = plain_search(sample, starts, min(max_iter, 2000), tolerance / 100, prior).run()
     with rows_in_float64():  # its passes must resolve gains as small as the tolerance
         objective = Objective.of(problem, problem.bound())
     run = search.best

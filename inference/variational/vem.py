@@ -1,5 +1,6 @@
 """Variational EM on Tipping's bound, accelerated, with Aitken's rule for stopping."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,14 +12,15 @@ from jaxtyping import Array, Float
 from latentzoo.backend import marginal, tipping
 from latentzoo.backend.chunks import Part, accumulate
 from latentzoo.backend.coding import TINY, AnyArray, Params
-from latentzoo.backend.kernel import Rows
+from latentzoo.backend.kernel import BYTES_PER_CELL, Rows
 from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.backend.reader import SizedProgram
-from latentzoo.inference.optimize.ml import after_em, search_coarsely, search_plainly
+from latentzoo.inference.optimize.ml import after_em, coarse_search, plain_search
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.optimize.optimizer import Start
 from latentzoo.inference.optimize.search import (
+    Plan,
     Search,
     carried_over,
     default_starts,
@@ -26,10 +28,11 @@ from latentzoo.inference.optimize.search import (
     search_sample,
     unfinished,
 )
-from latentzoo.inference.optimize.squarem import AcceleratedEM, Iteration, accelerate
+from latentzoo.inference.optimize.squarem import AcceleratedEM, Iteration
 from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.rows import Padding, Problem
 from latentzoo.inference.running.lanes import Step
+from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.tuning.rows import LogisticTuning, Statistics
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -39,35 +42,45 @@ _SLOW_RATE = 0.2
 
 
 def fit_vem(
-    problem: Problem, *, starts: int | None = None, max_iter: int = 2000, tolerance: float = 0.01
-) -> Outcome:
-    if problem.program.n_traits and not problem.has_bound:
-        raise ValueError(
-            "Method 'vem' maximises Tipping's bound, which holds only for binary 2PL items that "
-            "are alike in all groups. Use method='ml', or 'svi', which then takes the likelihood."
-        )
-    found = search_bound(problem, starts, max_iter, tolerance)
-    best = found.best
-    warnings = unfinished(best) + found.warnings
-    return Outcome(best.params, best.converged, *found.record(), best.value, warnings=warnings)
+    problems: Sequence[Problem],
+    *,
+    starts: int | None = None,
+    max_iter: int = 2000,
+    tolerance: float = 0.01,
+) -> list[Outcome]:
+    def plan(problem: Problem) -> Plan:
+        if problem.program.n_traits and not problem.has_bound:
+            raise ValueError(
+                "Method 'vem' maximises Tipping's bound, which holds only for binary 2PL items "
+                "that are alike in all groups. Use method='ml', or 'svi', which then takes the "
+                "likelihood."
+            )
+        return bound_search(problem, starts, max_iter, tolerance)
+
+    def outcome(found: Search) -> Outcome:
+        best, warnings = found.best, unfinished(found.best) + found.warnings
+        return Outcome(best.params, best.converged, *found.record(), best.value, warnings=warnings)
+
+    return for_each(outcome, search(for_each(plan, problems)))
 
 
-def search_bound(problem: Problem, starts: int | None, steps: int, tolerance: float) -> Search:
-    """The start search on the bound, or on the likelihood where there is none."""
+def bound_search(problem: Problem, starts: int | None, steps: int, tolerance: float) -> Plan:
+    """Plan the start search on the bound, or on the likelihood where there is none."""
     program, tuning = problem.program, problem.tuning
     if not problem.has_bound:
-        return search_coarsely(problem, starts, steps, min(tolerance, 1e-5))[0]
+        return coarse_search(problem, starts, steps, min(tolerance, 1e-5))
     if not isinstance(tuning, LogisticTuning) or program.layout.n_known:
-        return search_plainly(problem, starts, steps, tolerance / 100)
+        return plain_search(problem, starts, steps, tolerance / 100)
     if (sample := search_sample(problem)) is not problem:
         # EM would have to keep every row's moments, several times over.
-        found = search_bound(sample, starts, steps, tolerance)
-        found = carried_over(found, problem, Objective(tuning, problem.bound()), steps, tolerance)
-        return after_em(found, problem, steps, tolerance)
-    cost = 10 * len(problem.rows.weights) * program.n_classes * program.layout.n_logits
-    optimizer = VariationalEM(tuning, problem.rows, Padding(*problem.pad_to).rows)
-    found = search(problem, optimizer, starts, default_starts(tuning, cost), steps, tolerance)
-    return after_em(found, problem, steps, tolerance)
+        objective = Objective(tuning, problem.bound())
+        on_all_rows = partial(carried_over, problem, objective, steps, tolerance)
+        plan = bound_search(sample, starts, steps, tolerance).then(on_all_rows)
+    else:
+        cost = 10 * len(problem.rows.weights) * program.n_classes * program.layout.n_logits
+        optimizer = VariationalEM(tuning, problem.rows, Padding(*problem.pad_to).rows)
+        plan = Plan(problem, optimizer, starts, default_starts(tuning, cost), steps, tolerance)
+    return plan.then(partial(after_em, problem, steps, tolerance))
 
 
 class VariationalEM(AcceleratedEM):
@@ -79,9 +92,10 @@ class VariationalEM(AcceleratedEM):
         self._shapes = tuple(
             (n, program.outline.parameters[n].shape) for n in sorted(program.names)
         )
-        cost = 1e5 + 10 * self._chunks.weights.size * program.n_classes * program.layout.n_logits
+        cells = self._chunks.weights.size * program.n_classes * program.layout.n_logits
+        needs = 1e5 + 10 * cells, BYTES_PER_CELL * cells
         data = self._chunks, PLACEMENT.get().copy(tuning.constraints)
-        super().__init__(Step(_step, (tuning.unconstrained, self._shapes), data, cost))
+        super().__init__(Step(_step, (tuning.unconstrained, self._shapes), data, *needs))
 
     def ascent(self, start: Start) -> Iteration:
         tuning, params = self._tuning.unconstrained, start.params
@@ -90,7 +104,7 @@ class VariationalEM(AcceleratedEM):
         for _ in range(_SETTLING_STEPS):
             _, updated = yield state
             state = np.append(head, updated[len(head) :])
-        top = yield from accelerate(state, self._lengthen_jump, start.steps, start.tolerance)
+        top = yield from self.accelerated(state, self._lengthen_jump, start)
         return Run(_unpack(tuning, self._shapes, top.point[: len(head)].copy())[0], *top[1:])
 
     def _lengthen_jump(self, jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
@@ -101,7 +115,7 @@ class VariationalEM(AcceleratedEM):
         shapes = self._shapes
         known = self._tuning.em_rates(_unpack(self._tuning, shapes, twice)[0])
         rates = np.concatenate([known.get(name, np.ones(shape)) for name, shape in shapes], None)
-        head = slice(len(rates))
+        head, rates = slice(len(rates)), np.minimum(self.cycles * rates, 1)
         newton = np.clip((twice[head] - once[head]) / rates, -1, 1)
         longer = (rates < _SLOW_RATE) & (np.abs(newton) > np.abs(jump[head] - twice[head]))
         jump[head] = np.where(longer, twice[head] + newton, jump[head])

@@ -18,8 +18,9 @@ LINES = Path(__file__).with_name("released.txt").read_text().splitlines()
 SIGNATURES = [(name, rest) for name, *rest in (line.split("; ") for line in LINES)]
 RELEASED = [(name, rest) for name, rest in SIGNATURES if name != "flags"]
 FLAGS = [flag for name, rest in SIGNATURES if name == "flags" for flag in rest]
-# These defaults now follow the fit.
+# These defaults now follow the fit, or the device.
 CORRECTED_DEFAULTS = {
+    ("fit_many", "*memory_gb=1.0"): "*memory_gb=None",  # still 1 on a CPU
     ("standard_errors", "method='information'"): "method=None",
     ("likelihood_ratio_test", "*starts=12"): "*starts=None",
     ("select", "criterion='bic'"): "criterion=None",  # still BIC, unless there are draws

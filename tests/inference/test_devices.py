@@ -101,7 +101,9 @@ def test_a_gpus_layout_gives_the_same_fit_and_lowers_for_cuda(lca_fit, monkeypat
     monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
     fit = lz.fit(lca_fit.model, lca_fit.responses)
     assert fit.log_likelihood == pytest.approx(lca_fit.log_likelihood)
-    assert len(calls[0][3][0]["point"]) == fit.starts["fresh"].sum()  # all in one call
+    first = calls[0][3][0]["point"]
+    assert len(np.unique(first, axis=0)) == fit.starts["fresh"].sum()  # all in one call
+    assert len({len(call[3][0]["point"]) for call in calls}) == 1  # so that it compiles once
     assert_lowers_for_cuda(calls)
 
 

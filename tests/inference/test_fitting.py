@@ -80,7 +80,7 @@ def test_more_parameters_than_patterns_is_pointed_out(votes_ab):
 @pytest.mark.parametrize(
     ("arguments", "error", "message"),
     [
-        ({"method": "vem"}, ValueError, "LCA has no method 'vem'. Choose from 'ml', 'nuts', 'svi'"),
+        ({"method": "vem"}, ValueError, "LCA has no method 'vem'. Choose from 'ml', 'hmc', 'nuts'"),
         ({"chains": 4}, TypeError, "no option 'chains'. It takes 'starts', 'max_iter'"),
         ({"starts": 0}, ValueError, "starts must be a whole number of at least 1"),
         ({"method": "nuts", "target_accept": 1.5}, ValueError, "between 0 and 1"),

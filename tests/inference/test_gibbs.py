@@ -16,7 +16,7 @@ from latentzoo.inference.estimation import pose
 from latentzoo.inference.results import labels
 from latentzoo.inference.sampling import collapsed, conditionals, gibbs
 from latentzoo.inference.sampling.conditionals import Chain
-from latentzoo.inference.sampling.modes import find_modes, leading_runs
+from latentzoo.inference.sampling.modes import leading_runs, mode_search
 from latentzoo.inference.sampling.target import whiten
 from tests.monte_carlo import mean_and_error
 
@@ -154,7 +154,7 @@ def test_the_collapsed_move_is_left_out_where_it_is_costly_or_inaccurate(mixed, 
 
     responses = lz.Responses(mixed)
     assert not collapsed.is_affordable(problem_of(lz.MFAMD(1, 4)), np.inf)  # no shared grid
-    runs = leading_runs(find_modes(problem := problem_of(lz.MFAMD(1, 1)), None))
+    runs = leading_runs(mode_search(problem := problem_of(lz.MFAMD(1, 1)), None).run())
     modes, moves = gibbs._prepare_modes(problem, runs)
     assert moves
     assert not collapsed.prepare(problem, modes._replace(level=-2), gibbs._respondents(problem))

@@ -155,7 +155,7 @@ def test_modes_of_one_likelihood_and_unequal_priors_match_a_grid():
 @pytest.mark.parametrize("stay", [0.2, 0.75])
 def test_chains_that_escape_from_a_mode_do_not_set_its_share(uneven, stay):
     problem, optimum = uneven._problem(), uneven._sample_stats["optimum"]
-    search = modes.told_apart(problem, modes.find_modes(problem, None))
+    search = modes.told_apart(problem, modes.mode_search(problem, None).run())
     found = modes.weigh(problem, modes.leading_runs(search))
     heavy, light = (take(uneven._draws, optimum == mode.optimum) for mode in found.each)
     length = min(len(heavy["weights"]) // 2, int(len(light["weights"]) / stay))

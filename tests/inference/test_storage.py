@@ -81,7 +81,12 @@ def test_files_of_every_released_format_open(path):
     if fit.method == "ml" and fit.design_effect == 1 and size == fit.responses.sample_size:
         assert fit.bic == pytest.approx(plain)
     assert fit.score_samples().sum() == pytest.approx(expected["score"], abs=0.05)
-    assert list(fit.summary().shape) == expected["summary"]
+    n_rows, n_columns = expected["summary"]  # later columns follow those that it had then
+    columns = (
+        ["estimate"] if n_columns == 1 else ["mean", "sd", "2.5%", "97.5%", "ess_bulk", "r_hat"]
+    )
+    assert fit.summary().iloc[:, :n_columns].columns.tolist() == columns[:n_columns]
+    assert len(fit.summary()) == n_rows
     assert len(fit.starts) == expected["starts"]
 
 

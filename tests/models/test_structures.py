@@ -6,8 +6,8 @@ import pytest
 from scipy.optimize import minimize
 
 import latentzoo as lz
-from latentzoo.analysis.curvature import jacobian
 from latentzoo.inference.problems.counting import stated_counts
+from latentzoo.inference.results.curvature import jacobian
 from latentzoo.inference.tuning import structure_step
 from latentzoo.models.structures import Structure
 from tests import oracles_mclt

@@ -8,11 +8,12 @@ import numpy as np
 from latentzoo.backend.coding import Params
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.design_effects import GRADIENT_BUDGET, derivatives
+from latentzoo.inference.estimation import check_estimated
 from latentzoo.inference.lbfgs import maximize
 from latentzoo.inference.optimize.ml import mode_prior
 from latentzoo.inference.optimize.objective import Objective, hessian
 from latentzoo.inference.results import labels
-from latentzoo.inference.results.fit import Fit
+from latentzoo.inference.results.result import Result
 
 MOST_PARAMETERS = 3000
 
@@ -42,7 +43,7 @@ class Curvature:
     undetermined: np.ndarray
 
     @classmethod
-    def of(cls, fit: Fit) -> "Curvature":
+    def of(cls, fit: Result) -> "Curvature":
         tuning, estimate = fit._alignment.tuning, fit._estimate
         check_size(fit)
         objective = objective_of(fit)
@@ -76,7 +77,7 @@ class Curvature:
         from_free = self.objective.tuning.from_free
         return derivatives(lambda shift: function(from_free(self.point + shift)), self.axes.T)
 
-    def scores(self, fit: Fit) -> np.ndarray:
+    def scores(self, fit: Result) -> np.ndarray:
         """(distinct unit, direction): the derivatives of each unit's term of the objective."""
         problem = fit._problem()
         if fit.bound is not None:
@@ -84,9 +85,15 @@ class Curvature:
         level = problem.adequate_level([fit._estimate], GRADIENT_BUDGET)
         return self.derivatives(lambda params: problem.units_at(params, level).log_likelihood)
 
-    def sandwich(self, fit: Fit) -> np.ndarray:
+    def sandwich(self, fit: Result) -> np.ndarray:
         """A root of the design-based covariance along the axes, where the usual one is I."""
         return fit._units.root(self.scores(fit)).T
+
+    def errors(self, root: np.ndarray) -> np.ndarray:
+        """Return the standard errors of the reported parameters, given a `root` of the covariance
+        along the axes. They are infinite for those at a limit or not determined."""
+        errors = np.linalg.norm(self.spread @ root, axis=1)
+        return np.where(self.at_limit | self.undetermined, np.inf, errors)
 
 
 def reported(alignment: Alignment, free: np.ndarray, reference: Params | None) -> np.ndarray:
@@ -102,7 +109,7 @@ def jacobian(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) ->
     return np.array([function(point + by) - function(point - by) for by in shifts]).T / (2 * step)
 
 
-def check_size(fit: Fit) -> None:
+def check_size(fit: Result) -> None:
     if fit.n_parameters > MOST_PARAMETERS:
         raise ValueError(
             f"The information matrix is computed for at most {MOST_PARAMETERS:,} parameters, and "
@@ -110,8 +117,9 @@ def check_size(fit: Fit) -> None:
         )
 
 
-def objective_of(fit: Fit) -> Objective:
+def objective_of(fit: Result) -> Objective:
     """What the fit maximised."""
+    check_estimated(fit)
     if fit.log_likelihood is None:
         raise ValueError(f"This needs a likelihood, and {fit.method!r} has none. Use method='ml'.")
     problem = fit._problem()

@@ -1,0 +1,152 @@
+"""Put a fit's classes in another order, match them to those of another fit, or name them."""
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.axes import LATENT_AXES, LATENT_DIMS
+from latentzoo.data.messages import listing
+from latentzoo.inference.draws import leading_shape, stack
+from latentzoo.inference.results import labels
+from latentzoo.inference.results.result import Result
+
+R = TypeVar("R", bound=Result)
+
+_BEFORE = " (The numbers are those from before the relabelling.)"
+
+
+def relabelled(fit: R, order: Any, like: Any, names: Any) -> R:
+    """Return the result of `Fit.relabel`."""
+    if order is not None and like is not None:
+        raise ValueError("Give either order= or like=, since each decides the order by itself.")
+    if order is None and like is None and names is None:
+        raise ValueError("Give order=, like= or names=.")
+    for axis, given in _by_axis(fit, "order", order).items():
+        fit = _permuted(fit, *_checked_order(fit, axis, given))
+    if like is not None:
+        fit = _matched(fit, like)
+    named = dict(fit._names)
+    for axis, given in _by_axis(fit, "names", names).items():
+        alike = next((axes for axes in fit.model._exchangeable if axis in axes), [axis])
+        named |= {one: _checked_names(axis, given) for one in alike if one in LATENT_AXES}
+    return replace(fit, _names=named)
+
+
+def _by_axis(fit: Result, argument: str, given: Any) -> dict[str, list]:
+    """Return a list for each axis. A plain list is for the classes, or what stands for them."""
+    if given is None:
+        return {}
+    used = {dim for dims in fit._program.dims.values() for dim in dims}
+    axes = [axis for axis in LATENT_AXES if axis in used and len(fit._coordinates[axis])]
+    main = next((axis for axis in axes if axis != "class" or fit._program.n_classes > 1), "class")
+    lists = dict(given) if isinstance(given, Mapping) else {main: given}
+    for axis, values in lists.items():
+        if axis not in axes:
+            raise ValueError(
+                f"{argument}= takes a list, or a mapping from {listing(axes) or 'latent axes'} to "
+                f"lists. This fit has no axis {axis!r}."
+            )
+        size = len(fit._coordinates[axis])
+        listed = isinstance(values, Iterable) and not isinstance(values, str | Mapping | set)
+        lists[axis] = list(values) if listed else []
+        if len(lists[axis]) != size:
+            raise ValueError(
+                f"{argument}= needs a list with an entry for each {axis}, {size} in all, and has "
+                f"{values!r}."
+            )
+    return lists
+
+
+def _checked_names(axis: str, names: list) -> list[str]:
+    if not all(isinstance(name, str) and name for name in names) or len(set(names)) < len(names):
+        raise ValueError(f"names= needs a different text for each {axis}, and has {names!r}.")
+    return [*map(str, names)]
+
+
+def _checked_order(fit: Result, axis: str, given: list) -> tuple[tuple[str, ...], np.ndarray]:
+    """Return the axes that run over the same members as `axis`, and the `given` order as places."""
+    order = np.array([labels.place(fit._coordinates[axis], "order", label) for label in given])
+    if len(set(order)) < len(order):
+        raise ValueError(f"order= must have each {axis} once, and has {given!r}.")
+    for axes, sets in fit._alignment.symmetries.exchangeable:
+        if axis in axes and all({*order[[*members]]} == {*members} for members in sets):
+            return axes, order
+    if (order != np.arange(len(order))).any():
+        raise ValueError(
+            f"That order of the axis {axis!r} would change the model: known classes, constraints "
+            "or priors tell its members apart, or they are traits, which like= rotates."
+        )
+    return (axis,), order
+
+
+def _permuted(fit: R, axes: tuple[str, ...], order: np.ndarray) -> R:
+    """Return the fit in which member `k` along these `axes` is what member `order[k]` was."""
+    if (order == np.arange(len(order))).all():
+        return fit
+    symmetries = fit._alignment.symmetries
+
+    def permute(params: Params | None, n_leading: int) -> Any:
+        shape = (*leading_shape(params, n_leading), len(order)) if params else ()
+        return params and symmetries.permute(params, axes, np.broadcast_to(order, shape))
+
+    names = {axis: [v[k] for k in order] if axis in axes else v for axis, v in fit._names.items()}
+    numbered = re.compile(rf"\b({'|'.join(axes)}) \d", re.IGNORECASE)
+    warnings = [
+        text + _BEFORE if numbered.search(text) and _BEFORE not in text else text
+        for text in fit.warnings
+    ]
+    moved = replace(
+        fit,
+        warnings=tuple(warnings),
+        _estimate=permute(fit._estimate, 0),
+        _draws=permute(fit._draws, 2),
+        _optima=permute(fit._optima, 1),
+        _names=names,
+    )
+    return moved._with_class_order(order) if "class" in axes else moved
+
+
+def _matched(fit: R, like: Any) -> R:
+    """Give all the draws the one order and rotation that bring the fit nearest to `like`."""
+    reference, alignment = _as_reference(fit, like), fit._alignment
+    for axes, sets in alignment.symmetries.exchangeable:
+        centre = stack([fit._program.recover(_values(fit._as_start))])
+        fit = _permuted(fit, axes, alignment.orders(centre, reference, axes[0], sets)[0])
+    rotate = alignment.rotation(fit._estimate, reference)
+    return replace(
+        fit,
+        _estimate=rotate(fit._estimate),
+        _draws=fit._draws and rotate(fit._draws),
+        _names=like._names,
+    )
+
+
+def _as_reference(fit: Result, like: Any) -> Params:
+    """Return the parameters of `like` in the layout and the units of the `fit`. What they lack,
+    such as a level that their table never had, is taken to be the same in every class."""
+    if not isinstance(like, Result):
+        raise TypeError(f"like= takes a fit, not {type(like).__name__}. See lz.with_params.")
+    ours, theirs = (one._as_start.drop_vars(LATENT_DIMS, errors="ignore") for one in (fit, like))
+    sizes = [{dim: n for dim, n in v.sizes.items() if dim in LATENT_DIMS} for v in (ours, theirs)]
+    if sizes[0] != sizes[1] or not any(name in theirs and name != "weights" for name in ours):
+        raise ValueError(
+            f"like= must have the same kind of parameters, and as many classes and traits, but "
+            f"{like.model!r} differs from {fit.model!r}."
+        )
+    if not {item.name for item in fit.responses.items} & {i.name for i in like.responses.items}:
+        raise ValueError("like= was fitted to other items, so there is nothing to match by.")
+    found = {}
+    for name, values in ours.items():
+        neutral = values.mean([dim for dim in values.dims if dim in ("class", "state", "type")])
+        if name in theirs and theirs[name].dims == values.dims:
+            neutral = theirs[name].reindex_like(values).fillna(neutral)
+        found[name] = neutral.broadcast_like(values).transpose(*values.dims)
+    return fit._program.recover(_values(found))
+
+
+def _values(arrays: Mapping[Any, Any]) -> Params:
+    return {name: values.to_numpy() for name, values in arrays.items()}

@@ -1,0 +1,104 @@
+"""How "hmc" tunes its step, its trajectory and its metric, across all the chains at one mode.
+
+Every array leads with an axis of posteriors: one for each mode of each table.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from latentzoo.inference.sampling.dynamics import FIRST_STEP, LONGEST_STEP, Point
+
+MOST_STEPS = 128
+"""In one trajectory."""
+
+WINDOWS = (0.15, 0.4, 0.8)
+"""The metric is learnt from the draws between these shares of the warm-up."""
+
+_LENGTH = 2.3  # of the mean trajectory, in standard deviations of the posterior where it is widest
+_MOST_DENSE = 600  # coordinates; the warm-up says too little about the covariances of more
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Settings(NamedTuple):
+    """The chains move in coordinates w, and those of their `Target` are centre + w @ root."""
+
+    centre: np.ndarray  # (posterior, coordinate)
+    root: Any  # (posterior, coordinate, coordinate), or None for the identity
+    step_size: np.ndarray  # (posterior,): the longest
+    length: np.ndarray  # (posterior,): of the mean trajectory
+
+    @classmethod
+    def initial(cls, count: int, size: int) -> "Settings":
+        """Trust the normal approximation at the mode."""
+        root = np.tile(np.eye(size), (count, 1, 1)) if size <= _MOST_DENSE else None
+        return cls(np.zeros((count, size)), root, *np.outer([FIRST_STEP, _LENGTH], np.ones(count)))
+
+    def steps(self, transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (posterior, transition) size and number of the steps.
+
+        The lengths are spread evenly about their mean, lest the trajectories come back to where
+        they began. All posteriors share that spread, so that on a GPU few wait for the others.
+        """
+        lengths = self.length[:, None] * (0.4 + 1.2 * (transitions * _GOLDEN % 1))
+        counts = np.minimum(np.ceil(lengths / self.step_size[:, None]), MOST_STEPS)
+        return np.minimum(lengths / counts, self.step_size[:, None]), counts.astype(np.int32)
+
+
+def with_step_size(settings: Settings, rates: np.ndarray, target: float, gain: float) -> Settings:
+    """Move the step size towards the `target` of the (posterior, chain, transition) `rates` of
+    acceptance. The share of rejections grows about as the square of the step.
+
+    The harmonic mean over the chains lets one that is stuck shorten the step of all.
+    """
+    rate = 1 / (1 / (rates.mean(-1) + 1e-3)).mean(-1)
+    factor = np.clip((1 - target) / np.maximum(1 - rate, 1e-3), 0.1, 3) ** (gain / 2)
+    return settings._replace(step_size=np.minimum(settings.step_size * factor, LONGEST_STEP))
+
+
+def with_metric(settings: Settings, point: Point, window: Point) -> tuple[Settings, Point]:
+    """Whiten anew from a (posterior, chain, transition) `window` of the warm-up. Return the new
+    settings, and the chains' current `point` in the new coordinates.
+
+    The covariance is the geometric mean of that of the draws and the inverse of that of their
+    gradients, which minimises the Fisher divergence from a standard normal (Seyboldt, Carlson and
+    Carpenter, 2026). Each is first shrunk towards the identity, by as much as its noise calls for.
+    """
+    positions, gradients = (v.reshape(len(v), -1, v.shape[-1]) for v in window[::2])
+    shift = positions.mean(1, keepdims=True)
+    in_target = shift if settings.root is None else shift @ settings.root
+    moved = settings._replace(centre=settings.centre + in_target[:, 0])
+    positions, point = positions - shift, point._replace(position=point.position - shift)
+    if settings.root is not None:
+        count, size = positions.shape[1:]
+        of_draws, of_gradients = (
+            (values.mT @ values + size * np.eye(size)) / count
+            for values in (positions, gradients - gradients.mean(1, keepdims=True))
+        )
+        half, inverse = _roots(of_gradients)
+        root, unroot = _roots(inverse @ _roots(half @ of_draws @ half)[0] @ inverse)
+        moved, positions = moved._replace(root=root @ settings.root), positions @ unroot
+        point = Point(point.position @ unroot, point.potential, point.gradient @ root)
+    return moved._replace(length=_LENGTH * np.maximum(_widest(positions), 1)), point
+
+
+def _roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the symmetric square roots of positive definite `matrices`, and their inverses."""
+    values, vectors = np.linalg.eigh(matrices)
+    scales = np.sqrt(np.maximum(values, 1e-12))[:, None]
+    return (vectors * scales) @ vectors.mT, (vectors / scales) @ vectors.mT
+
+
+def _widest(positions: np.ndarray) -> np.ndarray:
+    """Return the standard deviation of centred `positions` in the direction where it is largest.
+
+    The principal axis of one half of them is measured on the other, as it would flatter its own.
+    """
+    halves, variances = np.array_split(positions, 2, axis=1), []
+    for one, other in (halves, halves[::-1]):
+        axis = np.ones_like(one[:, :1]).mT
+        for _ in range(10):
+            axis = one.mT @ (one @ axis)
+            axis /= np.linalg.norm(axis, axis=1, keepdims=True) + 1e-300
+        variances.append(((other @ axis) ** 2).mean((1, 2)))
+    return np.sqrt(np.maximum(np.mean(variances, 0), (positions**2).mean(1).max(1)))

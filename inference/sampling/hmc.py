@@ -1,0 +1,228 @@
+"""Hamiltonian Monte Carlo on the whitened marginal posterior, with its chains in lockstep.
+
+All the chains at a mode take the same number of steps of the same size, so that a compiled call is
+one plain loop over an array of chains, and a batch is that loop over an array of tables. The random
+numbers and the tuning stay on the host, where they cost no compilation.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+from math import gcd
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from latentzoo.backend.placement import PLACEMENT
+from latentzoo.inference.alignment import Alignment
+from latentzoo.inference.optimize.search import Search
+from latentzoo.inference.problems.base import BaseProblem, Likelihood, Outcome
+from latentzoo.inference.running.checkpoints import Slot
+from latentzoo.inference.running.lanes import Job, Lanes, Step, stacked
+from latentzoo.inference.running.threads import parallel_map
+from latentzoo.inference.sampling import adaptation
+from latentzoo.inference.sampling.adaptation import MOST_STEPS, WINDOWS, Settings
+from latentzoo.inference.sampling.chains import Prepared, Schedule, as_first_made, joined, sample
+from latentzoo.inference.sampling.diagnostics import n_superchains
+from latentzoo.inference.sampling.dynamics import Point, chosen, trajectory
+from latentzoo.inference.sampling.modes import leading_runs, weigh
+from latentzoo.inference.sampling.target import (
+    Target,
+    cheaper_likelihood,
+    check_size,
+    coarse_rule_warnings,
+    params_at,
+    potential,
+    starting_points,
+)
+
+_TUNED_EVERY = 10  # transitions
+_CHEAP = 1e5  # a gradient that costs less, in the units of `Step.cost`, is best taken many at once
+_DIVERGENT = 1000.0  # an error in the energy
+_LEAST_BFMI = 0.3
+
+
+def fit_hmc(
+    problems: Sequence[BaseProblem],
+    *,
+    chains: int | None = None,
+    warmup: int = 200,
+    draws: int | None = None,
+    target_accept: float = 0.9,
+    refine: int = 0,
+    starts: int | None = None,
+) -> list[Outcome]:
+    wide = PLACEMENT.get().is_accelerator
+    chains, draws = chains or (16 if wide else 4), draws or (250 if wide else 1000)
+    schedule = Schedule(chains, warmup, draws, n_superchains(chains, draws))
+    check_size(problems[0])
+    return sample(problems, starts, schedule, partial(_prepare, schedule, target_accept, refine))
+
+
+def _prepare(
+    schedule: Schedule, target_accept: float, refine: int, problem: BaseProblem, search: Search
+) -> Prepared:
+    """Return a job for each mode of one table, which runs all of that mode's chains."""
+    modes, jobs = weigh(problem, leading_runs(search), refine), []
+    alignment, best = modes.alignment, modes.each[0].target
+    cost, breadth = best.likelihood.cost(problem.program), PLACEMENT.get().breadth
+    cheaper = cheaper_likelihood(problem, alignment, best, modes.level) if cost > _CHEAP else None
+    block = gcd(schedule.chains, 4 * breadth) if cost < _CHEAP * breadth else 1
+    for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
+        # Tables that share a seed should not share their Monte Carlo errors.
+        rng = problem.rng(3, len(jobs), int(10 * abs(search.best.value)))
+        count = count if block == 1 else schedule.chains
+        n_starts = schedule.superchains or count
+        points = starting_points(alignment, mode.target, rng, n_starts)
+        start = Point(*(values[np.arange(count) * n_starts // count] for values in points))
+        memory = block * best.likelihood.memory(problem.program)
+        step = Step(_advance, (alignment,), (mode.target, cheaper), block * cost, memory, True)
+        runner = _Lockstep(step, schedule._replace(chains=count), block, target_accept)
+        jobs.append([Job(runner, as_first_made((start, rng.integers(2**62))))])
+    return Prepared(modes, jobs, partial(_checked, problem, modes.level))
+
+
+class _Lockstep(NamedTuple):
+    """The `Runner` of posteriors. A lane of its step holds a `block` of one posterior's chains."""
+
+    step: Step
+    schedule: Schedule
+    block: int
+    target_accept: float
+
+    @property
+    def kind(self) -> Hashable:
+        return self[1:]
+
+    @property
+    def per_call(self) -> int:
+        """The most transitions between looks at the progress bar, the checkpoint and Ctrl-C."""
+        return _TUNED_EVERY * (5 if self.step.cost < _CHEAP * self.block else 1)
+
+    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[dict[str, Any]]:
+        (point, seeds), (_, warmup, draws, _) = stacked([job.start for job in jobs]), self.schedule
+        settings = Settings.initial(len(jobs), point.position.shape[-1])
+        done, point, settings, pieces = slot.state() or (0, point, settings, [])
+        point, settings, reported = Point(*point), Settings(*settings), 0
+        ends = [_TUNED_EVERY * round(share * warmup / _TUNED_EVERY) for share in WINDOWS]
+        while done < warmup + draws:
+            tuning = done < warmup
+            count = min(_TUNED_EVERY, warmup - done) if tuning else self.per_call
+            count = min(count, warmup + draws - done)
+            point, piece = self._transitions(lanes, seeds, settings, point, done, count)
+            done, pieces = done + count, [*pieces, piece]
+            if tuning:
+                gain = 1 if done <= ends[0] else 0.5 if done <= ends[-1] + _TUNED_EVERY else 0.25
+                rates = piece["acceptance_rate"]
+                settings = adaptation.with_step_size(settings, rates, self.target_accept, gain)
+                if done in ends[1:] and len(pieces) > 1:
+                    window = Point(*itemgetter("position", "lp", "gradient")(joined(pieces, 2)))
+                    settings, point = adaptation.with_metric(settings, point, window)
+                pieces = [] if done in (*ends, warmup) else pieces
+            else:
+                del piece["position"], piece["gradient"]
+            slot.offer(lambda: (done, point, settings, pieces and [joined(pieces, 2)]))  # noqa: B023
+            for job in jobs:
+                job.report(done - reported)
+            reported = done
+        kept = joined(pieces, 2)
+        return [jax.tree.map(itemgetter(at), kept) for at in range(len(jobs))]
+
+    def _transitions(
+        self, lanes: Lanes, seeds: Any, settings: Settings, point: Point, done: int, count: int
+    ) -> tuple[Point, dict[str, Any]]:
+        """Return the point after `count` further transitions of every posterior, and the
+        (posterior, chain, transition) record of those."""
+        (n_jobs, chains, size), length = point.position.shape, self.per_call
+        n_blocks, numbers = chains // self.block, np.arange(length)
+        sizes, n_steps = settings.steps(done + numbers)
+        momenta = np.zeros((n_jobs, n_blocks, length, self.block, size))
+        thresholds = np.zeros(momenta.shape[:-1])
+        for at, seed in enumerate(seeds):
+            rng = np.random.default_rng([seed, done])
+            momenta[at, :, :count] = rng.standard_normal(momenta[at, :, :count].shape)
+            thresholds[at] = rng.standard_exponential(thresholds[at].shape)
+        blocks = jax.tree.map(lambda v: v.reshape(n_jobs, n_blocks, -1, *v.shape[2:]), point)
+        shared = settings.centre, settings.root, sizes, n_steps * (numbers < count)
+
+        def advance(which: np.ndarray) -> Any:
+            posterior, block = np.divmod(which, n_blocks)
+            of_block = jax.tree.map(itemgetter((posterior, block)), (blocks, momenta, thresholds))
+            return lanes((*of_block, *jax.tree.map(itemgetter(posterior), shared)), posterior)
+
+        # On a CPU, each block of costly chains can have a core.
+        every, apart = np.arange(n_jobs * n_blocks), not PLACEMENT.get().is_accelerator
+        found = joined(parallel_map(advance, every[:, None] if apart else [every]), 0)
+        point, piece = jax.tree.map(lambda v: v.reshape(n_jobs, chains, *v.shape[2:]), found)
+        for name, values in {"step_size": sizes, "n_steps": n_steps}.items():
+            piece[name] = np.broadcast_to(values[:, None], piece["lp"].shape)
+        return point, jax.tree.map(itemgetter(np.s_[:, :, :count]), piece)
+
+
+def _advance(
+    alignment: Alignment, lane: tuple, data: tuple[Target, Likelihood | None]
+) -> tuple[Point, dict[str, Array]]:
+    """Make a transition of a block of chains for each row of the momenta. The trajectories follow
+    the `cheaper` likelihood if there is one, and are accepted by the target's."""
+    (point, momenta, thresholds, centre, root, sizes, n_steps), (target, cheaper) = lane, data
+
+    def in_target(position: Array) -> Array:
+        return centre + (position if root is None else position @ root)
+
+    def density(likelihood: Likelihood, position: Array) -> Array:
+        return potential(alignment, target._replace(likelihood=likelihood), in_target(position))
+
+    def of_chains(function: Any, positions: Array) -> Any:
+        if len(positions) > 1:
+            return jax.vmap(function)(positions)
+        return jax.tree.map(itemgetter(None), function(positions[0]))
+
+    followed = jax.value_and_grad(partial(density, cheaper or target.likelihood))
+
+    def transition(start: Point, given: tuple) -> tuple[Point, dict[str, Array]]:
+        momentum, threshold, size, count = given
+        _, end, gain = trajectory(partial(of_chains, followed), start, momentum, size, count)
+        if cheaper is not None:
+            exact = of_chains(partial(density, target.likelihood), end.position)
+            end = end._replace(potential=exact)
+        error = end.potential - start.potential + gain
+        error = jnp.where(jnp.isfinite(error + end.gradient.sum(-1)), error, jnp.inf)
+        point = chosen(accepted := error < threshold, end, start)
+        return point, {
+            "position": point.position,
+            "gradient": point.gradient,
+            "lp": -point.potential,
+            "energy": start.potential + (momentum**2).sum(-1) / 2 + jnp.where(accepted, error, 0),
+            "acceptance_rate": jnp.exp(-jnp.maximum(error, 0)),
+            "diverging": error > _DIVERGENT,
+        }
+
+    point, record = jax.lax.scan(transition, point, (momenta, thresholds, sizes, n_steps))
+    params = jax.vmap(jax.vmap(lambda z: params_at(alignment, z, target)))
+    record["params"] = params(in_target(record["position"]))
+    return point, jax.tree.map(lambda values: values.swapaxes(0, 1), record)
+
+
+def _checked(problem: BaseProblem, level: int, outcome: Outcome) -> Outcome:
+    """Add a warning if one step size and one trajectory could not serve the whole posterior."""
+    stats, signs = outcome.sample_stats, []
+    energy, diverged = stats["energy"], stats["diverging"]
+    if diverged.any():
+        signs.append(f"{diverged.sum()} of {diverged.size} transitions diverged")
+    if (share := (stats["n_steps"] == MOST_STEPS).mean()) > 0.1:
+        signs.append(f"{share:.0%} of the trajectories were cut short at {MOST_STEPS} steps")
+    if energy.shape[1] > 1 and (bfmi := (np.diff(energy) ** 2).mean() / energy.var()) < _LEAST_BFMI:
+        signs.append(f"the energy moved slowly (its BFMI is {bfmi:.2f})")
+    warnings = coarse_rule_warnings(problem, outcome.draws, level)
+    if signs or not outcome.converged:
+        warnings.append(
+            f"HMC could not follow all of the posterior: {' and '.join(signs or ['see R-hat'])}. "
+            "Its one step size does not suit a funnel, as under a hierarchical prior. Raise "
+            "target_accept=, or use method='nuts'."
+        )
+    converged = outcome.converged and bool(diverged.mean() <= 0.01)
+    return replace(outcome, converged=converged, warnings=(*outcome.warnings, *warnings))
