@@ -15,8 +15,10 @@ MOST_STEPS = 128
 WINDOWS = (0.15, 0.4, 0.8)
 """The metric is learnt from the draws between these shares of the warm-up."""
 
-_LENGTH = 2.3  # of the mean trajectory, in standard deviations of the posterior where it is widest
 _MOST_DENSE = 600  # coordinates; the warm-up says too little about the covariances of more
+# The mean trajectory, in standard deviations of the posterior where it is widest:
+_SHORT = 1.8  # if it is normal, where a longer one would mix the means well but the squares badly
+_LONG = 2.5  # if it is far from that
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -32,7 +34,7 @@ class Settings(NamedTuple):
     def initial(cls, count: int, size: int) -> "Settings":
         """Trust the normal approximation at the mode."""
         root = np.tile(np.eye(size), (count, 1, 1)) if size <= _MOST_DENSE else None
-        return cls(np.zeros((count, size)), root, *np.outer([FIRST_STEP, _LENGTH], np.ones(count)))
+        return cls(np.zeros((count, size)), root, *np.outer([FIRST_STEP, _LONG], np.ones(count)))
 
     def steps(self, transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (posterior, transition) size and number of the steps.
@@ -79,7 +81,8 @@ def with_metric(settings: Settings, point: Point, window: Point) -> tuple[Settin
         root, unroot = _roots(inverse @ _roots(half @ of_draws @ half)[0] @ inverse)
         moved, positions = moved._replace(root=root @ settings.root), positions @ unroot
         point = Point(point.position @ unroot, point.potential, point.gradient @ root)
-    return moved._replace(length=_LENGTH * np.maximum(_widest(positions), 1)), point
+    width = np.maximum(_widest(positions), 1)
+    return moved._replace(length=width * np.minimum(_SHORT * width, _LONG)), point
 
 
 def _roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -39,7 +39,7 @@ from latentzoo.models.latents import Latents
 
 _LENGTH = 2.5  # of the mean trajectory, in standard deviations of the normal approximation
 _MOST_STEPS = 16
-_REACH = 1.5  # how much wider than the normal approximation the quadrature is checked and used
+_REACH = 1.5  # how much wider than the normal approximation the quadrature is checked
 _MOST_ERROR = 0.1  # the deviation of the quadrature's error in the log-likelihood, out there
 _CHUNK = 4096  # rows, each time with a table of their own
 _WINNER_NODES = 48
@@ -87,31 +87,23 @@ def move(
     """Hamiltonian Monte Carlo, and then `draw_rows`. Also returns the chance of acceptance.
 
     The target holds one rotation of each class's loadings, so they are rotated into it and back.
-    The move neither enters nor leaves a ball around the mode, outside which its metric and its
-    quadrature may not hold. A chain out there stays as it is, and the chance is NaN.
     """
     program, target = alignment.tuning.program, collapsed.target
     rotations = _rotations(chain.params, target)
     rotated = chain.params | {"loadings": chain.params["loadings"] @ rotations}
     sites = unconstrain(program, program.sites(rotated))
     z = collapsed.unwhitening @ (ravel_pytree(sites)[0] - ravel_pytree(target.origin)[0])
-    radius = _REACH * (len(z) ** 0.5 + 3)
-
-    def inside() -> tuple[Chain, Array]:
-        first, second, third = jax.random.split(key, 3)
-        end, log_ratio = _proposal(first, alignment, target, z, step)
-        proposal = params_at(alignment, end, target)
-        # The coordinates also reach reflections of the loadings, which would not lead back here.
-        traces = jnp.trace(_rotations(proposal, target), axis1=1, axis2=2)
-        unreflected = traces > program.n_traits - 1
-        allowed = unreflected.all() & (end @ end < radius**2) & jnp.isfinite(log_ratio)
-        chance = jnp.where(allowed, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
-        proposal["loadings"] @= rotations.mT
-        taken = jax.random.uniform(second) < chance
-        params = jax.tree.map(partial(jnp.where, taken), proposal, chain.params)
-        return draw_rows(third, alignment, collapsed, data, chain._replace(params=params)), chance
-
-    return jax.lax.cond(z @ z < radius**2, inside, lambda: (chain, jnp.full((), jnp.nan, z.dtype)))
+    first, second, third = jax.random.split(key, 3)
+    end, log_ratio = _proposal(first, alignment, target, z, step)
+    proposal = params_at(alignment, end, target)
+    # The coordinates also reach reflections of the loadings, which would not lead back here.
+    traces = jnp.trace(_rotations(proposal, target), axis1=1, axis2=2)
+    allowed = (traces > program.n_traits - 1).all() & jnp.isfinite(log_ratio)
+    chance = jnp.where(allowed, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
+    proposal["loadings"] @= rotations.mT
+    taken = jax.random.uniform(second) < chance
+    params = jax.tree.map(partial(jnp.where, taken), proposal, chain.params)
+    return draw_rows(third, alignment, collapsed, data, chain._replace(params=params)), chance
 
 
 def draw_rows(

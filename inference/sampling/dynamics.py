@@ -35,9 +35,8 @@ def trajectory(
 ) -> tuple[Point, Point, Array]:
     """Follow the dynamics from `start`. Return the start, the end and the gain in kinetic energy.
 
-    `evaluate` gives the potential and its gradient. Any approximation to them leaves the move
-    reversible, so it is exact as long as its acceptance takes the true potential. If the start has
-    not been `evaluated`, a step of length 0 does that, so that `evaluate` is compiled only once.
+    `evaluate` gives the potential and its gradient. If the start has not been `evaluated`, a step
+    of length 0 does that, so that `evaluate` is compiled only once.
     """
 
     def advance(number: Array, state: tuple[Point, Point, Array]) -> tuple[Point, Point, Array]:

@@ -173,12 +173,12 @@ def sweep(alignment: Alignment, prepared: Collapsed | None, data: Data, state: S
     if prepared is not None:
         (key, own), chain = jax.random.split(state.rng_key), Chain(state.params, *state.rows)
         chain, rate = collapsed.move(own, alignment, prepared, data, chain, state.hmc_step)
-        step = _tuned(state, state.hmc_step, jnp.nan_to_num(rate - _TARGET_HMC_ACCEPTANCE))
+        step = _tuned(state, state.hmc_step, rate - _TARGET_HMC_ACCEPTANCE)
         state = state._replace(
             params=chain.params,
             rows=chain[1:],
             hmc_step=jnp.minimum(step, LONGEST_STEP),
-            hmc_acceptance_rate=jnp.nan_to_num(rate),
+            hmc_acceptance_rate=rate,
             rng_key=key,
         )
     return _in_precision(_conditional_moves, Sizes.of(alignment.tuning.program), data)(state)

@@ -20,7 +20,7 @@ from jaxtyping import Array
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.search import Search
-from latentzoo.inference.problems.base import BaseProblem, Likelihood, Outcome
+from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.checkpoints import Slot
 from latentzoo.inference.running.lanes import Job, Lanes, Step, stacked
 from latentzoo.inference.running.threads import parallel_map
@@ -32,7 +32,6 @@ from latentzoo.inference.sampling.dynamics import Point, chosen, trajectory
 from latentzoo.inference.sampling.modes import leading_runs, weigh
 from latentzoo.inference.sampling.target import (
     Target,
-    cheaper_likelihood,
     check_size,
     coarse_rule_warnings,
     params_at,
@@ -70,7 +69,6 @@ def _prepare(
     modes, jobs = weigh(problem, leading_runs(search), refine), []
     alignment, best = modes.alignment, modes.each[0].target
     cost, breadth = best.likelihood.cost(problem.program), PLACEMENT.get().breadth
-    cheaper = cheaper_likelihood(problem, alignment, best, modes.level) if cost > _CHEAP else None
     block = gcd(schedule.chains, 4 * breadth) if cost < _CHEAP * breadth else 1
     for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
         # Tables that share a seed should not share their Monte Carlo errors.
@@ -80,7 +78,7 @@ def _prepare(
         points = starting_points(alignment, mode.target, rng, n_starts)
         start = Point(*(values[np.arange(count) * n_starts // count] for values in points))
         memory = block * best.likelihood.memory(problem.program)
-        step = Step(_advance, (alignment,), (mode.target, cheaper), block * cost, memory, True)
+        step = Step(_advance, (alignment,), mode.target, block * cost, memory, True)
         runner = _Lockstep(step, schedule._replace(chains=count), block, target_accept)
         jobs.append([Job(runner, as_first_made((start, rng.integers(2**62))))])
     return Prepared(modes, jobs, partial(_checked, problem, modes.level))
@@ -125,7 +123,7 @@ class _Lockstep(NamedTuple):
                 pieces = [] if done in (*ends, warmup) else pieces
             else:
                 del piece["position"], piece["gradient"]
-            slot.offer(lambda: (done, point, settings, pieces and [joined(pieces, 2)]))  # noqa: B023
+            slot.offer(partial(_snapshot, done, point, settings, pieces))
             for job in jobs:
                 job.report(done - reported)
             reported = done
@@ -163,32 +161,26 @@ class _Lockstep(NamedTuple):
         return point, jax.tree.map(itemgetter(np.s_[:, :, :count]), piece)
 
 
-def _advance(
-    alignment: Alignment, lane: tuple, data: tuple[Target, Likelihood | None]
-) -> tuple[Point, dict[str, Array]]:
-    """Make a transition of a block of chains for each row of the momenta. The trajectories follow
-    the `cheaper` likelihood if there is one, and are accepted by the target's."""
-    (point, momenta, thresholds, centre, root, sizes, n_steps), (target, cheaper) = lane, data
+def _snapshot(done: int, point: Point, settings: Settings, pieces: list) -> tuple:
+    return done, point, settings, pieces and [joined(pieces, 2)]
+
+
+def _advance(alignment: Alignment, lane: tuple, target: Target) -> tuple[Point, dict[str, Array]]:
+    """Make a transition of a block of chains for each row of the momenta."""
+    point, momenta, thresholds, centre, root, sizes, n_steps = lane
 
     def in_target(position: Array) -> Array:
         return centre + (position if root is None else position @ root)
 
-    def density(likelihood: Likelihood, position: Array) -> Array:
-        return potential(alignment, target._replace(likelihood=likelihood), in_target(position))
-
-    def of_chains(function: Any, positions: Array) -> Any:
+    def evaluate(positions: Array) -> tuple[Array, Array]:
+        of_chain = jax.value_and_grad(lambda at: potential(alignment, target, in_target(at)))
         if len(positions) > 1:
-            return jax.vmap(function)(positions)
-        return jax.tree.map(itemgetter(None), function(positions[0]))
-
-    followed = jax.value_and_grad(partial(density, cheaper or target.likelihood))
+            return jax.vmap(of_chain)(positions)
+        return jax.tree.map(itemgetter(None), of_chain(positions[0]))
 
     def transition(start: Point, given: tuple) -> tuple[Point, dict[str, Array]]:
         momentum, threshold, size, count = given
-        _, end, gain = trajectory(partial(of_chains, followed), start, momentum, size, count)
-        if cheaper is not None:
-            exact = of_chains(partial(density, target.likelihood), end.position)
-            end = end._replace(potential=exact)
+        _, end, gain = trajectory(evaluate, start, momentum, size, count)
         error = end.potential - start.potential + gain
         error = jnp.where(jnp.isfinite(error + end.gradient.sum(-1)), error, jnp.inf)
         point = chosen(accepted := error < threshold, end, start)

@@ -32,7 +32,6 @@ MOST_WHITENED = 3000
 
 _MOST_PARAMETERS = 10_000
 _LEAST_CURVATURE = 0.1
-_ROUGH_ERROR = 0.15  # the deviation of the error of a likelihood that trajectories may follow
 _LIGHT = 1e4  # the cost of a step that does not read the data
 
 
@@ -116,24 +115,6 @@ def starting_points(
             break
         z = np.where(near[:, None], z, z / 2)
     return point
-
-
-def cheaper_likelihood(
-    problem: BaseProblem, alignment: Alignment, target: Target, level: int
-) -> Likelihood | None:
-    """Return the likelihood under the coarsest rule that can steer a trajectory, if that costs much
-    less than the target's, whose rule is of this `level`."""
-    if level == 0:
-        return None
-    points = 1.5 * problem.rng(21).standard_normal((6, target.whitening.shape[1]))
-    outskirts, coarsest = unstack(parameters(alignment, target, points)), level
-    while coarsest > 0:
-        errors = [problem.quadrature_error(params, coarsest - 1) for params in outskirts]
-        if not np.std(errors) < _ROUGH_ERROR:
-            break
-        coarsest -= 1
-    cheaper, program = problem.likelihood(coarsest), problem.program
-    return cheaper if cheaper.cost(program) < 0.6 * target.likelihood.cost(program) else None
 
 
 def coarse_rule_warnings(problem: BaseProblem, draws: Any, level: int) -> list[str]:
