@@ -166,7 +166,7 @@ def mlta_fit(votes):
 
 @pytest.fixture(scope="session")
 def lca_posterior(survey):
-    return lz.fit(lz.LCA(2), survey, method="nuts", chains=2, warmup=300, draws=400)
+    return lz.fit(lz.LCA(2), survey, method="hmc", chains=2, warmup=300, draws=400)
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,7 @@ import pytest
 
 import latentzoo as lz
 
-OPTIONS = {"ml": {"starts": 4}, "nuts": {"starts": 2, "chains": 2, "warmup": 150, "draws": 300}}
+OPTIONS = {"ml": {"starts": 4}, "hmc": {"starts": 2, "chains": 2, "warmup": 150, "draws": 300}}
 CUT = 130
 
 
@@ -39,7 +39,7 @@ def jobs():
     return [
         (lz.LCA(2), "ml", frame, {"covariates": ["age", "area"], "weights": "count"}),
         (lz.LTA(1), "ml", frame[[*binary, "late"]], {}),
-        (lz.LCA(2), "nuts", frame[[*binary, "pet"]], {}),
+        (lz.LCA(2), "hmc", frame[[*binary, "pet"]], {}),
     ]
 
 
@@ -59,7 +59,7 @@ def assert_alike(found, whole, frame):
     expected = figures(whole, frame)
     assert (found["items"], found["title"]) == (expected["items"], expected["title"])
     assert found["likelihood"][1:] == pytest.approx(expected["likelihood"][1:], abs=0.02)
-    if whole.method == "nuts":
+    if whole.method == "hmc":
         summary = whole.summary()
         errors = summary["sd"] * np.sqrt(2 / summary["ess_bulk"])
         assert (np.abs(found["estimates"] - summary["mean"]) < 4.5 * errors).all()

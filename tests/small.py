@@ -5,7 +5,7 @@ import pandas as pd
 
 import latentzoo as lz
 from benchmarks.vermunt import binary_cube
-from latentzoo.inference.registry import FAMILIES
+from latentzoo.inference.registry import FAMILIES, SAMPLERS
 
 MODELS = [
     lz.LCA(2),
@@ -21,6 +21,7 @@ EVERY_METHOD = [(model, method) for model in MODELS for method in FAMILIES[type(
 EVERY_FITTER = [(model, "ml") for model in MODELS] + [
     (MODELS[2], "vem"),
     (MODELS[1], "svi"),
+    (MODELS[0], "hmc"),
     (MODELS[0], "nuts"),
     (MODELS[3], "gibbs"),
 ]
@@ -76,7 +77,7 @@ def responses(model, frame=FRAME, **roles):
 
 
 def brief(method):
-    if method in ("nuts", "gibbs"):
+    if method in SAMPLERS:
         depth = {"max_tree_depth": 4} if method == "nuts" else {}
         return {"starts": 2, "draws": 10, "warmup": 10, "chains": 2} | depth
     return {} if method == "moments" else {"starts": 2}

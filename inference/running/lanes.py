@@ -32,7 +32,7 @@ STEPS_IN_A_RUN = 48  # typically
 _MOST_WIDTH = 16
 _MOST_INTERPRETED = 128
 _MOST_CALLS = 4
-_FEW_LANES = 64  # on an accelerator, the width of a call for the starts or chains of one table
+_FEWEST_LANES = 64  # of an optimiser's call on an accelerator, for each table
 
 
 class Step(NamedTuple):
@@ -79,9 +79,11 @@ class Step(NamedTuple):
             _CALL_COST * placement.breadth**2 / cost, placement.memory / (self.memory + 1)
         )
         width = 2 ** int(np.log2(np.clip(fitting, 1, most)))
-        if placement.is_accelerator:  # where idle lanes cost less than compiling for a new width
-            few = placement.tables == 1 and n_lanes <= 2 * _FEW_LANES
-            return (min(width, _FEW_LANES),) * 2 if few else (width, width)
+        if placement.is_accelerator:
+            # An optimiser's runs vary in number, and idle lanes cost less than a new compilation.
+            wanted = n_lanes if self.uneven else max(_FEWEST_LANES * placement.tables, n_lanes // 4)
+            width = min(width, 2 ** (wanted - 1).bit_length())
+            return width, width
         return width, width * int(np.clip(_TASK_COST / (cost * width), 1, _MOST_CALLS))
 
 

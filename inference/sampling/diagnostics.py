@@ -148,4 +148,5 @@ def _ess(chains: np.ndarray) -> np.ndarray:
     total = (np.minimum.accumulate(sums[:, :-1], axis=1) * counted).sum(1)
     even, odd = pairs[np.arange(len(pairs)), counted.sum(1)].T
     last = np.where((even > 0) | (even + odd >= 0), even, 0)
-    return size / np.maximum(2 * total + last - 1, 1 / np.log10(size))
+    time = np.maximum(2 * total + last - 1, 1 / np.log10(size))
+    return size / np.where(variance[:, 0] > 0, time, 1)

@@ -8,7 +8,6 @@ numbers and the tuning stay on the host, where they cost no compilation.
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from functools import partial
-from math import gcd
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -68,8 +67,8 @@ def _prepare(
     """Return a job for each mode of one table, which runs all of that mode's chains."""
     modes, jobs = weigh(problem, leading_runs(search), refine), []
     alignment, best = modes.alignment, modes.each[0].target
-    cost, breadth = best.likelihood.cost(problem.program), PLACEMENT.get().breadth
-    block = gcd(schedule.chains, 4 * breadth) if cost < _CHEAP * breadth else 1
+    cost, memory = best.likelihood.cost(problem.program), best.likelihood.memory(problem.program)
+    block = _chains_in_a_lane(schedule.chains, cost, memory)
     for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
         # Tables that share a seed should not share their Monte Carlo errors.
         rng = problem.rng(3, len(jobs), int(10 * abs(search.best.value)))
@@ -77,11 +76,20 @@ def _prepare(
         n_starts = schedule.superchains or count
         points = starting_points(alignment, mode.target, rng, n_starts)
         start = Point(*(values[np.arange(count) * n_starts // count] for values in points))
-        memory = block * best.likelihood.memory(problem.program)
-        step = Step(_advance, (alignment,), mode.target, block * cost, memory, True)
+        step = Step(_advance, (alignment,), mode.target, block * cost, block * memory, True)
         runner = _Lockstep(step, schedule._replace(chains=count), block, target_accept)
         jobs.append([Job(runner, as_first_made((start, rng.integers(2**62))))])
     return Prepared(modes, jobs, partial(_checked, problem, modes.level))
+
+
+def _chains_in_a_lane(chains: int, cost: float, memory: float) -> int:
+    """Return how many chains share each gradient's pass over the data: as many as an accelerator
+    can hold, and on a CPU a few if they are cheap."""
+    placement, most = PLACEMENT.get(), 4 if cost < _CHEAP else 1
+    if placement.is_accelerator:
+        most = int(placement.memory / memory) >> placement.halvings
+    most = 1 if placement.parts > 1 else np.clip(most, 1, chains)
+    return next(size for size in range(most, 0, -1) if chains % size == 0)
 
 
 class _Lockstep(NamedTuple):

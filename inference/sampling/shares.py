@@ -92,7 +92,7 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
     leaders = np.unique(of_draw[of_draw >= 0])
 
     def log_mass(at: int) -> tuple[float, float]:
-        fitting = step // _BATCH % 2 == 0
+        fitting = np.arange(len(step)) // _BATCH % 2 == 0
         own, others = (points[at][(of_draw == at) & half] for half in (fitting, ~fitting))
         if min(len(own), len(others)) < _FEWEST_BATCHES * _BATCH:
             return np.nan, np.inf

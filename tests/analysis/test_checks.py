@@ -133,7 +133,7 @@ def test_fits_with_different_covariates_are_not_tested(items):
 
 @pytest.mark.slow
 def test_loo_is_close_to_aic(items):
-    options = {"method": "nuts", "chains": 2, "warmup": 150, "draws": 300, "starts": 2}
+    options = {"method": "hmc", "chains": 2, "warmup": 150, "draws": 300, "starts": 2}
     blank = items.reindex(range(1501))  # a last row without answers
     table = lz.select([lz.LCA(2)], blank, "loo", **options).table
     assert table["loo"][0] == pytest.approx(table["aic"][0], abs=3)

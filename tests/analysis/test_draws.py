@@ -133,7 +133,7 @@ def test_every_family_has_the_whole_workflow(model, tmp_path):
     frame = small.FRAME.assign(w=weights)
     frame.iloc[5, :5] = np.nan
     data = small.responses(model, frame, weights="w")
-    post = lz.fit(model, data, "nuts", **small.brief("nuts") | {"draws": 20})
+    post = lz.fit(model, data, "hmc", **small.brief("hmc") | {"draws": 20})
     shares = post.predict_proba()
     np.testing.assert_allclose(post.predict_proba(draws=True).mean(axis=(0, 1)), shares, atol=0.01)
     assert lz.response_probabilities(post, draws=True).shape[:2] == (2, 20)
@@ -148,6 +148,7 @@ def test_every_family_has_the_whole_workflow(model, tmp_path):
     assert len(lz.prior_predictive_check(model, data, "means", n=5)) == 5
     lz.write_report(post, tmp_path / "report.html")
     assert "<i>" not in (tmp_path / "report.html").read_text()  # a part that failed
+    lz.predictive_check(post, "means", n=10)
     assert "lie outside" in repr(post)
 
 

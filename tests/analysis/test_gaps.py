@@ -115,7 +115,7 @@ def test_gaps_are_drawn_given_the_answers_that_they_are_drawn_with():
 @pytest.mark.slow
 def test_a_posterior_is_checked_and_scored_at_the_maximum():
     model = lz.LCA(2, priors=lz.LCAPriors(prob_concentration=30))
-    post, best = lz.fit(model, TABLE, "nuts", **small.brief("nuts")), lz.fit(lz.LCA(2), TABLE)
+    post, best = lz.fit(model, TABLE, "hmc", **small.brief("hmc")), lz.fit(lz.LCA(2), TABLE)
     assert post.log_likelihood < best.log_likelihood - 3
     for name in ("aic", "bic", "bic_star", "icl"):
         assert getattr(post, name) == pytest.approx(

@@ -90,7 +90,7 @@ def test_a_posterior_has_the_designs_spread_and_loo_its_penalty(copied, design):
     table, _, rng = surveys.two_classes(1500, 2)
     data = lz.Responses(table.assign(w=rng.lognormal(0, 1, 1500)), weights="w")
     data = data if design == "weights" else copied[1]
-    options = {"method": "nuts", "chains": 2, "warmup": 150, "draws": 400, "starts": 2}
+    options = {"method": "hmc", "chains": 2, "warmup": 150, "draws": 400, "starts": 2}
     found, best = lz.select([lz.LCA(2)], data, "loo", **options), lz.fit(lz.LCA(2), data, starts=2)
     ratios = lz.standard_errors(found.best)["probs"] / lz.standard_errors(best)["probs"]
     assert ratios.mean() == pytest.approx(1, abs=0.1)
@@ -102,8 +102,8 @@ def test_a_posterior_has_the_designs_spread_and_loo_its_penalty(copied, design):
 @pytest.mark.parametrize(
     ("model", "method"),
     [
-        *((model, "nuts") for model in small.MODELS),
-        pytest.param(lz.MCLT(2, 2), "nuts", marks=[pytest.mark.exhaustive, pytest.mark.optimized]),
+        *((model, "hmc") for model in small.MODELS),
+        pytest.param(lz.MCLT(2, 2), "hmc", marks=[pytest.mark.exhaustive, pytest.mark.optimized]),
         (lz.MFAMD(1, 1), "gibbs"),
         (lz.LTA(1), "svi"),
     ],

@@ -17,7 +17,7 @@ def test_a_posterior_s_report_can_be_read_in_a_browser(votes, tmp_path):
         unavailable("needs Chromium on the PATH; see docs/development.md")
     frame = votes.iloc[:, :6].rename(columns={"water_project": HOSTILE})
     search = lz.select(lz.grid(lz.LCA, n_classes=[1, 2]), frame)
-    post = lz.fit(search.best.model, frame, "nuts", chains=2, warmup=200, draws=200)
+    post = lz.fit(search.best.model, frame, "hmc", chains=2, warmup=200, draws=200)
     lz.write_report(post, path := tmp_path / "report.html", selection=search)
 
     with sync_playwright() as driver, driver.chromium.launch(executable_path=program) as browser:

@@ -29,7 +29,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def post(data):
-    return lz.fit(lz.LCA(2), data, "nuts", chains=2, warmup=200, draws=150, starts=4)
+    return lz.fit(lz.LCA(2), data, "hmc", chains=2, warmup=200, draws=150, starts=4)
 
 
 @pytest.fixture(scope="module")
@@ -159,7 +159,7 @@ def test_a_repeated_log_likelihood_is_kept_from_sensitivity_analyses(post):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.slow
 def test_select_compares_posteriors_as_arviz_does(data):
-    options = {"method": "nuts", "chains": 2, "warmup": 200, "draws": 150, "starts": 4}
+    options = {"method": "hmc", "chains": 2, "warmup": 200, "draws": 150, "starts": 4}
     found = lz.select([lz.LCA(1), lz.LCA(2)], data, **options)
     loos = [az.loo(fit.to_arviz(), pointwise=True, reff=1.0) for fit in found.fits]
     terms = [-2 * np.asarray(loo.loo_i if OLD else loo.elpd_i) for loo in loos]

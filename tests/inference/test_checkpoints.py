@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import latentzoo as lz
+from latentzoo.inference.registry import SAMPLERS
 from latentzoo.inference.running import checkpoints, threads
 from latentzoo.inference.sampling import target
 from latentzoo.inference.tuning.starts import Starts
@@ -54,6 +55,14 @@ def test_so_does_a_batch(resumed, votes):
     assert_same(whole[1], again[1])
 
 
+@pytest.mark.parametrize("warmup", [20, 1500], ids=["sampling", "warm-up"])
+def test_so_does_a_batch_of_posteriors(resumed, votes, warmup):
+    options = {"starts": 1, "warmup": warmup, "draws": 1520 - warmup}
+    tables = [votes.iloc[:60, :4], votes.iloc[60:130, :4]]
+    whole, again = resumed(partial(lz.fit_many, lz.LCA(1), tables, "hmc", **options))
+    np.testing.assert_equal(whole[1]._draws, again[1]._draws)
+
+
 def test_so_does_the_bootstrap(resumed, lca_fit):
     whole, again = resumed(partial(lz.bootstrap, lca_fit, 70))
     xr.testing.assert_identical(whole.estimates, again.estimates)
@@ -63,7 +72,7 @@ def test_so_does_the_bootstrap(resumed, lca_fit):
 @pytest.mark.parametrize(("model", "method"), small.EVERY_FITTER, ids=small.name)
 def test_so_does_every_fitter(resumed, model, method, monkeypatch):
     options = {"starts": 20}
-    if method in ("nuts", "gibbs"):
+    if method in SAMPLERS:
         monkeypatch.setattr(
             "latentzoo.inference.sampling.chains._PATIENCE", 1e6
         )  # a fixed count of calls
@@ -72,8 +81,9 @@ def test_so_does_every_fitter(resumed, model, method, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("method", ["hmc", "nuts"])
 def test_chains_resume_though_what_is_recomputed_differs_as_on_a_gpu(
-    lca_posterior, resumed, monkeypatch
+    lca_posterior, resumed, monkeypatch, method
 ):
     def jittered(function):
         def own(*arguments):
@@ -83,7 +93,7 @@ def test_chains_resume_though_what_is_recomputed_differs_as_on_a_gpu(
 
     def work(**settings):
         options = {"chains": 2, "warmup": 300, "draws": 400} | settings
-        return lz.fit(MODEL, lca_posterior.responses, "nuts", **options)
+        return lz.fit(MODEL, lca_posterior.responses, method, **options)
 
     rng = np.random.default_rng(0)
     monkeypatch.setattr("latentzoo.inference.sampling.chains._PATIENCE", 1e6)

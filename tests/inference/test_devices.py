@@ -12,12 +12,15 @@ import latentzoo as lz
 from latentzoo.backend import kernel, placement
 from latentzoo.backend.chunks import chunk_sum
 from latentzoo.backend.quadrature import Quadrature
+from latentzoo.inference.estimation import pose
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.problems.integration import integrate
 from latentzoo.inference.problems.rows import as_rows
 from latentzoo.inference.running import lanes
 from latentzoo.inference.running.lanes import compiled_call
+from latentzoo.inference.running.resources import Resources
 from latentzoo.inference.running.threads import in_float64, setting
+from latentzoo.inference.sampling.chains import transitions
 from tests import small
 
 
@@ -119,7 +122,44 @@ def test_a_batch_for_a_gpu_returns_to_the_host_a_twentieth_as_often(votes, monke
     assert len(calls) - n_calls >= 20 * n_calls
 
 
-def test_so_do_the_closing_integrals(votes, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.parametrize(("model", "method"), [(2, "vem"), (4, "ml")], ids=["vem", "em"])
+def test_em_for_a_gpu_reaches_the_same_optimum_in_fewer_calls(model, method, monkeypatch, calls):
+    def fit():
+        calls.clear()
+        found = lz.fit(model, small.responses(model), method, starts=1, tolerance=1e-6)
+        return found.bound or found.log_likelihood, len(calls)
+
+    model = small.MODELS[model]
+    on_a_cpu, n_calls = fit()
+    monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
+    assert fit()[0] == pytest.approx(on_a_cpu, abs=0.01)
+    assert len(calls) < n_calls
+
+
+@pytest.mark.usefixtures("float64")
+def test_chains_side_by_side_make_only_the_moves_that_are_asked_for():
+    def move(state):
+        jax.debug.callback(lambda value: moves.append(value), state)
+        return state + 1
+
+    moves, advance = [], partial(transitions, move, lambda before, after: after)
+    ends, records = jax.vmap(advance)(np.array([0.0, 10.0]), np.array([3, 3]))
+    jax.effects_barrier()
+    assert (ends.tolist(), records[:, :3].tolist()) == ([3, 13], [[1, 2, 3], [11, 12, 13]])
+    assert len(moves) == 2 * 3
+
+
+def test_a_gpu_takes_all_the_chains_of_a_large_model_in_one_call(monkeypatch):
+    monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
+    data = lz.Responses(np.random.default_rng(0).integers(2, size=(2000, 20)))
+    with setting(placement.PLACEMENT, Resources.of(False, None, "float64").placement):
+        likelihood = pose(program := lz.MLTA(3, 2)._checked(data), data).likelihood(2)
+        step = lanes.Step(id, (), None, likelihood.cost(program), likelihood.memory(program), True)
+        assert step.layout(16)[0] >= 16
+
+
+def test_the_closing_integrals_wait_for_a_gpu_a_twentieth_as_often(votes, monkeypatch):
     program = in_float64(lz.LTA(5)._checked)(data := lz.Responses(votes))
     rng, rows = np.random.default_rng(0), as_rows(program, data._patterns)
     params = {n: rng.random(site.shape) for n, site in program.outline.parameters.items()}

@@ -75,6 +75,40 @@ def test_every_method_survives_saving(fit, tmp_path):
         assert back._repr_html_() == ours._repr_html_()
 
 
+def reversed_order(fit):
+    """For each axis whose members can change places: their numbers, from the last."""
+    sets = dict(fit._alignment.symmetries.exchangeable)
+    return {axes[0]: own[0][::-1] for axes, own in sets.items() if len(own) == 1}
+
+
+def test_relabelling_changes_nothing_but_the_labels(fit):
+    other = fit.relabel(reversed_order(fit))
+    pd.testing.assert_series_equal(other.score_samples(), fit.score_samples(), atol=1e-3)
+    if len(order := reversed_order(fit).get(fit._class_axis, ())) > 1:
+        np.testing.assert_allclose(other.class_sizes, fit.class_sizes.iloc[[*order]], atol=1e-4)
+    xr.testing.assert_allclose(other.relabel(like=fit).params, fit.params, atol=1e-5)
+
+
+def test_a_fit_at_given_values_is_the_fit_that_they_came_from(fit):
+    given = lz.with_params(fit.model, fit.params, fit.responses)
+    assert given.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.05)
+    xr.testing.assert_allclose(given.params, fit.params, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_names_reach_the_report_and_the_file(fit, tmp_path):
+    sizes = {axis: fit.params.sizes.get(axis) for axis in ("class", "type", "state", "trait")}
+    names = {axis: [f"{axis}-name{k}" for k in range(n)] for axis, n in sizes.items() if n}
+    named = lz.with_params(fit.model, fit.relabel(names=names), fit.responses)
+    named.save(tmp_path / "fit.nc")
+    back = lz.load(tmp_path / "fit.nc")
+    assert {axis: list(back.params.indexes[axis]) for axis in names} == names
+    lz.write_report(back, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert all(own[-1] in page for own in names.values())
+    assert "could not" not in page
+
+
 @pytest.fixture
 def no_tuning(monkeypatch):
     def switch_off():
@@ -110,10 +144,10 @@ def test_without_tuning_ml_finds_the_same_maximum(fit, no_tuning):
 
 
 @pytest.mark.slow
-def test_without_tuning_nuts_draws_from_the_same_posterior(fit, no_tuning):
+def test_without_tuning_hmc_draws_from_the_same_posterior(fit, no_tuning):
     def log_likelihoods():
         options = {"chains": 2, "warmup": 150, "draws": 200, "starts": 4}
-        terms = lz.fit(fit.model, fit.responses, "nuts", **options)._pointwise()
+        terms = lz.fit(fit.model, fit.responses, "hmc", **options)._pointwise()
         totals = (terms @ np.bincount(fit._units.places)).reshape(2, -1, 1)
         return totals.mean(), totals.var() / mixing(totals)["ess_bulk"].item()
 

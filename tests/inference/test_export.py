@@ -49,7 +49,7 @@ def test_loo_is_close_to_aic_and_prefers_the_true_model(draws, survey, lca_fit):
     assert (loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo) == pytest.approx(
         -lca_fit.aic / 2, abs=3
     )
-    single = lz.fit(lz.LCA(1), survey, method="nuts", chains=2, warmup=200, draws=200)
+    single = lz.fit(lz.LCA(1), survey, method="hmc", chains=2, warmup=200, draws=200)
     assert az.compare({"one": single.to_arviz(), "two": draws}).index[0] == "two"
 
 

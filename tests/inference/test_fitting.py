@@ -9,7 +9,7 @@ import latentzoo as lz
 from tests import oracles
 
 slow = pytest.mark.slow
-SHORT = {"nuts": {"chains": 2, "warmup": 50, "draws": 50}}
+SHORT = dict.fromkeys(["hmc", "nuts"], {"chains": 2, "warmup": 50, "draws": 50})  # noqa: RUF024
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def awkward():
         pytest.param(
             lz.MLTA(2, 2, "shared"), "nuts", marks=[pytest.mark.exhaustive, pytest.mark.optimized]
         ),
-        pytest.param(lz.MLTA(2, 0), "nuts", marks=slow),
+        pytest.param(lz.MLTA(2, 0), "hmc", marks=slow),
     ],
     ids=repr,
 )

@@ -232,7 +232,7 @@ def test_the_papers_cells_with_default_settings(name, size):
 @pytest.mark.usefixtures("upstream")
 @pytest.mark.optimized
 def test_nuts_mixes_on_the_anger_data_and_loo_leaves_out_cases():
-    fit = vermunt.fit_cell("anger", 2, 2, method="nuts")
+    fit = vermunt.fit_cell("anger", 2, 2, method="hmc")
     assert fit.converged
     assert fit.summary()["r_hat"].max() <= 1.01
     draws = fit.to_arviz(posterior_predictive=True)

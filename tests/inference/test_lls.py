@@ -123,7 +123,7 @@ def test_svi_reaches_the_same_maximum_in_minibatches(fit, frame):
 @pytest.mark.slow
 @pytest.mark.optimized
 def test_nuts_mixes_and_spreads_as_the_information_says(fit, frame):
-    post = lz.fit(fit.model, frame, "nuts", chains=2, warmup=300, draws=600)
+    post = lz.fit(fit.model, frame, "hmc", chains=2, warmup=300, draws=600)
     assert post.summary()["r_hat"].max() < 1.02
     ratios = lz.standard_errors(post)["basis"] / lz.standard_errors(fit)["basis"]
     assert 0.85 < ratios.median() < 1.15

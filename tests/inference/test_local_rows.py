@@ -96,7 +96,7 @@ def test_the_estimates_can_be_plotted_and_reported(fit, tmp_path):
 @pytest.mark.slow
 def test_a_posterior_has_read_outs_by_draw_but_none_that_needs_the_rows():
     model, _, frame, _ = JOBS[2]
-    post = lz.fit(model, frame, "nuts", local_rows=True, **small.brief("nuts"))
+    post = lz.fit(model, frame, "hmc", local_rows=True, **small.brief("hmc"))
     each = post.predict_proba(frame[:4], draws=True)
     np.testing.assert_allclose(each.mean(axis=(0, 1)), post.predict_proba(frame[:4]), atol=0.02)
     assert lz.response_probabilities(post, draws=True).std(("chain", "draw")).max() > 0

@@ -176,7 +176,7 @@ def test_six_traits_are_integrated_accurately():
 def test_nuts_keeps_the_structure_and_agrees_with_plain_numpyro():
     model = lz.MCLT(2, 2, "EVI", priors=lz.MCLTPriors(slope_scale=1, mean_scale=1))
     x = pd.DataFrame(oracles.simulate_lta(0, 60, 5, 2))
-    fit = lz.fit(model, x, method="nuts", chains=2, warmup=300, draws=700, starts=4)
+    fit = lz.fit(model, x, method="hmc", chains=2, warmup=300, draws=700, starts=4)
     ours = fit.to_arviz(log_likelihood=False).posterior
     for matrices in (fit.params["covariances"], ours["covariances"][1, 9]):
         oracles_mclt.assert_structure("EVI", matrices.to_numpy())

@@ -45,9 +45,9 @@ def exact_share(counts):
     return softmax(logs) @ (gaps[:, 0] > gaps[:, 3])
 
 
-@pytest.fixture(scope="module")
-def uneven():
-    return lz.fit(lz.LCA(2), table(UNEVEN), "nuts", chains=2, warmup=200, draws=600)
+@pytest.fixture(scope="module", params=["hmc", pytest.param("nuts", marks=pytest.mark.slow)])
+def uneven(request):
+    return lz.fit(lz.LCA(2), table(UNEVEN), request.param, chains=2, warmup=200, draws=600)
 
 
 @pytest.mark.slow
@@ -58,6 +58,14 @@ def test_uneven_modes_have_their_exact_shares(uneven):
     assert follows_a(uneven).mean() == pytest.approx(exact, abs=4 * error + 1 / 600)
     assert uneven.converged
     assert uneven.modes["share"].is_monotonic_decreasing
+
+
+@pytest.mark.slow
+def test_many_short_chains_give_the_modes_their_shares_too():
+    post = lz.fit(lz.LCA(2), table(UNEVEN), "hmc", chains=64, draws=40)
+    error = post.modes["error"].max()
+    assert 0 < error < 0.02
+    assert follows_a(post).mean() == pytest.approx(exact_share(UNEVEN), abs=4 * error + 1 / 80)
 
 
 def test_each_draw_names_its_mode_and_keeps_that_mode_s_labels(uneven):
@@ -87,13 +95,13 @@ def test_one_mode_alone_says_so(uneven, optimum):
 def test_starting_values_hide_the_other_mode_unless_there_are_starts_too(uneven):
     options = {"init": uneven, "chains": 2, "warmup": 200, "draws": 600}
     with pytest.warns(lz.LatentZooWarning, match="no other mode was sought"):
-        assert len(lz.fit(lz.LCA(2), table(UNEVEN), "nuts", **options).modes) == 1
-    assert len(lz.fit(lz.LCA(2), table(UNEVEN), "nuts", starts=12, **options).modes) == 2
+        assert len(lz.fit(lz.LCA(2), table(UNEVEN), "hmc", **options).modes) == 1
+    assert len(lz.fit(lz.LCA(2), table(UNEVEN), "hmc", starts=12, **options).modes) == 2
 
 
 def test_too_few_draws_for_the_shares_bring_a_warning():
     with pytest.warns(lz.LatentZooWarning, match="2 modes, whose shares could not be estimated"):
-        post = lz.fit(lz.LCA(2), table(UNEVEN), "nuts", chains=2, warmup=200, draws=30)
+        post = lz.fit(lz.LCA(2), table(UNEVEN), "hmc", chains=2, warmup=200, draws=30)
     assert post.modes["error"].isna().all()
 
 
@@ -101,11 +109,11 @@ def test_too_few_draws_for_the_shares_bring_a_warning():
 @pytest.mark.parametrize(
     ("model", "method", "roles"),
     [
-        (lz.LCA(2), "nuts", {}),
+        (lz.LCA(2), "hmc", {}),
         (lz.MFAMD(2, 0), "gibbs", {}),
-        (lz.LCA(2), "nuts", {"weights": "w", "weight_kind": "survey"}),
+        (lz.LCA(2), "hmc", {"weights": "w", "weight_kind": "survey"}),
     ],
-    ids=["nuts", "gibbs", "survey"],
+    ids=["hmc", "gibbs", "survey"],
 )
 def test_modes_that_are_equal_by_symmetry_have_half_each(model, method, roles):
     options = {"draws": 1000, "chains": 2}
@@ -144,7 +152,7 @@ def test_modes_of_one_likelihood_and_unequal_priors_match_a_grid():
             numpyro.sample("y", dist.Bernoulli(logits=logits).to_event(1), obs=answers)
 
     frame = pd.DataFrame({"a": np.arange(100) < 85, "b": np.arange(100) >= 15})
-    post = lz.fit(lz.Program(squared), frame, "nuts", init={"root": -1}, starts=4, chains=2)
+    post = lz.fit(lz.Program(squared), frame, "hmc", init={"root": -1}, starts=4, chains=2)
     grid = np.linspace(-3, 3, 6000)
     logs = norm.logpdf(grid, 0.4) + 170 * grid**2 - 200 * np.logaddexp(0, grid**2)
     exact, error = softmax(logs) @ (grid > 0), post.modes["error"].max()

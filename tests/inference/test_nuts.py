@@ -15,9 +15,10 @@ from tests.monte_carlo import mean_and_error
 pytestmark = pytest.mark.optimized
 
 
-def test_one_class_has_the_conjugate_posterior(survey):
+@pytest.mark.parametrize("method", ["hmc", "nuts"])
+def test_one_class_has_the_conjugate_posterior(survey, method):
     priors = lz.LCAPriors(prob_concentration=3)
-    fit = lz.fit(lz.LCA(1, priors=priors), survey[:40], method="nuts", chains=2)
+    fit = lz.fit(lz.LCA(1, priors=priors), survey[:40], method=method, chains=2)
     exact = stats.dirichlet(3 + survey["band"][:40].value_counts()[[1, 2, 5, 9]])
     probs = fit.to_arviz(log_likelihood=False).posterior["probs"].sel({"class": 0})
     draws = probs.sel(response=[f"band={level}" for level in (1, 2, 5, 9)]).to_numpy()
@@ -28,10 +29,11 @@ def test_one_class_has_the_conjugate_posterior(survey):
 
 @pytest.mark.exhaustive
 @pytest.mark.usefixtures("float64")
-def test_fixing_the_rotation_leaves_the_posterior_as_plain_numpyro_finds_it():
+@pytest.mark.parametrize("method", ["hmc", "nuts"])
+def test_fixing_the_rotation_leaves_the_posterior_as_plain_numpyro_finds_it(method):
     model = lz.LTA(2, priors=lz.MLTAPriors(slope_scale=1))
     x = oracles.simulate_lta(0, 150, 6, 2)
-    ours = lz.fit(model, x, method="nuts", chains=2, draws=2000).to_arviz(log_likelihood=False)
+    ours = lz.fit(model, x, method=method, chains=2, draws=2000).to_arviz(log_likelihood=False)
     mcmc = MCMC(NUTS(model.numpyro_model(x)), num_warmup=500, num_samples=4000, progress_bar=False)
     mcmc.run(jax.random.key(0))
 

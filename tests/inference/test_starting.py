@@ -135,7 +135,7 @@ def test_gibbs_and_svi_agree_with_nuts_on_covariates(with_covariates):
         values = np.dstack([post["weights"][..., 0], post["class_covariate_effects"][..., 0]])
         return np.dstack([values, (values - values.mean((0, 1))) ** 2])
 
-    truth, error = mean_and_error(draws("nuts", chains=2))
+    truth, error = mean_and_error(draws("hmc", chains=2))
     for found in (draws("gibbs", chains=2), draws("svi", draws=1000)):
         mean, own = mean_and_error(found)
         np.testing.assert_array_less(abs(mean - truth), 4 * np.hypot(error, own))

@@ -66,7 +66,7 @@ def test_the_gaussian_guide_recovers_a_conjugate_posterior(votes):
 def test_the_gaussian_guide_agrees_with_nuts_on_a_skewed_posterior(votes):
     fit = lz.fit(lz.LTA(1), votes, method="svi", draws=500)
     table, truth = (
-        own.summary().iloc[1:] for own in (fit, lz.fit(lz.LTA(1), votes, "nuts", chains=2))
+        own.summary().iloc[1:] for own in (fit, lz.fit(lz.LTA(1), votes, "hmc", chains=2))
     )
     assert (np.abs(table["mean"] - truth["mean"]) < 0.5 * truth["sd"]).all()
     np.testing.assert_allclose(table["sd"], truth["sd"], rtol=0.25)

@@ -208,7 +208,7 @@ def test_equal_values_are_equal_in_the_datas_units_in_every_draw():
         lz.Equal("means", continuous=["q0", "q1"], class_=1),
         lz.Fixed("variances", 2, item="q2"),
     )
-    post = lz.fit(lz.LCA(2).constrain(*constraints), frame, "nuts", chains=1, warmup=50, draws=50)
+    post = lz.fit(lz.LCA(2).constrain(*constraints), frame, "hmc", chains=1, warmup=50, draws=50)
     draws = post.to_arviz(log_likelihood=False).posterior
     np.testing.assert_allclose(draws["means"][..., 1, 0], draws["means"][..., 1, 1])
     np.testing.assert_allclose(draws["variances"][..., 2], 2)

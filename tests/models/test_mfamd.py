@@ -176,7 +176,8 @@ def test_text_is_nominal_until_its_order_is_declared(mixed):
 
 
 @pytest.mark.parametrize(
-    "method", ["ml", *(pytest.param(m, marks=pytest.mark.exhaustive) for m in ("nuts", "gibbs"))]
+    "method",
+    ["ml", *(pytest.param(m, marks=pytest.mark.exhaustive) for m in ("hmc", "nuts", "gibbs"))],
 )
 @pytest.mark.slow
 def test_levels_chosen_never_or_once_fit_with_a_warning(mixed, method):
@@ -206,7 +207,8 @@ def test_what_the_model_cannot_take_is_refused(mixed, mfamd_fit):
 
 
 @pytest.mark.parametrize(
-    "method", ["ml", *(pytest.param(m, marks=pytest.mark.exhaustive) for m in ("nuts", "gibbs"))]
+    "method",
+    ["ml", *(pytest.param(m, marks=pytest.mark.exhaustive) for m in ("hmc", "nuts", "gibbs"))],
 )
 @pytest.mark.optimized
 @pytest.mark.slow

@@ -78,7 +78,7 @@ def test_a_prior_is_in_the_units_of_the_reported_parameter():
 def test_a_prior_that_tells_the_classes_apart_keeps_their_order(votes):
     model = lz.LCA(2, priors={"weights": dist.Dirichlet(jnp.array([200.0, 800.0]))})
     with pytest.warns(lz.LatentZooWarning, match="not relabelled"):
-        fit = lz.fit(model, votes, "nuts", **BRIEF)
+        fit = lz.fit(model, votes, "hmc", **BRIEF)
     assert (fit.to_arviz(log_likelihood=False).posterior["weights"][..., 0] < 0.4).all()
 
 
@@ -86,7 +86,7 @@ def test_a_prior_that_tells_the_classes_apart_keeps_their_order(votes):
 def test_a_prior_that_fixes_the_sign_is_not_undone():
     x = oracles.simulate_lta(1, 300, 5, 1)
     fit = lz.fit(
-        lz.LTA(1, priors={"slopes": dist.TruncatedNormal(0, 2, high=0)}), x, "nuts", **BRIEF
+        lz.LTA(1, priors={"slopes": dist.TruncatedNormal(0, 2, high=0)}), x, "hmc", **BRIEF
     )
     assert (fit.to_arviz(log_likelihood=False).posterior["slopes"] < 0).all()
 
@@ -128,7 +128,7 @@ def test_a_function_gives_a_hierarchical_prior(function):
 @pytest.mark.slow
 def test_a_hierarchical_posterior_is_aligned_and_saved_without_its_code(votes, tmp_path):
     model = lz.MLTA(2, 0, priors={"intercepts": not_centred})
-    fit = lz.fit(model, votes, "nuts", **BRIEF)
+    fit = lz.fit(model, votes, "hmc", **BRIEF)
     draws = fit.to_arviz(log_likelihood=False).posterior
     assert not [note for note in fit.warnings if "relabelled" in note]
     np.testing.assert_allclose(draws["raw"] * draws["scale"], draws["intercepts"])
@@ -145,7 +145,7 @@ def test_a_hierarchical_posterior_is_aligned_and_saved_without_its_code(votes, t
         xr.testing.assert_identical(back.params, fit.params)
         pd.testing.assert_frame_equal(back.predict_proba(), fit.predict_proba())
     with pytest.raises(ValueError, match="needs the code of 'not_centred'"):
-        lz.fit(bare.model, votes, "nuts")
+        lz.fit(bare.model, votes, "hmc")
 
 
 @pytest.mark.parametrize(

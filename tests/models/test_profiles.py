@@ -162,11 +162,11 @@ def test_covariates_reweight_the_classes_of_any_family(model, votes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["nuts", "svi"])
+@pytest.mark.parametrize("method", ["hmc", "svi"])
 def test_the_other_methods_agree(frame, method):
-    roles = ROLES if method == "nuts" else ROLES | {"covariates": (), "items": frame.columns[:5]}
+    roles = ROLES if method == "hmc" else ROLES | {"covariates": (), "items": frame.columns[:5]}
     responses, model = lz.Responses(frame, **roles), lz.LCA(2, ordered=True)
-    options = {"chains": 2, "warmup": 200, "draws": 400} if method == "nuts" else {}
+    options = {"chains": 2, "warmup": 200, "draws": 400} if method == "hmc" else {}
     ours, best = lz.fit(model, responses, method, starts=4, **options), lz.fit(model, responses)
     assert ours.converged
     gaps = abs(ours.params - best.params) / lz.standard_errors(best)

@@ -255,7 +255,7 @@ def test_its_numpyro_models_have_numpyros_own_density(votes):
 @pytest.mark.slow
 def test_a_posterior_is_relabelled_and_goes_to_arviz(votes):
     options = {"chains": 2, "warmup": 200, "draws": 300}
-    ours = lz.fit(programs.lca(2, concentration=2.0), votes, "nuts", **options)
+    ours = lz.fit(programs.lca(2, concentration=2.0), votes, "hmc", **options)
     ones = (votes == "y").T.to_numpy() @ ours.predict_proba().to_numpy()
     answered = votes.notna().T.to_numpy() @ ours.predict_proba().to_numpy()
     table = ours.summary()[2:]
@@ -395,7 +395,7 @@ def test_maximum_likelihood_says_that_it_leaves_a_priors_parameter_alone(votes):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["nuts", "svi"])
+@pytest.mark.parametrize("method", ["hmc", "nuts", "svi"])
 def test_draws_do_not_depend_on_the_units(method):
     def regression(answers, covariates):
         start, effect = array("start", dist.Normal(0, 1e6)), array("effect", dist.Normal())
