@@ -1,4 +1,4 @@
-# Each target first sets up a virtual environment, so Python 3.11+ and make are all it takes.
+# The targets first set up a virtual environment, so Python 3.11+ and make are all it takes.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(abspath $(VENV))/bin
@@ -25,6 +25,7 @@ test-exhaustive: $(VENV)/.with-test
 test-versions: $(VENV)/.with-test
 	$(PYTEST) -m "not slow" tests/data tests/api/test_released.py tests/inference/test_export.py \
 		tests/inference/test_storage.py tests/inference/test_devices.py tests/inference/test_local_rows.py \
+		tests/inference/test_hmc.py tests/inference/test_relabelling.py \
 		tests/inference/test_nuts.py tests/models/test_models.py tests/models/test_constraints.py \
 		tests/models/test_extensions.py tests/models/test_longitudinal.py tests/models/test_interpreter.py
 
@@ -45,8 +46,9 @@ reference: $(VENV)/.with-core
 bench: $(VENV)/.with-bench
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
-bench-gpu: $(VENV)/.with-cuda
-	$(BIN)/python -m benchmarks.gpu
+# This one installs nothing, and so needs no network: $(PYTHON) must have latentzoo and JAX for CUDA.
+bench-gpu:
+	$(PYTHON) -m benchmarks.gpu
 
 $(VENV)/.with-%: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

@@ -163,7 +163,7 @@ def select(
         used, checked = resolve(model, method, options)
         criterion = criterion or ("loo" if gives_draws(used, checked) else "bic")
         if criterion == "loo" and not gives_draws(used, checked):
-            raise ValueError("criterion='loo' needs draws. Pass method='nuts'.")
+            raise ValueError("criterion='loo' needs draws. Pass method='hmc'.")
         if used == "moments" and len(candidates) > 1:
             raise ValueError(
                 "LLS by 'moments' has no likelihood to compare. Pass method='ml', or let "

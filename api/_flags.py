@@ -23,7 +23,7 @@ MODELS = {
 OPTIONS = {
     "starts": "starts for each model",
     "max_iter": "most iterations of one start",
-    "chains": "chains, for nuts and gibbs",
+    "chains": "chains, for hmc, nuts and gibbs",
     "warmup": "warm-up transitions of each chain",
     "draws": "draws for each chain, or from a Gaussian guide of svi",
     "thin": "sweeps for each draw, for gibbs",
@@ -141,7 +141,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--types", dest="n_types", help="lls; default: estimated", **sizes)
     add("--gaps", choices=["pairwise", "level"], help="lls; default: pairwise")
     add("--criterion", choices=CRITERIA, help="default: loo for a method with draws, else bic")
-    add("--sample", action="store_true", help="then sample the best model's posterior, by nuts")
+    add("--sample", action="store_true", help="then sample the best model's posterior, by hmc")
     add("--folds", type=int, metavar="N", help="for --criterion held_out; default: 5")
 
     add = fit.add_argument_group("data (separate several values by commas or spaces)").add_argument

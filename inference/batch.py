@@ -30,7 +30,9 @@ from latentzoo.models.base import Model
 
 _MOST_FITS = 32  # in a group, on a CPU
 _MOST_POSTERIORS = 8
+_MOST_UNITS = 32  # that are compared with a table's own
 _BYTES_PER_ANSWER = 64  # of a fit in progress, with its padding and its copies on the device
+_BYTES_PER_LEVEL = 250  # of a draw in progress: a few copies of about ten parameters
 
 
 class _Group(NamedTuple):
@@ -160,11 +162,12 @@ def _with_shared_units(requests: Sequence[Request]) -> list[Request]:
     """
     seen, shared = list[np.ndarray](), []
     for request in requests:
-        measured = [item for item in request.responses.items if not item.levels]
+        items = () if request.model._built_in else request.responses.items
+        measured = [item for item in items if item.kind in ("continuous", "count")]
         units = np.reshape([(item.centre or 0.0, item.spread or 1.0) for item in measured], (-1, 2))
         near = (
             other
-            for other in seen
+            for other in seen[:_MOST_UNITS]
             if other.shape == units.shape
             and (abs(other - units).max(1) < 2 * np.minimum(other, units)[:, 1]).all()
         )
@@ -182,12 +185,20 @@ def _groups(requests: Sequence[Request], resources: Resources) -> list[_Group]:
     for (_, method, _), members in alike.items():
         most = (_MOST_POSTERIORS if method in SAMPLERS else _MOST_FITS) * resources.breadth**2
         for similar, pad_to in _size_classes(requests, members):
-            tables = [requests[at].responses for at in similar]
-            largest = _BYTES_PER_ANSWER * max(len(table) * len(table.items) for table in tables)
+            largest = max(_working_bytes(requests[at]) for at in similar)
             size = 1 if resources.placement.parts > 1 else min(most, resources.memory // largest)
             parts = np.array_split(similar, -(-len(similar) // max(1, int(size))))
             groups += [_Group(part.tolist(), pad_to, len(parts[0])) for part in parts]
     return groups
+
+
+def _working_bytes(request: Request) -> float:
+    """Return about how much memory a fit takes while it is in progress."""
+    items, options = request.responses.items, request.options
+    n_draws = options.get("chains", 4) * options.get("draws", 1000) * (request.method in SAMPLERS)
+    n_levels = sum(len(item.levels) or 2 for item in items)
+    n_answers = len(request.responses) * len(items)
+    return _BYTES_PER_ANSWER * n_answers + _BYTES_PER_LEVEL * n_levels * n_draws
 
 
 def _size_classes(

@@ -141,7 +141,7 @@ def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[st
             f"{type(model).__name__} has no method {method!r}. Choose from {listing(methods)}."
         )
     if method in ("moments", "gibbs") and model.constraints:
-        raise ValueError(f"Method {method!r} takes no constraints. Use method='ml' or 'nuts'.")
+        raise ValueError(f"Method {method!r} takes no constraints. Use method='ml' or 'hmc'.")
     defaults = {
         name: parameter.default
         for name, parameter in signature(fitter(model, method)).parameters.items()

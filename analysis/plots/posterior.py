@@ -26,14 +26,14 @@ def plot_trace(fit: Fit, n: int = 6) -> "Axes":
     """Plot the chains of the parameters that mixed worst, however many the model has.
 
     Args:
-        fit: A fit by "nuts" or "gibbs".
+        fit: A fit by "hmc", "nuts" or "gibbs".
         n: How many parameters to show, by their R-hat.
 
     Returns:
         The first panel; `.figure` has them all.
 
     Example:
-        >>> lz.plot_trace(lz.fit(lz.LCA(2), votes, "nuts", chains=2, draws=200))
+        >>> lz.plot_trace(lz.fit(lz.LCA(2), votes, "hmc", chains=2, draws=200))
     """
     fit._check_draws("plot_trace")
     table, program = fit.summary().reset_index(names="name"), fit._program

@@ -64,8 +64,8 @@ def plot_trait_map(
         ax = _draw_map(fit, *predicted, shown, labels, coverage, member, style.axes(ax))
         _full_markers(style.legend(ax))
         return ax
-    traits = (style.named("trait", trait) for trait in fit._coordinates["trait"][shown])
-    names = [*(style.plain(f"{trait} within the class") for trait in traits), "density"]
+    titles = (style.named("trait", trait) for trait in fit._coordinates["trait"][shown])
+    names = [*(style.plain(f"{title} within the class") for title in titles), "density"]
     panels = style.panels(fit._program.n_classes, names[0], names[1], (3.2, 3), share_y=False)
     handles: dict[str, Any] = {}
     for member, (name, size) in enumerate(fit.class_sizes.items()):

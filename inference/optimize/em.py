@@ -83,7 +83,7 @@ def _checked(tuning: HierarchicalTuning, found: Search) -> Search:
             f"In all {len(found.runs)} starts a state's normal distribution collapsed, on a few "
             "rows or on tied values, where the likelihood has no maximum. Look for outliers, ties "
             "and items that follow from others; or try fewer states, more starts, "
-            "covariance='shared', or method='nuts', whose prior prevents it."
+            "covariance='shared', or method='hmc', whose prior prevents it."
         )
     return found
 

@@ -250,7 +250,7 @@ def _no_mode(problem: BaseProblem, params: Params) -> list[str]:
         return []
     return [
         "The posterior has no mode: some probabilities went to 0 or 1, where their prior density "
-        "is infinite. Use concentrations of at least 1, or method='nuts'."
+        "is infinite. Use concentrations of at least 1, or method='hmc'."
     ]
 
 

@@ -185,7 +185,7 @@ class _Table:
         self.plan, self.found, cost = plan, Search(), plan.optimizer.step.cost
         self.count = plan.starts or plan.default * (plan.problem.start is None)
         self.source: Any = plan.problem.starts() if self.count else None
-        self.n_rounds = self.count // (2 * _ROUND) if self.count and self.source.can_move else 0
+        self.n_rounds = self.count // (2 * _ROUND) if self.source and self.source.can_move else 0
         self.confirms = plan.starts is None and self.count >= _FEWEST_TO_CONFIRM
         self.margin, self.patience = max(SAME_HEIGHT, 10 * plan.tolerance), _PATIENCE_BUDGET / cost
         self.most = self.count + np.clip(_CONFIRMING_BUDGET / cost, self.count, _MOST_ADDED)
@@ -208,9 +208,9 @@ class _Table:
 def _search_in_rounds(tables: list[_Table]) -> list[Search]:
     for table in tables:
         table.found = Search()
-    begun = [table for table in tables if table.plan.problem.start is not None]
-    jobs = [t.job(t.plan.problem.start, t.plan.steps, lambda count: None) for t in begun]
-    for table, run in zip(begun, maximize_together(jobs), strict=True):
+    begun = [(table, start) for table in tables if (start := table.plan.problem.start) is not None]
+    jobs = [table.job(start, table.plan.steps, lambda count: None) for table, start in begun]
+    for (table, _), run in zip(begun, maximize_together(jobs), strict=True):
         table.found = Search((run,), continued=(0,))
     total, shown = sum(table.count for table in tables), tables[0].plan.problem.progress
     with progress_bar("Starts", total, shown) as bar:

@@ -212,7 +212,8 @@ class Job(NamedTuple):
 def side_by_side(jobs: Sequence[Job]) -> list[Record]:
     """Run each job as a lane. Jobs whose steps have one signature share their calls, even if they
     are of different tables."""
-    alike, kinds, results = defaultdict(list), {}, {}
+    alike, kinds = defaultdict[tuple, list[int]](list), dict[int, list[int]]()
+    results: dict[int, Record] = {}
     for number, (runner, *_) in enumerate(jobs):
         if id(runner) not in kinds:
             kinds[id(runner)] = alike[type(runner), runner.kind, runner.step.signature]

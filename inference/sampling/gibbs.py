@@ -236,22 +236,22 @@ def _checked(problem: Problem) -> Problem:
     if problem.program.replaced:
         raise ValueError(
             "The Gibbs sampler needs its conjugate priors, so it takes only lz.MFAMDPriors(...). "
-            "For other distributions use method='nuts'."
+            "For other distributions use method='hmc'."
         )
     if problem.program.is_constrained or problem.program.layout.n_known:
         raise ValueError(
-            "The Gibbs sampler takes no constraints, groups or known classes. Use 'nuts'."
+            "The Gibbs sampler takes no constraints, groups or known classes. Use 'hmc'."
         )
     if not np.allclose(weights, weights.round(), rtol=0, atol=1e-9):
         raise ValueError(
             "Method 'gibbs' draws latent variables for each respondent, so it cannot take "
-            "fractional or survey weights. Use method='nuts' or 'ml', which can."
+            "fractional or survey weights. Use method='hmc' or 'ml', which can."
         )
     if weights.sum() * len(model.latents) > _MOST_CELLS:
         raise ValueError(
             f"Method 'gibbs' would draw {len(model.latents)} latent responses for each of "
             f"{weights.sum():,.0f} respondents, beyond its limit of {_MOST_CELLS:,} in all. Use "
-            "method='nuts' or 'ml', which work on the distinct rows."
+            "method='hmc' or 'ml', which work on the distinct rows."
         )
     return problem
 

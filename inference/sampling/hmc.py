@@ -22,6 +22,7 @@ from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.checkpoints import Slot
 from latentzoo.inference.running.lanes import Job, Lanes, Step, stacked
+from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import parallel_map
 from latentzoo.inference.sampling import adaptation
 from latentzoo.inference.sampling.adaptation import MOST_STEPS, WINDOWS, Settings
@@ -31,10 +32,10 @@ from latentzoo.inference.sampling.dynamics import Point, chosen, trajectory
 from latentzoo.inference.sampling.modes import leading_runs, weigh
 from latentzoo.inference.sampling.target import (
     Target,
-    check_size,
     coarse_rule_warnings,
     params_at,
     potential,
+    small_enough,
     starting_points,
 )
 
@@ -57,7 +58,7 @@ def fit_hmc(
     wide = PLACEMENT.get().is_accelerator
     chains, draws = chains or (16 if wide else 4), draws or (250 if wide else 1000)
     schedule = Schedule(chains, warmup, draws, n_superchains(chains, draws))
-    check_size(problems[0])
+    problems = for_each(small_enough, problems)
     return sample(problems, starts, schedule, partial(_prepare, schedule, target_accept, refine))
 
 
@@ -65,7 +66,7 @@ def _prepare(
     schedule: Schedule, target_accept: float, refine: int, problem: BaseProblem, search: Search
 ) -> Prepared:
     """Return a job for each mode of one table, which runs all of that mode's chains."""
-    modes, jobs = weigh(problem, leading_runs(search), refine), []
+    modes, jobs = weigh(problem, leading_runs(search), refine), list[list[Job]]()
     alignment, best = modes.alignment, modes.each[0].target
     cost, memory = best.likelihood.cost(problem.program), best.likelihood.memory(problem.program)
     block = _chains_in_a_lane(schedule.chains, cost, memory)
@@ -203,8 +204,8 @@ def _advance(alignment: Alignment, lane: tuple, target: Target) -> tuple[Point, 
 
     point, record = jax.lax.scan(transition, point, (momenta, thresholds, sizes, n_steps))
     params = jax.vmap(jax.vmap(lambda z: params_at(alignment, z, target)))
-    record["params"] = params(in_target(record["position"]))
-    return point, jax.tree.map(lambda values: values.swapaxes(0, 1), record)
+    whole = {**record, "params": params(in_target(record["position"]))}
+    return point, jax.tree.map(lambda values: values.swapaxes(0, 1), whole)
 
 
 def _checked(problem: BaseProblem, level: int, outcome: Outcome) -> Outcome:

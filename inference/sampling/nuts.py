@@ -15,15 +15,16 @@ from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.lanes import Step
+from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.sampling import chains as sampling
 from latentzoo.inference.sampling.diagnostics import diagnose_trajectories
 from latentzoo.inference.sampling.modes import Mode, leading_runs, weigh
 from latentzoo.inference.sampling.target import (
     Target,
-    check_size,
     coarse_rule_warnings,
     params_at,
     potential,
+    small_enough,
     starting_points,
 )
 
@@ -59,7 +60,7 @@ def fit_nuts(
             modes, jobs, partial(_checked, problem, modes.level, max_tree_depth)
         )
 
-    check_size(problems[0])
+    problems = for_each(small_enough, problems)
     return sampling.sample(problems, starts, schedule, prepare)
 
 

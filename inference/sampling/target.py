@@ -51,14 +51,15 @@ class Target(NamedTuple):
     likelihood: Likelihood
 
 
-def check_size(problem: BaseProblem) -> None:
-    """Refuse a model whose curvature is too large to work out."""
+def small_enough(problem: BaseProblem) -> BaseProblem:
+    """Return the problem, or refuse it if its curvature is too large to work out."""
     counts = stated_counts(problem.program)
     if (count := problem.tuning.n_coordinates if counts is None else counts[0]) > _MOST_PARAMETERS:
         raise ValueError(
             f"HMC and NUTS take at most {_MOST_PARAMETERS:,} parameters, and this model has "
             f"{count:,}. Use method='svi' with draws=1000."
         )
+    return problem
 
 
 def whiten(

@@ -177,7 +177,7 @@ class Tuning:
         if huge := [name for name in real if (np.abs(params[name]) > _HUGE).any()]:
             return [
                 f"The estimate of {listing(huge)} exceeds {_HUGE} in size, as when the likelihood "
-                "has no maximum. A prior keeps it finite under method='map' or 'nuts'."
+                "has no maximum. A prior keeps it finite under method='map' or 'hmc'."
             ]
         return []
 

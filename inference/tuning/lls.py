@@ -57,7 +57,7 @@ class LLSTuning(FamilyTuning):
         meaning = "every row is of one type" if low else "all rows are alike"
         return [
             f"The concentration reached its limit, where {meaning}. Standard errors take that as "
-            "known and are too small; method='nuts' allows for it."
+            "known and are too small; method='hmc' allows for it."
         ]
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:

@@ -120,7 +120,7 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
             notes.append(
                 f"The logits of {listing(self.item_names(steep))} reached the limit of "
                 f"{LOGIT_LIMIT:g}: the traits decide these answers almost without error. Read the "
-                "slopes as 'very steep', or use method='map' or 'nuts' to keep them finite."
+                "slopes as 'very steep', or use method='map' or 'hmc' to keep them finite."
             )
         if self.n_blocks and (limited := flags["block_means"] | flags["block_variances"]).any():
             held = [self.program.layout.blocks[block] for block in np.flatnonzero(limited)]

@@ -147,7 +147,7 @@ class MFAMDTuning(RowTuning):
             f"The loadings of {listing(self.item_names(items))} reached their limit, or "
             "their noise its floor: class and traits decide these answers almost without error, as "
             "when one item implies another or a class is small. Fit a smaller model, or use "
-            "method='map' or 'nuts', whose priors keep the parameters finite.",
+            "method='map' or 'hmc', whose priors keep the parameters finite.",
             *super().warnings(params),
         ]
 

@@ -124,7 +124,7 @@ def steep_slopes_warning(items: list) -> str:
     return (
         f"The slopes of {listing(items)} reached the limit of {SLOPE_LIMIT:g}: the traits decide "
         "these answers almost without error, as when one item implies another or a class is small. "
-        "Read them as 'very steep', or use method='map' or 'nuts', whose prior keeps them finite."
+        "Read them as 'very steep', or use method='map' or 'hmc', whose prior keeps them finite."
     )
 
 

@@ -53,7 +53,7 @@ class FamilyTuning(Tuning):
             return []
         return [
             f"The covariate {covariates.labels[place]!r} rules a class in or out, so its odds "
-            "ratios have no finite estimate. Merge rare levels, or use method='map' or 'nuts'."
+            "ratios have no finite estimate. Merge rare levels, or use method='map' or 'hmc'."
             for place in np.flatnonzero(np.ptp(params[EFFECTS], axis=1) > _SEPARATING)
         ]
 

@@ -89,7 +89,7 @@ def guide_draws(
     outcome = pool(problem, search, modes, list(drawn), (1, count), chained=False, exact=exact)
     warning = (
         f"Pareto's k is {max(ks):.2f}, above {HIGH_PARETO_K}: the posterior is too far from "
-        "normal for the Gaussian guide, so the intervals may be wrong. Use method='nuts'."
+        "normal for the Gaussian guide, so the intervals may be wrong. Use method='hmc'."
     )
     warnings = outcome.warnings + (() if exact else (warning,))
     return replace(outcome, converged=all(settled), pareto_k=max(ks), warnings=warnings)

@@ -256,10 +256,15 @@ def shifted_mean(answers):
 
 
 def test_an_executors_groups_suit_its_workers_device(waves, monkeypatch):
-    def count_groups(platform):
+    def count_groups(platform, memory_gb=None):
         monkeypatch.setattr(jax, "default_backend", lambda: platform)
         with ThreadPoolExecutor(1) as pool:
-            return len(_groups(requests, Resources.of(False, None, "float64", pool)))
+            return len(
+                _groups(requests, Resources.of(False, None, "float64", pool, None, memory_gb))
+            )
 
     requests = [Request.of(lz.LCA(2), lz.Responses(waves[0]), "hmc", 0, {})] * 100
     assert (count_groups("cpu"), count_groups("gpu")) == (13, 1)
+    assert (
+        count_groups("gpu", 0.1) >= 30
+    )  # each has 4,000 draws of 66 parameters, in several copies

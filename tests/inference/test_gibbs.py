@@ -227,7 +227,7 @@ def test_the_kernel_runs_in_numpyros_mcmc_in_float32(mixed):
 @pytest.mark.exhaustive
 def test_frequencies_become_rows_and_fractional_weights_are_refused(mixed, compilations):
     counts = np.arange(len(mixed)) % 3
-    with pytest.raises(ValueError, match=r"cannot take fractional or survey weights.*'nuts'"):
+    with pytest.raises(ValueError, match=r"cannot take fractional or survey weights.*'hmc'"):
         lz.fit(lz.MFAMD(1, 0), lz.Responses(mixed.assign(w=counts + 0.5), weights="w"), "gibbs")
     assert not compilations
     tables = [
