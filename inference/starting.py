@@ -34,9 +34,8 @@ def given_values(init: Any, argument: str = "init=") -> dict[str, Any] | None:
 
 def starting_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
     """From values as they are reported. A random start supplies the parameters that they lack."""
-    values = _checked(problem.program, given, "init=")
-    if _lacking(program := problem.program, values):
-        values = program.report(problem.starts().fresh(0)) | values
+    program = problem.program
+    values = _completed(problem, _checked(program, given, "init="))
     # The optimiser's coordinates keep to any constraint that the values break.
     return problem.tuning.from_free(_coordinates(problem, program.recover(values), "init="))
 
@@ -45,24 +44,26 @@ def given_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
     """From values as they are reported, which must be complete and keep to the model."""
     program, tuning = problem.program, problem.tuning
     values = _checked(program, given, "params")
-    if lacking := _lacking(program, values):
-        constant = {name for name in lacking if program.is_constant(name)}
-        if lacking - constant:
-            raise ValueError(f"params lacks {listing(sorted(lacking - constant), 20)}.")
-        values = program.report(problem.starts().fresh(0)) | values
-    params = program.recover(values)
+    if lacking := [n for n in program.names if n not in values and not program.is_constant(n)]:
+        raise ValueError(f"params lacks {listing(lacking, 20)}.")
+    values = _completed(problem, values)
+    params = {name: v for name, v in program.recover(values).items() if name in program.names}
     _coordinates(problem, params, "params")
-    nearest = tuning.from_free(tuning.to_free(params))
-    kept = program.report(
-        params | jax.tree.map(np.asarray, program.parameters(program.sites(params)))
-    )
-    if broken := [n for n in program.names if not np.allclose(kept[n], values[n], 1e-6, 1e-6)]:
+    allowed = jax.tree.map(np.asarray, program.parameters(program.sites(params)))
+    pairs = [(program.report(params), values), (allowed, params)]
+    if program.is_oblique:  # the sites may hold the same model in other axes
+        orient = problem.alignment(params).orient
+        pairs[1] = orient(allowed, orient(params)), orient(params)
+    if broken := [
+        n for n in params if any(not np.allclose(a[n], b[n], 1e-5, 1e-6) for a, b in pairs)
+    ]:
         raise ValueError(
             f"params has values of {listing(broken)} that {program.model!r} cannot have on these "
             "data. They break a constraint, differ where the model shares them, or are for an item "
             "that is constant."
         )
     # A probability of exactly 0 has no logarithm, so it gets the optimiser's tiny floor.
+    nearest = tuning.from_free(tuning.to_free(params))
     floored = {name: (v == 0) | (v == 1) for name, v in params.items()}
     return {
         name: np.where(floored[name] & np.isclose(nearest[name], v), nearest[name], v)
@@ -81,8 +82,12 @@ def _checked(program: SizedModel, given: Mapping[str, Any], argument: str) -> Pa
     return {name: _in_shape(program, name, values, argument) for name, values in given.items()}
 
 
-def _lacking(program: SizedModel, values: Params) -> set[str]:
-    return {*program.names, *program.model._estimated_besides} - values.keys()
+def _completed(problem: BaseProblem, values: Params) -> Params:
+    """Take any parameters that the `values` lack from a random start."""
+    program = problem.program
+    if values.keys() >= {*program.names, *program.model._estimated_besides}:
+        return values
+    return program.report(problem.starts().fresh(0)) | values
 
 
 def _coordinates(problem: BaseProblem, params: Params, argument: str) -> np.ndarray:

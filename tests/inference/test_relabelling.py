@@ -176,6 +176,18 @@ def test_values_that_the_model_cannot_have_are_refused(model, values, message):
         lz.with_params(model, values, PAIR)
 
 
+def test_given_covariances_must_have_their_structure_in_some_axes():
+    rng, data = np.random.default_rng(0), np.eye(6)
+    values = {"weights": 0.5, "slopes": rng.normal(size=(6, 2)), "means": rng.normal(size=(2, 2))}
+    common = np.array([[2, 0.5], [0.5, 1]])
+    given = lz.with_params(
+        lz.MCLT(2, 2, "VII"), values | {"covariances": [common, 3 * common]}, data
+    )
+    np.testing.assert_allclose(given.params["covariances"][1], 3 * common)
+    with pytest.raises(ValueError, match="cannot have"):
+        lz.with_params(lz.MCLT(2, 2, "VII"), values | {"covariances": [common, np.eye(2)]}, data)
+
+
 def test_the_summary_takes_names_and_a_probability(lca_posterior, lca_fit):
     table = lca_posterior.summary("weights", prob=0.5)
     assert list(table) == ["mean", "sd", "25%", "75%", "ess_bulk", "r_hat", "ess_tail"]
