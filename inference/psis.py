@@ -5,19 +5,28 @@ from scipy.special import log_softmax
 
 HIGH_PARETO_K = 0.7
 
-_FEWEST = 25  # draws, to fit a tail to
+_SHORTEST_TAIL = 5  # draws
 
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Along the last axis: the normalised log weights, and Pareto's k."""
-    if log_ratios.shape[-1] < _FEWEST:
-        return log_softmax(log_ratios, axis=-1), np.full(log_ratios.shape[:-1], np.inf)
+    """Return the normalised log weights along the last axis, and Pareto's k.
+
+    No distribution can be fitted to a tail that is too short, or that is one draw which a chain
+    repeated. Those weights stay as they are, and k is infinite.
+    """
     import arviz as az
 
+    count = log_ratios.shape[-1]
+    tail = int(min(count / 5, 3 * count**0.5))
+    usable = (log_ratios == log_ratios.max(-1, keepdims=True)).sum(-1) < tail
+    log_weights, pareto_k = log_softmax(log_ratios, axis=-1), np.full(usable.shape, np.inf)
+    if tail < _SHORTEST_TAIL or not usable.any():
+        return log_weights, pareto_k
     if az.__version__.startswith("0."):
-        log_weights, pareto_k = az.psislw(log_ratios)
+        found = az.psislw(log_ratios[usable])
     else:
         from arviz_stats.base import array_stats
 
-        log_weights, pareto_k = array_stats.psislw(-log_ratios)  # it takes log-likelihoods
-    return np.asarray(log_weights), np.asarray(pareto_k)
+        found = array_stats.psislw(-log_ratios[usable])  # it takes log-likelihoods
+    log_weights[usable], pareto_k[usable] = found
+    return log_weights, pareto_k

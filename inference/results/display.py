@@ -192,8 +192,11 @@ def _facts(fit: Result) -> dict[str, str]:
         facts["bound"] = f"{fit.bound:.2f}"
     if fit.method == GIVEN:
         return facts | weights
-    if fit._draws is None or "_at_maximum" in vars(fit):  # a posterior's take another fit
-        facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}, BIC* {fit.bic_star:.1f}"
+    # A posterior's criteria take another fit, of which a file holds only the log-likelihood.
+    if fit._draws is None or "_at_maximum" in vars(fit) or "maximum" in (fit._from_program or {}):
+        facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}"
+        if fit._draws is None:
+            facts["criteria"] += f", BIC* {fit.bic_star:.1f}"
         if fit._maximum != fit.log_likelihood:
             facts["criteria"] += f", at the maximum of {fit._maximum:.2f}"
         if fit._has_rows and fit._units.is_survey:

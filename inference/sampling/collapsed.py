@@ -139,7 +139,7 @@ def _proposal(
     first, second = jax.random.split(key)
     length = _LENGTH * jax.random.uniform(first, minval=0.4, maxval=1.6)
     n_steps = jnp.minimum(jnp.ceil(length / step), _MOST_STEPS)
-    start, end, gain = trajectory(
+    end, error = trajectory(
         jax.value_and_grad(partial(potential, alignment, target)),
         Point(z, jnp.zeros((), z.dtype), jnp.zeros_like(z)),
         jax.random.normal(second, z.shape),
@@ -147,7 +147,7 @@ def _proposal(
         n_steps.astype(int),
         evaluated=False,
     )
-    return end.position, start.potential - end.potential - gain
+    return end.position, -error
 
 
 def _rotations(params: Params, target: Target) -> Float[Array, "cls trait trait"]:

@@ -16,6 +16,8 @@ from latentzoo.backend.coding import AnyArray
 
 FIRST_STEP, LONGEST_STEP = 0.4, 1.2  # in radians of that circle
 
+_DIVERGENT = 1000.0  # a change in the energy
+
 
 class Point(NamedTuple):
     """A position, or with leading axes one for each chain."""
@@ -32,8 +34,11 @@ def trajectory(
     step: Array,
     n_steps: Array,
     evaluated: bool = True,
-) -> tuple[Point, Point, Array]:
-    """Follow the dynamics from `start`. Return the start, the end and the gain in kinetic energy.
+) -> tuple[Point, Array]:
+    """Follow the dynamics from `start`. Return the end, and the error in the energy.
+
+    The error is infinite if the trajectory diverged. A large fall in the energy counts too: far
+    out in the tails, rounding can give a density so high that a chain would never leave.
 
     `evaluate` gives the potential and its gradient. If the start has not been `evaluated`, a step
     of length 0 does that, so that `evaluate` is compiled only once.
@@ -52,7 +57,9 @@ def trajectory(
     start, end, velocity = jax.lax.fori_loop(
         0 if evaluated else -1, n_steps, advance, (start, start, momentum)
     )
-    return start, end, (velocity**2 - momentum**2).sum(-1) / 2
+    error = end.potential - start.potential + (velocity**2 - momentum**2).sum(-1) / 2
+    sound = (abs(error) < _DIVERGENT) & jnp.isfinite(end.gradient).all(-1)
+    return end, jnp.where(sound, error, jnp.inf)
 
 
 def chosen(condition: Array, one: Point, other: Point) -> Point:

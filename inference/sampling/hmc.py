@@ -41,7 +41,6 @@ from latentzoo.inference.sampling.target import (
 
 _TUNED_EVERY = 10  # transitions
 _CHEAP = 1e5  # a gradient that costs less, in the units of `Step.cost`, is best taken many at once
-_DIVERGENT = 1000.0  # an error in the energy
 _LEAST_BFMI = 0.3
 
 
@@ -189,9 +188,7 @@ def _advance(alignment: Alignment, lane: tuple, target: Target) -> tuple[Point, 
 
     def transition(start: Point, given: tuple) -> tuple[Point, dict[str, Array]]:
         momentum, threshold, size, count = given
-        _, end, gain = trajectory(evaluate, start, momentum, size, count)
-        error = end.potential - start.potential + gain
-        error = jnp.where(jnp.isfinite(error + end.gradient.sum(-1)), error, jnp.inf)
+        end, error = trajectory(evaluate, start, momentum, size, count)
         point = chosen(accepted := error < threshold, end, start)
         return point, {
             "position": point.position,
@@ -199,7 +196,7 @@ def _advance(alignment: Alignment, lane: tuple, target: Target) -> tuple[Point, 
             "lp": -point.potential,
             "energy": start.potential + (momentum**2).sum(-1) / 2 + jnp.where(accepted, error, 0),
             "acceptance_rate": jnp.exp(-jnp.maximum(error, 0)),
-            "diverging": error > _DIVERGENT,
+            "diverging": jnp.isinf(error),
         }
 
     point, record = jax.lax.scan(transition, point, (momenta, thresholds, sizes, n_steps))
@@ -221,9 +218,9 @@ def _checked(problem: BaseProblem, level: int, outcome: Outcome) -> Outcome:
     warnings = coarse_rule_warnings(problem, outcome.draws, level)
     if signs or not outcome.converged:
         warnings.append(
-            f"HMC could not follow all of the posterior: {' and '.join(signs or ['see R-hat'])}. "
-            "Its one step size does not suit a funnel, as under a hierarchical prior. Raise "
-            "target_accept=, or use method='nuts'."
+            f"HMC could not follow all of the posterior{': ' * bool(signs)}{' and '.join(signs)}. "
+            "One cause is a funnel, as under a hierarchical prior, which no single step size "
+            "suits. Raise target_accept=, or use method='nuts'."
         )
     converged = outcome.converged and bool(diverged.mean() <= 0.01)
     return replace(outcome, converged=converged, warnings=(*outcome.warnings, *warnings))

@@ -8,10 +8,11 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.infer import MCMC
-from scipy import stats
+from scipy import special, stats
 
 import latentzoo as lz
 from benchmarks.simulations import profiles
+from latentzoo.inference.psis import smoothed
 
 OLD = az.__version__.startswith("0.")
 # CI runs the slow tests under ArviZ 1 only.
@@ -173,8 +174,19 @@ def test_select_compares_posteriors_as_arviz_does(data):
     assert {"bic", "aic", "entropy"} <= set(table)
 
 
+def test_a_tail_of_one_repeated_draw_is_left_unsmoothed():
+    ratios = np.random.default_rng(0).normal(size=(2, 40))
+    ratios[0, :10] = 5
+    log_weights, pareto_k = smoothed(ratios)
+    np.testing.assert_allclose(np.exp(log_weights[0]), special.softmax(ratios[0]))
+    assert np.isfinite(pareto_k).tolist() == [False, True]
+    np.testing.assert_allclose(log_weights[1], smoothed(ratios[1])[0])
+
+
 @pytest.mark.slow
 def test_a_posterior_prints_its_diagnostics(post):
+    post.to_arviz()
+    lz.predictive_check(post, "means", n=10)
     summary, text = post.summary(), " ".join(repr(post).split())
     for fact in [
         f"R-hat at most {summary['r_hat'].max():.3f}",

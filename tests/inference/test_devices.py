@@ -127,7 +127,9 @@ def test_a_batch_for_a_gpu_returns_to_the_host_a_twentieth_as_often(votes, monke
 def test_em_for_a_gpu_reaches_the_same_optimum_in_fewer_calls(model, method, monkeypatch, calls):
     def fit():
         calls.clear()
-        found = lz.fit(model, small.responses(model), method, starts=1, tolerance=1e-6)
+        limits = {"tolerance": 1e-6, "max_iter": 20_000}
+        found = lz.fit(model, small.responses(model), method, starts=1, **limits)
+        assert found.converged
         return found.bound or found.log_likelihood, len(calls)
 
     model = small.MODELS[model]

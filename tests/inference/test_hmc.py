@@ -27,24 +27,33 @@ def follow(potential, position, momentum, step, n_steps, evaluated=True):
 @pytest.mark.usefixtures("float64")
 def test_a_standard_normal_is_followed_exactly():
     position, momentum = np.random.default_rng(0).standard_normal((2, 5))
-    start, end, gain = follow(lambda z: z @ z / 2, position, momentum, 1.1, 2)
+    end, error = follow(lambda z: z @ z / 2, position, momentum, 1.1, 2)
     np.testing.assert_allclose(end.position, np.cos(2.2) * position + np.sin(2.2) * momentum)
-    assert end.potential - start.potential + gain == pytest.approx(0, abs=1e-12)
+    assert error == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize("evaluated", [True, False])
 def test_the_error_in_the_energy_falls_with_the_square_of_the_step(evaluated):
     def error(n_steps):
-        start, end, gain = follow(skewed, position, momentum, 1.5 / n_steps, n_steps, evaluated)
-        assert start.potential == pytest.approx(skewed(position))
-        return end.potential - start.potential + gain
+        return follow(skewed, position, momentum, 1.5 / n_steps, n_steps, evaluated)[1]
 
     def skewed(z):
         return (jnp.exp(z) - z).sum()
 
     position, momentum = np.random.default_rng(0).standard_normal((2, 5))
     assert error(20) / error(40) == pytest.approx(4, rel=0.02)
+
+
+@pytest.mark.parametrize("beyond", [-1e26, 1e4, np.nan])
+def test_a_trajectory_diverges_whether_its_energy_leaps_up_or_down(beyond):
+    """Far out in the tails, rounding can give a density of any size."""
+
+    def potential(z):
+        return jnp.where(z[0] > 1, beyond, z @ z / 2)
+
+    errors = [follow(potential, np.zeros(1), np.array([p]), 0.5, 3)[1] for p in (0.5, 2.0)]
+    assert errors == [pytest.approx(0, abs=1e-6), np.inf]
 
 
 def test_the_metric_whitens_a_normal_posterior_and_leaves_the_chains_where_they_are():
