@@ -89,12 +89,14 @@ def fit_many(
     settings = checked_settings(model, method, seed, options, init)
     resources = Resources.of(progress, device, dtype, executor, checkpoint, memory_gb)
     given = _named(datasets)
-    tables = [_read(name, data) for name, data in given.items()]
+    read = [_read(name, data) for name, data in given.items()]
+    tables = [table for table in read if isinstance(table, Responses)]
     requests = [Request.of(model, table, method, seed, options, init) for table in tables]
-    results = resources.run(
+    found = resources.run(
         partial(fit_all, requests, resources, "Data sets"),
         lambda: describe("fit_many", [model], tables, **settings, memory_gb=resources.memory / 1e9),
     )
+    results = [found.pop(0) if isinstance(table, Responses) else table for table in read]
     fits = [result if isinstance(result, Fit) else None for result in results]
     if results and not any(fits):
         raise results[0]  # type: ignore[misc]
@@ -261,12 +263,16 @@ def _polars_groups(grouped: Any) -> dict[Hashable, Any]:
     return {key if len(key) > 1 else key[0]: rows.drop(keys, strict=False) for key, rows in groups}
 
 
-def _read(name: Hashable, data: Any) -> Responses:
-    """One data set as `Responses`. Its warnings are raised later, with its name."""
+def _read(name: Hashable, data: Any) -> Responses | ValueError:
+    """Return one data set as `Responses`, or the reason why it has none, as when it is empty.
+
+    Its warnings are raised later, with its name.
+    """
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", LatentZooWarning)
             return as_responses(data)
-    except (ValueError, TypeError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"Data set {listing([name])}: {error}") from error
+    except ValueError as error:
+        return error
+    except TypeError as error:
+        raise TypeError(f"Data set {listing([name])}: {error}") from error

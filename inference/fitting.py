@@ -131,7 +131,7 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
         A `Fit` whose `method` is "given". It has no standard errors, since nothing was estimated.
 
     Example:
-        >>> truth = lz.with_params(fit.model, {**fit.params, "weights": [0.6, 0.2, 0.2]}, votes)
+        >>> truth = lz.with_params(fit.model, {**fit.params, "weights": [0.8, 0.2]}, votes)
         >>> truth.simulate(500)
     """
     request = Request.of(model, data, None, 0, {})._replace(method=GIVEN)

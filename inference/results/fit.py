@@ -236,7 +236,7 @@ class Fit(Result):
             A new fit. Its likelihood and its predictions are the same, but for the labels.
 
         Example:
-            >>> fit.relabel(order=[1, 0, 2], names=["right", "left", "centre"]).class_sizes
+            >>> fit.relabel(order=[1, 0], names=["right", "left"]).class_sizes
         """
         return relabelled(self, order, like, names)
 

@@ -120,7 +120,7 @@ def test_the_best_model_can_be_sampled_and_reported(tmp_path, survey, capsys):
     post = lz.load(tmp_path / "fit.nc")
     assert (post.model, post.method, post._draws["weights"].shape) == (
         lz.LCA(2),
-        "nuts",
+        "hmc",
         (2, 120, 2),
     )
     assert "posterior predictive" in capsys.readouterr().out

@@ -194,7 +194,7 @@ def test_a_posterior_prints_its_diagnostics(post):
         f"divergences {post._sample_stats['diverging'].sum()} modes 1",
         "rates ~ LogNormal(0, 3)",
         f"LOO {post._loo.deviance:.1f} ±",
-        "of 5 means and",
+        "of 5 means lie outside",
     ]:
         assert fact in text
     assert "class_covariate" not in text

@@ -84,6 +84,14 @@ def test_a_groupby_gives_a_dict_and_names_the_tables_that_fail(votes):
     assert "'tiny': Not fitted" in text
 
 
+def test_a_table_without_answers_costs_only_itself(votes):
+    tables = [votes[:0], votes[:100], votes[:50].where(lambda frame: frame == "?"), votes[100:200]]
+    with pytest.warns(lz.LatentZooWarning, match="Data set 2: Not fitted. No item has any answer"):
+        fits = lz.fit_many(lz.LCA(1), tables)
+    assert fits[::2] == [None, None]
+    assert [fit.responses.index[0] for fit in fits[1::2]] == ["member 0", "member 100"]
+
+
 def test_a_polars_group_by_is_taken_like_that_of_pandas(votes):
     frame = votes.iloc[:, :3].assign(region=["west", "east", None] * 145)
     ours = lz.fit_many(lz.LCA(1), pl.from_pandas(frame).group_by("region"))

@@ -17,7 +17,7 @@ def test_the_groups_carry_the_users_names(draws, survey):
     assert draws.posterior["probs"].dims == ("chain", "draw", "class", "response")
     assert draws.observed_data["item"].to_numpy().tolist() == list(survey)
     assert (np.isnan(draws.observed_data["responses"]) == survey.isna()).all()
-    assert {"diverging", "energy", "tree_depth", "step_size"} <= set(draws.sample_stats.data_vars)
+    assert {"diverging", "energy", "n_steps", "step_size"} <= set(draws.sample_stats.data_vars)
     assert "probs[1, pet=cat]" in az.summary(draws).index
 
 

@@ -20,7 +20,9 @@ def test_one_class_has_the_conjugate_posterior(survey, method):
     priors = lz.LCAPriors(prob_concentration=3)
     fit = lz.fit(lz.LCA(1, priors=priors), survey[:40], method=method, chains=2)
     exact = stats.dirichlet(3 + survey["band"][:40].value_counts()[[1, 2, 5, 9]])
-    probs = fit.to_arviz(log_likelihood=False).posterior["probs"].sel({"class": 0})
+    found = fit.to_arviz(log_likelihood=False)
+    assert ("tree_depth" in found.sample_stats) == (method == "nuts")
+    probs = found.posterior["probs"].sel({"class": 0})
     draws = probs.sel(response=[f"band={level}" for level in (1, 2, 5, 9)]).to_numpy()
     for values, expected in [(draws, exact.mean()), ((draws - exact.mean()) ** 2, exact.var())]:
         mean, error = mean_and_error(values)

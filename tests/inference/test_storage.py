@@ -1,5 +1,6 @@
 import datetime
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import h5netcdf
@@ -27,7 +28,7 @@ FIELDS = ["model", "method", "seed", "log_likelihood", "bound", "converged", "wa
     ],
 )
 def test_a_saved_fit_comes_back_whole(name, request, tmp_path):
-    fit = request.getfixturevalue(name)
+    fit = replace(request.getfixturevalue(name))  # without what other tests have computed
     fit.save(tmp_path / "fit.nc")
     back = lz.load(tmp_path / "fit.nc")
     assert [getattr(back, field) for field in FIELDS] == [getattr(fit, field) for field in FIELDS]
