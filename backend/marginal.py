@@ -127,7 +127,12 @@ def integrate(
     """
     traits, joint, normaliser = _log_joint(program, rule, params, rows, proposal)
     node_axis, shares = (1, "gqn") if _uses_table(program, rule) else (2, "gnq")
-    log_mass = jax.nn.logsumexp(joint, axis=node_axis) + program.class_log_probs(params, rows.side)
+    # The sum over the nodes and the expectation share one exponential, which is most of the work.
+    peak = jax.lax.stop_gradient(joint.max(node_axis))
+    peak = jnp.where(jnp.isfinite(peak), peak, 0)
+    mass = jnp.exp(joint - jnp.expand_dims(peak, node_axis))
+    total = mass.sum(node_axis)
+    log_mass = peak + jnp.log(total) + program.class_log_probs(params, rows.side)
     if statistic is None:
         return Partial(log_mass, normaliser, jnp.zeros((*log_mass.shape, 0)))
     values = jnp.concatenate([traits, traits**2], -1) if statistic == "moments" else traits
@@ -135,7 +140,7 @@ def integrate(
         alike = _uses_table(program, rule) and program.n_tables == 1
         values = expectations(program, params, traits, None if alike else rows)
     values, axes = (values[:, 0], "gqs") if values.shape[1] == 1 else (values, "gnqs")
-    expectation = jnp.einsum(f"{shares},{axes}->gns", jax.nn.softmax(joint, node_axis), values)
+    expectation = jnp.einsum(f"{shares},{axes}->gns", mass, values) / total[..., None]
     return Partial(log_mass, normaliser, expectation)
 
 

@@ -15,7 +15,7 @@ from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.marginal import RowLikelihood, Statistic
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.quadrature import Quadrature, Rule, node_cost
+from latentzoo.backend.quadrature import Grid, Quadrature, Rule, grid_cost, node_cost
 from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns
@@ -103,14 +103,18 @@ def _under_draws(
     (n_draws,), n_rows = leading_shape(draws), len(rows.weights)
     likelihood = RowLikelihood.of(program, rule, rows.take(np.arange(min(n_rows, _MOST_ROWS))))
     n_chunks, size = likelihood.chunks.weights.shape
-    cost = likelihood.cost(program) / n_chunks
+    cost, memory = likelihood.cost(program) / n_chunks, likelihood.memory(program)
+    if isinstance(rule, Grid) and program.has_table:
+        # Each block makes the kernel's table anew, so a costly table calls for more rows.
+        joined = int(
+            np.clip(2 * grid_cost(program, len(rule.nodes), 0) / cost, 1, min(8, n_chunks))
+        )
+        size, cost, memory = joined * size, joined * cost, joined * memory
     width = program.n_classes * (program.layout.n_statistics if statistic == "responses" else 4)
     at_once = int(np.clip(_BLOCK_CELLS // (size * width), 1, _MOST_DRAWS))
     # Whether to compile depends on all of the work, however small a block of it is.
     n_runs = n_draws * -(-n_rows // size) / STEPS_IN_A_RUN
-    step = Step(
-        _integrals, (program.unconstrained, statistic), None, cost, likelihood.memory(program)
-    )
+    step = Step(_integrals, (program.unconstrained, statistic), None, cost, memory)
     step = step._replace(n_runs=n_runs, example=unstack(draws, 1)[0])
 
     def of_rows(first: int) -> list[np.ndarray]:
@@ -205,5 +209,6 @@ def _rule_for_draws(program: SizedModel, draws: Params, rows: Rows) -> tuple[Rul
     """The rule, and its cost for one draw."""
     quadrature = Quadrature.of(program)
     level = integration.adequate_level(program, unstack(draws, 4), rows, _DRAW_BUDGET)
-    level = max(level, quadrature.first_accurate)
+    # Only a level below the first is known to be accurate. The traits' moments need one more.
+    level = level + 1 if level < quadrature.first else max(level, quadrature.first_accurate)
     return quadrature.rule(level), quadrature.cost(program, level, len(rows.weights))
