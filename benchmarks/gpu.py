@@ -67,9 +67,14 @@ def job(name: str, size: float, baseline: bool, **settings: Any) -> Callable[[],
         tables = batches.small_tables(count)[: tenth if baseline else None]
         fit = partial(lz.fit_many, lz.LCA(3), tables, "hmc" if name == "posteriors" else "ml")
     elif name == "households":
-        frame = samplers.households()
-        frame = frame[: max(round(size * len(frame)), 1500)]
-        fit = partial(lz.fit_many, lz.MFAMD(3, 1), [frame], "hmc", chains=4, draws=250)
+        # A part of this table would take longer, since its posterior has many more modes.
+        lengths = {
+            "chains": 4,
+            "starts": 4,
+            "warmup": (n := max(round(200 * size), 30)),
+            "draws": n,
+        }
+        fit = partial(lz.fit_many, lz.MFAMD(3, 1), [samplers.households()], "hmc", **lengths)
     else:
         fit = partial(lz.fit_many, lz.LCA(5), [scale.answers(round(size * ROWS), False)], "ml")
 
@@ -119,7 +124,9 @@ if __name__ == "__main__":
     parser.add_argument("jobs", nargs="*", default=list(JOBS))
     parser.add_argument("--device", default="gpu")
     parser.add_argument("--dtype", default="float64")
-    parser.add_argument("--size", type=float, default=1, help="a share of the tables and rows")
+    parser.add_argument(
+        "--size", type=float, default=1, help="a share of the tables, rows and draws"
+    )
     given = parser.parse_args()
     try:
         print(machine("jax", "numpyro"), measure(partial(kinds, given.device)).figure)
