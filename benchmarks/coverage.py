@@ -74,7 +74,7 @@ def intervals(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, flo
         table = fit.summary().assign(
             error=np.concatenate([v.data.ravel() for v in errors.values()])
         )
-        estimate, error = table.loc[names].T.to_numpy()
+        estimate, error = table.loc[names, ["estimate", "error"]].T.to_numpy()
         return covers(estimate - reach * error, estimate + reach * error, truth)
 
     def posterior(model, data, method: str, names: list[str], truth, **own) -> float:
