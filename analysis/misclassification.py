@@ -3,6 +3,9 @@
 Step two assigns the rows, and estimates the joint table of true and assigned classes. Step three is
 an M-estimate given that table: Bolck, Croon and Hagenaars' reweighting (BCH), or Vermunt's (2010)
 likelihood (ML). Its variance is a sandwich of each row's influence through all three steps.
+
+Where the rows differ in their errors, BCH first inverts each row's own, and ML takes the likelihood
+of the row's answers in place of that of its assignment, which is Bakk and Kuha's (2018) estimator.
 """
 
 from collections.abc import Callable
@@ -18,6 +21,7 @@ import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from latentzoo.analysis.assignment import Answers, assign, bch_weights
 from latentzoo.backend.coding import Params, peak
 from latentzoo.data.messages import choice, warn
 from latentzoo.data.units import Units
@@ -46,17 +50,26 @@ class _Lines(NamedTuple):
     weights: Any
 
 
+class _FirstStep(NamedTuple):
+    """Derivatives along the directions in which the fit's parameters are uncertain."""
+
+    scores: np.ndarray  # (unit, direction): of the unit's log-likelihood
+    joint: np.ndarray  # (cell, direction)
+    assigned: np.ndarray | None  # (distinct line, class, direction), if it depends on them
+    places: np.ndarray  # (line,): its position among the distinct lines
+
+
 @dataclass(frozen=True)
 class Steps:
     """The first two steps. A line is a row or a case, whichever has the class or state."""
 
-    method: str
+    method: str  # "ml", "bch" or "naive"; or "two-step", for ML where the errors differ
     units: Units  # with equal ones not merged
     owners: np.ndarray  # (line,): its unit
     weights: np.ndarray  # (line,), summing to 1
     shares: np.ndarray  # (line, class): posterior probabilities
-    assigned: np.ndarray  # (line, class)
-    first_step: np.ndarray  # (unit, cell): how a weight of 1 moves `joint` by way of the fit
+    assigned: np.ndarray  # (line, class); where the errors differ, likelihoods or BCH's weights
+    first_step: _FirstStep | None
 
     @classmethod
     def of(cls, fit: Fit, method: str, assignment: str, of_states: bool) -> "Steps":
@@ -64,7 +77,7 @@ class Steps:
         modal = choice("assignment", assignment, ("modal", "proportional")) == "modal"
         if "covariates" in fit.responses._roles:
             raise ValueError("The first step must be without covariates. Fit the items alone.")
-        units, problem = fit._units, fit._problem()
+        units, problem, estimate = fit._units, fit._problem(), fit._estimate
         owners, places, weights = np.arange(len(units.index)), units.places, units.weights
         if of_states:
             assert isinstance(fit, HierarchicalFit)
@@ -72,30 +85,43 @@ class Steps:
             # make the errors depend on whatever goes with the case's class.
             owners, problem = fit._case_of_row, replace(problem, data=problem.data.rows_apart())
             places, weights = problem.by_row.of_row, fit.responses._weights
-        level = problem.adequate_level([fit._estimate], GRADIENT_BUDGET)
+        answers = Answers(problem, problem.adequate_level([estimate], GRADIENT_BUDGET), of_states)
+        first_wave = fit._program.layout.is_chain and not of_states and method != "naive"
+        if first_wave:  # later answers would make the errors depend on what drives the transitions
+            answers = answers.only(problem.data.situations[:, None] <= 0)
+        weights = weights / weights.sum()
+        differ = method != "naive" and np.ptp(answers.designs[places[weights > 0]]) > 0
+        if of_states or first_wave or differ:
+            fit._warn_of_modes(f"The {'states' if of_states else 'classes'} are assigned")
+            shares = answers.posterior(estimate).memberships[places]
+        else:
+            shares = fit.predict_proba().to_numpy()
 
-        def memberships(params: Params) -> np.ndarray:
-            if of_states:
-                return problem.predict([params]).states[places]
-            return problem.units_at(params, level).memberships[places]
-
-        if of_states:
-            fit._warn_of_modes("The states are assigned")
-        shares = memberships(fit._estimate) if of_states else fit.predict_proba().to_numpy()
-        assigned = np.eye(shares.shape[1])[shares.argmax(1)] if modal else shares
-        weights, first_step = weights / weights.sum(), np.zeros((1, shares.shape[1] ** 2))
+        adjusted = None
+        if differ and method == "ml":
+            method, adjusted = "two-step", answers.likelihoods
+        elif differ:
+            totals = np.bincount(places, weights, len(answers.designs))
+            adjusted = bch_weights(answers, estimate, totals, fit._effective_size, modal)
+        assigned = assign(shares, modal) if adjusted is None else adjusted(estimate)[places]
         joint = weights * shares.T @ assigned
         if method != "naive" and np.linalg.cond(joint / joint.sum(1, keepdims=True)) > 1e6:
             raise ValueError(
                 "Some classes cannot be told apart by their rows' assignments. Fit fewer classes, "
                 "or try assignment='proportional'."
             )
+
+        first_step = None
         if method != "naive" and fit.n_parameters <= MOST_PARAMETERS:
             curvature = Curvature.of(fit)
             moves = curvature.derivatives(
-                lambda at: np.ravel(weights * memberships(at).T @ assigned)
+                lambda at: np.ravel(weights * answers.posterior(at)[1][places].T @ assigned)
             )
-            first_step = (curvature.scores(fit) @ moves.T)[units.places]
+            changes = None if adjusted is None else curvature.derivatives(adjusted)
+            if changes is not None:
+                members = pd.DataFrame(weights[:, None] * shares).groupby(places).sum()
+                moves += np.tensordot(members, changes[members.index], (0, 0)).reshape(moves.shape)
+            first_step = _FirstStep(curvature.scores(fit)[units.places], moves, changes, places)
         apart = replace(units, places=np.arange(len(units.index)))
         return cls(method, apart, owners, weights, shares, assigned, first_step)
 
@@ -127,12 +153,19 @@ class Steps:
             )
         point, unravel = ravel_pytree(params)
         given = density, self.method, start, joint, self._lines(data)
-        scores, through_joint = map(np.asarray, _sensitivities(*given, point))
+        scores, through_joint, through_assigned = map(np.asarray, _sensitivities(*given, point))
         cells = (self.shares[:, :, None] * self.assigned[:, None] - joint).reshape(len(known), -1)
         influence = (scores * known[:, None] + cells @ through_joint.T) * self.weights[:, None]
         influence = pd.DataFrame(influence).groupby(self.owners).sum().to_numpy()
         influence = influence / np.maximum(self.units.weights, 1e-300)[:, None]
-        root = self.units.root(influence + self.first_step @ through_joint.T)
+        if (first := self.first_step) is not None:
+            moves = through_joint @ first.joint
+            if first.assigned is not None:
+                totals = np.zeros((*first.assigned.shape[:2], len(point)))
+                np.add.at(totals, first.places, through_assigned)
+                moves += np.tensordot(totals, first.assigned, ((0, 1), (0, 1)))
+            influence = influence + first.scores @ moves.T
+        root = self.units.root(influence)
         change = np.asarray(jax.jacfwd(lambda flat: report(unravel(flat)))(point))
         return np.asarray(report(params)), change @ np.linalg.pinv(_loss(given, 2, point)) @ root.T
 
@@ -149,15 +182,19 @@ def _terms(
     density: Density | None, method: str, params: Params, joint: Array, lines: _Lines
 ) -> Array:
     """(line,): what step three maximises the weighted sum of."""
-    logs, errors = jnp.log(joint.sum(1)) * (method == "ml"), joint / joint.sum(1, keepdims=True)
+    is_weighting, errors = method in ("bch", "naive"), joint / joint.sum(1, keepdims=True)
+    logs = jnp.log(joint.sum(1)) * (not is_weighting)
     if (effects := params.get("membership")) is not None:
         logits = effects[0] + lines.covariates @ effects[1:]
         logs = jax.nn.log_softmax(jnp.pad(logits, [(0, 0), (1, 0)]))
     if density is not None:
         logs = logs + density(params, lines.values, lines.covariates)
-    if method != "ml":
+    if is_weighting:
         weights = lines.assigned @ jnp.linalg.inv(errors) if method == "bch" else lines.assigned
         return (weights * logs).sum(1)
+    if method == "two-step":
+        mixed = (jnp.exp(logs - peak(logs)) * lines.assigned).sum(1)
+        return peak(logs)[..., 0] + jnp.log(mixed + 1e-300)
     mixed = jnp.exp(logs - peak(logs)) @ errors
     return (lines.assigned * (peak(logs) + jnp.log(mixed + 1e-300))).sum(1)
 
@@ -177,12 +214,17 @@ def _value_and_derivatives(
 @partial(jax.jit, static_argnums=(0, 1))
 def _sensitivities(
     density: Density | None, method: str, start: Params, joint: Array, lines: _Lines, point: Array
-) -> tuple[Array, Array]:
-    """Each line's gradient, and how their weighted sum moves with the joint table."""
+) -> tuple[Array, Array, Array]:
+    """Return each line's gradient, and how their weighted sum moves with the joint table and, as
+    (line, class, parameter), with the assignments."""
 
-    def terms(flat: Array, table: Array) -> Array:
-        return _terms(density, method, ravel_pytree(start)[1](flat), table, lines)
+    def terms(flat: Array, table: Array, assigned: Array) -> Array:
+        own = lines._replace(assigned=assigned)
+        return _terms(density, method, ravel_pytree(start)[1](flat), table, own)
 
-    slope = jax.grad(lambda flat, table: lines.weights @ terms(flat, table))
-    through_joint = jax.jacfwd(slope, 1)(point, joint).reshape(len(point), -1)
-    return jax.jacfwd(terms)(point, joint), through_joint
+    def total(*given: Array) -> Array:
+        return lines.weights @ terms(*given)
+
+    given = point, joint, lines.assigned
+    through_joint = jax.jacfwd(jax.grad(total), 1)(*given).reshape(len(point), -1)
+    return jax.jacfwd(terms)(*given), through_joint, jax.jacfwd(jax.grad(total, 2))(*given)

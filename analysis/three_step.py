@@ -176,7 +176,8 @@ def _class_means(
     levels, (_, covariates) = np.unique(values[known]), _encoded(others, steps.weights, usable)
     centre = weights @ values
     spread = np.sqrt(weights @ (values - centre) ** 2) + 1e-300
-    logistic = steps.method == "ml" and len(levels) == 2
+    by_likelihood = steps.method in ("ml", "two-step")
+    logistic = by_likelihood and len(levels) == 2
     scale = np.eye(len(labels)) if item.levels else levels[:, None]
 
     def means(params: Params) -> Array:
@@ -195,10 +196,10 @@ def _class_means(
         "slopes": np.zeros((covariates.shape[1], width)),
     }
     # The classes' shares among the lines that are used may differ from those of the fit.
-    if steps.method == "ml" and (covariates.size or (steps.weights[~known] > 0).any()):
+    if by_likelihood and (covariates.size or (steps.weights[~known] > 0).any()):
         start["membership"] = np.zeros((1 + covariates.shape[1], size - 1))
     data = Data(known, modelled, covariates)
-    if steps.method == "ml" and not logistic:
+    if by_likelihood and not logistic:
         density, start = _normal, _normal_start(steps, start, data, name)
     found, root = steps.solve(density, start, data, means)
     return {label: (found[:, place], root[:, place]) for place, label in enumerate(labels)}

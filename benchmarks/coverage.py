@@ -1,8 +1,10 @@
 """How often intervals cover the truth, and how often tests condemn a true model.
 
-python -m benchmarks.coverage [simple] [skips] [weights] [clusters] [REPLICATIONS]
+python -m benchmarks.coverage [simple] [skips] [weights] [clusters] [forms] [groups] [known] [waves]
+    [REPLICATIONS]
 
-Whatever needs many refits or a sampler is run on every fourth sample.
+Whatever needs many refits or a sampler is run on every fourth sample. The last four designs are for
+the three-step analyses alone: in them the errors of classification depend on the covariate.
 """
 
 import sys
@@ -19,6 +21,7 @@ DESIGNS = ("simple", "skips", "weights", "clusters")
 N_ROWS, N_CLUSTERS, N_STRATA = 1200, 60, 6
 SHARE, PROBS, SLOPE = 0.35, np.array([0.2, 0.8]), 1.5
 ODDS_RATIO = 3.0  # of the smaller class, for a binary covariate
+UNEQUAL_ERRORS = {"forms": 1.0, "groups": ODDS_RATIO, "known": 1.0, "waves": ODDS_RATIO}
 INTERCEPTS = np.linspace(-1, 1, 6)
 QUIET = {"progress": False}
 
@@ -56,6 +59,33 @@ def sample(seed: int, design: str, trait: bool = False) -> tuple[pd.DataFrame, p
         items = items.assign(psu=cluster, stratum=cluster % N_STRATA)
         roles = {"cluster": "psu", "strata": "stratum"}
     return items, others, roles
+
+
+def unequal_errors(seed: int, design: str, size: int = N_ROWS) -> tuple[lz.Fit, pd.DataFrame]:
+    """Return a fit of two classes, a covariate `x` with the design's odds ratio, and an outcome `y`
+    that is higher by 1 in the smaller class. Those with an `x` of 1 answer a short form, do so as a
+    group, have known classes, or seldom change their state at the second wave."""
+    rng = np.random.default_rng(seed)
+    member = rng.random(size) < SHARE
+    x = rng.random(size) < expit(np.log(UNEQUAL_ERRORS[design]) * member - 0.5)
+    others = pd.DataFrame({"x": 1.0 * x, "y": member + rng.standard_normal(size)})
+
+    def answers(states: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(1.0 * (rng.random((size, 6)) < PROBS[1 * states, None])).add_prefix("q")
+
+    items, model, roles = answers(member), lz.LCA(2), {}
+    if design in ("forms", "groups"):
+        items.loc[x, ["q3", "q4", "q5"]] = np.nan
+        items = items.mask(rng.random(items.shape) < 0.05)
+    if design == "groups":
+        items, roles = items.assign(x=1 * x), {"group": "x"}
+    if design == "known":
+        items, roles = items.assign(k=pd.Series(1 * member).where(x)), {"known_class": "k"}
+    if design == "waves":
+        later = member ^ (rng.random(size) < np.where(x, 0.02, 0.4))
+        items = pd.concat([items, answers(later)], keys=[0, 1], names=["wave", "id"]).reset_index()
+        model, roles = lz.LatentTransition(2), {"case": "id", "time": "wave"}
+    return lz.fit(model, lz.Responses(items, **roles), starts=2, **QUIET), others
 
 
 def covers(lower, upper, truth) -> float:
@@ -109,6 +139,15 @@ def intervals(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, flo
         yield "svi with draws, LTA", posterior(lz.LTA(1), scale, "svi", slopes, SLOPE, draws=500)
 
 
+def three_steps(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, float]]:
+    (fit, others), ratio = unequal_errors(seed, design), UNEQUAL_ERRORS[design]
+    for method in ("ml", "bch"):
+        table = lz.three_step_covariates(fit, others["x"], method)
+        yield f"three_step_covariates, {method}", covers(table["lower"], table["upper"], ratio)
+        table = lz.three_step_outcomes(fit, others["y"], method, pairwise=True)
+        yield f"three_step_outcomes, {method}", covers(table["lower"], table["upper"], -1)
+
+
 def alarms(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, float]]:
     """At the level of 5%; for a criterion, choosing three classes over the true two."""
     items, others, roles = sample(seed, design)
@@ -134,7 +173,10 @@ def alarms(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, float]
 
 
 def run(design: str, replications: int) -> None:
-    for title, measure in [("Coverage", intervals), ("False alarms", alarms)]:
+    measures = {"Coverage": intervals, "False alarms": alarms}
+    for title, measure in (
+        {"Coverage": three_steps} if design in UNEQUAL_ERRORS else measures
+    ).items():
         rows = [dict(measure(seed, design, seed % 4 == 0)) for seed in range(replications)]
         table = 100 * pd.DataFrame(rows).astype(float).agg(["mean", "sem"]).T
         print(
@@ -145,5 +187,8 @@ def run(design: str, replications: int) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     counts = [int(word) for word in sys.argv[1:] if word.isdigit()]
-    for chosen in [word for word in sys.argv[1:] if not word.isdigit()] or DESIGNS:
+    for chosen in [word for word in sys.argv[1:] if not word.isdigit()] or [
+        *DESIGNS,
+        *UNEQUAL_ERRORS,
+    ]:
         run(chosen, *counts or [200])

@@ -5,7 +5,7 @@ from scipy.optimize import minimize
 from scipy.special import expit
 
 import latentzoo as lz
-from benchmarks import covariates
+from benchmarks import covariates, coverage
 from tests import surveys
 
 
@@ -138,3 +138,49 @@ def test_a_table_of_pupils_is_matched_to_schools_or_analysed_by_state():
     assert (np.abs(found["mean"] - [0, 2]) < 3.5 * found["std_error"]).all()
     odds = lz.three_step_covariates(fit, pd.Series(kind[::20] * 1.0), level="state").iloc[0]
     assert abs(odds["coefficient"] - np.log(36)) < 3.5 * odds["std_error"] < 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", coverage.UNEQUAL_ERRORS)
+def test_errors_of_classification_may_depend_on_the_covariate(design):
+    fit, others = coverage.unequal_errors(0, design, 40_000)
+    slope = np.log(coverage.UNEQUAL_ERRORS[design])
+    outcome, difference = others["y"] + others["x"] / 2, 1 + (expit(slope - 0.5) - expit(-0.5)) / 2
+    for method, assignment in [("ml", "modal"), ("bch", "proportional" if slope else "modal")]:
+        odds = lz.three_step_covariates(fit, others["x"], method, assignment=assignment).iloc[0]
+        assert abs(odds["coefficient"] - slope) < 3.5 * odds["std_error"] < 0.15
+        pair = lz.three_step_outcomes(fit, outcome, method, assignment=assignment, pairwise=True)
+        assert abs(pair["difference"].iloc[0] + difference) < 3.5 * pair["std_error"].iloc[0] < 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ml", "bch"])
+def test_gaps_may_follow_from_earlier_answers_or_from_the_covariate(method):
+    table, member, rng = surveys.two_classes(30_000, 3)
+    x = pd.Series(rng.random(30_000) < expit(np.log(3) * member - 0.5), dtype=float)
+    odds = lz.three_step_covariates(lz.fit(lz.LCA(2), surveys.skipped(table)), x, method).iloc[0]
+    assert abs(odds["coefficient"] - np.log(3)) < 3.5 * odds["std_error"] < 0.15
+
+    hurry = pd.Series(rng.random(30_000))
+    fit = lz.fit(lz.LCA(2), table.mask(rng.random(table.shape) < 0.8 * hurry.to_numpy()[:, None]))
+    odds = lz.three_step_covariates(fit, hurry, method).iloc[0]
+    assert abs(odds["coefficient"]) < 3.5 * odds["std_error"] < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["ml", "bch"])
+def test_the_size_of_a_case_has_no_effect_on_its_class(method):
+    table, _, _ = surveys.schools(6000, 6, 4)
+    small = pd.Series(np.arange(6000) % 2, dtype=float)
+    table = table[(table["school"] % 2 == 0) | (table.index % 6 == 0)]
+    fit = lz.fit(lz.HierarchicalMixture(2, 2), lz.Responses(table, case="school"), starts=2)
+    odds = lz.three_step_covariates(fit, small, method).iloc[0]
+    assert abs(odds["coefficient"]) < 3.5 * odds["std_error"] < 0.3
+
+
+def test_bch_says_when_many_assignments_tell_nothing():
+    table, _, rng = surveys.two_classes(2000, 5)
+    table["noise"] = rng.integers(2, size=2000)
+    table.iloc[:400, :6] = np.nan
+    with pytest.warns(lz.LatentZooWarning, match="20% of the sample say almost nothing"):
+        lz.three_step_outcomes(lz.fit(lz.LCA(2), table, starts=2), pd.Series(rng.random(2000)))
