@@ -112,7 +112,7 @@ class Steps:
             )
 
         first_step = None
-        if method != "naive" and fit.n_parameters <= MOST_PARAMETERS:
+        if method != "naive" and 0 < fit.n_parameters <= MOST_PARAMETERS:
             curvature = Curvature.of(fit)
             moves = curvature.derivatives(
                 lambda at: np.ravel(weights * answers.posterior(at)[1][places].T @ assigned)

@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy.special import stdtr, stdtrit
 
 from latentzoo.analysis.uncertainty import covariance_root
 from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.data.messages import choice, share, warn
+from latentzoo.inference.draws import leading_shape
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.curvature import Curvature
 from latentzoo.inference.results.fit import Fit
@@ -17,8 +19,13 @@ from latentzoo.inference.running.threads import in_float64
 
 @in_float64
 def odds_ratios(
-    fit: Fit, reference: Any = 0, *, errors: str | None = None, coverage: float = 0.95
-) -> pd.DataFrame:
+    fit: Fit,
+    reference: Any = 0,
+    *,
+    errors: str | None = None,
+    coverage: float = 0.95,
+    draws: bool = False,
+) -> Any:
     """What one unit of each covariate does to the odds of each class against a reference class.
 
     Args:
@@ -27,12 +34,15 @@ def odds_ratios(
         errors: "information" or "sandwich", which is the default for a survey. With clusters, the
             intervals and tests take Student's t with the design's degrees of freedom.
         coverage: The level of the intervals.
+        draws: Whether to give a posterior's odds ratios, as a DataArray by chain, draw, class and
+            covariate.
 
     Returns:
         A DataFrame by class and covariate: the log odds ratio, `coefficient`, its `std_error` and
         `p_value`, and the `odds_ratio` with its interval, `lower` to `upper`. For a posterior they
-        come from the draws, and `p_value` is twice the smaller share on one side of 0, with one
-        draw added to each side.
+        come from the draws, and `prob_positive` is the probability that the covariate raises the
+        odds. Its `p_value` is no test: it is twice the smaller share of draws on one side of 0,
+        with one draw added to each side, so that it is never below 2 / (draws + 2).
 
     Example:
         >>> data = lz.Responses(votes.assign(party=party), covariates=["party"])
@@ -55,16 +65,26 @@ def odds_ratios(
     names, others = list(fit._coordinates["class_covariate"]), classes.delete(reference)
     if errors is not None:
         choice("errors", errors, ["information", "sandwich"])
+    if draws:
+        fit._check_draws("draws=True")
     if fit._draws is not None:
         if errors is not None:
             warn("errors= has no effect on a posterior, whose intervals come from its draws.")
-        draws = contrasts(program.report(fit._ensemble)[EFFECTS], reference)
-        table = odds_table(draws.mean(0), draws.std(0), names, others, coverage)
+        logs = contrasts(program.report(fit._ensemble)[EFFECTS], reference)
+        if draws:
+            axes: list[Any] = [*map(range, leading_shape(fit._draws, 2)), others, names]
+            coords = dict(
+                zip(("chain", "draw", "class", "covariate"), map(list, axes), strict=True)
+            )
+            ratios = np.exp(logs).reshape([*map(len, axes)])
+            return xr.DataArray(ratios, coords, [*coords], "odds_ratio")
+        table = odds_table(logs.mean(0), logs.std(0), names, others, coverage)
         table["lower"], table["upper"] = np.exp(
-            np.quantile(draws, [0.5 - coverage / 2, 0.5 + coverage / 2], axis=0)
+            np.quantile(logs, [0.5 - coverage / 2, 0.5 + coverage / 2], axis=0)
         )
-        fewer = np.minimum((draws > 0).sum(0), (draws < 0).sum(0))
-        return table.assign(p_value=2 * (fewer + 1) / (len(draws) + 2))
+        fewer = np.minimum((logs > 0).sum(0), (logs < 0).sum(0))
+        p_value = 2 * (fewer + 1) / (len(logs) + 2)
+        return table.assign(p_value=p_value, prob_positive=(logs > 0).mean(0))
     curvature, reported = Curvature.of(fit), program.report(fit._estimate)
     places = labels.from_vector(program, np.arange(len(curvature.spread)))[EFFECTS]
     root = curvature.spread @ covariance_root(fit, curvature, errors)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from latentzoo.analysis.containment import with_nested_starts
 from latentzoo.analysis.unseen import held_out
 from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
@@ -180,7 +181,7 @@ def select(
     held = folds if criterion == "held_out" else None
 
     def work() -> tuple[list[Fit | Exception], list[float | Exception]]:
-        found = fit_all(requests, resources, "Models")
+        found = with_nested_starts(fit_all(requests, resources, "Models"), resources)
         fitted = [result for result in found if isinstance(result, Fit)]
         return found, held_out(fitted, folds, resources) if held else []
 

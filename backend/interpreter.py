@@ -4,10 +4,12 @@ XLA takes a second or more to compile a model, which is longer than a small fit 
 JAX still traces the function and its gradients, so it is the same one either way.
 """
 
+import os
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache, partial, wraps
 from inspect import signature
 from operator import itemgetter
+from threading import Event
 from typing import Any, NamedTuple
 
 import jax
@@ -16,11 +18,21 @@ from jax.extend.core import Literal
 
 from latentzoo.backend import primitives
 
+IS_TESTED = jax.__version_info__ < (0, 13)
+"""Whether the tests have compared every operation with this version of JAX."""
+
+_SWITCHED_OFF = Event()
+switch_off = _SWITCHED_OFF.set
+
 _CALLS = {
     **dict.fromkeys(["jit", "remat2"], "jaxpr"),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
 }
 _INDEXED = ("gather", "scatter", "scatter-add", "dynamic_slice", "dynamic_update_slice")
+_OF_INDEXING = {
+    *("dimension_numbers", "slice_sizes", "mode", "fill_value"),
+    *("indices_are_sorted", "unique_indices", "update_consts"),
+}
 _IDENTITIES = ("copy", "stop_gradient", "optimization_barrier")
 _HINTS = ("weak_type", "precision", "accuracy", "unroll", "sharding", "out_sharding")
 _LONGEST_SCAN = 64
@@ -119,6 +131,10 @@ class Interpreter:
         else:
             operands = self._expanded(operands, _avals(step.invars))
         if name in _INDEXED:
+            # A plain scatter with a function, `update_jaxpr`, is what `x.at[i].apply(f)` makes.
+            unknown = params.keys() - _OF_INDEXING
+            if unknown and (name, unknown) != ("scatter-add", {"update_jaxpr"}):
+                raise NotImplementedError(name)
             return [self._indexed(step, *operands)]
         function = primitives.ELEMENTWISE.get(name) or primitives.OTHERS.get(name)
         if function is None or not _takes(function, *params):
@@ -209,6 +225,8 @@ class Interpreter:
 def interpreter_of(function: Callable, static: tuple, *examples: Any) -> Interpreter | None:
     """Of `function(*static, *arguments)`, for arguments like the `examples`; or None if it has to
     be compiled."""
+    if _SWITCHED_OFF.is_set() or os.environ.get("LATENTZOO_INTERPRETER") == "0":
+        return None
     leaves, structure = jax.tree.flatten(examples)
     if not jax.config.jax_enable_x64 or not all(map(_is_at_hand, leaves)):
         return None

@@ -18,12 +18,12 @@ from jaxtyping import Array, Float
 from latentzoo.backend.coding import at_least, take
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.linalg import product
-from latentzoo.backend.sites import innermost_support
+from latentzoo.backend.sites import innermost_support, is_stock
 
 _LEAST_PROBABILITY = 1e-30
 _LEAST_LOG = -1e4
 _MOST_UNROLLED = 8  # items of a multivariate normal
-_NORMALS = dist.MultivariateNormal | dist.LowRankMultivariateNormal
+NORMALS = dist.MultivariateNormal, dist.LowRankMultivariateNormal
 
 
 class Observed(NamedTuple):
@@ -51,9 +51,11 @@ class Observed(NamedTuple):
             kind = "joint"
         elif (sizes > 1).all():
             kind = "levels"
-        elif (type(fn), kinds) in [(dist.Normal, {"continuous"}), (dist.Poisson, {"count"})]:
-            kind = type(fn).__name__.lower()
-        takes_gaps = kind != "joint" or isinstance(fn, _NORMALS) or hasattr(fn, "log_marginal")
+        elif is_stock(fn, dist.Normal) and kinds == {"continuous"}:
+            kind = "normal"
+        elif is_stock(fn, dist.Poisson) and kinds == {"count"}:
+            kind = "poisson"
+        takes_gaps = kind != "joint" or is_stock(fn, *NORMALS) or hasattr(fn, "log_marginal")
         usual = 10.0 * np.where(sizes > 1, sizes - 1, 2).sum() + 2.0 * sum(fn.event_shape) ** 2
         costs = fn.costs(sizes) if hasattr(fn, "costs") else (usual, usual)
         support = innermost_support(fn)
@@ -84,12 +86,12 @@ def log_prob(
     for all. `shared` says that all rows have this `fn`."""
     values, answered = site.own(values), site.own(answered)
     values = values.astype(int if fn.is_discrete else float)
-    if isinstance(fn, dist.BernoulliLogits):
+    if is_stock(fn, dist.BernoulliLogits):
         logits, asked = site.flat(fn.logits), site.flat(True if answered is None else answered)
         return (values.ravel() * asked * logits).sum() - softplus_sum(logits, asked * 1.0, -1)
-    if isinstance(fn, _NORMALS) and answered is not None and values.shape[-1] <= _MOST_UNROLLED:
+    if is_stock(fn, *NORMALS) and answered is not None and values.shape[-1] <= _MOST_UNROLLED:
         return _normal_with_gaps(fn, values, answered)
-    if isinstance(fn, _NORMALS):
+    if is_stock(fn, *NORMALS):
         whitener, residuals, count = _whitened(fn, values, answered)
         if shared and answered is None:  # over many rows, this is one matrix product
             white = whitener @ values[..., None] - whitener @ fn.loc[..., None]
@@ -109,11 +111,11 @@ def level_log_probs(fn: Any, shape: tuple[int, ...], sizes: Any) -> Float[Array,
     width = int(np.max(sizes))
     if hasattr(type(fn), "level_log_probs"):
         logs = fn.level_log_probs
-    elif isinstance(fn, dist.CategoricalLogits):
+    elif is_stock(fn, dist.CategoricalLogits):
         logs = jax.nn.log_softmax(fn.logits)
-    elif isinstance(fn, dist.CategoricalProbs):
+    elif is_stock(fn, dist.CategoricalProbs):
         logs = jnp.log(at_least(fn.probs, _LEAST_PROBABILITY))
-    elif isinstance(fn, dist.BernoulliProbs):
+    elif is_stock(fn, dist.BernoulliProbs):
         logs = jnp.log(at_least(jnp.stack([1 - fn.probs, fn.probs], -1), _LEAST_PROBABILITY))
     else:
         levels = np.minimum(np.arange(width)[:, None], np.asarray(sizes) - 1).reshape(-1, *shape)
@@ -134,7 +136,7 @@ def natural_parameters(site: Observed, fn: Any, layout: Layout) -> tuple[Array, 
     if site.kind == "poisson":
         rates = site.flat(fn.rate)
         return jnp.log(at_least(rates, _LEAST_PROBABILITY)), jnp.ones_like(rates), rates
-    if isinstance(fn, dist.BernoulliLogits):
+    if is_stock(fn, dist.BernoulliLogits):
         return site.flat(fn.logits), jnp.zeros(0), _softplus(site.flat(fn.logits))
     coding = layout.subset(site.columns)
     logs = level_log_probs(fn, site.shape, coding.sizes)
@@ -168,14 +170,14 @@ def expectations(
             f"This needs the probabilities or the mean of each answer, which the "
             f"{type(fn).__name__} at the site {site.name!r} does not give for its items."
         ) from None
-    if isinstance(fn, _NORMALS) and values is not None and answered is not None:
+    if is_stock(fn, *NORMALS) and values is not None and answered is not None:
         whitener, residuals, _ = _whitened(fn, site.own(values), site.own(answered))
         means += (fn.covariance_matrix @ whitener.mT @ whitener @ residuals[..., None])[..., 0]
     return site.flat(means)
 
 
 def deviations(site: Observed, fn: Any) -> Float[Array, " column"]:
-    if isinstance(fn, _NORMALS):
+    if is_stock(fn, *NORMALS):
         return site.flat(jnp.linalg.diagonal(fn.scale_tril))
     if isinstance(fn, dist.Normal | dist.StudentT | dist.Laplace | dist.Logistic | dist.Cauchy):
         return site.flat(fn.scale * 1.0)

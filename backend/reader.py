@@ -329,7 +329,7 @@ def _is_logistic(program: SizedProgram) -> bool:
 
     def logits(traits: Array) -> Array:
         fns = program.distributions({}, {"traits": traits}, None)
-        if all(isinstance(fns[site.name], dist.BernoulliLogits) for site in own):
+        if all(sites.is_stock(fns[site.name], dist.BernoulliLogits) for site in own):
             return jnp.concatenate([site.flat(fns[site.name].logits) for site in own])
         return jnp.exp(traits)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from latentzoo.backend import linalg
+from latentzoo.backend import linalg, observed
 from latentzoo.backend.coding import Params, peak
 from latentzoo.backend.layout import Side
 from latentzoo.backend.panel import Chunk
@@ -125,12 +125,14 @@ def _chain(
 ) -> tuple[Array, Transitions, ByState]:
     """The first state's probabilities, the transitions, and log p(row | state)."""
 
-    def densities(side: Side, features: Array, *_: Array) -> Array:
-        def table_row(fns: Distributions) -> Array:
-            return program.table_row(fns, 0.0, len(features))
+    def densities(side: Side, features: Array, values: Array, answered: Array) -> Array:
+        def of_state(fns: Distributions) -> tuple[Array, Array]:
+            others = (site for site in program.outline.observed if not site.is_tabulated)
+            terms = (observed.log_prob(site, fns[site.name], values, answered) for site in others)
+            return program.table_row(fns, 0.0, len(features)), sum(terms, jnp.zeros(()))
 
-        table = program.in_each_state(params, side, table_row)
-        return table @ features.astype(table.dtype)
+        table, besides = program.in_each_state(params, side, of_state)
+        return table @ features.astype(table.dtype) + besides
 
     def moves(side: Side, *_: Array) -> Array:
         def from_state(previous: Any) -> Array:

@@ -83,9 +83,16 @@ def is_trivial(site: Message) -> bool:
 
 def unwrapped(distribution: Any) -> Any:
     """Without the layers that `expand` and `to_event` add."""
-    while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
+    while is_stock(distribution, dist.Independent, dist.ExpandedDistribution):
         distribution = distribution.base_dist
     return distribution
+
+
+def is_stock(distribution: Any, *kinds: type) -> bool:
+    """Return whether it is of one of these `kinds` and still has that kind's `log_prob`. Only then
+    may a formula of ours take the place of that method."""
+    method = getattr(getattr(distribution, "log_prob", None), "__func__", None)
+    return any(isinstance(distribution, kind) and method is kind.log_prob for kind in kinds)  # type: ignore[attr-defined]
 
 
 def innermost_support(distribution: Any) -> Any:

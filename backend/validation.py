@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -10,16 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from latentzoo.backend import sites
+from latentzoo.backend import interpreter, observed, sites
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.layout import Layout, Side
 from latentzoo.backend.outline import LATENTS, Outline, Runner, Trace
 from latentzoo.backend.sites import Message, in_rows, unwrapped
-from latentzoo.data.messages import listing
+from latentzoo.data.messages import listing, warn
 
 _ROWS = 61  # enough to tell any two columns of random answers apart
 _PLATE = 'numpyro.plate("row", len(answers))'
-_NORMALS = dist.Normal | dist.MultivariateNormal | dist.LowRankMultivariateNormal
 _CLASSES = dist.CategoricalProbs | dist.CategoricalLogits | dist.BernoulliProbs
 _CLASSES |= dist.BernoulliLogits
 
@@ -114,7 +113,7 @@ def _fault(site: Message, parents: set[str]) -> str | None:
         return "must be one dist.Categorical for each row."
     if name == "class" and "traits" in parents:
         return "depends on the traits. Sample the class first, and the traits given it."
-    if name == "traits" and not isinstance(fn, _NORMALS):
+    if name == "traits" and not sites.is_stock(fn, dist.Normal, *observed.NORMALS):
         return f"is {type(fn).__name__}. Sample normal traits, and transform them afterwards."
     return None
 
@@ -138,14 +137,14 @@ def _examples(trace: Trace, layout: Layout) -> tuple[np.ndarray, Side, dict[str,
 
 def _given(trace: Trace) -> dict[str, Any]:
     """A random value for each parameter, so that no dependence hides behind a 0."""
-
-    def random(number: int, fn: Any) -> Any:
-        transform = dist.biject_to(fn.support)
-        shape = transform.inverse_shape(fn.shape())
-        return transform(jnp.asarray(np.random.default_rng(number).uniform(-0.5, 0.5, shape)))
-
     names = [name for name, site in trace.sites.items() if site["type"] == "sample"]
-    return {name: partial(random, number) for number, name in enumerate(names)}
+    return {name: partial(_random_value, number) for number, name in enumerate(names)}
+
+
+def _random_value(seed: int, fn: Any) -> Any:
+    transform = dist.biject_to(fn.support)
+    shape = transform.inverse_shape(fn.shape())
+    return transform(jnp.asarray(np.random.default_rng(seed).uniform(-0.5, 0.5, shape)))
 
 
 def _densities(found: dict[str, Message]) -> dict[str, tuple[Any, Any]]:
@@ -236,3 +235,52 @@ def _in_support(program: Any, examples: Any) -> dict[str, Any]:
     single = [site for site in program.outline.observed if site.kind != "joint"]
     check = jax.vmap(lambda row: {s.name: s.flat(fns[s.name].support(s.own(row))) for s in single})
     return check(examples)
+
+
+@lru_cache(maxsize=256)
+def check_fast_routes(program: Any) -> None:
+    """Compare the formulas and the interpreter that a fit will use with the program's own
+    `log_prob`, as JAX compiles it, for two rows at random values of the parameters."""
+    layout, rng = program.layout, np.random.default_rng(0)
+    codes = np.where(layout.is_measured, layout.stand_ins, rng.integers([layout.sizes] * 2))
+    side = {name: np.stack([blank] * 2) for name, blank in layout.blank_side().items()}
+    side |= {name: rng.random((2, width)) for name, width in layout.n_covariates}
+    given = program.as_rows(codes, np.ones(2), side, False).features, codes, side
+    with jax.enable_x64(True):
+        compiled = jax.device_get(jax.jit(_by_each_route, static_argnums=0)(program, *given))
+        found = interpreted(_by_each_route)(program, *given)
+    same = partial(np.allclose, rtol=1e-6, atol=1e-8, equal_nan=True)
+    if not all(map(same, found, compiled)):
+        interpreter.switch_off()
+        warn(
+            "latentzoo's interpreter disagrees with JAX on this model, so from now on everything "
+            "is compiled. The results are right, but small fits are slower. Please report this."
+        )
+    least, own, *ours = compiled
+    usable = least > -25  # below that, the formulas have floors
+    if not all(same(values[usable], own[usable]) for values in ours):
+        raise ValueError(
+            "The program's own log_prob differs from the usual density of its distributions. To "
+            "change a density, write a subclass that overrides log_prob."
+        )
+
+
+def _by_each_route(program: Any, features: Any, codes: Any, side: Side) -> list[Any]:
+    """Return each row's least log-density of one answer; and that of all its answers, from the
+    sites' own `log_prob` and then from each of our formulas that applies."""
+    names = [*program.outline.parameters, *(program.outline.latents.keys() & {"traits"})]
+    given = {name: partial(_random_value, number) for number, name in enumerate(names)}
+
+    def of_row(features: Any, values: Any, side: Side) -> list[Any]:
+        found = program.run(given, side=side)
+        fns, terms = program.unwrapped(found), []
+        for site in program.outline.observed:
+            own = site.own(values).astype(int if site.is_discrete else float)
+            terms.append(fns[site.name].log_prob(own).ravel())
+        own = jnp.concatenate(terms)
+        routes = [own.min(), own.sum(), program.log_prob(fns, values, None)]
+        if program.has_table:
+            routes.append(program.table_row(fns, 0.0, len(features)) @ features)
+        return routes
+
+    return jax.vmap(of_row)(features, codes, side)

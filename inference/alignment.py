@@ -2,23 +2,36 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy
+from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.densities import group_latents, row_terms
+from latentzoo.backend.interpreter import interpreted
+from latentzoo.backend.kernel import Rows
+from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.reader import normal_parameters
 from latentzoo.inference.draws import flatten, leading_shape, stack, take, unflatten, unstack
 from latentzoo.inference.symmetries import Sets, Symmetries
 from latentzoo.inference.tuning import rotation
-from latentzoo.inference.tuning.base import Tuning
+from latentzoo.inference.tuning.base import Tuning, squared_distances
 
 _ROUNDS = 3
+_ROWS, _DRAWS = 32, 256  # that are compared at once
 
 
 class Alignment(NamedTuple):
+    """If there are example `rows`, classes are matched by what they predict for those, which does
+    not depend on the parameters' units or origin. Otherwise the `tuning` compares them."""
+
     tuning: Tuning
     symmetries: Symmetries
+    rows: Rows | None = None
 
     def standardise(self, params: Params) -> Params:
         """Number the classes from the largest, and give the traits their standard orientation."""
@@ -49,7 +62,7 @@ class Alignment(NamedTuple):
         if max(map(len, sets)) > 1:
             sizes = self.tuning.sizes(reference, axis)[:, None]
             costs = (np.sqrt(sizes) - np.sqrt(self.tuning.sizes(draws, axis)[:, None])) ** 2
-            costs += sizes * self.tuning.distances(draws, reference, axis)
+            costs += (sizes + 1e-3) * self._distances(draws, reference, axis)
             for members in map(np.array, sets):
                 orders[:, members] = members[_assignments(costs[:, members[:, None], members])]
         return orders
@@ -101,6 +114,23 @@ class Alignment(NamedTuple):
                 draws[name][modes == mode] = values
         return self._largest_first(draws)
 
+    def _distances(self, draws: Params, reference: Params, axis: str) -> np.ndarray:
+        """Return how unlike they are, as (draw, reference member, member)."""
+        program = self.tuning.program
+        of_rows = axis == "state" or "state" not in program.outline.latents
+        if self.rows is None or not of_rows or len(program.labels[axis]) != program.n_states:
+            return self.tuning.distances(draws, reference, axis)
+        rows, (count,) = self.rows.take(slice(-_ROWS, None)), leading_shape(draws)
+        padded = np.minimum(np.arange(count + -count % _DRAWS), count - 1)
+        parts = np.split(padded, len(padded) // _DRAWS) if count > 1 else [padded[:1]]
+        found = [_predictions(program, take(draws, part), rows) for part in parts]
+        fits, slopes = (np.concatenate(own)[:count] for own in zip(*found, strict=True))
+        (target_fits,), (target_slopes,) = _predictions(program, stack([reference]), rows)
+        apart = squared_distances(fits, np.asarray(target_fits))
+        if slopes.size:
+            apart += rotation.distance(slopes[:, None], np.asarray(target_slopes)[:, None])
+        return apart / _ROWS
+
     def _largest_first(self, draws: Params) -> tuple[Params, Params]:
         for axes, sets in self.symmetries.exchangeable[-1:]:
             sizes = self.tuning.sizes(draws, axes[0])
@@ -112,6 +142,30 @@ class Alignment(NamedTuple):
         mean = {name: np.asarray(values.mean(0)) for name, values in draws.items()}
         axes = self.symmetries.canonical_axes
         return mean if axes is None else axes.average(mean)
+
+
+@interpreted
+def _predictions(program: SizedModel, draws: Params, rows: Rows) -> tuple[Array, Array]:
+    """Return how far each row's log-density in each class lies below that in its best class, as
+    (draw, class, row), and its gradient in the class's standardised traits or random effects. Both
+    are compressed, so that no row outweighs the others."""
+    name = "random_effects" if "random_effects" in program.outline.latents else "traits"
+    size = program.outline.latents.get(name, 0)
+
+    def density(standard: Array, params: Params, member: Array, row: Rows) -> Array:
+        def located(fn: Any) -> Array:
+            mean, factor = normal_parameters(fn, size)
+            return mean + factor @ standard
+
+        return row_terms(program, params, group_latents(program, member) | {name: located}, row)[0]
+
+    function: Any = partial(jax.value_and_grad(density), jnp.zeros(size))
+    for axes in [(None, None, 0), (None, 0, None), (0, None, None)]:
+        function = jax.vmap(function, axes)
+    logs, slopes = function(draws, np.arange(program.n_states), rows)
+    logs, slopes = jnp.nan_to_num(logs, nan=-1e30, neginf=-1e30), jnp.nan_to_num(slopes)
+    lengths = jnp.sqrt(1 + (slopes**2).sum(-1, keepdims=True))
+    return jnp.log1p(jnp.minimum(logs.max(1, keepdims=True) - logs, 1e4)), slopes / lengths
 
 
 def _assignments(costs: np.ndarray) -> np.ndarray:

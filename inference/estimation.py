@@ -56,6 +56,8 @@ GIVEN = "given"
 """Stands for the method of a fit whose parameters the user chose."""
 
 _LARGE_ERROR = 0.1
+_SEPARATING = 15.0  # a covariate's effect per standard deviation that counts as separation
+_ON_MEMBERSHIP = [f"{kind}_covariate_effects" for kind in ("class", "state", "transition")]
 
 
 class Request(NamedTuple):
@@ -175,7 +177,16 @@ def estimate_all(
     model, _, method, _, options, *_ = requests[0]
     run = partial(fitter(model, method), **options)
     posed = for_each(partial(_posed, progress=progress, pad_to=pad_to), requests)
-    outcomes = together(lambda tables: run([table.fitted for table in tables]), posed)
+
+    def fit(tables: Sequence[_Posed]) -> list[Any]:
+        problems = [table.fitted for table in tables]
+        if all(problem.tuning.n_coordinates for problem in problems):
+            return run(problems)
+        if gives_draws(method, options):
+            raise ValueError("Every parameter is fixed, so there is no posterior. Use method='ml'.")
+        return [_outcome_at(own, own.tuning.from_free(np.zeros(0))) for own in problems]
+
+    outcomes = together(fit, posed)
     return for_each(_fields, posed, outcomes)
 
 
@@ -183,11 +194,14 @@ def estimate_all(
 def at_values(request: Request, values: dict[str, Any]) -> dict[str, Any]:
     """Return the fields of a `Fit` at these `values` of the parameters, with nothing estimated."""
     posed = _posed(request)
-    run = Run(params := given_point(posed.problem, values), 0.0, 0, True)
-    if not np.isfinite((likelihood := posed.problem.log_likelihood(params))[0]):
+    return _fields(posed, _outcome_at(posed.problem, given_point(posed.problem, values)))
+
+
+def _outcome_at(problem: BaseProblem, params: Params) -> Outcome:
+    if not np.isfinite((likelihood := problem.log_likelihood(params))[0]):
         raise ValueError("Under these params, some of the data have no finite log-likelihood.")
-    record = Search((run._replace(value=likelihood[0]),), continued=(0,)).record()
-    return _fields(posed, Outcome(params, True, *record, None, likelihood))
+    record = Search((Run(params, likelihood[0], 0, True),), continued=(0,)).record()
+    return Outcome(params, True, *record, None, likelihood)
 
 
 def _fields(posed: _Posed, outcome: Outcome) -> dict[str, Any]:
@@ -217,7 +231,7 @@ def _fields(posed: _Posed, outcome: Outcome) -> dict[str, Any]:
                 f"The likelihood does not depend on {listing(idle)}, so under {method!r} those "
                 "values mean nothing. Parameters of a prior are estimated by method='nuts'."
             )
-    if program.is_constrained:
+    if program.is_constrained and counts[0]:
         notes += identified.warnings(problem, alignment, flat)
     searched = request.start is None or "starts" in options
     several = program.n_classes * program.n_states > 1 or request.one_mode != ONE_MODE
@@ -349,10 +363,41 @@ def _warnings(
         warnings.append(f"The log-likelihood could only be integrated to within about {error:.2g}.")
     if outcome.draws is not None or outcome.log_likelihood == (None, 0):
         return warnings
-    half_a_row = 0.5 * min(1, responses._weights[responses._weights > 0].min())
-    sizes = problem.program.class_weights(params) * problem.weights.sum()
-    if empty := list(compress(problem.program.labels["class"], sizes < half_a_row)):
-        warnings.append(
-            f"Class {listing(empty)} emptied, so its parameters mean nothing. Fit fewer classes."
+    warnings += _emptied(problem, responses, params) + problem.tuning.warnings(params)
+    return warnings + _separated(problem.program, params)
+
+
+def _emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[str]:
+    """Warn of classes that hold less than half a row, or states that no wave is in."""
+    program, least = problem.program, 0.5 * min(1, responses._weights[responses._weights > 0].min())
+    sizes, kind = program.class_weights(params) * problem.weights.sum(), "class"
+    if sizes.min() < least and isinstance(problem, NestedProblem) and program.layout.is_chain:
+        sizes, kind = (
+            problem.weights[problem.data.cases] @ problem.predict([params]).states,
+            "state",
         )
-    return warnings + problem.tuning.warnings(params)
+    elif sizes.min() < least and program.has_class_covariates:  # the weights are at their means
+        sizes = problem.weights @ problem.units_at(params).memberships
+    if not (empty := list(compress(program.labels[kind], sizes < least))):
+        return []
+    return [
+        f"{kind.title()} {listing(empty)} emptied, so its parameters mean nothing. Fit fewer "
+        f"{'states' if kind == 'state' else 'classes'}."
+    ]
+
+
+def _separated(program: SizedModel, params: Params) -> list[str]:
+    """Warn of covariates whose effects on a family's classes or states have no finite estimate."""
+    notes = []
+    for name in _ON_MEMBERSHIP if program.is_trusted else ():
+        if name in params:
+            *_, covariate, kind = program.dims[name]
+            free = np.broadcast_to(program.is_free(name), params[name].shape).any(-1)
+            large = (np.ptp(params[name], axis=-1) > _SEPARATING) & free
+            notes += [
+                f"The covariate {program.labels[covariate][place]!r} rules a "
+                f"{kind.removesuffix('2')} in or out, so its odds ratios have no finite estimate. "
+                "Merge rare levels, or use method='map' or 'hmc'."
+                for place in np.unique(np.nonzero(large)[-1])
+            ]
+    return notes

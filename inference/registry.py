@@ -22,7 +22,12 @@ from latentzoo.inference.sampling.hmc import fit_hmc
 from latentzoo.inference.sampling.nuts import fit_nuts
 from latentzoo.inference.symmetries import Symmetries
 from latentzoo.inference.tuning.base import Tuning
-from latentzoo.inference.tuning.general import ChainTuning, GrowthTuning, LimitedSlopes
+from latentzoo.inference.tuning.general import (
+    ChainTuning,
+    GrowthTuning,
+    LimitedLoadings,
+    LimitedSlopes,
+)
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.inference.tuning.lca import LCATuning
 from latentzoo.inference.tuning.lls import LLSTuning
@@ -62,7 +67,9 @@ FAMILIES: dict[type[Model], Entry] = {
     LTA: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MLTATuning, general=LimitedSlopes),
     MLTA: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MLTATuning, general=LimitedSlopes),
     MCLT: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MCLTTuning, general=LimitedSlopes),
-    MFAMD: Entry(("ml", "hmc", "nuts", "gibbs", "svi", "map"), MFAMDTuning),
+    MFAMD: Entry(
+        ("ml", "hmc", "nuts", "gibbs", "svi", "map"), MFAMDTuning, general=LimitedLoadings
+    ),
     HierarchicalMixture: Entry(tuning=HierarchicalTuning, latents="nested"),
     LLS: Entry(("moments", "ml", "svi", "hmc", "nuts", "map"), LLSTuning, "scores"),
     GrowthMixture: Entry(tuning=GrowthTuning, latents="nested", general=GrowthTuning),

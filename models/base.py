@@ -9,6 +9,7 @@ import numpy as np
 
 from latentzoo.backend import numpyro_models
 from latentzoo.backend.coding import Params
+from latentzoo.backend.interpreter import IS_TESTED
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.constrained import TRAIT_PRIORS, constrained
@@ -17,7 +18,7 @@ from latentzoo.backend.parameters.formulas import prior_formulas
 from latentzoo.backend.parameters.priors import NotSaved, PriorMap
 from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
-from latentzoo.backend.validation import check_support
+from latentzoo.backend.validation import check_fast_routes, check_support
 from latentzoo.data.items import is_negative
 from latentzoo.data.messages import choice, listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
@@ -119,10 +120,12 @@ class Model(_Constrained, ABC):
         if layout.covariates is not None and self._built_in:
             covariates = layout.side_data(patterns)["covariates"]
             layout.covariates.check_rank(covariates[patterns.weights > 0], None)
-        if layout.is_nested:
-            return self._check_cases(program, responses)
         if not self._built_in:
             check_support(program.base, patterns.codes)
+        if not (self._built_in and IS_TESTED):
+            check_fast_routes(program.base)
+        if layout.is_nested:
+            return self._check_cases(program, responses)
         if program.n_classes > (n_distinct := np.count_nonzero(patterns.weights)):
             raise ValueError(
                 f"n_classes={program.n_classes} is more than the {n_distinct} distinct rows in the "
@@ -352,7 +355,8 @@ class Model(_Constrained, ABC):
         """A line "name ~ prior" for each site, for data of this `layout` or else for any."""
         own = self.priors if isinstance(self.priors, PriorMap) else {}
         formulas = prior_formulas(self, layout) | {name: self.priors.shown(name) for name in own}
-        if layout is not None and layout.n_groups and with_traits:
+        is_free = getattr(self, "trait_scale", None) == "free"
+        if layout is not None and (layout.n_groups or is_free) and with_traits:
             formulas |= {name: f"{prior.__name__}(0, 1)" for name, prior in TRAIT_PRIORS.items()}
         return [f"{name} ~ {formula}" for name, formula in formulas.items()]
 

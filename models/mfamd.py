@@ -20,7 +20,7 @@ then relabels the classes and rotates the traits, which the likelihood leaves op
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
 import numpy as np
@@ -76,6 +76,9 @@ class MFAMD(Model):
     Args:
         n_classes: The number of classes.
         n_traits: The number of traits, or factors, within a class: up to 10.
+        trait_scale: "free" estimates `trait_means` and `trait_variances`, on the scale of anchor
+            items that `Fixed` holds. "fixed" keeps the traits standard normal. So does None, but
+            with a warning if there are anchors.
         priors: `lz.MFAMDPriors`, or a mapping from parameters to distributions or functions.
         constraints: See `constrain`.
 
@@ -86,6 +89,7 @@ class MFAMD(Model):
     n_classes: int
     n_traits: int
     _: KW_ONLY
+    trait_scale: Literal["fixed", "free"] | None = None
     priors: MFAMDPriors | Mapping[str, Any] = MFAMDPriors()
 
     _numeric_kinds: ClassVar = ("continuous",)
@@ -140,6 +144,8 @@ class MFAMD(Model):
         self._set_count("n_classes", 1)
         self._set_count("n_traits", 0, MOST_TRAITS)
         self._set_priors()
+        if self.trait_scale is not None:
+            self._set_choice("trait_scale", ("fixed", "free"))
 
     def _layout(self, responses: Responses) -> Layout:
         layout = Layout.of(responses)
@@ -157,6 +163,9 @@ class MFAMD(Model):
         ]
         advice = "The parameters of such a level are barely determined; consider merging it."
         return [f"Chosen only once: {listing(lone)}. {advice}"] if lone else []
+
+    def _idle_settings(self, layout: Layout) -> dict[str, str]:
+        return {} if self.n_traits else {"trait_scale": "there are no traits."}
 
     def _dims(self, layout: Layout) -> Dims:
         return {

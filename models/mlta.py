@@ -68,6 +68,9 @@ class MLTA(Model):
             and all others "graded".
         pattern: A mapping from each trait's name to the items that load on it. The other slopes are
             held at 0, and the traits have `correlations` (class, trait, trait2).
+        trait_scale: "free" estimates `trait_means` and `trait_variances`, on the scale of anchor
+            items that `Fixed` holds. "fixed" keeps the traits standard normal. So does None, but
+            with a warning if there are anchors.
         priors: `lz.MLTAPriors`, or a mapping from parameters to distributions or functions.
         constraints: See `constrain`.
 
@@ -81,6 +84,7 @@ class MLTA(Model):
     _: KW_ONLY
     item_model: str | Mapping[Hashable, str] | None = None
     pattern: Mapping[Hashable, Any] | None = None
+    trait_scale: Literal["fixed", "free"] | None = None
     priors: MLTAPriors | Mapping[str, Any] = MLTAPriors()
 
     _anchors: ClassVar = (("intercepts",), ("slopes", "level_slopes"))
@@ -139,6 +143,8 @@ class MLTA(Model):
         self._set_count("n_classes", 1)
         self._set_count("n_traits", 0, MOST_TRAITS)
         self._set_priors()
+        if self.trait_scale is not None:
+            self._set_choice("trait_scale", ("fixed", "free"))
         self._set_choice("slopes", ("free", "shared", "rasch"))
         object.__setattr__(self, "item_model", item_models.checked_setting(self.item_model))
         pattern = as_mapping("pattern", self.pattern, "{'anxiety': ['worry', 'tense']}")
@@ -179,7 +185,7 @@ class MLTA(Model):
         return np.array([[name in own for own in traits] for name in names]) if traits else None
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        idle = () if self.n_traits else ("slopes", "item_model")
+        idle = () if self.n_traits else ("slopes", "item_model", "trait_scale")
         return dict.fromkeys(idle, "there are no traits.")
 
     def _dims(self, layout: Layout) -> Dims:
@@ -226,7 +232,7 @@ class LTA(MLTA):
     """Latent trait analysis: MLTA with one class, also called item response theory.
 
     Args:
-        n_traits, slopes, item_model, pattern, priors, constraints: As in `MLTA`.
+        n_traits, slopes, item_model, pattern, trait_scale, priors, constraints: As in `MLTA`.
 
     Example:
         >>> lz.fit(lz.LTA(1, priors={"slopes": dist.Normal(0, 1)}), votes, method="map")

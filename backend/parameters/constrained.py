@@ -28,7 +28,7 @@ from latentzoo.backend.sites import Message, any_valid_value, parameter_of, unwr
 from latentzoo.data.messages import listing, suggestion
 
 MEANS, VARIANCES = "trait_means", "trait_variances"
-"""Of the traits in each group, relative to the first."""
+"""Of the traits in each group: relative to the first, or to anchor items if the scale is free."""
 
 TRAIT_PRIORS = {MEANS: dist.Normal, VARIANCES: dist.LogNormal}  # each of (0, 1)
 
@@ -38,7 +38,8 @@ _BY_GROUP = ("weights", "correlations")  # of the classes and of the traits
 
 def constrained(base: SizedModel) -> SizedModel:
     """The `base` itself, unless it has constraints or groups."""
-    if not (base.model.constraints or base.layout.n_groups or base.settled_by_settings):
+    given = base.model.constraints or base.layout.n_groups or base.settled_by_settings
+    if not (given or _has_free_scale(base)):
         return base
     program = ConstrainedModel(base.layout, base.model, base.fingerprint)
     parts = (np.asarray(part) for own in program.restrictions.values() for part in own.ties)
@@ -47,6 +48,10 @@ def constrained(base: SizedModel) -> SizedModel:
     vars(found).update(vars(program), digest=found.digest)
     _ = found.outline  # which cannot be traced within compiled code
     return found
+
+
+def _has_free_scale(program: SizedModel) -> bool:
+    return getattr(program.model, "trait_scale", None) == "free" and bool(program.n_traits)
 
 
 @dataclass(frozen=True)
@@ -128,13 +133,46 @@ class ConstrainedModel(SizedModel):
         }
 
     def warnings(self) -> list[str]:
-        """About groups that do not differ, and parameters fixed to identify the model."""
-        idle = "group= has no effect, since nothing in this model differs by group. See lz.ByGroup."
-        return [idle] * bool(self.layout.n_groups and not self.outer) + [
+        """About groups that do not differ, and about what sets the traits' scale."""
+        notes = [
             f"With {listing(names)} free in every group, the groups' traits cannot be compared, so "
             f"{held!r} are held as in the first group. To estimate them, keep some items alike."
             for held, names in self._held.items()
         ]
+        if self.layout.n_groups and not self.outer:
+            notes.append(
+                "group= has no effect, since nothing in this model differs by group. See "
+                "lz.ByGroup."
+            )
+        setting = getattr(self.model, "trait_scale", "fixed") if self.base.n_traits else "fixed"
+        for name, anchors in zip((MEANS, VARIANCES), self.model._anchors, strict=False):
+            if setting == "free" and not self._is_anchored(name):
+                notes.append(
+                    f"Under trait_scale='free', {name!r} are not identified unless some "
+                    f"{anchors[0]!r} are fixed, so they are held at {int(name == VARIANCES)}."
+                )
+        if setting is None and (fixed := [*filter(self._is_fixed, sum(self.model._anchors, ()))]):
+            notes.append(
+                f"Fixed {listing(fixed)} set the traits' scale, but the traits are also held "
+                "standard normal. For anchor items pass trait_scale='free'; to keep both, and "
+                "silence this, trait_scale='fixed'."
+            )
+        return notes
+
+    def _is_fixed(self, name: str) -> bool:
+        """Whether a constraint fixes some of it. A slope of 0 says nothing about a scale."""
+        is_slope = name in sum(self.model._anchors[1:], ())
+        return any(
+            isinstance(own, Fixed) and own.parameter == name and (own.value or not is_slope)
+            for own in self.model.constraints
+        )
+
+    def _is_anchored(self, name: str) -> bool:
+        """Whether the traits' means, or their variances, need not be held in the first group."""
+        if not _has_free_scale(self.base):
+            return False
+        anchors = self.model._anchors[name == VARIANCES]
+        return any(self._is_fixed(own) or own in self.replaced for own in (name, *anchors))
 
     # What the constraints come to.
 
@@ -183,7 +221,8 @@ class ConstrainedModel(SizedModel):
         names = [name for name in names if not self.base.is_constant(name)]
         names = [n for n in names if n == "weights" or "trait" in self.base.dims[n]]
         held = [Fixed(name, float(name == VARIANCES)) for name in self._held]
-        return [*map(ByGroup, [*names, *self._of_traits]), *held, *self.model.constraints]
+        names += [*self._of_traits] if self.layout.n_groups else []
+        return [*map(ByGroup, names), *held, *self.model.constraints]
 
     @cached_property
     def _held(self) -> dict[str, list[str]]:
@@ -209,7 +248,7 @@ class ConstrainedModel(SizedModel):
     def _of_traits(self) -> Dims:
         """The axes of the groups' trait means and variances: by class too if the slopes are."""
         base = self.base
-        if not (self.layout.n_groups and base.n_traits):
+        if not ((self.layout.n_groups and base.n_traits) or _has_free_scale(base)):
             return {}
         if self.layout.n_blocks:
             raise ValueError("A block effect takes no group=. The blocks already differ.")
@@ -227,7 +266,7 @@ class ConstrainedModel(SizedModel):
 
     def _is_restricted(self, name: str) -> bool:
         named = {*self.settled_by_settings, *(own.parameter for own in self._constraints)}
-        return name in named or (name in self.outer and name in self.names)
+        return name in {*named, *self._of_traits} or (name in self.outer and name in self.names)
 
     def _check(self, constraint: Constraint) -> None:
         name, base = constraint.parameter, self.base
@@ -258,9 +297,11 @@ class ConstrainedModel(SizedModel):
         sizes = tuple(len(axis.labels) for axis in axes)
         if name in self._of_traits:
             allowed = Range(prior=TRAIT_PRIORS[name](0, 1))
-            settled, numbers = np.full(sizes, np.nan), np.arange(np.prod(sizes[1:]))
-            settled[0] = name == VARIANCES
-            return Cells(name, axes, 1, numbers.reshape(sizes[1:]), settled, (0, 1), allowed)
+            settled, inner = np.full(sizes, np.nan), sizes[len(outer) :]
+            if not self._is_anchored(name):
+                settled[(0,) * len(outer)] = name == VARIANCES
+            numbers = np.arange(np.prod(inner)).reshape(inner)
+            return Cells(name, axes, len(outer), numbers, settled, (0, 1), allowed)
         shape, own = base.outline.parameters[name].shape, base.ranges[name]
         numbers = base.expanded({name: 1 + np.arange(np.prod(shape)).reshape(shape)})[name] - 1
         settled = np.broadcast_to(base.settled(name), sizes[: len(outer)] + shape)

@@ -13,7 +13,7 @@ from numpyro.primitives import Messenger
 from latentzoo.backend.coding import Coding, take
 from latentzoo.backend.parameters import stock
 from latentzoo.backend.parameters.priors import NotSaved, PriorMap
-from latentzoo.backend.sites import Message, any_valid_value, innermost_support, unwrapped
+from latentzoo.backend.sites import Message, any_valid_value, innermost_support, is_stock, unwrapped
 from latentzoo.data.messages import listing, suggestion
 
 _SOURCES = {
@@ -180,10 +180,10 @@ class _OwnSite(Messenger):
 def _of_levels(prior: Any, shape: tuple[int, ...], name: str, coding: Coding, items: Any) -> Any:
     """The prior of the (group, item, level) probabilities of `items` with equally many levels."""
     prior, n_items, n_levels = unwrapped(prior), len(coding.sizes), shape[-1]
-    if isinstance(prior, dist.Beta) and n_levels == 2:
+    if is_stock(prior, dist.Beta) and n_levels == 2:
         pair = jnp.broadcast_arrays(prior.concentration0, prior.concentration1)
         prior = dist.Dirichlet(jnp.stack(pair, -1))
-    if isinstance(prior, dist.Dirichlet):
+    if is_stock(prior, dist.Dirichlet):
         values = jnp.asarray(prior.concentration)
         if values.shape[-1] == len(coding.item_of):
             values = coding.by_item(values, 1.0)[..., :n_levels]

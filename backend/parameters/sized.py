@@ -22,7 +22,7 @@ from latentzoo.backend.parameters.ranges import Covariances, Range, Simplex
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.replacing import ReplacedPriors
 from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.sites import any_valid_value, ingredients, parameter_of, unwrapped
+from latentzoo.backend.sites import any_valid_value, ingredients, is_stock, parameter_of, unwrapped
 from latentzoo.backend.validation import explained
 from latentzoo.data.covariates import Memberships
 
@@ -196,6 +196,12 @@ class SizedModel(SizedProgram):
         return self.is_trusted and name in self.model._constants(self.n_classes)
 
     @property
+    def has_class_covariates(self) -> bool:
+        """Whether the classes' probabilities depend on covariates."""
+        given = {name for name, width in self.layout.n_covariates if width}
+        return bool(given & self.varies_by_row("class"))
+
+    @property
     def on_classes(self) -> Regression:
         """A family's regression of class membership on the argument `covariates`."""
         width = dict(self.layout.n_covariates).get("covariates", 0)
@@ -332,7 +338,7 @@ def _concentration(program: SizedModel, name: str, shift: Any) -> Any:
     """With the other sites moved by `shift`. A prior that has none gives the shift itself."""
     found = program.run({}, until=[name], otherwise=lambda fn: any_valid_value(fn) + shift)
     fn = unwrapped(found[name]["fn"])
-    return fn.concentration if isinstance(fn, dist.Dirichlet | dist.LKJ) else shift
+    return fn.concentration if is_stock(fn, dist.Dirichlet, dist.LKJ) else shift
 
 
 @interpreted

@@ -141,11 +141,13 @@ class BaseProblem(ABC):
     def alignment(self, near: Params) -> Alignment:
         """By the symmetries that the program has, around these parameters."""
         program = self.program
+        examples = self.examples() if self.tuning.is_generic else None
         changed = program.is_constrained or program.is_oblique != program.model._oblique
         if program.is_trusted and not changed and not (program.replaced and self.tuning.is_generic):
-            return Alignment(self.tuning, Symmetries.assumed(program))
+            return Alignment(self.tuning, Symmetries.assumed(program), examples)
         rows = self.examples() if not program.is_trusted or (changed and program.n_traits) else None
-        return Alignment(self.tuning, Symmetries.tested(self.tuning, near, rows, self.with_prior))
+        symmetries = Symmetries.tested(self.tuning, near, rows, self.with_prior)
+        return Alignment(self.tuning, symmetries, examples)
 
     @abstractmethod
     def examples(self) -> Rows:

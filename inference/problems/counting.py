@@ -28,6 +28,8 @@ def stated_counts(program: SizedModel) -> tuple[int, Any] | None:
     total = counts[0] + program.on_classes.n_effects
     if not program.is_constrained:
         return total, counts[1]
+    if not _n_sampled(program):
+        return 0, 0
     base = program.base
     # What constraints take away can be counted, unless they may also end a redundancy.
     if program.n_traits or (_n_sampled(base.plain) > total and not program.layout.is_nested):

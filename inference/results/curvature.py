@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -58,18 +59,24 @@ class Curvature:
         values, vectors = np.linalg.eigh(curvature[~held][:, ~held])
         directions = np.eye(len(point))[:, ~held] @ vectors * scale[:, None]
         axes = directions[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
-        aligned = jacobian(lambda free: reported(fit._alignment, free, estimate), point)
+        steps = np.broadcast_to(1.0 if fit._program.is_trusted else unit, point.shape)
+        aligned = jacobian(lambda free: reported(fit._alignment, free, estimate), point, steps)
         spread = aligned @ axes
         variances = (spread**2).sum(1)
         hidden = ((aligned @ directions[:, values <= _FLAT]) ** 2).sum(1) / _FLAT
-        unaligned = jacobian(lambda free: reported(fit._alignment, free, None), point)
-        touched = np.abs(unaligned[:, held]) > 1e-4
+        unaligned = jacobian(lambda free: reported(fit._alignment, free, None), point, steps)
 
-        program = fit._program
+        # What counts as no change is relative to each parameter's own unit.
+        program, sizes = fit._program, np.linalg.norm(unaligned * steps, axis=1)
+        if program.is_trusted:
+            factors = {name: program.units.get(name, (0, 1))[1] for name in program.dims}
+            whole = {n: np.broadcast_to(own, program.full_shape(n)) for n, own in factors.items()}
+            sizes = labels.as_vector(program, whole)
+        touched = np.abs(unaligned * steps)[:, held] > 1e-4 * sizes[:, None]
         flags = dict.fromkeys(program.dims, np.array(False))
         flags |= tuning.at_limit(tuning.from_free(point))
         at_limit = labels.as_vector(program, program.expanded(flags)) != 0
-        undetermined = (touched.any(1) | (hidden > variances + 1e-8)) & ~at_limit
+        undetermined = (touched.any(1) | (hidden > variances + 1e-8 * sizes**2)) & ~at_limit
         return cls(objective, point, axes, spread, at_limit, undetermined)
 
     def derivatives(self, function: Callable[[Params], np.ndarray]) -> np.ndarray:
@@ -103,10 +110,14 @@ def reported(alignment: Alignment, free: np.ndarray, reference: Params | None) -
     return labels.as_vector(program, program.report(params))
 
 
-def jacobian(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
-    step = 1e-6
-    shifts = step * np.eye(len(point))
-    return np.array([function(point + by) - function(point - by) for by in shifts]).T / (2 * step)
+def jacobian(
+    function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, units: Any = 1.0
+) -> np.ndarray:
+    """Return central differences, with steps in proportion to the coordinates' `units`."""
+    steps = 1e-6 * np.broadcast_to(units, point.shape)
+    return np.array([function(point + by) - function(point - by) for by in np.diag(steps)]).T / (
+        2 * steps
+    )
 
 
 def check_size(fit: Result) -> None:
@@ -120,6 +131,8 @@ def check_size(fit: Result) -> None:
 def objective_of(fit: Result) -> Objective:
     """What the fit maximised."""
     check_estimated(fit)
+    if fit.log_likelihood is not None and not fit.n_parameters:
+        raise ValueError("This needs estimates, and every parameter is fixed.")
     if fit.log_likelihood is None:
         raise ValueError(f"This needs a likelihood, and {fit.method!r} has none. Use method='ml'.")
     problem = fit._problem()

@@ -6,12 +6,18 @@ from math import prod
 from textwrap import fill
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from latentzoo.backend.coding import Params
+from latentzoo.backend.interpreter import interpreted
+from latentzoo.backend.layout import Side
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing, share, suggestion, warn
-from latentzoo.inference.draws import leading_shape
+from latentzoo.inference.draws import leading_shape, stack, unstack
 from latentzoo.inference.estimation import GIVEN
 from latentzoo.inference.psis import HIGH_PARETO_K
 from latentzoo.inference.results import labels
@@ -23,6 +29,7 @@ from latentzoo.inference.sampling.diagnostics import MIXED_SLOWLY, mixing_within
 from latentzoo.models.program import WithoutCode
 
 _MOST_CHECKED = 2e8  # the work of a predictive check that a report makes unasked
+_MOST_ROWS = 2000  # over which a posterior's class shares are averaged
 _ACROSS = ("class", "trait", "state", "type")
 
 
@@ -61,7 +68,7 @@ def summary(fit: Result, var_names: Any, prob: float) -> pd.DataFrame:
 def _standard_errors(fit: Result) -> np.ndarray | None:
     """Return those of maximum likelihood, if the fit has the rows and the code that they take."""
     usable = fit._has_rows and not isinstance(fit._program, WithoutCode)
-    if fit.method != "ml" or not usable or fit.n_parameters > MOST_PARAMETERS:
+    if fit.method != "ml" or not usable or not 0 < fit.n_parameters <= MOST_PARAMETERS:
         return None
     curvature, robust = Curvature.of(fit), fit._units.is_survey
     return curvature.errors(curvature.sandwich(fit) if robust else np.eye(curvature.axes.shape[1]))
@@ -145,15 +152,16 @@ def as_text(fit: Result) -> str:
 
 
 def as_html(fit: Result) -> str:
-    cell = 'style="text-align:left"'
+    cell, lines = 'style="text-align:left"', _facts(fit)
     facts = "".join(
         f"<tr><th {cell}>{escape(name)}</th><td {cell}>{escape(value)}</td></tr>"
-        for name, value in _facts(fit).items()
+        for name, value in lines.items()
     )
     warnings = "".join(f"<li>{escape(text)}</li>" for text in fit.warnings)
     parts = [f"<p><b>{escape(_title(fit))}</b></p><table>{facts}</table><ul>{warnings}</ul>"]
     for name, values in fit.params.items():
-        if values.size and values.ndim and (name != "weights" or not fit._program.is_trusted):
+        shown = name == "weights" and fit._program.is_trusted and "class shares" not in lines
+        if values.size and values.ndim and not shown:
             across = [dim for dim in values.dims if dim in _ACROSS][: values.ndim - 1]
             series = values.to_series()
             table = series.unstack(across, sort=False) if across else series.to_frame()
@@ -175,11 +183,45 @@ def _title(fit: Result) -> str:
     return f"{fit.model!r} {how} {size}"
 
 
+@in_float64
+def _shares(fit: Result) -> dict[str, str]:
+    """Return the line about the classes' shares of the sample, with a posterior's intervals."""
+    program, kind, label, shares = fit._program, fit._class_axis, "weights", fit._weights
+    has_code = not isinstance(program, WithoutCode)
+    if averaged := has_code and program.has_class_covariates:
+        label, shares = "shares", fit.class_sizes.to_numpy()
+    texts, remark = [f"{value:.3f}" for value in shares], ""
+    if fit._draws is not None and has_code and len(shares) > 1 and fit._has_rows:
+        draws = _share_draws(fit) if averaged else program.class_weights(fit._ensemble)
+        ends = zip(texts, *np.quantile(draws, [0.025, 0.975], axis=0), strict=True)
+        texts = [f"{text} ({low:.2f} to {high:.2f})" for text, low, high in ends]
+        remark = ", with 95% intervals"
+    if names := fit._names.get(kind):
+        texts = [*map(" ".join, zip(names, texts, strict=True))]
+    if not has_code and "covariates" in fit.responses._roles:
+        remark = ", at the covariates' means"
+    return {f"{kind} {label}": (", " if names else "  ").join(texts) + remark}
+
+
+def _share_draws(fit: Result) -> np.ndarray:
+    """Return (draw, class) probabilities averaged over the covariates, from evenly spaced draws
+    and rows."""
+    problem = fit._problem()
+    side = problem.data.case_side if fit._program.layout.is_nested else problem.by_row.side
+    totals = np.cumsum(problem.weights)
+    rows = totals.searchsorted((np.arange(_MOST_ROWS) + 0.5) / _MOST_ROWS * totals[-1])
+    side = {name: values[rows] for name, values in side.items() if name != "known_class"}
+    return _mean_probabilities(fit._program, stack(unstack(fit._ensemble, 500)), side)
+
+
+@interpreted
+def _mean_probabilities(program: SizedModel, draws: Params, side: Side) -> Any:
+    return jax.vmap(lambda params: jnp.exp(program.class_log_probs(params, side)).mean(1))(draws)
+
+
 def _facts(fit: Result) -> dict[str, str]:
     kind = fit._class_axis
-    names, shares = fit._names.get(kind), [f"{weight:.3f}" for weight in fit._weights]
-    named = names and ", ".join(map(" ".join, zip(names, shares, strict=True)))
-    weights = {f"{kind} weights": named or "  ".join(shares)}
+    weights = _shares(fit)
     doubted = any(MIXED_SLOWLY in text for text in fit.warnings)
     ending = {"converged": "NO" if not fit.converged else "only roughly" if doubted else "yes"}
     if fit.log_likelihood is None:

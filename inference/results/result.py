@@ -118,7 +118,8 @@ class Result:
 
     @property
     def bic(self) -> float:
-        """Schwarz's criterion, with the sum of the weights as the sample size; lower is better."""
+        """Schwarz's criterion, with the sum of the weights as the sample size; lower is better.
+        Nested data count by cases, but latent transitions with more waves than cases by rows."""
         return self._penalised(self.n_parameters * np.log(self._effective_size))
 
     @property
@@ -287,7 +288,10 @@ class Result:
 
     @property
     def _effective_size(self) -> float:
-        return float(self._units.weights.sum()) / self.design_effect
+        """The N of the criteria. A few long chains count by their waves, and not as cases."""
+        size, n_rows = float(self._units.weights.sum()), self.responses.sample_size
+        is_long = self._program.layout.is_chain and n_rows / size > size
+        return (n_rows if is_long else size) / self.design_effect
 
     @cached_property
     def _separation(self) -> Separation:

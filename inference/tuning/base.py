@@ -23,7 +23,6 @@ from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.sites import innermost_support, unwrapped
 from latentzoo.data.messages import listing
-from latentzoo.inference.tuning import rotation
 
 RESTART_FLOOR = 1e-4
 """No run starts with a probability below this, since a probability of 0 can never grow."""
@@ -108,9 +107,8 @@ class Tuning:
         return parts
 
     def join(self, parts: Params, xp: Any = np) -> AnyArray:
-        return xp.concat(
-            [xp.broadcast_to(parts[n], shape).ravel() for n, shape in self.shapes.items()]
-        )
+        flat = [xp.broadcast_to(parts[n], shape).ravel() for n, shape in self.shapes.items()]
+        return xp.concat(flat or [xp.zeros(0)])
 
     def to_free(self, params: Params, floor: float = 0.0, xp: Any = np) -> AnyArray:
         return self.join(self.coordinates(params, floor), xp)
@@ -191,26 +189,19 @@ class Tuning:
         return (weights[..., None] * self.program.pooled(params)["state_probs"]).sum(-2)
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
-        """(draw, reference member, member): how unlike they are, however the traits are rotated."""
+        """Return how unlike each member is to each of the `reference`, as (draw, reference member,
+        member), from the parameters themselves. These must be in standard units."""
         total = np.zeros(())
         for name, target in reference.items():
             dims = self.program.dims[name]
-            if axis not in dims or target.shape[dims.index(axis)] == 1 or not target.size:
+            if axis not in dims or f"{axis}2" in dims or target.shape[dims.index(axis)] == 1:
                 continue
-            if f"{axis}2" in dims:
-                continue
-            values, target = (
-                np.moveaxis(v, dims.index(axis) - len(dims), -len(dims))
-                for v in (params[name], target)
-            )
-            if target.min() >= 0 and values.min() >= 0:
+            place = dims.index(axis) - len(dims)
+            values, target = (np.moveaxis(v, place, -len(dims)) for v in (params[name], target))
+            if (target >= 0).all() and (values >= 0).all():
                 values, target = np.sqrt(values), np.sqrt(target)
-            values, target = (v / (target.std(0).max() + 1e-9) for v in (values, target))
-            if dims[-1] in ("trait", "factor") and len(dims) == 3:
-                total = total + 0.1 * rotation.distance(values[:, None], target[:, None])
-            else:
-                squares = np.minimum((values[:, None] - target[:, None]) ** 2, 9)
-                total = total + squares.reshape(*squares.shape[:3], -1).sum(-1)
+            squares = (values[:, None] - target[:, None]) ** 2
+            total = total + squares.sum(tuple(range(3, squares.ndim)))
         return total
 
     def log_labelling_weight(self, params: Params, mode: Params) -> Array | float:

@@ -11,32 +11,57 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.tuning.base import LEAST_DEVIATION, Tuning
 from latentzoo.inference.tuning.lca import LCATuning
+from latentzoo.inference.tuning.mfamd import MFAMDTuning, steep_loadings_warning
 from latentzoo.inference.tuning.mlta import SLOPE_LIMIT, steep_slopes_warning
 from latentzoo.inference.tuning.pilot import Pilot
 
 
 @dataclass(frozen=True)
 class LimitedSlopes(Tuning):
-    """For logit slopes, which may have no finite maximum."""
+    """For logit slopes, which may have no finite maximum. A penalty keeps the length of each item's
+    slopes to the limit that the family's own tuning has, so that the models stay nested."""
 
     def penalty(self, params: Params) -> Array | float:
-        excesses = (jnp.abs(params[name]) - SLOPE_LIMIT for name in self._slopes)
-        return sum(0.01 * (jnp.where(own > 0, own, 0) ** 2).sum() for own in excesses)
+        excesses = (jnp.maximum(own - 1, 0) for own in self._steepness(params).values())
+        return sum((own**2).sum() for own in excesses)
 
     def at_limit(self, params: Params) -> Params:
-        steep = {name: np.abs(params[name]) > 0.999 * SLOPE_LIMIT for name in self._slopes}
+        steepness = self._steepness(params).items()
+        steep = {n: np.broadcast_to(own > 0.99, params[n].shape) for n, own in steepness}
         return super().at_limit(params) | steep
 
     def warnings(self, params: Params) -> list[str]:
         flags, program, steep = self.at_limit(params), self.program, []
-        for name, own in program.expanded({name: flags[name] for name in self._slopes}).items():
+        for name, own in program.expanded({n: flags[n] for n in self._limits(params)}).items():
             places = np.unique(np.nonzero(own)[-2])
             steep += [program.labels[program.dims[name][-2]][place] for place in places]
-        return [steep_slopes_warning(steep)] * bool(steep) + super().warnings(params)
+        return ([self._warning(steep)] if steep else []) + super().warnings(params)
 
-    @property
-    def _slopes(self) -> list[str]:
-        return [name for name in ("slopes", "level_slopes") if name in self.program.names]
+    def _limits(self, params: Params) -> dict[str, Any]:
+        return {name: SLOPE_LIMIT for name in ("slopes", "level_slopes") if name in params}
+
+    def _warning(self, items: list) -> str:
+        return steep_slopes_warning(items)
+
+    def _steepness(self, params: Params) -> Params:
+        """Return the squared length of each item's free slopes, as a share of that of its limit."""
+        return {
+            name: (self.program.is_free(name) * (params[name] / limit) ** 2).sum(-1, keepdims=True)
+            for name, limit in self._limits(params).items()
+        }
+
+
+@dataclass(frozen=True)
+class LimitedLoadings(LimitedSlopes):
+    """The same for MFAMD's loadings, whose limit for a continuous item is relative to its noise."""
+
+    def _limits(self, params: Params) -> dict[str, Any]:
+        own, noise = MFAMDTuning(self.program), params["noise"]
+        noise = noise.min(0) if noise.ndim > 1 else noise  # the least of the groups'
+        return {"loadings": (own.limits * own.latents.error_scales(noise))[:, None]}
+
+    def _warning(self, items: list) -> str:
+        return steep_loadings_warning(items)
 
 
 @dataclass(frozen=True)

@@ -141,15 +141,9 @@ class MFAMDTuning(RowTuning):
         steep = limits["loadings"].any((0, 2))
         steep[latents.continuous] |= limits["noise"]
         if not steep.any():
-            return super().warnings(params)
+            return []
         items = np.unique(latents.item_of[steep])
-        return [
-            f"The loadings of {listing(self.item_names(items))} reached their limit, or "
-            "their noise its floor: class and traits decide these answers almost without error, as "
-            "when one item implies another or a class is small. Fit a smaller model, or use "
-            "method='map' or 'hmc', whose priors keep the parameters finite.",
-            *super().warnings(params),
-        ]
+        return [steep_loadings_warning(self.item_names(items))]
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
         def profile(these: Params) -> tuple[np.ndarray, np.ndarray]:
@@ -234,3 +228,12 @@ class MFAMDTuning(RowTuning):
     def _level_roots(self, parts: Params) -> AnyArray:
         """(graded latent, level): the roots of the levels' shares, valid where `_levels` holds."""
         return parts["level_roots"][self._levels.cumsum().reshape(self._levels.shape) - 1]
+
+
+def steep_loadings_warning(items: list) -> str:
+    return (
+        f"The loadings of {listing(items)} reached their limit, or their noise its floor: class "
+        "and traits decide these answers almost without error, as when one item implies another or "
+        "a class is small. Fit a smaller model, or use method='map' or 'hmc', whose priors keep "
+        "the parameters finite."
+    )

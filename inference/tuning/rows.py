@@ -15,8 +15,6 @@ from latentzoo.inference.tuning.base import Tuning, simplex
 PROBIT_SCALE = float(np.sqrt(8 / np.pi))
 """The logistic curve is close to Phi(x / this)."""
 
-_SEPARATING = 15.0  # a covariate's effect per standard deviation that counts as separation
-
 
 @dataclass(frozen=True)
 class FamilyTuning(Tuning):
@@ -49,13 +47,7 @@ class FamilyTuning(Tuning):
         return False
 
     def warnings(self, params: Params) -> list[str]:
-        if (covariates := self.program.layout.covariates) is None:
-            return []
-        return [
-            f"The covariate {covariates.labels[place]!r} rules a class in or out, so its odds "
-            "ratios have no finite estimate. Merge rare levels, or use method='map' or 'hmc'."
-            for place in np.flatnonzero(np.ptp(params[EFFECTS], axis=1) > _SEPARATING)
-        ]
+        return []
 
     def item_names(self, places: Any) -> list:
         return [self.program.layout.items[place].name for place in places]
