@@ -56,9 +56,8 @@ class Answers:
 
     def only(self, kept: np.ndarray) -> "Answers":
         """Return a copy with gaps wherever `kept`, which broadcasts to (row, item), is false."""
-        gaps = np.where(self.problem.program.layout.is_measured, np.nan, GAP)
-        codes = self._data.codes
-        gaps = gaps if codes.dtype.kind == "f" else GAP
+        codes, measured = self._data.codes, self.problem.program.layout.is_measured
+        gaps = np.where(measured, np.nan, GAP).astype(codes.dtype)
         return self._with(self._data._replace(codes=np.where(kept, codes, gaps)))
 
     @cached_property

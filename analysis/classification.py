@@ -67,4 +67,6 @@ def is_about_states(fit: Fit, level: str) -> bool:
     of_states = choice("level", level, ("class", "state")) == "state"
     if of_states and not isinstance(fit, HierarchicalFit):
         raise ValueError(f"level='state' is for HierarchicalMixture, and not {fit.model!r}.")
+    if of_states and isinstance(fit, HierarchicalFit):
+        fit._check_states()
     return of_states

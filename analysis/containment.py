@@ -59,7 +59,7 @@ def _enlarged(params: xr.Dataset, program: SizedModel) -> dict[str, xr.DataArray
             size, wanted = values.sizes[dim], len(program.labels[str(dim)])
             if size == wanted:
                 continue
-            values = values.drop_vars(dim)
+            values = values.drop_vars([dim])
             if str(dim).removesuffix("2") not in _COPIED:
                 values = values.pad({dim: (0, wanted - size)}, constant_values=0.0)
                 continue

@@ -1,6 +1,8 @@
 """A model as an estimator for scikit-learn, which need not be installed."""
 
+import sys
 from collections.abc import Mapping
+from copy import deepcopy
 from dataclasses import fields, is_dataclass, replace
 from typing import Any, Self
 
@@ -33,6 +35,7 @@ class Estimator:
     Attributes:
         fit_: The `Fit`, once `fit` has been called.
         labels_: The likeliest class of each training row.
+        classes_: The labels of the classes, in the order of `predict_proba`'s columns.
         n_features_in_, feature_names_in_: The training columns, as in scikit-learn.
 
     Example:
@@ -63,8 +66,10 @@ class Estimator:
         resolve(self.model, self.method, {})
         if FAMILIES[type(self.model)].latents == "nested":
             raise TypeError("scikit-learn needs a result for each row, so use lz.fit for cases.")
-        data = X
+        X = data = _checked(X, 2)
         if sample_weight is not None:
+            if not np.asarray(sample_weight).any():
+                raise ValueError("Every sample_weight is zero, so no row counts.")
             if isinstance(X, Responses) or "sample_weight" in as_frame(X):
                 raise ValueError("With sample_weight=, X must be a table of the items alone.")
             weighted = as_frame(X).assign(sample_weight=np.asarray(sample_weight))
@@ -87,7 +92,7 @@ class Estimator:
         Returns:
             A (row,) array of class numbers, or of the labels of known classes.
         """
-        return self._fitted.predict(X).to_numpy(copy=True)
+        return self._fitted.predict(self._like_training(X)).to_numpy(copy=True)
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """Each row's probability of each class.
@@ -98,7 +103,7 @@ class Estimator:
         Returns:
             A (row, class) array.
         """
-        return self._fitted.predict_proba(X).to_numpy(copy=True)
+        return self._fitted.predict_proba(self._like_training(X)).to_numpy(copy=True)
 
     def transform(self, X: Any) -> Any:
         """Each row's probabilities of the classes, if there are several, and its trait scores.
@@ -107,12 +112,19 @@ class Estimator:
             X: A table with the fitted items.
 
         Returns:
-            A (row, feature) array, or after `set_output(transform="pandas")` a DataFrame.
+            A (row, feature) array, or the DataFrame that `set_output` or scikit-learn's
+            `transform_output` asks for.
         """
-        parts = [getattr(self._fitted, name)(X) for name in self._parts]
+        parts = [getattr(self._fitted, name)(self._like_training(X)) for name in self._parts]
         table = pd.concat(parts, axis=1).set_axis(self.get_feature_names_out(), axis=1)
-        as_table = getattr(self, "_sklearn_output_config", {}).get("transform") == "pandas"
-        return table if as_table else table.to_numpy(copy=True)
+        default = sys.modules["sklearn"].get_config() if "sklearn" in sys.modules else {}
+        chosen = getattr(self, "_sklearn_output_config", {})
+        kind = chosen.get("transform", default.get("transform_output"))
+        if kind == "polars":
+            import polars
+
+            return polars.DataFrame(table.to_numpy(), list(table), orient="row")
+        return table if kind == "pandas" else table.to_numpy(copy=True)
 
     def fit_transform(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Fit, and then transform the same rows.
@@ -145,7 +157,7 @@ class Estimator:
         Returns:
             A (row,) array.
         """
-        return self._fitted.score_samples(X).to_numpy(copy=True)
+        return self._fitted.score_samples(self._like_training(X)).to_numpy(copy=True)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean log-probability of the rows; higher is better.
@@ -206,15 +218,72 @@ class Estimator:
         """Choose what `transform` returns.
 
         Args:
-            transform: "default" for an array, "pandas" for a DataFrame, or None for no change.
+            transform: "default" for an array, "pandas" or "polars" for a DataFrame, or None for
+                no change.
 
         Returns:
             The estimator.
         """
         if transform is not None:  # `clone` copies this attribute
-            kind = choice("transform", transform, ["default", "pandas"])
+            kind = choice("transform", transform, ["default", "pandas", "polars"])
             self._sklearn_output_config = {"transform": kind}
         return self
+
+    def set_fit_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether scikit-learn's metadata routing is to pass weights to `fit`.
+
+        Args:
+            sample_weight: True or False, or the name under which the weights are given.
+
+        Returns:
+            The estimator.
+        """
+        return self._request("fit", sample_weight)
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Say whether scikit-learn's metadata routing is to pass weights to `score`.
+
+        Args:
+            sample_weight: As in `set_fit_request`.
+
+        Returns:
+            The estimator.
+        """
+        return self._request("score", sample_weight)
+
+    def get_metadata_routing(self) -> Any:
+        """Tell scikit-learn which methods take weights.
+
+        Returns:
+            A `MetadataRequest`.
+        """
+        from sklearn.utils.metadata_routing import MetadataRequest
+
+        if "_metadata_request" in vars(self):
+            return deepcopy(self._metadata_request)
+        request = MetadataRequest(type(self).__name__)
+        for method in (request.fit, request.score):
+            method.add_request(param="sample_weight", alias=None)
+        return request
+
+    def _request(self, method: str, alias: bool | str | None) -> Self:
+        self._metadata_request: Any = self.get_metadata_routing()  # `clone` copies this attribute
+        getattr(self._metadata_request, method).add_request(param="sample_weight", alias=alias)
+        return self
+
+    def _like_training(self, X: Any) -> Any:
+        X, width = _checked(X, 1), self.n_features_in_
+        if isinstance(X, np.ndarray) and X.shape[1:] not in [(), (width,)]:
+            raise ValueError(
+                f"X has {X.shape[1]} features, but Estimator is expecting {width} features "
+                "as input."
+            )
+        return X
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The labels of the classes, in the order of `predict_proba`'s columns."""
+        return self._fitted._coordinates[self._fitted._class_axis].to_numpy()
 
     @property
     def labels_(self) -> np.ndarray:
@@ -253,3 +322,15 @@ class Estimator:
                 NotFittedError = AttributeError
             raise NotFittedError("This Estimator is not fitted yet. Call its fit first.")
         return self.fit_
+
+
+def _checked(X: Any, fewest_rows: int) -> Any:
+    """Within scikit-learn, let it check an array, so that the errors are those it expects."""
+    is_array = hasattr(X, "__array__") or hasattr(X, "toarray")
+    is_labelled = hasattr(X, "columns") or getattr(getattr(X, "dtype", None), "names", None)
+    if "sklearn" not in sys.modules or not is_array or is_labelled:
+        return X
+    from sklearn.utils import check_array
+
+    checked = check_array(X, dtype=None, ensure_all_finite=False, ensure_min_samples=fewest_rows)
+    return X if hasattr(X, "ndim") else checked  # a masked array keeps its mask

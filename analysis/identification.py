@@ -147,7 +147,7 @@ def _rank(fit: Fit, params: Params, scores: np.ndarray) -> int:
     if tuning.is_generic:  # a coordinate that the likelihood does not depend on has no score
         lengths = np.linalg.norm(scores, axis=0)
         values = np.linalg.svd(scores[:, lengths > 0] / lengths[lengths > 0], compute_uv=False)
-        return min(int((values > 1e-8 * values[0]).sum()), fit.n_parameters)
+        return min(int((values > 1e-8 * values.max(initial=0)).sum()), fit.n_parameters)
     change = jacobian(partial(reported, fit._alignment, reference=params), tuning.to_free(params))
     if isinstance(fit, HierarchicalFit):  # the user's units must not matter
         change /= np.maximum(np.linalg.norm(change, axis=1, keepdims=True), 1e-300)

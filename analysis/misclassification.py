@@ -97,7 +97,7 @@ class Steps:
         else:
             shares = fit.predict_proba().to_numpy()
 
-        adjusted = None
+        adjusted: Callable[[Params], np.ndarray] | None = None
         if differ and method == "ml":
             method, adjusted = "two-step", answers.likelihoods
         elif differ:

@@ -15,6 +15,8 @@ from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.replicates import has_gaps_at_random, some_draws
 from latentzoo.inference.running.threads import in_float64
 
+_STREAM = 32  # or the draws would repeat the random numbers of data simulated with the same seed
+
 
 @in_float64
 def plausible_values(fit: Fit, data: Any = None, *, n: int = 20, seed: int = 0) -> pd.DataFrame:
@@ -38,7 +40,10 @@ def plausible_values(fit: Fit, data: Any = None, *, n: int = 20, seed: int = 0) 
     Example:
         >>> lz.plausible_values(trait_fit, n=5).groupby("imputation").var()
     """
-    n, rng = whole_number("n", n, 1), np.random.default_rng(whole_number("seed", seed, 0))
+    n, rng = (
+        whole_number("n", n, 1),
+        np.random.default_rng([whole_number("seed", seed, 0), _STREAM]),
+    )
     if fit.log_likelihood is None:
         raise ValueError("The moments give the scores no distribution. Fit with method='ml'.")
     responses, sets = fit._like(data), []
@@ -112,7 +117,10 @@ def imputation_errors(fit: Fit, data: Any = None, *, n: int = 200, seed: int = 0
 
 
 def _completions(fit: Fit, responses: Responses, n: int, seed: int) -> Iterator[np.ndarray]:
-    n, rng = whole_number("n", n, 1), np.random.default_rng(whole_number("seed", seed, 0))
+    n, rng = (
+        whole_number("n", n, 1),
+        np.random.default_rng([whole_number("seed", seed, 0), _STREAM]),
+    )
     if has_gaps_at_random(fit):
         problem = fit._problem(responses)
         for params in some_draws(fit, n):

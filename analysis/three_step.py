@@ -16,7 +16,7 @@ from latentzoo.analysis.misclassification import Data, Density, Steps
 from latentzoo.analysis.odds import contrasts, odds_table, reference_place
 from latentzoo.analysis.uncertainty import holm
 from latentzoo.backend.coding import Params
-from latentzoo.data.covariates import Covariates, describe, with_gaps
+from latentzoo.data.covariates import Covariates, describe, with_gaps, with_text_as_levels
 from latentzoo.data.items import GAP, Column
 from latentzoo.data.messages import listing, share, warn
 from latentzoo.inference.results.fit import Fit
@@ -61,7 +61,7 @@ def three_step_covariates(
     of_states = is_about_states(fit, level)
     classes = fit._coordinates[level]
     reference = reference_place(classes, reference)
-    frame = _matched(fit, covariates, of_states)
+    frame = _covariates(fit, covariates, of_states)
     steps = Steps.of(fit, method, assignment, of_states)
     known = _complete(frame, steps.weights > 0, missing_covariates)
     design, values = _encoded(frame, steps.weights, known)
@@ -114,7 +114,7 @@ def three_step_outcomes(
     of_states, tail = is_about_states(fit, level), 0.5 + share("coverage", coverage) / 2
     reference_place(fit._coordinates[level], 0)  # refuses a single class
     frame, steps = _matched(fit, outcomes, of_states), Steps.of(fit, method, assignment, of_states)
-    others = frame.iloc[:, :0] if covariates is None else _matched(fit, covariates, of_states)
+    others = frame.iloc[:, :0] if covariates is None else _covariates(fit, covariates, of_states)
     if covariates is None and missing_covariates == "drop":
         warn("missing_covariates='drop' has no effect, since there are no covariates=.")
     usable, df = _complete(others, steps.weights > 0, missing_covariates), steps.units.df
@@ -132,6 +132,13 @@ def _matched(fit: Fit, given: Any, of_states: bool) -> pd.DataFrame:
     if of_states and isinstance(fit, HierarchicalFit):
         return matching.by_row(fit, given)
     return matching.by_unit(fit, given, "For the rows' states, pass level='state'.")
+
+
+def _covariates(fit: Fit, given: Any, of_states: bool) -> pd.DataFrame:
+    frame, notes = with_text_as_levels(_matched(fit, given, of_states))
+    for note in notes:
+        warn(note)
+    return frame
 
 
 def _complete(covariates: pd.DataFrame, counted: np.ndarray, policy: str) -> np.ndarray:

@@ -77,6 +77,45 @@ def with_gaps(
     return frame[~lacking] if lacking.any() else frame, frame.index[lacking]
 
 
+def with_text_as_levels(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Make each covariate whose text spells numbers a Categorical, and return warnings about them.
+
+    One that has too many values to be dummy-coded stays a number.
+    """
+    frame, notes = frame.copy(deep=False), []
+    for name, series in frame.items():
+        is_text = series.dtype.kind == "O" and series.dtype != "category"
+        answers = Column.parse(name, series).answers if is_text else []
+        numbers = [as_number(answer) for answer in answers if isinstance(answer, str)]
+        if not answers or len(numbers) < len(answers) or str in map(type, numbers):
+            continue
+        are_codes = float not in map(type, numbers) and 2 * len(numbers) <= len(series)
+        if are_codes or len(numbers) <= MOST_INFERRED_LEVELS:
+            frame[name], coding = (
+                series.astype("category"),
+                f"dummy-coded, in {len(numbers)} levels",
+            )
+        else:
+            coding = f"taken for a number, since it has {len(numbers):,} values"
+        if len(numbers) > 2:
+            notes.append(
+                f"The covariate {name!r} is text that looks like numbers. It is {coding}. To "
+                "choose, convert it with pd.to_numeric or with astype('category')."
+            )
+    return frame, notes
+
+
+def coding_of(name: Hashable, series: pd.Series, weights: np.ndarray) -> str:
+    """Say in a sentence how a covariate enters a model, or why it cannot."""
+    try:
+        levels = describe(name, series, weights).levels
+    except ValueError as error:
+        return str(error)
+    if not levels:
+        return f"The covariate {name!r} is a number."
+    return f"The covariate {name!r} is dummy-coded: {listing(levels[1:])} against {levels[0]!r}."
+
+
 def describe(name: Hashable, series: pd.Series, weights: np.ndarray) -> Item:
     """A covariate as a continuous or a nominal variable."""
     column = _complete(name, series)

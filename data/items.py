@@ -20,6 +20,7 @@ GAP = -1
 
 MOST_LEVELS = 5000
 MOST_INFERRED_LEVELS = 30
+_LONGEST_SCALE = 11  # from 0 to 10
 _GLANCE = 1000  # the first rows, which are searched for every value
 _FEWEST_ROWS_OF_AN_ID = 6
 POLARITY = dict.fromkeys(["n", "no", "false"], -1) | dict.fromkeys(["y", "yes", "true"], 1)
@@ -192,6 +193,17 @@ def infer_item(
             f"order of their own. Give it: ordinal={{{name!r}: [lowest, ..., highest]}}."
         )
     return Item(name, kind or ("coded" if whole else "nominal"), levels)
+
+
+def likely_scores(items: Sequence[Item]) -> list[str]:
+    """Warn of undeclared whole numbers that have more values than a rating scale."""
+    names = [it.name for it in items if it.kind == "coded" and len(it.levels) > _LONGEST_SCALE]
+    note = (
+        f"Each whole number in {listing(names)} is taken for a level with parameters of its own, "
+        f"and there are more than {_LONGEST_SCALE}. Name scores in continuous= or counts=, and "
+        "levels in ordinal= or nominal=."
+    )
+    return [note] if names else []
 
 
 def is_negative(level: Any) -> bool:

@@ -12,11 +12,11 @@ import pandas as pd
 
 from latentzoo.data import waves
 from latentzoo.data.cases import Cases
-from latentzoo.data.covariates import with_gaps
+from latentzoo.data.covariates import coding_of, with_gaps, with_text_as_levels
 from latentzoo.data.cubes import is_cube, unfold
 from latentzoo.data.frames import as_frame, as_names, column_names, in_order
 from latentzoo.data.gaps import likely_gaps, undeclared_gaps
-from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, spelling
+from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, likely_scores, spelling
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
 from latentzoo.data.roles import (
@@ -159,6 +159,9 @@ class Responses:
         self._mask_unknown(self._roles)
         weighting, self._input_notes = read_weights(frame, roles, weight_kind)
         self._input_notes += idle_codes(frame, roles, missing)
+        if roles["covariates"]:
+            self._roles["covariates"], notes = with_text_as_levels(self._roles["covariates"])
+            self._input_notes += notes
         described, self._columns, self._unanswered, suspects = [], [], [], []
         self._file_notes: list[str] = []
         raw = [(name, frame[name], self._missing[name]) for name in names]
@@ -182,7 +185,7 @@ class Responses:
             self._columns.append(column.encode(item, "its declared levels"))
         self._items = tuple(described)
         self._labels = {item.name: labels[item.name] for item in described if labels.get(item.name)}
-        self._input_notes += undeclared_gaps(suspects)
+        self._input_notes += undeclared_gaps(suspects) + likely_scores(described)
         if not self._items:
             raise ValueError(f"No item has any answer: {listing(names)} are empty.")
         cases = None if case is None else pd.factorize(frame[case])[0]
@@ -310,10 +313,12 @@ class Responses:
 
     @property
     def _printed_notes(self) -> list[str]:
-        """What was passed over or taken for a gap, and the warnings."""
+        """What was passed over or taken for a gap, the covariates' codings, and the warnings."""
         codes = dict.fromkeys(chain(*self._missing.values(), *self._own_codes.values()))
         declared = [f"Codes for a gap: {listing(codes, 12)}."] * bool(codes)
-        return [*self._file_notes, *declared, *self._notes]
+        covariates = self._roles.get("covariates", pd.DataFrame()).items()
+        codings = [coding_of(name, column, self._weights) for name, column in covariates]
+        return [*self._file_notes, *declared, *codings, *self._notes]
 
     def _caption(self, name: Hashable) -> Any:
         """What a plot calls an item: its name, with any question text."""

@@ -1,8 +1,9 @@
 """Undo label switching and rotation, as far as they leave the density unchanged."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -25,13 +26,14 @@ _ROUNDS = 3
 _ROWS, _DRAWS = 32, 256  # that are compared at once
 
 
-class Alignment(NamedTuple):
+@dataclass(frozen=True)
+class Alignment:
     """If there are example `rows`, classes are matched by what they predict for those, which does
     not depend on the parameters' units or origin. Otherwise the `tuning` compares them."""
 
     tuning: Tuning
     symmetries: Symmetries
-    rows: Rows | None = None
+    rows: Rows | None = field(default=None, compare=False)  # compiled code does not read them
 
     def standardise(self, params: Params) -> Params:
         """Number the classes from the largest, and give the traits their standard orientation."""

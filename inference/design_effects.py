@@ -39,7 +39,7 @@ def derivatives(
 
 def mean_design_effect(problem: BaseProblem, units: Units, params: Params) -> float:
     """The mean of the generalised design effects of the parameters."""
-    if not units.is_survey:
+    if not units.is_survey or not problem.tuning.n_coordinates:
         return 1.0
     tuning = problem.tuning
     point, scale = tuning.to_free(params), problem.pilot.scale if tuning.is_generic else 1.0

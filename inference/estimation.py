@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +19,7 @@ from latentzoo.data.units import Units
 from latentzoo.inference.design_effects import mean_design_effect, with_design_spread
 from latentzoo.inference.draws import stack
 from latentzoo.inference.moments.moments import Moments
-from latentzoo.inference.optimize import identified
+from latentzoo.inference.optimize import degenerate, identified
 from latentzoo.inference.optimize.ml import prior_density
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome, Run
@@ -56,8 +55,6 @@ GIVEN = "given"
 """Stands for the method of a fit whose parameters the user chose."""
 
 _LARGE_ERROR = 0.1
-_SEPARATING = 15.0  # a covariate's effect per standard deviation that counts as separation
-_ON_MEMBERSHIP = [f"{kind}_covariate_effects" for kind in ("class", "state", "transition")]
 
 
 class Request(NamedTuple):
@@ -363,41 +360,5 @@ def _warnings(
         warnings.append(f"The log-likelihood could only be integrated to within about {error:.2g}.")
     if outcome.draws is not None or outcome.log_likelihood == (None, 0):
         return warnings
-    warnings += _emptied(problem, responses, params) + problem.tuning.warnings(params)
-    return warnings + _separated(problem.program, params)
-
-
-def _emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[str]:
-    """Warn of classes that hold less than half a row, or states that no wave is in."""
-    program, least = problem.program, 0.5 * min(1, responses._weights[responses._weights > 0].min())
-    sizes, kind = program.class_weights(params) * problem.weights.sum(), "class"
-    if sizes.min() < least and isinstance(problem, NestedProblem) and program.layout.is_chain:
-        sizes, kind = (
-            problem.weights[problem.data.cases] @ problem.predict([params]).states,
-            "state",
-        )
-    elif sizes.min() < least and program.has_class_covariates:  # the weights are at their means
-        sizes = problem.weights @ problem.units_at(params).memberships
-    if not (empty := list(compress(program.labels[kind], sizes < least))):
-        return []
-    return [
-        f"{kind.title()} {listing(empty)} emptied, so its parameters mean nothing. Fit fewer "
-        f"{'states' if kind == 'state' else 'classes'}."
-    ]
-
-
-def _separated(program: SizedModel, params: Params) -> list[str]:
-    """Warn of covariates whose effects on a family's classes or states have no finite estimate."""
-    notes = []
-    for name in _ON_MEMBERSHIP if program.is_trusted else ():
-        if name in params:
-            *_, covariate, kind = program.dims[name]
-            free = np.broadcast_to(program.is_free(name), params[name].shape).any(-1)
-            large = (np.ptp(params[name], axis=-1) > _SEPARATING) & free
-            notes += [
-                f"The covariate {program.labels[covariate][place]!r} rules a "
-                f"{kind.removesuffix('2')} in or out, so its odds ratios have no finite estimate. "
-                "Merge rare levels, or use method='map' or 'hmc'."
-                for place in np.unique(np.nonzero(large)[-1])
-            ]
-    return notes
+    warnings += degenerate.emptied(problem, responses, params) + problem.tuning.warnings(params)
+    return warnings + degenerate.separated(problem, params)

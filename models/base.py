@@ -77,7 +77,7 @@ class Model(_Constrained, ABC):
             A new model.
 
         Example:
-            >>> model = lz.LTA(1).constrain(lz.Fixed("slopes", 1, item="crime"))
+            >>> model = lz.LTA(1).constrain(lz.Equal("slopes", item=["crime", "immigration"]))
             >>> lz.fit(model, votes).n_parameters
         """
         return replace(self, constraints=(*self.constraints, *constraints))

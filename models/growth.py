@@ -14,6 +14,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
+from pandas.api.types import infer_dtype
 from scipy.special import comb
 
 from latentzoo.backend.coding import Params
@@ -165,6 +166,12 @@ class GrowthMixture(Model):
                 "and in continuous= if it holds whole numbers."
             )
         column, fewest = times.iloc[:, 0], max(self.degree, 1) + 1
+        if infer_dtype(column).startswith(("date", "timedelta", "period")):
+            raise ValueError(
+                f"The times in column {column.name!r} are dates or durations, and a slope needs a "
+                "unit. Make them days with (times - times.min()) / pd.Timedelta(days=1), or years "
+                "with days=365.25."
+            )
         if column.dtype.kind not in "iuf" or column.nunique() < fewest:
             raise ValueError(
                 f"The times in column {column.name!r} must be numbers, with at least "

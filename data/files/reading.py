@@ -150,6 +150,14 @@ def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
         in_order = name in table.in_code_order and name in frame and frame[name].nunique() > 2
         if in_order and not (isinstance(ordinal, Mapping) and ordinal[name] is not None):
             frame[name] = frame[name].cat.as_ordered()
+    for name, codes in source.far_codes.items():
+        is_scale = name in frame and getattr(frame[name].dtype, "ordered", False)
+        for code, label in codes.items() if is_scale else ():
+            source.note_column(
+                name,
+                f"Took the code {code} ({label}) for an end of the scale",
+                f"If it is a missing value, give missing=[{code}].",
+            )
     unused = set()
     if roles.get("items") is not None:
         named = ("items", "time", *SIDE_ROLES, *WEIGHT_ROLES, *_ID_ROLES)

@@ -38,6 +38,7 @@ class Source:
         self.path, self.options = path, options
         self.suffix = path.suffix.lower()
         self.unpacked: bytes | None = None  # the content of a compressed file
+        self.far_codes: dict[Hashable, dict] = {}  # by column: those off its scale, with labels
         self._notes: list[str] = []
         self._of_columns: dict[tuple[str, str], list[Hashable]] = defaultdict(list)
 

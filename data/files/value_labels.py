@@ -45,15 +45,12 @@ def _labelled(
     texts = [labels.get(code, str(code)) for code in codes]
     uses = Counter(texts)
     levels = [t if uses[t] == 1 else f"{t} ({code})" for t, code in zip(texts, codes, strict=True)]
-    ordered = len(levels) > 2 and measure != "nominal" and not isinstance(codes[0], str)
-    if ordered and not settled:
+    may_be_scale = len(levels) > 2 and not isinstance(codes[0], str)
+    ordered = may_be_scale and measure != "nominal"
+    if may_be_scale and not settled:
         counts = dict(zip(found, tally(positions, len(found)), strict=True))
-        for code in far_codes(codes, [counts[code] for code in codes]):
-            source.note_column(
-                name,
-                f"Took the code {code} ({labels.get(code, 'no label')}) for an end of the scale",
-                f"If it is a missing value, give missing=[{code}].",
-            )
+        far = far_codes(codes, [counts[code] for code in codes])
+        source.far_codes[name] = {code: labels.get(code, "no label") for code in far}
     place = {code: at for at, code in enumerate(codes)}
     positions = recoded(positions, [place.get(code, -1) for code in found], len(codes))
     return pd.Series(pd.Categorical.from_codes(positions, levels, ordered), column.index)

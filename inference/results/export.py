@@ -12,6 +12,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.data.messages import warn
 from latentzoo.inference.draws import leading_shape, stack
 from latentzoo.inference.priors import log_priors
+from latentzoo.inference.psis import imported_arviz
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.by_draw import SAMPLE
 from latentzoo.inference.results.loo import Loo
@@ -22,8 +23,7 @@ from latentzoo.models.program import WithoutCode
 def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> Any:
     """With the `wanted` groups, of "posterior", "log_likelihood", "posterior_predictive", "prior"
     and "log_prior". Without the first, the `fit` itself holds draws from the prior."""
-    import arviz as az
-
+    az = imported_arviz()
     wanted = {*wanted} - ({"log_likelihood"} if fit.log_likelihood is None else set())
     if isinstance(fit._program, WithoutCode) and "log_likelihood" in wanted:
         warn(f"The log-likelihood is left out. {fit._program.model.function.error()}")

@@ -194,7 +194,7 @@ class Fit(Result):
             A DataFrame in the data's own labels. Each row has any block, covariates, group and
             known class of a random training row, in the last columns.
         """
-        n, seed = whole_number("n", n, 1), whole_number("seed", seed, 0)
+        n, seed = self._simulated_size(n), whole_number("seed", seed, 0)
         responses, program, patterns = self.responses, self._row_program, self.responses._patterns
         codes, models = prediction.simulate_mixed(program, self._ensemble, patterns, n, seed)
         frame = responses._decode(codes.T, pd.RangeIndex(n))

@@ -105,6 +105,7 @@ class HierarchicalFit(Fit):
         Returns:
             A DataFrame of rows by states.
         """
+        self._check_states()
         if draws:
             return by_draw(self, lambda one: one.predict_state_proba(data), "probability")
         responses, nested, found = self._posterior(data)
@@ -124,7 +125,8 @@ class HierarchicalFit(Fit):
         """
         rng = np.random.default_rng(whole_number("seed", seed, 0))
         weights, responses = self._nested.weights, self.responses
-        picks = rng.choice(len(weights), whole_number("n", n, 1), p=weights / weights.sum())
+        n = self._simulated_size(n, len(responses) / len(weights))
+        picks = rng.choice(len(weights), n, p=weights / weights.sum())
         data, draws = self._nested.take(picks), unstack(self._ensemble, _FEWEST_DRAWS)
         chosen = rng.integers(len(draws), size=n)[data.cases]
         codes, problem = np.zeros(data.codes.shape), replace(self._problem(), data=data)
@@ -139,6 +141,13 @@ class HierarchicalFit(Fit):
         ]
         cases = pd.DataFrame({data.labels.name: data.cases})
         return pd.concat([cases, *given, responses._decode(codes.T, index)], axis=1)
+
+    def _check_states(self) -> None:
+        if "state" not in self._coordinates:
+            raise TypeError(
+                f"{type(self.model).__name__} has no states: a case is in one class at all times. "
+                "Use fit.predict() or fit.predict_proba()."
+            )
 
     @cached_property
     def _nested(self) -> Nested:

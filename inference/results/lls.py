@@ -232,7 +232,7 @@ class LLSFit(Fit):
         Returns:
             A DataFrame in the data's own labels.
         """
-        n, rng = whole_number("n", n, 1), np.random.default_rng(whole_number("seed", seed, 0))
+        n, rng = self._simulated_size(n), np.random.default_rng(whole_number("seed", seed, 0))
         draws = stack(unstack(self._ensemble, min(n, _FEWEST_DRAWS)))
         codes = np.concatenate(self._draw(draws, -(-n // leading_shape(draws)[0]), rng))
         return self.responses._decode(rng.permutation(codes)[:n].T, pd.RangeIndex(n))

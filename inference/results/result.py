@@ -12,7 +12,7 @@ import xarray as xr
 from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.data.messages import warn
+from latentzoo.data.messages import warn, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.data.units import Units
 from latentzoo.inference.alignment import Alignment
@@ -169,6 +169,16 @@ class Result:
                 f"{what} needs a posterior, and method {self.method!r} gave a point estimate. Fit "
                 "with method='hmc', or use lz.bootstrap."
             )
+
+    def _simulated_size(self, n: Any, rows_each: float = 1) -> int:
+        """Return the argument `n` of `simulate`, unless the table would be too large to hold."""
+        n = whole_number("n", n, 1)
+        if (size := 8 * n * rows_each * (1 + len(self.responses.items))) > 4 * MOST_BYTES:
+            raise ValueError(
+                f"n={n:,} would take about {size / 1e9:,.0f} GB. Simulate fewer, or in parts with "
+                "different seeds."
+            )
+        return n
 
     def _with_draws(self, draws: Params) -> Self:
         """The same model and data under other draws, along one leading axis."""

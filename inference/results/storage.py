@@ -2,6 +2,7 @@
 
 import json
 import os
+from io import BytesIO
 from itertools import count, takewhile
 from os import PathLike
 from pathlib import Path
@@ -57,10 +58,12 @@ def write(fit: Result, path: str | PathLike[str], totals: dict[str, Any] | None 
         }
         for node in tree.subtree
     }
-    with replacing(path) as scratch:
-        tree.to_netcdf(scratch, engine="h5netcdf", encoding=encoding)
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
+    # HDF5 crashes the interpreter if it meets a full disk itself.
+    tree.to_netcdf(content := BytesIO(), engine="h5netcdf", encoding=encoding)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.write(content.getbuffer())
+        file.flush()
+        os.fsync(file.fileno())
 
 
 def read(path: str | PathLike[str], model: Model | None = None) -> dict[str, Any]:

@@ -23,7 +23,7 @@ class LimitedSlopes(Tuning):
 
     def penalty(self, params: Params) -> Array | float:
         excesses = (jnp.maximum(own - 1, 0) for own in self._steepness(params).values())
-        return sum((own**2).sum() for own in excesses)
+        return sum(25 * (own**2).sum() for own in excesses)
 
     def at_limit(self, params: Params) -> Params:
         steepness = self._steepness(params).items()

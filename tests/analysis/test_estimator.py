@@ -3,12 +3,15 @@ import subprocess
 import sys
 
 import numpy as np
+import polars as pl
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LogisticRegression
-from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.model_selection import GridSearchCV, KFold, cross_validate
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
 
 import latentzoo as lz
 
@@ -72,3 +75,27 @@ def test_scikit_learn_is_optional():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "(435, 1)"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_it_passes_scikit_learns_own_checks():
+    estimator = lz.Estimator(lz.LCA(2, variances="shared"), options=QUICK)
+    assert sum(own["status"] == "passed" for own in check_estimator(estimator)) > 40
+
+
+def test_classes_outputs_and_routed_weights(survey):
+    estimator = lz.Estimator(lz.LCA(2), options=QUICK)
+    assert not hasattr(estimator, "classes_")
+    assert estimator.fit(survey).classes_.tolist() == [0, 1]
+    with sklearn.config_context(transform_output="polars"):
+        assert isinstance(estimator.transform(survey), pl.DataFrame)
+
+    weights, rows = 1 + np.arange(len(survey)) % 3, np.arange(len(survey))
+    routed = (
+        clone(estimator).set_fit_request(sample_weight="n").set_score_request(sample_weight="n")
+    )
+    with sklearn.config_context(enable_metadata_routing=True):
+        found = cross_validate(routed, survey, cv=[(rows, rows)], params={"n": weights})
+    weighted = estimator.fit(survey, sample_weight=weights)
+    assert found["test_score"][0] == pytest.approx(weighted.score(survey, sample_weight=weights))

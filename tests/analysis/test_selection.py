@@ -2,6 +2,8 @@ import numpyro.distributions as dist
 import pytest
 
 import latentzoo as lz
+from latentzoo.analysis import containment, selection
+from tests import small
 
 
 def test_a_grid_holds_each_distinct_model_once():
@@ -54,3 +56,40 @@ def test_the_edge_of_the_grid_and_each_warning_are_spelt_out(survey):
     assert "edge of the grid" in repr(found)
     assert "is the smallest" in repr(lz.select([lz.LCA(2), lz.LCA(3)], survey, starts=4))
     assert "edge" not in repr(lz.select([lz.LCA(k) for k in (1, 2, 3)], survey, starts=4))
+
+
+WAVES = {"case": "who", "time": "wave"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("inner", "outer", "roles"),
+    [
+        (lz.LCA(2), lz.LCA(5), {"items": [*"abcde", "y"], "covariates": "wave", "group": "half"}),
+        (lz.MLTA(2, 1, "shared"), lz.MLTA(3, 2), {}),
+        (lz.MCLT(2, 1), lz.MCLT(3, 2), {}),
+        (lz.MFAMD(1, 1), lz.MFAMD(2, 2), {"items": ["a", "b", "cd", "y"]}),
+        (lz.HierarchicalMixture(2, 2), lz.HierarchicalMixture(3, 3), {"case": "who"}),
+        (lz.GrowthMixture(2, 0, "none"), lz.GrowthMixture(4, 2, "free"), WAVES | {"items": ["y"]}),
+        (lz.LatentTransition(2), lz.LatentTransition(3, "free"), WAVES),
+    ],
+    ids=lambda value: "" if isinstance(value, dict) else type(value).__name__,
+)
+def test_a_smaller_models_estimate_is_a_point_of_a_larger_one(inner, outer, roles):
+    data = lz.Responses(small.with_more_columns(small.FRAME), **{"items": list("abcde")} | roles)
+    fit, program = lz.fit(inner, data, starts=2), outer._sized(data)
+    assert containment._may_contain(lz.fit(outer, data, starts=1, max_iter=1), fit)
+    start = containment._enlarged(fit.params, program)
+    assert lz.fit(outer, data, init=start, max_iter=1).log_likelihood > fit.log_likelihood - 0.2
+
+
+def test_a_search_restarts_a_model_that_ends_below_one_within_it(survey, monkeypatch):
+    def with_a_poor_last_fit(requests, *others):
+        *rest, last = requests
+        return fit_all([*rest, last._replace(options={"starts": 1, "max_iter": 1})], *others)
+
+    fit_all = selection.fit_all
+    monkeypatch.setattr(selection, "fit_all", with_a_poor_last_fit)
+    inner, outer = lz.select([lz.LCA(2), lz.LCA(3)], survey).fits
+    assert lz.fit(lz.LCA(3), survey, starts=1, max_iter=1).log_likelihood < inner.log_likelihood - 1
+    assert outer.log_likelihood > inner.log_likelihood - 0.01

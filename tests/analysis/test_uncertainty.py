@@ -73,3 +73,15 @@ def test_a_slope_at_its_limit_has_an_infinite_error_and_nothing_is_nan(mlta_fit)
     assert steep.any()
     assert np.isinf(errors["slopes"].to_numpy()[steep]).all()
     assert not any(np.isnan(values).any() for values in errors.values())
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_which_errors_are_undetermined_does_not_depend_on_the_units(unit):
+    rng = np.random.default_rng(0)
+    member = np.arange(400) % 3 == 0
+    table = pd.DataFrame(rng.normal(size=(400, 3)) + 9 * member[:, None], columns=list("abc"))
+    table["c"] = table["c"].mask(member)  # so nothing bears on its mean in that class
+    plain, scaled = (lz.fit(lz.LCA(2, variances="shared"), table * u) for u in (1, unit))
+    errors = lz.standard_errors(plain)["means"]
+    assert np.isinf(errors).to_numpy().tolist() == [[False] * 3, [False, False, True]]
+    np.testing.assert_allclose(lz.standard_errors(scaled)["means"] / unit, errors, rtol=1e-3)

@@ -210,3 +210,15 @@ def test_exported_names_cannot_become_formulas(tmp_path):
     )
     lines = (tmp_path / "t.csv").read_text("utf-8").splitlines()
     assert lines == ["\ufeff'=a,n", "'@b,-1", "' +c,2", "-1,3", "é,4"]
+
+
+def test_far_codes_are_named_when_a_nominal_variable_is_declared_ordinal(tmp_path):
+    labels = {-98: "Not reached", -96: "Form B", 1: "Never", 2: "Rarely", 3: "Often"}
+    given = {"variable_value_labels": {"a": labels}, "variable_measure": {"a": "nominal"}}
+    pyreadstat.write_sav(
+        pd.DataFrame({"a": [*labels] * 9}), path := str(tmp_path / "a.sav"), **given
+    )
+    assert "end of the scale" not in repr(lz.read(path))
+    with pytest.warns(lz.LatentZooWarning, match=r"-9[68] \((Form B|Not reached)\) for an end"):
+        lz.read(path, ordinal="a")
+    assert len(lz.read(path, ordinal="a", missing=[-98, -96]).items[0].levels) == 3

@@ -138,3 +138,26 @@ def test_bad_tables_are_refused_with_the_cause(frame, options, message):
 def test_what_is_not_a_table_is_refused(data, message):
     with pytest.raises(TypeError, match=message):
         lz.Responses(data)
+
+
+@pytest.mark.parametrize(
+    ("values", "warning", "printed"),
+    [
+        (np.arange(200) % 45 + 1, "dummy-coded, in 45 levels", "dummy-coded: '2', '3', "),
+        (np.arange(200) / 8, "taken for a number", "is a number"),
+    ],
+)
+def test_a_covariate_of_numbers_in_text_is_warned_of_and_its_coding_printed(
+    values, warning, printed
+):
+    table = pd.DataFrame({"a": np.arange(200) % 2, "x": values.astype(str)})
+    with pytest.warns(lz.LatentZooWarning, match=f"looks like numbers. It is {warning}"):
+        assert printed in repr(lz.Responses(table, covariates="x"))
+    assert "'x' is a number" in repr(lz.Responses(table.assign(x=values), covariates="x"))
+
+
+def test_scores_that_pass_for_levels_are_warned_of():
+    table = pd.DataFrame({"score": np.arange(200) % 26, "rating": np.arange(200) % 11})
+    with pytest.warns(lz.LatentZooWarning, match="in 'score' is taken for a level.*continuous="):
+        lz.Responses(table)
+    assert "continuous=" not in repr(lz.Responses(table, ordinal="score"))

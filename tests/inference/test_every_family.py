@@ -17,6 +17,7 @@ from latentzoo.inference.registry import FAMILIES
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.inference.sampling.diagnostics import mixing
 from latentzoo.inference.tuning.base import Tuning
+from tests.oracles_programs import brute_force
 from tests.small import EXTENDED, FRAME, MODELS, brief, name, responses, with_more_columns
 
 
@@ -109,6 +110,11 @@ def test_names_reach_the_report_and_the_file(fit, tmp_path):
     assert "could not" not in page
 
 
+def _density_and_prior(model, sites):
+    density, trace = log_density(model, (), {}, sites)
+    return density, sum(trace[name]["fn"].log_prob(value).sum() for name, value in sites.items())
+
+
 @pytest.fixture
 def no_tuning(monkeypatch):
     def switch_off():
@@ -121,17 +127,20 @@ def no_tuning(monkeypatch):
 @pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 def test_the_objective_is_the_programs_density_with_or_without_tuning(fit, no_tuning):
-    """Beside NumPyro's own sum over the sites of the model, under the same quadrature."""
+    """Beside a brute-force sum over the latent variables, from each site's own `log_prob`."""
     program, problem = fit._program, fit._problem()
     params = problem.tuning.from_free(problem.tuning.to_free(fit._estimate, 0.05))
     sites, model = program.sites(params), fit.model.numpyro_model(fit.responses)
-    expected = float(jax.jit(lambda: log_density(model, (), {}, sites)[0])())
+    density, prior = jax.jit(lambda: _density_and_prior(model, sites))()
+    jacobian = fit.responses._weights @ program.layout.log_jacobian(fit.responses._codes)
+    expected = brute_force(problem, params) + jacobian + float(prior)
+    assert float(density) == pytest.approx(expected, abs=0.1)
     no_tuning()
     for own in (problem, fit._problem()):
         level = own.adequate_level([params], 1e9)
         objective = Objective(own.tuning, own.likelihood(level), "constrained")
         found = objective(own.tuning.to_free(params)).value + own.offset
-        assert found == pytest.approx(expected, abs=0.02)
+        assert found == pytest.approx(float(density), abs=0.02)
     assert own.tuning.is_generic
 
 

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -66,3 +70,12 @@ def test_a_frequency_weight_is_that_many_observations(survey):
     terms = fit.to_arviz().log_likelihood["responses"]
     assert terms.shape == (1, 1, counts.sum())
     assert terms.sum() == pytest.approx(fit.log_likelihood)
+
+
+def test_arviz_is_imported_quietly_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "file").touch()
+    code = "from latentzoo.inference.psis import imported_arviz; print(imported_arviz().__name__)"
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "file" / "cache")}
+    done = subprocess.run([sys.executable, "-c", code], env=env, capture_output=True, text=True)
+    assert done.stdout == "arviz\n"
+    assert "FutureWarning" not in done.stderr

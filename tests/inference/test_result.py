@@ -1,3 +1,4 @@
+import re
 from dataclasses import FrozenInstanceError
 
 import numpy as np
@@ -89,3 +90,38 @@ def test_a_fit_shows_itself_with_the_users_names_as_text(survey):
     assert f"{fit.log_likelihood:.2f}" in repr(fit)
     assert "&lt;b&gt;pet" in fit._repr_html_()
     assert "<b>pet" not in fit._repr_html_()
+
+
+def test_a_simulation_that_is_too_large_is_refused(lca_fit):
+    with pytest.raises(ValueError, match="n=1,000,000,000,000 would take"):
+        lca_fit.simulate(10**12)
+
+
+@pytest.mark.slow
+def test_with_covariates_the_shares_are_printed_and_the_odds_are_given_by_draw():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 1500))
+    member = rng.logistic(size=1500) < 4 * x - 2
+    table = pd.DataFrame(rng.random((1500, 6)) < np.where(member[:, None], 0.85, 0.15)).add_prefix(
+        "q"
+    )
+    data = lz.Responses(table.assign(x=x, noise=noise), covariates=["x", "noise"])
+    fit, post = lz.fit(lz.LCA(2), data), lz.fit(lz.LCA(2), data, "hmc", draws=250)
+    assert f"class shares    {fit.class_sizes[0]:.3f}" in str(fit)
+    assert fit.params["weights"][0] > fit.class_sizes[0] + 0.15
+
+    draws = post.to_arviz(log_likelihood=False).posterior
+    effects = draws["class_covariate_effects"].diff("class").to_numpy()[..., 0]
+    logits = np.log(draws["weights"]).diff("class").to_numpy() + effects @ [
+        x - x.mean(),
+        noise - noise.mean(),
+    ]
+    printed = re.search(r"\((\S+) to (\S+)\), with 95%", str(post)).groups()
+    interval = np.quantile(stats.logistic.cdf(logits).mean(-1), [0.025, 0.975])
+    assert [*map(float, printed)] == pytest.approx(interval, abs=0.008)
+
+    ratios = lz.odds_ratios(post, draws=True).sel({"class": 1})
+    np.testing.assert_allclose(np.log(ratios), effects, atol=1e-9)
+    np.testing.assert_allclose(lz.odds_ratios(post)["prob_positive"], (effects > 0).mean((0, 1)))
+    with pytest.raises(ValueError, match="needs a posterior"):
+        lz.odds_ratios(fit, draws=True)

@@ -1,5 +1,7 @@
 import datetime
 import json
+import subprocess
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -125,3 +127,32 @@ def test_files_that_cannot_be_opened_say_why(lca_fit, tmp_path):
     lca_fit.params.to_netcdf(path, engine="h5netcdf")
     with pytest.raises(ValueError, match="not a fit"):
         lz.load(path)
+
+
+@pytest.mark.slow
+def test_a_full_disk_is_an_error_and_leaves_the_old_file(lca_fit, tmp_path):
+    lca_fit.save(path := tmp_path / "fit.nc")
+    before = path.read_bytes()
+    code = f"""
+import resource, latentzoo as lz
+fit = lz.load({str(path)!r})
+resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+try:
+    fit.save({str(path)!r})
+except OSError as error:
+    print(error.strerror)
+"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout == "File too large\n"
+    assert (list(tmp_path.iterdir()), path.read_bytes()) == ([path], before)
+
+
+def test_a_text_covariate_keeps_the_coding_that_it_was_saved_with(survey, tmp_path):
+    table = survey.assign(region=(np.arange(len(survey)) % 4).astype(str))
+    data, earlier = (lz.Responses(table, covariates="region") for _ in range(2))
+    earlier._roles["covariates"] = table[["region"]]  # as files of versions 1 to 3 hold it
+    for own, n_columns in [(data, 3), (earlier, 1)]:
+        (fit := lz.fit(lz.LCA(2), own, starts=1)).save(tmp_path / "fit.nc")
+        back = lz.load(tmp_path / "fit.nc")
+        assert back.params.sizes["class_covariate"] == n_columns
+        pd.testing.assert_frame_equal(back.predict_proba(table), fit.predict_proba())

@@ -171,3 +171,27 @@ def test_results_are_arrays_of_their_own():
     for result in function(x):
         result += 5
     np.testing.assert_array_equal(function(x), [[1, 1], [0, 0]])
+
+
+def test_a_function_applied_at_an_index_is_not_lost():
+    applied = interpreted(lambda x: x.at[0].apply(jnp.exp), 0)(np.ones(2))
+    np.testing.assert_allclose(applied, [np.e, 1])
+
+
+EDGES = np.array([-np.inf, -1e300, -2.5, -2, -1, -0.5, 0, 1e-300, 0.5, 1, 2, 1e300, np.inf, np.nan])
+
+
+@pytest.mark.parametrize(
+    "function", [*UNARY, *BINARY, *COMPARISONS, lax.pow, lax.atan2], ids=lambda f: f.__name__
+)
+def test_each_operation_agrees_with_xla_at_the_edges_of_its_domain(function):
+    values = np.append(EDGES, np.random.default_rng(0).standard_cauchy(30))
+    given = [values] if function in UNARY else np.meshgrid(values, values)
+    (found,) = Interpreter(function, *given)([own[..., None] for own in given])
+    np.testing.assert_allclose(found[..., 0], function(*given), rtol=1e-9, atol=1e-290)
+
+
+def test_users_can_switch_it_off(compilations, monkeypatch):
+    monkeypatch.setenv("LATENTZOO_INTERPRETER", "0")
+    assert float(interpreted(lambda x: x.sum(), 0)(np.ones(3))) == 3
+    assert len(compilations) == 1

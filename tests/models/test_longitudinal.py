@@ -5,14 +5,20 @@ from itertools import product
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
+from numpyro.primitives import Messenger
 from scipy import stats
 from scipy.special import softmax
 
 import latentzoo as lz
 from benchmarks.r_peers import curves, panel
+from latentzoo.backend.sites import unwrapped
 from latentzoo.data.new_data import encoded_like
+from latentzoo.inference.problems.nested import NestedProblem
+from latentzoo.inference.tuning.base import Tuning
+from tests.oracles_programs import brute_force
 
 BRIEF = {"starts": 1, "max_iter": 8}
 WAVES = panel(40, 3).drop(columns=["q3", "q4"])
@@ -228,3 +234,73 @@ def test_shared_variances_with_one_continuous_item_or_none(items, n_warnings):
     data = lz.Responses(WAVES, items=items, **ROLES)
     fit = lz.fit(lz.LatentTransition(1, variances="shared"), data, **BRIEF)
     assert sum("variances='shared' has no effect" in text for text in fit.warnings) == n_warnings
+
+
+@pytest.mark.parametrize(
+    ("case", "figures"), [("one", (-88.731, 220.053)), ("series", (-84.342, 211.275))]
+)
+def test_long_series_match_depmixs4(field, case, figures):
+    table = field("speed").assign(one=0)
+    table["trial"] = table.groupby(case).cumcount()
+    data = lz.Responses(table, items=["rt"], case=case, time="trial")
+    fit = lz.fit(lz.LatentTransition(2), data, starts=4)
+    assert (fit.log_likelihood, fit.bic) == pytest.approx(figures, abs=0.01)
+    assert not fit.warnings
+
+
+class HeavyTails(lz.LatentTransition):
+    def program(self, *arguments, **side):
+        def swap(site):
+            if site["name"] == "continuous":
+                normal = unwrapped(site["fn"])
+                site["fn"] = dist.StudentT(3, normal.loc, normal.scale).to_event(1)
+
+        with type("Swap", (Messenger,), {"process_message": staticmethod(swap)})():
+            super().program(*arguments, **side)
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_chain_counts_answers_that_no_table_holds():
+    table = panel(30, 3)[["case", "time", "q0"]].assign(y=np.sin(np.arange(90)))
+    data = lz.Responses(table.assign(y=table["y"].mask(table.index % 7 == 0)), **ROLES)
+    params = lz.fit(lz.LatentTransition(2), data, **BRIEF)._estimate
+    program = HeavyTails(2)._sized(data)
+    problem = NestedProblem(Tuning(program), program.layout.nest(data))
+    found = problem.log_likelihood(params)[0] - program.layout.log_jacobian(data._codes).sum()
+    assert [site.kind for site in program.outline.observed] == ["levels", "other"]
+    assert found == pytest.approx(brute_force(problem, params))
+
+
+def two_slopes(origin):
+    rng, times = np.random.default_rng(1), np.arange(5)
+    member = np.arange(300)[:, None] % 2 == 0
+    slopes = np.where(member, 0.75, -0.75) + rng.normal(0, 0.1, (300, 1))
+    outcome = np.where(member, 10, 13) + rng.normal(0, 0.5, (300, 1)) + slopes * times
+    outcome = (outcome + rng.normal(size=outcome.shape)).ravel()
+    return pd.DataFrame(
+        {"case": np.arange(1500) // 5, "time": np.tile(times + origin, 300), "y": outcome}
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("origin", [0, 70])
+def test_classes_keep_their_labels_wherever_time_begins(origin):
+    model, data = lz.GrowthMixture(2, noise="class"), lz.Responses(two_slopes(origin), **ROLES)
+    fit = lz.fit(model, data)
+    error = lz.standard_errors(fit)["means"][0, 1].item()
+    drawn = lz.bootstrap(fit, 60).table.loc["means[0, 1]", "std_error"]
+    posterior = lz.fit(model, data, "hmc", draws=200).summary().loc["means[0, 1]", "sd"]
+    assert (drawn, posterior) == pytest.approx((error, error), rel=0.35)
+
+
+def test_growth_refuses_dates_and_states_with_advice():
+    table = two_slopes(0)
+    dated = table.assign(time=pd.Timestamp("2020") + pd.to_timedelta(table["time"], "D"))
+    with pytest.raises(ValueError, match="Make them days"):
+        lz.fit(lz.GrowthMixture(2), lz.Responses(dated, **ROLES))
+    fit = lz.fit(lz.GrowthMixture(2), lz.Responses(table, **ROLES), **BRIEF)
+    for call in (fit.predict_state, lambda: lz.three_step_outcomes(fit, table["y"], level="state")):
+        with pytest.raises(TypeError, match="has no states"):
+            call()
+    with pytest.raises(ValueError, match="would take about"):
+        fit.simulate(10**12)

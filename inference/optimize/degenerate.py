@@ -1,0 +1,59 @@
+"""Warnings about a point estimate at which a class is empty, or a covariate separates classes."""
+
+from itertools import compress
+
+import numpy as np
+
+from latentzoo.backend.coding import Params
+from latentzoo.data.messages import listing
+from latentzoo.data.responses import Responses
+from latentzoo.inference.problems.base import BaseProblem
+from latentzoo.inference.problems.nested import NestedProblem
+
+_SEPARATING = 15.0  # a log odds ratio per standard deviation
+_SEPARATING_DUMMY = 10.0  # between the two values of a covariate that has no others
+
+# The effects on membership, and the side data that can hold their covariates.
+_EFFECTS = {
+    "class_covariate_effects": ("covariates", "class_covariates"),
+    "state_covariate_effects": ("state_covariates",),
+    "transition_covariate_effects": ("state_covariates",),
+}
+
+
+def emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[str]:
+    """Warn of classes that hold less than half a row, or states that no wave is in."""
+    program, least = problem.program, 0.5 * min(1, responses._weights[responses._weights > 0].min())
+    sizes, kind = program.class_weights(params) * problem.weights.sum(), "class"
+    if sizes.min() < least and isinstance(problem, NestedProblem) and program.layout.is_chain:
+        sizes, kind = (
+            problem.weights[problem.data.cases] @ problem.predict([params]).states,
+            "state",
+        )
+    elif sizes.min() < least and program.has_class_covariates:  # the weights are at their means
+        sizes = problem.weights @ problem.units_at(params).memberships
+    if not (empty := list(compress(program.labels[kind], sizes < least))):
+        return []
+    return [
+        f"{kind.title()} {listing(empty)} emptied, so its parameters mean nothing. Fit fewer "
+        f"{'states' if kind == 'state' else 'classes'}."
+    ]
+
+
+def separated(problem: BaseProblem, params: Params) -> list[str]:
+    """Warn of covariates whose effects on a family's classes or states have no finite estimate."""
+    program, notes = problem.program, []
+    for name in filter(params.__contains__, _EFFECTS if program.is_trusted else ()):
+        side, (*_, covariate, kind) = problem.by_row.side, program.dims[name]
+        values = next(side[key] for key in _EFFECTS[name] if key in side)
+        low, high = values.min(0), values.max(0)
+        is_dummy = ((values == low) | (values == high)).all(0)
+        limits = np.where(is_dummy, _SEPARATING_DUMMY / (high - low + 1e-9), _SEPARATING)
+        free = np.broadcast_to(program.is_free(name), params[name].shape).any(-1)
+        notes += [
+            f"The covariate {program.labels[covariate][place]!r} rules a {kind.removesuffix('2')} "
+            "in or out, so its odds ratios have no finite estimate. Merge rare levels, or use "
+            "method='map' or 'hmc'."
+            for place in np.unique(np.nonzero((np.ptp(params[name], axis=-1) > limits) & free)[-1])
+        ]
+    return notes
