@@ -47,7 +47,8 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     **{"eq": np.equal, "lt": np.less, "le": np.less_equal, "max": np.maximum, "rem": np.fmod},
     **{"ne": np.not_equal, "gt": np.greater, "ge": np.greater_equal, "min": np.minimum},
     **{"add_any": np.add, "sub": np.subtract, "mul": np.multiply, "neg": np.negative},
-    **{"logistic": special.expit, "lgamma": special.gammaln, "erf_inv": special.erfinv},
+    **{"logistic": special.expit, "erf_inv": special.erfinv},
+    "lgamma": lambda x: special.gammaln(np.where(x == -np.inf, 0, x)),  # infinite, as at 0
     "is_finite": np.isfinite,
     "div": _divide,
     "select_n": _select,

@@ -122,8 +122,6 @@ class Model(_Constrained, ABC):
             layout.covariates.check_rank(covariates[patterns.weights > 0], None)
         if not self._built_in:
             check_support(program.base, patterns.codes)
-        if not (self._built_in and IS_TESTED):
-            check_fast_routes(program.base)
         if layout.is_nested:
             return self._check_cases(program, responses)
         if program.n_classes > (n_distinct := np.count_nonzero(patterns.weights)):
@@ -271,6 +269,8 @@ class Model(_Constrained, ABC):
         self._check_items(responses)
         program = self._sized(responses)
         self._check(program, responses)
+        if not (self._built_in and IS_TESTED):
+            check_fast_routes(program.base)
         return program
 
     def _from_centred(self, layout: Layout, params: Params) -> Params:

@@ -26,10 +26,8 @@ def emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[
     program, least = problem.program, 0.5 * min(1, responses._weights[responses._weights > 0].min())
     sizes, kind = program.class_weights(params) * problem.weights.sum(), "class"
     if sizes.min() < least and isinstance(problem, NestedProblem) and program.layout.is_chain:
-        sizes, kind = (
-            problem.weights[problem.data.cases] @ problem.predict([params]).states,
-            "state",
-        )
+        kind, states = "state", problem.predict([params]).states
+        sizes = problem.weights[problem.data.cases] @ states
     elif sizes.min() < least and program.has_class_covariates:  # the weights are at their means
         sizes = problem.weights @ problem.units_at(params).memberships
     if not (empty := list(compress(program.labels[kind], sizes < least))):

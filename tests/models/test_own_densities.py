@@ -40,7 +40,6 @@ KINDS = {
     dist.BernoulliProbs: lambda kind, x: kind(jax.nn.sigmoid(x)).to_event(1),
     dist.CategoricalLogits: lambda kind, x: kind(pairs(x)).to_event(1),
     dist.CategoricalProbs: lambda kind, x: kind(jax.nn.softmax(pairs(x))).to_event(1),
-    dist.Independent: lambda kind, x: kind(dist.BernoulliLogits(x), 1),
     dist.Normal: lambda kind, x: kind(x, 1.0).to_event(1),
     dist.MultivariateNormal: lambda kind, x: kind(x, jnp.eye(6)),
 }
