@@ -22,7 +22,7 @@ from latentzoo.inference.draws import stack
 from latentzoo.inference.problems.base import Terms
 from latentzoo.inference.problems.prediction import simulate_each
 
-_SIMULATED_ROWS = 50_000  # in one batch
+_FEWEST_ROWS, _MOST_ROWS = 5000, 50_000  # that are simulated in one batch
 _RAREST = 0.01  # a design with a smaller share of the rows is pooled with similar ones
 _WEAKEST = 0.1  # the least separation of the classes that BCH inverts, as a share of the greatest
 
@@ -134,7 +134,8 @@ def bch_weights(
     pool_shares, identity = np.bincount(pools, totals), np.eye(len(sizes))
     chances = totals * (1 + 1 / (len(pool_shares) * pool_shares[pools] + 1e-300))
     rows_each = len(answers.problem.by_row.codes) / len(totals)
-    count = int(max(_SIMULATED_ROWS / rows_each, 20 * len(pool_shares)))
+    n_rows = np.clip(3 * size * rows_each, _FEWEST_ROWS, _MOST_ROWS)
+    count = int(max(n_rows / rows_each, 50 * len(pool_shares)))
 
     def batch() -> Callable[[Params], np.ndarray]:
         """Simulate once. Under other parameters the same answers are weighted by importance."""
