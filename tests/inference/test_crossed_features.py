@@ -107,7 +107,8 @@ def test_results_keep_to_what_they_must(seed):
         y=unit * (moved["y"] + 50), x=moved["x"] / unit + 3, time=moved["time"] + 70
     )
     other = lz.fit(small, lz.Responses(moved, items=family.items, **roles), starts=4)
-    counted = data.weights[table["y"].notna()].sum() * ("y" in family.items)
+    weights = np.repeat(fit._units.weights, len(table) // len(fit._units.weights))
+    counted = weights[table["y"].notna()].sum() * ("y" in family.items)
     assert other.log_likelihood + counted * np.log(unit) == pytest.approx(
         fit.log_likelihood, abs=0.1
     )
