@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +21,7 @@ _ROWS = 61  # enough to tell any two columns of random answers apart
 _PLATE = 'numpyro.plate("row", len(answers))'
 _CLASSES = dist.CategoricalProbs | dist.CategoricalLogits | dist.BernoulliProbs
 _CLASSES |= dist.BernoulliLogits
+_CHECKED: set[int] = set()
 
 
 def checked_outline(runner: Runner, call: Callable[[Any, Side], None], layout: Layout) -> Outline:
@@ -237,11 +238,12 @@ def _in_support(program: Any, examples: Any) -> dict[str, Any]:
     return check(examples)
 
 
-@lru_cache(maxsize=256)
 def check_fast_routes(program: Any) -> None:
     """Compare the formulas and the interpreter that a fit will use with the program's own
     `log_prob`, as JAX compiles it, for two rows at random values of the parameters."""
     layout, rng = program.layout, np.random.default_rng(0)
+    if (key := hash((program.model, program.fingerprint, layout.sizes, layout.kinds))) in _CHECKED:
+        return  # for tables in other units too, or a batch would compile it for each
     codes = np.where(layout.is_measured, layout.stand_ins, rng.integers([layout.sizes] * 2))
     side = {name: np.stack([blank] * 2) for name, blank in layout.blank_side().items()}
     side |= {name: rng.random((2, width)) for name, width in layout.n_covariates}
@@ -263,6 +265,7 @@ def check_fast_routes(program: Any) -> None:
             "The program's own log_prob differs from the usual density of its distributions. To "
             "change a density, write a subclass that overrides log_prob."
         )
+    _CHECKED.add(key)
 
 
 def _by_each_route(program: Any, features: Any, codes: Any, side: Side) -> list[Any]:

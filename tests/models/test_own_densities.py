@@ -74,12 +74,10 @@ def unchecked(monkeypatch):
     """Nothing that a test has broken may be remembered after it."""
     monkeypatch.setattr(interpreter, "_SWITCHED_OFF", off := Event())
     monkeypatch.setattr(interpreter, "switch_off", off.set)
-    caches = interpreter._interpreter, validation.check_fast_routes
-    for cache in caches:
-        cache.cache_clear()
+    monkeypatch.setattr(validation, "_CHECKED", set())
+    interpreter._interpreter.cache_clear()
     yield off
-    for cache in caches:
-        cache.cache_clear()
+    interpreter._interpreter.cache_clear()
 
 
 def test_a_wrong_operation_switches_the_interpreter_off(unchecked, monkeypatch):
@@ -103,5 +101,5 @@ def test_a_changed_stock_density_is_refused(unchecked, monkeypatch):
 def test_under_a_newer_jax_each_family_is_checked(model, unchecked, monkeypatch):
     monkeypatch.setattr(base, "IS_TESTED", False)
     model._checked(small.responses(model))
-    assert validation.check_fast_routes.cache_info().currsize == 1
+    assert len(validation._CHECKED) == 1
     assert not unchecked.is_set()
