@@ -117,7 +117,7 @@ class Estimator:
         """
         parts = [getattr(self._fitted, name)(self._like_training(X)) for name in self._parts]
         table = pd.concat(parts, axis=1).set_axis(self.get_feature_names_out(), axis=1)
-        default = sys.modules["sklearn"].get_config() if "sklearn" in sys.modules else {}
+        default = sys.modules["sklearn"].get_config() if sys.modules.get("sklearn") else {}
         chosen = getattr(self, "_sklearn_output_config", {})
         kind = chosen.get("transform", default.get("transform_output"))
         if kind == "polars":
@@ -328,7 +328,7 @@ def _checked(X: Any, fewest_rows: int) -> Any:
     """Within scikit-learn, let it check an array, so that the errors are those it expects."""
     is_array = hasattr(X, "__array__") or hasattr(X, "toarray")
     is_labelled = hasattr(X, "columns") or getattr(getattr(X, "dtype", None), "names", None)
-    if "sklearn" not in sys.modules or not is_array or is_labelled:
+    if not sys.modules.get("sklearn") or not is_array or is_labelled:
         return X
     from sklearn.utils import check_array
 
