@@ -102,12 +102,11 @@ def test_a_saved_program_opens_with_and_without_its_function():
 
 
 def test_a_failed_save_leaves_the_old_file_and_no_litter(lca_fit, mlta_fit, tmp_path, monkeypatch):
-    def fail(tree, path, **options):
-        Path(path).write_bytes(b"half")
+    def fail(descriptor):
         raise OSError("disk full")
 
     lca_fit.save(tmp_path / "fit.nc")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fail)
+    monkeypatch.setattr("os.fsync", fail)
     with pytest.raises(OSError, match="disk full"):
         mlta_fit.save(tmp_path / "fit.nc")
     assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
