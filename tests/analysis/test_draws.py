@@ -9,6 +9,7 @@ from scipy.special import expit, log_expit, softmax
 
 import latentzoo as lz
 from tests import small
+from tests.marks import first_in_ci
 
 
 @pytest.fixture(scope="module")
@@ -127,7 +128,7 @@ def test_the_error_of_an_imputed_number_is_its_deviation():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("model", small.MODELS, ids=small.name)
+@pytest.mark.parametrize("model", first_in_ci(small.MODELS, 2), ids=small.name)
 def test_every_family_has_the_whole_workflow(model, tmp_path):
     weights = 1.0 + small.FRAME["who"] % 3
     frame = small.FRAME.assign(w=weights)

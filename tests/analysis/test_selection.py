@@ -66,9 +66,14 @@ WAVES = {"case": "who", "time": "wave"}
     ("inner", "outer", "roles"),
     [
         (lz.LCA(2), lz.LCA(5), {"items": [*"abcde", "y"], "covariates": "wave", "group": "half"}),
-        (lz.MLTA(2, 1, "shared"), lz.MLTA(3, 2), {}),
-        (lz.MCLT(2, 1), lz.MCLT(3, 2), {}),
-        (lz.MFAMD(1, 1), lz.MFAMD(2, 2), {"items": ["a", "b", "cd", "y"]}),
+        pytest.param(lz.MLTA(2, 1, "shared"), lz.MLTA(3, 2), {}, marks=pytest.mark.exhaustive),
+        pytest.param(lz.MCLT(2, 1), lz.MCLT(3, 2), {}, marks=pytest.mark.exhaustive),
+        pytest.param(
+            lz.MFAMD(1, 1),
+            lz.MFAMD(2, 2),
+            {"items": ["a", "b", "cd", "y"]},
+            marks=pytest.mark.exhaustive,
+        ),
         (lz.HierarchicalMixture(2, 2), lz.HierarchicalMixture(3, 3), {"case": "who"}),
         (lz.GrowthMixture(2, 0, "none"), lz.GrowthMixture(4, 2, "free"), WAVES | {"items": ["y"]}),
         (lz.LatentTransition(2), lz.LatentTransition(3, "free"), WAVES),

@@ -4,6 +4,8 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
+from tests.marks import first_in_ci
+
 NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
@@ -17,7 +19,7 @@ def test_a_notebook_is_small_and_has_its_output(path):
 
 
 @pytest.mark.slow
-@each_notebook
+@pytest.mark.parametrize("path", first_in_ci(NOTEBOOKS, 1), ids=lambda path: path.stem)
 @pytest.mark.usefixtures("upstream")
 @pytest.mark.optimized
 def test_a_notebook_runs(path, tmp_path, monkeypatch):

@@ -7,7 +7,10 @@ from pathlib import Path
 
 import pytest
 
+from tests.marks import first_in_ci
+
 ROOT = Path(__file__).parents[2]
+PAGES = ["data", "constraints", "results", "analysis", "scale", "programs", "priors"]
 
 
 def run(*command, **options):
@@ -66,11 +69,7 @@ def test_the_docs_links_lead_somewhere():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    ["README.md"]
-    + [
-        f"docs/{name}.md"
-        for name in ["data", "results", "analysis", "scale", "programs", "priors", "constraints"]
-    ],
+    first_in_ci(["README.md", *(f"docs/{name}.md" for name in PAGES)], 2),
 )
 @pytest.mark.optimized
 def test_the_examples_in_the_docs_run(page, tmp_path):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import latentzoo as lz
+from tests.marks import first_in_ci
 from tests.programs import array
 
 pytestmark = pytest.mark.slow
@@ -83,7 +84,7 @@ def table_of(rng, n_rows_each, features):
     return table
 
 
-@pytest.mark.parametrize("seed", range(2 * len(FAMILIES)))
+@pytest.mark.parametrize("seed", first_in_ci([1, 2, 9, 10, 13, 0, 3, 4, 5, 6, 7, 8, 11, 12], 5))
 def test_results_keep_to_what_they_must(seed):
     # A family's two designs have opposite features, so each feature is both on and off.
     name, rng = list(FAMILIES)[seed // 2], np.random.default_rng([seed, 1])

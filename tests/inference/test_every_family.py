@@ -17,6 +17,7 @@ from latentzoo.inference.registry import FAMILIES
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.inference.sampling.diagnostics import mixing
 from latentzoo.inference.tuning.base import Tuning
+from tests.marks import first_in_ci
 from tests.oracles_programs import brute_force
 from tests.small import EXTENDED, FRAME, MODELS, brief, name, responses, with_more_columns
 
@@ -27,7 +28,7 @@ def fit(request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", first_in_ci(range(2), 1))
 def test_order_and_recoding_leave_the_likelihood_alone(fit, seed):
     rng = np.random.default_rng(seed)
     frame = FRAME.iloc[rng.permutation(400), rng.permutation(6)].copy()
@@ -96,7 +97,7 @@ def test_a_fit_at_given_values_is_the_fit_that_they_came_from(fit):
     xr.testing.assert_allclose(given.params, fit.params, atol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_names_reach_the_report_and_the_file(fit, tmp_path):
     sizes = {axis: fit.params.sizes.get(axis) for axis in ("class", "type", "state", "trait")}
     names = {axis: [f"{axis}-name{k}" for k in range(n)] for axis, n in sizes.items() if n}
@@ -144,7 +145,7 @@ def test_the_objective_is_the_programs_density_with_or_without_tuning(fit, no_tu
     assert own.tuning.is_generic
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_without_tuning_ml_finds_the_same_maximum(fit, no_tuning):
     no_tuning()
     plain = lz.fit(fit.model, fit.responses, "ml", starts=12)
@@ -152,7 +153,7 @@ def test_without_tuning_ml_finds_the_same_maximum(fit, no_tuning):
     assert plain.n_parameters == fit.n_parameters
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_without_tuning_hmc_draws_from_the_same_posterior(fit, no_tuning):
     def log_likelihoods():
         options = {"chains": 2, "warmup": 150, "draws": 200, "starts": 4}
@@ -168,7 +169,7 @@ def test_without_tuning_hmc_draws_from_the_same_posterior(fit, no_tuning):
     assert abs(tuned[0] - plain[0]) < 4 * np.sqrt(tuned[1] + plain[1])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_mode_is_no_lower_than_the_maximum_likelihood_estimate(fit):
     mode = lz.fit(fit.model, fit.responses, "map", starts=12)
     assert mode.log_likelihood < fit.log_likelihood + 0.05
