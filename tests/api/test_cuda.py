@@ -13,7 +13,7 @@ from tests import small
 from tests.inference.test_devices import assert_lowers_for_cuda
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("model", "method"), small.EVERY_FITTER, ids=small.name)
 def test_the_steps_lower_for_cuda_without_a_callback(model, method, calls, monkeypatch):
     monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)

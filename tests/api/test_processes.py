@@ -129,6 +129,7 @@ def assert_sharded_alike(process, cases):
     return found
 
 
+@pytest.mark.exhaustive
 def test_rows_are_divided_among_devices(launch):
     cases = range(len(small.EVERY_FITTER))
     assert_sharded_alike(launch("-c", SHARDED, 0, 0, *cases, JAX_NUM_CPU_DEVICES="4"), cases)

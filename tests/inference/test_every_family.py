@@ -52,7 +52,7 @@ def test_a_row_of_weight_three_is_three_rows(fit):
     xr.testing.assert_allclose(weighted.params, repeated.params, atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_checks_and_the_report_take_any_family(fit, tmp_path):
     assert len(fit.responses.items) == 1 or not (lz.bivariate_residuals(fit) >= 10).any(axis=None)
     assert lz.predictive_check(fit, "means", n=40)["p_value"].between(0.1, 0.9).all()
@@ -63,7 +63,7 @@ def test_the_checks_and_the_report_take_any_family(fit, tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_method_survives_saving(fit, tmp_path):
     for method in FAMILIES[type(fit.model)].methods:
         if method == "vem" and not fit._program.is_logistic:

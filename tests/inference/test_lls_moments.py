@@ -267,7 +267,7 @@ def test_the_largest_number_of_types_is_named_and_accepted(votes):
     assert "stand clear" in lz.fit(lz.LLS(4), votes.iloc[:, :6]).warnings[-1]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "cell", [(2, 1430, 60), (3, 1430, 120), (5, 1430, 60), (5, 14300, 240)], ids=str
 )

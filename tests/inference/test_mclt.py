@@ -29,9 +29,9 @@ def gappy():
     return np.where(rng.random(x.shape) < 0.1, np.nan, x)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("structure", lz.MCLT.STRUCTURES)
 @pytest.mark.usefixtures("float64")
-@pytest.mark.slow
 def test_vem_never_falls_and_ends_with_the_structure(gappy, structure):
     model, responses = lz.MCLT(3, 2, structure), lz.Responses(gappy)
     problem = pose(model._checked(responses), responses)
@@ -171,7 +171,7 @@ def test_six_traits_are_integrated_accurately():
     assert fit.log_likelihood == pytest.approx(oracles_mclt.rows(fit.params, x).sum(), abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.usefixtures("float64")
 def test_nuts_keeps_the_structure_and_agrees_with_plain_numpyro():
     model = lz.MCLT(2, 2, "EVI", priors=lz.MCLTPriors(slope_scale=1, mean_scale=1))

@@ -36,10 +36,10 @@ def test_no_traits_is_lca(votes):
     np.testing.assert_allclose(mlta.predict_proba(), lca.predict_proba(), atol=0.01)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("slopes", "shape"), [("free", (2, 8, 1)), ("shared", (1, 8, 1)), ("rasch", (1, 1, 1))]
 )
-@pytest.mark.slow
 def test_scipy_cannot_improve_the_estimate(slopes, shape):
     rng = np.random.default_rng(0)
     intercepts = np.outer([1.5, -1.5], [1, -1] * 4)
@@ -65,6 +65,7 @@ def test_scipy_cannot_improve_the_estimate(slopes, shape):
     )
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "data", "maximum", "margin"),
     [
@@ -78,7 +79,6 @@ def test_scipy_cannot_improve_the_estimate(slopes, shape):
     ],
     ids=repr,
 )
-@pytest.mark.slow
 def test_known_maxima_are_reached_and_reported_accurately(model, data, maximum, margin, request):
     frame = request.getfixturevalue(data)
     fit = lz.fit(model, frame)

@@ -115,7 +115,7 @@ def test_without_traits_the_bound_with_covariates_is_the_likelihood(with_covaria
     np.testing.assert_allclose(fit.params[name], exact.params[name], atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", [lz.MLTA(2, 1, "shared"), lz.MCLT(2, 2, "EII")], ids=small.name)
 def test_em_and_svi_reach_one_bound_with_covariates(with_covariates, model):
     fit = lz.fit(model, with_covariates, "vem", starts=4)
@@ -127,7 +127,7 @@ def test_em_and_svi_reach_one_bound_with_covariates(with_covariates, model):
     assert (abs(abs(table["coefficient"]) - [0.1, 1]) < 3 * table["std_error"]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.optimized
 def test_gibbs_and_svi_agree_with_nuts_on_covariates(with_covariates):
     def draws(method, **options):

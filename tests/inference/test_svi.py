@@ -30,7 +30,7 @@ def test_the_gradient_steps_get_there_without_help_from_em(votes, batch_size):
     assert run.value == pytest.approx(target.bound, abs=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.optimized
 def test_long_rounds_of_minibatches_come_to_rest():
     x = scale.answers(300_000, with_trait=False)
@@ -39,7 +39,7 @@ def test_long_rounds_of_minibatches_come_to_rest():
     assert fit.log_likelihood == pytest.approx(lz.fit(lz.LCA(5), x).log_likelihood, abs=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.optimized
 def test_a_long_table_goes_in_minibatches():
     rng = np.random.default_rng(0)
@@ -62,7 +62,7 @@ def test_the_gaussian_guide_recovers_a_conjugate_posterior(votes):
     np.testing.assert_allclose(table["sd"], deviation, rtol=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_gaussian_guide_agrees_with_nuts_on_a_skewed_posterior(votes):
     fit = lz.fit(lz.LTA(1), votes, method="svi", draws=500)
     table, truth = (

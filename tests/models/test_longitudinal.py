@@ -283,7 +283,7 @@ def two_slopes(origin):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("origin", [0, 70])
+@pytest.mark.parametrize("origin", [70, pytest.param(0, marks=pytest.mark.exhaustive)])
 def test_classes_keep_their_labels_wherever_time_begins(origin):
     model, data = lz.GrowthMixture(2, noise="class"), lz.Responses(two_slopes(origin), **ROLES)
     fit = lz.fit(model, data)

@@ -175,7 +175,7 @@ def explanatory(answers, covariates):
             numpyro.sample("responses", dist.Bernoulli(logits=logits), obs=answers)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.optimized
 def test_covariates_may_reach_the_traits_and_the_answers():
     ability = (TRAIT + 0.03 * (AGE - 50))[:, None]
