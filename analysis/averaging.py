@@ -12,6 +12,7 @@ import xarray as xr
 from jaxtyping import Array, Float
 from scipy.special import ndtri, softmax
 
+from latentzoo.backend import nested_posterior
 from latentzoo.backend.adaptive import at_each_node
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
@@ -138,11 +139,12 @@ def along_trait(
 def in_states(
     program: SizedModel, params: Params, side: Side
 ) -> Float[Array, "situation state response"]:
-    """For nested rows: the expectations in each situation, averaged over any classes' effects."""
+    """Return a nested row's expectations in each situation and state, or else in each class."""
+    quadrature = Quadrature.of(program)
+    grids = quadrature.rule(quadrature.first)
 
     def of_situation(situation: Any) -> Array:
-        found = program.in_each_state(params, side | {"situation": situation}, program.expectations)
-        return found.reshape(-1, program.n_states, found.shape[-1]).mean(0)
+        return nested_posterior.profiles(program, params, grids, side | {"situation": situation})
 
     count = program.layout.n_situations if "situation" in program.varies_by_row() else 1
     return jax.vmap(of_situation)(np.arange(count or 1, dtype=np.int32))

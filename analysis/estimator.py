@@ -13,7 +13,7 @@ from latentzoo.data.frames import as_frame
 from latentzoo.data.messages import choice, listing, suggestion
 from latentzoo.data.responses import Responses
 from latentzoo.inference.fitting import fit
-from latentzoo.inference.registry import FAMILIES, resolve
+from latentzoo.inference.registry import entry_of, latents_of, resolve
 from latentzoo.inference.results.fit import Fit
 from latentzoo.models.base import Model
 
@@ -64,7 +64,8 @@ class Estimator:
             The estimator.
         """
         resolve(self.model, self.method, {})
-        if FAMILIES[type(self.model)].latents == "nested":
+        has_cases = isinstance(X, Responses) and latents_of(self.model, X) == "nested"
+        if has_cases or entry_of(self.model).latents == "nested":
             raise TypeError("scikit-learn needs a result for each row, so use lz.fit for cases.")
         X = data = _checked(X, 2)
         if sample_weight is not None:

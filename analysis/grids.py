@@ -23,7 +23,7 @@ def grid(model: type[Model], **settings: Any) -> list[Model]:
     Example:
         >>> lz.grid(lz.MLTA, n_classes=range(1, 5), n_traits=[0, 1, 2])
     """
-    if not isinstance(model, type) or model not in FAMILIES:
+    if not isinstance(model, type) or not issubclass(model, tuple(FAMILIES)):
         raise TypeError(f"grid takes a model class, such as lz.MLTA, not {model!r}.")
     choices = {
         name: list(given)

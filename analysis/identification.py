@@ -14,9 +14,9 @@ from jaxtyping import Array
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import row_log_likelihood
+from latentzoo.backend.nested import case_log_likelihood
 from latentzoo.backend.panel import Chunk, Panel
-from latentzoo.backend.quadrature import Quadrature, Rule
-from latentzoo.backend.recursion import case_log_likelihood
+from latentzoo.backend.quadrature import Grids, Quadrature, Rule
 from latentzoo.inference.draws import stack
 from latentzoo.inference.problems.nested import NestedProblem
 from latentzoo.inference.problems.prediction import simulate_each
@@ -135,9 +135,10 @@ def _nested_rank(fit: Fit, problem: NestedProblem) -> int:
     codes = replace(problem, data=data).simulate(params, jax.random.key(0))
     data = data._replace(codes=np.where(program.layout.answered(data.codes), codes, data.codes))
     panel, triangle = Panel.of(program, data, _CHUNK_ROWS), np.zeros((0, tuning.n_coordinates))
+    grids = problem.quadrature.rule(problem.quadrature.standard)
     for place, weights in enumerate(panel.chunks.weights):
         chunk = jax.tree.map(itemgetter(place), panel.chunks)
-        scores = np.asarray(_case_scores(tuning, tuning.to_free(params), chunk))
+        scores = np.asarray(_case_scores(tuning, tuning.to_free(params), chunk, grids))
         triangle = np.linalg.qr(np.vstack([triangle, scores.T[weights > 0]]), mode="r")
     return _rank(fit, params, triangle)
 
@@ -157,10 +158,11 @@ def _rank(fit: Fit, params: Params, scores: np.ndarray) -> int:
 
 
 @partial(jax.jit, static_argnums=0)
-def _case_scores(tuning: Tuning, point: Array, chunk: Chunk) -> Array:
+def _case_scores(tuning: Tuning, point: Array, chunk: Chunk, grids: Grids) -> Array:
     """(coordinate, case)"""
     _, along = jax.linearize(
-        lambda free: case_log_likelihood(tuning.program, tuning.from_free(free), chunk), point
+        lambda free: case_log_likelihood(tuning.program, tuning.from_free(free), chunk, grids),
+        point,
     )
     return jax.lax.map(along, jnp.eye(len(point)))
 

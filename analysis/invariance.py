@@ -62,7 +62,7 @@ def invariance_test(
     if fit.method != "ml":
         raise ValueError("The test compares maximised likelihoods: fit with method='ml'.")
     over = choice("over", over or ("group" if layout.n_groups else "time"), ("group", "time"))
-    if not (layout.n_groups if over == "group" else layout.is_chain):
+    if not (layout.n_groups if over == "group" else fit._program.has_chain):
         raise ValueError(
             "The test compares the groups of lz.Responses(frame, group=...), or with over='time' "
             "the waves of a LatentTransition."

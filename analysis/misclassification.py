@@ -86,7 +86,7 @@ class Steps:
             owners, problem = fit._case_of_row, replace(problem, data=problem.data.rows_apart())
             places, weights = problem.by_row.of_row, fit.responses._weights
         answers = Answers(problem, problem.adequate_level([estimate], GRADIENT_BUDGET), of_states)
-        first_wave = fit._program.layout.is_chain and not of_states and method != "naive"
+        first_wave = fit._program.class_is_first_state and not of_states and method != "naive"
         if first_wave:  # later answers would make the errors depend on what drives the transitions
             answers = answers.only(problem.data.situations[:, None] <= 0)
         weights = weights / weights.sum()

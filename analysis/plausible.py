@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.axes import site_columns
 from latentzoo.data.messages import whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.inference.draws import stack
@@ -35,7 +37,9 @@ def plausible_values(fit: Fit, data: Any = None, *, n: int = 20, seed: int = 0) 
 
     Returns:
         A DataFrame by `imputation` and row: the `class`, and `trait_0` and so on; or LLS's scores
-        on the types. For a `HierarchicalFit` it has the class of each case.
+        on the types. The families for cases have the class of each case. A `Program` with its own
+        names has a column for each number of each latent site, and a line for each case if they all
+        belong to cases.
 
     Example:
         >>> lz.plausible_values(trait_fit, n=5).groupby("imputation").var()
@@ -49,6 +53,9 @@ def plausible_values(fit: Fit, data: Any = None, *, n: int = 20, seed: int = 0) 
     responses, sets = fit._like(data), []
     problem = fit._problem(responses)
     for params in some_draws(fit, n):
+        if not fit._program.has_standard_form:
+            sets.append(_by_site(problem, responses, params, rng))
+            continue
         if isinstance(fit, HierarchicalFit):
             shares = fit._with_draws(stack([params])).predict_proba(data)
             classes = shares.columns[_choices(shares.to_numpy(), rng)]
@@ -114,6 +121,24 @@ def imputation_errors(fit: Fit, data: Any = None, *, n: int = 200, seed: int = 0
         copies = (codes[:, coding.measured] for codes in _completions(fit, responses, n, seed))
         errors[:, coding.measured] = np.sqrt(sum((own - means) ** 2 for own in copies) / n)
     return pd.DataFrame(np.where(gaps, errors, 0), responses.index, responses._item_index)
+
+
+def _by_site(problem: Any, responses: Responses, params: Params, rng: Any) -> pd.DataFrame:
+    """Return one draw of every latent site of a user's program."""
+    program, columns = problem.program, {}
+    drawn = latent_draws(problem, params, np.arange(len(responses)), rng)
+    for role in dict.fromkeys(site.role for site in program.hierarchy.latents):
+        sites, values = program.hierarchy.of(role), drawn[role]
+        if sites[0].values:
+            lowest = [site.values.start for site in sites for _ in range(site.size)]
+            values = program.hierarchy.digits(role)[values] + lowest
+        names = [name for site in sites for name in site_columns(program, site)]
+        columns |= dict(zip(names, values.T, strict=True))
+    table = pd.DataFrame(columns, responses.index)
+    if not program.layout.is_nested or program.hierarchy.of("state", "traits"):
+        return table
+    data = problem.data
+    return table.iloc[data.source[data.firsts]].set_axis(data.labels).iloc[data.appearance]
 
 
 def _completions(fit: Fit, responses: Responses, n: int, seed: int) -> Iterator[np.ndarray]:

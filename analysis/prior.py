@@ -80,5 +80,7 @@ def _prior(model: Model, data: Any, count: int, seed: int) -> Fit:
     blank: dict[str, Any] = dict.fromkeys(["bound", "_estimate", "_draws", "_starts", "_optima"])
     blank |= {"log_likelihood": 0.0, "log_likelihood_error": 0.0, "converged": True, "warnings": ()}
     blank |= {"_options": {"draws": count}, "_sample_stats": {}}
-    fit = result_type(model)(model=model, method="prior", responses=responses, seed=seed, **blank)
+    fit = result_type(model, responses)(
+        model=model, method="prior", responses=responses, seed=seed, **blank
+    )
     return fit._with_draws(draws)

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.analysis import averaging
+from latentzoo.inference.draws import unstack
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
@@ -36,6 +37,8 @@ def response_probabilities(fit: Fit, *, draws: bool = False) -> xr.DataArray:
         return by_draw(fit, response_probabilities, "probability")
     if isinstance(fit, LLSFit):
         return fit.params["basis"].rename("probability")
+    if isinstance(fit, HierarchicalFit) and not fit._program.is_trusted:
+        return _of_nested_program(fit)
     if isinstance(fit, HierarchicalFit):
         if "probs" not in fit.params:
             raise ValueError("Probabilities are of categorical items, and this fit has none.")
@@ -160,3 +163,16 @@ def labelled_probabilities(fit: Fit, expected: np.ndarray) -> xr.DataArray:
 def class_expectations(fit: Fit) -> np.ndarray:
     """(class, response): the probabilities, with a continuous item's mean in its one place."""
     return averaging.average(fit._row_program, averaging.some_draws(fit), averaging.prior_rule(fit))
+
+
+@in_float64
+def _of_nested_program(fit: Fit) -> xr.DataArray:
+    """Return the response probabilities in each state or class, averaged over any waves."""
+    program, draws = fit._program, unstack(fit._ensemble, averaging.MOST_DRAWS)
+    side, axis = program.layout.typical_side(), "state" if "state" in program.labels else "class"
+    means = np.mean([averaging.in_states(program, params, side) for params in draws], (0, 1))
+    categorical = ~program.layout.is_measured[program.layout.item_of]
+    if not categorical.any():
+        raise ValueError("Probabilities are of categorical items, and this fit has none.")
+    coords = [fit._coordinates[axis], fit._coordinates["response"]]
+    return xr.DataArray(means[:, categorical], coords, name="probability")

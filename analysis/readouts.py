@@ -17,7 +17,7 @@ from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import Grid
 from latentzoo.data.messages import listing, warn
 from latentzoo.inference.draws import unstack
-from latentzoo.inference.registry import FAMILIES
+from latentzoo.inference.registry import entry_of
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
@@ -66,7 +66,7 @@ def median_probabilities(
         median = Grid(np.zeros((1, program.n_traits)), np.zeros(1))
         expected = averaging.average(program, unstack(fit._ensemble), median)
         ones = layout.by_item(expected, 0)[..., -1]
-    if "vem" in FAMILIES[type(fit.model)].methods and max(layout.sizes) == 2:
+    if "vem" in entry_of(fit.model).methods and max(layout.sizes) == 2:
         ones = np.where(np.array(layout.sizes) > 1, ones, expit(constant_logits(layout)))
         probs = xr.DataArray(ones, [coords["class"], coords["item"]])
     else:

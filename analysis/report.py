@@ -21,6 +21,7 @@ from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.inference.results import display
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.lls import LLSFit
+from latentzoo.models.growth import GrowthMixture
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }
@@ -124,14 +125,13 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
             statistics.append("totals")
         checks = (picture(posterior.plot_predictive_check, fit, name) for name in statistics)
         yield "Predictive checks", guide, *checks
-    layout = fit._program.layout
-    if layout.in_waves and not layout.is_chain:
+    if isinstance(fit.model, GrowthMixture):
         guide = "Each class's mean curve, with any 95% band."
         yield "Trajectories", guide, picture(partial(longitudinal.plot_trajectories, cases=0))
     else:
         guide = "How each group answers. Any lines are 95% intervals."
         yield "Profiles", guide, picture(plot_profiles)
-    if layout.is_chain:
+    if fit._program.has_chain:
         guide = "The states' shares at each wave, and the moves."
         yield "Flows", guide, picture(longitudinal.plot_flows)
     if several and EFFECTS in fit._program.dims:
@@ -147,7 +147,7 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
     if by_row and several:
         guide = "A distance of 0 means that two classes answer alike, and 1 that they never do."
         yield "What tells the classes apart", guide, picture(heat_maps.plot_hellinger)
-    if len(fit._coordinates["trait"]):
+    if by_row and len(fit._coordinates["trait"]):
         guide = "How closely each item follows each trait, within a class."
         responses = [picture(plot_response_curves)] * any(item.categorical for item in items)
         yield "Loadings", guide, picture(heat_maps.plot_loadings), *responses

@@ -18,7 +18,7 @@ from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.inference.batch import fit_all
 from latentzoo.inference.estimation import Request, announce, checked_settings
-from latentzoo.inference.registry import FAMILIES, gives_draws, resolve
+from latentzoo.inference.registry import gives_draws, latents_of, resolve
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe
 from latentzoo.inference.running.resources import Directory, Resources
@@ -225,11 +225,11 @@ def check_comparable(models: list[Model], responses: Responses) -> None:
     """Refuse models whose likelihoods are of different data."""
     described: dict[str, Model] = {}
     for model in models:
-        text = "cases" if FAMILIES[type(model)].latents == "nested" else "rows"
+        text = "cases" if latents_of(model, responses) == "nested" else "rows"
         if model._models_gaps and responses._gap_counts.any():
             text += " with their gaps as answers"
         with suppress(*FAILURES):  # its fit will say why
-            sites = () if model._built_in else model._sized(responses).outline.observed
+            sites = () if model._is_vetted else model._sized(responses).outline.observed
             columns = sorted(k for site in sites if not site.is_discrete for k in site.columns)
             items = [responses.items[k] for k in columns]
             if names := [item.name for item in items if item.kind != "continuous"]:

@@ -97,7 +97,7 @@ def holm(p_values: pd.Series) -> pd.Series:
 
 def is_shrunk(fit: Fit) -> bool:
     """Whether the fit maximised Tipping's bound, which biases the estimates towards 0."""
-    return fit.bound is not None and fit._program.is_logistic and fit._program.is_trusted
+    return fit.bound is not None and fit._program.is_logistic and fit._program.is_vetted
 
 
 def warn_if_shrunk(fit: Fit) -> None:

@@ -57,6 +57,7 @@ from latentzoo.analysis.selection import Selection, paper_bic, select
 from latentzoo.analysis.three_step import three_step_covariates, three_step_outcomes
 from latentzoo.analysis.uncertainty import standard_errors
 from latentzoo.analysis.validation import CellValidation, cross_validate_cells
+from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.parameters.constraints import ByGroup, ByTime, Equal, Fixed
 from latentzoo.data.datasets import load_dataset
 from latentzoo.data.files.reading import read
@@ -115,6 +116,7 @@ __all__ = [
     "MCLTPriors",
     "MFAMDPriors",
     "MLTAPriors",
+    "MarkovChain",
     "Program",
     "Responses",
     "Selection",

@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.hierarchy import PREVIOUS, STANDARD_TRAITS
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.reader import SizedProgram
@@ -44,16 +45,46 @@ def row_terms(
 ) -> tuple[Array, Array]:
     """The log-densities of a row's answers given its `latents`, and of those latent variables."""
     found = program.run(params | latents, side=dict(row.side))
-    own = [found[name] for name in program.outline.latents if name != "scores"]
+    normal = [site.name for site in program.hierarchy.of("traits", "random_effects")]
+    own = [found[name] for name in normal if found.get(name, {}).get("type") == "sample"]
     prior = sum((site["fn"].log_prob(site["value"]).sum() for site in own), jnp.zeros(()))
-    return program.log_prob(program.unwrapped(found), row.values, row.answered), prior
+    answers = program.log_prob(program.unwrapped(found), row.values, row.answered)
+    return answers, prior + membership(program, params, latents, row)
 
 
-def group_latents(program: SizedProgram, group: Any) -> Params:
-    """The latent variables of a row in one class, in one state, or almost wholly of one type."""
+def membership(program: SizedProgram, params: Params, latents: Params, row: Rows) -> Array:
+    """Return the log-probability of a row's class and state. In a chain, that of the first state
+    stands for the state's, and that of the move from the previous one is added."""
+    roles, side = program.outline.latents.keys() & {"class", "state"}, dict(row.side)
+    terms = [program.log_prob_of(role, params | latents, side) for role in sorted(roles)]
+    if program.has_chain:
+        moves = program.transitions(params, latents, side)
+        terms.append(jnp.log(moves[latents[PREVIOUS], latents["state"]] + 1e-30))
+    return sum(terms, jnp.zeros(()))
+
+
+def n_combinations(program: SizedProgram) -> int:
+    """Return the number of combinations of a class, a state and any previous state."""
+    states = program.outline.latents.get("state", 1) ** (1 + program.has_chain)
+    return states * (1 if program.class_is_first_state else program.n_classes)
+
+
+def group_latents(program: SizedProgram, group: Any, standard: Any = None) -> Params:
+    """Return the latent variables of a row in one class, in one state, or almost wholly of one
+    type. Further values of `group` run through all the `n_combinations`. Any `standard` normal
+    numbers are those of the traits, and then of the random effects."""
     if "scores" in program.outline.latents:
         return {"scores": 0.9 * (jnp.arange(program.n_classes) == group) + 0.1 / program.n_classes}
-    return {"class": group % program.n_classes, "state": group}
+    n_states, latents = program.n_states, {"class": group % program.n_classes}
+    if "state" in program.outline.latents:
+        rest, state = divmod(group, n_states)
+        rest, member = divmod(rest, program.outline.latents.get("class", 1))
+        latents = {"class": (state + member) % program.n_classes, "state": state}
+        latents |= {PREVIOUS: rest % n_states} if program.has_chain else {}
+    if standard is None:
+        return latents
+    traits, effects = standard[..., : program.n_traits], standard[..., program.n_traits :]
+    return latents | {STANDARD_TRAITS: traits, "random_effects": effects}
 
 
 def _constrained(values: Array, fn: Any) -> Array:

@@ -49,7 +49,7 @@ class Layout(Coding):
         n_groups: The number of values of the side data "group".
         n_known: The number of classes that the side data "known_class" name.
         in_waves: Whether a case's rows are a sequence in time.
-        is_chain: Whether the program takes the state at the `previous` wave.
+        case_columns: The columns of the argument `covariates` that are constant within a case.
         time_centre: How far the mean time lies from 0, in standard deviations.
         asked: By "group" and by "time": (label, item), whether anybody answered.
         shown_group: The group that read-outs are for, once one has been chosen.
@@ -69,7 +69,7 @@ class Layout(Coding):
     n_groups: int = 0
     n_known: int = 0
     in_waves: bool = False
-    is_chain: bool = False
+    case_columns: tuple[int, ...] = ()
     time_centre: float = 0.0
     memberships: Memberships = field(default=Memberships(), compare=False)
     group_shares: Any = field(default=None, compare=False)
@@ -98,7 +98,7 @@ class Layout(Coding):
             "n_known": len(known.levels) if known else 0,
         }
         labels = {}
-        if fields.get("is_chain"):
+        if fields.get("in_waves") and fields["n_situations"]:
             labels["time"] = fields["design"].situation_codes(responses)
         if group:
             labels["group"] = memberships.encode(responses._side_columns, len(responses))["group"]
@@ -120,8 +120,7 @@ class Layout(Coding):
         layout = replace(self, units=tuple((it.centre or 0.0, it.spread or 1.0) for it in measured))
         if self.covariates is None:
             return layout
-        variables, means, spreads = self.covariates
-        plain = Covariates(variables, 0 * means, np.ones_like(spreads))
+        plain, means = self.covariates.in_own_units(), self.covariates.centres
         return replace(layout, covariates=plain, covariate_means=means)
 
     def of_kind(self, *kinds: str) -> np.ndarray:
@@ -225,10 +224,19 @@ class Layout(Coding):
         """For one row: covariates of 0, the first group, and no known class, block or situation."""
         labelled = ["block"] * bool(self.n_blocks) + ["situation"] * self.is_nested
         labelled += ["known_class"] * bool(self.n_known)
-        first = ["group"] * bool(self.n_groups) + ["previous"] * self.is_chain
         side = {name: np.zeros(width) for name, width in self.n_covariates}
         side |= {name: np.array(-1, np.int32) for name in labelled}
-        return side | {name: np.array(0, np.int32) for name in first}
+        return side | {name: np.array(0, np.int32) for name in ["group"] * bool(self.n_groups)}
+
+    def example_shape(self, n_rows: int) -> tuple[int, ...]:
+        """Return (row,), or (case, row of the case), for a table of about `n_rows` rows."""
+        size = self.n_situations or 5
+        return (max(-(-n_rows // size), 2), size) if self.is_nested else (n_rows,)
+
+    def constant_in_case(self, name: str) -> list[int]:
+        """Return the columns of this table of covariates that are constant within a case."""
+        whole = range(dict(self.n_covariates)[name]) if name == "class_covariates" else ()
+        return list(self.case_columns if name == "covariates" else whole)
 
     def typical_side(self) -> Side:
         """For one row whose covariates are at their means."""

@@ -14,15 +14,16 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from latentzoo.backend import recursion, sites
+from latentzoo.backend import nested, nested_posterior, sites
 from latentzoo.backend.coding import IMPOSSIBLE, Params
 from latentzoo.backend.dirichlet import DirichletQuadrature
 from latentzoo.backend.layout import Side
 from latentzoo.backend.marginal import AnyRule, row_log_likelihood
 from latentzoo.backend.panel import Panel
 from latentzoo.backend.placement import with_full_products
-from latentzoo.backend.quadrature import Quadrature
+from latentzoo.backend.quadrature import Grids, Quadrature
 from latentzoo.backend.reader import SizedProgram
+from latentzoo.data.covariates import Memberships
 from latentzoo.data.messages import warn
 from latentzoo.data.nesting import Nested
 from latentzoo.data.patterns import Patterns
@@ -101,17 +102,26 @@ def with_data(
         warn("refine= has no effect, since nothing is integrated by quadrature.")
     if any(column is not None for column in responses._design):
         warn("A NumPyro model takes no account of strata or clusters. lz.fit does.")
-    if not marginal and layout.is_nested and (layout.is_chain or layout.n_groups):
+    if not marginal and not (
+        program.is_trusted or (program.hierarchy.has_standard_names and not layout.is_nested)
+    ):
+        raise ValueError(
+            "With marginal=False, a Program must name its plate 'row' and its latent sites 'class' "
+            "and 'traits'. Otherwise give NumPyro your function itself, or use marginal=True."
+        )
+    if not marginal and layout.is_nested and (program.has_chain or layout.n_groups):
         raise ValueError("With a chain of states or with groups of cases, use marginal=True.")
-    if layout.design is not None:
-        nested = nested_marginal_model if marginal else nested_joint_model
-        return nested(program, layout.nest(responses))
+    if not marginal and layout.is_nested:
+        return nested_joint_model(program, layout.nest(responses))
     if not marginal:
         return joint_model(program, rows.codes, rows.weights, layout.side_data(rows))
     rules: Any = Quadrature.of(program)
     if "scores" in program.outline.latents:
         rules = DirichletQuadrature(program.n_classes, len(layout.varying))
-    return marginal_model(program, rules.rule(rules.standard + refine), rows)
+    rule = rules.rule(rules.standard + refine)
+    if layout.is_nested:
+        return nested_marginal_model(program, rule, layout.nest(responses))
+    return marginal_model(program, rule, rows)
 
 
 def marginal_model(program: SizedProgram, rule: AnyRule, rows: Patterns) -> Callable[[], None]:
@@ -198,12 +208,13 @@ def nested_joint_model(program: SizedProgram, data: Nested) -> Callable[[], None
     slots, sizes = np.arange(data.sizes.max()), data.sizes[:, None]
     rows = data.firsts[:, None] + np.minimum(slots, sizes - 1)
     side = {name: values[rows] for name, values in data.side.items()}
-    side |= {name: values[:, None] for name, values in data.case_side.items()}
+    of_cases = data.case_side.keys() & {"class_covariates", *Memberships._fields}
+    side |= {name: data.case_side[name][:, None] for name in of_cases}
     side = {name: side[name] for name in program.layout.blank_side()}
     return joint_model(program, data.codes[rows], data.weights, side, slots < sizes)
 
 
-def nested_marginal_model(program: SizedProgram, data: Nested) -> Callable[[], None]:
+def nested_marginal_model(program: SizedProgram, grids: Grids, data: Nested) -> Callable[[], None]:
     """Priors, then a factor for each case; under `Predictive`, the (row, item) codes instead."""
     panel, appearance = Panel.of(program, data), data.appearance
     weighted = _weighting(data.weights[appearance])
@@ -213,11 +224,11 @@ def nested_marginal_model(program: SizedProgram, data: Nested) -> Callable[[], N
         params = program.sample_parameters()
         if _unless_predicting(data.codes) is None:
             given = _fresh((data.cases, data.side, data.case_side))
-            drawn = recursion.simulate(program, params, numpyro.prng_key(), *given)
+            drawn = nested_posterior.simulate(program, params, numpyro.prng_key(), *given)
             numpyro.deterministic("responses", data.unsorted(program.layout.decode(drawn)))
             return
         # Recomputing a chunk for the gradient is quicker than keeping what all of them left.
-        of_chunk = partial(recursion.case_log_likelihood, program, params)
+        of_chunk = partial(nested.case_log_likelihood, program, params, grids=_fresh(grids))
         terms = jax.lax.map(jax.checkpoint(of_chunk, prevent_cse=False), _fresh(panel.chunks))
         with numpyro.plate("case", len(appearance)), weighted():
             numpyro.factor("responses", terms.ravel()[panel.cases[appearance]])

@@ -4,9 +4,9 @@ It comes from tracing the program for one row, which compiles nothing.
 """
 
 from collections.abc import Callable
-from functools import partial
 from itertools import islice
 from math import prod
+from operator import add, mul
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -14,11 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
+from latentzoo.backend.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
 from latentzoo.backend.layout import Layout, Side
+from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.observed import Observed
 from latentzoo.backend.sites import (
     Message,
-    any_valid_value,
     in_rows,
     ingredients,
     innermost_support,
@@ -27,7 +28,8 @@ from latentzoo.backend.sites import (
 
 T = TypeVar("T")
 
-LATENTS = ("class", "state", "traits", "scores", "random_effects")
+FIRST_STATE = "first state"
+"""Among the `parents`, it stands for a chain's initial probabilities, and "state" for its moves."""
 
 _SUMS = ("add", "sub", "concatenate", "stack")
 _LINEAR_IN_THE_FIRST = (
@@ -46,15 +48,17 @@ class Parameter(NamedTuple):
     support: type | None  # the class of its constraint; None if the site is deterministic
     free_shape: tuple[int, ...] = ()  # on the real line
     is_elementwise: bool = False  # whether its prior is of each number by itself
+    plates: tuple[str | None, ...] = ()  # the name of the plate along each axis that has one
 
 
 class Outline(NamedTuple):
     parameters: dict[str, Parameter]
-    latents: dict[str, int]  # the number of classes, states, traits or types
+    latents: dict[str, int]  # by role: the number of classes, states, traits, effects or types
     observed: tuple[Observed, ...]
-    parents: dict[str, set[str]]  # for each site: the latent variables and data that it depends on
+    parents: dict[str, set[str]]  # by role, or else by site: the roles and data that it depends on
     standard_traits: bool  # whether they are standard normal in every class and row
     parameters_first: bool  # whether none is sampled after the plate of rows opens
+    has_chain: bool = False  # whether the states are a `MarkovChain`
 
 
 class Trace(NamedTuple):
@@ -70,17 +74,20 @@ class Trace(NamedTuple):
         found: dict[str, Message] = {}
 
         def densities(inputs: dict[str, Any]) -> dict[str, Any]:
-            def varying(name: str, fn: Any) -> Any:
-                value = any_valid_value(fn)
-                return value + inputs[name].astype(value.dtype)
-
+            latents = {role: inputs[role] for role in ROLES}
+            if layout.is_nested:
+                latents[STANDARD_TRAITS] = latents.pop("traits")
             answers = inputs.get("answers", np.arange(len(layout.sizes)))
             side = {name: inputs[name] for name in layout.blank_side()}
-            found.update(runner({name: partial(varying, name) for name in LATENTS}, answers, side))
-            return {name: _output(s) for name, s in found.items() if every_site or in_rows(s)}
+            found.update(runner(latents, answers, side))
+            outputs = {name: _output(s) for name, s in found.items() if every_site or in_rows(s)}
+            for name in (name for name, site in found.items() if is_chain(site)):
+                chain = unwrapped(found[name]["fn"])
+                outputs |= {FIRST_STATE: [chain.initial], name: [chain.transitions]}
+            return outputs
 
-        inputs = dict.fromkeys(LATENTS, np.zeros(())) | layout.blank_side()
-        inputs |= {"answers": layout.stand_ins} if every_site else {}
+        inputs = {role: np.zeros((), int if role in ROLES[:2] else float) for role in ROLES}
+        inputs |= layout.blank_side() | ({"answers": layout.stand_ins} if every_site else {})
         return cls(found, dependence(densities, inputs))
 
     @property
@@ -88,11 +95,18 @@ class Trace(NamedTuple):
         """The observed sites within the rows."""
         return {name: s for name, s in self.sites.items() if s.get("is_observed") and in_rows(s)}
 
-    def outline(self, layout: Layout, columns: dict[str, np.ndarray]) -> Outline:
-        parameters, latents, first = {}, {}, True
+    def outline(
+        self, layout: Layout, hierarchy: Hierarchy, columns: dict[str, np.ndarray]
+    ) -> Outline:
+        roles = {site.name: site.role for site in hierarchy.latents}
+        parameters, latents, first = {}, dict[str, int](), True
+        parents = {name: own for name, own in self.parents.items() if name not in roles}
         for name, site in self.sites.items():
             if site["type"] == "sample" and in_rows(site) and not site["is_observed"]:
-                latents[name] = _size(site["fn"])
+                role, size = roles[name], _size(site["fn"])
+                combine = mul if site["fn"].is_discrete else add
+                latents[role] = combine(latents[role], size) if role in latents else size
+                parents[role] = (parents.get(role, set()) | self.parents[name]) - {role}
             elif site["type"] in ("sample", "deterministic") and not in_rows(site):
                 first &= not any(map(in_rows, _before(self.sites, name)))
                 if not site.get("is_observed") and not self.parents.get(name):
@@ -101,8 +115,27 @@ class Trace(NamedTuple):
             Observed.of(name, unwrapped(site["fn"]), columns[name], site["value"].shape, layout)
             for name, site in self.answers.items()
         )
-        standard = "traits" not in latents or _is_standard(unwrapped(self.sites["traits"]["fn"]))
-        return Outline(parameters, latents, observed, self.parents, standard, first)
+        if has_chain := FIRST_STATE in parents:
+            parents.setdefault("class", parents[FIRST_STATE])
+        traits = [self.sites[site.name] for site in hierarchy.of("traits") if "traits" in latents]
+        standard = all(_is_standard(unwrapped(site["fn"])) for site in traits)
+        return Outline(parameters, latents, observed, parents, standard, first, has_chain)
+
+
+def is_chain(site: Message) -> bool:
+    return site["type"] == "sample" and isinstance(unwrapped(site["fn"]), MarkovChain)
+
+
+def possible_values(fn: Any) -> range:
+    """Return the values that one number of a discrete distribution can take. The range is empty if
+    they are without end, or depend on anything else."""
+    if (support := innermost_support(fn)) is dist.constraints.boolean:
+        return range(2)
+    try:
+        (lowest,), (highest,) = np.unique(support.lower_bound), np.unique(support.upper_bound)
+    except (AttributeError, TypeError, ValueError):
+        return range(0)
+    return range(int(lowest), int(highest) + 1) if fn.is_discrete and not fn.event_dim else range(0)
 
 
 def dependence(function: Callable[[dict], dict], inputs: dict[str, Any]) -> dict[str, set[str]]:
@@ -151,11 +184,14 @@ def _output(site: Message) -> list[Any]:
 
 def _parameter(site: Message) -> Parameter:
     shape = jnp.shape(site["value"])
+    n_batch = len(site["fn"].batch_shape) if site["type"] == "sample" else len(shape)
+    frames = {(n_batch + own.dim, own.size): own.name for own in site.get("cond_indep_stack", ())}
+    plates = tuple(map(frames.get, enumerate(shape))) if frames else ()
     if site["type"] != "sample":
-        return Parameter(shape, None)
+        return Parameter(shape, None, plates=plates)
     free_shape = dist.biject_to(site["fn"].support).inverse_shape(shape)
     support, joint = type(innermost_support(site["fn"])), unwrapped(site["fn"]).event_shape
-    return Parameter(shape, support, free_shape, not joint)
+    return Parameter(shape, support, free_shape, not joint, plates)
 
 
 def _before(sites: dict[str, Message], name: str) -> list[Message]:
@@ -163,10 +199,10 @@ def _before(sites: dict[str, Message], name: str) -> list[Message]:
 
 
 def _size(fn: Any) -> int:
-    base = unwrapped(fn)
-    if isinstance(base, dist.CategoricalProbs | dist.CategoricalLogits):
-        return jnp.shape(jax.tree.leaves(base)[0])[-1]
-    return 2 if fn.is_discrete else prod(fn.shape())
+    """Return how many values a discrete site has for one row, or how many numbers another has."""
+    if isinstance(base := unwrapped(fn), MarkovChain):
+        return base.initial.shape[-1]
+    return len(possible_values(base)) ** prod(fn.shape()) if fn.is_discrete else prod(fn.shape())
 
 
 def _is_standard(fn: Any) -> bool:

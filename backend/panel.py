@@ -3,7 +3,7 @@
 A *chunk* holds whole cases, and bounds the memory of a pass. Within it, rows with the same
 situation and covariates fill the *slots* of *groups*, whichever cases they belong to. So cases of
 any sizes share a chunk, and none is padded to the largest. Only where rows are waves in time is
-each wave a group and each case a slot; the side data then have an axis of slots too.
+each wave a group and each case a slot.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,9 @@ import numpy as np
 from latentzoo.backend.coding import AnyArray
 from latentzoo.backend.layout import Side
 from latentzoo.backend.placement import PLACEMENT
+from latentzoo.backend.quadrature import NestedQuadrature
 from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.safeguards import check_gaps
 from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.items import GAP
 from latentzoo.data.nesting import Nested
@@ -31,18 +33,13 @@ class Chunk(NamedTuple):
     features: AnyArray  # (group, feature, slot)
     values: AnyArray  # (group, item, slot), with stand-ins in the gaps
     answered: AnyArray  # (group, item, slot); None without gaps
-    side: Side  # (group, ...)
+    side: Side  # (group, ...): what the rows of a group share
+    row_side: Side  # (group, slot, ...): the rest
     cases: AnyArray  # (group, slot), numbered within the chunk
     case_side: Side  # (case, ...)
     weights: AnyArray  # (case,)
     constants: AnyArray  # (case,): what turns its log-likelihood into that of the user's units
     within: AnyArray  # (group, slot): each row's weight within its case; None if all are 1
-
-    @property
-    def row_weights(self) -> AnyArray:
-        """(group, 1, slot)"""
-        weights = self.weights[self.cases]
-        return (weights if self.within is None else weights * self.within)[:, None]
 
 
 class Panel(NamedTuple):
@@ -69,16 +66,17 @@ class Panel(NamedTuple):
         extra = np.subtract(shape, plan.sources.shape)
         sources = np.pad(plan.sources, [(0, count) for count in extra], "edge")
 
+        check_gaps(program, program.layout.answered(data.codes))
         codes = program.layout.encode(data.codes[sources.ravel()])
-        side = {name: values[sources[..., 0]] for name, values in data.side.items()}
+        side, row_side = {name: values[sources[..., 0]] for name, values in data.side.items()}, {}
         if program.layout.in_waves:
             given = np.zeros(len(codes), bool)
             given[places] = True if data.within is None else data.within > 0
             gap = np.where(program.layout.is_measured, np.nan, GAP)
             codes = np.where(given[:, None], codes, gap).astype(codes.dtype)
             waves = np.arange(shape[1], dtype=np.int32) if program.layout.n_situations else UNKNOWN
-            side = {name: values[sources] for name, values in data.side.items()}
-            side["situation"] = np.broadcast_to(np.int32(waves), shape[:2])
+            row_side = {name: v[sources] for name, v in data.side.items() if name != "situation"}
+            side = {"situation": np.broadcast_to(np.int32(waves), shape[:2])}
         rows = program.as_rows(codes, None, {}, bool(gaps))
         owners = np.full(sources.size, spare, np.int32)
         owners[places] = numbers[data.cases]
@@ -98,6 +96,7 @@ class Panel(NamedTuple):
             by_slot(rows.values),
             by_slot(rows.answered),
             side,
+            row_side,
             owners.reshape(sources.shape),
             {name: by_case(values) for name, values in data.case_side.items()},
             by_case(data.weights),
@@ -111,7 +110,7 @@ class Panel(NamedTuple):
 
     def by_row(self, values: AnyArray) -> np.ndarray:
         """(chunk, group, width, slot) as (row, width)."""
-        return np.asarray(values).swapaxes(2, 3).reshape(-1, values.shape[2])[self.rows]
+        return np.asarray(values).swapaxes(2, 3).reshape(self.chunks.cases.size, -1)[self.rows]
 
     def by_case(self, values: AnyArray) -> AnyArray:
         """(chunk, case, ...) as (case, ...)."""
@@ -134,7 +133,8 @@ class _Arrangement(NamedTuple):
     def of(cls, program: SizedProgram, data: Nested, most_rows: int | None) -> "_Arrangement":
         layout, n_rows, placement = program.layout, len(data.cases), PLACEMENT.get()
         cells = _CHUNK_CELLS * placement.breadth
-        usual = cells // (program.n_states * (layout.n_logits + layout.measured.size + 4))
+        quadrature = NestedQuadrature.of(program)
+        usual = int(cells // quadrature.cells(program, quadrature.first))
         n_chunks = -(-n_rows // max(most_rows or usual, data.sizes.max()))
         if most_rows is None:
             n_chunks += -n_chunks % placement.parts

@@ -2,19 +2,21 @@
 
 from dataclasses import dataclass
 from functools import lru_cache
-from math import gamma, pi
-from typing import NamedTuple
+from math import gamma, pi, prod
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from latentzoo.backend.coding import AnyArray
 from latentzoo.backend.reader import SizedProgram
+from latentzoo.data.messages import listing
 
 MOST_TRAITS = 10
 
 _MOST_SEARCH_NODES = 1300
 _MOST_NODES = 2**22  # that the fitters choose by themselves
 _NODE_LIMIT = 2**25
+_MOST_COMBINATIONS = 2**16  # of a user's latent variables, under the rule for the search
 NODES_PER_MODE = 30  # finding a row's mode costs about as much as so many nodes
 
 
@@ -42,6 +44,13 @@ class Lattice(NamedTuple):
 Rule = Grid | Lattice
 
 
+class Grids(NamedTuple):
+    """The nodes of a case's random effects, and those of the traits of each of its rows."""
+
+    of_cases: Grid
+    of_rows: Grid
+
+
 @dataclass(frozen=True)
 class Quadrature:
     """Ever finer rules of one kind. Level `first` is good enough to search with."""
@@ -54,14 +63,13 @@ class Quadrature:
     def of(cls, program: SizedProgram) -> "Quadrature":
         """A grid if one of modest size resolves a row's traits, given middling slopes."""
         n_traits, layout = program.n_traits, program.layout
+        if layout.is_nested:
+            return NestedQuadrature.of(program)
         if n_traits == 0:
             return cls(0, False, 0)
         if layout.n_blocks:  # each block would need a grid of its own
             return cls(n_traits, True, 0)
-        # What a row's answers typically add to the precisions of its traits, summed.
-        information = 0.55 * len(layout.varying) + 10 * len(layout.measured)
-        spread = (1 + information / n_traits) ** -0.5
-        level = max(0, int(np.ceil(2 * np.log2(_spacing(0) / (1.4 * spread)))))
+        level = _resolving_level(n_traits, _information(program))
         grids = cls(n_traits, False, level + (n_traits == 1))
         if n_traits == 1 or grids.size(level) <= _MOST_SEARCH_NODES:
             return grids
@@ -95,8 +103,7 @@ class Quadrature:
         """About how many nodes the rule has."""
         if self.adaptive:
             return 16 * 2**level
-        ball = pi ** (self.n_traits / 2) / gamma(self.n_traits / 2 + 1)
-        return ball * (_radius(level) / _spacing(level)) ** self.n_traits
+        return _grid_size(self.n_traits, level)
 
     def cost(self, program: SizedProgram, level: int, n_rows: int) -> float:
         """The work of one pass: about a nanosecond a unit, as a guide to what is affordable."""
@@ -105,7 +112,7 @@ class Quadrature:
         nodes = n_rows * (NODES_PER_MODE + self.size(level))
         return program.n_classes * nodes * answer_cost(program)
 
-    def rule(self, level: int) -> Rule:
+    def rule(self, level: int) -> Any:
         """A fresh copy: JAX ties an array that it has traced to the precision of that trace."""
         check_nodes(self.size(min(level, 100)))
         if self.adaptive:
@@ -113,6 +120,96 @@ class Quadrature:
             width = np.float64(0.55 + 0.38 * np.log(self.size(level)) / self.n_traits)
             return Lattice(_lattice(self.n_traits, int(self.size(level)) // 2).copy(), width)
         return Grid(*map(np.copy, _grid(self.n_traits, level)))
+
+
+@dataclass(frozen=True)
+class NestedQuadrature(Quadrature):
+    """Ever finer `Grids`. Its `n_traits` counts all that is integrated numerically.
+
+    Attributes:
+        n_effects: How many of those belong to a case.
+        ahead: How many levels closer their nodes are, since all of a case's rows inform them.
+        n_exact: The number of random effects whose integral is exact. Their nodes stand for the
+            case's normal posterior, and give its first three moments.
+    """
+
+    n_effects: int = 0
+    ahead: int = 0
+    n_exact: int = 0
+
+    @classmethod
+    def of(cls, program: SizedProgram) -> "NestedQuadrature":
+        n_traits, n_effects, information = (
+            program.n_traits,
+            program.n_effects,
+            _information(program),
+        )
+        if not program.has_quadrature:
+            return cls(0, False, 0, n_exact=n_effects)
+        first = _resolving_level(n_traits, information) if n_traits else 0
+        first += n_traits + n_effects == 1
+        of_case = program.layout.case_size * (min(information, 1) if n_traits else information)
+        needed = _resolving_level(n_effects, of_case) + (n_effects == 1) if n_effects else 0
+        return cls(n_traits + n_effects, False, first, n_effects, max(needed - first, 0))
+
+    def size(self, level: int) -> float:
+        return prod(self._sizes(level))
+
+    def cells(self, program: SizedProgram, level: int) -> float:
+        return row_cells(program, *self._sizes(level))
+
+    def cost(self, program: SizedProgram, level: int, n_rows: int) -> float:
+        return 5e4 + 8 * n_rows * self.cells(program, level)
+
+    def rule(self, level: int) -> Grids:
+        check_nodes(self.size(min(level, 100)))
+        of_cases = _grid(self.n_effects, level, self.ahead)
+        if size := self.n_exact:
+            nodes = np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)])
+            of_cases = Grid(nodes, np.full(2 * size, -np.log(2 * size)))
+        grids = of_cases, _grid(self.n_traits - self.n_effects, level)
+        return Grids(*(Grid(*map(np.copy, grid)) for grid in grids))
+
+    def spacings(self, level: int) -> tuple[float, float]:
+        """Return the distances between neighbouring nodes of the two grids."""
+        return _spacing(level + self.ahead), _spacing(level)
+
+    def _sizes(self, level: int) -> tuple[float, float]:
+        of_rows = _grid_size(self.n_traits - self.n_effects, level)
+        return _grid_size(self.n_effects, level, self.ahead), of_rows
+
+
+def row_cells(program: SizedProgram, n_effect_nodes: float, n_trait_nodes: float) -> float:
+    """Return about how many numbers the likelihood takes for one row within a case."""
+    latents, n_terms = (
+        program.outline.latents,
+        program.layout.n_logits + program.layout.measured.size,
+    )
+    sizes = {role: latents.get(role, 1) for role in ("class", "state")}
+    if program.is_linear:
+        return sizes["class"] * (n_terms * (program.n_effects + 1) ** 2 + 4)
+    counts = sizes | {"random_effects": n_effect_nodes, "traits": n_trait_nodes}
+    n_tables = prod(count for role, count in counts.items() if role in program.parents())
+    return n_tables * (n_terms + 4) + prod(counts.values()) * sizes["state"] ** program.has_chain
+
+
+def check_combinations(program: SizedProgram) -> None:
+    """Refuse a program whose latent variables have too many values or nodes to sum over."""
+    latents, names = program.outline.latents, [site.name for site in program.hierarchy.latents]
+    if (n_normal := program.n_traits + program.n_effects) > MOST_TRAITS:
+        raise ValueError(
+            f"The sites {listing(names)} have {n_normal} normal variables, and at most "
+            f"{MOST_TRAITS} can be integrated out."
+        )
+    quadrature = Quadrature.of(program)
+    n_values = latents.get("class", 1) * latents.get("state", 1)
+    n_nodes = n_values * round(quadrature.size(quadrature.first))
+    if n_nodes > _MOST_COMBINATIONS:
+        raise ValueError(
+            f"The sites {listing(names)} make a grid of {n_nodes:,} nodes, from {n_values:,} "
+            f"combination(s) of discrete values and {n_normal} normal variable(s). The limit is "
+            f"{_MOST_COMBINATIONS:,}. Use fewer latent variables, or for a sequence lz.MarkovChain."
+        )
 
 
 def grid_cost(program: SizedProgram, n_nodes: float, n_rows: int) -> float:
@@ -141,6 +238,22 @@ def check_nodes(count: float) -> None:
         )
 
 
+def _information(program: SizedProgram) -> float:
+    """Return what a row's answers typically add to the precisions of its traits, summed."""
+    return 0.55 * len(program.layout.varying) + 10 * len(program.layout.measured)
+
+
+def _resolving_level(n_traits: int, information: float) -> int:
+    """Return the first level whose nodes are close enough for traits with this `information`."""
+    spread = (1 + information / n_traits) ** -0.5
+    return max(0, int(np.ceil(2 * np.log2(_spacing(0) / (1.4 * spread)))))
+
+
+def _grid_size(n_traits: int, level: int, ahead: int = 0) -> float:
+    ball = pi ** (n_traits / 2) / gamma(n_traits / 2 + 1)
+    return ball * (_radius(level) / _spacing(level + ahead)) ** n_traits
+
+
 def _spacing(level: int) -> float:
     return 0.8 * 2 ** (-level / 2)
 
@@ -150,8 +263,8 @@ def _radius(level: int) -> float:
 
 
 @lru_cache(maxsize=32)
-def _grid(n_traits: int, level: int) -> Grid:
-    spacing, radius = _spacing(level), _radius(level)
+def _grid(n_traits: int, level: int, ahead: int = 0) -> Grid:
+    spacing, radius = _spacing(level + ahead), _radius(level)
     half = spacing * (np.arange(round(radius / spacing)) + 0.5)
     line = np.concatenate([-half[::-1], half])
     nodes = np.zeros((1, 0))

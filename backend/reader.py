@@ -6,6 +6,7 @@ and rows, and computes only once whatever does not depend on them.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
 from typing import Any, NamedTuple, Self
@@ -18,11 +19,12 @@ from jaxtyping import Array, Float
 
 from latentzoo.backend import linalg, observed, sites, validation
 from latentzoo.backend.coding import IMPOSSIBLE, AnyArray, Params, scatter, take
+from latentzoo.backend.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
 from latentzoo.backend.indicators import by_slices
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Layout, Side
-from latentzoo.backend.outline import LATENTS, Outline, Trace, is_affine
-from latentzoo.backend.sites import ROW_PLATES, Message, unwrapped
+from latentzoo.backend.outline import Outline, Trace, is_affine, is_chain
+from latentzoo.backend.sites import Message, unwrapped
 
 Distributions = dict[str, Any]
 
@@ -38,8 +40,8 @@ class TraitPrior(NamedTuple):
 class SizedProgram(ABC):
     """A program with the layout of its data. Equal ones share their compiled code.
 
-    Methods that take `latents` and `side` are for one row: its latent variables by name, and its
-    side data.
+    Methods that take `latents` and `side` are for one row: its latent variables by their roles in
+    the `hierarchy`, and its side data.
     """
 
     layout: Layout
@@ -49,8 +51,8 @@ class SizedProgram(ABC):
         """Run the program for these rows."""
 
     @property
-    def is_trusted(self) -> bool:
-        """Whether it is known to be a program that can be integrated row by row."""
+    def is_vetted(self) -> bool:
+        """Whether the tests vouch for the program, so that it need not be checked before a fit."""
         return False
 
     @property
@@ -61,23 +63,41 @@ class SizedProgram(ABC):
     # What the program is like.
 
     @cached_property
-    def outline(self) -> Outline:
-        return _outline(self)
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy() if self.is_vetted else _read(self)[0]
 
-    def _traced_outline(self) -> Outline:
-        if not self.is_trusted:
-            return validation.checked_outline(self.run, self.call, self.layout)
+    @cached_property
+    def outline(self) -> Outline:
+        return _read(self)[1]
+
+    def with_hierarchy(self, hierarchy: Hierarchy) -> Self:
+        """Return a copy that is run with this `hierarchy`, while that is still being checked."""
+        vars(program := copy(self))["hierarchy"] = hierarchy
+        return program
+
+    def _traced(self) -> tuple[Hierarchy, Outline]:
+        if not self.is_vetted:
+            return validation.checked(self)
         trace = Trace.of(self.run, self.layout, every_site=False)
         columns = {
             name: np.ravel(site["value"]).astype(int) for name, site in trace.answers.items()
         }
-        return trace.outline(self.layout, columns)
+        return self.hierarchy, trace.outline(self.layout, self.hierarchy, columns)
+
+    @property
+    def has_chain(self) -> bool:
+        return self.outline.has_chain
+
+    @property
+    def class_is_first_state(self) -> bool:
+        """Whether the cases have a chain of states and no class, so that the first stands in."""
+        return self.has_chain and "class" not in self.outline.latents
 
     @property
     def n_classes(self) -> int:
         """Or the number of types, if the rows have scores on them."""
         latents = self.outline.latents
-        return latents.get("class") or latents.get("scores", 1)
+        return latents.get("class") or latents.get("state" if self.has_chain else "scores", 1)
 
     @property
     def n_states(self) -> int:
@@ -89,13 +109,25 @@ class SizedProgram(ABC):
         return self.outline.latents.get("traits", 0)
 
     @property
+    def n_effects(self) -> int:
+        """The number of a case's normal random effects."""
+        return self.outline.latents.get("random_effects", 0)
+
+    @property
     def has_quadrature(self) -> bool:
-        return bool(self.n_traits) or "scores" in self.outline.latents
+        numerical = self.n_traits or (self.n_effects and not self.is_linear)
+        return bool(numerical) or "scores" in self.outline.latents
+
+    def parents(self, *names: str) -> set[str]:
+        """Return the roles and the side data that these roles or sites depend on; by default,
+        those that the answers depend on."""
+        names = names or tuple(site.name for site in self.outline.observed)
+        return set().union(*(self.outline.parents.get(name, ()) for name in names))
 
     def varies_by_row(self, *names: str) -> set[str]:
         """The side data that these sites depend on; by default, the traits and the answers."""
-        names = names or ("traits", *(site.name for site in self.outline.observed))
-        return set().union(*(self.outline.parents.get(name, ()) for name in names)) - set(LATENTS)
+        found = self.parents(*names) if names else self.parents() | self.parents("traits")
+        return found - set(ROLES)
 
     @cached_property
     def tabulated(self) -> Layout:
@@ -119,6 +151,12 @@ class SizedProgram(ABC):
         """Whether all the answers are binary, with logits that are linear in the traits."""
         return _is_logistic(self)
 
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the answers are normal, with means that are linear in a case's random effects,
+        and the rows have no latent variables. The integral over the effects is then exact."""
+        return _is_linear(self)
+
     def as_rows(self, codes: AnyArray, weights: AnyArray, side: Side, gaps: bool) -> Rows:
         """From (row, item) codes in the program's units. `gaps` says whether there may be any."""
         rows, features = Rows(None, weights, side=side), partial(self.tabulated.features, gaps=gaps)
@@ -136,24 +174,55 @@ class SizedProgram(ABC):
     # The parameters.
 
     def run(
-        self, given: dict[str, Any], answers: Any = None, side: Side | None = None, **options: Any
+        self,
+        given: dict[str, Any],
+        answers: Any = None,
+        side: Side | None = None,
+        n_waves: int = 1,
+        **options: Any,
     ) -> dict[str, Message]:
-        """The sites for one row. See `sites.run` for what is `given`, and the `options`."""
-        row = (None,) * (1 + self.layout.is_nested)
-        answers = jnp.asarray(self.layout.stand_ins) if answers is None else answers
-        blank = self.layout.blank_side()
-        side = {name: jnp.asarray((side or {}).get(name, blank[name]))[row] for name in blank}
-        return sites.run(partial(self.call, answers[row], side), given, **options)
+        """Return the sites for one row, or for a case that has the row at each of `n_waves`.
+
+        `given` holds parameters, and latent variables by role. See `sites.run` for the `options`.
+        """
+        hierarchy, side = self.hierarchy, self.layout.blank_side() | (side or {})
+        n_waves = self.layout.n_situations or 1 if hierarchy.all_waves else n_waves
+        program = self.repeating(answers, side, n_waves)
+        found = sites.run(program, hierarchy.by_site(given), plates=hierarchy.plates, **options)
+        if not hierarchy.all_waves:
+            return found
+        of_rows = [site.name for site in hierarchy.of("state", "traits")]
+        return found | {
+            name: sites.at_wave(site, jnp.asarray(side["situation"]))
+            for name, site in found.items()
+            if (name in of_rows and not is_chain(site))
+            or (site.get("is_observed") and sites.in_rows(site))
+        }
+
+    def repeating(self, answers: Any, side: Side, n_waves: int) -> Callable[[], None]:
+        """Return the program as a function without arguments, for one row at `n_waves` waves."""
+        leading = (1, n_waves) if self.layout.is_nested else (1,)
+        row = jnp.asarray(self.layout.stand_ins) if answers is None else answers
+        given = row, {name: jnp.asarray(side[name]) for name in self.layout.blank_side()}
+        arrays = jax.tree.map(
+            lambda v: v.__array_namespace__().broadcast_to(v, leading + v.shape), given
+        )
+        return partial(self.call, *arrays)
 
     def sample_parameters(self) -> Params:
         """The part of the program outside the rows, as a NumPyro model. Returns its values."""
-        found = self.run({}, visible=True, until=ROW_PLATES * self.outline.parameters_first)
+        found = self.run({}, visible=True, until=self._after_parameters)
         return {name: found[name]["value"] for name in self.outline.parameters}
 
     def parameter_sites(self, given: dict[str, Any]) -> dict[str, Message]:
         """The sites outside the rows, factors included."""
-        found = self.run(given, until=ROW_PLATES * self.outline.parameters_first)
+        found = self.run(given, until=self._after_parameters)
         return {name: site for name, site in found.items() if not sites.in_rows(site)}
+
+    @property
+    def _after_parameters(self) -> tuple[str, ...]:
+        """The plates at which a run for the parameters alone can stop."""
+        return self.hierarchy.plates if self.outline.parameters_first else ()
 
     # One row's distributions.
 
@@ -164,30 +233,51 @@ class SizedProgram(ABC):
     def unwrapped(found: dict[str, Message]) -> Distributions:
         return {name: unwrapped(s["fn"]) for name, s in found.items() if s["type"] == "sample"}
 
-    def in_each_state(
-        self, params: Params, side: Side, function: Callable[[Distributions], Any]
-    ) -> Any:
-        """A `function` of a nested row's distributions, for each of the `state_latents`."""
-        over_states = jax.vmap(lambda own: function(self.distributions(params, own, side)))
-        return over_states(self.state_latents)
+    def sites_of(self, role: str, given: Params, side: Side | None, n_waves: int = 1) -> list[Any]:
+        """Return the sites of one role, from a run that stops at the last of them."""
+        names = [site.name for site in self.hierarchy.of(role)]
+        found = self.run(given, side=side, n_waves=n_waves, until=names[-1:])
+        return [found[name] for name in names]
 
-    @property
-    def state_latents(self) -> Params:
-        """The states; or each pair of a class and a state, if the answers depend on both."""
-        name = "state" if "state" in self.outline.latents else "class"
-        if not any(
-            {"class", "state"} <= self.outline.parents[s.name] for s in self.outline.observed
-        ):
-            return {name: np.arange(self.n_states)}
-        classes, states = np.divmod(np.arange(self.n_classes * self.n_states), self.n_states)
-        return {"class": classes, "state": states}
-
-    def log_probs(self, name: str, params: Params, latents: Params, side: Side | None) -> Array:
-        """The log-probability of each value of the site "class" or "state"."""
-        if name not in self.outline.latents:
+    def log_probs(self, role: str, params: Params, latents: Params, side: Side | None) -> Array:
+        """Return the log-probability of each class or state, or of a chain's first state."""
+        role = "state" if role == "class" and self.class_is_first_state else role
+        if not (count := self.outline.latents.get(role)):
             return jnp.zeros(1)
-        fn = unwrapped(self.run(params | latents, side=side, until=[name])[name]["fn"])
-        return observed.level_log_probs(fn, fn.batch_shape, [self.outline.latents[name]])[0]
+        if not self.hierarchy.is_single(role):
+            each = jax.vmap(
+                lambda one: self.log_prob_of(role, params | latents | {role: one}, side)
+            )
+            return each(np.arange(count))
+        (site,) = self.sites_of(role, params | latents, side)
+        fn = unwrapped(site["fn"])
+        fn = dist.Categorical(fn.initial) if is_chain(site) else fn
+        return _value_log_probs(fn, fn.batch_shape, self.hierarchy.of(role)[0].values, count)[0]
+
+    def log_prob_of(self, role: str, given: Params, side: Side | None) -> Array:
+        """Return the log-probability of the one class or state that is `given`."""
+        if self.hierarchy.is_single(role):
+            return self.log_probs(role, given, {}, side)[given[role]]
+        total = jnp.zeros(())
+        for own, site in zip(
+            self.hierarchy.of(role), self.sites_of(role, given, side), strict=True
+        ):
+            value, count = site["value"], len(own.values)
+            logs = _value_log_probs(unwrapped(site["fn"]), value.shape, own.values, count)
+            total += jnp.where(value.reshape(-1, 1) == np.array(own.values), logs, 0).sum()
+        return total
+
+    def values_of(self, role: str, given: Params, side: Side | None) -> Array:
+        """Return the values of a normal role's sites, end to end."""
+        found = self.sites_of(role, given, side) if role in self.outline.latents else []
+        return jnp.concatenate([jnp.zeros(0), *(site["value"].ravel() for site in found)])
+
+    def transitions(self, params: Params, latents: Params, side: Side) -> Float[Array, "from to"]:
+        """Return a chain's probabilities of the moves by which this row's wave is reached."""
+        (site,) = self.sites_of("state", params | latents, side, 2)
+        moves = unwrapped(site["fn"]).transitions
+        moves = moves.reshape(-1, *moves.shape[-2:])
+        return moves[jnp.maximum(side["situation"] - 1, 0) if len(moves) > 1 else 0]
 
     def table_row(
         self, fns: Distributions, log_weight: Any, width: int
@@ -263,9 +353,17 @@ class SizedProgram(ABC):
         if self.outline.standard_traits:
             return None
 
+        def located(standard: Array, member: Any, side: Side) -> tuple[Array, Array]:
+            given = params | {"class": member, STANDARD_TRAITS: standard}
+            return (self.values_of("traits", given, side),) * 2
+
         def of_class(member: Any, side: Side) -> tuple[Array, Array]:
-            fn = self.run(params | {"class": member}, side=side, until=["traits"])["traits"]["fn"]
-            return normal_parameters(fn, self.n_traits)
+            if len(self.hierarchy.of("traits")) > 1:
+                return jax.jacfwd(located, has_aux=True)(jnp.zeros(self.n_traits), member, side)[
+                    ::-1
+                ]
+            (site,) = self.sites_of("traits", params | {"class": member}, side)
+            return _normal_parameters(site["fn"], self.n_traits)
 
         def of_row(side: Side) -> tuple[Array, Array]:
             return jax.vmap(of_class, (0, None))(np.arange(self.n_classes), side)
@@ -299,13 +397,22 @@ class SizedProgram(ABC):
         return jax.tree.map(lambda values: values[None], function({}))
 
 
-def normal_parameters(fn: Any, size: int) -> tuple[Float[Array, " trait"], Float[Array, "t t"]]:
-    """The mean and the Cholesky factor of one row's normal distribution."""
-    fn = unwrapped(fn)
-    mean = jnp.broadcast_to(jnp.ravel(fn.loc), size).astype(float)
+def _normal_parameters(fn: Any, size: int) -> tuple[Float[Array, " trait"], Float[Array, "t t"]]:
+    """Return the mean and the Cholesky factor of one row's normal site."""
+    shape, fn = fn.shape(), unwrapped(fn)
+    mean = jnp.broadcast_to(fn.loc, shape).ravel().astype(float)
     if isinstance(fn, dist.Normal):
-        return mean, jnp.ravel(fn.scale) * jnp.eye(size)
-    return mean, fn.scale_tril.reshape(size, size)
+        return mean, jnp.broadcast_to(fn.scale, shape).ravel() * jnp.eye(size)
+    blocks = jnp.broadcast_to(fn.scale_tril, (*shape, shape[-1])).reshape(-1, *shape[-1:] * 2)
+    return mean, blocks[0] if len(blocks) == 1 else jax.scipy.linalg.block_diag(*blocks)
+
+
+def _value_log_probs(fn: Any, shape: tuple[int, ...], values: range, count: int) -> Array:
+    """Return the (number, value) log-probabilities of a discrete site of this `shape`."""
+    if not values.start:
+        return observed.level_log_probs(fn, shape, [count] * max(np.prod(shape, dtype=int), 1))
+    logs = fn.log_prob(np.reshape(values, (-1, *[1] * len(shape))))
+    return jnp.broadcast_to(logs, (count, *shape)).reshape(count, -1).T
 
 
 def _columns(own: Iterable[observed.Observed]) -> np.ndarray:
@@ -314,15 +421,32 @@ def _columns(own: Iterable[observed.Observed]) -> np.ndarray:
 
 
 @lru_cache(maxsize=256)
-def _outline(program: SizedProgram) -> Outline:
+def _read(program: SizedProgram) -> tuple[Hierarchy, Outline]:
     with jax.enable_x64(True):
-        return program._traced_outline()
+        return program._traced()
+
+
+@lru_cache(maxsize=256)
+def _is_linear(program: SizedProgram) -> bool:
+    own = program.outline.observed
+    if not program.n_effects or program.outline.latents.keys() & {"state", "traits"}:
+        return False
+    if any(site.kind != "normal" for site in own):
+        return False
+
+    def means(effects: Array) -> Array:
+        fns = program.distributions({}, {"random_effects": effects}, None)
+        # Any effect on a scale is squared, and so shows as not linear.
+        return jnp.hstack([s.flat(fns[s.name].loc + fns[s.name].scale ** 2) for s in own])
+
+    with jax.enable_x64(True):
+        return is_affine(means, np.zeros(program.n_effects))
 
 
 @lru_cache(maxsize=256)
 def _is_logistic(program: SizedProgram) -> bool:
     own = program.outline.observed
-    if not program.n_traits or any(site.kind != "levels" for site in own):
+    if not program.n_traits or program.layout.is_nested or any(s.kind != "levels" for s in own):
         return False
     if max(program.layout.sizes) > 2 or program.varies_by_row(*(site.name for site in own)):
         return False

@@ -2,9 +2,12 @@
 
 import re
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import wraps
+from math import prod
 from threading import RLock
+from traceback import walk_tb
 from typing import Any
 
 import jax
@@ -13,10 +16,12 @@ import numpyro
 import numpyro.distributions as dist
 from numpyro.primitives import Messenger
 
+from latentzoo.backend.markov import STEPS_ADVICE, MarkovChain
+
 Message = dict[str, Any]
 
 ROW_PLATES = ("row", "case", "situation")
-"""Sites within these plates belong to the rows. All others are parameters."""
+"""In a family, sites within these plates belong to the rows, and all others are parameters."""
 
 HANDLERS = RLock()
 """NumPyro keeps one stack of handlers for all threads. Hold this lock while any is on it."""
@@ -38,6 +43,7 @@ def run(
     given: dict[str, Any],
     key: jax.Array | None = None,
     *,
+    plates: Collection[str] = ROW_PLATES,
     visible: bool = False,
     until: Collection[str] = (),
     otherwise: Callable[[Any], Any] | None = None,
@@ -49,11 +55,12 @@ def run(
             distribution, and gives the value.
         key: To draw the rows' other latent variables with. Without it they get any valid value,
             as the other parameters always do.
+        plates: The names of the plates whose sites belong to the rows.
         visible: Leave the parameters to the handlers further out instead. They never see the rows.
         until: Stop on reaching a plate with one of these names, or after such a site.
         otherwise: A function to stand in `given` for every other sample site.
     """
-    handler = _Run(given, key, visible, until, otherwise)
+    handler = _Run(given, key, plates, visible, until, otherwise)
     # Checks of a distribution's arguments do nothing in compiled code, but take long to trace.
     with HANDLERS, numpyro.validation_enabled(False), handler:
         try:
@@ -61,13 +68,57 @@ def run(
         except _StopError:
             pass
         except Exception as error:
-            error.add_note(f"The last site that the program reached was {handler.latest!r}.")
+            # An error in a plate comes before our handler has seen the site, which is in its frame.
+            frames = [frame.f_locals.get("msg") for frame, _ in walk_tb(error.__traceback__)]
+            msg = next((own for own in frames[::-1] if isinstance(own, dict)), {})
+            if msg.get("type") == "control_flow":
+                raise handler.loop_error(msg) from None
+            latest = msg["name"] if msg.get("type") == "sample" else handler.latest
+            advice = f" {STEPS_ADVICE}" * isinstance(msg.get("fn"), MarkovChain)
+            error.add_note(f"The last site that the program reached was {latest!r}.{advice}")
             raise
     return handler.sites
 
 
-def in_rows(site: Message) -> bool:
-    return any(frame.name in ROW_PLATES for frame in site.get("cond_indep_stack", ()))
+def in_rows(site: Message, plates: Collection[str] = ROW_PLATES) -> bool:
+    """Return whether a site is within one of these `plates`, or of those that `run` was given."""
+    frames = site.get("cond_indep_stack", ())
+    return site.get("in_rows", any(frame.name in plates for frame in frames))
+
+
+def filled(values: Any, shape: tuple[int, ...]) -> jax.Array:
+    """Return one row's `values` in a site's `shape`, repeated if that has several waves."""
+    values = jnp.asarray(values)
+    if values.size not in (0, prod(shape)):
+        values = jnp.broadcast_to(values.ravel(), (prod(shape) // values.size, values.size))
+    return values.reshape(shape)
+
+
+def at_wave(site: Message, wave: Any) -> Message:
+    """Return the part for one `wave` of a site whose first axes are the case and the wave.
+
+    A NumPyro distribution's arrays begin with the axes of its batch. For one whose arrays do not,
+    the result is wrong, and so the program is refused when it is checked.
+    """
+    n_waves, n_axes = site["value"].shape[1], site["value"].ndim - 1
+
+    def part(fn: Any) -> Any:
+        axis = len(fn.shape()) - n_axes
+        if not 0 <= axis < len(fn.batch_shape) or fn.batch_shape[axis] != n_waves:
+            return fn
+
+        def cut(leaf: Any) -> Any:
+            if isinstance(leaf, dist.Distribution):
+                return part(leaf)
+            has_waves = jnp.shape(leaf)[axis : axis + 1] == (n_waves,)
+            return jnp.take(leaf, wave[None], axis, mode="clip") if has_waves else leaf
+
+        found = jax.tree.map(cut, fn, is_leaf=lambda v: v is not fn and hasattr(v, "batch_shape"))
+        found._batch_shape = (*fn.batch_shape[:axis], 1, *fn.batch_shape[axis + 1 :])
+        return found
+
+    fn, value = part(unwrapped(site["fn"])), jnp.take(site["value"], wave[None], 1, mode="clip")
+    return site | {"fn": fn.expand(value.shape[: value.ndim - fn.event_dim]), "value": value}
 
 
 def parameter_of(site: str) -> str:
@@ -123,6 +174,7 @@ class _StopError(Exception):
 class _Run(Messenger):
     given: dict[str, Any]
     key: Any
+    plates: Collection[str]
     visible: bool
     until: Collection[str]
     otherwise: Any
@@ -132,10 +184,13 @@ class _Run(Messenger):
     def process_message(self, msg: Message) -> None:
         name, kind = msg.get("name"), msg["type"]
         self.latest = name if kind == "sample" else self.latest
-        opens_rows = kind == "plate" and name in ROW_PLATES
+        opens_rows = kind == "plate" and name in self.plates
         if opens_rows and name in self.until:
             raise _StopError
-        if self.visible and not opens_rows and not in_rows(msg):
+        if kind == "control_flow":
+            raise NotImplementedError
+        msg["in_rows"] = opens_rows or in_rows(msg, self.plates)
+        if self.visible and not in_rows(msg):
             msg["stop"] = is_trivial(msg)
             return
         msg["stop"] = True
@@ -163,4 +218,19 @@ class _Run(Messenger):
         if value is None:
             return any_valid_value(distribution)
         value = jnp.asarray(value(distribution) if callable(value) else value)
-        return value.reshape(distribution.shape()) if in_rows(msg) else value
+        return filled(value, distribution.shape()) if in_rows(msg) else value
+
+    def loop_error(self, msg: Message) -> ValueError:
+        """Return the refusal of NumPyro's `scan` or `cond`, with the first site that it holds."""
+        before = set(self.sites)
+        with suppress(Exception):  # one step of a scan is run only to learn that name
+            body, carried, along = msg["args"][:3]
+            body(carried, jax.tree.map(lambda values: values[0], along))
+        names = [n for n, own in self.sites.items() if n not in before and own["type"] == "sample"]
+        site = f"site {names[0]!r}" if names else "program has a site that"
+        return ValueError(
+            f"The {site} is within NumPyro's scan or cond, which a fit cannot integrate. Write a "
+            'chain of states as numpyro.sample("states", lz.MarkovChain(first, moves, '
+            "answers.shape[1])), for lz.Responses(frame, case=..., time=...); a random walk of "
+            "parameters as the jnp.cumsum of its steps; and a choice by jnp.where."
+        )

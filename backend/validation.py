@@ -1,8 +1,13 @@
-"""Refuse a program that cannot be integrated row by row, and say which site to change."""
+"""Read a user's program, and refuse it if its latent variables cannot be integrated out.
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+A fit runs the program for one row at a time. So the main check is that those runs have the same
+densities as one run for many rows.
+"""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
+from math import prod
 from typing import Any
 
 import jax
@@ -10,44 +15,38 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from latentzoo.backend import interpreter, observed, sites
+from latentzoo.backend import observed, sites
+from latentzoo.backend.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy, Latent
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.layout import Layout, Side
-from latentzoo.backend.outline import LATENTS, Outline, Runner, Trace
+from latentzoo.backend.markov import STEPS_ADVICE
+from latentzoo.backend.outline import (
+    FIRST_STATE,
+    Outline,
+    Trace,
+    is_affine,
+    is_chain,
+    possible_values,
+)
 from latentzoo.backend.sites import Message, in_rows, unwrapped
-from latentzoo.data.messages import listing, warn
+from latentzoo.data.messages import listing
 
 _ROWS = 61  # enough to tell any two columns of random answers apart
-_PLATE = 'numpyro.plate("row", len(answers))'
-_CLASSES = dist.CategoricalProbs | dist.CategoricalLogits | dist.BernoulliProbs
-_CLASSES |= dist.BernoulliLogits
-_CHECKED: set[int] = set()
+_PLATE = 'a plate of the rows, such as numpyro.plate("person", len(answers))'
+_CHAIN = 'numpyro.sample("states", lz.MarkovChain(first, moves, answers.shape[1]))'
+_CASE_LEVEL = ("class", "random_effects")
 
 
-def checked_outline(runner: Runner, call: Callable[[Any, Side], None], layout: Layout) -> Outline:
-    """`runner` runs the program for one row, and `call` for any number."""
+def checked(program: Any) -> tuple[Hierarchy, Outline]:
+    """Return what a `SizedProgram` is like, or raise an error that names the site at fault."""
+    layout = program.layout
     with explained():
-        trace = Trace.of(runner, layout, every_site=True)
-    for name, site in trace.sites.items():
-        if (fault := _fault(site, trace.parents[name])) is not None:
-            raise ValueError(f"The site {site['name'].removeprefix('plate ')!r} {fault}")
-    if not trace.answers:
-        raise ValueError(f"The program observes nothing. Within {_PLATE}, pass obs=answers.")
-    answers, side, latents = _examples(trace, layout)
-    together = partial(_together, call, trace, answers, side, latents)
-    each_row = jax.vmap(lambda *row: _densities(runner(_given(trace) | row[2], *row[:2])))
-    with explained():
-        whole, each = interpreted(lambda: (together(), each_row(answers, side, latents)), 0)()
-    columns = _columns({name: each[name][1] for name in trace.answers}, answers, layout)
-    for name, (log_probs, _) in each.items():
-        alone = log_probs.sum() if in_rows(trace.sites[name]) else log_probs[0]
-        if not np.isclose(alone, whole[name], rtol=1e-8):
-            raise ValueError(
-                f"At the site {name!r}, the distribution depends on the other rows, or on a row's "
-                "position or their number. Compute it from the row's own class, traits and "
-                "covariates alone; a covariate can be centred or lagged in the data."
-            )
-    return trace.outline(layout, columns)
+        hierarchy = _hierarchy(program)
+    if layout.in_waves and layout.n_situations:
+        with suppress(ValueError):  # a run for one wave is quicker, where it gives the same
+            return hierarchy, _checked_outline(program.with_hierarchy(hierarchy))
+        hierarchy = hierarchy._replace(all_waves=True)
+    return hierarchy, _checked_outline(program.with_hierarchy(hierarchy))
 
 
 @contextmanager
@@ -67,25 +66,156 @@ def explained() -> Iterator[None]:
         ) from error
 
 
-def _fault(site: Message, parents: set[str]) -> str | None:
-    """What is wrong with a site, to follow its name."""
+def random_values(names: Iterable[str]) -> dict[str, Any]:
+    """Return a random value for each of these sites, so that no dependence hides behind a 0."""
+
+    def value(seed: int, fn: Any) -> Any:
+        transform = dist.biject_to(fn.support)
+        shape = transform.inverse_shape(fn.shape())
+        return transform(jnp.asarray(np.random.default_rng(seed).uniform(-0.5, 0.5, shape)))
+
+    return {name: partial(value, number) for number, name in enumerate(names)}
+
+
+# Finding the plates and the latent sites.
+
+
+def data_plates(program: Any) -> list[str]:
+    """Return the names of the plates whose size changes with the number of rows or cases."""
+    many = program.layout.example_shape(_ROWS)
+    return _resized(_abstract_sites(program, (1, *many[1:])), _abstract_sites(program, many))
+
+
+def _hierarchy(program: Any) -> Hierarchy:
+    one = (1, *program.layout.example_shape(_ROWS)[1:])
+    found, plates = _abstract_sites(program, one), data_plates(program)
+    for name, site in found.items() if program.layout.in_waves else ():
+        if site.get("is_observed") and site["cond_indep_stack"] and not _is_by_wave(site, one):
+            raise ValueError(
+                f"The site {name!r} must observe every wave, as obs=answers or answers[:, :, :4] "
+                "does, and draw each wave by itself. For states that follow each other, write "
+                f"{_CHAIN}. To draw waves together, use a wide table without time=."
+            )
+    within: list[str] = []  # those that run over a case's rows
+    if program.layout.is_nested:
+        within = [name for name, size in _plate_sizes(found).items() if size == one[1]]
+        with suppress(TypeError, ValueError, IndexError):  # it may take only these waves
+            within = _resized(found, _abstract_sites(program, (1, one[1] + 1)))
+    latents = [
+        _latent(site, plates, within, program.layout)
+        for site in found.values()
+        if site["type"] == "sample" and not site["is_observed"]
+        if any(frame.name in plates for frame in site["cond_indep_stack"])
+    ]
+    return Hierarchy(tuple(plates), tuple(latents))
+
+
+def _is_by_wave(site: Message, shape: tuple[int, ...]) -> bool:
+    """Return whether an observed value begins with this `shape`, of draws that are independent."""
+    value, fn = jnp.shape(site["value"]), unwrapped(site["fn"])
+    return isinstance(fn, dist.Unit) or value[: len(value) - fn.event_dim][:2] == shape
+
+
+def _abstract_sites(program: Any, shape: tuple[int, ...]) -> dict[str, Message]:
+    """Return the sites of a run for rows of this `shape`. Their arrays have only shapes."""
+
+    def run(answers: Any, side: Side) -> None:
+        found.update(sites.run(partial(program.call, answers, side), {}, plates=()))
+
+    found: dict[str, Message] = {}
+    jax.eval_shape(run, *_example_rows(program.layout, shape))
+    return found
+
+
+def _plate_sizes(found: dict[str, Message]) -> dict[str, int]:
+    frames = (frame for site in found.values() for frame in site.get("cond_indep_stack", ()))
+    return {frame.name: frame.size for frame in frames}
+
+
+def _resized(before: dict[str, Message], after: dict[str, Message]) -> list[str]:
+    sizes = _plate_sizes(after)
+    return [name for name, size in _plate_sizes(before).items() if sizes.get(name, size) != size]
+
+
+def _latent(site: Message, plates: list[str], within: list[str], layout: Layout) -> Latent:
+    name, fn, frames = site["name"], unwrapped(site["fn"]), site["cond_indep_stack"]
+    n_rows = prod(frame.size for frame in frames if frame.name in within)
+    by_row, size = any(frame.name in within for frame in frames), prod(site["fn"].shape()) // n_rows
+    plate = next((frame.name for frame in frames if frame.name not in (*plates, *within)), None)
+    if is_chain(site):
+        if not layout.in_waves or site["fn"].shape() != (1, layout.n_situations):
+            raise ValueError(
+                f"The site {name!r} must be one chain for each case, over waves that the cases "
+                "share. Pass lz.Responses(frame, case=..., time=...), and in the plate of the cases "
+                f"write {_CHAIN}. {STEPS_ADVICE}"
+            )
+        return Latent(name, "state", 1, range(fn.initial.shape[-1]))
+    if sites.is_stock(fn, dist.Normal, *observed.NORMALS):
+        role = "traits" if by_row or not layout.is_nested else "random_effects"
+        return Latent(name, role, size, plate=plate)
+    if values := possible_values(fn):
+        return Latent(name, "state" if by_row else "class", size, values, plate)
+    raise ValueError(
+        f"The site {name!r} is {type(fn).__name__}, which cannot be integrated out. Sample a normal "
+        "variable and transform it afterwards, or one with a fixed and finite set of values, such "
+        "as a dist.Categorical."
+    )
+
+
+# Checking them.
+
+
+def _checked_outline(program: Any) -> Outline:
+    layout, hierarchy = program.layout, program.hierarchy
+    with explained():
+        trace = Trace.of(program.run, layout, every_site=True)
+    latents = {site.name: site for site in hierarchy.latents}
+    for name, site in trace.sites.items():
+        fault = _fault(site, trace.parents[name], name in latents)
+        if fault is None and name in latents:
+            parents = trace.parents[name] | trace.parents.get(FIRST_STATE * is_chain(site), set())
+            fault = _latent_fault(latents[name], is_chain(site), parents, hierarchy, layout)
+        if fault is not None:
+            raise ValueError(f"The site {site['name'].removeprefix('plate ')!r} {fault}")
+    if not layout.is_nested and len(normal := hierarchy.of("traits")) > 1:
+        _check_jointly_normal(program, normal)
+    if not trace.answers:
+        raise ValueError(f"The program observes nothing. Within {_PLATE}, pass obs=answers.")
+    shape = layout.example_shape(_ROWS)
+    answers, side = _example_rows(layout, shape)
+    with explained():
+        whole, each = interpreted(partial(_both_ways, program, trace, answers, side), 0)()
+    values = {name: each[name][1] for name in trace.answers}
+    columns = _columns(values, answers.reshape(prod(shape), -1), layout, program.is_trusted)
+    for name, (log_probs, _) in each.items():
+        alone = log_probs.sum() if in_rows(trace.sites[name]) else log_probs[0]
+        if not np.isclose(alone, whole[name], rtol=1e-8):
+            raise ValueError(
+                f"At the site {name!r}, the distribution depends on the other rows, or on a row's "
+                "position or their number. Compute it from the latent variables and covariates of "
+                "the row and its case alone; a covariate can be centred or lagged in the data."
+            )
+    return trace.outline(layout, hierarchy, columns)
+
+
+def _fault(site: Message, parents: set[str], is_latent: bool) -> str | None:
+    """Return what is wrong with a site, as the rest of a sentence that begins with its name."""
     name, kind = site["name"], site["type"]
     if kind == "plate" and site["args"][1] not in (None, site["args"][0]):
         return "is a subsample. Remove subsample_size; method='svi' takes batch_size=."
     if kind not in ("sample", "deterministic", "plate"):
         return f"is a numpyro.{kind}. Make it a numpyro.sample with a prior; 'ml' ignores that."
-    latent = kind == "sample" and not site["is_observed"]
-    reserved = ("class", "traits") if in_rows(site) else LATENTS
-    if name in reserved and kind != "plate" and not (latent and in_rows(site)):
-        return f"has the name of a row's latent variable. Sample it within {_PLATE}, or rename it."
+    reserved = ("class", "traits") if in_rows(site) else ROLES
+    if name in reserved and kind != "plate" and not is_latent:
+        return f"has the name of a row's latent variable. Rename it, or sample it within {_PLATE}."
     if kind != "sample":
         return None
     fn, shape = unwrapped(site["fn"]), site["fn"].shape()
     if not in_rows(site):
-        if not latent and not isinstance(fn, dist.Unit):
+        if site["is_observed"] and not isinstance(fn, dist.Unit):
             return f"is observed outside the rows. Put it within {_PLATE}."
-        if latent and fn.is_discrete:
-            return f"is outside the rows, where only continuous parameters belong. See {_PLATE}."
+        if not site["is_observed"] and fn.is_discrete:
+            return f"is outside the rows, where only continuous parameters belong. Use {_PLATE}."
         if parents:
             return (
                 f"is outside the rows, but depends on their {listing(sorted(parents))}, which ties "
@@ -100,74 +230,127 @@ def _fault(site: Message, parents: set[str]) -> str | None:
         )
     if site["scale"] is not None or isinstance(fn, dist.MaskedDistribution | dist.Unit):
         return "is scaled, masked or a factor. Observe a distribution; the fit weights the rows."
-    if not latent and np.broadcast_shapes(shape, site["value"].shape) != site["value"].shape:
+    if not is_latent and np.broadcast_shapes(shape, site["value"].shape) != site["value"].shape:
         return (
             f"has the shape {shape} for one row, but needs one draw for each answer: "
             f"{site['value'].shape}. Pass anything that varies by row as a covariate."
         )
-    if latent and name not in ("class", "traits"):
-        return (
-            "is a latent variable of each row, and only 'class' and 'traits' can be integrated "
-            "out. Rename it, make it one of the traits, or move it outside the plate 'row'."
-        )
-    if name == "class" and not (isinstance(fn, _CLASSES) and np.prod(shape) == 1):
-        return "must be one dist.Categorical for each row."
-    if name == "class" and "traits" in parents:
-        return "depends on the traits. Sample the class first, and the traits given it."
-    if name == "traits" and not sites.is_stock(fn, dist.Normal, *observed.NORMALS):
-        return f"is {type(fn).__name__}. Sample normal traits, and transform them afterwards."
     return None
 
 
-def _examples(trace: Trace, layout: Layout) -> tuple[np.ndarray, Side, dict[str, Any]]:
-    """Random answers, side data and latent variables."""
-    rng, shape = np.random.default_rng(0), (_ROWS, len(layout.sizes))
+def _latent_fault(
+    site: Latent, is_chain: bool, parents: set[str], hierarchy: Hierarchy, layout: Layout
+) -> str | None:
+    """Return what is wrong with the latent variables that a latent site depends on."""
+    if site.role == "class" and parents & {"traits", "random_effects"}:
+        return "depends on the traits. Sample the discrete variables first, and normal ones after."
+    of_case = is_chain or site.role in _CASE_LEVEL
+    if layout.is_nested and of_case and parents & {"state", "traits"}:
+        return (
+            "belongs to a case, but depends on the latent variables of its rows. Sample it first."
+        )
+    if is_chain and len(hierarchy.of("state")) > 1:
+        return (
+            "is a chain, and the waves have other discrete variables too. Make one chain whose "
+            "states are the combinations of them all."
+        )
+    return None
+
+
+def _check_jointly_normal(program: Any, normal: list[Latent]) -> None:
+    """Refuse normal sites of an independent row that are not jointly normal."""
+
+    def value(name: str, standard: Any) -> Any:
+        return program.run({STANDARD_TRAITS: standard})[name]["value"]
+
+    for site in normal[1:]:
+        if not is_affine(partial(value, site.name), np.zeros(sum(own.size for own in normal))):
+            raise ValueError(
+                f"The site {site.name!r} depends on another normal variable, and not only through "
+                "its mean, in a straight line. Sample a standard normal, and transform it afterwards."
+            )
+
+
+def _example_rows(layout: Layout, shape: tuple[int, ...]) -> tuple[np.ndarray, Side]:
+    """Return random answers and side data, whose first axes have this `shape`."""
+    rng, whole = np.random.default_rng(0), (*shape, len(layout.sizes))
     sizes = np.where(layout.is_measured, 9, np.maximum(layout.sizes, 2))
-    answers = rng.integers(sizes, size=shape).astype(layout.stand_ins.dtype)
-    noise = 1 + 1e-3 * rng.random(shape) if layout.continuous.size else np.zeros(shape, int)
-    answers[:, layout.continuous] = (noise * (layout.stand_ins + 1e-3))[:, layout.continuous]
-    side = {name: rng.random((_ROWS, width)) for name, width in layout.n_covariates}
-    latents: dict[str, Any] = {}
-    if "class" in trace.sites:
-        count = trace.outline(layout, dict.fromkeys(trace.answers, np.zeros(1, int))).latents
-        latents["class"] = rng.integers(count["class"], size=_ROWS)
-    if "traits" in trace.sites:
-        latents["traits"] = rng.standard_normal((_ROWS, trace.sites["traits"]["value"].size))
-    return answers, side, latents
+    answers = rng.integers(sizes, size=whole).astype(layout.stand_ins.dtype)
+    noise = 1 + 1e-3 * rng.random(whole) if layout.continuous.size else np.zeros(whole, int)
+    answers[..., layout.continuous] = (noise * (layout.stand_ins + 1e-3))[..., layout.continuous]
+    side = {name: np.broadcast_to(v, shape + v.shape) for name, v in layout.blank_side().items()}
+    for name, width in layout.n_covariates:
+        side[name] = values = rng.random((*shape, width))
+        if layout.is_nested:
+            values[..., layout.constant_in_case(name)] = values[
+                :, :1, layout.constant_in_case(name)
+            ]
+    if layout.n_situations:
+        side["situation"] = np.broadcast_to(np.arange(shape[1]) % layout.n_situations, shape)
+    return answers, side
 
 
-def _given(trace: Trace) -> dict[str, Any]:
-    """A random value for each parameter, so that no dependence hides behind a 0."""
-    names = [name for name, site in trace.sites.items() if site["type"] == "sample"]
-    return {name: partial(_random_value, number) for number, name in enumerate(names)}
+def _both_ways(program: Any, trace: Trace, answers: Any, side: Side) -> tuple[dict, dict]:
+    """Return each site's log-density from one run for all the rows. From a run for each row, return
+    that row's part of it and the site's value."""
+    hierarchy, shape, rng = program.hierarchy, answers.shape[:-1], np.random.default_rng(1)
+    names = [n for n, s in trace.sites.items() if s["type"] == "sample" and not in_rows(s)]
+    params, latents = random_values(names), {}
+    for role in dict.fromkeys(site.role for site in hierarchy.latents):
+        own, drawn = hierarchy.of(role), shape[: 1 if role in _CASE_LEVEL else 2]
+        if own[0].values:
+            count = prod(len(site.values) ** site.size for site in own)
+            values = rng.integers(min(count, 2**31), size=(*drawn, 1))
+        else:
+            values = rng.standard_normal((*drawn, sum(site.size for site in own)))
+        values = values.repeat(prod(shape) // prod(drawn), 0).reshape(prod(shape), -1)
+        latents[STANDARD_TRAITS if role == "traits" else role] = (
+            values[:, 0] if own[0].values else values
+        )
+    is_first = np.arange(prod(shape)) % prod(shape[1:]) == 0
 
+    def of_row(answers: Any, side: Side, latents: dict, is_first: Any, before: Any) -> dict:
+        found = program.run(params | latents, answers, side)
+        terms = _densities(found)
+        for site in hierarchy.latents:
+            term, value = terms[site.name]
+            if is_chain(found[site.name]):
+                first = unwrapped(found[site.name]["fn"]).initial.ravel()[latents["state"]]
+                moves = program.transitions(params, latents, side)
+                term = jnp.log(jnp.where(is_first, first, moves[before, latents["state"]]) + 1e-30)
+                value = value[:1]
+            terms[site.name] = term * (is_first if site.role in _CASE_LEVEL else 1), value
+        return terms
 
-def _random_value(seed: int, fn: Any) -> Any:
-    transform = dist.biject_to(fn.support)
-    shape = transform.inverse_shape(fn.shape())
-    return transform(jnp.asarray(np.random.default_rng(seed).uniform(-0.5, 0.5, shape)))
+    rows = jax.tree.map(lambda v: v.reshape(prod(shape), *v.shape[len(shape) :]), (answers, side))
+    each = jax.vmap(of_row)(*rows, latents, is_first, np.roll(latents.get("state", is_first), 1))
+    given = {
+        site.name: each[site.name][1][:: prod(shape[1:]) if site.role in _CASE_LEVEL else 1]
+        for site in hierarchy.latents
+    }
+    return _together(program, trace, answers, side, params | given), each
 
 
 def _densities(found: dict[str, Message]) -> dict[str, tuple[Any, Any]]:
-    """At each sample site: a number that changes with its distribution, and the value."""
+    """Return, for each sample site, a number that changes with its distribution, and its value."""
     densities = {}
     for name, site in found.items():
         if site["type"] == "sample":
             fn, value = site["fn"], jnp.asarray(site["value"])
+            if is_chain(site):  # with a floor, since some moves may be impossible
+                fn = jax.tree.map(lambda probs: probs + 1e-30, fn)
             if in_rows(site):
-                logs = fn.log_prob(value.astype(int) if unwrapped(fn).is_discrete else value)
+                logs = unwrapped(fn).log_prob(value.astype(int) if fn.is_discrete else value)
             else:
                 logs = jnp.hstack([0.0, *map(jnp.ravel, sites.ingredients(fn))])
             densities[name] = jnp.where(jnp.isfinite(logs), logs, 0).sum(), value.ravel()
     return densities
 
 
-def _together(
-    call: Callable[[Any, Side], None], trace: Trace, answers: Any, side: Side, latents: dict
-) -> dict[str, Any]:
-    """The same densities, from one run for all the rows."""
-    program = partial(call, *jax.tree.map(jnp.asarray, (answers, side)))
-    found = sites.run(program, _given(trace) | latents)
+def _together(program: Any, trace: Trace, answers: Any, side: Side, given: dict) -> dict[str, Any]:
+    """Return the same densities from one run for all the rows."""
+    call = partial(program.call, *jax.tree.map(jnp.asarray, (answers, side)))
+    found = sites.run(call, given, plates=program.hierarchy.plates)
     for name, site in trace.sites.items():
         if site["type"] == "sample" and name not in found:
             raise ValueError(f"The site {name!r} is missing for some numbers of rows.")
@@ -175,16 +358,18 @@ def _together(
             continue
         if site["value"].shape != found[name]["value"].shape:
             raise ValueError(
-                f"The site {name!r} has a value for each row, but is not within {_PLATE}. A row's "
-                "latent variables are the sites 'class' and 'traits' in that plate."
+                f"The site {name!r} has a value for each row or case, but is not within their "
+                f"plate. Sample a latent variable within {_PLATE}."
             )
     if extra := [name for name in found if name not in trace.sites]:
-        raise ValueError(f"The site {extra[0]!r} is for some rows only. Use one {_PLATE}.")
+        raise ValueError(f"The site {extra[0]!r} is for some rows only. Use {_PLATE}.")
     return {name: log_prob for name, (log_prob, _) in _densities(found).items()}
 
 
-def _columns(values: dict[str, Any], answers: np.ndarray, layout: Layout) -> dict[str, np.ndarray]:
-    """The items that each observed site takes, found from the values that it was given."""
+def _columns(
+    values: dict[str, Any], answers: np.ndarray, layout: Layout, skips_constants: bool
+) -> dict[str, np.ndarray]:
+    """Return the items that each observed site takes, from the values that it was given."""
     known = {column.tobytes(): item for item, column in enumerate(answers.T.astype(float))}
     columns, owners = dict[str, np.ndarray](), dict[int, str]()
     for name, given in values.items():
@@ -201,89 +386,10 @@ def _columns(values: dict[str, Any], answers: np.ndarray, layout: Layout) -> dic
                     f"{owners[item]!r} already does. Observe each column once."
                 )
             owners[item] = name
-    if unseen := [item.name for place, item in enumerate(layout.items) if place not in owners]:
+    needed = np.append(layout.varying, layout.measured) if skips_constants else known.values()
+    if unseen := [layout.items[place].name for place in needed if place not in owners]:
         raise ValueError(
             f"No site observes the column {listing(unseen)}; the observed sites are "
             f"{listing(values)}. Observe it, or leave it out with items=[...]."
         )
     return columns
-
-
-def check_support(program: Any, codes: np.ndarray) -> None:
-    """Refuse (row, item) answers that the distribution at their site cannot give."""
-    layout = program.layout
-    answers = np.where(layout.answered(codes), codes, layout.stand_ins)
-    fractions = answers[(answers % 1).argmax(0), range(answers.shape[1])]
-    highest = np.where(layout.is_measured, answers.max(0), np.array(layout.sizes) - 1)
-    examples = np.array([answers.min(0), highest, fractions], float)
-    with jax.enable_x64(True):
-        found = _in_support(program, examples)
-    for site in program.outline.observed:
-        if site.name in found and not (valid := np.asarray(found[site.name])).all():
-            row, place = np.argwhere(~valid)[0]
-            item, value = layout.items[site.columns[place]], examples[row, site.columns[place]]
-            fact = f"has {len(item.levels)} levels, from 0" if item.levels else f"is {item.kind}"
-            raise ValueError(
-                f"The distribution at the site {site.name!r} cannot give the answer {value:g} to "
-                f"{item.name!r}, which {fact}. Change the distribution, or declare the item's type "
-                "in lz.Responses."
-            )
-
-
-@interpreted
-def _in_support(program: Any, examples: Any) -> dict[str, Any]:
-    fns = program.distributions({}, {}, None)
-    single = [site for site in program.outline.observed if site.kind != "joint"]
-    check = jax.vmap(lambda row: {s.name: s.flat(fns[s.name].support(s.own(row))) for s in single})
-    return check(examples)
-
-
-def check_fast_routes(program: Any) -> None:
-    """Compare the formulas and the interpreter that a fit will use with the program's own
-    `log_prob`, as JAX compiles it, for two rows at random values of the parameters."""
-    layout, rng = program.layout, np.random.default_rng(0)
-    if (key := hash((program.model, program.fingerprint, layout.sizes, layout.kinds))) in _CHECKED:
-        return  # for tables in other units too, or a batch would compile it for each
-    codes = np.where(layout.is_measured, layout.stand_ins, rng.integers([layout.sizes] * 2))
-    side = {name: np.stack([blank] * 2) for name, blank in layout.blank_side().items()}
-    side |= {name: rng.random((2, width)) for name, width in layout.n_covariates}
-    given = program.as_rows(codes, np.ones(2), side, False).features, codes, side
-    with jax.enable_x64(True):
-        compiled = jax.device_get(jax.jit(_by_each_route, static_argnums=0)(program, *given))
-        found = interpreted(_by_each_route)(program, *given)
-    same = partial(np.allclose, rtol=1e-6, atol=1e-8, equal_nan=True)
-    if not all(map(same, found, compiled)):
-        interpreter.switch_off()
-        warn(
-            "latentzoo's interpreter disagrees with JAX on this model, so from now on everything "
-            "is compiled. The results are right, but small fits are slower. Please report this."
-        )
-    least, own, *ours = compiled
-    usable = least > -25  # below that, the formulas have floors
-    if not all(same(values[usable], own[usable]) for values in ours):
-        raise ValueError(
-            "The program's own log_prob differs from the usual density of its distributions. To "
-            "change a density, write a subclass that overrides log_prob."
-        )
-    _CHECKED.add(key)
-
-
-def _by_each_route(program: Any, features: Any, codes: Any, side: Side) -> list[Any]:
-    """Return each row's least log-density of one answer; and that of all its answers, from the
-    sites' own `log_prob` and then from each of our formulas that applies."""
-    names = [*program.outline.parameters, *(program.outline.latents.keys() & {"traits"})]
-    given = {name: partial(_random_value, number) for number, name in enumerate(names)}
-
-    def of_row(features: Any, values: Any, side: Side) -> list[Any]:
-        found = program.run(given, side=side)
-        fns, terms = program.unwrapped(found), []
-        for site in program.outline.observed:
-            own = site.own(values).astype(int if site.is_discrete else float)
-            terms.append(fns[site.name].log_prob(own).ravel())
-        own = jnp.concatenate(terms)
-        routes = [own.min(), own.sum(), program.log_prob(fns, values, None)]
-        if program.has_table:
-            routes.append(program.table_row(fns, 0.0, len(features)) @ features)
-        return routes
-
-    return jax.vmap(of_row)(features, codes, side)

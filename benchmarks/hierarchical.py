@@ -84,7 +84,7 @@ def large_fit() -> Callable[[], float]:
 
 def memory() -> None:
     seconds, _, peak, _ = measure(large_fit)
-    print(f"100,000 cases x 10 x 10, by EM: {seconds:.0f} s, peak {peak:.2f} GB")
+    print(f"100,000 cases x 10 x 10: {seconds:.0f} s, peak {peak:.2f} GB")
 
 
 PARTS = {"memory": memory, "gradient": gradient, "scaling": scaling}

@@ -42,6 +42,10 @@ class Covariates(NamedTuple):
             or [str(variable.name)]
         ]
 
+    def in_own_units(self) -> "Covariates":
+        """Return the same coding, without standardisation."""
+        return Covariates(self.variables, 0 * self.centres, np.ones_like(self.spreads))
+
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         """(row, column), in standard units."""
         if absent := [name for name in self.names if name not in frame.columns]:

@@ -38,11 +38,9 @@ class Nested(NamedTuple):
 
     @property
     def case_side(self) -> dict[str, np.ndarray]:
-        """What a case's class depends on."""
-        own = self.given.keys() & Memberships._fields
-        return {"class_covariates": self.class_covariates} | {
-            name: self.given[name][self.firsts] for name in sorted(own)
-        }
+        """What a case's latent variables can depend on: the side data of its first row."""
+        firsts = {name: values[self.firsts] for name, values in self.given.items()}
+        return {"class_covariates": self.class_covariates} | firsts
 
     @property
     def sizes(self) -> np.ndarray:
@@ -121,6 +119,7 @@ class Design(NamedTuple):
     others: dict[str, Covariates]  # by the name of the program's argument
     memberships: Memberships
     in_waves: bool  # whether the situations are times, in their order
+    by_first_wave: bool = False  # whether the classes take the first of covariates that may vary
 
     @classmethod
     def of(
@@ -129,6 +128,7 @@ class Design(NamedTuple):
         covariates: Sequence[Sequence[Hashable]],
         situated: bool,
         in_waves: bool = False,
+        /,
         **others: Sequence[Hashable],
     ) -> "Design":
         """Learn the design from training data.
@@ -167,6 +167,8 @@ class Design(NamedTuple):
             within = situations if self.in_waves and len(self.situations) else within
         else:
             within = collapse(responses._codes, responses._weights).of_row
+            if self.in_waves:
+                within = within + len(within) * _labelled(responses, role)[0]
         frame = _covariates(responses)
         of_states, of_means = self.for_states.encode(frame), self.for_means.encode(frame)
         given = {name: own.encode(frame) for name, own in self.others.items()}
@@ -189,7 +191,7 @@ class Design(NamedTuple):
         if weighting.kind == "survey" and weights.any():
             weights = weights * (np.count_nonzero(weights) / weights.sum())
         of_classes = self.for_classes.encode(frame)
-        if not self.is_chain:  # a chain's initial state takes those of the first wave
+        if not self.by_first_wave:
             of_cases(
                 of_classes,
                 f"The covariates of class membership ({listing(self.for_classes.names)})",
@@ -216,10 +218,14 @@ class Design(NamedTuple):
             given={name: values[order] for name, values in given.items()},
         )
 
-    @property
-    def is_chain(self) -> bool:
-        """Whether it is a Markov chain's: a growth model takes the times as a covariate instead."""
-        return self.in_waves and "time" not in self.others
+    def check_waves(self, responses: Responses) -> None:
+        """Refuse times that do not mark waves which the cases share."""
+        n_waves, cases = len(self.situations), responses._roles["case"].iloc[:, 0]
+        if not 1 < n_waves <= 20 * cases.value_counts().max():
+            raise ValueError(
+                f"The times must mark two or more waves that the cases share, and there are "
+                f"{n_waves or 1:,} different ones. Number the waves."
+            )
 
     def situation_codes(self, responses: Responses) -> np.ndarray:
         if not len(self.situations):

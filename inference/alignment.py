@@ -16,7 +16,6 @@ from latentzoo.backend.densities import group_latents, row_terms
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.reader import normal_parameters
 from latentzoo.inference.draws import flatten, leading_shape, stack, take, unflatten, unstack
 from latentzoo.inference.symmetries import Sets, Symmetries
 from latentzoo.inference.tuning import rotation
@@ -38,7 +37,7 @@ class Alignment:
     def standardise(self, params: Params) -> Params:
         """Number the classes from the largest, and give the traits their standard orientation."""
         for axes, sets in self.symmetries.exchangeable:
-            order = _by_size(self.tuning.sizes(params, axes[0]), sets)
+            order = _by_size(self.tuning.program.shares(params, axes[0]), sets)
             params = self.symmetries.permute(params, axes, order)
         return self.orient(params)
 
@@ -62,8 +61,10 @@ class Alignment:
         """Return the (draw, member) order along the `axis` that best matches the `reference`."""
         orders = np.tile(np.arange(sum(map(len, sets))), (*leading_shape(draws), 1))
         if max(map(len, sets)) > 1:
-            sizes = self.tuning.sizes(reference, axis)[:, None]
-            costs = (np.sqrt(sizes) - np.sqrt(self.tuning.sizes(draws, axis)[:, None])) ** 2
+            sizes = self.tuning.program.shares(reference, axis)[:, None]
+            costs = (
+                np.sqrt(sizes) - np.sqrt(self.tuning.program.shares(draws, axis)[:, None])
+            ) ** 2
             costs += (sizes + 1e-3) * self._distances(draws, reference, axis)
             for members in map(np.array, sets):
                 orders[:, members] = members[_assignments(costs[:, members[:, None], members])]
@@ -82,16 +83,18 @@ class Alignment:
             return partial(axes.orient, reference=axes.orient(params, reference))
         if not symmetries.rotatable or program.is_oblique:
             return dict
-        name, n_sets = symmetries.rotated[0], program.n_states if symmetries.separately else 1
-        dim = symmetries.trait_axes(name)[0]
-        slopes = symmetries.along(name, params[name], dim, n_sets)
-        matrices = np.zeros((*slopes.shape[:-2], 1, 1)) + np.eye(slopes.shape[-1])
+        n_sets, blocks = program.n_states if symmetries.separately else 1, []
         for own in map(np.array, symmetries.rotatable):
+            slopes = symmetries.slopes(params, own, n_sets)
             if reference is None:
-                matrices[..., own[:, None], own] = rotation.principal(slopes[..., own])
+                blocks.append((own, rotation.principal(slopes)))
             else:
-                target = symmetries.along(name, reference[name], dim, n_sets)[..., own]
-                matrices[..., own[:, None], own] = rotation.procrustes(slopes[..., own], target)
+                blocks.append(
+                    (own, rotation.procrustes(slopes, symmetries.slopes(reference, own, n_sets)))
+                )
+        matrices = np.zeros((*slopes.shape[:-2], 1, 1)) + np.eye(symmetries.n_traits)
+        for own, block in blocks:
+            matrices[..., own[:, None], own] = block
         return partial(symmetries.rotate, matrices=matrices)
 
     def posterior(self, draws: Params, mode: Params) -> tuple[Params, Params]:
@@ -121,7 +124,9 @@ class Alignment:
         program = self.tuning.program
         of_rows = axis == "state" or "state" not in program.outline.latents
         if self.rows is None or not of_rows or len(program.labels[axis]) != program.n_states:
-            return self.tuning.distances(draws, reference, axis)
+            axes = next(axes for axes, _ in self.symmetries.exchangeable if axis in axes)
+            axes = (axis,) if program.has_standard_form else axes
+            return sum((self.tuning.distances(draws, reference, one) for one in axes), np.zeros(()))
         rows, (count,) = self.rows.take(slice(-_ROWS, None)), leading_shape(draws)
         padded = np.minimum(np.arange(count + -count % _DRAWS), count - 1)
         parts = np.split(padded, len(padded) // _DRAWS) if count > 1 else [padded[:1]]
@@ -135,7 +140,7 @@ class Alignment:
 
     def _largest_first(self, draws: Params) -> tuple[Params, Params]:
         for axes, sets in self.symmetries.exchangeable[-1:]:
-            sizes = self.tuning.sizes(draws, axes[0])
+            sizes = self.tuning.program.shares(draws, axes[0])
             order = np.broadcast_to(_by_size(sizes.mean(0), sets), sizes.shape)
             draws = self.symmetries.permute(draws, axes, order)
         return draws, self._average(draws)
@@ -151,15 +156,10 @@ def _predictions(program: SizedModel, draws: Params, rows: Rows) -> tuple[Array,
     """Return how far each row's log-density in each class lies below that in its best class, as
     (draw, class, row), and its gradient in the class's standardised traits or random effects. Both
     are compressed, so that no row outweighs the others."""
-    name = "random_effects" if "random_effects" in program.outline.latents else "traits"
-    size = program.outline.latents.get(name, 0)
+    size = program.n_traits + program.n_effects
 
     def density(standard: Array, params: Params, member: Array, row: Rows) -> Array:
-        def located(fn: Any) -> Array:
-            mean, factor = normal_parameters(fn, size)
-            return mean + factor @ standard
-
-        return row_terms(program, params, group_latents(program, member) | {name: located}, row)[0]
+        return row_terms(program, params, group_latents(program, member, standard), row)[0]
 
     function: Any = partial(jax.value_and_grad(density), jnp.zeros(size))
     for axes in [(None, None, 0), (None, 0, None), (0, None, None)]:

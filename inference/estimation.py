@@ -29,9 +29,9 @@ from latentzoo.inference.problems.nested import NestedProblem
 from latentzoo.inference.problems.rows import Padding, Problem
 from latentzoo.inference.problems.scores import DirichletProblem
 from latentzoo.inference.registry import (
-    FAMILIES,
     fitter,
     gives_draws,
+    latents_of,
     relative_of,
     resolve,
     tuning_for,
@@ -98,7 +98,7 @@ class Request(NamedTuple):
 
     def extent(self) -> tuple[int, ...]:
         """The sizes that decide the shapes of compiled code; the first grows with the rows."""
-        if FAMILIES[type(self.model)].latents != "nested":
+        if latents_of(self.model, self.responses) != "nested":
             return Padding(
                 len(self.responses._patterns.weights), bool(self.responses._gap_counts.any())
             )
@@ -132,7 +132,7 @@ def model_as_fitted(model: Model, method: str, options: dict[str, Any]) -> Model
 
 
 def pose(program: SizedModel, responses: Responses, **settings: Any) -> BaseProblem:
-    tuning, latents = tuning_for(program), FAMILIES[type(program.model)].latents
+    tuning, latents = tuning_for(program), latents_of(program.model, responses)
     if tuning.is_generic and latents != "scores":
         settings["relative"] = relative_of(program)
     if latents == "nested":
@@ -223,7 +223,7 @@ def _fields(posed: _Posed, outcome: Outcome) -> dict[str, Any]:
         total, own, idle, flat = derived_counts(problem)
         counts = total, own
         derived = {"counts": list(counts), "weights": program.class_weights(params).tolist()}
-        if idle and not problem.with_prior and not program.is_trusted:
+        if idle and not problem.with_prior and not program.is_vetted:
             notes.append(
                 f"The likelihood does not depend on {listing(idle)}, so under {method!r} those "
                 "values mean nothing. Parameters of a prior are estimated by method='nuts'."
@@ -286,10 +286,12 @@ def announce(result: Any) -> None:
 def _posed(request: Request, **settings: Any) -> _Posed:
     model, responses, method, seed, options, start, *_ = request
     settings |= {"seed": seed, "with_prior": uses_priors(method, options)}
-    if FAMILIES[type(model)].latents == "scores":
+    if latents_of(model, responses) == "scores":
         settings["moments"] = Moments.of(model, responses, method)  # type: ignore[arg-type]
         request = request._replace(model=settings["moments"].model)
     program = request.fitted_model._checked(responses)
+    if program.is_trusted and not gives_draws(method, options):
+        _check_enough_units(program, responses)
     if isinstance(model.priors, PriorMap) and not program.replaced:
         request.model._sized(responses)  # a mistake in them is one even where they are ignored
     shared = _for_a_batch(program, request) if settings.get("pad_to") else program
@@ -307,6 +309,26 @@ def _posed(request: Request, **settings: Any) -> _Posed:
                 effect = max(effect, mean_design_effect(whole, units, mode))
             return _Posed(request, program, problem, whole, whole.tempered(1 / effect), effect)
     return _Posed(request, program, problem, whole, whole)
+
+
+def _check_enough_units(program: SizedModel, responses: Responses) -> None:
+    """Refuse a point estimate of a family with more classes or states than the data can fill."""
+    if not program.layout.is_nested:
+        n_distinct = np.count_nonzero(responses._patterns.weights)
+        if program.n_classes > n_distinct:
+            raise ValueError(
+                f"n_classes={program.n_classes} is more than the {n_distinct} distinct rows in the "
+                f"data. Ask for at most {n_distinct} classes, or for a posterior by method='hmc'."
+            )
+        return
+    data = program.layout.nest(responses)
+    counted = data.weights > 0
+    for name, asked, most, what in [
+        ("n_classes", program.outline.latents.get("class", 1), counted.sum(), "cases"),
+        ("n_states", program.n_states, data.sizes @ counted, "rows"),
+    ]:
+        if asked > most:
+            raise ValueError(f"{name}={asked} is more than the {most} {what}.")
 
 
 def _for_a_batch(program: SizedModel, request: Request) -> SizedModel:

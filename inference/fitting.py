@@ -19,7 +19,7 @@ from latentzoo.inference.estimation import (
     checked_settings,
     estimate,
 )
-from latentzoo.inference.registry import FAMILIES
+from latentzoo.inference.registry import entry_of
 from latentzoo.inference.results.divided import DividedFit, membership_sums
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.loading import result_type
@@ -136,7 +136,7 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
     """
     request = Request.of(model, data, None, 0, {})._replace(method=GIVEN)
     values = given_values({} if params is None else params, "params") or {}
-    found = result_type(model)(**at_values(request, values))
+    found = result_type(model, request.responses)(**at_values(request, values))
     indexes = [pair for v in values.values() for pair in getattr(v, "indexes", {}).items()]
     names = {
         axis: list(index)
@@ -153,7 +153,7 @@ def _exchange(
     """For `local_rows`: the sample that the processes share; this one's rows, encoded alike; and
     the numbers of rows in all."""
     placement, n_processes = PLACEMENT.get(), jax.process_count()
-    if FAMILIES[type(model)].latents != "rows" or settings["method"] not in _DIVIDED:
+    if entry_of(model).latents != "rows" or settings["method"] not in _DIVIDED:
         raise ValueError(
             "local_rows=True is for models of independent rows with classes or normal traits, by "
             f"{listing(_DIVIDED)}; not for {type(model).__name__} by {settings['method']!r}."

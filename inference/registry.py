@@ -12,7 +12,7 @@ import numpy as np
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.sites import innermost_support
 from latentzoo.data.messages import listing, suggestion, whole_number
-from latentzoo.inference.optimize.em import fit_em
+from latentzoo.data.responses import Responses
 from latentzoo.inference.optimize.lls import fit_dirichlet, fit_moments
 from latentzoo.inference.optimize.ml import fit_ml
 from latentzoo.inference.problems.base import Outcome
@@ -88,15 +88,29 @@ FITTERS: Mapping[str, Fitter] = {
     "moments": fit_moments,
 }
 
-_MAXIMIZERS: dict[str, Fitter] = {"rows": fit_ml, "nested": fit_em, "scores": fit_dirichlet}
 _UPPER_ENDS = {"tolerance": float("inf"), "target_accept": 1.0}  # the other options are counts
 _MAY_BE_ZERO = ("warmup", "refine")
 _MOST_DRAWS = 10_000_000  # in all chains
 
 
+def entry_of(model: Model) -> Entry:
+    """Return how a model is fitted. A subclass is fitted as its family is, unless it has a program
+    of its own, which that family's tuning and special methods do not know."""
+    entry = next(FAMILIES[kind] for kind in type(model).__mro__ if kind in FAMILIES)
+    if model._built_in and not model._is_vetted:
+        return Entry(tuning=entry.general, latents=entry.latents, general=entry.general)
+    return entry
+
+
+def latents_of(model: Model, responses: Responses) -> str:
+    """Return the `latents` of its `Entry`, which for a user's program depend on the data."""
+    is_nested = isinstance(model, Program) and "case" in responses._roles
+    return "nested" if is_nested else entry_of(model).latents
+
+
 def fitter(model: Model, method: str) -> Fitter:
-    found = FITTERS[method]
-    return _MAXIMIZERS[FAMILIES[type(model)].latents] if found is fit_ml else found
+    has_scores = entry_of(model).latents == "scores"
+    return fit_dirichlet if FITTERS[method] is fit_ml and has_scores else FITTERS[method]
 
 
 def gives_draws(method: str, options: dict[str, Any]) -> bool:
@@ -110,7 +124,7 @@ def uses_priors(method: str, options: dict[str, Any]) -> bool:
 def tuning_for(program: SizedModel) -> Tuning:
     """The family's own, unless constraints or the user's priors change the parameters' ranges or
     symmetries."""
-    entry = FAMILIES[type(program.model)]
+    entry = entry_of(program.model)
     suited = not program.is_constrained and entry.tuning.suits(program)
     if suited and (not program.replaced or _is_like_plain(program)):
         return entry.tuning(program)
@@ -119,7 +133,7 @@ def tuning_for(program: SizedModel) -> Tuning:
 
 def relative_of(program: SizedModel) -> Tuning | None:
     """The tuning of a simpler model whose starting values serve."""
-    return None if program.replaced else FAMILIES[type(program.model)].tuning.relative(program.base)
+    return None if program.replaced else entry_of(program.model).tuning.relative(program.base)
 
 
 @lru_cache(maxsize=64)
@@ -138,10 +152,10 @@ def _is_like_plain(program: SizedModel) -> bool:
 
 def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The method's name and its checked options."""
-    if type(model) not in FAMILIES:
+    if not isinstance(model, tuple(FAMILIES)):
         given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise TypeError(f"Expected a model, such as lz.LCA(n_classes=3), but got {given}.")
-    methods = FAMILIES[type(model)].methods
+    methods = entry_of(model).methods
     method = methods[0] if method is None else method
     if method not in methods:
         raise ValueError(

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from itertools import chain, combinations
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from numpyro.distributions import constraints
 
 from latentzoo.backend import densities
 from latentzoo.backend.coding import Params
+from latentzoo.backend.hierarchy import PREVIOUS, STANDARD_TRAITS
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.parameters.constrained import VARIANCES
@@ -23,6 +25,19 @@ from latentzoo.inference.tuning.canonical_axes import CanonicalAxes
 Sets = tuple[tuple[int, ...], ...]
 
 _LINEAR = (None, type(constraints.real), type(constraints.corr_matrix))
+_MOST_CANDIDATES = 8  # axes, all of whose subsets may be tried
+
+
+class TraitAxis(NamedTuple):
+    """An axis of parameters that runs over some of the normal latent variables.
+
+    Attributes:
+        dim: Its name; or that of a parameter that changes its sign with one such variable.
+        places: Their positions among the traits, which any random effects follow.
+    """
+
+    dim: str
+    places: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -39,6 +54,7 @@ class Symmetries:
     exchangeable: tuple[tuple[tuple[str, ...], Sets], ...]
     rotatable: Sets
     separately: bool
+    trait_dims: tuple[TraitAxis, ...] = ()
 
     @classmethod
     def assumed(cls, program: SizedModel) -> "Symmetries":
@@ -49,18 +65,24 @@ class Symmetries:
             first, size = program.layout.n_known * ("class" in axes), len(program.labels[axes[0]])
             return tuple(filter(None, [*((k,) for k in range(first)), tuple(range(first, size))]))
 
-        members = tuple((axes, sets(axes)) for axes in program.model._exchangeable)
-        found = cls(program, members, (), False)
-        if not (names := found.rotated):
-            return found
-        shapes = program.outline.parameters
-        owned = [
-            name
+        members = tuple((axes, sets(axes)) for axes in program.exchangeable)
+        names = (
+            ("factor",)
+            if "factor" in program.labels and program.is_trusted
+            else ("trait", "trait2")
+        )
+        axes = tuple(TraitAxis(dim, tuple(range(len(program.labels[names[0]])))) for dim in names)
+        return cls(program, members, (), False, axes)._with_every_rotation()
+
+    def _with_every_rotation(self) -> "Symmetries":
+        if not (names := self.rotated):
+            return self
+        shapes, dims = self.program.outline.parameters, self.program.dims
+        owned = (
+            (owner := self._owner(name)) and shapes[name].shape[dims[name].index(owner)] > 1
             for name in names
-            if found.owner in (dims := program.dims[name])
-            and shapes[name].shape[dims.index(found.owner)] > 1
-        ]
-        return replace(found, rotatable=(tuple(range(found.n_traits)),), separately=owned == names)
+        )
+        return replace(self, rotatable=(tuple(range(self.n_traits)),), separately=all(owned))
 
     @classmethod
     def tested(
@@ -73,11 +95,18 @@ class Symmetries:
         noise = rng.standard_normal((2, len(free)))
         params = tuning.from_free(free * (1 + 0.1 * noise[0]) + 1e-5 * noise[1])
         count = 0 if rows is None else len(rows.weights)
-        classes = np.arange(count) % program.n_classes
-        traits = rng.standard_normal((count, program.n_traits))
+        groups = rng.permutation(max(count, n := densities.n_combinations(program)))[:count] % n
+        discrete = (
+            densities.group_latents(program, groups)
+            if rows is not None and "scores" not in program.outline.latents
+            else {}
+        )
+        normal = rng.standard_normal((count, program.n_traits + program.n_effects))
 
-        def density(params: Params, classes: np.ndarray, traits: np.ndarray) -> np.ndarray:
-            latents = {"class": classes, "traits": traits}
+        def density(params: Params, discrete: Params, normal: np.ndarray) -> np.ndarray:
+            traits, effects = np.hsplit(normal, [program.n_traits])
+            key = STANDARD_TRAITS if program.layout.is_nested else "traits"
+            latents = discrete | {key: traits, "random_effects": effects}
             sites = program.sites(params)
             return np.asarray(_density(program, with_prior, sites, params, latents, rows))
 
@@ -85,32 +114,74 @@ class Symmetries:
             finite = bool(np.isfinite(before).all())
             return finite and np.allclose(density(*changed), before, 1e-9, 1e-9)
 
-        def can_swap(axes: tuple[str, ...], size: int, first: int, second: int) -> bool:
-            order = np.arange(size)
+        def can_swap(axes: tuple[str, ...], first: int, second: int) -> bool:
+            order = np.arange(len(program.labels[axes[0]]))
             order[[first, second]] = second, first
-            return holds(full.permute(params, axes, order), order[classes], traits)
+            moved = full.permute(params, axes, order)
+            return holds(moved, _renumbered(program, discrete, axes, order), normal)
 
-        def can_rotate(separately: bool, first: int, second: int) -> bool:
+        def can_rotate(these: Symmetries, separately: bool, first: int, second: int) -> bool:
             matrices = np.tile(np.eye(full.n_traits), (program.n_states if separately else 1, 1, 1))
             plane = [[-1.0]] if first == second else [[0.6, -0.8], [0.8, 0.6]]
             matrices[0][np.ix_(*[sorted({first, second})] * 2)] = plane
-            rotated = traits
+            rotated = normal
             if rows is not None:
-                rotated = (traits[:, None] @ matrices[classes * separately])[:, 0]
-            return holds(full.rotate(params, matrices), classes, rotated)
+                members = discrete.get("state", discrete["class"]) * separately
+                rotated = (normal[:, None] @ matrices[members])[:, 0]
+            return holds(these.rotate(params, matrices), discrete, rotated)
 
-        before = density(params, classes, traits)
+        before = density(params, discrete, normal)
+        if not program.has_standard_form:
+            full = full._with_found_axes(can_swap, can_rotate)
         members = tuple(
-            (axes, (*sets[:-1], *_linked(sets[-1], partial(can_swap, axes, sum(map(len, sets))))))
+            (axes, (*sets[:-1], *_linked(sets[-1], partial(can_swap, axes))))
             for axes, sets in full.exchangeable
         )
         found = replace(full, exchangeable=members, rotatable=(), separately=False)
         for separately in [False, True][: 1 + full.separately] if full.rotatable else []:
-            reflected = [k for k in range(full.n_traits) if can_rotate(separately, k, k)]
-            sets = _linked(reflected, partial(can_rotate, separately))
+            reflected = [k for k in range(full.n_traits) if can_rotate(full, separately, k, k)]
+            sets = _linked(reflected, partial(can_rotate, full, separately))
             if sets and (not separately or sets == found.rotatable):
                 found = replace(found, rotatable=sets, separately=separately)
         return found
+
+    def _with_found_axes(self, can_swap: Callable, can_rotate: Callable) -> "Symmetries":
+        """Return these symmetries with the axes that run over each latent site's values. They are
+        found by trial, among the axes of the right length."""
+        program, exchangeable, trait_dims = self.program, [], list[TraitAxis]()
+        lengths = {
+            dim: len(program.labels[dim]) for name in program.names for dim in program.dims[name]
+        }
+        for axes, sets in self.exchangeable:
+            size = len(program.labels[axes[0]])
+            candidates = [dim for dim in lengths if lengths[dim] == size > 1 and dim not in axes]
+            pairs = {(0, 1), (size - 2, size - 1)} if size > 1 else ()
+            found = (
+                dims
+                for dims in _subsets(candidates)
+                if any(can_swap(axes + dims, *pair) for pair in pairs)
+            )
+            exchangeable.append((axes + next(found, ()), sets))
+        first = 0
+        for site in program.hierarchy.of("traits", "random_effects"):
+            places, first = tuple(range(first, first + site.size)), first + site.size
+            candidates = [dim for dim in lengths if lengths[dim] == site.size]
+            if site.size == 1:
+                candidates = [
+                    n for n in program.names if program.outline.parameters[n].support in _LINEAR
+                ]
+            tried = (tuple(TraitAxis(dim, places) for dim in own) for own in _subsets(candidates))
+            reflected = (
+                own
+                for own in tried
+                if any(
+                    can_rotate(replace(self, trait_dims=own), False, k, k)
+                    for k in {places[0], places[-1]}
+                )
+            )
+            trait_dims += next(reflected, ())
+        found_axes = Symmetries(program, tuple(exchangeable), (), False, tuple(trait_dims))
+        return found_axes._with_every_rotation()
 
     @property
     def rotated(self) -> list[str]:
@@ -131,14 +202,17 @@ class Symmetries:
         free = self.program.is_oblique and self.rotatable == (tuple(range(self.n_traits)),)
         return CanonicalAxes.of(self.program.model) if free else None
 
-    @property
-    def owner(self) -> str:
-        """The axis whose members may have traits of their own."""
-        return "state" if self.program.layout.is_nested else "class"
+    def _owner(self, name: str) -> str | None:
+        """Return a parameter's axis of the classes or states that may have traits of their own."""
+        role = "state" if "state" in self.program.labels else "class"
+        axes = next((axes for axes, _ in self.exchangeable if role in axes), (role,))
+        axes = (role,) if self.program.has_standard_form else axes
+        return next((dim for dim in self.program.dims[name] if dim in axes), None)
 
     @property
     def n_traits(self) -> int:
-        return len(self.program.labels["factor" if self.program.layout.is_nested else "trait"])
+        is_factor = "factor" in self.program.labels and self.program.is_trusted
+        return len(self.program.labels["factor" if is_factor else "trait"])
 
     def permute(self, params: Params, axes: tuple[str, ...], order: np.ndarray) -> Params:
         """Member `g` along these `axes` becomes what member `order[..., g]` was."""
@@ -156,22 +230,34 @@ class Symmetries:
         """By (..., set, trait, trait) `matrices`: one set for all, or one for each class."""
         found, n_sets = dict(params), matrices.shape[-3]
         for name in self.rotated:
-            for dim in self.trait_axes(name):
-                found[name] = self.along(name, found[name], dim, n_sets, lambda v: v @ matrices)
+            for dim, places in self.trait_axes(name):
+                block = matrices[..., np.array(places)[:, None], places]
+                found[name] = self._along(name, found[name], dim, n_sets, block)
         return found
 
-    def along(
-        self, name: str, values: Any, dim: str, n_sets: int, change: Callable | None = None
-    ) -> Any:
-        """A parameter as (..., set, other axes, `dim`); or, after a `change` to that, as it was."""
-        xp, dims = values.__array_namespace__(), self.program.dims[name]
-        source = [dims.index(own) - len(dims) for own in (self.owner, dim)[n_sets == 1 :]]
+    def slopes(self, params: Params, traits: np.ndarray, n_sets: int) -> np.ndarray:
+        """Return, as (..., set, other axes, trait), the first parameter that these `traits` rotate."""
+        name, (dim, places) = next(
+            (name, axis)
+            for name in self.rotated
+            for axis in self.trait_axes(name)
+            if traits[0] in axis.places
+        )
+        return self._along(name, params[name], dim, n_sets)[..., traits - places[0]]
+
+    def _along(self, name: str, values: Any, dim: str, n_sets: int, matrices: Any = None) -> Any:
+        """Return a parameter as (..., set, other axes, `dim`); or, after multiplying that by any
+        `matrices`, in its own shape."""
+        xp, dims, shape = values.__array_namespace__(), self.program.dims[name], values.shape
+        if dim not in dims:
+            values, dims = values[..., None], (*dims, dim)
+        source = [dims.index(own) - len(dims) for own in (self._owner(name), dim)[n_sets == 1 :]]
         target = [-len(dims), -1][n_sets == 1 :]
         moved = xp.moveaxis(values, source, target)
         table = moved.reshape(*values.shape[: -len(dims)], n_sets, -1, moved.shape[-1])
-        if change is None:
+        if matrices is None:
             return table
-        return xp.moveaxis(change(table).reshape(moved.shape), target, source)
+        return xp.moveaxis((table @ matrices).reshape(moved.shape), target, source).reshape(shape)
 
     def directions(self, sites: Params) -> list[Params]:
         """Directions in parameter space along which rotating the traits changes no density."""
@@ -182,25 +268,26 @@ class Symmetries:
         n_sets = self.program.n_states if self.separately else 1
 
         def direction(generators: np.ndarray) -> Params:
-            def moved(name: str, dim: str) -> Any:
-                return self.along(name, sites[name], dim, n_sets, lambda v: v @ generators)
+            def moved(name: str, dim: str, places: tuple[int, ...]) -> Any:
+                block = generators[..., np.array(places)[:, None], places]
+                return self._along(name, sites[name], dim, n_sets, block)
 
             own = [name for name in self.rotated if name in sites]
-            return {name: sum(moved(name, dim) for dim in self.trait_axes(name)) for name in own}
+            return {name: sum(moved(name, *axis) for axis in self.trait_axes(name)) for name in own}
 
         each = [g for own in self.rotatable for g in rotation.generators(own, self.n_traits)]
         return [direction(member[:, None, None] * g) for member in np.eye(n_sets) for g in each]
 
-    def trait_axes(self, name: str) -> list[str]:
-        axes = ("factor",) if self.program.layout.is_nested else ("trait", "trait2")
-        return [dim for dim in self.program.dims[name] if dim in axes]
+    def trait_axes(self, name: str) -> list[TraitAxis]:
+        dims = (*self.program.dims[name], *[name] * (not self.program.has_standard_form))
+        return [axis for dim in dims for axis in self.trait_dims if axis.dim == dim and axis.places]
 
     def warnings(self) -> list[str]:
         """What is not aligned, though the user may expect it to be."""
         program, notes = self.program, []
         if program.is_constrained or program.layout.n_known or program.layout.item_models:
             return []  # these are meant to tell classes and traits apart
-        cause = "The priors tell" if program.is_trusted else "The program, with its dims, tells"
+        cause = "The priors tell" if program.is_vetted else "The program, with its dims, tells"
         for (axis, *_), sets in self.exchangeable:
             if len(sets) > 1:
                 some = f", except within {list(sets)}" * (max(map(len, sets)) > 1)
@@ -212,7 +299,11 @@ class Symmetries:
         n_traits = self.n_traits if named else program.n_traits
         # That one trait has a sign is no surprise, unless the user's dims ask to align it.
         fewest = 2 if program.is_trusted or not named else 1
-        if self.rotatable != (tuple(range(n_traits)),) and n_traits >= fewest:
+        fewest = fewest if program.has_standard_form else 2
+        is_one_site = (
+            program.is_trusted or len(program.hierarchy.of("traits", "random_effects")) < 2
+        )
+        if self.rotatable != (tuple(range(n_traits)),) and n_traits >= fewest and is_one_site:
             some = f", except within {list(self.rotatable)}" * bool(self.rotatable)
             notes.append(
                 f"{cause} the traits' directions apart, so they are not rotated{some}: that would "
@@ -228,7 +319,7 @@ def _density(
     """Numbers that a symmetry keeps: the log prior or its being finite, the rows' log-densities,
     and how far the parameters are from those that their sites give."""
     found = program.parameter_sites(sites)
-    plain = program.plain.outline.parameters if program.is_trusted else {}
+    plain = program.plain.outline.parameters if program.is_vetted else {}
     own = [found[name] for name in found if name not in plain or program.has_replaced_prior(name)]
     own = [site for site in own if site["type"] == "sample"]
     valid = [jnp.all(site["fn"].support(site["value"])) for site in own if not site["is_observed"]]
@@ -243,6 +334,23 @@ def _density(
         of_rows = jax.vmap(partial(densities.row_terms, program, params))
         terms.append(jnp.add(*of_rows(latents, rows)))
     return jnp.hstack(terms)
+
+
+def _renumbered(program: SizedModel, latents: Params, axes: tuple[str, ...], order: Any) -> Params:
+    """Return the discrete `latents` after two members of these `axes` have changed places."""
+    role, digits = program.hierarchy.on_axis(axes[0])
+    if digits is not None:  # a step of this site's digit is a stride in the role's value
+        order = np.arange(len(digits)) + (order[digits] - digits) * digits.argmax() // digits.max()
+    keys = {role, *axes} | ({PREVIOUS} if role == "state" else set())
+    return latents | {
+        key: order[latents[key]] for key in latents.keys() & keys & {"class", "state", PREVIOUS}
+    }
+
+
+def _subsets(candidates: list[str]) -> Iterable[tuple[str, ...]]:
+    """Yield the subsets of the first few `candidates`, largest first."""
+    kept = candidates[:_MOST_CANDIDATES]
+    return chain.from_iterable(combinations(kept, size) for size in range(len(kept), -1, -1))
 
 
 def _linked(members: Iterable[int], linked: Callable[[int, int], bool]) -> Sets:

@@ -18,7 +18,8 @@ from latentzoo.backend.parameters.formulas import prior_formulas
 from latentzoo.backend.parameters.priors import NotSaved, PriorMap
 from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
-from latentzoo.backend.validation import check_fast_routes, check_support
+from latentzoo.backend.quadrature import check_combinations
+from latentzoo.backend.safeguards import check_fast_routes, check_support
 from latentzoo.data.items import is_negative
 from latentzoo.data.messages import choice, listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
@@ -57,8 +58,8 @@ class Model(_Constrained, ABC):
     _anchors: ClassVar[tuple[Names, ...]] = ()  # those that fix the traits' origin, and their scale
     _by_time_allowed: ClassVar[Names] = ()  # parameters that `ByTime` may free
     _built_in: ClassVar[bool] = False
-    """Whether the tests vouch for its program and its symmetries, so that no fit checks them. Such
-    a program takes continuous items and covariates in standard units, and has a site "weights"."""
+    """Whether it is one of our families. Its program then takes continuous items and covariates in
+    standard units, and has a site "weights"."""
 
     @abstractmethod
     def program(self, *args: Any, **kwargs: Any) -> None:
@@ -120,26 +121,15 @@ class Model(_Constrained, ABC):
         if layout.covariates is not None and self._built_in:
             covariates = layout.side_data(patterns)["covariates"]
             layout.covariates.check_rank(covariates[patterns.weights > 0], None)
-        if not self._built_in:
-            check_support(program.base, patterns.codes)
-        if layout.is_nested:
-            return self._check_cases(program, responses)
-        if program.n_classes > (n_distinct := np.count_nonzero(patterns.weights)):
-            raise ValueError(
-                f"n_classes={program.n_classes} is more than the {n_distinct} distinct rows in the "
-                f"data. Ask for at most {n_distinct} classes."
-            )
-        return None
+        if not self._is_vetted:
+            check_combinations(program)
+            check_support(program.base, layout.encode(patterns.codes))
+        if layout.is_nested and self._built_in:
+            self._check_nested_covariates(program, responses)
 
-    def _check_cases(self, program: SizedModel, responses: Responses) -> None:
+    def _check_nested_covariates(self, program: SizedModel, responses: Responses) -> None:
         design, data = program.layout.nesting, program.layout.nest(responses)
         counted = data.weights > 0
-        for name, asked, most, what in [
-            ("n_classes", program.n_classes * (not design.is_chain), counted.sum(), "cases"),
-            ("n_states", program.n_states, data.sizes @ counted, "rows"),
-        ]:
-            if asked > most:
-                raise ValueError(f"{name}={asked} is more than the {most} {what}.")
         rows = counted[data.cases]
         design.for_classes.check_rank(data.class_covariates[counted], None)
         for covariates, values, effects in [
@@ -250,9 +240,24 @@ class Model(_Constrained, ABC):
 
     # What follows is the same for every family.
 
+    @classmethod
+    def _family(cls) -> Any:
+        """Return this class or, for a user's subclass, the one of ours that it extends."""
+        return next(kind for kind in cls.__mro__ if kind.__module__.startswith("latentzoo."))
+
+    def _as_family(self) -> "Model":
+        """Return the model of the `_family` that has the same settings."""
+        names = [field.name for field in fields(self._family()) if field.init]
+        return self._family()(**{name: getattr(self, name) for name in names})
+
+    @property
+    def _is_vetted(self) -> bool:
+        """Whether the tests vouch for its program and its symmetries, so that no fit checks them."""
+        return self._built_in and type(self).program is self._family().program
+
     def _sized(self, responses: Responses) -> SizedModel:
         program = SizedModel(self._layout(responses), self)
-        if not self._built_in or program.replaced:
+        if not self._is_vetted or program.replaced:
             program = program.fingerprinted()
         known = program.layout.memberships.known_class
         if known and len(known.levels) > program.n_classes:
@@ -269,7 +274,7 @@ class Model(_Constrained, ABC):
         self._check_items(responses)
         program = self._sized(responses)
         self._check(program, responses)
-        if not (self._built_in and IS_TESTED):
+        if not (self._is_vetted and IS_TESTED):
             check_fast_routes(program.base)
         return program
 

@@ -9,14 +9,16 @@ from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from latentzoo.backend.coding import IMPOSSIBLE, Params, at_least, take
+from latentzoo.backend.coding import Params, at_least, take
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.regression import Regression
@@ -78,11 +80,11 @@ class LatentTransition(Model):
         answers: Array,
         layout: Layout,
         situation: Array,
-        previous: Array,
         class_covariates: Array,
         state_covariates: Array,
     ) -> None:
-        """One step of the chain: the wave numbered `situation`, after the state `previous`."""
+        """The model. `answers` and the side data lead with the axes (case, wave), and `situation`
+        numbers the waves from 0."""
         priors, n_states, items = self._hyperparameters, self.n_states, self._within._items(layout)
         on_first, on_moves = self._regressions(layout)
         weights = numpyro.sample(
@@ -103,25 +105,23 @@ class LatentTransition(Model):
         of_rates = dist.LogNormal(0, priors.log_rate_scale)
         rates = numpyro.sample("rates", each(of_rates, n_states, len(layout.counts)))
 
-        with numpyro.plate("case", answers.shape[0], dim=-2):
-            logits = _log(weights) + on_first.predict(effects, 0, -1, class_covariates)
-            first = numpyro.sample("class", dist.Categorical(logits=logits))
-            with numpyro.plate("situation", answers.shape[1], dim=-1):
-                logs = _log(transitions)
-                logits = logs[situation - 1, previous] if self._steps(layout) else logs[previous]
-                logits += on_moves.predict(effects, previous, -1, state_covariates)
-                stays = jnp.where(first[..., None] == np.arange(n_states), 0, IMPOSSIBLE)
-                logits = jnp.where(situation[..., None] == 0, stays, logits)
-                state = numpyro.sample("state", dist.Categorical(logits=logits))
-                if len(layout.varying):
-                    by_item = take(items.coding.by_item(probs, 0.0), items.coding.varying, -2)
-                    levels = dist.Categorical(by_item[state])
-                    observe("categorical", levels, answers, layout.varying)
-                if n_continuous:
-                    normal = dist.Normal(means[state], jnp.sqrt(variances[state % n_sets]))
-                    observe("continuous", normal, answers, layout.continuous)
-                if len(layout.counts):
-                    observe("counts", dist.Poisson(rates[state]), answers, layout.counts)
+        with numpyro.plate("case", len(answers)):
+            first = _log(weights) + on_first.predict(effects, 0, -1, class_covariates[:, 0])
+            moves = _log(transitions[situation[:, 1:] - 1] if self._steps(layout) else transitions)
+            moves += on_moves.predict(
+                effects, np.arange(n_states), -1, state_covariates[:, 1:, None]
+            )
+            chain = MarkovChain(jax.nn.softmax(first), jax.nn.softmax(moves), answers.shape[1])
+            state = numpyro.sample("state", chain)
+            if len(layout.varying):
+                by_item = take(items.coding.by_item(probs, 0.0), items.coding.varying, -2)
+                levels = dist.Categorical(by_item[state])
+                observe("categorical", levels.to_event(1), answers, layout.varying)
+            if n_continuous:
+                normal = dist.Normal(means[state], jnp.sqrt(variances[state % n_sets]))
+                observe("continuous", normal.to_event(1), answers, layout.continuous)
+            if len(layout.counts):
+                observe("counts", dist.Poisson(rates[state]).to_event(1), answers, layout.counts)
 
     def __post_init__(self) -> None:
         self._set_count("n_states", 1)
@@ -161,16 +161,12 @@ class LatentTransition(Model):
             check_covariates(responses, setting, names)
         both = tuple(n for n in responses._roles.get("covariates", ()) if n not in sum(named, ()))
         design = Design.of(responses, [named[0] + both, named[1] + both, ()], True, True)
-        n_waves, cases = len(design.situations), responses._roles["case"].iloc[:, 0]
-        if not 1 < n_waves <= 20 * cases.value_counts().max():
-            raise ValueError(
-                f"The times must mark two or more waves that the cases share, and there are "
-                f"{n_waves or 1:,} different ones. Number the waves."
-            )
+        design = design._replace(by_first_wave=True)
+        design.check_waves(responses)
         widths = (len(own.labels) for own in (design.for_classes, design.for_states))
         n_covariates = tuple(zip(("class_covariates", "state_covariates"), widths, strict=True))
-        sizes = {"n_covariates": n_covariates, "n_situations": n_waves}
-        return Layout.of(responses, design=design, in_waves=True, is_chain=True, **sizes)
+        sizes = {"n_covariates": n_covariates, "n_situations": len(design.situations)}
+        return Layout.of(responses, design=design, in_waves=True, **sizes)
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
         return {} if layout.continuous.size else {"variances": NO_CONTINUOUS_ITEM}
@@ -187,7 +183,7 @@ class LatentTransition(Model):
 
     def _example_side(self) -> dict[str, Any]:
         widths = ("class_covariates", 1), ("state_covariates", 1)
-        return {"n_covariates": widths, "n_situations": 2, "is_chain": True}
+        return {"n_covariates": widths, "n_situations": 2}
 
     def _dims(self, layout: Layout) -> Dims:
         dims = {name: ("state", *own[1:]) for name, own in self._within._dims(layout).items()}

@@ -180,7 +180,7 @@ def _rounded(value: float) -> str:
 def _times(fit: Fit) -> list:
     """The waves, if the states' answers differ between them."""
     program = fit._program
-    varies = program.layout.is_chain and "situation" in program.varies_by_row()
+    varies = program.has_chain and "situation" in program.varies_by_row()
     return program.labels["time"] if varies else []
 
 

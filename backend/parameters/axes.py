@@ -1,6 +1,8 @@
 """The axes of the parameters of a user's program or prior."""
 
-from latentzoo.backend.layout import Layout
+from typing import Any
+
+from latentzoo.backend.hierarchy import Latent
 from latentzoo.backend.outline import Outline
 from latentzoo.data.messages import listing, suggestion
 
@@ -14,16 +16,25 @@ LATENT_DIMS = (*LATENT_AXES, *(f"{axis}2" for axis in LATENT_AXES))
 """Those, and the second axis of a matrix over each."""
 
 
-def completed(declared: Dims, outline: Outline, layout: Layout) -> Dims:
-    """The axes of every parameter, or the reason why those `declared` do not suit the program."""
+def completed(declared: Dims, program: Any) -> Dims:
+    """Return the axes of every parameter, or say why those `declared` do not suit the program."""
+    outline, layout = program.outline, program.layout
     shapes = {name: site.shape for name, site in outline.parameters.items()}
     if not any(site.support for site in outline.parameters.values()):
-        raise ValueError("The program has no parameters. Sample them before the plate 'row'.")
+        raise ValueError("The program has no parameters. Sample them before the plate of the rows.")
+    labels = latent_labels(program) | program.model._labels(layout)
     sizes = {site.name: len(site.columns) for site in outline.observed}
     sizes |= {"item": len(layout.sizes), "response": sum(len(it.levels) for it in layout.items)}
-    sizes |= dict.fromkeys(("class", "class2"), outline.latents.get("class", 1))
-    sizes |= dict.fromkeys(("trait", "trait2"), outline.latents.get("traits", 0))
-    sizes |= {dim: n for _, n in layout.n_covariates for dim in ("covariate", "class_covariate")}
+    sizes |= {dim: len(own) for dim, own in labels.items()}
+    if layout.covariates is not None:
+        sizes |= dict.fromkeys(("covariate", "class_covariate"), len(layout.covariates.labels))
+    latents = {site.name for site in program.hierarchy.latents}
+    declared = {name: own for name, own in declared.items() if name not in latents}
+    for name, site in () if program.has_standard_form else outline.parameters.items():
+        if any(site.plates):
+            declared.setdefault(
+                name, tuple(v or f"{name}_dim_{k}" for k, v in enumerate(site.plates))
+            )
     dims = {}
     for name, own in declared.items():
         if name not in shapes:
@@ -40,6 +51,47 @@ def completed(declared: Dims, outline: Outline, layout: Layout) -> Dims:
         dims[name] = tuple(_axis(name, dim, size, sizes, outline) for dim, size in pairs)
     computed = {name: own for name, own in dims.items() if not outline.parameters[name].support}
     return {name: dims.get(name) or guessed(name, shapes, computed) for name in shapes}
+
+
+def latent_labels(program: Any) -> dict[str, Any]:
+    """Return the labels of a user's classes, states and normal variables, by their axes."""
+    hierarchy, latents = program.hierarchy, program.outline.latents
+    labels: dict[str, Any] = {"class": range(program.n_classes)}
+    for role in latents.keys() & {"class", "state"}:
+        labels[role], sites = range(latents[role]), hierarchy.of(role)
+        if not hierarchy.is_single(role):
+            labels[role] = [
+                _combination(sites, digits) for digits in hierarchy.digits(role).tolist()
+            ]
+            labels |= {hierarchy.axis(site): site.values for site in sites}
+    normal = hierarchy.of("traits", "random_effects")
+    if program.has_standard_form or (len(normal) == 1 and normal[0].size > 1):
+        labels["trait"] = _members(program, normal[0]) if normal else ()
+    else:
+        labels["trait"] = [name for site in normal for name in site_columns(program, site)]
+    return labels | {f"{dim}2": own for dim, own in labels.items() if dim in LATENT_AXES}
+
+
+def site_columns(program: Any, site: Latent) -> list[str]:
+    """Return a name for each of the numbers that a latent site has for one row."""
+    return [site.name] if site.size == 1 else [f"{site.name}_{k}" for k in _members(program, site)]
+
+
+def _members(program: Any, site: Latent) -> Any:
+    """Return the labels of a latent site's numbers, from the `coords` of their axis."""
+    model, layout = program.model, program.layout
+    axis = model._dims(layout).get(site.name, (site.plate or "trait" * (not site.values),))[-1]
+    labels = model._labels(layout).get(axis, ())
+    return labels if len(labels) == site.size else range(site.size)
+
+
+def _combination(sites: list[Latent], digits: list[int]) -> str:
+    """Return a label such as "skills=011, style=2"."""
+    each, parts = iter(digits), []
+    for site in sites:
+        values = [str(site.values[next(each)]) for _ in range(site.size)]
+        parts.append(f"{site.name}={('' if len(str(site.values[-1])) < 2 else '-').join(values)}")
+    return ", ".join(parts)
 
 
 def guessed(name: str, shapes: Shapes, like: Dims) -> tuple[str, ...]:
@@ -67,6 +119,6 @@ def _axis(name: str, dim: str, size: int, sizes: dict[str, int], outline: Outlin
         advice = f"For some items only, name it after their site: {sites}." * (dim == "item")
         raise ValueError(
             f"The axis {dim!r} of the site {name!r} has length {size}, where {sizes[dim]} is "
-            f"expected. Give it another name in dims. {advice}".strip()
+            f"expected. Give it another name in dims, or mend its coords. {advice}".strip()
         )
     return dim

@@ -17,6 +17,7 @@ from numpyro.distributions import constraints as supports
 from numpyro.primitives import Messenger
 
 from latentzoo.backend.coding import AnyArray, Params
+from latentzoo.backend.hierarchy import Hierarchy
 from latentzoo.backend.layout import Side
 from latentzoo.backend.outline import Outline, Trace
 from latentzoo.backend.parameters.axes import Dims
@@ -75,9 +76,14 @@ class ConstrainedModel(SizedModel):
     def plain(self) -> Self:
         return constrained(self.base.plain) if self.replaced else self  # type: ignore[return-value]
 
-    def _traced_outline(self) -> Outline:
+    @cached_property
+    def hierarchy(self) -> Hierarchy:
+        return self.base.hierarchy
+
+    def _traced(self) -> tuple[Hierarchy, Outline]:
         columns = {site.name: site.columns for site in self.base.outline.observed}
-        return Trace.of(self.run, self.layout, every_site=False).outline(self.layout, columns)
+        trace = Trace.of(self.run, self.layout, every_site=False)
+        return self.hierarchy, trace.outline(self.layout, self.hierarchy, columns)
 
     @cached_property
     def dims(self) -> Dims:
@@ -250,9 +256,14 @@ class ConstrainedModel(SizedModel):
         base = self.base
         if not ((self.layout.n_groups and base.n_traits) or _has_free_scale(base)):
             return {}
+        if len(self.hierarchy.of("traits", "random_effects")) > 1 and not base.is_trusted:
+            raise ValueError(
+                "group= shifts the traits of a program that has one normal site. With several, give "
+                "the groups as a covariate, on which their means depend."
+            )
         if self.layout.n_blocks:
             raise ValueError("A block effect takes no group=. The blocks already differ.")
-        separate = any(
+        separate = self.hierarchy.is_single("class") and any(
             base.dims[name][::2] == ("class", "trait")
             and base.outline.parameters[name].shape[0] > 1
             for name in base.names
@@ -279,7 +290,7 @@ class ConstrainedModel(SizedModel):
                 f"{suggestion(name, known)} Constraints can be put on {listing(known, 20)}."
             )
         if constraint.frees == "group" and not self.layout.n_groups:
-            waves = " For the waves, use lz.ByTime." * self.layout.is_chain
+            waves = " For the waves, use lz.ByTime." * base.has_chain
             raise ValueError(f"{constraint!r} needs lz.Responses(frame, group=...).{waves}")
         if constraint.frees == "time" and name not in self.model._by_time_allowed:
             raise ValueError(f"{constraint!r} is for the parameters of LatentTransition's items.")
@@ -357,15 +368,18 @@ class _Restricting(Messenger):
             msg.update(type="deterministic", value=jnp.asarray(own.value(sites)))
         elif fn is not None and parameter_of(name) in self._hidden:
             msg.update(stop=True, value=any_valid_value(fn))
-        elif name == "traits" and self.traits:
+        elif name in self._names("traits") and self.traits:
             msg["fn"] = self._in_group(fn)
 
     def postprocess_message(self, msg: Message) -> None:
-        if msg.get("name") == "class":
+        if [msg.get("name")] == self._names("class"):
             self._member = msg["value"]
         if msg["type"] == "deterministic" and msg["name"] in self._program.restrictions:
             for dim in self._program.outer.get(msg["name"], ()):
                 msg["value"] = jnp.asarray(msg["value"])[self._side[_SIDE[dim]].ravel()[0]]
+
+    def _names(self, role: str) -> list[str]:
+        return [site.name for site in self._program.hierarchy.of(role)]
 
     def _in_group(self, fn: Any) -> Any:
         """The traits are stretched about their mean, and then shifted."""

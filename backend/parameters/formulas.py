@@ -9,7 +9,8 @@ from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters import stock
 from latentzoo.backend.parameters.priors import PriorMap
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.sites import ROW_PLATES, any_valid_value, parameter_of
+from latentzoo.backend.sites import ROW_PLATES, any_valid_value, parameter_of, run
+from latentzoo.backend.validation import data_plates
 
 
 def prior_formulas(model: Any, layout: Layout | None) -> dict[str, str]:
@@ -20,8 +21,16 @@ def prior_formulas(model: Any, layout: Layout | None) -> dict[str, str]:
         sizes = tuple({"binary": 2, "ordinal": 3, "nominal": 3}.get(kind, 1) for kind in kinds)
         program = SizedModel(layout or Layout(sizes, kinds, **model._example_side()), plain)
         # Each parameter is abstract, so a prior that depends on one shows as unknown.
-        found = program.run(
-            {}, until=ROW_PLATES, otherwise=lambda fn: any_valid_value(fn) + unknown
+        plates = ROW_PLATES if model._is_vetted else data_plates(program)
+        function = program.repeating(
+            None, program.layout.blank_side(), 2 if layout is None else layout.n_situations or 1
+        )
+        found = run(
+            function,
+            {},
+            plates=plates,
+            until=plates,
+            otherwise=lambda fn: any_valid_value(fn) + unknown,
         )
         sampled = (s for s in found.values() if s["type"] == "sample" and not s["is_observed"])
         return {parameter_of(s["name"]): s["fn"] for s in sampled if 0 not in s["fn"].shape()}

@@ -22,7 +22,14 @@ from latentzoo.backend.parameters.ranges import Covariances, Range, Simplex
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.replacing import ReplacedPriors
 from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.sites import any_valid_value, ingredients, is_stock, parameter_of, unwrapped
+from latentzoo.backend.sites import (
+    any_valid_value,
+    ingredients,
+    is_stock,
+    parameter_of,
+    run,
+    unwrapped,
+)
 from latentzoo.backend.validation import explained
 from latentzoo.data.covariates import Memberships
 
@@ -77,7 +84,8 @@ class SizedModel(SizedProgram):
                 return jnp.full(fn.shape(), number + next(counter), dtype)
 
             counter = count()
-            found = self.run({}, answers, side, otherwise=filled)
+            program = self.repeating(answers, side, self.layout.n_situations or 1)
+            found = run(program, {}, plates=(), otherwise=filled)
             fns = {name: site["fn"] for name, site in found.items() if site["type"] == "sample"}
             kinds.append(re.sub("0x[0-9a-f]+", "", str(jax.tree.structure(fns))))
             return [*map(ingredients, fns.values())], [site["value"] for site in found.values()]
@@ -92,7 +100,19 @@ class SizedModel(SizedProgram):
 
     @property
     def is_trusted(self) -> bool:
+        """Whether it is a family's, which states its parameters' axes, units and ranges."""
         return self.model._built_in
+
+    @property
+    def is_vetted(self) -> bool:
+        return self.model._is_vetted
+
+    @property
+    def has_standard_form(self) -> bool:
+        """Whether it is a family's, or has independent rows and names its plate and its latent
+        sites as the families do. Only `dims` then names the axes of its parameters."""
+        is_plain = not self.layout.is_nested and not getattr(self.model, "coords", None)
+        return self.is_trusted or (is_plain and self.hierarchy.has_standard_names)
 
     @property
     def replaced(self) -> list[str]:
@@ -108,11 +128,11 @@ class SizedModel(SizedProgram):
         if not self.replaced:
             return self
         plain = replace(self, model=self.model._with_own_priors(), fingerprint="")
-        return plain if self.is_trusted else plain.fingerprinted()
+        return plain if self.is_vetted else plain.fingerprinted()
 
     @cached_property
     def unconstrained(self) -> Self:
-        if not self.is_trusted or self.is_constrained:
+        if not self.is_vetted or self.is_constrained:
             return self
         return replace(self, model=self.model._unconstrained(), fingerprint="")
 
@@ -123,19 +143,26 @@ class SizedModel(SizedProgram):
         """The parameters that are reported, and their axes."""
         dims = dict(self.model._dims(self.layout))
         if not self.is_trusted:
-            return axes.completed(dims, self.outline, self.layout)
+            return axes.completed(dims, self)
         if self.layout.covariates is not None:
             dims[EFFECTS] = ("class_covariate", "class")
         shapes = {name: site.shape for name, site in self.outline.parameters.items()}
+        dropped = self._original.outline.parameters.keys() - shapes.keys()
+        dims = {name: own for name, own in dims.items() if self.is_vetted or name not in dropped}
         like = {name: dims[name] for name in self.replaced if name in dims and name in shapes}
         return dims | {name: axes.guessed(name, shapes, like) for name in self.hyperparameters}
 
     @cached_property
     def hyperparameters(self) -> list[str]:
-        """The sites that the user's priors add."""
-        return [
-            name for name in self.outline.parameters if name not in self.plain.outline.parameters
-        ]
+        """The sites that the user's priors or subclass add."""
+        return [n for n in self.outline.parameters if n not in self._original.outline.parameters]
+
+    @cached_property
+    def _original(self) -> "SizedModel":
+        """The family's own program for these data, with its own priors."""
+        if self.is_vetted or not self.is_trusted:
+            return self.plain
+        return SizedModel(self.layout, self.model._as_family()._with_own_priors())
 
     @cached_property
     def sample_sites(self) -> list[str]:
@@ -157,6 +184,8 @@ class SizedModel(SizedProgram):
             "item": [item.name for item in layout.items],
             "response": level_labels(layout.items),
         }
+        if not self.is_trusted:
+            labels |= axes.latent_labels(self)
         group, known = layout.memberships
         if group is not None:
             labels["group"] = group.levels
@@ -176,6 +205,15 @@ class SizedModel(SizedProgram):
             sizes = zip(self.dims[name], self.outline.parameters[name].shape, strict=True)
             labels = {dim: range(size) for dim, size in sizes} | labels
         return {dim: list(values) for dim, values in labels.items()}
+
+    @cached_property
+    def exchangeable(self) -> tuple[tuple[str, ...], ...]:
+        """The sets of axes whose members might be renumbered together, by their names."""
+        if self.has_standard_form:
+            return self.model._exchangeable
+        single = [site for site in self.hierarchy.of("state", "class") if site.size == 1]
+        found = [(axis := self.hierarchy.axis(site), f"{axis}2") for site in single]
+        return (found[0] + ("class", "class2"),) if self.class_is_first_state else tuple(found)
 
     @property
     def observed_items(self) -> dict[str, list[int]]:
@@ -256,9 +294,9 @@ class SizedModel(SizedProgram):
 
     # Between the parameters and the sample sites.
 
-    def parameters(self, sites: dict[str, Any]) -> Params:
+    def parameters(self, values: dict[str, Any]) -> Params:
         """The parameters, from the values of the sample sites."""
-        found = self.parameter_sites(sites)
+        found = self.parameter_sites(values)
         return {name: found[name]["value"] for name in self.names}
 
     def sites(self, params: Params) -> Params:
@@ -319,17 +357,31 @@ class SizedModel(SizedProgram):
 
     def class_weights(self, params: Params) -> AnyArray:
         """(..., class): the classes' probabilities, at the covariates' means."""
-        return params["weights"] if self.is_trusted else self._computed(params, True)
+        return params["weights"] if self.is_trusted else self._computed(params, "class")
 
-    def _computed(self, params: Params, weights: bool = False) -> Any:
-        """By the program: the deterministic sites, or else the class `weights`."""
-        if not weights and len(self.names) == len(self.dims):
+    def shares(self, params: Params, axis: str) -> AnyArray:
+        """Return the (..., member) probabilities along an axis of classes, states or the values of
+        one discrete site, at the covariates' means."""
+        role, digits = self.hierarchy.on_axis(axis)
+        if role == "state" and not self.is_trusted:
+            joint = self._computed(params, role)
+        elif role == "state" and "state_probs" in params:
+            joint = (
+                self.class_weights(params)[..., None] * self.pooled(params)["state_probs"]
+            ).sum(-2)
+        else:
+            joint = self.class_weights(params)
+        return joint if digits is None else joint @ np.eye(digits.max() + 1)[digits]
+
+    def _computed(self, params: Params, role: str | None = None) -> Any:
+        """Return the deterministic sites or the probabilities of a `role`, by running the program."""
+        if role is None and len(self.names) == len(self.dims):
             return {}
         name = self.names[0]
         leading = np.shape(params[name])[: np.ndim(params[name]) - len(self.dims[name])]
         flat = {own: np.reshape(params[own], (-1, *self.full_shape(own))) for own in self.names}
         with jax.enable_x64(True):
-            found = _computed(self, flat, self.layout.typical_side())[weights]
+            found = _computed(self, role, flat, self.layout.typical_side())
         return jax.tree.map(lambda v: np.asarray(v).reshape(leading + v.shape[1:]), found)
 
 
@@ -341,12 +393,17 @@ def _concentration(program: SizedModel, name: str, shift: Any) -> Any:
     return fn.concentration if is_stock(fn, dist.Dirichlet, dist.LKJ) else shift
 
 
-@interpreted
-def _computed(program: SizedModel, draws: Params, side: Side) -> tuple[Params, Any]:
-    def of_draw(params: Params) -> tuple[Params, Any]:
-        sites, names = program.parameter_sites(params), program.dims.keys() - set(program.names)
+@partial(interpreted, n_static=2)
+def _computed(program: SizedModel, role: str | None, draws: Params, side: Side) -> Any:
+    def of_draw(params: Params) -> Any:
+        if role is None:
+            found, names = program.parameter_sites(params), program.dims.keys() - set(program.names)
+            return {name: jnp.asarray(found[name]["value"]) for name in names}
         weights = jnp.exp(program.log_probs("class", params, {}, side))
-        return {name: jnp.asarray(sites[name]["value"]) for name in names}, weights
+        if role == "class" or program.class_is_first_state:
+            return weights
+        given = jax.vmap(lambda member: program.log_probs(role, params, {"class": member}, side))
+        return weights @ jnp.exp(given(np.arange(len(weights))))
 
     return jax.vmap(of_draw)(draws)
 

@@ -25,11 +25,13 @@ def emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[
     """Warn of classes that hold less than half a row, or states that no wave is in."""
     program, least = problem.program, 0.5 * min(1, responses._weights[responses._weights > 0].min())
     sizes, kind = program.class_weights(params) * problem.weights.sum(), "class"
-    if sizes.min() < least and isinstance(problem, NestedProblem) and program.layout.is_chain:
+    if sizes.min() < least and isinstance(problem, NestedProblem) and program.class_is_first_state:
         kind, states = "state", problem.predict([params]).states
         sizes = problem.weights[problem.data.cases] @ states
     elif sizes.min() < least and program.has_class_covariates:  # the weights are at their means
         sizes = problem.weights @ problem.units_at(params).memberships
+    if not program.hierarchy.is_single("class") and kind == "class":
+        return []  # a combination of several variables may well be rare
     if not (empty := list(compress(program.labels[kind], sizes < least))):
         return []
     return [

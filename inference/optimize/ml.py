@@ -11,8 +11,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import log_prior
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.placement import PLACEMENT, rounding
-from latentzoo.backend.quadrature import Quadrature
+from latentzoo.backend.placement import PLACEMENT
 from latentzoo.inference.optimize.objective import Objective, Prior
 from latentzoo.inference.optimize.optimizer import Start
 from latentzoo.inference.optimize.search import (
@@ -25,12 +24,11 @@ from latentzoo.inference.optimize.search import (
     search_sample,
     unfinished,
 )
-from latentzoo.inference.problems import integration
 from latentzoo.inference.problems.base import BaseProblem, Outcome, Run
-from latentzoo.inference.problems.rows import Problem
+from latentzoo.inference.problems.integration import total_error
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.tables import for_each
-from latentzoo.inference.running.threads import meanwhile, rows_in_float64
+from latentzoo.inference.running.threads import meanwhile
 
 # In the units of `Quadrature.cost`, for one step:
 _FREE = 2e7  # of the whole search, when it takes less time than compiling for a second rule
@@ -55,20 +53,20 @@ def prior_density(program: SizedModel, sites: Params) -> Array:
 
 
 def fit_ml(
-    problems: Sequence[Problem],
+    problems: Sequence[BaseProblem],
     *,
     starts: int | None = None,
     max_iter: int = 2000,
     tolerance: float = 1e-5,
 ) -> list[Outcome]:
-    def plan(problem: Problem) -> Plan:
+    def plan(problem: BaseProblem) -> Plan:
         return coarse_search(problem, starts, max_iter, tolerance, mode_prior(problem))
 
     found = search(for_each(plan, problems))
     return for_each(partial(_finish, max_iter, tolerance), problems, found)
 
 
-def _finish(max_iter: int, tolerance: float, problem: Problem, found: Search) -> Outcome:
+def _finish(max_iter: int, tolerance: float, problem: BaseProblem, found: Search) -> Outcome:
     """Take the best runs of a search on to the maximum of the accurate likelihood."""
     level = found.level
     if likelihood := _without_refining(problem, found.best, level):
@@ -88,20 +86,22 @@ def mode_prior(problem: BaseProblem) -> Prior:
 
 
 def coarse_search(
-    problem: Problem, starts: int | None, steps: int, tolerance: float, prior: Prior = None
+    problem: BaseProblem, starts: int | None, steps: int, tolerance: float, prior: Prior = None
 ) -> Plan:
     """Plan the start search on the likelihood or the posterior, under a rule that is cheap."""
-    program, quadrature = problem.program, Quadrature.of(problem.program)
+    program, quadrature = problem.program, problem.quadrature
+    if "scores" in program.outline.latents:
+        return plain_search(problem, starts, steps, tolerance, prior)
     if (sample := search_sample(problem)) is not problem:
         on_all_rows = partial(_on_all_rows, problem, sample, steps, max(tolerance, 1e-3), prior)
         return coarse_search(sample, starts, steps, tolerance, prior).then(on_all_rows)
     level = quadrature.first
-    asked, starts = starts, starts or default_starts(problem.tuning, _cost(problem, level))
-    while level < quadrature.first + 3 and starts * _cost(problem, level + 1) <= _FREE:
+    asked, starts = starts, starts or default_starts(problem.tuning, problem.cost(level))
+    while level < quadrature.first + 3 and starts * problem.cost(level + 1) <= _FREE:
         level += 1
-    if starts > 2 and level > 0 and starts * _cost(problem, level) > _COSTLY:
+    if starts > 2 and level > 0 and starts * problem.cost(level) > _COSTLY:
         level = _coarsest_level(problem, level, prior)
-    if program.n_traits and _cost(problem, level) * starts > _FREE:
+    if program.has_quadrature and problem.cost(level) * starts > _FREE:
         # A finer rule will finish the job.
         tolerance = max(tolerance, 0.2 if quadrature.adaptive else 1e-3)
     likelihood = problem.likelihood(level)
@@ -116,14 +116,19 @@ def coarse_search(
 
 
 def _on_all_rows(
-    problem: Problem, sample: Problem, steps: int, tolerance: float, prior: Prior, found: Search
+    problem: BaseProblem,
+    sample: BaseProblem,
+    steps: int,
+    tolerance: float,
+    prior: Prior,
+    found: Search,
 ) -> Search:
     """Go on from the search of a `sample`, under an accurate rule if that costs little more."""
     program, level = problem.program, found.level
-    if program.n_traits and not Quadrature.of(program).adaptive:
+    if program.has_quadrature and not problem.quadrature.adaptive:
         optima = [found.runs[group[0]].params for group in found.leading_optima()]
-        needed = sample.weighted_as(problem).adequate_level(optima, _FINER * _cost(sample, level))
-        level = needed if 1 < _cost(sample, needed) / _cost(sample, level) <= _FINER else level
+        needed = sample.weighted_as(problem).adequate_level(optima, _FINER * sample.cost(level))
+        level = needed if 1 < sample.cost(needed) / sample.cost(level) <= _FINER else level
     objective = Objective.of(problem, problem.likelihood(level), prior)
     return carried_over(problem, objective, steps, tolerance, replace(found, level=level))
 
@@ -139,16 +144,6 @@ def plain_search(
     return Plan(problem, objective, starts, problem.default_starts, steps, tolerance)
 
 
-def after_em(problem: BaseProblem, steps: int, tolerance: float, found: Search) -> Search:
-    """In float32, EM's small gains are lost in rounding, so the best run ends in float64."""
-    if not rounding() or not found.succeeded:
-        return found
-    with rows_in_float64():
-        objective = Objective.of(problem, problem.bound())
-        run = objective.maximize(found.best.params, steps, min(tolerance, 1e-4))
-    return found.extended(found.optima()[0], run) if run.value > found.best.value else found
-
-
 def accurate_outcome(
     problem: BaseProblem, found: Search, likelihood: tuple[float, float], *warnings: str
 ) -> Outcome:
@@ -160,28 +155,22 @@ def accurate_outcome(
     return Outcome(best.params, best.converged, table, optima, None, likelihood, warnings=warnings)
 
 
-def _coarsest_level(problem: Problem, level: int, prior: Prior) -> int:
+def _coarsest_level(problem: BaseProblem, level: int, prior: Prior) -> int:
     """The first level allows for steep items; a short run shows whether these need it."""
-    program, quadrature = problem.program, Quadrature.of(problem.program)
     sample = problem.subsample(_PILOT_ROWS) if len(problem.weights) > 2 * _PILOT_ROWS else problem
     objective = Objective.of(problem, sample.likelihood(level), prior)
     pilot = objective.maximize(problem.starts().fresh(0), _PILOT_STEPS, _SEARCH_ERROR).params
-    fine = integration.weighted_terms(program, pilot, problem.rows, quadrature.rule(level))
-    while level > 0:
-        coarse = integration.weighted_terms(
-            program, pilot, problem.rows, quadrature.rule(level - 1)
-        )
-        if integration.total_error(fine - coarse) > _SEARCH_ERROR:
-            break
+    fine = problem.weighted_terms(pilot, level)
+    while level and total_error(fine - problem.weighted_terms(pilot, level - 1)) <= _SEARCH_ERROR:
         level -= 1
     return level
 
 
-def _without_refining(problem: Problem, best: Run, level: int) -> tuple[float, float] | None:
+def _without_refining(problem: BaseProblem, best: Run, level: int) -> tuple[float, float] | None:
     """The accurate log-likelihood, if the search's rule is known to have been fine enough."""
-    if not problem.program.n_traits:
+    if not problem.program.has_quadrature:
         return problem.log_likelihood(best.params) if problem.with_prior else (best.value, 0.0)
-    if not is_long(problem) or Quadrature.of(problem.program).adaptive:
+    if not is_long(problem) or problem.quadrature.adaptive:
         return None
     likelihood = problem.log_likelihood(best.params, level)  # the sample chose that rule to suffice
     height = likelihood[0] + _log_prior(problem, best.params)
@@ -189,10 +178,10 @@ def _without_refining(problem: Problem, best: Run, level: int) -> tuple[float, f
 
 
 def _refine(
-    problem: Problem, found: Search, level: int, steps: int, tolerance: float
+    problem: BaseProblem, found: Search, level: int, steps: int, tolerance: float
 ) -> tuple[Search, float]:
     """Go on under finer rules. Also returns what may be left to gain where cost ended that."""
-    quadrature = Quadrature.of(problem.program)
+    quadrature = problem.quadrature
     current, gain, last_steps = list(found.continued), np.inf, 0
     while True:
         errors: dict[int, float] = {}
@@ -213,7 +202,7 @@ def _refine(
         error, level = max(errors[group[0]] for group in groups), quadrature.finer(level)
         if error < _SMALL_ERROR or gain < _SMALL_GAIN:
             return found, 0.0
-        cost = _cost(problem, level) / max(1, problem.n_units / _LONG)
+        cost = problem.cost(level) / max(1, problem.n_units / _LONG)
         if cost > _AFFORDABLE or cost * last_steps * len(groups) > _WORTHWHILE * gain:
             return found, min(error, gain / 4)
 
@@ -257,8 +246,3 @@ def _no_mode(problem: BaseProblem, params: Params) -> list[str]:
 def _optima_among(found: Search, starts: list[int]) -> list[list[int]]:
     groups = ([start for start in group if start in starts] for group in found.optima())
     return [group for group in groups if group]
-
-
-def _cost(problem: Problem, level: int) -> float:
-    program = problem.program
-    return Quadrature.of(program).cost(program, level, problem.n_units)

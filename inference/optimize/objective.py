@@ -131,17 +131,15 @@ class Objective(Optimizer):
         runs = []
         for job, maximum in zip(jobs, maxima, strict=True):
             run = Run(self.tuning.from_free(maximum.point), *maximum[1:])
-            collapsed = self._has_collapsed(maximum.point, True)
+            collapsed = not self.prior and self.tuning.is_spurious(run.params, job.runner._size)
             runs.append(run._replace(value=-np.inf, converged=True) if collapsed else run)
             job.report(1)
         return runs
 
-    def _has_collapsed(self, point: np.ndarray, ended: bool = False) -> bool:
-        """On the way, only continuous items are worth a look."""
-        possible = ended or self.tuning.program.layout.continuous.size > 0
-        return (
-            possible and not self.prior and self.tuning.has_collapsed(self.tuning.from_free(point))
-        )
+    def _has_collapsed(self, point: np.ndarray) -> bool:
+        """Return whether a class has collapsed. Before a run ends, only continuous items count."""
+        possible = self.tuning.program.layout.continuous.size > 0 and not self.prior
+        return possible and self.tuning.has_collapsed(self.tuning.from_free(point))
 
     @cached_property
     def _lanes(self) -> Lanes:

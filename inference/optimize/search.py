@@ -24,6 +24,7 @@ _ROUND = 8  # starts made from one solution
 SAME_HEIGHT = 0.1
 _CONFIRMING_HITS = 3
 _FEWEST_TO_CONFIRM = 6  # default starts; with fewer, the model has hardly any local maxima
+_MOST_DEFAULT = 128
 _MOST_ADDED = 500
 _MOST_PARENTS = 4
 _PATIENCE = 20  # starts without a gain, for each rival optimum
@@ -35,6 +36,10 @@ _RIVAL = 50.0  # in the sample's log-likelihood, below the best
 _BUDGET = 1e9  # the default ones
 _CONFIRMING_BUDGET = 1e8  # those that may be added to confirm the best optimum
 _PATIENCE_BUDGET = 1e7  # those that go on without a gain, where optima are many
+
+
+class NoMaximumError(FloatingPointError, ValueError):
+    """Every start failed, which is a numerical failure and often the fault of the data too."""
 
 
 @dataclass(frozen=True)
@@ -68,9 +73,11 @@ class Search:
         """The continued starts, grouped by the height they reached, highest first."""
         ranked = [start for start in self.continued if np.isfinite(self.runs[start].value)]
         if not ranked:
-            raise FloatingPointError(
-                "No start reached a finite likelihood, as when a class collapses on tied values "
-                "of a continuous item. Try more starts, fewer classes, or LCA's variances='shared'."
+            raise NoMaximumError(
+                f"No start reached a finite likelihood. In all {len(self.runs)} starts a class or a "
+                "state may have collapsed, on a few rows or on tied values of a continuous item. "
+                "Look for outliers and for items that follow from others; or try more starts, fewer "
+                "classes, shared variances, or method='hmc', whose prior prevents it."
             )
         groups: list[list[int]] = []
         for start in sorted(ranked, key=lambda start: -self.runs[start].value):
@@ -125,7 +132,7 @@ class Search:
             "fresh": ~starts.isin(self.parents),
             "objective": [run.value for run in self.runs],
             "iterations": [run.steps for run in self.runs],
-            "converged": [run.converged for run in self.runs],
+            "converged": [run.converged and bool(np.isfinite(run.value)) for run in self.runs],
             "optimum": pd.Series(optimum, dtype="Int64"),
             "hits": pd.Series({s: len(groups[o]) for s, o in optimum.items()}, dtype="Int64"),
         }
@@ -135,10 +142,17 @@ class Search:
 def default_starts(tuning: Tuning, cost: float) -> int:
     """More for more classes, and fewer where one step of one start has a high `cost`."""
     program = tuning.program
+    if program.layout.is_nested and (n_states := program.n_states) * program.n_classes > 1:
+        wanted = (
+            8 * n_states if program.layout.in_waves else 16 * (n_states + program.n_classes - 1)
+        )
+        return int(np.clip(_BUDGET / 2 / cost, 6, min(wanted, _MOST_DEFAULT)))
+    if program.layout.is_nested and program.is_vetted:
+        return 1
     if program.n_classes == 1:
         return 3 if tuning.is_generic else 1 + (program.n_traits > 1)
     wanted = min(96, 32 + 8 * program.n_classes) if program.n_traits else 24 + 4 * program.n_classes
-    return int(np.clip(_BUDGET / cost, 6, wanted))
+    return int(np.clip(_BUDGET / cost, 6, min(wanted, _MOST_DEFAULT)))
 
 
 class Plan(NamedTuple):

@@ -15,7 +15,9 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.quadrature import Quadrature
 from latentzoo.inference.alignment import Alignment
+from latentzoo.inference.problems.integration import adequate_level, total_error
 from latentzoo.inference.symmetries import Symmetries
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.general import BorrowedStarts
@@ -143,9 +145,9 @@ class BaseProblem(ABC):
         program = self.program
         examples = self.examples() if self.tuning.is_generic else None
         changed = program.is_constrained or program.is_oblique != program.model._oblique
-        if program.is_trusted and not changed and not (program.replaced and self.tuning.is_generic):
+        if program.is_vetted and not changed and not (program.replaced and self.tuning.is_generic):
             return Alignment(self.tuning, Symmetries.assumed(program), examples)
-        rows = self.examples() if not program.is_trusted or (changed and program.n_traits) else None
+        rows = self.examples() if not program.is_vetted or (changed and program.n_traits) else None
         symmetries = Symmetries.tested(self.tuning, near, rows, self.with_prior)
         return Alignment(self.tuning, symmetries, examples)
 
@@ -187,13 +189,37 @@ class BaseProblem(ABC):
     def tuned_starts(self, tuning: Tuning) -> StartSource:
         """Those of a family's own `tuning`."""
 
+    @cached_property
+    def quadrature(self) -> Any:
+        return Quadrature.of(self.program)
+
+    @property
+    def has_bound(self) -> bool:
+        """Whether the variational methods work on Tipping's bound, and not on the likelihood."""
+        return False
+
+    def cost(self, level: int) -> float:
+        """Return the work of one pass over the data, under this `level` of the quadrature."""
+        return self.quadrature.cost(self.program, level, self.n_units)
+
+    @abstractmethod
+    def weighted_terms(self, params: Params, level: int) -> np.ndarray:
+        """Return each unit's part of the log-likelihood, under this `level` of the quadrature."""
+
     def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
         """The level of quadrature that is accurate at the `examples`, within the `budget`."""
-        return 0
+        return adequate_level(self.quadrature, self.weighted_terms, self.cost, examples, budget)
 
     def quadrature_error(self, params: Params, level: int) -> float:
         """What a finer rule would add to the log-likelihood."""
-        return 0.0
+        return self.under_finer_rule(params, level)[1] if self.program.has_quadrature else 0.0
+
+    def under_finer_rule(self, params: Params, level: int) -> tuple[float, float, float]:
+        """Return the log-likelihood under the next rule, its change, and the error of that."""
+        used, finer = (
+            self.weighted_terms(params, at) for at in (level, self.quadrature.finer(level))
+        )
+        return float(finer.sum()), float((finer - used).sum()), total_error(finer - used)
 
     @property
     def default_starts(self) -> int:
@@ -231,8 +257,9 @@ class BaseProblem(ABC):
         """What the variational methods maximise."""
 
     @abstractmethod
-    def log_likelihood(self, params: Params) -> tuple[float, float]:
-        """The accurate value, and its estimated error."""
+    def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
+        """Return the accurate value, and its estimated error. The `first` level of the quadrature
+        may be given, if one is known to be about fine enough."""
 
     @abstractmethod
     def batches(

@@ -11,6 +11,7 @@ from jaxtyping import Array
 from latentzoo.backend.coding import Params
 from latentzoo.backend.densities import row_terms
 from latentzoo.backend.kernel import Rows
+from latentzoo.backend.nested_posterior import moments
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.draws import concatenate, take
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior
@@ -42,9 +43,12 @@ def latent_draws(
     parts, order, places = [], [], problem.by_row.of_row[rows]
     for own, part, within, nodes in _random_nodes(problem, params, places, rng):
         drawn = _latents_at(part, within, nodes)
-        if problem.program.n_traits:
-            seeds = rng.integers(2**31, size=len(own))
-            drawn["traits"] = _at_nodes(_draw_traits, problem, params, part, within, nodes, seeds)
+        program, at = problem.program, (problem, params, part, within, nodes)
+        if program.layout.is_nested and program.n_traits + program.n_effects:
+            located = np.hsplit(_at_nodes(_locate, *at, within), [program.n_traits])
+            drawn |= dict(zip(("traits", "random_effects"), located, strict=True))
+        elif program.n_traits:
+            drawn["traits"] = _at_nodes(_draw_traits, *at, rng.integers(2**31, size=len(own)))
         parts.append(drawn)
         order.append(own)
     return take(concatenate(parts), np.argsort(np.concatenate(order)))
@@ -122,6 +126,11 @@ def _expect(program: SizedModel, params: Params, latents: Params, row: Rows, _: 
     fns = program.distributions(params, latents, row.side)
     given_others = program.expectations(fns, row.values, row.answered)
     return jnp.stack([program.expectations(fns), given_others])
+
+
+def _locate(program: SizedModel, params: Params, latents: Params, row: Rows, _: Array) -> Array:
+    """Return the traits and random effects that a nested row's standard normal numbers stand for."""
+    return moments(program, params, latents, row)[: program.n_traits + program.n_effects]
 
 
 def _draw_traits(

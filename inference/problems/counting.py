@@ -13,17 +13,19 @@ import numpy as np
 from numpyro.distributions import constraints
 from scipy.linalg import null_space
 
+from latentzoo.backend.densities import group_latents, n_combinations
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.problems.base import BaseProblem
 from latentzoo.inference.tuning.pilot import N_EXAMPLES, scores
 
 _MOST_COORDINATES = 2500  # for a rank; beyond, each coordinate that changes anything counts
+_MOST_CELLS = 64  # values of the discrete variables that each get a hundred rows
 
 
 def stated_counts(program: SizedModel) -> tuple[int, Any] | None:
     """The free parameters, and those that belong to each class alone, if the model states them."""
-    if (counts := program.model._count(program.layout)) is None:
+    if not program.is_vetted or (counts := program.model._count(program.layout)) is None:
         return None
     total = counts[0] + program.on_classes.n_effects
     if not program.is_constrained:
@@ -46,12 +48,18 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     affect the likelihood; and for a constrained model, the directions in which it is flat."""
     tuning, program, rng = problem.tuning, problem.program, problem.rng(9)
     point, examples = problem.pilot.point(not program.is_constrained), problem.examples()
-    n_cells = program.n_classes * max(program.layout.n_groups, 1)
+    n_values, n_traits = n_combinations(program), program.n_traits
+    n_cells = min(n_values, _MOST_CELLS) * max(program.layout.n_groups, 1)
     exact = len(point) <= _MOST_COORDINATES
-    n_calls = -(-(100 * n_cells + 3 * len(point) * exact) // N_EXAMPLES)
+    n_calls = -(
+        -(100 * n_cells + 2 * n_values * (n_values > _MOST_CELLS) + 3 * len(point) * exact)
+        // N_EXAMPLES
+    )
     cells = np.arange(n_calls * N_EXAMPLES).reshape(n_calls, -1) % n_cells
-    groups, classes = np.divmod(cells, program.n_classes)
-    traits = rng.standard_normal((*classes.shape, program.n_traits))
+    groups, classes = np.divmod(cells, min(n_values, _MOST_CELLS))
+    if n_values > _MOST_CELLS:  # each value comes up, but not often enough to rotate its traits
+        classes = rng.permutation(cells.size).reshape(cells.shape) % n_values
+    traits = rng.standard_normal((*classes.shape, n_traits + program.n_effects))
     given = [
         (_varied(program, examples, group, rng), *own)
         for group, *own in zip(groups, traits, classes, strict=True)
@@ -62,7 +70,11 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     )
     classes, traits, size = classes.ravel(), traits.reshape(classes.size, -1), len(point)
     slopes, answers, membership = answers[:, size:], answers[:, :size], membership[:, :size]
-    pairs = list(combinations(range(program.n_traits), 2))
+    pairs = [
+        (a, b)
+        for a, b in combinations(range(traits.shape[1]), 2)
+        if (a < n_traits) == (b < n_traits)
+    ]
     of_pairs = np.array(
         [slopes[:, a] * traits[:, b] - slopes[:, b] * traits[:, a] for a, b in pairs]
     )
@@ -79,7 +91,9 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
 
     everything, none = np.ones(len(classes), bool), membership[:0]
     of_answers = count(everything, none)
-    own = [of_answers - count(classes != g, none) for g in range(program.n_classes)]
+    members, own = group_latents(program, classes).get("class", classes), [0] * program.n_classes
+    if program.hierarchy.is_single("class") and not program.class_is_first_state:
+        own = [of_answers - count(members != g, none) for g in range(program.n_classes)]
     used = tuning.split(answers.any(0) | membership.any(0))
     flat = np.zeros((0, size))
     if exact and program.is_constrained:
@@ -96,7 +110,8 @@ def _varied(
     """Complete rows, in which every level and every value of a covariate is about as common."""
 
     def shuffled(table: np.ndarray) -> np.ndarray:
-        return np.column_stack([rng.choice(np.unique(column), len(table)) for column in table.T])
+        columns = [rng.choice(np.unique(column), len(table)) for column in table.T]
+        return np.reshape(columns, table.shape[::-1]).T
 
     layout, values = program.layout, examples.values
     levels = rng.integers(layout.sizes, size=values.shape)

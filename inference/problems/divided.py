@@ -1,8 +1,8 @@
 """The problem of rows that are divided among processes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,19 @@ class DividedProblem(Problem):
         with setting(PLACEMENT, placement.local):
             chunks = marginal.chunked(self.program, rule, rows, longest)
         return RowLikelihood(placement.copy(rule), placement.join(chunks))
+
+    def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
+        return self._sample.adequate_level(examples, budget)
+
+    def under_finer_rule(self, params: Params, level: int) -> tuple[float, float, float]:
+        terms = partial(integration.weighted_terms, self.program, self._summed_rows, params)
+
+        def sums() -> np.ndarray:
+            used, finer = terms(level), terms(self.quadrature.finer(level))
+            return np.sum([finer, finer - used, (finer - used) ** 2], axis=1)
+
+        value, change, squares = self._total(sums).tolist()
+        return value, change, max(abs(change), squares**0.5)
 
     def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
         rows, share = self._summed_rows, self.own.weights.sum() / self.weights.sum()

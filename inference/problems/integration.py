@@ -4,9 +4,9 @@ Each row goes to finer rules until two levels agree well enough for its weight. 
 nodes go through in slices of fixed shapes, so that new levels and data seldom compile anything.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from functools import partial, reduce
+from functools import reduce
 from itertools import chain
 from typing import NamedTuple
 
@@ -155,38 +155,30 @@ def log_likelihood(
     return float((rows.weights * integrals.log_likelihood).sum()), error
 
 
-def weighted_terms(program: SizedModel, params: Params, rows: Rows, rule: Rule) -> np.ndarray:
-    """Each row's part of the total log-likelihood under one rule."""
+def weighted_terms(program: SizedModel, rows: Rows, params: Params, level: int) -> np.ndarray:
+    """Return each row's part of the log-likelihood, under this `level` of the quadrature."""
+    rule = Quadrature.of(program).rule(level)
     return rows.weights * integrate(program, params, rows, rule).log_likelihood
 
 
 def total_error(differences: np.ndarray) -> float:
     """The size of a sum of errors, not counting on them to cancel more than chance would."""
-    return error_of_sums(differences.sum(), (differences**2).sum())
-
-
-def error_of_sums(total: float, squares: float) -> float:
-    """`total_error`, from the sum of the errors and that of their squares."""
-    return float(max(abs(total), np.sqrt(squares)))
+    return float(max(abs(differences.sum()), np.linalg.norm(differences)))
 
 
 def adequate_level(
-    program: SizedModel, examples: Sequence[Params], rows: Rows, budget: float
+    quadrature: Quadrature,
+    terms: Callable[[Params, int], np.ndarray],
+    cost: Callable[[int], float],
+    examples: Sequence[Params],
+    budget: float,
 ) -> int:
-    """The coarsest level that is accurate at all `examples`, or the finest within the `budget`."""
-    quadrature = Quadrature.of(program)
-    cost = partial(quadrature.cost, program, n_rows=len(rows.weights))
+    """Return the coarsest level at which the weighted `terms` of the log-likelihood are accurate
+    for all the `examples`, or else the finest whose `cost` is within the `budget`."""
     level = quadrature.first if cost(quadrature.first) < _NEGLIGIBLE else 0
-    while program.n_traits and (level < quadrature.first or cost(level + 1) <= budget):
-        coarse, fine = quadrature.rule(level), quadrature.rule(quadrature.finer(level))
-        if all(
-            total_error(
-                weighted_terms(program, params, rows, fine)
-                - weighted_terms(program, params, rows, coarse)
-            )
-            < TOLERANCE
-            for params in examples
-        ):
+    while quadrature.n_traits and (level < quadrature.first or cost(level + 1) <= budget):
+        changes = (terms(at, quadrature.finer(level)) - terms(at, level) for at in examples)
+        if all(total_error(own) < TOLERANCE for own in changes):
             break
         level += 1
     return level

@@ -4,21 +4,29 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
-from latentzoo.backend import recursion, sequences
+from latentzoo.backend import nested_posterior
 from latentzoo.backend.coding import Params
+from latentzoo.backend.hierarchy import STANDARD_TRAITS
+from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
+from latentzoo.backend.nested import CaseLikelihood, Sums, case_log_likelihood
+from latentzoo.backend.nested_posterior import Statistic
 from latentzoo.backend.panel import Chunk, Panel
+from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.placement import PLACEMENT
+from latentzoo.backend.quadrature import Grids, NestedQuadrature
 from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.recursion import CaseLikelihood
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Nested
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowView, Terms
+from latentzoo.inference.problems.integration import TOLERANCE, total_error
+from latentzoo.inference.problems.prediction import decoded
 from latentzoo.inference.running.threads import stop_if_cancelled
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
@@ -26,32 +34,37 @@ from latentzoo.inference.tuning.hierarchical_starts import NestedStarts
 from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import Starts
 
-_BUDGET = 6e7  # rows by states by terms, in one step of all the default starts
+# In the units of `Quadrature.cost`:
+_PREDICTION_BUDGET = 1e9  # of one pass, for the rule of a prediction
+_ACCURATE_BUDGET = 2e10  # of the last pass of an accurate log-likelihood
+_WORTH_COMPILING = 1e8  # of all the passes that are asked for at once
 
-_simulate = jax.jit(recursion.simulate, static_argnums=0)
+_simulate = jax.jit(nested_posterior.simulate, static_argnums=0)
 
 
 class Prediction(NamedTuple):
     log_likelihood: np.ndarray  # (case,)
     classes: np.ndarray  # (case, class)
     states: np.ndarray  # (row, state)
-    means: np.ndarray  # if asked for: (row, response), in the program's units
-    latents: np.ndarray  # (row, value of the program's `state_latents`)
+    expectation: np.ndarray  # (row, statistic), in the program's units, if one was asked for
+    pairs: np.ndarray  # (row, pair of a class and a state)
 
 
 class CaseBatch(NamedTuple):
     """A minibatch is one chunk."""
 
+    grids: Grids
     chunks: Chunk
 
     def select(self, picks: Array) -> "CaseBatch":
         if len(picks) == 0:
             return self
         chosen = jax.tree.map(lambda part: part[picks], self.chunks)
-        return CaseBatch(chosen._replace(weights=chosen.weights * len(self.chunks.weights)))
+        weights = chosen.weights * len(self.chunks.weights)
+        return self._replace(chunks=chosen._replace(weights=weights))
 
     def __call__(self, program: SizedProgram, params: Params) -> Array:
-        return CaseLikelihood(self.chunks, None)(program, params)
+        return CaseLikelihood(self.grids, self.chunks)(program, params)
 
     @property
     def size(self) -> Array:
@@ -70,16 +83,12 @@ class NestedProblem(BaseProblem):
     def weights(self) -> np.ndarray:
         return self.data.weights
 
-    @property
-    def default_starts(self) -> int:
-        """More for larger models, and fewer on large tables."""
-        program = self.program
-        if program.n_states == 1:
-            return 1
-        layout, n_states = program.layout, program.n_states
-        cost = len(self.data.cases) * n_states * (layout.n_logits + layout.measured.size + 4)
-        wanted = min(128, 16 * (n_states + program.n_classes - 1))
-        return int(np.clip(_BUDGET / cost, 6, 8 * n_states if layout.in_waves else wanted))
+    @cached_property
+    def quadrature(self) -> NestedQuadrature:
+        return NestedQuadrature.of(self.program)
+
+    def cost(self, level: int) -> float:
+        return self.quadrature.cost(self.program, level, len(self.data.cases))
 
     def tuned_starts(self, tuning: Tuning) -> NestedStarts | Starts:
         if isinstance(tuning, RowTuning):
@@ -90,32 +99,56 @@ class NestedProblem(BaseProblem):
     def examples(self) -> Rows:
         return self._examples(self.data.codes, self.weights[self.data.cases], self.by_row.side)
 
-    def predict(self, draws: Sequence[Params], with_means: bool = False) -> Prediction:
-        """Averaged over the `draws`."""
-        panel = self.panel
-        log_likelihood, totals = np.array(-np.inf), [np.array(0.0)] * 3
+    def over_chunks(
+        self, function: Callable[..., Any], draws: Sequence[Params], level: int | None, *static: Any
+    ) -> Iterator[Any]:
+        """Yield, for each draw, a `function` of each chunk's `Sums` and the `static` arguments.
+        Without a `level`, the quadrature is one that is accurate at the first of the draws."""
+        level = self.prediction_level(draws[0]) if level is None else level
+        brief = len(draws) * (self.cost(level) + 1e6) < _WORTH_COMPILING
+        call = _interpreted if brief and PLACEMENT.get().is_one_cpu else _compiled
+        grids = self.quadrature.rule(level)
         for params in draws:
             stop_if_cancelled()
-            found = _posterior(self.program, with_means, params, panel.chunks)
-            terms, *parts = map(np.asarray, found)
+            yield jax.device_get(
+                call(function, self.program, static, params, self.panel.chunks, grids)
+            )
+
+    def prediction_level(self, params: Params) -> int:
+        level = self.adequate_level([params], _PREDICTION_BUDGET)
+        return max(level + 1, self.quadrature.first) if self.program.has_quadrature else 0
+
+    def predict(
+        self, draws: Sequence[Params], statistic: Statistic | None = None, level: int | None = None
+    ) -> Prediction:
+        """Return the posterior of the latent variables, averaged over the `draws`."""
+        panel, log_likelihood, totals = self.panel, np.array(-np.inf), [np.array(0.0)] * 3
+        for terms, *parts in self.over_chunks(nested_posterior.posterior, draws, level, statistic):
             log_likelihood = np.logaddexp(log_likelihood, terms)
             totals = [total + part / len(draws) for total, part in zip(totals, parts, strict=True)]
-        latents = panel.by_row(totals[1])
+        pairs = panel.by_row(totals[1])
         return Prediction(
             panel.by_case(log_likelihood) - np.log(len(draws)),
             panel.by_case(totals[0]),
-            latents.reshape(len(latents), -1, self.program.n_states).sum(1),
+            pairs.reshape(len(pairs), -1, self.program.n_states).sum(1),
             panel.by_row(totals[2]),
-            latents,
+            pairs,
         )
+
+    def pointwise(self, draws: Sequence[Params], level: int | None = None) -> Iterator[np.ndarray]:
+        """Yield the cases' log-likelihoods under each draw."""
+        return map(self.panel.by_case, self.over_chunks(_log_likelihood, draws, level))
+
+    def weighted_terms(self, params: Params, level: int) -> np.ndarray:
+        return self.weights * next(self.pointwise([params], level))
 
     def simulate(self, params: Params, key: Array) -> np.ndarray:
         """(row, item): complete new codes for the rows, in the user's units."""
         given = self.data.cases, self.data.side, self.data.case_side
-        return self.program.layout.decode(np.asarray(_simulate(self.program, params, key, *given)))
+        return decoded(self.program, np.asarray(_simulate(self.program, params, key, *given)))
 
     def units_at(self, params: Params, level: int | None = None) -> Terms:
-        found = self.predict([params])
+        found = self.predict([params], None, max(level or 0, self.quadrature.first_accurate))
         return Terms(found.log_likelihood, found.classes)
 
     @cached_property
@@ -125,43 +158,60 @@ class NestedProblem(BaseProblem):
         return RowView(data.codes, side, np.argsort(data.source))
 
     def latent_posterior(self, params: Params, rows: np.ndarray) -> Iterator[LatentPosterior]:
-        if "random_effects" in self.program.outline.latents:
+        if self.program.n_effects or self.program.n_traits:
             yield from self.joint_posterior(params, rows, self.rng(18))
             return
-        latents = {name: own[None] for name, own in self.program.state_latents.items()}
-        yield LatentPosterior(rows, latents, self.predict([params]).latents[rows])
+        probs, n_states = (
+            self.predict([params]).pairs[rows],
+            self.program.outline.latents.get("state", 1),
+        )
+        classes, states = np.divmod(np.arange(probs.shape[1]), n_states)
+        yield LatentPosterior(rows, {"class": classes[None], "state": states[None]}, probs)
 
     def joint_posterior(
         self, params: Params, rows: np.ndarray, rng: np.random.Generator
     ) -> Iterator[LatentPosterior]:
-        if not self.program.layout.in_waves:
-            yield from self.latent_posterior(params, rows)
-            return
-        keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(self.panel.chunks.weights))
-        drawn = _draw(self.program, params, keys, self.panel.chunks)
+        quadrature, chunks = self.quadrature, self.panel.chunks
+        level = quadrature.finer(quadrature.first)  # so that spreading the nodes adds little
+        keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(chunks.weights))
+        rule = quadrature.rule(level), quadrature.spacings(level)
+        drawn = _draw(self.program, params, keys, chunks, *rule)
         latents = {name: self.panel.by_row(own)[rows] for name, own in drawn.items()}
-        latents = {n: own[:, None] if n == "random_effects" else own for n, own in latents.items()}
+        latents |= {name: latents[name][:, None] for name in ("random_effects", STANDARD_TRAITS)}
         yield LatentPosterior(rows, latents, np.ones((len(rows), 1)))
 
     def likelihood(self, level: int = 0) -> CaseLikelihood:
-        return CaseLikelihood.of(self.panel)
+        self.levels.append(level)
+        return CaseLikelihood.of(self.quadrature.rule(level), self.panel)
 
     def bound(self) -> CaseLikelihood:
-        return self.likelihood()
+        return self.likelihood(self.quadrature.standard)
 
-    def log_likelihood(self, params: Params) -> tuple[float, float]:
-        terms = self.predict([params]).log_likelihood
-        return float(self.weights @ terms), 0.0
+    def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
+        level = self.quadrature.first if first is None else first
+        terms, error = (
+            self.weighted_terms(params, level),
+            np.inf if self.quadrature.n_traits else 0.0,
+        )
+        while error > TOLERANCE:
+            level, coarser = self.quadrature.finer(level), terms
+            terms = self.weighted_terms(params, level)
+            error = total_error(terms - coarser)
+            finer = self.quadrature.finer(level)
+            if finer > self.quadrature.top or self.cost(finer) > _ACCURATE_BUDGET:
+                break
+        return float(terms.sum()), error
 
     def batches(
         self, size: int | None, count: int, level: int | None = None
     ) -> tuple[CaseBatch, Callable[[], np.ndarray]]:
+        grids = self.quadrature.rule(self.quadrature.standard if level is None else level)
         if size is None:
-            return CaseBatch(self.panel.chunks), lambda: np.zeros((count, 0), int)
+            return CaseBatch(grids, self.panel.chunks), lambda: np.zeros((count, 0), int)
         rng, n_cases = self.rng(5), len(self.weights)
         shuffled = self.data.take(rng.permutation(n_cases))
         chunks = Panel.of(self.program, shuffled, len(shuffled.cases) * size // n_cases).chunks
-        batch = CaseBatch(jax.device_put(chunks))
+        batch = CaseBatch(grids, jax.device_put(chunks))
         return batch, lambda: rng.integers(len(chunks.weights), size=(count, 1))
 
     def subsample(self, size: int) -> "NestedProblem":
@@ -193,6 +243,7 @@ class NestedProblem(BaseProblem):
         if layout.in_waves:
             return _few_waves(program, most, n_parameters)
         plain = "state" in program.outline.latents and not program.varies_by_row("class", "state")
+        plain &= not (program.n_effects or program.n_traits or "class" in program.parents())
         if most < 3 and n_classes > 1:
             warnings.append(
                 f"No case has more than {most} row(s). With fewer than three situations the "
@@ -203,13 +254,14 @@ class NestedProblem(BaseProblem):
                 f"{most} situations cannot identify {n_classes} classes of {n_states} states. Fit "
                 f"fewer classes; {check}"
             )
-        if n_parameters >= (n_patterns := layout.n_patterns ** min(most, 64)):
+        n_patterns = layout.n_patterns ** min(most, 64)
+        if n_parameters >= n_patterns and layout.covariates is None:
             warnings.append(
                 f"The model has {n_parameters} parameters, but a case has only {n_patterns} "
                 "patterns of answers, so it is not identified. Fit fewer classes or states."
             )
-        if layout.design is not None and "situation_effects" in program.dims:
-            labels = layout.design.situations
+        if program.is_trusted and "situation_effects" in program.dims:
+            labels = layout.nesting.situations
             known = data.situations + 1
             counts = np.array([np.bincount(known, own, len(labels) + 1) for own in answered.T])
             empty = np.argwhere(counts[:, 1:] == 0)
@@ -221,24 +273,42 @@ class NestedProblem(BaseProblem):
         return warnings
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _posterior(
-    program: SizedProgram, with_means: bool, params: Params, chunks: Chunk
-) -> tuple[Array, ...]:
-    return jax.lax.map(partial(recursion.predict, program, params, with_means=with_means), chunks)
+def _of_each_chunk(
+    function: Callable[..., Any],
+    program: SizedProgram,
+    static: tuple,
+    params: Params,
+    chunks: Chunk,
+    grids: Grids,
+) -> Any:
+    return jax.lax.map(lambda chunk: function(Sums(program, params, chunk, grids), *static), chunks)
+
+
+_compiled = jax.jit(_of_each_chunk, static_argnums=(0, 1, 2))
+_interpreted = interpreted(_of_each_chunk, 3)
+
+
+def _log_likelihood(sums: Sums) -> Array:
+    return case_log_likelihood(*sums)
 
 
 @partial(jax.jit, static_argnums=0)
-def _draw(program: SizedProgram, params: Params, keys: Array, chunks: Chunk) -> Params:
-    return jax.lax.map(lambda own: sequences.draw(program, params, *own), (keys, chunks))
+def _draw(
+    program: SizedProgram, params: Params, keys: Array, chunks: Chunk, grids: Grids, spacings: Any
+) -> Params:
+    def of_chunk(own: tuple[Array, Chunk]) -> Params:
+        return nested_posterior.draw(Sums(program, params, own[1], grids), own[0], spacings)
+
+    return jax.lax.map(of_chunk, (keys, chunks))
 
 
-def _few_waves(program: SizedProgram, most: int, n_parameters: int) -> list[str]:
-    layout, size = program.layout, program.outline.latents.get("random_effects", 0)
+def _few_waves(program: SizedModel, most: int, n_parameters: int) -> list[str]:
+    layout, size = program.layout, program.n_effects * program.is_trusted
     if most <= size:
         fault = f"{most} waves cannot tell {size} random coefficients from the noise"
     elif (
         not layout.nesting.for_states.names
+        and layout.covariates is None
         and not layout.n_groups
         and n_parameters >= layout.n_patterns ** min(most, 64)
     ):

@@ -161,10 +161,15 @@ def simulate_each(
     keys = jax.random.split(jax.random.key(seed), n_draws * n_pieces)
     given = jax.tree.map(in_pieces, (latents or {}, side))
     codes = np.asarray(_simulate(program.unconstrained, size, pieces, keys, *given))
-    codes, layout = codes.reshape(n_draws, -1, codes.shape[-1])[:, :n_rows], program.layout
-    if not program.is_trusted:
+    return decoded(program, codes.reshape(n_draws, -1, codes.shape[-1])[:, :n_rows])
+
+
+def decoded(program: Any, codes: np.ndarray) -> np.ndarray:
+    """Return simulated (..., item) `codes` in the user's units, if they are all possible."""
+    layout = program.layout
+    if not program.is_vetted:
         foreign = ~layout.is_measured & ((codes < 0) | (codes >= layout.sizes) | (codes % 1 > 0))
-        if len(items := np.flatnonzero(foreign.any((0, 1)))):
+        if len(items := np.flatnonzero(foreign.reshape(-1, len(layout.sizes)).any(0))):
             raise ValueError(
                 f"The program gives answers to {listing(layout.items[k].name for k in items)} that "
                 "are not among their levels. Declare every level in lz.Responses(frame, "
@@ -194,7 +199,7 @@ def simulate_mixed(
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _simulate(program: SizedModel, n_rows: int, draws: Params, keys: Array, *given: Any) -> Array:
-    whole = program.is_trusted and not program.layout.measured.size
+    whole = program.is_vetted and not program.layout.measured.size
     dtype = np.min_scalar_type(-max(program.layout.sizes)) if whole else float
 
     def one(piece: tuple) -> Array:
@@ -208,7 +213,9 @@ def _simulate(program: SizedModel, n_rows: int, draws: Params, keys: Array, *giv
 def _rule_for_draws(program: SizedModel, draws: Params, rows: Rows) -> tuple[Rule, float]:
     """The rule, and its cost for one draw."""
     quadrature = Quadrature.of(program)
-    level = integration.adequate_level(program, unstack(draws, 4), rows, _DRAW_BUDGET)
+    terms = partial(integration.weighted_terms, program, rows)
+    cost = partial(quadrature.cost, program, n_rows=len(rows.weights))
+    level = integration.adequate_level(quadrature, terms, cost, unstack(draws, 4), _DRAW_BUDGET)
     # Only a level below the first is known to be accurate. The traits' moments need one more.
     level = level + 1 if level < quadrature.first else max(level, quadrature.first_accurate)
-    return quadrature.rule(level), quadrature.cost(program, level, len(rows.weights))
+    return quadrature.rule(level), cost(level)

@@ -1,10 +1,10 @@
 """The problem of a program whose rows are independent."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from latentzoo.backend import marginal, tipping
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import AnyRule, RowLikelihood
-from latentzoo.backend.quadrature import Quadrature
 from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.safeguards import check_gaps
 from latentzoo.data.patterns import Patterns
 from latentzoo.inference.problems import integration
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowView, Terms
@@ -40,14 +40,8 @@ def as_rows(program: SizedProgram, patterns: Patterns, gaps: bool = False) -> Ro
     layout = program.layout
     codes = layout.encode(patterns.codes)
     gaps = gaps or not layout.answered(codes).all()
-    for site in [site for site in program.outline.observed if gaps and not site.takes_gaps]:
-        answered = layout.answered(codes)[:, site.columns].reshape(len(codes), -1, site.n_joined)
-        if (answered.any(-1) != answered.all(-1)).any():
-            raise ValueError(
-                f"The site {site.name!r} draws several answers together, and some rows have only a "
-                "part of them. Of such distributions, only a multivariate normal can leave out "
-                "gaps. Observe the columns apart, or make all of them gaps in those rows."
-            )
+    if gaps:
+        check_gaps(program, layout.answered(codes))
     return program.as_rows(codes, patterns.weights, layout.side_data(patterns), gaps)
 
 
@@ -159,11 +153,10 @@ class Problem(PatternProblem):
 
     @property
     def has_bound(self) -> bool:
-        """Whether the variational methods work on Tipping's bound, and not on the likelihood."""
-        return self.program.is_trusted and self.program.is_logistic
+        return self.program.is_vetted and self.program.is_logistic
 
     def rule(self, level: int | None) -> AnyRule:
-        quadrature = Quadrature.of(self.program)
+        quadrature = self.quadrature
         if level is None and self.has_bound:
             return marginal.Bound()
         return quadrature.rule(quadrature.standard if level is None else level)
@@ -172,34 +165,17 @@ class Problem(PatternProblem):
         assert isinstance(tuning, RowTuning)
         return Starts(tuning, *self.patterns[:2], self.rng, self.by_row.side.get("known_class"))
 
-    def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
-        return integration.adequate_level(self.program, examples, self.rows, budget)
-
-    def quadrature_error(self, params: Params, level: int) -> float:
-        return self.under_finer_rule(params, level)[1] if self.program.n_traits else 0.0
-
-    def under_finer_rule(self, params: Params, level: int) -> tuple[float, float, float]:
-        """The log-likelihood under the next rule, its change, and the `total_error` of that."""
-        quadrature, rows = Quadrature.of(self.program), self._summed_rows
-
-        def sums() -> np.ndarray:
-            used, finer = (
-                integration.weighted_terms(self.program, params, rows, quadrature.rule(at))
-                for at in (level, quadrature.finer(level))
-            )
-            return np.sum([finer, finer - used, (finer - used) ** 2], axis=1)
-
-        value, change, squares = self._total(sums).tolist()
-        return value, change, integration.error_of_sums(change, squares)
+    def weighted_terms(self, params: Params, level: int) -> np.ndarray:
+        return integration.weighted_terms(self.program, self.rows, params, level)
 
     def units_at(self, params: Params, level: int | None = None) -> Terms:
-        quadrature = Quadrature.of(self.program)
+        quadrature = self.quadrature
         rule = quadrature.rule(max(level or 0, quadrature.first_accurate))
         found = integration.integrate(self.program, params, self.rows, rule)
         return Terms(found.log_likelihood, found.responsibilities)
 
     def latent_posterior(self, params: Params, rows: np.ndarray) -> Iterator[LatentPosterior]:
-        program, quadrature = self.program, Quadrature.of(self.program)
+        program, quadrature = self.program, self.quadrature
         rule, cost = (
             quadrature.rule(level := quadrature.standard),
             quadrature.cost(program, level, 1024),
@@ -219,16 +195,7 @@ class Problem(PatternProblem):
         return np.asarray(_row_bounds(self.program.unconstrained, params, self.rows))
 
     def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
-        """The `first` level may be given, if one is known to be about fine enough."""
         return integration.log_likelihood(self.program, params, self.rows, first=first)
-
-    @property
-    def _summed_rows(self) -> Rows:
-        """This process's part of any `_total`."""
-        return self.rows
-
-    def _total(self, compute: Callable[[], Any]) -> Any:
-        return compute()
 
     def warnings(self, n_parameters: int) -> list[str]:
         layout = self.program.layout

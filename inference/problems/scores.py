@@ -74,7 +74,7 @@ class DirichletProblem(PatternProblem):
             error = total_error(self.weights * (found.log_likelihood - coarser.log_likelihood))
         return found, 0.0 if quadrature.is_exact(level) else error
 
-    def log_likelihood(self, params: Params) -> tuple[float, float]:
+    def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
         found, error = self.refined(params)
         return float(self.weights @ found.log_likelihood), error
 
@@ -85,6 +85,9 @@ class DirichletProblem(PatternProblem):
             while level < highest and total_error(self._errors(params, level)) > _ADEQUATE:
                 level += 1
         return level
+
+    def weighted_terms(self, params: Params, level: int) -> np.ndarray:
+        return self.weights * self.posterior(params, level).log_likelihood
 
     def quadrature_error(self, params: Params, level: int) -> float:
         return float(self._errors(params, level).sum())
@@ -123,8 +126,7 @@ class DirichletProblem(PatternProblem):
     def _errors(self, params: Params, level: int) -> np.ndarray:
         if self.quadrature.is_last(level):
             return np.zeros(1)
-        used, finer = (self.posterior(params, at).log_likelihood for at in (level, level + 1))
-        return self.weights * (finer - used)
+        return self.weighted_terms(params, level + 1) - self.weighted_terms(params, level)
 
     @cached_property
     def _free_level(self) -> int:

@@ -23,7 +23,14 @@ def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, A
             "latents": program.outline.latents,
             "sites": program.observed_items,
         }
+        if program and sites and not program.has_standard_form:
+            named = [*(model.coords or {}), *program.labels.keys() & {"class", "state", "trait"}]
+            sites["labels"] = {dim: program.labels[dim] for dim in named if dim in program.labels}
+            sites |= {"arguments": sorted(model._arguments), "has_chain": program.has_chain}
         return {"name": "Program", "function": model._name, "sites": sites} | _constraints(model)
+    if model._built_in and type(model) is not model._family():
+        code = {} if model._is_vetted else {"subclass": type(model).__name__}
+        return describe_model(model._as_family(), program) | code
     names = [
         field.name
         for field in fields(model)
@@ -50,8 +57,14 @@ def rebuild_model(stored: dict[str, Any], given: Model | None = None) -> Model:
         if not isinstance(given, Model):
             raise TypeError(f"model= takes the model that was fitted, not {given!r}.")
         if _comparable(describe_model(given)) != _comparable(stored):
-            raise ValueError(f"The saved fit is of {rebuild_model(stored)!r}, not of {given!r}.")
+            saved = stored.get("subclass") or repr(rebuild_model(stored))
+            raise ValueError(f"The saved fit is of {saved}, not of {given!r}.")
         return given
+    if "subclass" in stored:
+        raise ValueError(
+            f"The fit is of {stored['subclass']}, a subclass with its own program, and a file holds "
+            "no code. Open it with lz.load(path, model=...)."
+        )
     constraints = tuple(
         KINDS[kind](parameter, *[value] * (value is not None), **dict(labels))
         for kind, parameter, value, labels in map(decode, stored.get("constraints", ()))
@@ -88,4 +101,5 @@ def _comparable(description: dict[str, Any]) -> Any:
     if description["name"] == "Program":
         return "Program", description.get("constraints")
     anonymous = dict.fromkeys(description.get("code", ()), "")
-    return rebuild_model(description | {"code": anonymous, "sites": None})
+    plain = {name: own for name, own in description.items() if name != "subclass"}
+    return rebuild_model(plain | {"code": anonymous, "sites": None}), "subclass" in description

@@ -198,7 +198,7 @@ def _shares(fit: Result) -> dict[str, str]:
         remark = ", with 95% intervals"
     if names := fit._names.get(kind):
         texts = [*map(" ".join, zip(names, texts, strict=True))]
-    if not has_code and "covariates" in fit.responses._roles:
+    if not has_code and "covariates" in fit.responses._roles and len(shares) > 1:
         remark = ", at the covariates' means"
     return {f"{kind} {label}": (", " if names else "  ").join(texts) + remark}
 

@@ -15,7 +15,7 @@ from latentzoo.data.responses import Responses
 from latentzoo.inference.estimation import Request, announce, estimate
 from latentzoo.inference.problems import prediction
 from latentzoo.inference.problems.rows import as_rows
-from latentzoo.inference.registry import FAMILIES
+from latentzoo.inference.registry import latents_of
 from latentzoo.inference.results import display, export, labels, storage
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.relabelling import relabelled
@@ -144,14 +144,14 @@ class Fit(Result):
             draws: Whether to give a DataArray with the result under each draw of a posterior.
 
         Returns:
-            A DataFrame of rows by traits.
+            A DataFrame of rows by traits. For a `Program` whose normal variables all belong to
+            cases, it has a line for each case.
         """
         if draws:
             return by_draw(
                 self, lambda one: one.trait_scores(data, given_class=given_class), "trait_score"
             )
-        responses = self._like(data)
-        return self._by_trait(responses, self._traits(responses, given_class, "traits"))
+        return self._by_trait(self._traits(self._like(data), given_class, "traits"))
 
     def trait_errors(self, data: Any = None, *, given_class: Any = None) -> pd.DataFrame:
         """The posterior standard deviations of each row's traits.
@@ -164,9 +164,10 @@ class Fit(Result):
         Returns:
             A DataFrame in the shape of `trait_scores`.
         """
-        responses = self._like(data)
-        means, squares = np.split(self._traits(responses, given_class, "moments"), 2, axis=1)
-        return self._by_trait(responses, np.sqrt(np.maximum(squares - means**2, 0)))
+        moments = self._traits(self._like(data), given_class, "moments")
+        means, squares = np.split(moments.to_numpy(), 2, axis=1)
+        errors = np.sqrt(np.maximum(squares - means**2, 0))
+        return self._by_trait(pd.DataFrame(errors, moments.index))
 
     def impute(self, data: Any = None) -> pd.DataFrame:
         """Fill each gap with its likeliest level or, if the item is continuous, its mean.
@@ -298,10 +299,10 @@ class Fit(Result):
     @property
     def _row_program(self) -> SizedModel:
         """For whatever takes each row to have a class and traits of its own."""
-        if FAMILIES[type(self.model)].latents != "rows":
+        if latents_of(self.model, self.responses) != "rows":
             raise TypeError(
                 "This is defined for models that give each row a class and traits of its own, "
-                f"and {type(self.model).__name__} is not one."
+                f"and {'this ' * (not self.model._built_in)}{type(self.model).__name__} is not one."
             )
         return self._program
 
@@ -332,16 +333,16 @@ class Fit(Result):
         in_units = found.log_likelihood + program.layout.log_jacobian(patterns.codes)
         return responses, found._replace(log_likelihood=in_units)
 
-    def _traits(self, data: Any, given_class: Any, statistic: Statistic) -> np.ndarray:
+    def _traits(self, responses: Responses, given_class: Any, statistic: Statistic) -> pd.DataFrame:
+        """Return the posterior means of the traits or, for "moments", of their squares too."""
         place = None if given_class is None else self._class_place(given_class)
-        found = self._predict(data, statistic)[1]
-        return found.overall if place is None else found.expectation[:, place]
+        found = self._predict(responses, statistic)[1]
+        values = found.overall if place is None else found.expectation[:, place]
+        return pd.DataFrame(values[responses._patterns.of_row], responses.index)
 
-    def _by_trait(self, responses: Responses, values: np.ndarray) -> pd.DataFrame:
+    def _by_trait(self, values: pd.DataFrame) -> pd.DataFrame:
         traits = self._coordinates["trait"]  # without any block effect, which comes last
-        return pd.DataFrame(
-            values[responses._patterns.of_row, : len(traits)], responses.index, traits
-        )
+        return values.iloc[:, : len(traits)].set_axis(traits, axis=1)
 
     def _expectations(self, data: Any) -> tuple[Responses, np.ndarray, np.ndarray]:
         """The data; (distinct row, response) expectations given the answers; each row's place."""

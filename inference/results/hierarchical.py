@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from latentzoo.backend.coding import Params
+from latentzoo.backend import nested_posterior
 from latentzoo.data.messages import whole_number
 from latentzoo.data.nesting import Nested
 from latentzoo.data.responses import SIDE_ROLES, Responses
@@ -28,7 +28,8 @@ _FEWEST_DRAWS = 100
 class HierarchicalFit(Fit):
     """A `Fit` whose classes belong to cases, and whose states to their rows.
 
-    It is that of `HierarchicalMixture`, `LatentTransition` and `GrowthMixture`.
+    It is that of `HierarchicalMixture`, `LatentTransition`, `GrowthMixture`, and of a `Program` for
+    data with `case=`.
 
     `predict`, `predict_proba` and `score_samples` give a line for each case, in the order in which
     the cases first appear, and the criteria count cases. States are numbered from 0, commonest
@@ -149,6 +150,18 @@ class HierarchicalFit(Fit):
                 "Use fit.predict() or fit.predict_proba()."
             )
 
+    def _traits(self, responses: Responses, given_class: Any, statistic: Any) -> pd.DataFrame:
+        """Return them by case if the rows have none of their own, and otherwise by row."""
+        if not len(traits := self._coordinates["trait"]):
+            _ = self._row_program  # which says that this family has none
+        if given_class is not None:
+            raise ValueError("given_class= is for models of independent rows.")
+        _, nested, found = self._posterior(responses, nested_posterior.moments)
+        values = found.expectation[:, : len(traits) * (1 + (statistic == "moments"))]
+        if self._program.n_traits:
+            return pd.DataFrame(nested.unsorted(values), responses.index)
+        return pd.DataFrame(values[nested.firsts], nested.labels).iloc[nested.appearance]
+
     @cached_property
     def _nested(self) -> Nested:
         return self._program.layout.nest(self.responses)
@@ -163,7 +176,7 @@ class HierarchicalFit(Fit):
     def _total_entropy(self) -> float:
         has_states = "state" in self._program.outline.latents
         of_states = self._state_separation.entropy if has_states else 0
-        return self._separation.entropy * (not self._program.layout.is_chain) + of_states
+        return self._separation.entropy * (not self._program.class_is_first_state) + of_states
 
     @property
     def _case_of_row(self) -> np.ndarray:
@@ -175,24 +188,27 @@ class HierarchicalFit(Fit):
         return super()._reweighted(weights[self._case_of_row])
 
     @in_float64
-    def _posterior(
-        self, data: Any, with_means: bool = False
-    ) -> tuple[Responses, Nested, Prediction]:
+    def _posterior(self, data: Any, statistic: Any = None) -> tuple[Responses, Nested, Prediction]:
         problem = self._problem(responses := self._like(data))
         draws = unstack(self._ensemble, max(_FEWEST_DRAWS, int(_AVERAGING_BUDGET / len(responses))))
-        return responses, problem.data, problem.predict(draws, with_means)
+        return responses, problem.data, problem.predict(draws, statistic)
 
     def _expectations(self, data: Any) -> tuple[Responses, np.ndarray, np.ndarray]:
-        responses, nested, found = self._posterior(data, with_means=True)
-        return responses, self._program.layout.in_user_units(found.means), np.argsort(nested.source)
+        responses, nested, found = self._posterior(data, nested_posterior.responses)
+        return (
+            responses,
+            self._program.layout.in_user_units(found.expectation),
+            np.argsort(nested.source),
+        )
 
     def _pointwise(self) -> np.ndarray:
-        problem = self._problem()
+        draws, problem = unstack(self._ensemble), self._problem()
+        level = problem.prediction_level(draws[0])
 
-        def one(params: Params) -> np.ndarray:
-            return problem.predict([params]).log_likelihood
+        def some(first: int) -> np.ndarray:
+            return np.array([*problem.pointwise(draws[first : first + 250], level)])
 
-        return np.array(tracked_map("Log-likelihood", one, unstack(self._ensemble), shown=True))
+        return np.vstack(tracked_map("Log-likelihood", some, range(0, len(draws), 250), shown=True))
 
     def _replicate(self, rows: np.ndarray, seed: int) -> np.ndarray:
         draws, data, problem = unstack(self._ensemble), self._nested, self._problem()

@@ -2,7 +2,8 @@
 
 from os import PathLike
 
-from latentzoo.inference.registry import FAMILIES
+from latentzoo.data.responses import Responses
+from latentzoo.inference.registry import latents_of
 from latentzoo.inference.results import storage
 from latentzoo.inference.results.divided import DividedFit
 from latentzoo.inference.results.fit import Fit
@@ -14,8 +15,8 @@ from latentzoo.models.base import Model
 _RESULT_TYPES: dict[str, type[Fit]] = {"rows": Fit, "nested": HierarchicalFit, "scores": LLSFit}
 
 
-def result_type(model: Model) -> type[Fit]:
-    return _RESULT_TYPES[FAMILIES[type(model)].latents]
+def result_type(model: Model, responses: Responses) -> type[Fit]:
+    return _RESULT_TYPES[latents_of(model, responses)]
 
 
 def load(path: str | PathLike[str], model: Model | None = None) -> Fit:
@@ -35,10 +36,10 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Fit:
     """
     fields = storage.read(path, model)
     totals = fields.pop("_totals")
-    fit = result_type(fields["model"])(**fields)
+    fit = result_type(fields["model"], fields["responses"])(**fields)
     if totals is not None:
         return DividedFit.of(fit, totals)
-    if model is not None and not model._built_in:
+    if model is not None and not model._is_vetted:
         problem = fit._problem()
         value, error = in_float64(problem.log_likelihood)(fit._estimate)
         slack = 0.01 + 1e-6 * abs(value) + 3 * (error + fit.log_likelihood_error)

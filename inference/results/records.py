@@ -47,7 +47,7 @@ def from_record(record: Record, asked_for: Any, responses: Responses) -> Fit | E
         "warnings": (*responses._notes, *record["warnings"]),
         "_starts": storage.nullable_starts(record["_starts"]),
     }
-    fit = result_type(asked_for)(**fields)
+    fit = result_type(asked_for, responses)(**fields)
     _ = fit._program  # now, before the variables around a user's function can change
     return fit
 
@@ -72,7 +72,7 @@ def describe_fits(work: str, fits: Sequence[Fit], **settings: Any) -> dict[str, 
 
 def _code(model: Model, responses: Responses) -> str:
     """What any code of the user's computes."""
-    if model._built_in and not isinstance(model.priors, PriorMap):
+    if model._is_vetted and not isinstance(model.priors, PriorMap):
         return ""
     try:
         return model._sized(responses).fingerprint

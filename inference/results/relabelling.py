@@ -31,7 +31,7 @@ def relabelled(fit: R, order: Any, like: Any, names: Any) -> R:
         fit = _matched(fit, like)
     named = dict(fit._names)
     for axis, given in _by_axis(fit, "names", names).items():
-        alike = next((axes for axes in fit.model._exchangeable if axis in axes), [axis])
+        alike = next((axes for axes in fit._program.exchangeable if axis in axes), [axis])
         named |= {one: _checked_names(axis, given) for one in alike if one in LATENT_AXES}
     return replace(fit, _names=named)
 
@@ -41,6 +41,7 @@ def _by_axis(fit: Result, argument: str, given: Any) -> dict[str, list]:
     if given is None:
         return {}
     used = {dim for dims in fit._program.dims.values() for dim in dims}
+    used |= set() if fit._program.has_standard_form else fit._program.outline.latents.keys()
     axes = [axis for axis in LATENT_AXES if axis in used and len(fit._coordinates[axis])]
     main = next((axis for axis in axes if axis != "class" or fit._program.n_classes > 1), "class")
     lists = dict(given) if isinstance(given, Mapping) else {main: given}

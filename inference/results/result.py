@@ -300,7 +300,7 @@ class Result:
     def _effective_size(self) -> float:
         """The N of the criteria. A few long chains count by their waves, and not as cases."""
         size, n_rows = float(self._units.weights.sum()), self.responses.sample_size
-        is_long = self._program.layout.is_chain and n_rows / size > size
+        is_long = self._program.has_chain and n_rows / size > size
         return (n_rows if is_long else size) / self.design_effect
 
     @cached_property

@@ -10,10 +10,9 @@ from scipy.special import softmax
 from latentzoo.backend.coding import Params
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import stack, unstack
-from latentzoo.inference.optimize.ml import coarse_search, plain_search
+from latentzoo.inference.optimize.ml import coarse_search
 from latentzoo.inference.optimize.search import SAME_HEIGHT, Plan, Search
 from latentzoo.inference.problems.base import BaseProblem, Run
-from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.sampling.target import (
     MOST_WHITENED,
     coordinates,
@@ -54,8 +53,7 @@ class Modes(NamedTuple):
 
 def mode_search(problem: BaseProblem, starts: int | None) -> Plan:
     """Plan the start search on the density that a sampler follows."""
-    planner: Any = coarse_search if isinstance(problem, Problem) else plain_search
-    return planner(problem, starts, 1000, 1e-3, "unconstrained")
+    return coarse_search(problem, starts, 1000, 1e-3, "unconstrained")
 
 
 def told_apart(problem: BaseProblem, search: Search) -> Search:
@@ -151,7 +149,7 @@ def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> 
         if within(0.03, one, other):
             return True
         if (
-            problem.program.is_trusted
+            problem.program.is_vetted
             and not problem.program.is_constrained
             and not within(0.25, one, other)
         ):

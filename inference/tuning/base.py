@@ -1,6 +1,7 @@
 """The tuning that serves any program: coordinates from its sites' supports, limits and distances.
 
-A family's own tuning overrides parts of this. None of it changes the model.
+A family's own tuning overrides parts of this. It leaves the likelihood as it is, but may put limits
+on a point estimate, such as on the size of a slope.
 """
 
 from contextlib import suppress
@@ -149,13 +150,17 @@ class Tuning:
         return flags
 
     def has_collapsed(self, params: Params) -> bool:
-        """Whether a run has ended where the likelihood grows without bound."""
+        """Whether a run has come to where the likelihood grows without bound."""
         layout = self.program.layout
         if not layout.continuous.size:
             return False
         spreads = layout.scales[1, np.isin(layout.measured, layout.continuous)]
         deviations = np.asarray(_deviations(self.program, params))[..., layout.continuous]
         return bool((deviations < LEAST_DEVIATION * spreads).any())
+
+    def is_spurious(self, params: Params, n_units: float) -> bool:
+        """Return whether a run to so many units has ended at a maximum that is to be discarded."""
+        return self.has_collapsed(params)
 
     def warnings(self, params: Params) -> list[str]:
         """Warnings about a point estimate, such as for values at a limit."""
@@ -180,13 +185,6 @@ class Tuning:
         return []
 
     # Telling classes, states or types apart.
-
-    def sizes(self, params: Params, axis: str) -> AnyArray:
-        """(..., member): each one's share of the rows."""
-        weights = self.program.class_weights(params)
-        if axis != "state" or "state_probs" not in params:
-            return weights
-        return (weights[..., None] * self.program.pooled(params)["state_probs"]).sum(-2)
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
         """Return how unlike each member is to each of the `reference`, as (draw, reference member,

@@ -69,7 +69,7 @@ class ChainTuning(Tuning):
     @classmethod
     def relative(cls, program: SizedModel) -> Tuning:
         """An LCA of all the waves' rows."""
-        apart: dict[str, Any] = {"n_situations": None, "in_waves": False, "is_chain": False}
+        apart: dict[str, Any] = {"n_situations": None, "in_waves": False}
         layout = replace(program.layout, n_covariates=(), **apart)
         return LCATuning(SizedModel(layout, program.model._within))
 

@@ -21,6 +21,8 @@ from latentzoo.models.hierarchical import state_covariances
 from latentzoo.models.terms import Terms, with_associations
 
 _CERTAIN_LOGIT = 13.8  # of a probability of 1e-6
+_FEW_ROWS = 5  # for each continuous item, and one more
+_NARROW = 0.01  # a variance, over that within all states in the same direction
 _MOST_LABELS = 5  # past this, their orders are too many to sum at every step
 
 
@@ -127,6 +129,23 @@ class HierarchicalTuning(FamilyTuning):
         own = reported.keys() & {"probs", *["state_probs"] * self.has_states}
         return {"intercepts": low | high} | {name: is_certain(reported[name]) for name in own}
 
+    def has_collapsed(self, params: Params) -> bool:
+        if self.covariance is None:
+            return False
+        covariances = state_covariances(params)
+        return not (np.isfinite(covariances).all() and np.linalg.eigvalsh(covariances).min() > 1e-9)
+
+    def is_spurious(self, params: Params, n_units: float) -> bool:
+        """A state may have no spread in some direction, or very little and only a few rows."""
+        if self.covariance is None or self.covariance.shared or self.has_collapsed(params):
+            return self.has_collapsed(params)
+        covariances, shares = state_covariances(params), self.state_shares(params)
+        whitener = np.linalg.inv(np.linalg.cholesky(np.average(covariances, 0, shares)))
+        narrow = np.linalg.eigvalsh(whitener @ covariances @ whitener.T)[:, 0] < _NARROW
+        regression, n_rows = self.regressions[2], n_units * self.program.layout.case_size
+        spare = n_rows * shares - (regression.n_situations if regression.by_group else 1)
+        return bool((narrow & (spare < _FEW_ROWS * (self.covariance.n_joint + 1))).any())
+
     def warnings(self, params: Params) -> list[str]:
         empty = np.flatnonzero(self.state_shares(params) < 1e-8)
         note = f"State {listing(empty)} emptied, so its parameters mean nothing. Fit fewer states."
@@ -134,7 +153,7 @@ class HierarchicalTuning(FamilyTuning):
 
     def state_shares(self, params: Params) -> AnyArray:
         """(..., state): the share of the rows in each, where the effects are 0."""
-        return self.sizes(params, "state" if self.has_states else "class")
+        return self.program.shares(params, "state" if self.has_states else "class")
 
     def distances(self, params: Params, reference: Params, axis: str) -> AnyArray:
         """Roughly, squared Hellinger distances. For classes, align the states first."""

@@ -90,7 +90,7 @@ class NestedStarts:
         return self._softened(params)
 
     def _softened(self, params: Params) -> Params:
-        """Away from the boundaries, which EM cannot leave."""
+        """Away from the boundaries, which a run is slow to leave."""
         tuning = self._tuning
         for name in tuning.memberships:
             params[name] = _normalised(_normalised(params[name]) + 0.02)

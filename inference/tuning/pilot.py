@@ -17,11 +17,10 @@ import scipy
 from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.densities import group_latents, row_terms
+from latentzoo.backend.densities import group_latents, membership, n_combinations, row_terms
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
-from latentzoo.backend.reader import normal_parameters
 from latentzoo.inference.moments.clustering import spread_rows
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.starts import choose_two
@@ -30,6 +29,7 @@ N_EXAMPLES = 256
 """The number of rows in a pilot fit."""
 
 _SHARED = -1
+_MOST_GROUPS = 32
 
 
 class Pilot:
@@ -41,7 +41,11 @@ class Pilot:
 
     def __init__(self, tuning: Tuning, rows: Rows, rng: Callable[..., np.random.Generator]) -> None:
         self._tuning, self._rows, self._rng = tuning, rows, rng
-        self._n_groups, self._centre = tuning.program.n_states, _matching_moments(tuning, rows)
+        program, self._centre = tuning.program, _matching_moments(tuning, rows)
+        self._n_groups, self._n_normal = program.n_states, program.n_traits + program.n_effects
+        # Of many combinations of discrete values, each row takes some at random.
+        order = np.tile(np.arange(self._n_groups)[:, None], N_EXAMPLES)
+        self._groups = order if len(order) <= _MOST_GROUPS else rng(8).permuted(order, axis=0)[:8]
         self._measure()
         options = {"maxiter": 15, "ftol": 1e-5}
         start = np.zeros(len(self._centre))
@@ -79,7 +83,7 @@ class Pilot:
         moves = (self._tuning.to_free(solution, 0.02) - self._centre) / self._spread
         moves = np.where(self._of_membership, moves / 2, moves.clip(-4, 4))
         axis = "state" if "state" in program.outline.latents else "class"
-        sizes = self._tuning.sizes(solution, axis)
+        sizes = program.shares(solution, axis)
         own, other = (self._owners == group for group in choose_two(rng, sizes + 1e-3))
         if index % 3 == 0 or own.sum() != other.sum() or not own.any():
             renewed = own if own.any() else rng.random(len(own)) < 0.5
@@ -93,30 +97,33 @@ class Pilot:
 
     def _loss(self, moves: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus the log-likelihood with the traits at their centre, and a penalty worth one row."""
-        traits = np.zeros((N_EXAMPLES, self._tuning.program.n_traits))
+        traits = np.zeros((N_EXAMPLES, self._n_normal))
         point = self._centre + moves * self.scale
         value, gradient = np.zeros(()), np.zeros(len(point))
-        for group in range(self._n_groups):
-            groups = np.full(N_EXAMPLES, group)
+        for groups in self._groups:
             values, own = _scores(self._tuning, point, self._rows, traits, groups, 1.0, 0.0)
             value = value + np.sum(np.asarray(values))
             gradient = gradient + np.asarray(own)[:, : len(point)].sum(0)
-        value, gradient = value / self._n_groups, gradient * self.scale / self._n_groups
+        value, gradient = value / len(self._groups), gradient * self.scale / len(self._groups)
         return float(moves @ moves / 2 - value), np.nan_to_num(moves - gradient)
 
     def _measure(self) -> None:
         """From the scores at the centre: each coordinate's scale, the group that owns it, and the
         direction in which each row pulls it."""
-        program, n_groups, size = self._tuning.program, self._n_groups, len(self._centre)
-        traits = self._rng(3).standard_normal((N_EXAMPLES, program.n_traits))
+        program, n_groups, size = self._tuning.program, len(self._groups), len(self._centre)
+        traits = self._rng(3).standard_normal((N_EXAMPLES, self._n_normal))
         at = partial(scores, self._tuning, self._centre, self._rows, traits)
         information, pulls = np.zeros((n_groups, size)), np.zeros((N_EXAMPLES, size))
-        for group in range(n_groups):
-            own = at(np.full(N_EXAMPLES, group), 1.0, 0.0)[:, :size]
+        for group, groups in enumerate(self._groups):
+            own = at(groups, 1.0, 0.0)[:, :size]
             information[group], pulls = (own**2).mean(0), pulls + own
-        of_classes = (at(np.arange(N_EXAMPLES) % n_groups, 0.0, 1.0)[:, :size] ** 2).mean(0)
+        combinations = np.arange(count := n_combinations(program))
+        combinations = combinations if count <= N_EXAMPLES else self._rng(8).permutation(count)
+        of_classes = (at(np.resize(combinations, N_EXAMPLES), 0.0, 1.0)[:, :size] ** 2).mean(0)
         used = information > 1e-12 * information.max(0)
-        self._owners = np.where(used.sum(0) == 1, used.argmax(0), _SHARED)
+        self._owners = np.where(
+            (used.sum(0) == 1) & (n_groups == self._n_groups), used.argmax(0), _SHARED
+        )
         self._of_membership = ~used.any(0)
         overall = information.mean(0) + of_classes
         self.scale = np.where(overall > 1e-24, overall, 1) ** -0.5
@@ -164,7 +171,8 @@ def _misfit(tuning: Tuning, free: Array, moments: Array, side: Side) -> tuple[Ar
     def residuals(free: Array) -> tuple[Array, Array]:
         of_group: Any = partial(of_row, tuning.from_free(free))
         of_group = jax.vmap(of_group, (None, 0)) if side else of_group
-        found = jax.vmap(of_group, (0, None))(np.arange(program.n_states), side).ravel()
+        groups = np.linspace(0, program.n_states - 1, min(program.n_states, _MOST_GROUPS)).round()
+        found = jax.vmap(of_group, (0, None))(groups.astype(int), side).ravel()
         return found, found
 
     return jax.jacfwd(residuals, has_aux=True)(free)
@@ -179,18 +187,16 @@ def scores(tuning: Tuning, *arguments: Any) -> np.ndarray:
 def _scores(
     tuning: Tuning, point: Any, rows: Rows, traits: Any, groups: Any, *factors: float
 ) -> tuple[Float[Array, " row"], Float[Array, "row coordinate+trait"]]:
-    """Values and gradients for rows with these standardised `traits` and these `groups`: of the
-    log-densities of their answers and of their class, each times its factor."""
+    """Values and gradients for rows with these standard normal `traits` and these `groups`: of the
+    log-densities of their answers and of their discrete latent variables, each times its factor."""
     program = tuning.program
 
     def density(free: Array, standard: Array, group: Array, row: Rows) -> Array:
-        def located(fn: Any) -> Array:
-            mean, factor = normal_parameters(fn, program.n_traits)
-            return mean + factor @ standard
-
-        params, latents = tuning.from_free(free), group_latents(program, group)
-        own = program.log_probs("class", params, {}, dict(row.side))[group % program.n_classes]
-        answers, _ = row_terms(program, params, latents | {"traits": located}, row)
+        params, latents = tuning.from_free(free), group_latents(program, group, standard)
+        answers, own = (
+            row_terms(program, params, latents, row)[0],
+            membership(program, params, latents, row),
+        )
         return factors[0] * answers + factors[1] * own
 
     of_rows = jax.vmap(jax.value_and_grad(density, (0, 1)), (None, 0, 0, 0))

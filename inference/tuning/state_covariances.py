@@ -1,18 +1,10 @@
-"""Coordinates and M-steps for the covariances of the continuous items within states."""
+"""Coordinates for the covariances of the continuous items within states."""
 
 from dataclasses import dataclass
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from latentzoo.backend.coding import AnyArray, Params
-from latentzoo.models.hierarchical import state_covariances
-
-VARIANCE_FLOOR = 1e-10
-
-_FACTOR_ROUNDS = 10
 
 
 @dataclass(frozen=True)
@@ -55,15 +47,6 @@ class Covariance:
         factors = unit * xp.exp(free["log_scales"])[:, None]
         return {"covariances": self._for_all(factors @ factors.mT)}
 
-    def maximize(self, params: Params, scatters: Array, sizes: Array) -> Params:
-        """The M-step, from each state's mean `scatters` around its means."""
-        if self.shared:
-            scatters = self._for_all(jnp.tensordot(sizes / sizes.sum(), scatters, 1))
-        if self.is_diagonal:
-            scatters = scatters * np.eye(self.n_items)
-        variances, axes = jnp.linalg.eigh(scatters)
-        return {"covariances": (axes * jnp.maximum(variances, VARIANCE_FLOOR)[:, None]) @ axes.mT}
-
     def initial(self, rng: np.random.Generator, variances: np.ndarray) -> Params:
         """Parameters that come near these (state, item) variances."""
         return {"covariances": variances[:, None] * np.eye(self.n_items)}
@@ -95,23 +78,6 @@ class FactorCovariance(Covariance):
     def from_free(self, free: Params) -> Params:
         scales = free["log_scales"]
         return self._named(scales.__array_namespace__().exp(2 * scales), free["loadings"])
-
-    def maximize(self, params: Params, scatters: Array, sizes: Array) -> Params:
-        """Rounds of Rubin and Thayer's (1982) EM for factor analysis."""
-        variances = jnp.linalg.diagonal(scatters)
-        if self.is_diagonal:
-            return {"noise_variances": jnp.maximum(variances, VARIANCE_FLOOR)}
-
-        def improve(_: int, now: Params) -> Params:
-            scoring = jnp.linalg.solve(state_covariances(now), now["loadings"])
-            cross = scatters @ scoring
-            moments = jnp.eye(self.n_factors) + scoring.mT @ (cross - now["loadings"])
-            loadings = jnp.linalg.solve(moments, cross.mT).mT
-            noise = jnp.maximum(variances - (loadings * cross).sum(-1), VARIANCE_FLOOR)
-            return self._named(noise, loadings)
-
-        start = self._named(params["noise_variances"], params["loadings"])
-        return jax.lax.fori_loop(0, _FACTOR_ROUNDS, improve, start)
 
     def initial(self, rng: np.random.Generator, variances: np.ndarray) -> Params:
         loadings = 0.3 * np.sqrt(variances)[..., None] * rng.normal(size=self.shapes["loadings"])

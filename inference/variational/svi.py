@@ -19,13 +19,10 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.marginal import Bound
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.lbfgs import Evaluation
-from latentzoo.inference.optimize.em import em_search
 from latentzoo.inference.optimize.ml import plain_search
 from latentzoo.inference.optimize.objective import Objective, Prior
 from latentzoo.inference.optimize.search import unfinished
 from latentzoo.inference.problems.base import BaseProblem, Batch, Outcome, Run
-from latentzoo.inference.problems.nested import NestedProblem
-from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.running.checkpoints import remember
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.tables import for_each
@@ -40,7 +37,6 @@ from latentzoo.inference.variational.steps import PER_CALL, adam, begin, learnt_
 _MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024
 _MOST_MODES = 12  # of the search, from which the posterior's modes are sought
-_SEARCHES: dict[type, Any] = {Problem: vem.bound_search, NestedProblem: em_search}
 
 
 def fit_svi(
@@ -73,8 +69,8 @@ def _fit_table(
     sample = problem if n_units <= _MOST_FULL_BATCH else problem.subsample(_MOST_FULL_BATCH)
     # A prior of the user's may tell apart optima that the likelihood does not.
     prior: Prior = "unconstrained" if problem.with_prior and tuning.is_generic else None
-    if not prior and (find := _SEARCHES.get(type(problem))):
-        search = find(sample, starts, min(max_iter, 2000), 10 * tolerance).run()
+    if not prior:
+        search = vem.bound_search(sample, starts, min(max_iter, 2000), 10 * tolerance).run()
     else:  # under a loose tolerance L-BFGS stops on a ridge, which Adam would not leave either
         search = plain_search(sample, starts, min(max_iter, 2000), tolerance / 100, prior).run()
     with rows_in_float64():  # its passes must resolve gains as small as the tolerance
@@ -97,7 +93,7 @@ def _fit_table(
         if number and own.value > leading[0].value - 2 * WINDOW
     }
     found = guide_draws(problem, search, starting, batch_size, draws, max_iter)
-    exact = prior or not getattr(problem, "has_bound", False)
+    exact = prior or not problem.has_bound
     bound = objective(tuning.to_free(found.params)).value if exact else run.value
     warnings = unfinished(run._replace(converged=found.converged, steps=max_iter)) + found.warnings
     return replace(found, bound=bound, warnings=warnings)

@@ -14,9 +14,9 @@ from latentzoo.backend.chunks import Part, accumulate
 from latentzoo.backend.coding import TINY, AnyArray, Params
 from latentzoo.backend.kernel import BYTES_PER_CELL, Rows
 from latentzoo.backend.parameters.sized import EFFECTS
-from latentzoo.backend.placement import PLACEMENT, fetch
+from latentzoo.backend.placement import PLACEMENT, fetch, rounding
 from latentzoo.backend.reader import SizedProgram
-from latentzoo.inference.optimize.ml import after_em, coarse_search, plain_search
+from latentzoo.inference.optimize.ml import coarse_search, plain_search
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.optimize.optimizer import Start
 from latentzoo.inference.optimize.search import (
@@ -33,6 +33,7 @@ from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.rows import Padding, Problem
 from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.running.tables import for_each
+from latentzoo.inference.running.threads import rows_in_float64
 from latentzoo.inference.tuning.rows import LogisticTuning, Statistics
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -64,7 +65,7 @@ def fit_vem(
     return for_each(outcome, search(for_each(plan, problems)))
 
 
-def bound_search(problem: Problem, starts: int | None, steps: int, tolerance: float) -> Plan:
+def bound_search(problem: Any, starts: int | None, steps: int, tolerance: float) -> Plan:
     """Plan the start search on the bound, or on the likelihood where there is none."""
     program, tuning = problem.program, problem.tuning
     if not problem.has_bound:
@@ -80,7 +81,17 @@ def bound_search(problem: Problem, starts: int | None, steps: int, tolerance: fl
         cost = 10 * len(problem.rows.weights) * program.n_classes * program.layout.n_logits
         optimizer = VariationalEM(tuning, problem.rows, Padding(*problem.pad_to).rows)
         plan = Plan(problem, optimizer, starts, default_starts(tuning, cost), steps, tolerance)
-    return plan.then(partial(after_em, problem, steps, tolerance))
+    return plan.then(partial(_finish_in_float64, problem, steps, tolerance))
+
+
+def _finish_in_float64(problem: Problem, steps: int, tolerance: float, found: Search) -> Search:
+    """In float32, EM's small gains are lost in rounding, so the best run ends in float64."""
+    if not rounding() or not found.succeeded:
+        return found
+    with rows_in_float64():
+        objective = Objective.of(problem, problem.bound())
+        run = objective.maximize(found.best.params, steps, min(tolerance, 1e-4))
+    return found.extended(found.optima()[0], run) if run.value > found.best.value else found
 
 
 class VariationalEM(AcceleratedEM):

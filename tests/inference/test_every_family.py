@@ -202,7 +202,7 @@ MIXED = MIXED.assign(e=MIXED["a"] + np.linspace(0, 1, 60), f=list("xyz") * 20, g
 def test_a_family_passes_the_checks_of_a_users_program(model, data, no_tuning):
     data = data if isinstance(data, lz.Responses) else lz.Responses(data)
     program = model._checked(data)
-    outline = validation.checked_outline(program.run, program.call, program.layout)
+    outline = validation.checked(program)[1]
     assert outline.parameters == program.outline.parameters
     no_tuning()
     assert derived_counts(pose(program, data))[0] == stated_counts(program)[0]

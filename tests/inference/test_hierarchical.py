@@ -200,7 +200,7 @@ def test_new_data_need_known_situations(long):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("float64")
-def test_svi_gets_there_in_minibatches_without_help_from_em(cube_fit):
+def test_svi_gets_there_in_minibatches_without_help_from_the_search(cube_fit):
     problem = cube_fit._problem()
     objective = Objective(problem.tuning, problem.bound())
     run = svi.ascend(problem, objective, problem.starts().fresh(0), 32, 10_000, 0.01)

@@ -16,9 +16,9 @@ from numpyro.infer.util import log_density
 from scipy.special import logsumexp
 
 import latentzoo as lz
+from latentzoo.backend.nested import CaseLikelihood
 from latentzoo.backend.panel import Panel
-from latentzoo.backend.recursion import CaseLikelihood
-from latentzoo.inference.optimize.em import EM, _step
+from latentzoo.backend.quadrature import Quadrature
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.registry import tuning_for
 from tests import oracles_hierarchical as oracles
@@ -96,14 +96,8 @@ def test_numpyro_enumerates_the_same_density(variant):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.slow
-def test_em_never_falls_and_ends_at_a_maximum(variant):
+def test_a_fit_ends_at_a_maximum(variant):
     family, problem = variant.problem.tuning, variant.problem
-    free, values = family.to_free(problem.starts().fresh(2)), []
-    step = jax.jit(partial(_step, family))
-    for _ in range(30):
-        value, free, _ = step(free, problem.likelihood().chunks)
-        values.append(value)
-    assert np.diff(values).min() > -1e-9
     further = Objective(family, problem.likelihood(), floor=0).maximize(
         variant.fit._estimate, 300, 1e-8
     )
@@ -133,8 +127,10 @@ class TestWithCovariates:
         family, fit = variant.family, variant.fit
         panel = Panel.of(family, variant.problem.data, most_rows=50)
         assert len(panel.chunks.weights) > 5
-        run = EM(variant.problem.tuning, CaseLikelihood.of(panel)).maximize(fit._estimate, 1, 0)
-        assert run.value == pytest.approx(fit.log_likelihood, abs=1e-6)
+        likelihood = CaseLikelihood.of(Quadrature.of(family).rule(0), panel)
+        assert jax.jit(partial(likelihood, family))(fit._estimate) == pytest.approx(
+            fit.log_likelihood, abs=1e-6
+        )
 
     @pytest.mark.slow
     def test_gaps_are_filled_given_the_whole_case(self, variant):
@@ -187,5 +183,5 @@ def test_groups_are_not_padded_to_the_largest_and_long_ones_do_not_underflow():
     panel = Panel.of(family, family.layout.nest(responses))
     assert panel.chunks.cases.size < 2 * len(frame)
     params = tuning_for(family).from_free(np.append(np.ones(6), np.zeros(6)))
-    total = CaseLikelihood.of(panel)(family, params)
+    total = CaseLikelihood.of(Quadrature.of(family).rule(0), panel)(family, params)
     assert total == pytest.approx(frame.size * np.log(0.5))

@@ -48,9 +48,17 @@ BODIES = {
     "'y'.* position": lambda b, a, x: observe(b * jnp.arange(len(a))[:, None], a),
     "'y'.* their number": lambda b, a, x: observe(b / len(a), a),
     "'y'.* depends on the answers": lambda b, a, x: observe(b * jnp.roll(a, 1, 0), a),
-    "'speed' is a latent variable": lambda b, a, x: observe(b + trait("speed"), a),
+    "'skills' make a grid of 1,048,576 nodes": lambda b, a, x: observe(
+        b + array("skills", dist.Bernoulli(0.5), 20).sum(-1, keepdims=True), a
+    ),
+    "'traits' have 11 normal variables": lambda b, a, x: observe(
+        b + array("traits", dist.Normal(), 11).sum(-1, keepdims=True), a
+    ),
+    "'second' depends on another normal variable, and not only through its mean": lambda b, a, x: (
+        observe(b + trait("second", dist.Normal(0, jnp.exp(trait("first")[:, 0]))), a)
+    ),
     "'traits' is StudentT": lambda b, a, x: observe(b + trait("traits", dist.StudentT(3)), a),
-    "'class' must be one": lambda b, a, x: observe(b + trait("class", dist.Poisson(1)), a),
+    "'class' is Poisson": lambda b, a, x: observe(b + trait("class", dist.Poisson(1)), a),
     "'class' depends on the traits": class_given_traits,
     "'z' observes the column 'a', which 'y'": lambda b, a, x: (
         observe(b, a),

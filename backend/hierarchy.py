@@ -1,0 +1,127 @@
+"""Where a program's latent sites lie, and how those of one level make up one latent variable.
+
+The likelihood knows each latent variable by its role, whatever its sites are called:
+
+| Level | Discrete | Normal |
+|---|---|---|
+| An independent row | "class" | "traits" |
+| A case | "class" | "random_effects" |
+| A row within a case | "state" | "traits" |
+
+Discrete sites with one role are numbered together, as digits of which the first changes slowest.
+Normal ones stand end to end. The scores of LLS are a role of their own.
+"""
+
+from functools import partial
+from math import prod
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from latentzoo.backend.sites import ROW_PLATES, filled, unwrapped
+
+ROLES = ("class", "state", "traits", "scores", "random_effects")
+
+STANDARD_TRAITS = "standard traits"
+"""In place of "traits": standard normal values, which each site moves to its own mean and
+covariance. The values of "random_effects" are always of this kind."""
+
+PREVIOUS = "previous state"
+"""Beside "state", the state of a chain at the wave before."""
+
+
+class Latent(NamedTuple):
+    """A latent site.
+
+    Attributes:
+        size: How many numbers it has for one row or case. A chain has one, the row's state.
+        values: Those that each number can take, if it is discrete.
+        plate: The name of any plate that runs over its numbers.
+    """
+
+    name: str
+    role: str
+    size: int = 1
+    values: range = range(0)
+    plate: str | None = None
+
+
+class Hierarchy(NamedTuple):
+    """By default that of the families, which name their latent sites after the roles.
+
+    Attributes:
+        plates: The names of the plates that run over the rows or the cases.
+        all_waves: Whether the program must be run for all the waves at once, because it treats a
+            wave by its position.
+    """
+
+    plates: tuple[str, ...] = ROW_PLATES
+    latents: tuple[Latent, ...] = tuple(Latent(role, role) for role in ROLES)
+    all_waves: bool = False
+
+    @property
+    def has_standard_names(self) -> bool:
+        """Whether the plates and the latent sites are named as the families name theirs."""
+        alike = (own.name == own.role and own.size == 1 for own in self.of("class", "state"))
+        named = (own.name == own.role for own in self.latents)
+        return set(self.plates) <= set(ROW_PLATES) and all(alike) and all(named)
+
+    def of(self, *roles: str) -> list[Latent]:
+        """Return the sites with these roles, one role after another."""
+        return [site for role in roles for site in self.latents if site.role == role]
+
+    def is_single(self, role: str) -> bool:
+        """Return whether this role is that of at most one number."""
+        return sum(site.size for site in self.of(role)) <= 1
+
+    def axis(self, site: Latent) -> str:
+        """Return the name of the axis that runs over the values of a discrete site."""
+        return site.role if self.is_single(site.role) else f"value of {site.name!r}"
+
+    def digits(self, role: str) -> np.ndarray:
+        """Return the (value of the role, number) positions among the sites' own values."""
+        sizes = [len(site.values) for site in self.of(role) for _ in range(site.size)]
+        return np.indices(sizes).reshape(len(sizes), -1).T
+
+    def on_axis(self, axis: str) -> tuple[str, np.ndarray | None]:
+        """Return the role to which an `axis` belongs and, if it is that of only one of the role's
+        sites, this site's digit in each value of the role."""
+        for role in ("class", "state"):
+            axes = [self.axis(site) for site in self.of(role) for _ in range(site.size)]
+            if axis in axes and axis != role:
+                return role, self.digits(role)[:, axes.index(axis)]
+        return axis, None
+
+    def by_site(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Replace the value of each role in `given` by the values of its sites."""
+        found = {name: v for name, v in given.items() if name not in (*ROLES, STANDARD_TRAITS)}
+        for key in given.keys() - found.keys():
+            sites = self.of(key.removeprefix("standard "))
+            values = _split(sites, given[key]) if sites else []
+            if key in (STANDARD_TRAITS, "random_effects"):
+                values = [partial(_located, value) for value in values]
+            found |= {site.name: value for site, value in zip(sites, values, strict=True)}
+        return found
+
+
+def _split(sites: list[Latent], value: Any) -> list[Any]:
+    """Return the part of a role's `value` that belongs to each of its `sites`."""
+    ends, values = np.cumsum([site.size for site in sites]), sites[0].values
+    if len(sites) == 1 and (ends[0] == 1 or not values):
+        return [value + values.start if values.start else value]
+    if values:
+        ranges = [site.values for site in sites for _ in range(site.size)]
+        sizes = np.array([*map(len, ranges)])
+        strides = np.array([prod(sizes[at + 1 :]) for at in range(len(sizes))])
+        value = value // strides % sizes + np.array([own.start for own in ranges])
+    return jnp.split(jnp.broadcast_to(value, ends[-1]), ends[:-1])
+
+
+def _located(standard: Any, fn: Any) -> Any:
+    """Return the value of a normal site that these `standard` normal numbers stand for."""
+    standard, fn = filled(standard, fn.shape()), unwrapped(fn)
+    if isinstance(fn, dist.Normal):
+        return fn.loc + fn.scale * standard
+    return fn.loc + (fn.scale_tril * standard[..., None, :]).sum(-1)

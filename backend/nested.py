@@ -1,0 +1,296 @@
+"""The likelihood of rows that are nested in cases, in time that is linear in the rows.
+
+A case's nodes are the pairs of a class and a node of its random effects. A row's nodes are the
+pairs of a state and a node of its traits. At each node of a case, the likelihood sums each row over
+its own nodes, or runs the forward algorithm along a chain, and adds up the case's rows. It then
+sums over the case's nodes. Arrays have the axes (class, effect, state, trait), and any axis on which
+they do not depend has length 1.
+"""
+
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from latentzoo.backend import linalg, markov, observed
+from latentzoo.backend.chunks import chunk_sum, with_gradient
+from latentzoo.backend.coding import AnyArray, Params, take
+from latentzoo.backend.hierarchy import STANDARD_TRAITS
+from latentzoo.backend.kernel import BYTES_PER_CELL, Rows
+from latentzoo.backend.layout import Side
+from latentzoo.backend.outline import FIRST_STATE
+from latentzoo.backend.panel import Chunk, Panel
+from latentzoo.backend.placement import PLACEMENT, fetch
+from latentzoo.backend.quadrature import Grids, row_cells
+from latentzoo.backend.reader import SizedProgram
+
+ByCase = Float[Array, "cls effect case"]
+ByRow = Float[Array, "group cls effect state trait slot"]
+
+AXES = ("class", "random_effects", "state", "traits")
+
+_GROUP_GAPS = "answered in the group"
+
+
+class CaseLikelihood(NamedTuple):
+    """The `Likelihood` of rows that are nested in cases, under one rule."""
+
+    grids: Grids
+    chunks: Chunk
+    numbers: AnyArray = None  # (chunk, case): of the cases in the data, and 0 for any spare one
+
+    @classmethod
+    def of(cls, grids: Grids, panel: Panel) -> "CaseLikelihood":
+        numbers, placement = np.zeros(panel.chunks.weights.shape, np.int32), PLACEMENT.get()
+        numbers.flat[panel.cases] = np.arange(len(panel.cases))
+        return cls(placement.copy(grids), *placement.place((panel.chunks, numbers)))
+
+    def __call__(self, program: SizedProgram, params: Params) -> Array:
+        """Return the weighted log-likelihood, with the memory of one chunk."""
+        term = with_gradient(partial(case_log_likelihood, program))
+        return chunk_sum(term, params, self.chunks, self.grids)
+
+    @property
+    def size(self) -> float:
+        return float(fetch(self.chunks.weights).sum(dtype=float))
+
+    def cost(self, program: SizedProgram) -> float:
+        return 5e4 + 8 * self.chunks.cases.size * self._cells(program)
+
+    def memory(self, program: SizedProgram) -> float:
+        return BYTES_PER_CELL * self.chunks.cases[0].size * self._cells(program)
+
+    def _cells(self, program: SizedProgram) -> float:
+        return row_cells(program, *(len(grid.nodes) for grid in self.grids))
+
+    def scaled(self, factors: np.ndarray) -> "CaseLikelihood":
+        weights = fetch(self.chunks.weights) * factors[fetch(self.numbers)]
+        return self._replace(chunks=self.chunks._replace(weights=PLACEMENT.get().place(weights)))
+
+
+def case_log_likelihood(
+    program: SizedProgram, params: Params, chunk: Chunk, grids: Grids
+) -> Float[Array, " case"]:
+    return jax.nn.logsumexp(Sums(program, params, chunk, grids).log_joint()[0], (0, 1))
+
+
+class NormalEffects(NamedTuple):
+    """The exact posterior of the standard normal random effects, given a case's class."""
+
+    means: linalg.Vectors
+    covariances: linalg.Matrices
+
+
+class Chain(NamedTuple):
+    """What the forward algorithm takes, at each node of a case."""
+
+    first: markov.Probabilities
+    transitions: markov.Transitions
+    logs: markov.ByWave
+
+
+class Sums(NamedTuple):
+    """The sums over the latent variables of one chunk of cases."""
+
+    program: SizedProgram
+    params: Params
+    chunk: Chunk
+    grids: Grids
+
+    def log_joint(self) -> tuple[ByCase, NormalEffects | None]:
+        """Return the log-probability of each case's answers and node, and any exact posterior."""
+        effects = None
+        if self.program.is_linear:
+            totals, effects = self._over_normal_effects()
+        elif self.program.has_chain:
+            totals = markov.forward(*self.chain())[0]
+        else:
+            logs = self._log_densities()
+            if self.program.outline.latents.keys() & {"state", "traits"}:
+                mass, top = self._row_mass(logs)
+                logs = jnp.log(mass.sum((3, 4), keepdims=True) + jnp.finfo(top.dtype).tiny) + top
+            totals = self._by_case(logs[:, :, :, 0, 0])
+        return totals + self.log_prior(), effects
+
+    def log_prior(self) -> ByCase:
+        """Return the log-probability of each node, plus the constant of each case."""
+        logs = self.grids.of_cases.log_weights[None, :, None] + self.chunk.constants
+        if "class" not in self.program.outline.latents:
+            return logs
+        return logs + self.program.class_log_probs(self.params, self.chunk.case_side)[:, None]
+
+    def given_case(self, key: Array | None = None) -> ByRow:
+        """Return the probabilities of each row's nodes, given its case's node and all its answers.
+        With a `key`, they are also given one path of any chain, which is drawn."""
+        if self.program.is_linear:
+            return jnp.ones(self.chunk.cases.shape)[:, None, None, None, None]
+        if not self.program.has_chain:
+            mass = self._row_mass(self._log_densities())[0] + 1e-300
+            return mass / mass.sum((3, 4), keepdims=True)
+        first, transitions, logs = self.chain()
+        filtered = markov.forward(first, transitions, logs)[1]
+        if (
+            key is None
+        ):  # they are derivatives of the log-likelihood, so JAX makes the backward pass
+            total = jax.grad(lambda logs: markov.forward(first, transitions, logs)[0].sum())
+            states = total(jnp.broadcast_to(logs, filtered.shape))
+        else:
+            states = markov.backward_sample(key, filtered, transitions)
+        joint = self._log_densities() + self.grids.of_rows.log_weights[:, None]
+        return states[..., None, :] * jax.nn.softmax(joint, 4)
+
+    def chain(self) -> Chain:
+        program, params = self.program, self.params
+
+        def first(side: Side) -> Array:
+            function = partial(program.log_probs, "state", params, side=side)
+            return jnp.exp(self.at_nodes(program.parents(FIRST_STATE), function)[:, :, 0, 0])
+
+        def moves(row: Rows) -> Array:
+            function = partial(program.transitions, params, side=row.side)
+            return self.at_nodes(program.parents("state"), function)[:, :, 0, 0]
+
+        cases = slice(None if program.varies_by_row(FIRST_STATE) else 1)
+        side = {name: values[cases] for name, values in self.chunk.case_side.items()}
+        logs = self._log_densities()
+        if program.n_traits:
+            weights = self.grids.of_rows.log_weights[:, None]
+            logs = jax.nn.logsumexp(logs + weights, 4, keepdims=True)
+        logs = jnp.broadcast_to(
+            logs[..., 0, :], (*logs.shape[:3], program.n_states, logs.shape[-1])
+        )
+        return Chain(jax.vmap(first, 0, -1)(side), self._by_side(moves, "state")[1:], logs)
+
+    def at_nodes(self, used: Collection[str], function: Callable[[Params], Any]) -> Any:
+        return at_nodes(self.program, self.grids, used, function)
+
+    def over_rows(self, function: Callable[..., Any], *by_slot: Any) -> Any:
+        """Return (group, ..., slot) values of a `function` of one row, and of its part of any
+        further arrays. What does not depend on the slot is computed once for a group."""
+
+        def of_group(shared: Side, sides: Side, *arrays: Any) -> Any:
+            def of_row(
+                side: Side, features: Array, values: Array, answered: Any, *rest: Any
+            ) -> Any:
+                return function(Rows(features, None, None, shared | side, values, answered), *rest)
+
+            return jax.vmap(of_row, (0, *[-1] * len(arrays)), -1)(sides, *arrays)
+
+        chunk = self.chunk
+        return jax.vmap(of_group)(chunk.side, chunk.row_side, *chunk[:3], *by_slot)
+
+    def _by_side(self, function: Callable[[Rows], Any], role: str) -> Any:
+        """Return `over_rows` of a `function` of the side data that a `role` depends on. If those
+        are the same throughout a group, its first slot stands for all."""
+        if self.program.varies_by_row(role) & self.chunk.row_side.keys():
+            return self.over_rows(function)
+        of_group = jax.vmap(lambda side: function(Rows(None, None, side=side)))
+        return of_group(self.chunk.side)[..., None]
+
+    def _log_densities(self) -> ByRow:
+        """Return the log-density of each row's answers at each node."""
+        program = self.program
+        others = [site for site in program.outline.observed if not site.is_tabulated]
+
+        def of_row(row: Rows) -> Array:
+            def at_node(latents: Params) -> tuple[Array, Array]:
+                fns = program.distributions(self.params, latents, row.side)
+                terms = (
+                    observed.log_prob(site, fns[site.name], row.values, answered(site, row))
+                    for site in others
+                )
+                return program.table_row(fns, 0.0, len(row.features)), sum(terms, jnp.zeros(()))
+
+            table, besides = self.at_nodes(program.parents(), at_node)
+            return table @ row.features.astype(table.dtype) + besides
+
+        def answered(site: observed.Observed, row: Rows) -> Any:
+            """The rows of a group share their gaps in joined values, and so one factorisation."""
+            joined = site.kind == "joint" and program.layout.is_measured[site.columns].all()
+            return row.side.get(_GROUP_GAPS, row.answered) if joined else row.answered
+
+        chunk = self.chunk
+        if chunk.answered is not None and not program.layout.in_waves:
+            chunk = chunk._replace(side=chunk.side | {_GROUP_GAPS: chunk.answered[..., 0]})
+        return self._replace(chunk=chunk).over_rows(of_row)
+
+    def _row_mass(self, logs: ByRow) -> tuple[ByRow, ByRow]:
+        """Return the probability of each row's answers and node, and the log of its scale."""
+
+        def prior(row: Rows) -> Array:
+            return jnp.exp(row_log_prior(self.program, self.params, self.grids, row.side))
+
+        top = jax.lax.stop_gradient(logs.max((3, 4), keepdims=True))
+        return self._by_side(prior, "state") * jnp.exp(logs - top), top
+
+    def _by_case(self, values: Float[Array, "group ... slot"]) -> Float[Array, "... case"]:
+        """Return the sums over each case's rows, by their weights within it."""
+        chunk = self.chunk
+        if chunk.within is not None:
+            values = values * jnp.expand_dims(chunk.within, range(1, values.ndim - 1))
+        if self.program.layout.in_waves:
+            return values.sum(0)
+        totals = jnp.zeros((len(chunk.weights), *values.shape[1:-1]))
+        return jnp.moveaxis(totals.at[chunk.cases].add(jnp.moveaxis(values, -1, 1)), 0, -1)
+
+    def _over_normal_effects(self) -> tuple[ByCase, NormalEffects]:
+        """Return the exact integral over random effects on which normal answers depend linearly."""
+        program, own = self.program, self.program.outline.observed
+        columns, size = np.concatenate([site.columns for site in own]), program.n_effects
+
+        def of_row(row: Rows) -> tuple[Array, ...]:
+            def normal(effects: Array, member: Any) -> tuple[Array, tuple[Array, Array]]:
+                latents = {"class": member, "random_effects": effects}
+                fns = program.distributions(self.params, latents, row.side)
+                means = jnp.hstack([site.flat(fns[site.name].loc) for site in own])
+                return means, (means, jnp.hstack([site.flat(fns[site.name].scale) for site in own]))
+
+            def of_class(member: Any) -> tuple[Array, ...]:
+                slopes, (means, scales) = jax.jacfwd(normal, has_aux=True)(jnp.zeros(size), member)
+                asked = 1.0 if row.answered is None else take(row.answered, columns)
+                errors = take(row.values, columns) - means
+                return slopes, errors, asked * scales**-2, asked * jnp.log(2 * np.pi * scales**2)
+
+            return jax.vmap(of_class)(np.arange(program.n_classes))
+
+        slopes, errors, precisions, logs = self.over_rows(of_row)  # (group, class, item, ..., slot)
+        weighted = slopes * precisions[:, :, :, None]
+        information = self._by_case((weighted[:, :, :, None] * slopes[..., None, :]).sum(2))
+        pull = self._by_case((weighted * errors[:, :, :, None]).sum(2))
+        covariances, log_precision = linalg.invert(information + np.eye(size)[..., None])
+        means = linalg.apply(covariances, pull)
+        squares = self._by_case((precisions * errors**2 + logs).sum(2)) - (means * pull).sum(1)
+        return -(squares + log_precision)[:, None] / 2, NormalEffects(means, covariances)
+
+
+def at_nodes(
+    program: SizedProgram, grids: Grids, used: Collection[str], function: Callable[[Params], Any]
+) -> Any:
+    """Return (class, effect, state, trait, ...) values of a `function` of the latent variables. It
+    is given only those whose roles are `used`."""
+    sizes = program.outline.latents
+    nodes = {role: np.arange(sizes.get(role, 1)) for role in ("class", "state")}
+    nodes |= {"random_effects": grids.of_cases.nodes, "traits": grids.of_rows.nodes}
+
+    def along(roles: tuple[str, ...], latents: Params) -> Any:
+        if not roles:
+            return function(latents)
+        if (role := roles[0]) not in used or role not in sizes:
+            return jax.tree.map(lambda values: values[None], along(roles[1:], latents))
+        key = STANDARD_TRAITS if role == "traits" else role
+        return jax.vmap(lambda value: along(roles[1:], latents | {key: value}))(nodes[role])
+
+    return along(AXES, {})
+
+
+def row_log_prior(
+    program: SizedProgram, params: Params, grids: Grids, side: Side
+) -> Float[Array, "cls effect state trait"]:
+    """Return the log-probability of a row's nodes, given each node of its case."""
+    function = partial(program.log_probs, "state", params, side=side)
+    logs = at_nodes(program, grids, program.parents("state"), function)[:, :, 0]
+    return logs.mT + grids.of_rows.log_weights
