@@ -11,12 +11,12 @@ from typing import Any
 
 import pandas as pd
 
-from latentzoo.analysis.odds import odds_ratios
 from latentzoo.analysis.plots import curves, heat_maps, lls, longitudinal, posterior, style
 from latentzoo.analysis.plots.profiles import plot_profiles
 from latentzoo.analysis.plots.responses import plot_information, plot_response_curves
 from latentzoo.analysis.plots.trait_map import plot_trait_map, plot_traits
-from latentzoo.analysis.selection import Selection
+from latentzoo.analysis.selection.comparison import Selection
+from latentzoo.analysis.uncertainty.odds import odds_ratios
 from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.inference.results import display
 from latentzoo.inference.results.fit import Fit

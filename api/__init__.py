@@ -5,26 +5,20 @@ The names below are the public interface. The subpackages are private, and may c
 
 from importlib.metadata import version as _version
 
-from latentzoo.analysis.agreement import adjusted_rand_index
-from latentzoo.analysis.bootstrap import Bootstrap, bootstrap
-from latentzoo.analysis.checks import predictive_check
-from latentzoo.analysis.classification import ClassificationTables, classification_tables
-from latentzoo.analysis.estimator import Estimator
-from latentzoo.analysis.goodness import ChiSquare, chi_square, item_counts, pattern_table, sspr
-from latentzoo.analysis.grids import grid
-from latentzoo.analysis.identification import Identifiability, identifiability
-from latentzoo.analysis.information import item_information, test_information
-from latentzoo.analysis.invariance import invariance_test
-from latentzoo.analysis.likelihood_ratios import (
-    LikelihoodRatioTest,
-    VLMRTest,
-    likelihood_ratio_test,
-    vlmr_test,
+from latentzoo.analysis.checks.goodness import (
+    ChiSquare,
+    chi_square,
+    item_counts,
+    pattern_table,
+    sspr,
 )
-from latentzoo.analysis.lls import cluster_scores, subspace_distance
-from latentzoo.analysis.longitudinal import growth_coefficients, transition_counts
-from latentzoo.analysis.odds import odds_ratios
-from latentzoo.analysis.plausible import imputation_errors, multiple_imputations, plausible_values
+from latentzoo.analysis.checks.identification import Identifiability, identifiability
+from latentzoo.analysis.checks.invariance import invariance_test
+from latentzoo.analysis.checks.predictive import predictive_check
+from latentzoo.analysis.checks.prior import prior_predictive_check, sample_prior
+from latentzoo.analysis.checks.residuals import bivariate_residuals
+from latentzoo.analysis.checks.validation import CellValidation, cross_validate_cells
+from latentzoo.analysis.estimator import Estimator
 from latentzoo.analysis.plots.curves import plot_selection, plot_uncertainty
 from latentzoo.analysis.plots.heat_maps import (
     plot_hellinger,
@@ -42,21 +36,37 @@ from latentzoo.analysis.plots.posterior import plot_predictive_check, plot_trace
 from latentzoo.analysis.plots.profiles import plot_profiles
 from latentzoo.analysis.plots.responses import plot_information, plot_response_curves
 from latentzoo.analysis.plots.trait_map import plot_trait_map, plot_traits
-from latentzoo.analysis.prior import prior_predictive_check, sample_prior
-from latentzoo.analysis.profiles import (
+from latentzoo.analysis.readouts.classes import lift, median_probabilities, standardised_slopes
+from latentzoo.analysis.readouts.information import item_information, test_information
+from latentzoo.analysis.readouts.lls import cluster_scores, subspace_distance
+from latentzoo.analysis.readouts.longitudinal import growth_coefficients, transition_counts
+from latentzoo.analysis.readouts.profiles import (
     class_overlap,
     clustering_uncertainty,
     hellinger_distances,
     modal_responses,
     response_probabilities,
 )
-from latentzoo.analysis.readouts import lift, median_probabilities, standardised_slopes
+from latentzoo.analysis.relations.agreement import adjusted_rand_index
+from latentzoo.analysis.relations.classification import ClassificationTables, classification_tables
+from latentzoo.analysis.relations.three_step import three_step_covariates, three_step_outcomes
 from latentzoo.analysis.report import write_report
-from latentzoo.analysis.residuals import bivariate_residuals
-from latentzoo.analysis.selection import Selection, paper_bic, select
-from latentzoo.analysis.three_step import three_step_covariates, three_step_outcomes
-from latentzoo.analysis.uncertainty import standard_errors
-from latentzoo.analysis.validation import CellValidation, cross_validate_cells
+from latentzoo.analysis.selection.comparison import Selection, paper_bic, select
+from latentzoo.analysis.selection.grids import grid
+from latentzoo.analysis.selection.likelihood_ratios import (
+    LikelihoodRatioTest,
+    VLMRTest,
+    likelihood_ratio_test,
+    vlmr_test,
+)
+from latentzoo.analysis.uncertainty.bootstrap import Bootstrap, bootstrap
+from latentzoo.analysis.uncertainty.odds import odds_ratios
+from latentzoo.analysis.uncertainty.plausible import (
+    imputation_errors,
+    multiple_imputations,
+    plausible_values,
+)
+from latentzoo.analysis.uncertainty.standard_errors import standard_errors
 from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.parameters.constraints import ByGroup, ByTime, Equal, Fixed
 from latentzoo.data.datasets import load_dataset

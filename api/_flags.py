@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from latentzoo.analysis.selection import CRITERIA
+from latentzoo.analysis.selection.comparison import CRITERIA
 from latentzoo.backend.parameters.constraints import KINDS, Constraint
 from latentzoo.data.items import as_number
 from latentzoo.inference.registry import FAMILIES, FITTERS

@@ -15,9 +15,9 @@ import pandas as pd
 
 from latentzoo._flags import MODELS, OPTIONS, make_parser, words
 from latentzoo._keeping import checkpoint_for, enable_compilation_cache
-from latentzoo.analysis.grids import grid
 from latentzoo.analysis.report import memberships, write_report
-from latentzoo.analysis.selection import Selection, select
+from latentzoo.analysis.selection.comparison import Selection, select
+from latentzoo.analysis.selection.grids import grid
 from latentzoo.data.files.options import FileOptions
 from latentzoo.data.files.reading import find_column, read_table, to_responses
 from latentzoo.data.files.source import Source

@@ -16,9 +16,9 @@ from jaxtyping import Array, Float
 from latentzoo.backend import linalg
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
-from latentzoo.backend.observed import softplus_sum
 from latentzoo.backend.quadrature import Lattice
-from latentzoo.backend.reader import SizedProgram, TraitPrior
+from latentzoo.backend.reading.observed import softplus_sum
+from latentzoo.backend.reading.reader import SizedProgram, TraitPrior
 
 
 def at_each_node(

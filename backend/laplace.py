@@ -18,7 +18,7 @@ from latentzoo.backend.adaptive import log_conditional
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.linalg import Matrices, Vectors
-from latentzoo.backend.reader import SizedProgram, TraitPrior
+from latentzoo.backend.reading.reader import SizedProgram, TraitPrior
 
 Local = Callable[[Vectors], tuple[Float[Array, "cls row"], Vectors, Matrices]]
 """At one point for each class and row: a log-density, its gradient, and minus its Hessian."""

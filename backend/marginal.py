@@ -17,7 +17,7 @@ from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.backend.quadrature import NODES_PER_MODE, Grid, Lattice, answer_cost, node_cost
-from latentzoo.backend.reader import SizedProgram, TraitPrior
+from latentzoo.backend.reading.reader import SizedProgram, TraitPrior
 
 Statistic = Literal["traits", "moments", "responses"] | None
 

@@ -3,8 +3,8 @@
 A case's nodes are the pairs of a class and a node of its random effects. A row's nodes are the
 pairs of a state and a node of its traits. At each node of a case, the likelihood sums each row over
 its own nodes, or runs the forward algorithm along a chain, and adds up the case's rows. It then
-sums over the case's nodes. Arrays have the axes (class, effect, state, trait), and any axis on which
-they do not depend has length 1.
+sums over the case's nodes. Arrays have the axes (class, effect, state, trait), and an axis on
+which they do not depend has length 1.
 """
 
 from collections.abc import Callable, Collection
@@ -16,17 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from latentzoo.backend import linalg, markov, observed
+from latentzoo.backend import linalg, markov
 from latentzoo.backend.chunks import chunk_sum, with_gradient
 from latentzoo.backend.coding import AnyArray, Params, take
-from latentzoo.backend.hierarchy import STANDARD_TRAITS
 from latentzoo.backend.kernel import BYTES_PER_CELL, Rows
 from latentzoo.backend.layout import Side
-from latentzoo.backend.outline import FIRST_STATE
 from latentzoo.backend.panel import Chunk, Panel
 from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.backend.quadrature import Grids, row_cells
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading import observed
+from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
+from latentzoo.backend.reading.outline import FIRST_STATE
+from latentzoo.backend.reading.reader import SizedProgram
 
 ByCase = Float[Array, "cls effect case"]
 ByRow = Float[Array, "group cls effect state trait slot"]

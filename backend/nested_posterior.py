@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from latentzoo.backend import linalg, markov
 from latentzoo.backend.coding import Params
-from latentzoo.backend.hierarchy import STANDARD_TRAITS
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.nested import AXES, Sums, at_nodes, row_log_prior
 from latentzoo.backend.quadrature import Grids
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
+from latentzoo.backend.reading.reader import SizedProgram
 
 Statistic = Callable[[SizedProgram, Params, Params, Rows], Array]
 """A vector, from the parameters and one row's latent variables and data."""

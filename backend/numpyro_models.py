@@ -14,7 +14,7 @@ from jaxtyping import Array
 from numpyro import handlers
 from numpyro.primitives import Messenger
 
-from latentzoo.backend import nested, nested_posterior, sites
+from latentzoo.backend import nested, nested_posterior
 from latentzoo.backend.coding import IMPOSSIBLE, Params
 from latentzoo.backend.dirichlet import DirichletQuadrature
 from latentzoo.backend.layout import Side
@@ -22,7 +22,8 @@ from latentzoo.backend.marginal import AnyRule, row_log_likelihood
 from latentzoo.backend.panel import Panel
 from latentzoo.backend.placement import with_full_products
 from latentzoo.backend.quadrature import Grids, Quadrature
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading import sites
+from latentzoo.backend.reading.reader import SizedProgram
 from latentzoo.data.covariates import Memberships
 from latentzoo.data.messages import warn
 from latentzoo.data.nesting import Nested

@@ -16,8 +16,8 @@ from latentzoo.backend.coding import AnyArray
 from latentzoo.backend.layout import Side
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.backend.quadrature import NestedQuadrature
-from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.safeguards import check_gaps
+from latentzoo.backend.reading.reader import SizedProgram
+from latentzoo.backend.reading.safeguards import check_gaps
 from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.items import GAP
 from latentzoo.data.nesting import Nested

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from latentzoo.backend.coding import AnyArray
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading.reader import SizedProgram
 from latentzoo.data.messages import listing
 
 MOST_TRAITS = 10

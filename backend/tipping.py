@@ -17,7 +17,7 @@ from latentzoo.backend import linalg
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.linalg import Matrices, Vectors
-from latentzoo.backend.reader import SizedProgram, TraitPrior
+from latentzoo.backend.reading.reader import SizedProgram, TraitPrior
 
 Coefficients = Float[Array, "cls item term"]
 Moments = Float[Array, "cls pair row"]  # the upper triangle of E[(1, traits)(1, traits)']

@@ -12,10 +12,10 @@ import scipy
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.densities import group_latents, row_terms
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.reading.densities import group_latents, row_terms
 from latentzoo.inference.draws import flatten, leading_shape, stack, take, unflatten, unstack
 from latentzoo.inference.symmetries import Sets, Symmetries
 from latentzoo.inference.tuning import rotation

@@ -13,7 +13,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from latentzoo.backend.coding import AnyArray, Params
-from latentzoo.backend.densities import constrain, unconstrain
+from latentzoo.backend.reading.densities import constrain, unconstrain
 from latentzoo.data.units import Units
 from latentzoo.inference.draws import flatten, leading_shape, stack, take, unflatten, unstack
 from latentzoo.inference.problems.base import BaseProblem, Outcome

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.densities import site_log_prior
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.sites import parameter_of
+from latentzoo.backend.reading.densities import site_log_prior
+from latentzoo.backend.reading.sites import parameter_of
 from latentzoo.data.messages import listing
 from latentzoo.inference.draws import stack, unstack
 

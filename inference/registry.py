@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.sites import innermost_support
+from latentzoo.backend.reading.sites import innermost_support
 from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.inference.optimize.lls import fit_dirichlet, fit_moments
@@ -152,7 +152,7 @@ def _is_like_plain(program: SizedModel) -> bool:
 
 def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
     """The method's name and its checked options."""
-    if not isinstance(model, tuple(FAMILIES)):
+    if not isinstance(model, Model) or FAMILIES.keys().isdisjoint(type(model).__mro__):
         given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise TypeError(f"Expected a model, such as lz.LCA(n_classes=3), but got {given}.")
     methods = entry_of(model).methods

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.distributions import constraints
 
-from latentzoo.backend import densities
 from latentzoo.backend.coding import Params
-from latentzoo.backend.hierarchy import PREVIOUS, STANDARD_TRAITS
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.parameters.constrained import VARIANCES
 from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.reading import densities
+from latentzoo.backend.reading.hierarchy import PREVIOUS, STANDARD_TRAITS
 from latentzoo.inference.tuning import rotation
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.canonical_axes import CanonicalAxes
@@ -126,7 +126,7 @@ class Symmetries:
             matrices[0][np.ix_(*[sorted({first, second})] * 2)] = plane
             rotated = normal
             if rows is not None:
-                members = discrete.get("state", discrete["class"]) * separately
+                members = discrete["state" if "state" in discrete else "class"] * separately
                 rotated = (normal[:, None] @ matrices[members])[:, 0]
             return holds(these.rotate(params, matrices), discrete, rotated)
 
@@ -236,7 +236,7 @@ class Symmetries:
         return found
 
     def slopes(self, params: Params, traits: np.ndarray, n_sets: int) -> np.ndarray:
-        """Return, as (..., set, other axes, trait), the first parameter that these `traits` rotate."""
+        """Return the first parameter that these `traits` rotate, as (..., set, other, trait)."""
         name, (dim, places) = next(
             (name, axis)
             for name in self.rotated

@@ -19,7 +19,7 @@ from latentzoo.backend.parameters.priors import NotSaved, PriorMap
 from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
 from latentzoo.backend.quadrature import check_combinations
-from latentzoo.backend.safeguards import check_fast_routes, check_support
+from latentzoo.backend.reading.safeguards import check_fast_routes, check_support
 from latentzoo.data.items import is_negative
 from latentzoo.data.messages import choice, listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
@@ -252,7 +252,7 @@ class Model(_Constrained, ABC):
 
     @property
     def _is_vetted(self) -> bool:
-        """Whether the tests vouch for its program and its symmetries, so that no fit checks them."""
+        """Whether the tests vouch for its program and its symmetries, so a fit need not."""
         return self._built_in and type(self).program is self._family().program
 
     def _sized(self, responses: Responses) -> SizedModel:

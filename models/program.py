@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.backend.coding import AnyArray
-from latentzoo.backend.hierarchy import Hierarchy, Latent
 from latentzoo.backend.layout import Layout, Side
-from latentzoo.backend.outline import Outline, Parameter
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import NotSaved
 from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.reading.hierarchy import Hierarchy, Latent
+from latentzoo.backend.reading.outline import Outline, Parameter
 from latentzoo.data.messages import listing, suggestion
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
@@ -39,9 +39,9 @@ class Program(Model):
     have any names.
 
     If the data have `case=`, the function also takes `case`, which numbers each row's case from 0,
-    and `n_cases`; a plate of the cases can then hold latent sites too. If they have `time=` as well,
-    `answers` is instead (case, wave, item) and `covariates` (case, wave, column), a latent site may
-    be a `MarkovChain`, and an argument `time` gets the (case, wave) times.
+    and `n_cases`; a plate of the cases can then hold latent sites too. If they have `time=` as
+    well, `answers` is instead (case, wave, item) and `covariates` (case, wave, column), a latent
+    site may be a `MarkovChain`, and an argument `time` gets the (case, wave) times.
 
     Args:
         function: The NumPyro program.
@@ -114,7 +114,7 @@ class Program(Model):
         ]
         others, longest = {"covariates": list(covariates)}, cases.value_counts().max()
         shared = in_waves = times is not None
-        if in_waves and "time" in self._arguments:
+        if times is not None and "time" in self._arguments:
             others["time"] = [_checked_times(times.iloc[:, 0]).name]
             shared = "situation" in roles or times.iloc[:, 0].nunique() <= 2 * longest + 10
         design = Design.of(responses, [constant, (), ()], shared, in_waves, **others)
@@ -148,8 +148,8 @@ class Program(Model):
         if "covariates" in roles:
             if not (self._accepts(1, covariates=None, **named) or (not named and self._accepts(2))):
                 raise ValueError(
-                    f"The data have the covariates {listing(roles['covariates'])}, but {name} takes "
-                    "none. Give it an argument `covariates`, or leave them out of lz.Responses."
+                    f"The data have the covariates {listing(roles['covariates'])}, but {name} "
+                    "takes none. Give it an argument `covariates`, or leave them out of the data."
                 )
         elif not self._accepts(1, **named):
             raise ValueError(
@@ -169,9 +169,9 @@ class Program(Model):
             fixed = getattr(self.function, "keywords", {}).items()
             if names := [n for n, v in fixed if getattr(v, "shape", ())[:1] == (len(responses),)]:
                 raise ValueError(
-                    f"The argument {names[0]!r} has a value for each row, but a fit reorders, merges "
-                    f"and replaces rows. Add it to the table, pass lz.Responses(frame, covariates=["
-                    f"{names[0]!r}]), and write {self._name.split(',')[0]}(answers, covariates), "
+                    f"The argument {names[0]!r} has a value for each row, but a fit reorders and "
+                    "merges rows. Add it to the table, pass lz.Responses(frame, covariates="
+                    f"[{names[0]!r}]), and write {self._name.split(',')[0]}(answers, covariates), "
                     f"where it is covariates[:, 0]. {error}"
                 ) from error
             raise
@@ -187,9 +187,15 @@ class Program(Model):
             program.hierarchy.is_single("class") and "class" in program.outline.latents
         ):
             raise ValueError("known_class= needs a program with one discrete site for the class.")
-        latents = program.hierarchy.latents
-        axes = {*sum(program.dims.values(), ()), *sum((self.dims or {}).values(), ())}  # type: ignore[arg-type]
-        axes |= {"class", "state", "trait", *(site.plate for site in latents if site.plate)}
+        axes = {
+            dim for dims in (program.dims | self._dims(program.layout)).values() for dim in dims
+        }
+        axes |= {
+            "class",
+            "state",
+            "trait",
+            *(site.plate or "class" for site in program.hierarchy.latents),
+        }
         for axis in (self.coords or {}).keys() - axes:
             raise ValueError(
                 f"coords labels {axis!r}, which is no axis of the program.{suggestion(axis, axes)} "

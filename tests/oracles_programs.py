@@ -9,9 +9,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp
 
-from latentzoo.backend import sites
-from latentzoo.backend.hierarchy import STANDARD_TRAITS
-from latentzoo.backend.sites import unwrapped
+from latentzoo.backend.reading import sites
+from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
+from latentzoo.backend.reading.sites import unwrapped
 from tests.oracles import nodes
 
 

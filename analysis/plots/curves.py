@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.analysis.plots import style
-from latentzoo.analysis.selection import Selection
+from latentzoo.analysis.selection.comparison import Selection
 from latentzoo.inference.results.fit import Fit
 
 if TYPE_CHECKING:

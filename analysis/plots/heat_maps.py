@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from latentzoo.analysis.checks.residuals import bivariate_residuals
 from latentzoo.analysis.plots import style
-from latentzoo.analysis.profiles import hellinger_distances
-from latentzoo.analysis.readouts import lift, standardised_slopes
-from latentzoo.analysis.residuals import bivariate_residuals
+from latentzoo.analysis.readouts.classes import lift, standardised_slopes
+from latentzoo.analysis.readouts.profiles import hellinger_distances
 from latentzoo.inference.results.fit import Fit
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.analysis.lls import as_lls
 from latentzoo.analysis.plots import style
+from latentzoo.analysis.readouts.lls import as_lls
 from latentzoo.data.messages import listing, whole_number
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.lls import LLSFit

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from scipy.special import expit
 
-from latentzoo.analysis.bootstrap import Bootstrap
-from latentzoo.analysis.longitudinal import check_growth, transition_counts
 from latentzoo.analysis.plots import style
 from latentzoo.analysis.plots.profiles import group_labels, interval_draws
+from latentzoo.analysis.readouts.longitudinal import check_growth, transition_counts
+from latentzoo.analysis.uncertainty.bootstrap import Bootstrap
 from latentzoo.data.messages import share, whole_number
 from latentzoo.inference.draws import stack, unstack
 from latentzoo.inference.results.fit import Fit

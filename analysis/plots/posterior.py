@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.analysis.checks import predictive_check
+from latentzoo.analysis.checks.predictive import predictive_check
 from latentzoo.analysis.plots import style
 from latentzoo.data.messages import whole_number
 from latentzoo.inference.results import labels

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from latentzoo.analysis import averaging
-from latentzoo.analysis.bootstrap import Bootstrap
 from latentzoo.analysis.plots import style
 from latentzoo.analysis.plots.bars import draw_bars
-from latentzoo.analysis.uncertainty import covariance_root, warn_if_shrunk
+from latentzoo.analysis.readouts import averaging
+from latentzoo.analysis.uncertainty.bootstrap import Bootstrap
+from latentzoo.analysis.uncertainty.standard_errors import covariance_root, warn_if_shrunk
 from latentzoo.backend.coding import Params
 from latentzoo.data.messages import choice, share, warn
 from latentzoo.inference.draws import unstack

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from latentzoo.analysis import averaging
-from latentzoo.analysis.information import item_information
 from latentzoo.analysis.plots import style
+from latentzoo.analysis.readouts import averaging
+from latentzoo.analysis.readouts.information import item_information
 from latentzoo.data.messages import share, warn
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64

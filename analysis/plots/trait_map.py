@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from latentzoo.analysis.agreement import row_labels
 from latentzoo.analysis.plots import style
+from latentzoo.analysis.relations.agreement import row_labels
 from latentzoo.data.messages import share, warn
 from latentzoo.data.responses import Responses
 from latentzoo.inference.problems.prediction import Prediction

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from latentzoo.backend.hierarchy import Latent
-from latentzoo.backend.outline import Outline
+from latentzoo.backend.reading.hierarchy import Latent
+from latentzoo.backend.reading.outline import Outline
 from latentzoo.data.messages import listing, suggestion
 
 Dims = dict[str, tuple[str, ...]]

@@ -17,15 +17,15 @@ from numpyro.distributions import constraints as supports
 from numpyro.primitives import Messenger
 
 from latentzoo.backend.coding import AnyArray, Params
-from latentzoo.backend.hierarchy import Hierarchy
 from latentzoo.backend.layout import Side
-from latentzoo.backend.outline import Outline, Trace
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.constraints import Axis, ByGroup, Constraint, Fixed
 from latentzoo.backend.parameters.ranges import Range, Restricted
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.parameters.ties import Cells
-from latentzoo.backend.sites import Message, any_valid_value, parameter_of, unwrapped
+from latentzoo.backend.reading.hierarchy import Hierarchy
+from latentzoo.backend.reading.outline import Outline, Trace
+from latentzoo.backend.reading.sites import Message, any_valid_value, parameter_of, unwrapped
 from latentzoo.data.messages import listing, suggestion
 
 MEANS, VARIANCES = "trait_means", "trait_variances"
@@ -258,8 +258,8 @@ class ConstrainedModel(SizedModel):
             return {}
         if len(self.hierarchy.of("traits", "random_effects")) > 1 and not base.is_trusted:
             raise ValueError(
-                "group= shifts the traits of a program that has one normal site. With several, give "
-                "the groups as a covariate, on which their means depend."
+                "group= shifts the traits of a program that has one normal site. With several, "
+                "give the groups as a covariate, on which their means depend."
             )
         if self.layout.n_blocks:
             raise ValueError("A block effect takes no group=. The blocks already differ.")

@@ -9,8 +9,8 @@ from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters import stock
 from latentzoo.backend.parameters.priors import PriorMap
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.sites import ROW_PLATES, any_valid_value, parameter_of, run
-from latentzoo.backend.validation import data_plates
+from latentzoo.backend.reading.plates import data_plates
+from latentzoo.backend.reading.sites import ROW_PLATES, any_valid_value, parameter_of, run
 
 
 def prior_formulas(model: Any, layout: Layout | None) -> dict[str, str]:

@@ -13,7 +13,13 @@ from numpyro.primitives import Messenger
 from latentzoo.backend.coding import Coding, take
 from latentzoo.backend.parameters import stock
 from latentzoo.backend.parameters.priors import NotSaved, PriorMap
-from latentzoo.backend.sites import Message, any_valid_value, innermost_support, is_stock, unwrapped
+from latentzoo.backend.reading.sites import (
+    Message,
+    any_valid_value,
+    innermost_support,
+    is_stock,
+    unwrapped,
+)
 from latentzoo.data.messages import listing, suggestion
 
 _SOURCES = {

@@ -21,8 +21,8 @@ from latentzoo.backend.parameters.priors import PriorMap
 from latentzoo.backend.parameters.ranges import Covariances, Range, Simplex
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.replacing import ReplacedPriors
-from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.sites import (
+from latentzoo.backend.reading.reader import SizedProgram
+from latentzoo.backend.reading.sites import (
     any_valid_value,
     ingredients,
     is_stock,
@@ -30,7 +30,7 @@ from latentzoo.backend.sites import (
     run,
     unwrapped,
 )
-from latentzoo.backend.validation import explained
+from latentzoo.backend.reading.validation import explained
 from latentzoo.data.covariates import Memberships
 
 EFFECTS = "class_covariate_effects"
@@ -100,7 +100,6 @@ class SizedModel(SizedProgram):
 
     @property
     def is_trusted(self) -> bool:
-        """Whether it is a family's, which states its parameters' axes, units and ranges."""
         return self.model._built_in
 
     @property
@@ -374,7 +373,7 @@ class SizedModel(SizedProgram):
         return joint if digits is None else joint @ np.eye(digits.max() + 1)[digits]
 
     def _computed(self, params: Params, role: str | None = None) -> Any:
-        """Return the deterministic sites or the probabilities of a `role`, by running the program."""
+        """Run the program for the deterministic sites, or for the probabilities of a `role`."""
         if role is None and len(self.names) == len(self.dims):
             return {}
         name = self.names[0]

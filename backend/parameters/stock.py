@@ -10,7 +10,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import transforms
 
-from latentzoo.backend.sites import unwrapped
+from latentzoo.backend.reading.sites import unwrapped
 
 _RENAMED = {"base_distribution": "base_dist"}
 _ALTERNATIVES = ("covariance_matrix", "precision_matrix", "scale_matrix", "rate_matrix")

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.densities import log_prior
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import PLACEMENT
+from latentzoo.backend.reading.densities import log_prior
 from latentzoo.inference.optimize.objective import Objective, Prior
 from latentzoo.inference.optimize.optimizer import Start
 from latentzoo.inference.optimize.search import (

@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from latentzoo.backend.chunks import block_of
 from latentzoo.backend.coding import Params
-from latentzoo.backend.densities import log_prior
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import PLACEMENT, rounding
+from latentzoo.backend.reading.densities import log_prior
 from latentzoo.inference.draws import stack
 from latentzoo.inference.lbfgs import Evaluation, many_steps, maximize_all
 from latentzoo.inference.optimize.optimizer import Optimizer

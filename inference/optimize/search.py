@@ -74,10 +74,10 @@ class Search:
         ranked = [start for start in self.continued if np.isfinite(self.runs[start].value)]
         if not ranked:
             raise NoMaximumError(
-                f"No start reached a finite likelihood. In all {len(self.runs)} starts a class or a "
-                "state may have collapsed, on a few rows or on tied values of a continuous item. "
-                "Look for outliers and for items that follow from others; or try more starts, fewer "
-                "classes, shared variances, or method='hmc', whose prior prevents it."
+                f"No start reached a finite likelihood. In all {len(self.runs)} starts a class or "
+                "a state may have collapsed, on a few rows or on tied values of a continuous item. "
+                "Look for outliers and for items that follow from others; or try more starts, "
+                "fewer classes, shared variances, or method='hmc', whose prior prevents it."
             )
         groups: list[list[int]] = []
         for start in sorted(ranked, key=lambda start: -self.runs[start].value):

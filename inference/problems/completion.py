@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.densities import row_terms
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.nested_posterior import moments
 from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.reading.densities import row_terms
 from latentzoo.inference.draws import concatenate, take
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior
 
@@ -129,7 +129,7 @@ def _expect(program: SizedModel, params: Params, latents: Params, row: Rows, _: 
 
 
 def _locate(program: SizedModel, params: Params, latents: Params, row: Rows, _: Array) -> Array:
-    """Return the traits and random effects that a nested row's standard normal numbers stand for."""
+    """Return a nested row's traits and random effects, from their standard normal numbers."""
     return moments(program, params, latents, row)[: program.n_traits + program.n_effects]
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from numpyro.distributions import constraints
 from scipy.linalg import null_space
 
-from latentzoo.backend.densities import group_latents, n_combinations
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.reading.densities import group_latents, n_combinations
 from latentzoo.inference.problems.base import BaseProblem
 from latentzoo.inference.tuning.pilot import N_EXAMPLES, scores
 

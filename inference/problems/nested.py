@@ -12,7 +12,6 @@ from jaxtyping import Array
 
 from latentzoo.backend import nested_posterior
 from latentzoo.backend.coding import Params
-from latentzoo.backend.hierarchy import STANDARD_TRAITS
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.nested import CaseLikelihood, Sums, case_log_likelihood
@@ -21,7 +20,8 @@ from latentzoo.backend.panel import Chunk, Panel
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.backend.quadrature import Grids, NestedQuadrature
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
+from latentzoo.backend.reading.reader import SizedProgram
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Nested
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowView, Terms

@@ -15,8 +15,8 @@ from latentzoo.backend import marginal, tipping
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import AnyRule, RowLikelihood
-from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.safeguards import check_gaps
+from latentzoo.backend.reading.reader import SizedProgram
+from latentzoo.backend.reading.safeguards import check_gaps
 from latentzoo.data.patterns import Patterns
 from latentzoo.inference.problems import integration
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowView, Terms

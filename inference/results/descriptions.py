@@ -62,8 +62,8 @@ def rebuild_model(stored: dict[str, Any], given: Model | None = None) -> Model:
         return given
     if "subclass" in stored:
         raise ValueError(
-            f"The fit is of {stored['subclass']}, a subclass with its own program, and a file holds "
-            "no code. Open it with lz.load(path, model=...)."
+            f"The fit is of {stored['subclass']}, a subclass with its own program, and a file "
+            "holds no code. Open it with lz.load(path, model=...)."
         )
     constraints = tuple(
         KINDS[kind](parameter, *[value] * (value is not None), **dict(labels))

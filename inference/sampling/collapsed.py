@@ -18,10 +18,10 @@ from jaxtyping import Array, Float, Int
 from latentzoo.backend import marginal
 from latentzoo.backend.chunks import Part, accumulate
 from latentzoo.backend.coding import AnyArray, Params
-from latentzoo.backend.densities import unconstrain
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.backend.quadrature import Grid, Quadrature
+from latentzoo.backend.reading.densities import unconstrain
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.problems.rows import Padding, Problem

@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from scipy.linalg import null_space
 
 from latentzoo.backend.coding import AnyArray, Params
-from latentzoo.backend.densities import constrain, unconstrain
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.placement import PLACEMENT, fetch, rounding
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading.densities import constrain, unconstrain
+from latentzoo.backend.reading.reader import SizedProgram
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import flatten, stack, unstack
 from latentzoo.inference.optimize.objective import hessian

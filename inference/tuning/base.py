@@ -18,11 +18,11 @@ from jaxtyping import Array
 from numpyro.distributions import constraints
 
 from latentzoo.backend.coding import TINY, AnyArray, Coding, Params
-from latentzoo.backend.densities import group_latents
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.backend.sites import innermost_support, unwrapped
+from latentzoo.backend.reading.densities import group_latents
+from latentzoo.backend.reading.sites import innermost_support, unwrapped
 from latentzoo.data.messages import listing
 
 RESTART_FLOOR = 1e-4

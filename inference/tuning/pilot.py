@@ -17,10 +17,10 @@ import scipy
 from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.densities import group_latents, membership, n_combinations, row_terms
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
+from latentzoo.backend.reading.densities import group_latents, membership, n_combinations, row_terms
 from latentzoo.inference.moments.clustering import spread_rows
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.starts import choose_two

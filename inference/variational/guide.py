@@ -13,7 +13,7 @@ from numpyro import handlers
 from latentzoo.backend import linalg, tipping
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading.reader import SizedProgram
 
 _XI_TOLERANCE = 1e-4  # in the moments; the bound's error is its square
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from numpyro.infer import SVI
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.sites import alone
+from latentzoo.backend.reading.sites import alone
 from latentzoo.inference.problems.base import Batch
 from latentzoo.inference.running.lanes import Step, call_once
 

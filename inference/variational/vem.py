@@ -15,7 +15,7 @@ from latentzoo.backend.coding import TINY, AnyArray, Params
 from latentzoo.backend.kernel import BYTES_PER_CELL, Rows
 from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.backend.placement import PLACEMENT, fetch, rounding
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading.reader import SizedProgram
 from latentzoo.inference.optimize.ml import coarse_search, plain_search
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.optimize.optimizer import Start

@@ -2,7 +2,7 @@ import numpyro.distributions as dist
 import pytest
 
 import latentzoo as lz
-from latentzoo.analysis import containment, selection
+from latentzoo.analysis.selection import comparison, containment
 from tests import small
 
 
@@ -93,8 +93,8 @@ def test_a_search_restarts_a_model_that_ends_below_one_within_it(survey, monkeyp
         *rest, last = requests
         return fit_all([*rest, last._replace(options={"starts": 1, "max_iter": 1})], *others)
 
-    fit_all = selection.fit_all
-    monkeypatch.setattr(selection, "fit_all", with_a_poor_last_fit)
+    fit_all = comparison.fit_all
+    monkeypatch.setattr(comparison, "fit_all", with_a_poor_last_fit)
     inner, outer = lz.select([lz.LCA(2), lz.LCA(3)], survey).fits
     assert lz.fit(lz.LCA(3), survey, starts=1, max_iter=1).log_likelihood < inner.log_likelihood - 1
     assert outer.log_likelihood > inner.log_likelihood - 0.01

@@ -14,7 +14,11 @@ from tests.inference.test_devices import assert_lowers_for_cuda
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize(("model", "method"), small.EVERY_FITTER, ids=small.name)
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [*small.EVERY_FITTER, *((model, "ml") for model in small.EXTENDED)],
+    ids=small.name,
+)
 def test_the_steps_lower_for_cuda_without_a_callback(model, method, calls, monkeypatch):
     monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
     fit = lz.fit(model, small.responses(model), method, dtype="float32", **small.brief(method))

@@ -8,8 +8,8 @@ import xarray as xr
 from numpyro.infer.util import log_density
 
 import latentzoo as lz
-from latentzoo.backend import validation
-from latentzoo.backend.densities import log_prior
+from latentzoo.backend.reading import validation
+from latentzoo.backend.reading.densities import log_prior
 from latentzoo.inference.estimation import pose
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.problems.counting import derived_counts, stated_counts

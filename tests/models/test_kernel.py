@@ -6,8 +6,8 @@ from scipy.special import logsumexp
 import latentzoo as lz
 from latentzoo.backend import kernel, linalg, marginal
 from latentzoo.backend.chunks import chunk_sum
-from latentzoo.backend.observed import softplus_sum
 from latentzoo.backend.quadrature import Quadrature
+from latentzoo.backend.reading.observed import softplus_sum
 from latentzoo.inference.problems.rows import as_rows
 from tests import oracles
 

@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 import latentzoo as lz
 from benchmarks.r_peers import curves, panel
-from latentzoo.backend.sites import unwrapped
+from latentzoo.backend.reading.sites import unwrapped
 from latentzoo.data.new_data import encoded_like
 from latentzoo.inference.problems.nested import NestedProblem
 from latentzoo.inference.tuning.base import Tuning

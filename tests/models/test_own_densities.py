@@ -10,7 +10,8 @@ import numpyro.distributions as dist
 import pytest
 
 import latentzoo as lz
-from latentzoo.backend import interpreter, primitives, validation
+from latentzoo.backend import interpreter, primitives
+from latentzoo.backend.reading import safeguards
 from latentzoo.models import base
 from tests import programs, small, surveys
 from tests.programs import array
@@ -74,7 +75,7 @@ def unchecked(monkeypatch):
     """Nothing that a test has broken may be remembered after it."""
     monkeypatch.setattr(interpreter, "_SWITCHED_OFF", off := Event())
     monkeypatch.setattr(interpreter, "switch_off", off.set)
-    monkeypatch.setattr(validation, "_CHECKED", set())
+    monkeypatch.setattr(safeguards, "_CHECKED", set())
     interpreter._interpreter.cache_clear()
     yield off
     interpreter._interpreter.cache_clear()
@@ -101,5 +102,5 @@ def test_a_changed_stock_density_is_refused(unchecked, monkeypatch):
 def test_under_a_newer_jax_each_family_is_checked(model, unchecked, monkeypatch):
     monkeypatch.setattr(base, "IS_TESTED", False)
     model._checked(small.responses(model))
-    assert len(validation._CHECKED) == 1
+    assert len(safeguards._CHECKED) == 1
     assert not unchecked.is_set()

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from latentzoo.backend.sites import ROW_PLATES, filled, unwrapped
+from latentzoo.backend.reading.sites import ROW_PLATES, filled, unwrapped
 
 ROLES = ("class", "state", "traits", "scores", "random_effects")
 
@@ -58,7 +58,7 @@ class Hierarchy(NamedTuple):
     """
 
     plates: tuple[str, ...] = ROW_PLATES
-    latents: tuple[Latent, ...] = tuple(Latent(role, role) for role in ROLES)
+    latents: tuple[Latent, ...] = tuple(map(Latent, ROLES, ROLES))
     all_waves: bool = False
 
     @property
@@ -114,7 +114,9 @@ def _split(sites: list[Latent], value: Any) -> list[Any]:
     if values:
         ranges = [site.values for site in sites for _ in range(site.size)]
         sizes = np.array([*map(len, ranges)])
-        strides = np.array([prod(sizes[at + 1 :]) for at in range(len(sizes))])
+        strides = np.array(
+            [min(prod(map(len, ranges[at + 1 :])), 2**31 - 1) for at in range(len(sizes))]
+        )
         value = value // strides % sizes + np.array([own.start for own in ranges])
     return jnp.split(jnp.broadcast_to(value, ends[-1]), ends[:-1])
 

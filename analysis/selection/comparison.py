@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.analysis.containment import with_nested_starts
-from latentzoo.analysis.unseen import held_out
+from latentzoo.analysis.selection.containment import with_nested_starts
+from latentzoo.analysis.selection.unseen import held_out
 from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.inference.batch import fit_all

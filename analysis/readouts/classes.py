@@ -9,9 +9,9 @@ import xarray as xr
 from jaxtyping import Array
 from scipy.special import expit, ndtri
 
-from latentzoo.analysis import averaging
-from latentzoo.analysis.blocks import median_probabilities_in_blocks
-from latentzoo.analysis.profiles import labelled_probabilities
+from latentzoo.analysis.readouts import averaging
+from latentzoo.analysis.readouts.blocks import median_probabilities_in_blocks
+from latentzoo.analysis.readouts.profiles import labelled_probabilities
 from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import Grid

@@ -9,11 +9,11 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
-from latentzoo.backend.hierarchy import PREVIOUS, STANDARD_TRAITS
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
-from latentzoo.backend.reader import SizedProgram
-from latentzoo.backend.sites import Message
+from latentzoo.backend.reading.hierarchy import PREVIOUS, STANDARD_TRAITS
+from latentzoo.backend.reading.reader import SizedProgram
+from latentzoo.backend.reading.sites import Message
 
 
 def log_prior(program: SizedProgram, sites: dict[str, Any], unconstrained: bool) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from latentzoo.analysis import averaging
+from latentzoo.analysis.readouts import averaging
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.fit import Fit

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import scipy
 
-from latentzoo.analysis.selection import check_comparable
+from latentzoo.analysis.selection.comparison import check_comparable
 from latentzoo.data.messages import warn, whole_number
 from latentzoo.data.responses import WEIGHT_ROLES, Responses
 from latentzoo.inference.batch import fit_all, tables_at_once

@@ -7,11 +7,11 @@ import pandas as pd
 import xarray as xr
 from jaxtyping import Array
 
-from latentzoo.analysis.averaging import MOST_DRAWS
+from latentzoo.analysis.readouts.averaging import MOST_DRAWS
 from latentzoo.backend import nested_posterior
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
-from latentzoo.backend.reader import SizedProgram
+from latentzoo.backend.reading.reader import SizedProgram
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.fit import Fit

@@ -21,7 +21,7 @@ import scipy
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from latentzoo.analysis.assignment import Answers, assign, bch_weights
+from latentzoo.analysis.relations.assignment import Answers, assign, bch_weights
 from latentzoo.backend.coding import Params, peak
 from latentzoo.data.messages import choice, warn
 from latentzoo.data.units import Units

@@ -17,14 +17,15 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from latentzoo.backend import linalg, observed, sites, validation
+from latentzoo.backend import linalg
 from latentzoo.backend.coding import IMPOSSIBLE, AnyArray, Params, scatter, take
-from latentzoo.backend.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
 from latentzoo.backend.indicators import by_slices
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Layout, Side
-from latentzoo.backend.outline import Outline, Trace, is_affine, is_chain
-from latentzoo.backend.sites import Message, unwrapped
+from latentzoo.backend.reading import observed, sites, validation
+from latentzoo.backend.reading.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
+from latentzoo.backend.reading.outline import Outline, Trace, is_affine, is_chain
+from latentzoo.backend.reading.sites import Message, unwrapped
 
 Distributions = dict[str, Any]
 
@@ -49,6 +50,11 @@ class SizedProgram(ABC):
     @abstractmethod
     def call(self, answers: AnyArray, side: Side) -> None:
         """Run the program for these rows."""
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether it is a family's, which states its parameters' axes, units and ranges."""
+        return False
 
     @property
     def is_vetted(self) -> bool:

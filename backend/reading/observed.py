@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from latentzoo.backend.coding import at_least, take
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.linalg import product
-from latentzoo.backend.sites import innermost_support, is_stock
+from latentzoo.backend.reading.sites import innermost_support, is_stock
 
 _LEAST_PROBABILITY = 1e-30
 _LEAST_LOG = -1e4

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from latentzoo.analysis.uncertainty import holm
+from latentzoo.analysis.uncertainty.standard_errors import holm
 from latentzoo.backend.parameters.constraints import Axis, ByGroup, ByTime, Constraint
 from latentzoo.data.frames import as_names
 from latentzoo.data.messages import choice, listing, warn

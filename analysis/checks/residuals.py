@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from latentzoo.analysis import averaging
+from latentzoo.analysis.readouts import averaging
 from latentzoo.backend.coding import Coding
 from latentzoo.backend.indicators import Indicators, item_sums, row_slices
 from latentzoo.data.responses import Responses

@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import chdtrc
 
-from latentzoo.analysis.averaging import class_priors, has_class_profiles
-from latentzoo.analysis.blocks import probabilities_by_block
-from latentzoo.analysis.profiles import class_expectations
-from latentzoo.analysis.saturated import fit_saturated
-from latentzoo.analysis.uncertainty import is_shrunk
+from latentzoo.analysis.checks.saturated import fit_saturated
+from latentzoo.analysis.readouts.averaging import class_priors, has_class_profiles
+from latentzoo.analysis.readouts.blocks import probabilities_by_block
+from latentzoo.analysis.readouts.profiles import class_expectations
+from latentzoo.analysis.uncertainty.standard_errors import is_shrunk
 from latentzoo.data.items import GAP
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import collapse

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from latentzoo.backend import interpreter
-from latentzoo.backend.hierarchy import STANDARD_TRAITS
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.layout import Side
-from latentzoo.backend.validation import random_values
+from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
+from latentzoo.backend.reading.validation import random_values
 from latentzoo.data.messages import warn
 
 _CHECKED: set[int] = set()

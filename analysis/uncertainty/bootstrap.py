@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri, stdtrit
 
-from latentzoo.analysis.uncertainty import warn_if_shrunk
+from latentzoo.analysis.uncertainty.standard_errors import warn_if_shrunk
 from latentzoo.backend.coding import Params
 from latentzoo.data.messages import share, warn, whole_number
 from latentzoo.inference.draws import stack

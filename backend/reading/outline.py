@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from latentzoo.backend.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
 from latentzoo.backend.layout import Layout, Side
 from latentzoo.backend.markov import MarkovChain
-from latentzoo.backend.observed import Observed
-from latentzoo.backend.sites import (
+from latentzoo.backend.reading.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
+from latentzoo.backend.reading.observed import Observed
+from latentzoo.backend.reading.sites import (
     Message,
     in_rows,
     ingredients,

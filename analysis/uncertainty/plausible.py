@@ -125,7 +125,7 @@ def imputation_errors(fit: Fit, data: Any = None, *, n: int = 200, seed: int = 0
 
 def _by_site(problem: Any, responses: Responses, params: Params, rng: Any) -> pd.DataFrame:
     """Return one draw of every latent site of a user's program."""
-    program, columns = problem.program, {}
+    program, columns = problem.program, dict[str, Any]()
     drawn = latent_draws(problem, params, np.arange(len(responses)), rng)
     for role in dict.fromkeys(site.role for site in program.hierarchy.latents):
         sites, values = program.hierarchy.of(role), drawn[role]

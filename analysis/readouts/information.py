@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Array, Float
 
-from latentzoo.analysis import averaging
+from latentzoo.analysis.readouts import averaging
 from latentzoo.backend.coding import Params, at_least
 from latentzoo.backend.layout import Side
 from latentzoo.backend.parameters.sized import SizedModel

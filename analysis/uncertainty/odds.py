@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import stdtr, stdtrit
 
-from latentzoo.analysis.uncertainty import covariance_root
+from latentzoo.analysis.uncertainty.standard_errors import covariance_root
 from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.data.messages import choice, share, warn
 from latentzoo.inference.draws import leading_shape

@@ -10,11 +10,11 @@ import pandas as pd
 from jaxtyping import Array
 from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
-from latentzoo.analysis import matching
-from latentzoo.analysis.classification import is_about_states
-from latentzoo.analysis.misclassification import Data, Density, Steps
-from latentzoo.analysis.odds import contrasts, odds_table, reference_place
-from latentzoo.analysis.uncertainty import holm
+from latentzoo.analysis.relations import matching
+from latentzoo.analysis.relations.classification import is_about_states
+from latentzoo.analysis.relations.misclassification import Data, Density, Steps
+from latentzoo.analysis.uncertainty.odds import contrasts, odds_table, reference_place
+from latentzoo.analysis.uncertainty.standard_errors import holm
 from latentzoo.backend.coding import Params
 from latentzoo.data.covariates import Covariates, describe, with_gaps, with_text_as_levels
 from latentzoo.data.items import GAP, Column

@@ -15,25 +15,22 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from latentzoo.backend import observed, sites
-from latentzoo.backend.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy, Latent
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.layout import Layout, Side
-from latentzoo.backend.markov import STEPS_ADVICE
-from latentzoo.backend.outline import (
+from latentzoo.backend.reading import sites
+from latentzoo.backend.reading.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy, Latent
+from latentzoo.backend.reading.outline import (
     FIRST_STATE,
     Outline,
     Trace,
     is_affine,
     is_chain,
-    possible_values,
 )
-from latentzoo.backend.sites import Message, in_rows, unwrapped
+from latentzoo.backend.reading.plates import N_ROWS, example_rows, hierarchy_of
+from latentzoo.backend.reading.sites import Message, in_rows, unwrapped
 from latentzoo.data.messages import listing
 
-_ROWS = 61  # enough to tell any two columns of random answers apart
 _PLATE = 'a plate of the rows, such as numpyro.plate("person", len(answers))'
-_CHAIN = 'numpyro.sample("states", lz.MarkovChain(first, moves, answers.shape[1]))'
 _CASE_LEVEL = ("class", "random_effects")
 
 
@@ -41,7 +38,7 @@ def checked(program: Any) -> tuple[Hierarchy, Outline]:
     """Return what a `SizedProgram` is like, or raise an error that names the site at fault."""
     layout = program.layout
     with explained():
-        hierarchy = _hierarchy(program)
+        hierarchy = hierarchy_of(program)
     if layout.in_waves and layout.n_situations:
         with suppress(ValueError):  # a run for one wave is quicker, where it gives the same
             return hierarchy, _checked_outline(program.with_hierarchy(hierarchy))
@@ -77,94 +74,6 @@ def random_values(names: Iterable[str]) -> dict[str, Any]:
     return {name: partial(value, number) for number, name in enumerate(names)}
 
 
-# Finding the plates and the latent sites.
-
-
-def data_plates(program: Any) -> list[str]:
-    """Return the names of the plates whose size changes with the number of rows or cases."""
-    many = program.layout.example_shape(_ROWS)
-    return _resized(_abstract_sites(program, (1, *many[1:])), _abstract_sites(program, many))
-
-
-def _hierarchy(program: Any) -> Hierarchy:
-    one = (1, *program.layout.example_shape(_ROWS)[1:])
-    found, plates = _abstract_sites(program, one), data_plates(program)
-    for name, site in found.items() if program.layout.in_waves else ():
-        if site.get("is_observed") and site["cond_indep_stack"] and not _is_by_wave(site, one):
-            raise ValueError(
-                f"The site {name!r} must observe every wave, as obs=answers or answers[:, :, :4] "
-                "does, and draw each wave by itself. For states that follow each other, write "
-                f"{_CHAIN}. To draw waves together, use a wide table without time=."
-            )
-    within: list[str] = []  # those that run over a case's rows
-    if program.layout.is_nested:
-        within = [name for name, size in _plate_sizes(found).items() if size == one[1]]
-        with suppress(TypeError, ValueError, IndexError):  # it may take only these waves
-            within = _resized(found, _abstract_sites(program, (1, one[1] + 1)))
-    latents = [
-        _latent(site, plates, within, program.layout)
-        for site in found.values()
-        if site["type"] == "sample" and not site["is_observed"]
-        if any(frame.name in plates for frame in site["cond_indep_stack"])
-    ]
-    return Hierarchy(tuple(plates), tuple(latents))
-
-
-def _is_by_wave(site: Message, shape: tuple[int, ...]) -> bool:
-    """Return whether an observed value begins with this `shape`, of draws that are independent."""
-    value, fn = jnp.shape(site["value"]), unwrapped(site["fn"])
-    return isinstance(fn, dist.Unit) or value[: len(value) - fn.event_dim][:2] == shape
-
-
-def _abstract_sites(program: Any, shape: tuple[int, ...]) -> dict[str, Message]:
-    """Return the sites of a run for rows of this `shape`. Their arrays have only shapes."""
-
-    def run(answers: Any, side: Side) -> None:
-        found.update(sites.run(partial(program.call, answers, side), {}, plates=()))
-
-    found: dict[str, Message] = {}
-    jax.eval_shape(run, *_example_rows(program.layout, shape))
-    return found
-
-
-def _plate_sizes(found: dict[str, Message]) -> dict[str, int]:
-    frames = (frame for site in found.values() for frame in site.get("cond_indep_stack", ()))
-    return {frame.name: frame.size for frame in frames}
-
-
-def _resized(before: dict[str, Message], after: dict[str, Message]) -> list[str]:
-    sizes = _plate_sizes(after)
-    return [name for name, size in _plate_sizes(before).items() if sizes.get(name, size) != size]
-
-
-def _latent(site: Message, plates: list[str], within: list[str], layout: Layout) -> Latent:
-    name, fn, frames = site["name"], unwrapped(site["fn"]), site["cond_indep_stack"]
-    n_rows = prod(frame.size for frame in frames if frame.name in within)
-    by_row, size = any(frame.name in within for frame in frames), prod(site["fn"].shape()) // n_rows
-    plate = next((frame.name for frame in frames if frame.name not in (*plates, *within)), None)
-    if is_chain(site):
-        if not layout.in_waves or site["fn"].shape() != (1, layout.n_situations):
-            raise ValueError(
-                f"The site {name!r} must be one chain for each case, over waves that the cases "
-                "share. Pass lz.Responses(frame, case=..., time=...), and in the plate of the cases "
-                f"write {_CHAIN}. {STEPS_ADVICE}"
-            )
-        return Latent(name, "state", 1, range(fn.initial.shape[-1]))
-    if sites.is_stock(fn, dist.Normal, *observed.NORMALS):
-        role = "traits" if by_row or not layout.is_nested else "random_effects"
-        return Latent(name, role, size, plate=plate)
-    if values := possible_values(fn):
-        return Latent(name, "state" if by_row else "class", size, values, plate)
-    raise ValueError(
-        f"The site {name!r} is {type(fn).__name__}, which cannot be integrated out. Sample a normal "
-        "variable and transform it afterwards, or one with a fixed and finite set of values, such "
-        "as a dist.Categorical."
-    )
-
-
-# Checking them.
-
-
 def _checked_outline(program: Any) -> Outline:
     layout, hierarchy = program.layout, program.hierarchy
     with explained():
@@ -181,8 +90,8 @@ def _checked_outline(program: Any) -> Outline:
         _check_jointly_normal(program, normal)
     if not trace.answers:
         raise ValueError(f"The program observes nothing. Within {_PLATE}, pass obs=answers.")
-    shape = layout.example_shape(_ROWS)
-    answers, side = _example_rows(layout, shape)
+    shape = layout.example_shape(N_ROWS)
+    answers, side = example_rows(layout, shape)
     with explained():
         whole, each = interpreted(partial(_both_ways, program, trace, answers, side), 0)()
     values = {name: each[name][1] for name in trace.answers}
@@ -210,7 +119,7 @@ def _fault(site: Message, parents: set[str], is_latent: bool) -> str | None:
         return f"has the name of a row's latent variable. Rename it, or sample it within {_PLATE}."
     if kind != "sample":
         return None
-    fn, shape = unwrapped(site["fn"]), site["fn"].shape()
+    fn = unwrapped(site["fn"])
     if not in_rows(site):
         if site["is_observed"] and not isinstance(fn, dist.Unit):
             return f"is observed outside the rows. Put it within {_PLATE}."
@@ -230,11 +139,6 @@ def _fault(site: Message, parents: set[str], is_latent: bool) -> str | None:
         )
     if site["scale"] is not None or isinstance(fn, dist.MaskedDistribution | dist.Unit):
         return "is scaled, masked or a factor. Observe a distribution; the fit weights the rows."
-    if not is_latent and np.broadcast_shapes(shape, site["value"].shape) != site["value"].shape:
-        return (
-            f"has the shape {shape} for one row, but needs one draw for each answer: "
-            f"{site['value'].shape}. Pass anything that varies by row as a covariate."
-        )
     return None
 
 
@@ -267,27 +171,8 @@ def _check_jointly_normal(program: Any, normal: list[Latent]) -> None:
         if not is_affine(partial(value, site.name), np.zeros(sum(own.size for own in normal))):
             raise ValueError(
                 f"The site {site.name!r} depends on another normal variable, and not only through "
-                "its mean, in a straight line. Sample a standard normal, and transform it afterwards."
+                "its mean, in a straight line. Sample a standard normal, and then transform it."
             )
-
-
-def _example_rows(layout: Layout, shape: tuple[int, ...]) -> tuple[np.ndarray, Side]:
-    """Return random answers and side data, whose first axes have this `shape`."""
-    rng, whole = np.random.default_rng(0), (*shape, len(layout.sizes))
-    sizes = np.where(layout.is_measured, 9, np.maximum(layout.sizes, 2))
-    answers = rng.integers(sizes, size=whole).astype(layout.stand_ins.dtype)
-    noise = 1 + 1e-3 * rng.random(whole) if layout.continuous.size else np.zeros(whole, int)
-    answers[..., layout.continuous] = (noise * (layout.stand_ins + 1e-3))[..., layout.continuous]
-    side = {name: np.broadcast_to(v, shape + v.shape) for name, v in layout.blank_side().items()}
-    for name, width in layout.n_covariates:
-        side[name] = values = rng.random((*shape, width))
-        if layout.is_nested:
-            values[..., layout.constant_in_case(name)] = values[
-                :, :1, layout.constant_in_case(name)
-            ]
-    if layout.n_situations:
-        side["situation"] = np.broadcast_to(np.arange(shape[1]) % layout.n_situations, shape)
-    return answers, side
 
 
 def _both_ways(program: Any, trace: Trace, answers: Any, side: Side) -> tuple[dict, dict]:
@@ -323,7 +208,8 @@ def _both_ways(program: Any, trace: Trace, answers: Any, side: Side) -> tuple[di
         return terms
 
     rows = jax.tree.map(lambda v: v.reshape(prod(shape), *v.shape[len(shape) :]), (answers, side))
-    each = jax.vmap(of_row)(*rows, latents, is_first, np.roll(latents.get("state", is_first), 1))
+    before = np.roll(latents.get("state", is_first), 1)
+    each = jax.vmap(of_row)(rows[0], rows[1], latents, is_first, before)
     given = {
         site.name: each[site.name][1][:: prod(shape[1:]) if site.role in _CASE_LEVEL else 1]
         for site in hierarchy.latents

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.analysis.matching import by_unit
+from latentzoo.analysis.relations.matching import by_unit
 from latentzoo.data.messages import listing
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.fit import Fit

@@ -1,0 +1,1 @@
+"""Whether a model fits, is identified, and has sensible priors."""

@@ -1,0 +1,1 @@
+"""What the classes and the traits mean."""

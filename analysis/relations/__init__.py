@@ -1,0 +1,1 @@
+"""How the classes relate to other variables and to other partitions."""

@@ -1,0 +1,1 @@
+"""How many classes and traits there are: searches, criteria and tests."""

@@ -1,0 +1,1 @@
+"""Reading a NumPyro program: its sites, its latent variables and its densities."""
