@@ -48,6 +48,7 @@ class Symmetries:
         exchangeable: For each set of axes, the sets of its members that can change places.
         rotatable: The sets of traits that can be rotated or reflected among themselves.
         separately: Whether each class's traits can be rotated by themselves.
+        trait_dims: The axes along which the parameters are rotated.
     """
 
     program: SizedModel
@@ -66,11 +67,7 @@ class Symmetries:
             return tuple(filter(None, [*((k,) for k in range(first)), tuple(range(first, size))]))
 
         members = tuple((axes, sets(axes)) for axes in program.exchangeable)
-        names = (
-            ("factor",)
-            if "factor" in program.labels and program.is_trusted
-            else ("trait", "trait2")
-        )
+        names = _trait_dims(program)
         axes = tuple(TraitAxis(dim, tuple(range(len(program.labels[names[0]])))) for dim in names)
         return cls(program, members, (), False, axes)._with_every_rotation()
 
@@ -95,12 +92,10 @@ class Symmetries:
         noise = rng.standard_normal((2, len(free)))
         params = tuning.from_free(free * (1 + 0.1 * noise[0]) + 1e-5 * noise[1])
         count = 0 if rows is None else len(rows.weights)
-        groups = rng.permutation(max(count, n := densities.n_combinations(program)))[:count] % n
-        discrete = (
-            densities.group_latents(program, groups)
-            if rows is not None and "scores" not in program.outline.latents
-            else {}
-        )
+        n_values, discrete = densities.n_combinations(program), {}
+        if rows is not None and "scores" not in program.outline.latents:
+            groups = rng.permutation(max(count, n_values))[:count] % n_values
+            discrete = densities.group_latents(program, groups)
         normal = rng.standard_normal((count, program.n_traits + program.n_effects))
 
         def density(params: Params, discrete: Params, normal: np.ndarray) -> np.ndarray:
@@ -204,15 +199,17 @@ class Symmetries:
 
     def _owner(self, name: str) -> str | None:
         """Return a parameter's axis of the classes or states that may have traits of their own."""
-        role = "state" if "state" in self.program.labels else "class"
+        has_states = self.program.layout.is_nested and "state" in self.program.labels
+        if has_states and self.program.n_effects:
+            return None  # the rows of a case share its effects, whatever their states
+        role = "state" if has_states else "class"
         axes = next((axes for axes, _ in self.exchangeable if role in axes), (role,))
         axes = (role,) if self.program.has_standard_form else axes
         return next((dim for dim in self.program.dims[name] if dim in axes), None)
 
     @property
     def n_traits(self) -> int:
-        is_factor = "factor" in self.program.labels and self.program.is_trusted
-        return len(self.program.labels["factor" if is_factor else "trait"])
+        return len(self.program.labels[_trait_dims(self.program)[0]])
 
     def permute(self, params: Params, axes: tuple[str, ...], order: np.ndarray) -> Params:
         """Member `g` along these `axes` becomes what member `order[..., g]` was."""
@@ -298,8 +295,7 @@ class Symmetries:
         named = any(map(self.trait_axes, program.dims))
         n_traits = self.n_traits if named else program.n_traits
         # That one trait has a sign is no surprise, unless the user's dims ask to align it.
-        fewest = 2 if program.is_trusted or not named else 1
-        fewest = fewest if program.has_standard_form else 2
+        fewest = 1 if named and program.has_standard_form and not program.is_trusted else 2
         is_one_site = (
             program.is_trusted or len(program.hierarchy.of("traits", "random_effects")) < 2
         )
@@ -334,6 +330,11 @@ def _density(
         of_rows = jax.vmap(partial(densities.row_terms, program, params))
         terms.append(jnp.add(*of_rows(latents, rows)))
     return jnp.hstack(terms)
+
+
+def _trait_dims(program: SizedModel) -> tuple[str, ...]:
+    """Return the usual names of the axes that rotate. A family's may be the factors of a state."""
+    return ("factor",) if program.is_trusted and "factor" in program.labels else ("trait", "trait2")
 
 
 def _renumbered(program: SizedModel, latents: Params, axes: tuple[str, ...], order: Any) -> Params:

@@ -1,6 +1,6 @@
 """The number of free parameters of a program that does not state it.
 
-It is the rank of the scores of rows whose class and traits are known: the directions in which the
+It is the rank of the scores of rows whose latent variables are known: the directions in which the
 parameters change anything. A rotation of the traits that the parameters can make up for is no
 change, and is taken off.
 """
@@ -70,16 +70,19 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     )
     classes, traits, size = classes.ravel(), traits.reshape(classes.size, -1), len(point)
     slopes, answers, membership = answers[:, size:], answers[:, :size], membership[:, :size]
-    pairs = [
-        (a, b)
-        for a, b in combinations(range(traits.shape[1]), 2)
-        if (a < n_traits) == (b < n_traits)
+    members = group_latents(program, classes).get("class", classes)
+    # A row's traits can turn with its class and state, and a case's effects only with its class.
+    levels = [
+        (range(n_traits), cells.ravel()),
+        (range(n_traits, traits.shape[1]), groups.ravel() * program.n_classes + members),
     ]
-    of_pairs = np.array(
-        [slopes[:, a] * traits[:, b] - slopes[:, b] * traits[:, a] for a, b in pairs]
-    )
-    of_pairs = of_pairs.reshape(len(pairs), len(classes)).T
-    rotations = np.hstack([of_pairs * (cells.ravel() == k)[:, None] for k in range(n_cells)])
+    turns = [
+        (slopes[:, a] * traits[:, b] - slopes[:, b] * traits[:, a]) * (owners == owner)
+        for places, owners in levels
+        for a, b in combinations(places, 2)
+        for owner in np.unique(owners)
+    ]
+    rotations = np.reshape(turns, (len(turns), len(classes))).T
 
     def count(rows: np.ndarray, extra: np.ndarray) -> int:
         if not exact:
@@ -91,7 +94,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
 
     everything, none = np.ones(len(classes), bool), membership[:0]
     of_answers = count(everything, none)
-    members, own = group_latents(program, classes).get("class", classes), [0] * program.n_classes
+    own = [0] * program.n_classes
     if program.hierarchy.is_single("class") and not program.class_is_first_state:
         own = [of_answers - count(members != g, none) for g in range(program.n_classes)]
     used = tuning.split(answers.any(0) | membership.any(0))

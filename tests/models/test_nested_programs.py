@@ -198,6 +198,23 @@ def test_latent_variables_of_both_kinds_at_both_levels_match_their_integral():
     assert found.n_parameters == 11
 
 
+def test_an_effect_that_a_cases_rows_share_is_reflected_for_all_their_states_at_once():
+    def loaded(answers, case, n_cases):
+        share, loadings = array("share", dist.Uniform()), array("loadings", dist.Normal(), 2, 3)
+        with numpyro.plate("school", n_cases):
+            effect = numpyro.sample("effect", dist.Normal())
+        with numpyro.plate("pupil", len(answers)):
+            state = numpyro.sample("keen", dist.Categorical(jnp.stack([share, 1 - share])))
+            logits = loadings[state] * effect[case, None]
+            numpyro.sample("y", dist.Bernoulli(logits=logits).to_event(1), obs=answers)
+
+    model = lz.Program(loaded, {"loadings": ["state", "item"]})
+    data = lz.Responses(PUPILS, items=list("abc"), case="school")
+    p = {"share": 0.7, "loadings": np.array([[-1.0] * 3, [0.5] * 3])}
+    turned = lz.with_params(model, p, data)._alignment.orient(p)
+    np.testing.assert_allclose(turned["loadings"], -p["loadings"])
+
+
 def chain_data(n_cases=300):
     rng = np.random.default_rng(1)
     states = (rng.random((n_cases, 4)) < [0.3, 0.15, 0.15, 0.15]).cumsum(1) % 2
