@@ -224,7 +224,7 @@ class Layout(Coding):
         """For one row: covariates of 0, the first group, and no known class, block or situation."""
         labelled = ["block"] * bool(self.n_blocks) + ["situation"] * self.is_nested
         labelled += ["known_class"] * bool(self.n_known)
-        side = {name: np.zeros(width) for name, width in self.n_covariates}
+        side: Side = {name: np.zeros(width) for name, width in self.n_covariates}
         side |= {name: np.array(-1, np.int32) for name in labelled}
         return side | {name: np.array(0, np.int32) for name in ["group"] * bool(self.n_groups)}
 

@@ -70,7 +70,7 @@ class Dependence:
             with_level = level > 0 and len(own.levels) > 2
             return f"{own.name}={own.levels[level]}" if with_level else str(own.name)
 
-        cells = [(self.pairs[pair], levels) for pair, *levels in np.argwhere(self.cells)]
+        cells = [(self.pairs[pair], levels) for pair, *levels in np.argwhere(self.cells).tolist()]
         return {
             "pair": [":".join(map(named, pair, levels)) for pair, levels in cells],
             "effect": [

@@ -119,8 +119,8 @@ def plot_polyhedron(
     badge = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": style.colour(1)}
     for place, corner in zip(shown, _CORNERS, strict=True):
         look: dict[str, Any] = {"ha": "center", "va": "center", "bbox": badge}
-        away = 45 * (corner - _CORNERS.mean(0))
-        ax.annotate(_name(fit, place), corner, away, textcoords="offset points", **look)
+        away = tuple(45 * (corner - _CORNERS.mean(0)))
+        ax.annotate(_name(fit, place), tuple(corner), away, textcoords="offset points", **look)
     ax.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
     ax.margins(0.12)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)

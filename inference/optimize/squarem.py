@@ -100,7 +100,7 @@ def accelerate(
         floor, twice, *_ = yield once
         move = once - state
         bend = twice - once - move
-        length = np.sqrt(_square(move) / max(_square(bend), 1e-300))
+        length = float(np.sqrt(_square(move) / max(_square(bend), 1e-300)))
         length = min(max(length, 1.0), longest)
         # One plain step lets the fast directions settle before the jump is judged.
         _, state, *_ = yield adjust(state + 2 * length * move + length**2 * bend, once, twice)

@@ -68,7 +68,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
         np.vstack([scores(tuning, point, *own, *factors) for own in given])
         for factors in np.eye(2).tolist()
     )
-    classes, traits, size = classes.ravel(), traits.reshape(classes.size, -1), len(point)
+    classes, traits, size = classes.ravel(), np.concatenate(traits), len(point)
     slopes, answers, membership = answers[:, size:], answers[:, :size], membership[:, :size]
     members = group_latents(program, classes).get("class", classes)
     # A row's traits can turn with its class and state, and a case's effects only with its class.

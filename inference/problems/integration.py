@@ -118,7 +118,7 @@ def integrate_accurately(
     n_rows, top = len(rows.weights), quadrature.top
     levels, changes = np.full(n_rows, first), np.zeros(n_rows)
     pending, spent = np.ones(n_rows, bool), 0.0
-    threshold = tolerance / np.sqrt(n_rows)
+    threshold = tolerance / n_rows**0.5
     latest = integrals.log_likelihood
     while True:
         levels += pending

@@ -169,7 +169,7 @@ def _draw_largest(
     """The largest of unit normals around each row's centres, given which it is and that it is
     positive. It is drawn from the points of a Gauss-Legendre rule."""
     points, weights = np.polynomial.legendre.leggauss(_WINNER_NODES)
-    values = (points[:, None, None] + 1) / 2 * (jnp.maximum(centres.max(-1), 0) + 6)
+    values = (jnp.maximum(centres.max(-1), 0) + 6) * ((points[:, None, None] + 1) / 2)
     excess = values[..., None] - centres  # (point, node, item, latent)
     below = log_ndtr(excess)
     logs = below.sum(-1, keepdims=True) - below - excess**2 / 2

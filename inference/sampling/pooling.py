@@ -50,14 +50,14 @@ def pool(
         if not count:
             continue
         mode = modes.each[found.leaders[at]]
-        own = np.flatnonzero(found.of_draw == found.leaders[at])
-        own = np.resize(own, (shape[0], max(1, len(own) // shape[0])))
+        places = np.flatnonzero(found.of_draw == found.leaders[at])
+        own = np.resize(places, (shape[0], max(1, len(places) // shape[0])))
         aligned, _ = alignment.posterior(take(flat, own), mode.params)
         if chained and found.shares[at] >= LEAST_CHECKED:
             mixed, notes = diagnose(problem.program.report(aligned), found.shares[at], superchains)
             place = f"At optimum {mode.optimum}: " * (len(order) > 1)
             converged, warnings = converged and mixed, warnings + [place + note for note in notes]
-        kept = np.linspace(0, len(own[0]) - 1, count).round().astype(int)
+        kept = np.linspace(0, own.shape[1] - 1, count).round().astype(int)
         parts.append(take(aligned, np.s_[:, kept]))
         picks.append(own[:, kept])
 

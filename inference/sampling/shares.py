@@ -84,7 +84,7 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
     linked = (np.minimum(late[:, None], late).sum(-1) > _ALIKE) | (late > 0.9)
     groups = connected_components(linked, directed=False)[1]
     leader = np.array([(late[groups == g].sum(0) * (groups == g)).argmax() for g in groups])
-    leader = np.where(groups[leader] == groups, leader, range(len(runs)))
+    leader = np.where(groups[leader] == groups, leader, np.arange(len(runs)))
     of_draw = leader[cells]
     # One that took long to get there is no sample of it.
     slow = np.minimum(whole, whole[leader]).sum(1) < _ALIKE
