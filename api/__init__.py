@@ -89,6 +89,7 @@ from latentzoo.models.mclt import MCLT, MCLTPriors
 from latentzoo.models.mfamd import MFAMD, MFAMDPriors
 from latentzoo.models.mlta import LTA, MLTA, MLTAPriors
 from latentzoo.models.program import Program
+from latentzoo.models.sites import class_probabilities
 from latentzoo.models.transitions import LatentTransition
 
 __version__ = _version("latentzoo")
@@ -136,6 +137,7 @@ __all__ = [
     "bootstrap",
     "chi_square",
     "class_overlap",
+    "class_probabilities",
     "classification_tables",
     "cluster_scores",
     "clustering_uncertainty",

@@ -1,4 +1,4 @@
-"""What all models share. A family adds its settings and its `program`."""
+"""What all models share, our families and users' programs alike."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -16,7 +16,6 @@ from latentzoo.backend.parameters.constrained import TRAIT_PRIORS, constrained
 from latentzoo.backend.parameters.constraints import Constraint
 from latentzoo.backend.parameters.formulas import prior_formulas
 from latentzoo.backend.parameters.priors import NotSaved, PriorMap
-from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
 from latentzoo.backend.quadrature import check_combinations
 from latentzoo.backend.reading.safeguards import check_fast_routes, check_support
@@ -57,9 +56,7 @@ class Model(_Constrained, ABC):
     _oblique: ClassVar[bool] = False  # whether the slopes can undo any linear map of the traits
     _anchors: ClassVar[tuple[Names, ...]] = ()  # those that fix the traits' origin, and their scale
     _by_time_allowed: ClassVar[Names] = ()  # parameters that `ByTime` may free
-    _built_in: ClassVar[bool] = False
-    """Whether it is one of our families. Its program then takes continuous items and covariates in
-    standard units, and has a site "weights"."""
+    _built_in: ClassVar[bool] = False  # whether it is a `Family`
 
     @abstractmethod
     def program(self, *args: Any, **kwargs: Any) -> None:
@@ -111,34 +108,15 @@ class Model(_Constrained, ABC):
 
     # The data.
 
+    @abstractmethod
     def _layout(self, responses: Responses) -> Layout:
-        """The layout of the items and the side data. Raises if the model cannot take them."""
-        return Layout.of(responses) if self._built_in else Layout.of(responses).in_own_units()
+        """Return the layout of the items and the side data, or refuse data that do not suit."""
 
     def _check(self, program: SizedModel, responses: Responses) -> None:
         """Refuse training data that cannot determine the parameters."""
-        layout, patterns = program.layout, responses._patterns
-        if layout.covariates is not None and self._built_in:
-            covariates = layout.side_data(patterns)["covariates"]
-            layout.covariates.check_rank(covariates[patterns.weights > 0], None)
         if not self._is_vetted:
             check_combinations(program)
-            check_support(program.base, layout.encode(patterns.codes))
-        if layout.is_nested and self._built_in:
-            self._check_nested_covariates(program, responses)
-
-    def _check_nested_covariates(self, program: SizedModel, responses: Responses) -> None:
-        design, data = program.layout.nesting, program.layout.nest(responses)
-        counted = data.weights > 0
-        rows = counted[data.cases]
-        design.for_classes.check_rank(data.class_covariates[counted], None)
-        for covariates, values, effects in [
-            (design.for_states, data.state_covariates, "state_situation_effects"),
-            (design.for_means, data.mean_covariates, "situation_effects"),
-        ]:
-            covariates.check_rank(
-                values[rows], data.situations[rows] if effects in program.dims else None
-            )
+            check_support(program.base, program.layout.encode(responses._patterns.codes))
 
     @property
     def _models_gaps(self) -> bool:
@@ -196,14 +174,6 @@ class Model(_Constrained, ABC):
         """What is reported besides the program's sites."""
         return {}
 
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        """For parameters that the program computes: the values of the sample sites behind them."""
-        return {}
-
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        """The values that computed parameters can take under constraints; None forbids any."""
-        return {}
-
     def _settled(self, layout: Layout) -> Params:
         """For a parameter that the settings fix in part: the fixed values, and NaN elsewhere."""
         return {}
@@ -253,7 +223,7 @@ class Model(_Constrained, ABC):
     @property
     def _is_vetted(self) -> bool:
         """Whether the tests vouch for its program and its symmetries, so a fit need not."""
-        return self._built_in and type(self).program is self._family().program
+        return False
 
     def _sized(self, responses: Responses) -> SizedModel:
         program = SizedModel(self._layout(responses), self)

@@ -72,6 +72,14 @@ class Contrasts:
         values = {"volumes": volumes, "shapes": shapes, "orientations": axes}
         return {name: values[name] for name in self.shapes}
 
+    def sites(self, params: Params) -> Params:
+        """Return the coordinates of the covariances in `params`. If those have a common part, the
+        slopes take it up, and they and the means are returned too."""
+        covariances, moved = params["covariances"], {}
+        if not np.allclose(self.covariances(self.of(covariances), np), covariances):
+            moved = in_basis(params, self.common_part(covariances))
+        return moved | self.of(moved.get("covariances", covariances))
+
     def common_part(self, covariances: np.ndarray) -> np.ndarray:
         """The matrix B for which `covariances` are B @ C @ B.T, where `of` can represent C."""
         if "orientations" in self.shapes:

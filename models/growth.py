@@ -7,6 +7,7 @@ coefficients out exactly.
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -23,13 +24,15 @@ from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Covariances, Range
 from latentzoo.backend.parameters.regression import Regression
-from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS, SizedModel
+from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
+from latentzoo.backend.reading.sites import computed
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
 from latentzoo.data.new_data import as_waves
 from latentzoo.data.responses import Responses
 from latentzoo.models.base import Model, Units
-from latentzoo.models.sites import each, observe, sample_correlations
+from latentzoo.models.family import Family
+from latentzoo.models.sites import Part, each, sample_correlations
 
 _MOST_CANCELLED = 1e10  # in a variance at the mean time, when worked out from those at time 0
 
@@ -55,8 +58,47 @@ class GrowthPriors(Priors):
     noise_rate: float = 0.02
 
 
+def growth_mixture(
+    answers: Array,
+    situation: Array,
+    time: Array,
+    covariates: Any = None,
+    *,
+    n_classes: int,
+    noise_shape: tuple[int, ...],
+    priors: Any,
+    class_regression: Part,
+    coefficient_model: Part,
+) -> None:
+    """State the growth mixture. The data lead with the axes (case, wave).
+
+    `coefficient_model` samples each class's means of the polynomial's coefficients and the Cholesky
+    factors of any covariances, and gives the matrix that takes coefficients to the user's time 0.
+    """
+    of_weights = dist.Dirichlet(np.full(n_classes, priors.weight_concentration))
+    weights = numpyro.sample("weights", of_weights)
+    log_odds = class_regression()
+    means, factors, to_time_zero = coefficient_model()
+    of_noise = dist.InverseGamma(priors.noise_shape, priors.noise_rate).expand(noise_shape)
+    noise = numpyro.sample("noise_variances", of_noise.to_event())
+
+    with numpyro.plate("case", answers.shape[0], dim=-2):
+        logits = jnp.log(weights) + (0 if covariates is None else log_odds(covariates[:, :1]))
+        member = numpyro.sample("class", dist.Categorical(logits=logits))
+        coefficients, size = means[member], means.shape[1]
+        if factors is not None:
+            standard = numpyro.sample("random_effects", dist.Normal().expand([size]).to_event())
+            coefficients += (factors[member % len(factors)] * standard[..., None, :]).sum(-1)
+        numpyro.deterministic("coefficients", coefficients @ to_time_zero.T)
+        with numpyro.plate("situation", answers.shape[1], dim=-1):
+            curve = sum(coefficients[..., k] * time**k for k in range(size))
+            deviation = jnp.sqrt(noise)[(member % len(noise), situation)[: noise.ndim]]
+            outcome = dist.Normal(curve[..., None], deviation[..., None]).to_event(1)
+            numpyro.sample("responses", outcome, obs=answers)
+
+
 @dataclass(frozen=True, repr=False)
-class GrowthMixture(Model):
+class GrowthMixture(Family):
     """Classes of cases, each with its own trajectory of one continuous outcome.
 
     It takes `Responses` with `time`; or a wide table without, whose columns are the times 0, 1, ...
@@ -86,47 +128,62 @@ class GrowthMixture(Model):
 
     _numeric_kinds: ClassVar = ("continuous",)
     _roles: ClassVar = (*Model._roles, "case", "time", "situation")
-    _built_in: ClassVar = True
 
-    def program(
+    function = staticmethod(growth_mixture)
+
+    def program(  # type: ignore[override]
         self, answers: Array, layout: Layout, situation: Array, time: Array, class_covariates: Array
     ) -> None:
-        """The model. `answers` and the side data lead with the axes (case, wave). The priors are
-        for the polynomial in the standardised `time`, which counts from its mean."""
-        priors, size = self._hyperparameters, self.degree + 1
-        uncentred, centred = (_shifted(size, sign * layout.time_centre) for sign in (-1, 1))
-        weights = numpyro.sample(
-            "weights", dist.Dirichlet(np.full(self.n_classes, priors.weight_concentration))
-        )
-        on_classes = self._regression(layout)
-        effects = on_classes.sample(EFFECT_SCALE)
-        of_means = each(dist.Normal(0, priors.mean_scale), self.n_classes, size)
-        centred_means = numpyro.sample("centred_means", of_means)
-        means = numpyro.deterministic("means", centred_means @ uncentred.T)
-        if n_sets := self._n_covariances:
-            of_variances = each(dist.HalfNormal(priors.variance_scale), n_sets, size)
-            deviations = jnp.sqrt(numpyro.sample("centred_variances", of_variances))[..., None]
-            correlations = sample_correlations("centred_correlations", n_sets, size)
-            within = deviations * correlations * deviations.mT
-            covariances = numpyro.deterministic("covariances", uncentred @ within @ uncentred.T)
-            least = (1e-10 + 100 * jnp.finfo(means.dtype).eps) * np.eye(size)
-            factors = jnp.linalg.cholesky(centred @ covariances @ centred.T + least)
-        of_noise = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
-        noise = numpyro.sample("noise_variances", each(of_noise, *self._noise_shape(layout)))
+        """Run the model's `function`, on a standardised `time` that counts from its mean."""
+        data = answers, situation, time[..., 0], class_covariates
+        type(self).function(*data, **self._keywords(layout))
 
-        with numpyro.plate("case", answers.shape[0], dim=-2):
-            logits = jnp.log(weights) + on_classes.predict(effects, 0, -1, class_covariates)
-            member = numpyro.sample("class", dist.Categorical(logits=logits))
-            coefficients = (means @ centred.T)[member]
-            if n_sets:
-                standard = numpyro.sample("random_effects", each(dist.Normal(), size))
-                coefficients += (factors[member % n_sets] * standard[..., None, :]).sum(-1)
-            numpyro.deterministic("coefficients", coefficients @ uncentred.T)
-            with numpyro.plate("situation", answers.shape[1], dim=-1):
-                curve = sum(coefficients[..., k, None] * time**k for k in range(size))
-                own = (member % len(noise), situation)[: noise.ndim]
-                outcome = dist.Normal(curve, jnp.sqrt(noise)[own][..., None])
-                observe("responses", outcome, answers, layout.continuous)
+    def _keywords(self, layout: Layout) -> dict[str, Any]:
+        return {
+            "n_classes": self.n_classes,
+            "noise_shape": self._noise_shape(layout),
+            "priors": self._hyperparameters,
+            "class_regression": self._regression(layout).sample,
+            "coefficient_model": partial(self._coefficient_model, layout.time_centre),
+        }
+
+    def _coefficient_model(self, time_centre: float) -> tuple[Array, Array | None, np.ndarray]:
+        """Sample the coefficients' means and covariances. The priors are for the mean time, and
+        the parameters for time 0, from which that lies `time_centre` away."""
+        priors, size, n_sets = self._hyperparameters, self.degree + 1, self._n_covariances
+        uncentred, centred = (_shifted(size, sign * time_centre) for sign in (-1, 1))
+        reach = (1 + abs(time_centre)) ** self.degree  # widens the priors under constraints
+        of_means = each(dist.Normal(0, priors.mean_scale), self.n_classes, size)
+        means = computed(
+            "means",
+            numpyro.sample("centred_means", of_means) @ uncentred.T,
+            lambda params: {"centred_means": params["means"] @ centred.T},
+            lambda: Range(
+                prior=dist.Normal(0, reach * priors.mean_scale), sources=("centred_means",)
+            ),
+        )
+        if not n_sets:
+            return means @ centred.T, None, uncentred
+
+        def inverse(params: Params) -> Params:
+            within = centred @ params["covariances"] @ centred.T + 1e-13 * np.eye(size)
+            variances = np.abs(np.linalg.diagonal(within))
+            scales = np.sqrt(variances[:, None] * variances[..., None])
+            return dict(zip(sources, (variances, within / scales), strict=True))
+
+        sources, scale = ("centred_variances", "centred_correlations"), priors.variance_scale
+        variances = numpyro.sample(sources[0], each(dist.HalfNormal(scale), n_sets, size))
+        deviations = jnp.sqrt(variances)[..., None]
+        within = deviations * sample_correlations(sources[1], n_sets, size) * deviations.mT
+        covariances = computed(
+            "covariances",
+            uncentred @ within @ uncentred.T,
+            inverse,
+            lambda: Covariances(prior=dist.HalfNormal(reach**2 * scale), sources=sources),
+        )
+        least = (1e-10 + 100 * jnp.finfo(means.dtype).eps) * np.eye(size)
+        factors = jnp.linalg.cholesky(centred @ covariances @ centred.T + least)
+        return means @ centred.T, factors, uncentred
 
     def __post_init__(self) -> None:
         self._set_count("n_classes", 1)
@@ -226,31 +283,12 @@ class GrowthMixture(Model):
             EFFECTS: (0, 1 / design.for_classes.spreads[:, None]),
         }
 
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        centred = _shifted(self.degree + 1, layout.time_centre)
-        sites = self._regression(layout).sample_sites(params)
-        if self._n_covariances:
-            within = centred @ params["covariances"] @ centred.T + 1e-13 * np.eye(len(centred))
-            sites["centred_variances"] = variances = np.abs(np.linalg.diagonal(within))
-            scales = np.sqrt(variances[:, None] * variances[..., None])
-            sites["centred_correlations"] = within / scales
-        return sites | {"centred_means": params["means"] @ centred.T}
-
     def _from_centred(self, layout: Layout, params: Params) -> Params:
         uncentred = _shifted(self.degree + 1, -layout.time_centre)
         moved = {"means": params["means"] @ uncentred.T}
         if self._n_covariances:
             moved["covariances"] = uncentred @ params["covariances"] @ uncentred.T
         return params | moved
-
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        priors, reach = self._hyperparameters, (1 + abs(layout.time_centre)) ** self.degree
-        of_means, of_variances = reach * priors.mean_scale, reach**2 * priors.variance_scale
-        sources = "centred_variances", "centred_correlations"
-        return self._regression(layout).ranges(EFFECT_SCALE) | {
-            "means": Range(prior=dist.Normal(0, of_means), sources=("centred_means",)),
-            "covariances": Covariances(prior=dist.HalfNormal(of_variances), sources=sources),
-        }
 
     def _count(self, layout: Layout) -> tuple[int, int]:
         size, n_sets = self.degree + 1, self._n_covariances

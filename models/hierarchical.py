@@ -5,7 +5,7 @@ probability state_probs[k, l], and its answers follow that state's distribution.
 these pi and theta, and the classes and states G and H.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
@@ -17,12 +17,13 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from scipy.linalg import helmert
 
-from latentzoo.backend.coding import AnyArray, Params, take
+from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout, level_labels
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
-from latentzoo.backend.parameters.ranges import Covariances, Range, ZeroSums
+from latentzoo.backend.parameters.ranges import ZeroSums
 from latentzoo.backend.parameters.regression import Regression
+from latentzoo.backend.reading.sites import computed
 from latentzoo.data.frames import as_names
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
@@ -34,9 +35,9 @@ from latentzoo.data.settings import (
     item_places,
 )
 from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
-from latentzoo.models.distributions import PAIR_CELLS, Pair
-from latentzoo.models.sites import each, observe
-from latentzoo.models.terms import Terms, with_associations
+from latentzoo.models.family import Family
+from latentzoo.models.sites import Part, each
+from latentzoo.models.terms import Terms, state_covariances
 
 _EFFECTS = ("none", "additive", "full")
 _COVARIATES = ("class_covariates", "state_covariates", "mean_covariates")
@@ -67,8 +68,46 @@ class HierarchicalPriors(Priors):
     noise_rate: float = 0.02
 
 
+def hierarchical_mixture(
+    answers: Array,
+    situation: Array,
+    covariates: Any = None,
+    state_covariates: Any = None,
+    *,
+    n_classes: int,
+    n_states: int | None,
+    priors: Any,
+    class_regression: Part,
+    state_regression: Part,
+    item_model: Part,
+) -> None:
+    """State the hierarchical mixture. The data lead with the axes (case, situation).
+
+    Without `n_states`, a row's state is its case's class. The regressions sample the effects on the
+    classes and on the states, and `item_model` returns the function that observes the answers.
+    """
+    of_weights = dist.Dirichlet(np.full(n_classes, priors.weight_concentration))
+    weights = numpyro.sample("weights", of_weights)
+    if n_states:
+        of_states = dist.Dirichlet(np.full(n_states, priors.state_concentration))
+        state_probs = numpyro.sample("state_probs", of_states.expand([n_classes]).to_event())
+    on_classes, on_states = class_regression(), state_regression()
+    observe_answers = item_model()
+
+    with numpyro.plate("case", answers.shape[0], dim=-2):
+        logits = jnp.log(weights) + (0 if covariates is None else on_classes(covariates[:, :1]))
+        state = member = numpyro.sample("class", dist.Categorical(logits=logits))
+        with numpyro.plate("situation", answers.shape[1], dim=-1):
+            if n_states:
+                logits = jnp.log(state_probs)[member] + on_states(
+                    state_covariates, member, situation
+                )
+                state = numpyro.sample("state", dist.Categorical(logits=logits))
+            observe_answers(answers, member, state, situation)
+
+
 @dataclass(frozen=True, repr=False)
-class HierarchicalMixture(Model):
+class HierarchicalMixture(Family):
     """Classes of cases, which differ in how often they are in each state.
 
     It takes three-way data (`case` and `situation`) or multilevel data (`case` alone), whose items
@@ -122,9 +161,11 @@ class HierarchicalMixture(Model):
     _numeric_kinds: ClassVar = ("continuous", "count")
     _roles: ClassVar = (*Model._roles, "case_weights", "case", "situation")
     _nesting: ClassVar = {"dependent_pairs": 2} | dict.fromkeys(_COVARIATES, 1)
-    _built_in: ClassVar = True
+    _beyond_the_function: ClassVar = (*_COVARIATES, "attribute_covariates")
 
-    def program(
+    function = staticmethod(hierarchical_mixture)
+
+    def program(  # type: ignore[override]
         self,
         answers: Array,
         layout: Layout,
@@ -134,93 +175,57 @@ class HierarchicalMixture(Model):
         mean_covariates: Array,
         attribute_covariates: Any = None,
     ) -> None:
-        """The model. `answers` and the side data lead with the axes (case, situation)."""
+        """Run the model's `function` on the data."""
+        keywords = self._keywords(layout, mean_covariates, attribute_covariates)
+        type(self).function(answers, situation, class_covariates, state_covariates, **keywords)
+
+    def _keywords(self, layout: Layout, *item_covariates: Any) -> dict[str, Any]:
+        priors, (on_classes, on_states, _) = self._hyperparameters, self._regressions(layout)
+        return {
+            "n_classes": self.n_classes,
+            "n_states": self.n_states if self._has_states else None,
+            "priors": priors,
+            "class_regression": partial(on_classes.sample, priors.effect_scale),
+            "state_regression": partial(on_states.sample, priors.effect_scale),
+            "item_model": partial(self._item_model, layout, *item_covariates),
+        }
+
+    def _item_model(
+        self, layout: Layout, covariates: Any = None, attributes: Any = None
+    ) -> Callable[..., None]:
+        """Sample the items' parameters, and return the function that observes a row's answers."""
         priors, terms = self._hyperparameters, Terms(layout)
-        on_classes, on_states, on_terms = regressions = self._regressions(layout)
-        weights = numpyro.sample(
-            "weights", dist.Dirichlet(np.full(self.n_classes, priors.weight_concentration))
-        )
-        if self._has_states:
-            of_states = dist.Dirichlet(np.full(self.n_states, priors.state_concentration))
-            state_probs = numpyro.sample("state_probs", each(of_states, self.n_classes))
-        effects: Params = {}
-        for regression in regressions:
-            effects |= regression.sample(priors.effect_scale)
+        on_terms = self._regressions(layout)[2].sample(priors.effect_scale)
         of_terms = dist.Normal(0, priors.intercept_scale)
         intercepts = numpyro.sample("intercepts", each(of_terms, self.n_states, len(terms)))
         associations = numpyro.sample("associations", each(of_terms, len(layout.pairs)))
-        covariances = self._sample_covariances(len(layout.continuous))
+        covariances = terms.sample_covariances(
+            self.covariance, self.n_states, self.n_factors, priors
+        )
         of_effects = dist.Normal(0, priors.effect_scale)
         if self.class_effects:  # they sum to 0 over the classes
             basis = helmert(self.n_classes)
             contrasts = numpyro.sample("class_contrasts", each(of_effects, len(basis), len(terms)))
-            class_effects = numpyro.deterministic("class_effects", basis.T @ contrasts)
+            class_effects = computed(
+                "class_effects",
+                basis.T @ contrasts,
+                lambda params: {"class_contrasts": basis @ params["class_effects"]},
+                lambda: ZeroSums((-2,), prior=of_effects, sources=("class_contrasts",)),
+            )
         if self.attribute_covariates:
             of_slopes = each(of_effects, self.n_states, len(self.attribute_covariates))
             slopes = numpyro.sample("attribute_effects", of_slopes)
 
-        with numpyro.plate("case", answers.shape[0], dim=-2):
-            logits = jnp.log(weights) + on_classes.predict(effects, 0, -1, class_covariates)
-            state = member = numpyro.sample("class", dist.Categorical(logits=logits))
-            with numpyro.plate("situation", answers.shape[1], dim=-1):
-                if self._has_states:
-                    logits = jnp.log(state_probs)[member]
-                    logits += on_states.predict(effects, member, situation, state_covariates)
-                    state = numpyro.sample("state", dist.Categorical(logits=logits))
-                shifts = on_terms.predict(effects, state, situation, mean_covariates)
-                if self.class_effects:
-                    shifts += class_effects[member]
-                if self.attribute_covariates:
-                    values = jnp.tensordot(attribute_covariates, terms.attribute_table, 1)
-                    shifts += (slopes[state][..., None] * values).sum(-2)
-                predictors = intercepts[state] + shifts
+        def observe_answers(answers: Array, member: Array, state: Array, situation: Array) -> None:
+            predictors = intercepts[state] + on_terms(covariates, state, situation)
+            if self.class_effects:
+                predictors += class_effects[member]
+            if self.attribute_covariates:
+                values = jnp.tensordot(attributes, terms.attribute_table, 1)
+                predictors += (slopes[state][..., None] * values).sum(-2)
+            terms.observe(answers, predictors, associations, covariances, state)
 
-                sizes = np.array(terms.singles.sizes)
-                if len(items := np.flatnonzero(sizes == 2)):
-                    logits = take(predictors, terms.of_items(items))
-                    observe("binary", dist.Bernoulli(logits=logits), answers, items)
-                if len(items := np.flatnonzero(sizes > 2)):
-                    logits = take(predictors, terms.of_items(items))
-                    logits = layout.subset(items).level_logits(logits)
-                    observe("nominal", dist.Categorical(logits=logits), answers, items)
-                if layout.pairs:
-                    logits = with_associations(predictors, associations)[..., terms.of_pairs]
-                    cells = (logits @ PAIR_CELLS.T).reshape(*logits.shape[:-1], 2, 2).mT
-                    observe("pairs", Pair(cells), answers, np.array(layout.pairs))
-                if len(layout.counts):
-                    rates = jnp.exp(predictors[..., terms.of_counts])
-                    observe("counts", dist.Poisson(rates), answers, layout.counts)
-                means, items = predictors[..., terms.of_continuous], layout.continuous
-                if len(items) and self.covariance.endswith("diagonal"):
-                    deviations = jnp.sqrt(jnp.linalg.diagonal(covariances))[state]
-                    observe("continuous", dist.Normal(means, deviations), answers, items)
-                elif len(items):
-                    factors = jnp.linalg.cholesky(covariances)[state]
-                    normal = dist.MultivariateNormal(means, scale_tril=factors)
-                    numpyro.sample("continuous", normal, obs=answers[..., items])
-
-    def _sample_covariances(self, n_items: int) -> Any:
-        """(state, item, item). Under each structure, the prior of a variance is inverse gamma."""
-        priors, shape = self._hyperparameters, (self.n_states, n_items)
-        if n_items == 0:
-            return None
-        if self.covariance in ("full", "shared"):
-            root = np.eye(n_items) / np.sqrt(2 * priors.noise_rate)
-            wishart = dist.WishartCholesky(n_items - 1 + 2 * priors.noise_shape, scale_tril=root)
-            n_sets = self.n_states if self.covariance == "full" else 1
-            inverses = jnp.linalg.inv(numpyro.sample("precisions", each(wishart, n_sets)))
-            matrices = jnp.broadcast_to(inverses.mT @ inverses, (*shape, n_items))
-            return numpyro.deterministic("covariances", matrices)
-        of_noise = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
-        if self.covariance == "shared_diagonal":
-            variances = numpyro.sample("shared_variances", each(of_noise, n_items))
-            matrices = jnp.tile(jnp.diag(variances), (self.n_states, 1, 1))
-            return numpyro.deterministic("covariances", matrices)
-        params = {"noise_variances": numpyro.sample("noise_variances", each(of_noise, *shape))}
-        if self.covariance == "factor":
-            of_loadings = each(dist.Normal(0, priors.loading_scale), *shape, self.n_factors)
-            params["loadings"] = numpyro.sample("loadings", of_loadings)
-        return numpyro.deterministic("implied_covariances", state_covariances(params))
+        return observe_answers
 
     def __post_init__(self) -> None:
         self._set_flag("fixed_membership")
@@ -436,33 +441,6 @@ class HierarchicalMixture(Model):
             "covariances": state_covariances(params),
         }
 
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        sites: Params = {}
-        for regression in self._regressions(layout):
-            sites |= regression.sample_sites(params)
-        if (matrices := params.get("covariances")) is not None:
-            xp = matrices.__array_namespace__()
-            distinct = 1 if self.covariance == "shared" else None
-            sites["precisions"] = xp.linalg.cholesky(xp.linalg.inv(matrices[:distinct]))
-            sites["shared_variances"] = xp.linalg.diagonal(matrices[0])
-        if self.class_effects:
-            sites["class_contrasts"] = helmert(self.n_classes) @ params["class_effects"]
-        return sites
-
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        priors, found = self._hyperparameters, dict[str, Range | None]()
-        for regression in self._regressions(layout):
-            found |= regression.ranges(priors.effect_scale)
-        if self.covariance in ("full", "shared"):
-            of_noise = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
-            shared = self.covariance == "shared"
-            found["covariances"] = Covariances(
-                prior=of_noise, sources=("precisions",), shared=shared
-            )
-        of_effects = dist.Normal(0, priors.effect_scale)
-        found["class_effects"] = ZeroSums((-2,), prior=of_effects, sources=("class_contrasts",))
-        return found | ({"loadings": None} if self.n_factors > 1 else {})  # which can be rotated
-
     def _constants(self, n_classes: int) -> list[str]:
         return super()._constants(n_classes) + ["state_probs"] * (not self._has_states)
 
@@ -488,11 +466,3 @@ class HierarchicalMixture(Model):
 
     def _simplest(self) -> Model:
         return replace(self, fixed_membership=False) if self.n_states == 1 else self
-
-
-def state_covariances(params: Params) -> AnyArray:
-    """(..., state, item, item), or None without continuous items."""
-    if "noise_variances" not in params:
-        return params.get("covariances")
-    noise = params["noise_variances"][..., None] * np.eye(params["noise_variances"].shape[-1])
-    return noise + params["loadings"] @ params["loadings"].mT if "loadings" in params else noise

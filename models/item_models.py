@@ -9,7 +9,7 @@ An item's `effect` is its slopes @ traits, and each level but its first has an i
 - "nominal": each level has `level_slopes` of its own, and log odds against the first (Bock, 1972).
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -22,7 +22,8 @@ from jaxtyping import Array
 
 from latentzoo.backend.coding import TINY, Params, scatter, take
 from latentzoo.backend.layout import Layout, level_labels
-from latentzoo.backend.parameters.ranges import Ordered, Range, Restricted, Ties
+from latentzoo.backend.parameters.ranges import Ordered, Restricted, Ties
+from latentzoo.backend.reading.sites import computed
 from latentzoo.data.messages import choice, listing
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import as_mapping, item_places
@@ -34,16 +35,41 @@ KINDS = ("2pl", "3pl", "graded", "gpcm", "nominal")
 
 @dataclass(frozen=True)
 class ItemModels:
-    """For a layout with `item_models`. Binary items may go without intercepts, as in MCLT."""
+    """The item models of a layout. Binary items may go without intercepts, as in MCLT."""
 
     layout: Layout
     binary_intercepts: bool = True
 
-    def observe(
+    def sample(
+        self, scale: float, slope_scale: float, slope_shape: tuple[int, ...], *by_class: int
+    ) -> Callable[..., None]:
+        """Sample the intercepts, and any slopes of nominal levels and chances of guessing. Return
+        the function that observes a row's answers, given its items' effects, traits and class."""
+        layout, (*by_set, _, n_traits) = self.layout, slope_shape
+        intercepts = jnp.zeros(())
+        if layout.item_models or self.binary_intercepts:
+            intercepts = self._sample_intercepts(scale, by_class)
+        if layout.item_models:
+            shape = *by_set, len(self.levels("nominal")), n_traits
+            level_slopes = numpyro.sample("level_slopes", each(dist.Normal(0, slope_scale), *shape))
+            guessing = numpyro.sample("guessing", each(dist.Beta(2, 8), len(self.items("3pl"))))
+
+        def observe_answers(answers: Array, effects: Array, traits: Array, member: Any) -> None:
+            of_class = intercepts[member] if by_class else intercepts
+            if not layout.item_models:  # every item is a 2PL
+                logits = of_class + effects
+                return observe("responses", dist.Bernoulli(logits=logits), answers, layout.varying)
+            slopes = level_slopes[member if by_set[0] > 1 else 0] if by_set else level_slopes
+            of_levels = jnp.einsum("...lt,...t->...l", slopes, traits)
+            return self._observe(answers, of_class, effects, of_levels, guessing)
+
+        return observe_answers
+
+    def _observe(
         self, answers: Array, intercepts: Array, effects: Array, of_levels: Array, guessing: Array
     ) -> None:
-        """The observed sites, one for each item model. `intercepts` are (..., level), `effects`
-        (..., item), and `of_levels` the effects of the nominal items' levels."""
+        """Observe the answers, at one site for each item model. `intercepts` are (..., level),
+        `effects` (..., item), and `of_levels` the effects of the nominal items' levels."""
         layout = self.layout
         intercepts = scatter(intercepts, np.flatnonzero(self.has_intercept), layout.n_logits)
         effects = jnp.broadcast_to(effects, (*effects.shape[:-1], len(layout.varying)))
@@ -69,21 +95,19 @@ class ItemModels:
                 distribution = dist.Categorical(logits=coding.level_logits(logits))
             observe(f"{kind}_responses", distribution, answers, layout.varying[own])
 
-    def sample_intercepts(self, scale: float, *leading: int) -> Array:
+    def _sample_intercepts(self, scale: float, leading: tuple[int, ...]) -> Array:
         """The intercepts are normal, but a graded item's decrease by half-normal gaps."""
         if not len(self.items("graded")):
-            shape = *leading, self.has_intercept.sum()
-            return numpyro.sample("intercepts", each(dist.Normal(0, scale), *map(int, shape)))
+            shape = *leading, int(self.has_intercept.sum())
+            return numpyro.sample("intercepts", each(dist.Normal(0, scale), *shape))
         ordered = _ordered(self, scale, leading)
         sites = {name: numpyro.sample(name, prior) for name, prior in ordered.priors().items()}
-        return numpyro.deterministic("intercepts", ordered.value(sites))
-
-    def sample_others(self, of_slopes: Any, n_traits: int, *leading: int) -> tuple[Array, Array]:
-        """The `level_slopes` and the `guessing`."""
-        shape = *leading, len(self.levels("nominal")), n_traits
-        level_slopes = numpyro.sample("level_slopes", each(of_slopes, *shape))
-        guessing = numpyro.sample("guessing", each(dist.Beta(2, 8), len(self.items("3pl"))))
-        return level_slopes, guessing
+        return computed(
+            "intercepts",
+            ordered.value(sites),
+            lambda params: ordered.sites(params["intercepts"]),
+            lambda: ordered.range,
+        )
 
     def items(self, kind: str) -> np.ndarray:
         """The positions of the items of this `kind`, among the items that vary."""
@@ -120,18 +144,6 @@ class ItemModels:
             "guessed": [items[place].name for place in self.items("3pl")],
         }
 
-    def ranges(self, scale: float) -> dict[str, Range]:
-        if not len(graded := self.items("graded")):
-            return {}
-        rows = np.where(np.isin(self.item_of, graded), self.item_of, -1)[self.has_intercept]
-        own = {"prior": dist.Normal(0, scale), "sources": ("intercepts_free", "intercepts_gaps")}
-        return {"intercepts": Ordered(rows, gap_scale=scale, falling=True, **own)}
-
-    def sample_sites(self, scale: float, params: Params) -> Params:
-        if not len(self.items("graded")):
-            return {}
-        return _ordered(self, scale, params["intercepts"].shape[:-1]).sites(params["intercepts"])
-
     def settled(self, loads: np.ndarray | None) -> Params:
         """The slopes fixed at 0: a nominal item's, and any outside the (item, trait) `loads`."""
         nominal = np.isin(range(len(self.layout.varying)), self.items("nominal"))[:, None]
@@ -147,8 +159,11 @@ class ItemModels:
 
 @lru_cache(maxsize=64)
 def _ordered(items: ItemModels, scale: float, leading: tuple[int, ...]) -> Restricted:
-    shape = *leading, int(items.has_intercept.sum())
-    return items.ranges(scale)["intercepts"].restricted("intercepts", Ties.none(shape))
+    """Return the intercepts as a function of sample sites that keep a graded item's in order."""
+    rows = np.where(np.isin(items.item_of, items.items("graded")), items.item_of, -1)
+    rows, sources = rows[items.has_intercept], ("intercepts_free", "intercepts_gaps")
+    falling = Ordered(rows, scale, falling=True, prior=dist.Normal(0, scale), sources=sources)
+    return falling.restricted("intercepts", Ties.none((*leading, len(rows))))
 
 
 def checked_setting(given: Any) -> Any:

@@ -1,7 +1,8 @@
 """Latent class analysis: within a class, the items are independent."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -15,17 +16,16 @@ from latentzoo.backend.coding import AnyArray, Coding, Params, peak, take
 from latentzoo.backend.layout import Layout, level_labels
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
-from latentzoo.backend.parameters.ranges import Range
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import as_mapping, as_pairs
-from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
+from latentzoo.models.base import NO_CONTINUOUS_ITEM, Units
 from latentzoo.models.dependence import Dependence, direct_effects, paired_items
 from latentzoo.models.distributions import Pair
+from latentzoo.models.family import Family
 from latentzoo.models.sites import (
+    Part,
     class_probabilities,
     each,
-    level_range,
-    level_sites,
     observe,
     sample_correlations,
     sample_levels,
@@ -56,8 +56,23 @@ class LCAPriors(Priors):
     noise_rate: float = 0.02
 
 
+def lca(
+    answers: Array, covariates: Any = None, *, n_classes: int, priors: Any, item_model: Part
+) -> None:
+    """State latent class analysis. `item_model` samples each class's probabilities, means,
+    variances and rates, and returns the function that observes the answers of a class."""
+    of_weights = dist.Dirichlet(np.full(n_classes, priors.weight_concentration))
+    weights = numpyro.sample("weights", of_weights)
+    observe_answers = item_model()
+    membership = class_probabilities(weights, covariates)
+
+    with numpyro.plate("row", len(answers)):
+        member = numpyro.sample("class", dist.Categorical(membership))
+        observe_answers(answers, member, covariates)
+
+
 @dataclass(frozen=True, repr=False)
-class LCA(Model):
+class LCA(Family):
     """Latent class analysis of categorical items, and latent profiles of measurements and counts.
 
     Its parameters are `weights` (class) and `probs` (class, response); for continuous items `means`
@@ -95,66 +110,43 @@ class LCA(Model):
     _numeric_kinds: ClassVar = ("continuous", "count")
     _nesting: ClassVar = {"dependent_pairs": 2}
     _relative: ClassVar = ("level_logits", "shifts")
-    _built_in: ClassVar = True
 
-    def program(self, answers: Array, layout: Layout, covariates: Array | None = None) -> None:
-        """The model. `answers` is (row, item): positions among the levels, counts, or standardised
-        measurements. The parameters of a kind of item that the data lack are empty."""
+    function = staticmethod(lca)
+
+    def _keywords(self, layout: Layout) -> dict[str, Any]:
+        settings = {"n_classes": self.n_classes, "priors": self._hyperparameters}
+        return settings | {"item_model": partial(self._item_model, layout)}
+
+    def _item_model(self, layout: Layout) -> Callable[..., None]:
+        """Sample the items' parameters. Those of a kind of item that the data lack are empty."""
         priors, n_classes, items = self._hyperparameters, self.n_classes, self._items(layout)
-        n_continuous, n_counts = len(layout.continuous), len(layout.counts)
-        weights = numpyro.sample(
-            "weights", dist.Dirichlet(np.full(n_classes, priors.weight_concentration))
-        )
-        # Nominal items have free probabilities, and ordered ones a shift for each class.
-        nominal = sample_levels(
-            "probs", items.coding, items.nominal, n_classes, priors.prob_concentration
-        )
+        # Ordered items have a shift for each class, and nominal ones free probabilities.
         of_logits = dist.Normal(0, priors.logit_scale)
         level_logits = numpyro.sample("level_logits", each(of_logits, items.n_ordered_levels))
         shifts = numpyro.sample("shifts", each(of_logits, n_classes, len(items.ordered)))
-        probs = numpyro.deterministic("probs", items.probs(nominal, level_logits, shifts))
-        probs = items.probs(probs, level_logits, shifts)  # also if a constraint replaces `probs`
-
-        of_means = dist.Normal(0, priors.mean_scale)
-        means = numpyro.sample("means", each(of_means, n_classes, n_continuous))
-        n_sets = 1 if self.variances == "shared" else n_classes
+        with_ordered = partial(items.probs, level_logits=level_logits, shifts=shifts)
+        probs = sample_levels(
+            "probs", items.coding, items.nominal, n_classes, priors.prob_concentration, with_ordered
+        )
+        n_continuous, n_sets = (
+            len(layout.continuous),
+            1 if self.variances == "shared" else n_classes,
+        )
         of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
-        variances = numpyro.sample("variances", each(of_variances, n_sets, n_continuous))
-        of_rates = dist.LogNormal(0, priors.log_rate_scale)
-        rates = numpyro.sample("rates", each(of_rates, n_classes, n_counts))
-        # Any dependence within a class. Without it, these are empty too.
-        ties, n_correlated = Dependence(layout), self._n_correlated(layout)
-        correlations = sample_correlations("correlations", n_sets, n_correlated)
-        associations = numpyro.sample("associations", each(of_logits, n_classes, ties.n_cells))
-        effects = numpyro.sample("direct_effects", each(of_logits, len(layout.direct_effects)))
-        membership, pairs = class_probabilities(weights, covariates), ties.pairs
-
-        with numpyro.plate("row", len(answers)):
-            member = numpyro.sample("class", dist.Categorical(membership))
-            moved = ties.shifts(effects, covariates)  # (row, item, level)
-            by_item = items.coding.by_item(probs, 0.0) if items.coding.sizes else None
-            places = np.maximum(np.cumsum(~layout.is_measured) - 1, 0)  # of the items, in `by_item`
-            if len(singles := np.setdiff1d(layout.varying, pairs)):
-                own = take(by_item, places[singles], -2)[member]
-                if layout.direct_effects:
-                    own = own * jax.nn.softmax(moved[..., singles, :])
-                    own = own / own.sum(-1, keepdims=True)
-                observe("categorical", dist.Categorical(own), answers, singles)
-            if len(pairs):
-                logits = ties.tables(take(by_item, places, -2), associations)[member]
-                logits += moved[..., pairs[:, 0], :, None] + moved[..., pairs[:, 1], None, :]
-                observe("pairs", Pair(logits), answers, pairs)
-            centres = means[member] + moved[..., layout.continuous, 0]
-            if n_correlated:
-                factors = jnp.sqrt(variances)[..., None] * jnp.linalg.cholesky(correlations)
-                normal = dist.MultivariateNormal(centres, scale_tril=factors[member % n_sets])
-                numpyro.sample("continuous", normal, obs=answers[..., layout.continuous])
-            elif n_continuous:
-                normal = dist.Normal(centres, jnp.sqrt(variances[member % n_sets]))
-                observe("continuous", normal, answers, layout.continuous)
-            if n_counts:
-                own = rates[member] * jnp.exp(moved[..., layout.counts, 0])
-                observe("counts", dist.Poisson(own), answers, layout.counts)
+        priors_by_name = {
+            "means": each(dist.Normal(0, priors.mean_scale), n_classes, n_continuous),
+            "variances": each(of_variances, n_sets, n_continuous),
+            "rates": each(dist.LogNormal(0, priors.log_rate_scale), n_classes, len(layout.counts)),
+        }
+        params = {name: numpyro.sample(name, prior) for name, prior in priors_by_name.items()}
+        params["probs"] = with_ordered(probs)  # again, since a constraint may have replaced them
+        if n_correlated := self._n_correlated(layout):
+            params["correlations"] = sample_correlations("correlations", n_sets, n_correlated)
+        of_pairs = each(of_logits, n_classes, Dependence(layout).n_cells)
+        params["associations"] = numpyro.sample("associations", of_pairs)
+        of_effects = each(of_logits, len(layout.direct_effects))
+        params["direct_effects"] = numpyro.sample("direct_effects", of_effects)
+        return partial(_observe_class, layout, items.coding, params)
 
     def __post_init__(self) -> None:
         self._set_count("n_classes", 1)
@@ -247,14 +239,6 @@ class LCA(Model):
             found["covariances"] = deviations * params["correlations"] * deviations.mT
         return found
 
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        items = self._items(layout)
-        return level_sites("probs", items.coding, items.nominal, params.get("probs"))
-
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        items, concentration = self._items(layout), self._hyperparameters.prob_concentration
-        return {"probs": level_range("probs", items.coding, items.nominal, concentration)}
-
     def _settled(self, layout: Layout) -> Params:
         """Without covariance="full", only the dependent pairs are correlated."""
         if not (layout.pairs and self._n_correlated(layout)):
@@ -274,6 +258,38 @@ class LCA(Model):
         own += of_covariance * (not shared) + Dependence(layout).n_cells
         common = n_levels - 2 * n_ordered + of_covariance * shared + len(layout.direct_effects)
         return self.n_classes * (1 + own) - 1 + common, own
+
+
+def _observe_class(
+    layout: Layout, coding: Coding, params: Params, answers: Array, member: Any, covariates: Any
+) -> None:
+    """Observe the answers of rows, or waves, in the class `member`, by kinds of item."""
+    ties, n_axes, variances = Dependence(layout), 1 + layout.in_waves, params["variances"]
+    pairs, of_set = ties.pairs, member % len(variances)
+    moved = ties.shifts(params["direct_effects"], covariates)  # (row, item, level)
+    by_item = coding.by_item(params["probs"], 0.0) if coding.sizes else None
+    places = np.maximum(np.cumsum(~layout.is_measured) - 1, 0)  # of the items, in `by_item`
+    if len(singles := np.setdiff1d(layout.varying, pairs)):
+        probs = take(by_item, places[singles], -2)[member]
+        if layout.direct_effects:
+            probs = probs * jax.nn.softmax(moved[..., singles, :])
+            probs = probs / probs.sum(-1, keepdims=True)
+        observe("categorical", dist.Categorical(probs), answers, singles, n_axes)
+    if len(pairs):
+        logits = ties.tables(take(by_item, places, -2), params["associations"])[member]
+        logits += moved[..., pairs[:, 0], :, None] + moved[..., pairs[:, 1], None, :]
+        observe("pairs", Pair(logits), answers, pairs)
+    centres = params["means"][member] + moved[..., layout.continuous, 0]
+    if "correlations" in params:
+        factors = jnp.sqrt(variances)[..., None] * jnp.linalg.cholesky(params["correlations"])
+        normal = dist.MultivariateNormal(centres, scale_tril=factors[of_set])
+        observe("continuous", normal, answers, layout.continuous, 0)
+    elif len(layout.continuous):
+        normal = dist.Normal(centres, jnp.sqrt(variances[of_set]))
+        observe("continuous", normal, answers, layout.continuous, n_axes)
+    if len(layout.counts):
+        rates = params["rates"][member] * jnp.exp(moved[..., layout.counts, 0])
+        observe("counts", dist.Poisson(rates), answers, layout.counts, n_axes)
 
 
 @dataclass(frozen=True)

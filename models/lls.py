@@ -4,8 +4,9 @@ A row's response probabilities are `scores @ basis`, with scores that sum to 1. 
 g and lambda, and the number of types K.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -18,13 +19,12 @@ from latentzoo.backend.coding import Params, take
 from latentzoo.backend.layout import Layout, level_labels
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
-from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.items import GAP, Item
 from latentzoo.data.responses import Responses
-from latentzoo.models.base import Model
+from latentzoo.models.family import Family
 from latentzoo.models.ideal_profiles import Profiles, freeze
-from latentzoo.models.sites import level_range, level_sites, observe, sample_levels
+from latentzoo.models.sites import Part, observe, sample_levels
 
 _GAP_LEVEL = "(gap)"
 
@@ -47,8 +47,25 @@ class LLSPriors(Priors):
     concentration_scale: float = 2.0
 
 
+def lls(answers: Array, *, n_types: int, priors: Any, item_model: Part) -> None:
+    """State linear latent structure analysis. `item_model` samples the pure types' probabilities,
+    and returns the function that observes the answers of a blend of the types."""
+    of_weights = dist.Dirichlet(np.full(n_types, priors.weight_concentration))
+    weights = numpyro.sample("weights", of_weights)
+    if n_types == 1:
+        concentration = numpyro.deterministic("concentration", jnp.ones(()))
+    else:
+        of_concentration = dist.LogNormal(0, priors.concentration_scale)
+        concentration = numpyro.sample("concentration", of_concentration)
+    observe_answers = item_model()
+
+    with numpyro.plate("row", len(answers)):
+        scores = numpyro.sample("scores", dist.Dirichlet(concentration * weights))
+        observe_answers(answers, scores)
+
+
 @dataclass(frozen=True, repr=False)
-class LLS(Model):
+class LLS(Family):
     """Every row is a blend of a few pure types; for categorical items, thousands if need be.
 
     `fit.params` holds the types' response probabilities, `basis` (type, response), and of the
@@ -79,27 +96,26 @@ class LLS(Model):
     _roles: ClassVar = ("weights",)
     _nesting: ClassVar = {"basis": 9}
     _estimated_besides: ClassVar = ("covariances",)
-    _built_in: ClassVar = True
 
-    def program(self, answers: Array, layout: Layout) -> None:
-        """The model. `answers` is (row, item): positions among the levels."""
+    function = staticmethod(lls)
+
+    def program(self, answers: Array, layout: Layout) -> None:  # type: ignore[override]
+        """Run the model's `function` on the data."""
+        type(self).function(answers, **self._keywords(layout))
+
+    def _keywords(self, layout: Layout) -> dict[str, Any]:
         priors, n_types = self._hyperparameters, self.n_types or 2
-        weights = numpyro.sample(
-            "weights", dist.Dirichlet(np.full(n_types, priors.weight_concentration))
-        )
-        if n_types == 1:
-            concentration = numpyro.deterministic("concentration", jnp.ones(()))
-        else:
-            of_concentration = dist.LogNormal(0, priors.concentration_scale)
-            concentration = numpyro.sample("concentration", of_concentration)
-        basis = sample_levels("basis", layout, layout.varying, n_types, priors.prob_concentration)
-        basis = numpyro.deterministic("basis", basis)
 
-        with numpyro.plate("row", len(answers)):
-            scores = numpyro.sample("scores", dist.Dirichlet(concentration * weights))
-            by_item = take(layout.by_item(basis, 0.0), layout.varying, -2)
-            probs = jnp.einsum("...t,til->...il", scores, by_item)
-            observe("responses", dist.Categorical(probs), answers, layout.varying)
+        def item_model() -> Callable[..., None]:
+            items = layout.varying
+            basis = sample_levels("basis", layout, items, n_types, priors.prob_concentration)
+            by_item = take(layout.by_item(basis, 0.0), items, -2)
+            blend = partial(jnp.einsum, "til,...t->...il", by_item)
+            return lambda answers, scores: observe(
+                "responses", dist.Categorical(blend(scores)), answers, items
+            )
+
+        return {"n_types": n_types, "priors": priors, "item_model": item_model}
 
     def __post_init__(self) -> None:
         if self.n_types is not None:
@@ -151,13 +167,6 @@ class LLS(Model):
         scatter = weights * np.eye(weights.shape[-2]) - weights * weights.mT
         of_dirichlet = scatter / (1 + concentration[..., None, None])
         return {"covariances": params.get("covariances", of_dirichlet)}
-
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        return level_sites("basis", layout, layout.varying, params["basis"])
-
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        concentration = self._hyperparameters.prob_concentration
-        return {"basis": level_range("basis", layout, layout.varying, concentration)}
 
     def _constants(self, n_classes: int) -> list[str]:
         return ["weights", "covariances", "concentration"] if n_classes == 1 else []

@@ -5,8 +5,9 @@ slopes[m] @ traits. A row of block i adds block_slopes[m] times an effect that i
 block_means[i] and block_variances[i]. The paper calls these mu, Sigma, w, beta, b and sigma^2.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -20,17 +21,18 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
-from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import MOST_TRAITS
+from latentzoo.backend.reading.sites import computed
 from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.models import item_models, structures
 from latentzoo.models.base import Model, check_traits
-from latentzoo.models.contrasts import Contrasts, in_basis
+from latentzoo.models.contrasts import Contrasts
+from latentzoo.models.family import Family
 from latentzoo.models.item_models import ItemModels
-from latentzoo.models.sites import class_probabilities, each, observe
+from latentzoo.models.sites import Part, class_probabilities, each
 from latentzoo.models.structures import Structure
 
 _covariances = jax.jit(Contrasts.covariances, static_argnums=(0, 2))  # traced only once
@@ -59,8 +61,44 @@ class MCLTPriors(Priors):
     block_scale: float = 1.0
 
 
+def mclt(
+    answers: Array,
+    covariates: Any = None,
+    *,
+    n_classes: int,
+    slope_shape: tuple[int, int],
+    priors: Any,
+    covariance_model: Part,
+    item_model: Part,
+    block_model: Part | None = None,
+) -> None:
+    """State the mixture of latent trait models with common slopes.
+
+    `covariance_model` samples the classes' covariances, and `item_model` returns the function that
+    observes the answers. Any `block_model` adds a trait with a distribution for each block.
+    """
+    covariances = covariance_model()
+    of_weights = dist.Dirichlet(np.full(n_classes, priors.weight_concentration))
+    weights = numpyro.sample("weights", of_weights)
+    of_slopes = dist.Normal(0, priors.slope_scale).expand(slope_shape).to_event()
+    slopes = numpyro.sample("slopes", of_slopes)
+    of_means = dist.Normal(0, priors.mean_scale).expand([n_classes, slope_shape[1]]).to_event()
+    means = numpyro.sample("means", of_means)
+    observe_answers = item_model()
+    with_block_trait = block_model() if block_model else None
+    membership = class_probabilities(weights, covariates)
+
+    with numpyro.plate("row", len(answers)):
+        member = numpyro.sample("class", dist.Categorical(membership))
+        mean, factor = means[member], jnp.linalg.cholesky(covariances)[member]
+        if with_block_trait:
+            mean, factor, slopes = with_block_trait(mean, factor, slopes)
+        traits = numpyro.sample("traits", dist.MultivariateNormal(mean, scale_tril=factor))
+        observe_answers(answers, traits @ slopes.T, traits, member)
+
+
 @dataclass(frozen=True, repr=False)
-class MCLT(Model):
+class MCLT(Family):
     """A mixture of latent trait models with common slopes, for categorical items.
 
     The classes are normal clusters in one space of traits. The parameters are `weights` (class),
@@ -95,59 +133,56 @@ class MCLT(Model):
     _ambiguous_sites: ClassVar = ("shapes", "orientations")
     _anchors: ClassVar = (("means",), ("slopes", "level_slopes"))
     _oblique: ClassVar = True
-    _built_in: ClassVar = True
+    _beyond_the_function: ClassVar = ("block_effect",)
+
+    function = staticmethod(mclt)
 
     def program(
         self, answers: Array, layout: Layout, covariates: Array | None = None, block: Any = None
     ) -> None:
-        """The model. `answers` is (row, item): levels from 0; `block` is (row,), and -1 if
-        unknown."""
-        priors, items, n_blocks = self._hyperparameters, layout.varying, layout.n_blocks
-        # The slopes take up whatever the classes' covariances have in common. So only the ways in
-        # which those differ are sampled: their log volumes, log shapes and orientations.
+        """Run the model's `function`. `block` numbers each row's block, and is -1 if unknown."""
+        blocks = partial(self._block_model, layout, block) if self.block_effect else None
+        type(self).function(answers, covariates, block_model=blocks, **self._keywords(layout))
+
+    def _keywords(self, layout: Layout) -> dict[str, Any]:
+        priors, shape = self._hyperparameters, (len(layout.varying), self.n_traits)
+        items = ItemModels(layout, binary_intercepts=False)
+        return {
+            "n_classes": self.n_classes,
+            "slope_shape": shape,
+            "priors": priors,
+            "covariance_model": self._covariance_model,
+            "item_model": partial(items.sample, priors.mean_scale, priors.slope_scale, shape),
+        }
+
+    def _covariance_model(self) -> Array:
+        """Sample the (class, trait, trait) covariances. The slopes take up whatever these have in
+        common, so only their differences are sampled: log volumes, log shapes and orientations."""
+        priors, contrasts = self._hyperparameters, self._contrasts
         scales = {"volumes": priors.volume_scale, "shapes": priors.shape_scale, "orientations": 1.0}
         differences = {
             name: numpyro.sample(name, each(dist.Normal(0, scales[name]), *shape))
-            for name, shape in self._contrasts.shapes.items()
+            for name, shape in contrasts.shapes.items()
         }
         if (axes := differences.get("orientations")) is not None:
             # The axes stay uniform, and a sampler stays away from singular matrices.
             skew = axes.mT @ axes - np.eye(self.n_traits)
             numpyro.factor("nearly_orthogonal", -3 * (skew**2).sum())
-        weights = numpyro.sample(
-            "weights", dist.Dirichlet(np.full(self.n_classes, priors.weight_concentration))
-        )
-        of_slopes = dist.Normal(0, priors.slope_scale)
-        slopes = numpyro.sample("slopes", each(of_slopes, len(items), self.n_traits))
-        of_means = dist.Normal(0, priors.mean_scale)
-        means = numpyro.sample("means", each(of_means, self.n_classes, self.n_traits))
-        covariances = numpyro.deterministic(
-            "covariances", _covariances(self._contrasts, differences, jnp)
-        )
-        if layout.item_models:  # some item is not a 2PL
-            others = ItemModels(layout, binary_intercepts=False)
-            intercepts = others.sample_intercepts(priors.mean_scale)
-            level_slopes, guessing = others.sample_others(of_slopes, self.n_traits)
-        if self.block_effect:
-            block_slopes = numpyro.sample("block_slopes", each(of_slopes, len(items)))
-            block_means = numpyro.sample("block_means", each(dist.Normal(0, 1), n_blocks))
-            of_deviations = dist.HalfNormal(priors.block_scale)
-            deviations = numpyro.sample("block_deviations", each(of_deviations, n_blocks))
-            block_variances = numpyro.deterministic("block_variances", deviations**2)
-        membership = class_probabilities(weights, covariates)
+        return computed("covariances", _covariances(contrasts, differences, jnp), contrasts.sites)
 
-        with numpyro.plate("row", len(answers)):
-            member = numpyro.sample("class", dist.Categorical(membership))
-            mean, factor = means[member], jnp.linalg.cholesky(covariances)[member]
-            if self.block_effect:  # one more trait, whose distribution is the block's
-                mean, factor = _with_block_effect(mean, factor, block_means, block_variances, block)
-                slopes = jnp.column_stack([slopes, block_slopes])
-            traits = numpyro.sample("traits", dist.MultivariateNormal(mean, scale_tril=factor))
-            if layout.item_models:
-                effects, of_levels = traits @ slopes.T, traits @ level_slopes.T
-                others.observe(answers, intercepts, effects, of_levels, guessing)
-            else:
-                observe("responses", dist.Bernoulli(logits=traits @ slopes.T), answers, items)
+    def _block_model(self, layout: Layout, block: Array) -> Callable[..., tuple]:
+        """Sample the blocks' parameters. Return the function that appends their trait."""
+        priors, n_blocks = self._hyperparameters, layout.n_blocks
+        of_slopes = each(dist.Normal(0, priors.slope_scale), len(layout.varying))
+        slopes = numpyro.sample("block_slopes", of_slopes)
+        means = numpyro.sample("block_means", each(dist.Normal(0, 1), n_blocks))
+        of_deviations = each(dist.HalfNormal(priors.block_scale), n_blocks)
+        variances = computed(
+            "block_variances",
+            numpyro.sample("block_deviations", of_deviations) ** 2,
+            lambda params: {"block_deviations": params["block_variances"] ** 0.5},
+        )
+        return partial(_with_block_trait, slopes, means, variances, block)
 
     def __post_init__(self) -> None:
         advice = " Name the column of blocks in lz.Responses(frame, case=...)."
@@ -222,19 +257,8 @@ class MCLT(Model):
         found = {"means": params["means"] - origin, "intercepts": params["intercepts"] + shifts}
         return {} if self._is_chosen("slopes", "level_slopes") and layout.n_groups else found
 
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        return {**ItemModels(layout, False).ranges(self._hyperparameters.mean_scale)}
-
     def _settled(self, layout: Layout) -> Params:
         return ItemModels(layout, False).settled(None)
-
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        contrasts, covariances = self._contrasts, params["covariances"]
-        if not np.allclose(contrasts.covariances(contrasts.of(covariances), np), covariances):
-            params = in_basis(params, contrasts.common_part(covariances))
-        blocks = {"block_deviations": params["block_variances"] ** 0.5} if layout.n_blocks else {}
-        ordered = ItemModels(layout, False).sample_sites(self._hyperparameters.mean_scale, params)
-        return params | contrasts.of(params["covariances"]) | blocks | ordered
 
     def _count(self, layout: Layout) -> tuple[int, int] | None:
         if layout.item_models:
@@ -272,15 +296,18 @@ class MCLT(Model):
         return warnings
 
 
-def _with_block_effect(
-    mean: Array, factor: Array, means: Array, variances: Array, block: Array
-) -> tuple[Array, Array]:
-    """Append an independent trait. An unknown block has the mean and variance of all together."""
-    own_mean = jnp.append(means, means.mean())[block, None]
+def _with_block_trait(
+    block_slopes: Array, means: Array, variances: Array, block: Array, *of_class: Array
+) -> tuple[Array, Array, Array]:
+    """Append an independent trait to a class's mean, Cholesky factor and slopes. An unknown block
+    has the mean and the variance of all the blocks together."""
+    mean, factor, slopes = of_class
+    block_mean = jnp.append(means, means.mean())[block, None]
     deviation = jnp.sqrt(jnp.append(variances, variances.mean() + means.var()))[block, None, None]
     last, spare = np.arange(mean.shape[-1] + 1) == mean.shape[-1], [(0, 0)] * (mean.ndim - 1)
     factor = jnp.where(np.outer(last, last), deviation, jnp.pad(factor, [*spare, (0, 1), (0, 1)]))
-    return jnp.where(last, own_mean, jnp.pad(mean, [*spare, (0, 1)])), factor
+    mean = jnp.where(last, block_mean, jnp.pad(mean, [*spare, (0, 1)]))
+    return mean, factor, jnp.column_stack([slopes, block_slopes])
 
 
 def _block_labels(responses: Responses) -> tuple:

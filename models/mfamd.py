@@ -18,8 +18,9 @@ the traits by quadrature, leaves missing answers out of the likelihood, and weig
 then relabels the classes and rotates the traits, which the likelihood leaves open.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
@@ -28,19 +29,21 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from latentzoo.backend.coding import Params, take
+from latentzoo.backend.coding import take
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Ordered, Range
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import MOST_TRAITS
+from latentzoo.backend.reading.sites import computed
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
-from latentzoo.models.base import Model, Units, check_traits
+from latentzoo.models.base import Units, check_traits
 from latentzoo.models.distributions import MultinomialProbit, OrderedProbit
+from latentzoo.models.family import Family
 from latentzoo.models.latents import Latents
-from latentzoo.models.sites import class_probabilities, each, observe
+from latentzoo.models.sites import Part, class_probabilities, each, observe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,8 +68,38 @@ class MFAMDPriors(Priors):
     noise_rate: float = 0.05
 
 
+def mfamd(
+    answers: Array,
+    covariates: Any = None,
+    *,
+    loading_shape: tuple[int, int, int],
+    priors: Any,
+    item_model: Part,
+) -> None:
+    """State the mixture of factor analyzers for mixed data.
+
+    The loadings are (class, latent response, trait). `item_model` samples the thresholds and the
+    noise, and returns the function that observes the answers, given their latent responses' means.
+    """
+    n_classes, n_latents, n_traits = loading_shape
+    of_weights = dist.Dirichlet(np.full(n_classes, priors.weight_concentration))
+    weights = numpyro.sample("weights", of_weights)
+    of_means = dist.Normal(0, priors.mean_scale).expand([n_classes, n_latents]).to_event()
+    means = numpyro.sample("means", of_means)
+    of_loadings = dist.Normal(0, priors.loading_scale).expand(loading_shape).to_event()
+    loadings = numpyro.sample("loadings", of_loadings)
+    observe_answers = item_model()
+    membership = class_probabilities(weights, covariates)
+
+    with numpyro.plate("row", len(answers)):
+        member = numpyro.sample("class", dist.Categorical(membership))
+        traits = numpyro.sample("traits", dist.Normal().expand([n_traits]).to_event())
+        centres = means[member] + jnp.einsum("...lt,...t->...l", loadings[member], traits)
+        observe_answers(answers, centres)
+
+
 @dataclass(frozen=True, repr=False)
-class MFAMD(Model):
+class MFAMD(Family):
     """A mixture of factor analyzers for binary, ordinal, nominal and continuous items.
 
     Unless `Responses` says otherwise, whole numbers are ordinal and text is nominal. The
@@ -94,51 +127,17 @@ class MFAMD(Model):
 
     _numeric_kinds: ClassVar = ("continuous",)
     _anchors: ClassVar = (("means",), ("loadings",))
-    _built_in: ClassVar = True
+    _beyond_the_function: ClassVar = ("trait_scale",)
 
-    def program(self, answers: Array, layout: Layout, covariates: Array | None = None) -> None:
-        """The model. `answers` is (row, item): levels from 0, or standardised values.
+    function = staticmethod(mfamd)
 
-        `each(distribution, *shape)` is an array of independent draws. A mapping in `priors=`
-        replaces the distribution at the sites that it names, `noise` among them.
-        """
-        priors, latents = self._hyperparameters, Latents(layout)
-        shape = (self.n_classes, len(latents))
-        weights = numpyro.sample(
-            "weights", dist.Dirichlet(np.full(self.n_classes, priors.weight_concentration))
-        )
-        means = numpyro.sample("means", each(dist.Normal(0, priors.mean_scale), *shape))
-        loadings = numpyro.sample(
-            "loadings", each(dist.Normal(0, priors.loading_scale), *shape, self.n_traits)
-        )
-        # An ordinal item's first threshold is 0, and each further one lies a gap above the last.
-        n_gaps = latents.n_free_thresholds
-        gaps = numpyro.sample("threshold_gaps", each(dist.HalfNormal(priors.gap_scale), n_gaps))
-        thresholds = numpyro.deterministic("thresholds", latents.from_gaps(gaps))
-        of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
-        variances = numpyro.sample("noise_variances", each(of_variances, len(latents.continuous)))
-        noise = numpyro.deterministic("noise", jnp.sqrt(variances))
-        # The weights, or with covariates softmax(log(weights) + covariates @ effects), where the
-        # effects have normal priors and sum to 0 over the classes.
-        membership = class_probabilities(weights, covariates)
-
-        with numpyro.plate("row", len(answers)):
-            member = numpyro.sample("class", dist.Categorical(membership))
-            traits = numpyro.sample("traits", each(dist.Normal(), self.n_traits))
-            # (row, latent): the means of the row's latent responses.
-            centres = means[member] + jnp.einsum("...lt,...t->...l", loadings[member], traits)
-
-            # Each kind of item, by the positions of its latent responses.
-            if len(ordered := latents.ordered):  # binary and ordinal
-                edges = latents.edges(thresholds)[ordered]  # (item, -inf, 0, ..., inf)
-                levels = OrderedProbit(take(centres, ordered), edges)
-                observe("ordered", levels, answers, latents.item_of[ordered])
-            for n_levels, nominal in latents.choices_by_size.items():  # (item, n_levels - 1)
-                choices = MultinomialProbit(centres[..., nominal])  # by a numerical integral
-                observe(f"nominal_{n_levels}", choices, answers, latents.item_of[nominal[:, 0]])
-            if len(continuous := latents.continuous):
-                values = dist.Normal(take(centres, continuous), noise)
-                observe("continuous", values, answers, latents.item_of[continuous])
+    def _keywords(self, layout: Layout) -> dict[str, Any]:
+        latents, priors = Latents(layout), self._hyperparameters
+        return {
+            "loading_shape": (self.n_classes, len(latents), self.n_traits),
+            "priors": priors,
+            "item_model": partial(_item_model, latents, priors),
+        }
 
     def __post_init__(self) -> None:
         self._set_count("n_classes", 1)
@@ -197,24 +196,48 @@ class MFAMD(Model):
         noise = layout.standardisation[1, layout.continuous]
         return {"means": (centres, spreads), "loadings": (0, spreads[:, None]), "noise": (0, noise)}
 
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        gaps = Latents(layout).gaps(params["thresholds"])
-        return {"threshold_gaps": gaps, "noise_variances": params["noise"] ** 2}
-
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        priors, rows = self._hyperparameters, Latents(layout).thresholds[0]
-        of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
-        of_noise = dist.TransformedDistribution(of_variances, dist.transforms.PowerTransform(0.5))
-        return {
-            "thresholds": Ordered(
-                rows, priors.gap_scale, positive=True, sources=("threshold_gaps",)
-            ),
-            "noise": Range(prior=of_noise, sources=("noise_variances",)),
-        }
-
     def _count(self, layout: Layout) -> tuple[int, int]:
         """The free parameters besides any covariates' effects, and those of one class alone."""
         latents, rotations = Latents(layout), self.n_traits * (self.n_traits - 1) // 2
         own = len(latents) * (1 + self.n_traits) - rotations
         shared = latents.n_free_thresholds + len(latents.continuous)
         return self.n_classes * (1 + own) - 1 + shared, own
+
+
+def _item_model(latents: Latents, priors: MFAMDPriors) -> Callable[..., None]:
+    """Sample the thresholds and the noise, and return the function that observes the answers."""
+    # An ordinal item's first threshold is 0, and each further one lies a gap above the last.
+    of_gaps = each(dist.HalfNormal(priors.gap_scale), latents.n_free_thresholds)
+    thresholds = computed(
+        "thresholds",
+        latents.from_gaps(numpyro.sample("threshold_gaps", of_gaps)),
+        lambda params: {"threshold_gaps": latents.gaps(params["thresholds"])},
+        lambda: Ordered(
+            latents.thresholds[0], priors.gap_scale, positive=True, sources=("threshold_gaps",)
+        ),
+    )
+    of_variances = partial(dist.InverseGamma, priors.noise_shape, priors.noise_rate)
+    variances = numpyro.sample("noise_variances", each(of_variances(), len(latents.continuous)))
+    root = dist.transforms.PowerTransform(0.5)
+    noise = computed(
+        "noise",
+        jnp.sqrt(variances),
+        lambda params: {"noise_variances": params["noise"] ** 2},
+        lambda: Range(
+            prior=dist.TransformedDistribution(of_variances(), root), sources=("noise_variances",)
+        ),
+    )
+
+    def observe_answers(answers: Array, centres: Array) -> None:
+        if len(ordered := latents.ordered):  # binary and ordinal
+            edges = latents.edges(thresholds)[ordered]  # (item, -inf, 0, ..., inf)
+            levels = OrderedProbit(take(centres, ordered), edges)
+            observe("ordered", levels, answers, latents.item_of[ordered])
+        for n_levels, nominal in latents.choices_by_size.items():  # (item, n_levels - 1)
+            choices = MultinomialProbit(centres[..., nominal])  # by a numerical integral
+            observe(f"nominal_{n_levels}", choices, answers, latents.item_of[nominal[:, 0]])
+        if len(continuous := latents.continuous):
+            values = dist.Normal(take(centres, continuous), noise)
+            observe("continuous", values, answers, latents.item_of[continuous])
+
+    return observe_answers

@@ -11,6 +11,7 @@ then relabels the classes and rotates the traits, which the likelihood leaves op
 
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import jax.numpy as jnp
@@ -23,15 +24,15 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
-from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import as_mapping, item_places
 from latentzoo.models import item_models
 from latentzoo.models.base import Model, Units, check_traits, constant_logits
+from latentzoo.models.family import Family
 from latentzoo.models.item_models import ItemModels
-from latentzoo.models.sites import class_probabilities, each, observe, sample_correlations
+from latentzoo.models.sites import Part, class_probabilities
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,8 +52,47 @@ class MLTAPriors(Priors):
     slope_scale: float = 2.0
 
 
+def mlta(
+    answers: Array,
+    covariates: Any = None,
+    *,
+    n_classes: int,
+    slope_shape: tuple[int, int, int],
+    correlated: bool,
+    priors: Any,
+    item_model: Part,
+) -> None:
+    """State the mixture of latent trait analyzers.
+
+    The slopes are (class, item, trait), with a length of 1 where they are shared. `item_model`
+    samples the intercepts, and returns the function that observes the answers: a binary item is 1
+    with log odds intercepts[member] + effects.
+    """
+    n_sets, _, n_traits = slope_shape
+    of_weights = dist.Dirichlet(np.full(n_classes, priors.weight_concentration))
+    weights = numpyro.sample("weights", of_weights)
+    observe_answers = item_model()
+    of_slopes = dist.Normal(0, priors.slope_scale).expand(slope_shape).to_event()
+    slopes = numpyro.sample("slopes", of_slopes)
+    if correlated:
+        correlations = numpyro.sample(
+            "correlations", dist.LKJ(n_traits).expand([n_sets]).to_event()
+        )
+    membership = class_probabilities(weights, covariates)
+
+    with numpyro.plate("row", len(answers)):
+        member = numpyro.sample("class", dist.Categorical(membership))
+        of_set, of_traits = member if n_sets > 1 else 0, dist.Normal().expand([n_traits]).to_event()
+        if correlated:
+            factor = jnp.linalg.cholesky(correlations)[of_set]
+            of_traits = dist.MultivariateNormal(jnp.zeros(n_traits), scale_tril=factor)
+        traits = numpyro.sample("traits", of_traits)
+        effects = jnp.einsum("...it,...t->...i", slopes[of_set], traits)
+        observe_answers(answers, effects, traits, member)
+
+
 @dataclass(frozen=True, repr=False)
-class MLTA(Model):
+class MLTA(Family):
     """A mixture of latent trait analyzers, for categorical items. With no traits it is LCA.
 
     The parameters are `weights` (class), `intercepts` (class, item) and `slopes` (class, item,
@@ -88,47 +128,20 @@ class MLTA(Model):
     priors: MLTAPriors | Mapping[str, Any] = MLTAPriors()
 
     _anchors: ClassVar = (("intercepts",), ("slopes", "level_slopes"))
-    _built_in: ClassVar = True
+    _beyond_the_function: ClassVar = ("pattern", "trait_scale")
 
-    def program(self, answers: Array, layout: Layout, covariates: Array | None = None) -> None:
-        """The model. `answers` is (row, item): levels from 0. A constant item takes no part.
+    function = staticmethod(mlta)
 
-        `each(distribution, *shape)` is an array of independent draws. A mapping in `priors=`
-        replaces the distribution at the sites that it names.
-        """
-        priors, items, others = self._hyperparameters, layout.varying, ItemModels(layout)
-        shape = n_sets, _, n_traits = self._slope_shape(len(items))
-        weights = numpyro.sample(
-            "weights", dist.Dirichlet(np.full(self.n_classes, priors.weight_concentration))
-        )
-        if layout.item_models:  # some item is not a 2PL
-            intercepts = others.sample_intercepts(priors.intercept_scale, self.n_classes)
-        else:
-            of_intercepts = each(dist.Normal(0, priors.intercept_scale), self.n_classes, len(items))
-            intercepts = numpyro.sample("intercepts", of_intercepts)
-        of_slopes = dist.Normal(0, priors.slope_scale)
-        slopes = numpyro.sample("slopes", each(of_slopes, *shape))
-        if layout.item_models:
-            level_slopes, guessing = others.sample_others(of_slopes, n_traits, n_sets)
-        if self._is_correlated:
-            factors = jnp.linalg.cholesky(sample_correlations("correlations", n_sets, n_traits))
-        # The weights, or with covariates softmax(log(weights) + covariates @ effects), where the
-        # effects have normal priors and sum to 0 over the classes.
-        membership = class_probabilities(weights, covariates)
-
-        with numpyro.plate("row", len(answers)):
-            member = numpyro.sample("class", dist.Categorical(membership))
-            own, of_traits = member if n_sets > 1 else 0, each(dist.Normal(), n_traits)
-            if self._is_correlated:
-                of_traits = dist.MultivariateNormal(jnp.zeros(n_traits), scale_tril=factors[own])
-            traits = numpyro.sample("traits", of_traits)
-            effects = jnp.einsum("...it,...t->...i", slopes[own], traits)
-            if layout.item_models:
-                of_levels = jnp.einsum("...lt,...t->...l", level_slopes[own], traits)
-                others.observe(answers, intercepts[member], effects, of_levels, guessing)
-            else:
-                logits = intercepts[member] + effects
-                observe("responses", dist.Bernoulli(logits=logits), answers, items)
+    def _keywords(self, layout: Layout) -> dict[str, Any]:
+        priors, shape = self._hyperparameters, self._slope_shape(len(layout.varying))
+        scales = priors.intercept_scale, priors.slope_scale
+        return {
+            "n_classes": self.n_classes,
+            "slope_shape": shape,
+            "correlated": self._is_correlated,
+            "priors": priors,
+            "item_model": partial(ItemModels(layout).sample, *scales, shape, self.n_classes),
+        }
 
     @property
     def _is_correlated(self) -> bool:
@@ -200,12 +213,6 @@ class MLTA(Model):
     def _labels(self, layout: Layout) -> dict[str, Any]:
         traits = dict.fromkeys(("trait", "trait2"), self.pattern) if self.pattern else {}
         return traits | ItemModels(layout).labels()
-
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        return ItemModels(layout).sample_sites(self._hyperparameters.intercept_scale, params)
-
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        return {**ItemModels(layout).ranges(self._hyperparameters.intercept_scale)}
 
     def _settled(self, layout: Layout) -> Params:
         return ItemModels(layout).settled(self._loads(layout)) if self.n_traits else {}

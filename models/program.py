@@ -41,7 +41,8 @@ class Program(Model):
     If the data have `case=`, the function also takes `case`, which numbers each row's case from 0,
     and `n_cases`; a plate of the cases can then hold latent sites too. If they have `time=` as
     well, `answers` is instead (case, wave, item) and `covariates` (case, wave, column), a latent
-    site may be a `MarkovChain`, and an argument `time` gets the (case, wave) times.
+    site may be a `MarkovChain`, an argument `time` gets the (case, wave) times, and an argument
+    `situation` the waves' numbers from 0.
 
     Args:
         function: The NumPyro program.
@@ -86,11 +87,12 @@ class Program(Model):
         self._set_constraints()
 
     def program(
-        self, answers: Any, layout: Layout, covariates: Any = None, time: Any = None, **_: Any
+        self, answers: Any, layout: Layout, covariates: Any = None, time: Any = None, **side: Any
     ) -> None:
         """Call the function, with whichever of the side data it takes."""
         given = {} if covariates is None else {"covariates": covariates}
         given |= {} if time is None else {"time": time[..., 0]}
+        given |= {name: side[name] for name in side.keys() & self._arguments & {"situation"}}
         if layout.is_nested and not layout.in_waves:  # the cases' rows, one after another
             n_cases, size = answers.shape[:2]
             answers = answers.reshape(n_cases * size, -1)
@@ -104,7 +106,7 @@ class Program(Model):
 
     def _layout(self, responses: Responses) -> Layout:
         if "case" not in responses._roles:
-            return super()._layout(responses)
+            return Layout.of(responses).in_own_units()
         roles, cases = responses._roles, responses._roles["case"].iloc[:, 0]
         times, covariates = roles.get("time", roles.get("situation")), roles.get("covariates", {})
         constant = [
@@ -136,14 +138,14 @@ class Program(Model):
     def _check_arguments(self, responses: Responses) -> None:
         """Refuse a function whose arguments do not suit the data."""
         roles, name = responses._roles, self._name
-        in_waves, names = bool(roles.keys() & {"time", "situation"}), {"time", "case", "n_cases"}
+        in_waves = bool(roles.keys() & (of_waves := {"time", "situation"}))
         if "case" in roles and in_waves == ("case" in self._arguments):
             raise ValueError(
                 f"For rows in cases, write {name}(answers, case, n_cases), and leave time= and "
                 "situation= out of lz.Responses. For waves, give time= too, and write a function "
                 "of `answers` alone, which is then (case, wave, item)."
             )
-        passed = ({"time"} if in_waves else names - {"time"}) if "case" in roles else set()
+        passed = (of_waves if in_waves else {"case", "n_cases"}) if "case" in roles else set()
         named = dict.fromkeys(passed & self._arguments)
         if "covariates" in roles:
             if not (self._accepts(1, covariates=None, **named) or (not named and self._accepts(2))):
@@ -249,10 +251,10 @@ class Program(Model):
         function = self.function
         if isinstance(function, NotSaved):
             return function.name
-        inner = getattr(function, "func", function)
         fixed = [*map(repr, getattr(function, "args", ()))]
-        fixed += [f"{name}={value!r}" for name, value in getattr(function, "keywords", {}).items()]
-        return ", ".join([getattr(inner, "__name__", type(inner).__name__), *fixed])
+        for name, value in getattr(function, "keywords", {}).items():
+            fixed.append(f"{name}={_function_name(value) if callable(value) else repr(value)}")
+        return ", ".join([_function_name(function), *fixed])
 
     def __hash__(self) -> int:
         return hash(self._name)
@@ -299,6 +301,11 @@ class WithoutCode(SizedModel):
 
     def as_rows(self, *arguments: Any) -> Any:
         raise self.model.function.error()
+
+
+def _function_name(function: Any) -> str:
+    inner = getattr(function, "func", function)
+    return getattr(inner, "__name__", type(inner).__name__)
 
 
 def _checked_coords(given: Any) -> dict[str, tuple] | None:

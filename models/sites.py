@@ -1,6 +1,6 @@
 """Pieces of NumPyro that several families' programs share."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,10 +10,14 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from latentzoo.backend.coding import AnyArray, Coding, Params, scatter
+from latentzoo.backend.coding import Coding, scatter
 from latentzoo.backend.parameters.ranges import Simplex
 from latentzoo.backend.parameters.regression import Regression
-from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS
+from latentzoo.backend.reading.sites import computed
+
+Part = Callable[[], Any]
+"""An argument of a family's function that samples some of the parameters, as the settings ask. Most
+return a function of a row's latent variables, to be called within the plate of the rows."""
 
 
 class Levels(NamedTuple):
@@ -25,60 +29,77 @@ class Levels(NamedTuple):
 
 
 def each(distribution: dist.Distribution, *shape: int) -> dist.Distribution:
-    """An array of this `shape`, of independent draws from the `distribution`."""
+    """Return the distribution of an array of this `shape`, of independent draws."""
     return distribution.expand(shape).to_event()
 
 
-def observe(name: str, distribution: dist.Distribution, answers: Any, items: np.ndarray) -> None:
-    """The site of the answers to these `items`, which are along the `distribution`'s last axis."""
-    numpyro.sample(name, distribution.to_event(1), obs=answers[..., items])
+def observe(name: str, fn: Any, answers: Any, items: np.ndarray, n_axes: int = 1) -> None:
+    """Observe the answers to these `items`, which are along the last axis of the distribution `fn`.
+    Its last `n_axes` are outside any plate."""
+    numpyro.sample(name, fn.to_event(n_axes), obs=answers[..., items])
 
 
 def class_probabilities(weights: Array, covariates: Array | None) -> Float[Array, "... cls"]:
-    """The `weights`, or a multinomial logistic regression on any standardised `covariates`."""
+    """In a program, let the classes' probabilities follow a multinomial logistic regression.
+
+    Call it once, outside the plate of the rows. It samples the contrasts between the classes from
+    Normal(0, 2), and records the effects, which sum to 0, as "class_covariate_effects".
+
+    Args:
+        weights: The classes' probabilities where all the covariates are 0.
+        covariates: A (row, column) array. With None, it samples nothing and returns the `weights`.
+
+    Returns:
+        The (row, class) probabilities.
+
+    Example:
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     lz.class_probabilities(jnp.array([0.3, 0.7]), jnp.ones((5, 1)))
+    """
     if covariates is None:
         return weights
-    effects = Regression.on_classes(len(weights), covariates.shape[-1]).sample(EFFECT_SCALE)
-    return jax.nn.softmax(jnp.log(weights) + covariates @ effects[EFFECTS])
+    log_odds = Regression.on_classes(len(weights), covariates.shape[-1]).sample()
+    return jax.nn.softmax(jnp.log(weights) + log_odds(covariates))
 
 
 def sample_correlations(name: str, n_sets: int, size: int) -> Float[Array, "set size size"]:
-    """Uniform over the correlation matrices."""
+    """Sample correlation matrices, under a prior that is uniform over all of them."""
     if size < 2:
         return jnp.ones((n_sets, size, size))
     return numpyro.sample(name, each(dist.LKJ(size), n_sets))
 
 
 def sample_levels(
-    name: str, coding: Coding, items: np.ndarray, n_groups: int, concentration: float
+    name: str,
+    coding: Coding,
+    items: np.ndarray,
+    n_groups: int,
+    concentration: float,
+    complete: Callable[[Array], Array] = lambda probs: probs,
 ) -> Float[Array, "group response"]:
-    """A symmetric Dirichlet over the levels of each of these `items`, and 1 for any other item.
+    """Sample the probabilities of each of these `items`' levels from a symmetric Dirichlet. Those
+    of any other item are 1, unless the function `complete` fills them in.
 
     Items with equally many levels share a site, such as "probs_of_2_levels".
     """
-    parts, places = [jnp.zeros((n_groups, 0))], [np.zeros(0, int)]
-    for site, own, responses in _by_size(name, coding, items):
-        prior = each(dist.Dirichlet(np.full(responses.shape[1], concentration)), n_groups, len(own))
-        levels = Levels(name, coding, tuple(own.tolist()))
-        drawn = numpyro.sample(site, prior, infer={"levels": levels})
+    sites, parts, places = {}, [jnp.zeros((n_groups, 0))], [np.zeros(0, int)]
+    for site, alike, responses in _by_size(name, coding, items):
+        prior = dist.Dirichlet(np.full(responses.shape[1], concentration))
+        levels, sites[site] = Levels(name, coding, tuple(alike.tolist())), responses
+        drawn = numpyro.sample(site, each(prior, n_groups, len(alike)), infer={"levels": levels})
         parts.append(drawn.reshape(n_groups, -1))
         places.append(responses.ravel())
-    return scatter(jnp.hstack(parts), np.concatenate(places), sum(coding.sizes), 1.0)
-
-
-def level_sites(name: str, coding: Coding, items: np.ndarray, probs: AnyArray) -> Params:
-    """The inverse of `sample_levels`: the values of its sites that give `probs`."""
-    return {site: probs[..., responses] for site, _, responses in _by_size(name, coding, items)}
-
-
-def level_range(name: str, coding: Coding, items: np.ndarray, concentration: float) -> Simplex:
-    """The range of the probabilities from `sample_levels`, for constraints on them."""
     free = np.isin(coding.item_of, items) & np.isin(coding.item_of, coding.varying)
-    return Simplex(np.where(free, coding.item_of, -1), concentration, sources=(name,))
+    return computed(
+        name,
+        complete(scatter(jnp.hstack(parts), np.concatenate(places), sum(coding.sizes), 1.0)),
+        lambda params: {site: params[name][..., responses] for site, responses in sites.items()},
+        lambda: Simplex(np.where(free, coding.item_of, -1), concentration, sources=(name,)),
+    )
 
 
 def _by_size(name: str, coding: Coding, items: np.ndarray) -> Iterator[tuple[str, Any, Any]]:
-    """Each site, its items, and their (item, level) responses."""
+    """Yield each site's name, its items, and their (item, level) responses."""
     sizes = np.array(coding.sizes, int)
     for size in np.unique(sizes[items][sizes[items] > 1]):
         own = items[sizes[items] == size]

@@ -5,13 +5,21 @@ continuous items, in that order. The associations of any dependent pairs follow 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array
 
-from latentzoo.backend.coding import AnyArray, Params, cached_indices, peak
+from latentzoo.backend.coding import AnyArray, Params, cached_indices, peak, take
 from latentzoo.backend.layout import Layout
-from latentzoo.models.distributions import PAIR_CELLS
+from latentzoo.backend.parameters.ranges import Covariances
+from latentzoo.backend.reading.sites import computed
+from latentzoo.models.distributions import PAIR_CELLS, Pair
+from latentzoo.models.sites import each, observe
 
 
 @dataclass(frozen=True)
@@ -66,6 +74,67 @@ class Terms:
             table[column, number, self.item_of == item] = ratio / units[number]
         return table
 
+    def sample_covariances(self, structure: str, n_states: int, n_factors: int, priors: Any) -> Any:
+        """Sample the (state, item, item) covariances of the continuous items, or if the `structure`
+        is diagonal their (state, item) variances. The prior of a variance is inverse gamma."""
+        shape = n_states, size = n_states, len(self.layout.continuous)
+        of_noise = partial(dist.InverseGamma, priors.noise_shape, priors.noise_rate)
+        if size == 0:
+            return None
+        if structure in ("full", "shared"):
+            root, shared = np.eye(size) / np.sqrt(2 * priors.noise_rate), structure == "shared"
+            wishart = dist.WishartCholesky(size - 1 + 2 * priors.noise_shape, scale_tril=root)
+            n_sets = 1 if shared else n_states
+            inverses = jnp.linalg.inv(numpyro.sample("precisions", each(wishart, n_sets)))
+            return computed(
+                "covariances",
+                jnp.broadcast_to(inverses.mT @ inverses, (*shape, size)),
+                lambda params: {"precisions": _precision_factors(params["covariances"][:n_sets])},
+                lambda: Covariances(prior=of_noise(), sources=("precisions",), shared=shared),
+            )
+        if structure == "shared_diagonal":
+            variances = numpyro.sample("shared_variances", each(of_noise(), size))
+            matrices = computed(
+                "covariances",
+                jnp.tile(jnp.diag(variances), (n_states, 1, 1)),
+                lambda params: {"shared_variances": params["covariances"][0].diagonal()},
+            )
+            return jnp.linalg.diagonal(matrices)
+        params = {"noise_variances": numpyro.sample("noise_variances", each(of_noise(), *shape))}
+        if structure == "factor":
+            of_loadings = each(dist.Normal(0, priors.loading_scale), *shape, n_factors)
+            params["loadings"] = numpyro.sample("loadings", of_loadings)
+        matrices = numpyro.deterministic("implied_covariances", state_covariances(params))
+        return matrices if structure == "factor" else jnp.linalg.diagonal(matrices)
+
+    def observe(
+        self, answers: Array, predictors: Array, associations: Array, covariances: Any, state: Array
+    ) -> None:
+        """Observe the answers, at one site for each kind of item, given their (..., term)
+        `predictors` and the result of `sample_covariances`."""
+        layout, sizes = self.layout, np.array(self.singles.sizes)
+        if len(items := np.flatnonzero(sizes == 2)):
+            logits = take(predictors, self.of_items(items))
+            observe("binary", dist.Bernoulli(logits=logits), answers, items)
+        if len(items := np.flatnonzero(sizes > 2)):
+            logits = layout.subset(items).level_logits(take(predictors, self.of_items(items)))
+            observe("nominal", dist.Categorical(logits=logits), answers, items)
+        if layout.pairs:
+            logits = with_associations(predictors, associations)[..., self.of_pairs]
+            cells = (logits @ PAIR_CELLS.T).reshape(*logits.shape[:-1], 2, 2).mT
+            observe("pairs", Pair(cells), answers, np.array(layout.pairs))
+        if len(layout.counts):
+            rates = jnp.exp(predictors[..., self.of_counts])
+            observe("counts", dist.Poisson(rates), answers, layout.counts)
+        means, items = predictors[..., self.of_continuous], layout.continuous
+        if len(items) and covariances.ndim == 2:
+            observe("continuous", dist.Normal(means, jnp.sqrt(covariances)[state]), answers, items)
+        elif len(items):
+            factors = jnp.linalg.cholesky(covariances)[state]
+            observe(
+                "continuous", dist.MultivariateNormal(means, scale_tril=factors), answers, items, 0
+            )
+
     def cell_probs(self, predictors: AnyArray) -> AnyArray:
         """(..., pair, cell)"""
         logits = predictors[..., self.of_pairs] @ (PAIR_CELLS.T * 1.0)
@@ -108,3 +177,16 @@ def with_associations(terms: AnyArray, associations: AnyArray) -> AnyArray:
         return terms
     xp, shape = terms.__array_namespace__(), (*terms.shape[:-1], associations.shape[-1])
     return xp.concat([terms, xp.broadcast_to(associations, shape)], axis=-1)
+
+
+def state_covariances(params: Params) -> AnyArray:
+    """Return the (..., state, item, item) covariances, or None without continuous items."""
+    if "noise_variances" not in params:
+        return params.get("covariances")
+    noise = params["noise_variances"][..., None] * np.eye(params["noise_variances"].shape[-1])
+    return noise + params["loadings"] @ params["loadings"].mT if "loadings" in params else noise
+
+
+def _precision_factors(covariances: AnyArray) -> AnyArray:
+    xp = covariances.__array_namespace__()
+    return xp.linalg.cholesky(xp.linalg.inv(covariances))

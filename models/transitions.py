@@ -16,27 +16,63 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from latentzoo.backend.coding import Params, at_least, take
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.parameters.axes import Dims
-from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.regression import Regression
-from latentzoo.backend.parameters.sized import EFFECT_SCALE, EFFECTS, SizedModel
+from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
 from latentzoo.data.frames import as_names
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import check_covariates
-from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
+from latentzoo.models.base import NO_CONTINUOUS_ITEM, Units
+from latentzoo.models.family import Family
 from latentzoo.models.lca import LCA, LCAPriors
-from latentzoo.models.sites import each, observe, sample_levels
+from latentzoo.models.sites import Part
 
 _COVARIATES = ("initial_covariates", "transition_covariates")
 
 
+def latent_transition(
+    answers: Array,
+    situation: Array,
+    covariates: Any = None,
+    transition_covariates: Any = None,
+    *,
+    transition_shape: tuple[int, ...],
+    priors: Any,
+    first_regression: Part,
+    move_regression: Part,
+    item_model: Part,
+) -> None:
+    """State latent transition analysis. The data lead with the axes (case, wave).
+
+    The transitions are (state, next state), after an axis of steps if they differ by step. The
+    regressions sample the covariates' effects on the first state and on the moves, and
+    `item_model` returns the function that observes a state's answers, as in latent class analysis.
+    """
+    *steps, n_states, _ = transition_shape
+    of_weights = dist.Dirichlet(np.full(n_states, priors.weight_concentration))
+    weights = numpyro.sample("weights", of_weights)
+    of_moves = dist.Dirichlet(np.full(n_states, priors.prob_concentration))
+    transitions = numpyro.sample("transitions", of_moves.expand([*steps, n_states]).to_event())
+    on_first, on_moves = first_regression(), move_regression()
+    observe_answers = item_model()
+
+    with numpyro.plate("case", len(answers)):
+        first = jnp.log(weights + 1e-30)  # a constraint may rule a state or a move out
+        moves = jnp.log((transitions[situation[:, 1:] - 1] if steps else transitions) + 1e-30)
+        if covariates is not None:
+            later = covariates if transition_covariates is None else transition_covariates
+            first += on_first(covariates[:, 0])
+            moves += on_moves(later[:, 1:, None], np.arange(n_states))
+        chain = MarkovChain(jax.nn.softmax(first), jax.nn.softmax(moves), answers.shape[1])
+        observe_answers(answers, numpyro.sample("state", chain), None)
+
+
 @dataclass(frozen=True, repr=False)
-class LatentTransition(Model):
+class LatentTransition(Family):
     """States that follow a Markov chain over the waves of a panel.
 
     It takes `Responses` with `time`. Each distinct time is a wave, which a case may miss. The
@@ -73,55 +109,32 @@ class LatentTransition(Model):
     _roles: ClassVar = ("weights", "covariates", "group", "case", "time", "situation")
     _nesting: ClassVar = dict.fromkeys(_COVARIATES, 1)
     _by_time_allowed: ClassVar = ("probs", "means", "variances", "rates")
-    _built_in: ClassVar = True
+    _beyond_the_function: ClassVar = _COVARIATES
 
-    def program(
+    function = staticmethod(latent_transition)
+
+    def program(  # type: ignore[override]
         self,
         answers: Array,
         layout: Layout,
         situation: Array,
-        class_covariates: Array,
-        state_covariates: Array,
+        previous: Any = None,
+        class_covariates: Any = None,
+        state_covariates: Any = None,
     ) -> None:
-        """The model. `answers` and the side data lead with the axes (case, wave), and `situation`
-        numbers the waves from 0."""
-        priors, n_states, items = self._hyperparameters, self.n_states, self._within._items(layout)
-        on_first, on_moves = self._regressions(layout)
-        weights = numpyro.sample(
-            "weights", dist.Dirichlet(np.full(n_states, priors.weight_concentration))
-        )
-        of_moves = dist.Dirichlet(np.full(n_states, priors.prob_concentration))
-        transitions = numpyro.sample("transitions", each(of_moves, *self._steps(layout), n_states))
-        effects = on_first.sample(EFFECT_SCALE) | on_moves.sample(EFFECT_SCALE)
-        probs = sample_levels(
-            "probs", items.coding, items.nominal, n_states, priors.prob_concentration
-        )
-        probs = numpyro.deterministic("probs", probs)
-        n_continuous, n_sets = len(layout.continuous), 1 if self.variances == "shared" else n_states
-        of_means = dist.Normal(0, priors.mean_scale)
-        means = numpyro.sample("means", each(of_means, n_states, n_continuous))
-        of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
-        variances = numpyro.sample("variances", each(of_variances, n_sets, n_continuous))
-        of_rates = dist.LogNormal(0, priors.log_rate_scale)
-        rates = numpyro.sample("rates", each(of_rates, n_states, len(layout.counts)))
+        """Run the model's `function`. The chain draws every state, so `previous` is not needed."""
+        data = answers, situation, class_covariates, state_covariates
+        type(self).function(*data, **self._keywords(layout))
 
-        with numpyro.plate("case", len(answers)):
-            first = _log(weights) + on_first.predict(effects, 0, -1, class_covariates[:, 0])
-            moves = _log(transitions[situation[:, 1:] - 1] if self._steps(layout) else transitions)
-            moves += on_moves.predict(
-                effects, np.arange(n_states), -1, state_covariates[:, 1:, None]
-            )
-            chain = MarkovChain(jax.nn.softmax(first), jax.nn.softmax(moves), answers.shape[1])
-            state = numpyro.sample("state", chain)
-            if len(layout.varying):
-                by_item = take(items.coding.by_item(probs, 0.0), items.coding.varying, -2)
-                levels = dist.Categorical(by_item[state])
-                observe("categorical", levels.to_event(1), answers, layout.varying)
-            if n_continuous:
-                normal = dist.Normal(means[state], jnp.sqrt(variances[state % n_sets]))
-                observe("continuous", normal.to_event(1), answers, layout.continuous)
-            if len(layout.counts):
-                observe("counts", dist.Poisson(rates[state]).to_event(1), answers, layout.counts)
+    def _keywords(self, layout: Layout) -> dict[str, Any]:
+        on_first, on_moves = self._regressions(layout)
+        return {
+            "transition_shape": (*self._steps(layout), self.n_states, self.n_states),
+            "priors": self._hyperparameters,
+            "first_regression": on_first.sample,
+            "move_regression": on_moves.sample,
+            "item_model": partial(self._within._item_model, layout),
+        }
 
     def __post_init__(self) -> None:
         self._set_count("n_states", 1)
@@ -207,14 +220,6 @@ class LatentTransition(Model):
             "transition_covariate_effects": (0, 1 / layout.nesting.for_states.spreads[:, None]),
         }
 
-    def _sample_sites(self, layout: Layout, params: Params) -> Params:
-        first, moves = (own.sample_sites(params) for own in self._regressions(layout))
-        return self._within._sample_sites(layout, params) | first | moves
-
-    def _ranges(self, layout: Layout) -> dict[str, Range | None]:
-        first, moves = (own.ranges(EFFECT_SCALE) for own in self._regressions(layout))
-        return self._within._ranges(layout) | first | moves
-
     def _constants(self, n_classes: int) -> list[str]:
         return ["weights", "transitions"] * (n_classes == 1)
 
@@ -225,8 +230,3 @@ class LatentTransition(Model):
     @property
     def _exchangeable(self) -> tuple[tuple[str, ...], ...]:
         return (("state", "state2"),)
-
-
-def _log(probs: Array) -> Array:
-    """A constraint may rule a state or a move out."""
-    return jnp.log(at_least(probs, 1e-30))

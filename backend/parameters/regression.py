@@ -4,7 +4,9 @@ Class membership with covariates is one. The hierarchical mixture has two more: 
 the class, and for the responses given the state.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -16,6 +18,9 @@ from scipy.linalg import helmert
 
 from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.parameters.ranges import Range, ZeroSums
+from latentzoo.backend.reading.sites import computed
+
+EFFECT_SCALE = 2.0  # of the prior on each contrast, for a standardised covariate
 
 
 @dataclass(frozen=True)
@@ -80,31 +85,29 @@ class Regression:
     def n_effects(self) -> int:
         return sum(map(prod, self.contrast_shapes.values()))
 
-    def sample(self, scale: float) -> Params:
-        """The effects, from a normal prior on their contrasts."""
+    def sample(self, scale: float = EFFECT_SCALE) -> Callable[..., Array]:
+        """Sample the effects, from a normal prior on their contrasts. Return the function that
+        gives what they add for a row's covariates, group and situation."""
         contrasts = {
             name: numpyro.sample(_site(name), dist.Normal(0, scale).expand(shape).to_event())
             for name, shape in self.contrast_shapes.items()
         }
-        effects = self.from_contrasts(contrasts)
-        return {name: numpyro.deterministic(name, values) for name, values in effects.items()}
+        effects = {
+            name: computed(name, values, self.sample_sites, partial(self._range, name, scale))
+            for name, values in self.from_contrasts(contrasts).items()
+        }
+        return partial(self._predict, effects)
 
     def sample_sites(self, params: Params) -> Params:
-        """The values of those sites that give the effects in `params`."""
+        """Return the values of the sample sites that give the effects in `params`."""
         return {_site(name): values for name, values in self.to_contrasts(params).items()}
 
-    def ranges(self, scale: float) -> dict[str, Range | None]:
-        return {
-            name: ZeroSums(
-                (-2,) * (name == self.of_situations) + (-1,) * self.relative,
-                prior=dist.Normal(0, scale),
-                sources=(_site(name),),
-            )
-            for name in self.dims
-        }
+    def _range(self, name: str, scale: float) -> Range:
+        axes = (-2,) * (name == self.of_situations) + (-1,) * self.relative
+        return ZeroSums(axes, prior=dist.Normal(0, scale), sources=(_site(name),))
 
     def to_contrasts(self, params: Params) -> Params:
-        """The effects in orthonormal coordinates that keep to the sums."""
+        """Return the effects in orthonormal coordinates that keep to the sums."""
         return {name: self._transformed(name, params[name], False) for name in self.dims}
 
     def from_contrasts(self, contrasts: Params) -> Params:
@@ -119,10 +122,10 @@ class Regression:
             values = values @ (basis if back else basis.T)
         return values
 
-    def predict(
-        self, effects: Params, group: Any, situation: Any, covariates: Array
+    def _predict(
+        self, effects: Params, covariates: Array, group: Any = 0, situation: Any = -1
     ) -> Float[Array, "... term"]:
-        """What the `effects` add to a row's intercepts. A situation of -1 has no effect."""
+        """Return what the `effects` add to a row's intercepts. A situation of -1 has no effect."""
         total = jnp.zeros(self.n_terms)
         if self.n_situations:
             table = effects[self.of_situations]

@@ -34,7 +34,6 @@ from latentzoo.backend.reading.validation import explained
 from latentzoo.data.covariates import Memberships
 
 EFFECTS = "class_covariate_effects"
-EFFECT_SCALE = 2.0  # of each contrast between classes, for a standardised covariate
 
 
 @dataclass(frozen=True)
@@ -249,10 +248,7 @@ class SizedModel(SizedProgram):
         """The range of each parameter that can take constraints."""
         if self.is_constrained:
             return self.base.ranges
-        own = self.model._ranges(self.layout)
-        if self.is_trusted and self.layout.covariates is not None:
-            own |= self.on_classes.ranges(EFFECT_SCALE)
-        found = {name: own[name] if name in own else self._range(name) for name in self.names}
+        found = {name: self._range(name) for name in self.names}
         return {name: own for name, own in found.items() if own is not None}
 
     def settled(self, name: str) -> np.ndarray:
@@ -266,7 +262,11 @@ class SizedModel(SizedProgram):
         return self.model._settled(self.layout)
 
     def _range(self, name: str) -> Range | None:
-        site = self.outline.parameters[name]
+        site, derivations = self.outline.parameters[name], self._original.outline.derivations
+        if name in derivations:
+            return derivations[name].range()
+        if self.is_trusted and self.dims[name][-1:] == ("factor",) and site.shape[-1] > 1:
+            return None  # several factors can be rotated, which would undo any constraint
         if site.support is type(constraints.simplex):
             return Simplex(concentration=self._concentration(name))
         if site.support is type(constraints.corr_matrix):
@@ -300,9 +300,9 @@ class SizedModel(SizedProgram):
 
     def sites(self, params: Params) -> Params:
         """The inverse of `parameters`."""
-        values = params | self.model._sample_sites(self.layout, params)
-        if self.is_trusted and self.layout.covariates is not None:
-            values |= self.on_classes.sample_sites(params)
+        values = dict(params)
+        for derivation in self._original.outline.derivations.values() if self.is_trusted else ():
+            values |= derivation.inverse(params)
         return {name: values[name] for name in self.sample_sites}
 
     # Between the parameters and what is reported.

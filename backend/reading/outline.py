@@ -3,7 +3,7 @@
 It comes from tracing the program for one row, which compiles nothing.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import islice
 from math import prod
 from operator import add, mul
@@ -19,6 +19,7 @@ from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.reading.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
 from latentzoo.backend.reading.observed import Observed
 from latentzoo.backend.reading.sites import (
+    Derivation,
     Message,
     in_rows,
     ingredients,
@@ -59,6 +60,7 @@ class Outline(NamedTuple):
     standard_traits: bool  # whether they are standard normal in every class and row
     parameters_first: bool  # whether none is sampled after the plate of rows opens
     has_chain: bool = False  # whether the states are a `MarkovChain`
+    derivations: Mapping[str, Derivation] = {}  # of the parameters that the program computes
 
 
 class Trace(NamedTuple):
@@ -119,7 +121,8 @@ class Trace(NamedTuple):
             parents.setdefault("class", parents[FIRST_STATE])
         traits = [self.sites[site.name] for site in hierarchy.of("traits") if "traits" in latents]
         standard = all(_is_standard(unwrapped(site["fn"])) for site in traits)
-        return Outline(parameters, latents, observed, parents, standard, first, has_chain)
+        noted = {n: site["derivation"] for n, site in self.sites.items() if "derivation" in site}
+        return Outline(parameters, latents, observed, parents, standard, first, has_chain, noted)
 
 
 def is_chain(site: Message) -> bool:

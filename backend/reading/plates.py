@@ -34,8 +34,11 @@ def hierarchy_of(program: Any) -> Hierarchy:
     one = (1, *program.layout.example_shape(N_ROWS)[1:])
     found = _abstract_sites(program, one)
     for site in found.values():
-        if site.get("is_observed") and site["cond_indep_stack"]:
-            _check_draws(site, one if program.layout.in_waves else ())
+        if site["type"] == "sample" and site["cond_indep_stack"]:
+            if site["is_observed"]:
+                _check_draws(site, one if program.layout.in_waves else ())
+            elif is_chain(site):
+                _check_chain(site, program.layout)
     plates = data_plates(program)
     within: list[str] = []  # those that run over a case's rows
     if program.layout.is_nested:
@@ -70,6 +73,16 @@ def _check_draws(site: Message, waves: tuple[int, ...]) -> None:
         )
 
 
+def _check_chain(site: Message, layout: Layout) -> None:
+    """Refuse a Markov chain that does not run over the waves of one case."""
+    if not layout.in_waves or site["fn"].shape() != (1, layout.n_situations):
+        raise ValueError(
+            f"The site {site['name']!r} must be one chain for each case, over waves that the cases "
+            "share. Pass lz.Responses(frame, case=..., time=...), and in the plate of the "
+            f"cases write {_CHAIN}. {STEPS_ADVICE}"
+        )
+
+
 def _abstract_sites(program: Any, shape: tuple[int, ...]) -> dict[str, Message]:
     """Return the sites of a run for rows of this `shape`. Their arrays have only shapes."""
 
@@ -97,12 +110,6 @@ def _latent(site: Message, plates: list[str], within: list[str], layout: Layout)
     by_row, size = any(frame.name in within for frame in frames), prod(site["fn"].shape()) // n_rows
     plate = next((frame.name for frame in frames if frame.name not in (*plates, *within)), None)
     if is_chain(site):
-        if not layout.in_waves or site["fn"].shape() != (1, layout.n_situations):
-            raise ValueError(
-                f"The site {name!r} must be one chain for each case, over waves that the cases "
-                "share. Pass lz.Responses(frame, case=..., time=...), and in the plate of the "
-                f"cases write {_CHAIN}. {STEPS_ADVICE}"
-            )
         return Latent(name, "state", 1, range(fn.initial.shape[-1]))
     if sites.is_stock(fn, dist.Normal, *observed.NORMALS):
         role = "traits" if by_row or not layout.is_nested else "random_effects"

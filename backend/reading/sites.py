@@ -80,6 +80,28 @@ def run(
     return handler.sites
 
 
+@dataclass(eq=False)
+class Derivation(Messenger):
+    """A handler that notes, at a deterministic site, how that parameter follows from sample sites.
+
+    Attributes:
+        inverse: Takes the parameters, and returns the values of the sample sites behind this one.
+        range: Returns the `Range` within which constraints can place it, if it takes any.
+    """
+
+    inverse: Callable[[dict[str, Any]], dict[str, Any]]
+    range: Callable[[], Any] = lambda: None
+
+    def process_message(self, msg: Message) -> None:
+        msg["derivation"] = self
+
+
+def computed(name: str, value: Any, *derivation: Callable[..., Any]) -> Any:
+    """Record a parameter that is computed from sample sites, with the parts of its `Derivation`."""
+    with Derivation(*derivation):
+        return numpyro.deterministic(name, value)
+
+
 def in_rows(site: Message, plates: Collection[str] = ROW_PLATES) -> bool:
     """Return whether a site is within one of these `plates`, or of those that `run` was given."""
     frames = site.get("cond_indep_stack", ())

@@ -15,11 +15,11 @@ from scipy.linalg import helmert
 
 from latentzoo.backend import linalg
 from latentzoo.backend.coding import Params
-from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.parameters.regression import EFFECT_SCALE
+from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
 from latentzoo.models import distributions as probit
 from latentzoo.models.latents import Latents
 from latentzoo.models.mfamd import MFAMDPriors
-from latentzoo.models.sites import EFFECT_SCALE, EFFECTS
 
 _THRESHOLD_TRIES = 3
 _KEPT = 0.5  # the correlation of a proposal for the class regression with the old value

@@ -17,8 +17,7 @@ from latentzoo.data.messages import listing
 from latentzoo.inference.tuning.base import Tuning, is_certain, simplex, squared_distances
 from latentzoo.inference.tuning.rows import FamilyTuning
 from latentzoo.inference.tuning.state_covariances import Covariance, FactorCovariance
-from latentzoo.models.hierarchical import state_covariances
-from latentzoo.models.terms import Terms, with_associations
+from latentzoo.models.terms import Terms, state_covariances, with_associations
 
 _CERTAIN_LOGIT = 13.8  # of a probability of 1e-6
 _FEW_ROWS = 5  # for each continuous item, and one more

@@ -1,0 +1,116 @@
+"""A family's function is one that a user could have written: its source runs on public names."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+
+import latentzoo as lz
+
+PUBLIC = {name: getattr(lz, name) for name in lz.__all__}
+PUBLIC |= {"np": np, "jax": jax, "jnp": jnp, "numpyro": numpyro, "dist": dist}
+ANNOTATIONS = {"Any": Any, "Array": jax.Array, "Part": Callable}
+
+
+def copied(model, old="", new=""):
+    source, names = inspect.getsource(model.function), PUBLIC | ANNOTATIONS
+    assert old in source
+    exec(source.replace(old, new), names)
+    return names[model.function.__name__]
+
+
+def table():
+    rng, size = np.random.default_rng(0), 360
+    case = np.arange(size) // 4
+    member = (rng.random(90) < 0.4)[case] ^ (rng.random(size) < 0.15)
+    level = 2.5 * member + rng.normal(size=size)
+    frame = pd.DataFrame({name: level + rng.logistic(size=size) > 1 for name in "abcde"}) * 1.0
+    frame["grade"] = np.digitize(level + rng.logistic(size=size), [0, 1, 2.5])
+    frame["pet"] = np.array(["cat", "dog", "eel"])[(member + rng.integers(2, size=size)) % 3]
+    frame["y"] = 10 + 2 * level + np.arange(size) % 4 + rng.normal(size=90)[case]
+    frame["age"] = (rng.normal(40, 10, 90))[case]
+    frame["a"] = frame["a"].mask(rng.random(size) < 0.1)
+    return frame.assign(case=case, wave=np.arange(size) % 4)
+
+
+BINARY, WAVES = list("abcde"), {"case": "case", "time": "wave"}
+CASES = {
+    "lca": (lz.LCA(2), {"items": [*BINARY, "pet", "y"], "covariates": ["age"]}),
+    "2pl": (lz.LTA(1), {"items": BINARY}),
+    "graded": (lz.MLTA(2, 1, "rasch"), {"items": [*BINARY, "grade"]}),
+    "mclt": (lz.MCLT(2, 1, "EII"), {"items": BINARY}),
+    "mfamd": (lz.MFAMD(1, 1), {"items": ["a", "b", "grade", "y"]}),
+    "growth": (lz.GrowthMixture(2), {"items": ["y"], "covariates": ["age"], **WAVES}),
+    "chain": (lz.LatentTransition(2, "free"), {"items": [*BINARY, "y"], **WAVES}),
+    "hierarchical": (
+        lz.HierarchicalMixture(2, 2),
+        {"items": BINARY, "case": "case", "situation": "wave"},
+    ),
+}
+
+
+@pytest.mark.parametrize("model", [*(model for model, _ in CASES.values()), lz.LLS(2)], ids=repr)
+def test_a_function_is_short_enough_to_read(model):
+    assert len(inspect.getsource(model.function).splitlines()) <= 40
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CASES)
+def test_a_copy_of_the_function_as_a_program_reaches_the_familys_maximum(name):
+    model, roles = CASES[name]
+    data = lz.Responses(table(), **roles)
+    ours = lz.fit(model, data, starts=8)
+    copy = lz.fit(model.as_program(data, copied(model)), data, starts=8)
+    assert copy.log_likelihood == pytest.approx(ours.log_likelihood, abs=0.05)
+    assert copy.n_parameters == ours.n_parameters
+    np.testing.assert_allclose(copy.predict_proba(), ours.predict_proba(), atol=0.02)
+
+
+def test_a_program_keeps_the_familys_labels(votes):
+    fit = lz.fit(lz.LCA(2).as_program(votes), votes, starts=4)
+    ours = lz.fit(lz.LCA(2), votes, starts=4)
+    assert "Layout" not in repr(fit.model)
+    assert not fit.warnings
+    np.testing.assert_array_equal(fit.params["response"], ours.params["response"])
+    np.testing.assert_allclose(fit.params["probs"], ours.params["probs"], atol=1e-3)
+
+
+@pytest.mark.parametrize("model", [lz.LLS(2), lz.LTA(1)], ids=repr)
+def test_a_subclass_takes_a_copy_of_the_function(model):
+    frame, family = table()[BINARY], type(model)
+    ours = lz.fit(model, frame, "ml", starts=1)
+    subclass = type("Mine", (family,), {"function": staticmethod(copied(model))})
+    copy = lz.with_params(subclass(2 if family is lz.LLS else 1), ours, frame)
+    assert copy.log_likelihood == pytest.approx(ours.log_likelihood, abs=0.01)
+
+
+def test_a_subclass_is_fitted_by_its_own_function():
+    class Wider(lz.LTA):
+        function = staticmethod(copied(lz.LTA, "dist.Normal().", "dist.Normal(0, 2)."))
+
+    frame = table()[BINARY]
+    wider, ours = lz.fit(Wider(1), frame), lz.fit(lz.LTA(1), frame)
+    np.testing.assert_allclose(2 * wider.params["slopes"], ours.params["slopes"], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("model", "roles", "lost"),
+    [
+        (lz.LCA(2).constrain(lz.Equal("weights")), {}, "constraints="),
+        (lz.LTA(1, priors={"slopes": dist.Normal()}), {}, "priors="),
+        (lz.LTA(2, pattern={"one": ["a", "b"], "two": ["c", "d", "e"]}), {}, "pattern="),
+        (lz.MCLT(2, 1, block_effect=True), {"case": "wave"}, "block_effect="),
+        (lz.HierarchicalMixture(2, 2), {"case": "case"}, "situation="),
+        (lz.LLS(2), {}, "Dirichlet"),
+    ],
+)
+def test_what_a_program_would_lose_is_refused(model, roles, lost):
+    with pytest.raises(ValueError, match=f"{lost}.*staticmethod"):
+        model.as_program(lz.Responses(table(), items=BINARY, **roles))
