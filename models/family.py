@@ -68,7 +68,7 @@ class Family(Model):
         if program.layout.is_nested and not responses._roles.keys() & {"time", "situation"}:
             lost.append("data without time= or situation=")
         if "scores" in program.outline.latents:
-            lost.append("Dirichlet scores")
+            raise ValueError("The site 'scores' is Dirichlet, which no Program can integrate out.")
         if lost:
             raise ValueError(
                 f"as_program cannot carry over {listing(lost)}. A subclass keeps everything: "

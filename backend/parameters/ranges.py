@@ -144,7 +144,7 @@ class Simplex(_InRows):
             chosen = last or {sets[c]: (c, rows_of[sets[c]]) for c in _apart(order, sets, rows_of)}
             cells = np.array([cell for cell, _ in chosen.values()])
             rows = _padded([rows for _, rows in chosen.values()], "edge")
-            copies = (np.append(sets, -1)[table[rows]] == sets[cells, None, None]).sum(-1)
+            copies = (np.r_[sets, -1][table[rows]] == sets[cells, None, None]).sum(-1)
             rest = [alphas[[*unplaced[row].values()]].sum() for row in rows[:, 0]] - alphas[cells]
             bounds = partial(_left_over, table[rows].astype(np.int32), copies.astype(np.int32))
             yield Step("at" if last else "between", cells, bounds, (alphas[cells], rest))

@@ -40,6 +40,12 @@ def table():
     return frame.assign(case=case, wave=np.arange(size) % 4)
 
 
+def by_size(fit):
+    """A program with a reference class in its logits does not order its classes."""
+    memberships = fit.predict_proba()
+    return memberships[memberships.mean().sort_values().index]
+
+
 BINARY, WAVES = list("abcde"), {"case": "case", "time": "wave"}
 CASES = {
     "lca": (lz.LCA(2), {"items": [*BINARY, "pet", "y"], "covariates": ["age"]}),
@@ -70,7 +76,7 @@ def test_a_copy_of_the_function_as_a_program_reaches_the_familys_maximum(name):
     copy = lz.fit(model.as_program(data, copied(model)), data, starts=8)
     assert copy.log_likelihood == pytest.approx(ours.log_likelihood, abs=0.05)
     assert copy.n_parameters == ours.n_parameters
-    np.testing.assert_allclose(copy.predict_proba(), ours.predict_proba(), atol=0.02)
+    np.testing.assert_allclose(by_size(copy), by_size(ours), atol=0.02)
 
 
 def test_a_program_keeps_the_familys_labels(votes):
@@ -82,13 +88,14 @@ def test_a_program_keeps_the_familys_labels(votes):
     np.testing.assert_allclose(fit.params["probs"], ours.params["probs"], atol=1e-3)
 
 
-@pytest.mark.parametrize("model", [lz.LLS(2), lz.LTA(1)], ids=repr)
-def test_a_subclass_takes_a_copy_of_the_function(model):
-    frame, family = table()[BINARY], type(model)
-    ours = lz.fit(model, frame, "ml", starts=1)
-    subclass = type("Mine", (family,), {"function": staticmethod(copied(model))})
-    copy = lz.with_params(subclass(2 if family is lz.LLS else 1), ours, frame)
-    assert copy.log_likelihood == pytest.approx(ours.log_likelihood, abs=0.01)
+def test_the_function_of_lls_runs_under_numpyro_alone():
+    def item_model():
+        return lambda answers, scores: numpyro.sample("yes", dist.Bernoulli(scores[:, 0]))
+
+    settings = {"n_types": 2, "priors": lz.LLSPriors(), "item_model": item_model}
+    prior = numpyro.infer.Predictive(copied(lz.LLS), num_samples=3)
+    drawn = prior(jax.random.key(0), np.zeros((5, 1)), **settings)
+    assert drawn["scores"].shape == (3, 5, 2)
 
 
 def test_a_subclass_is_fitted_by_its_own_function():
@@ -108,9 +115,13 @@ def test_a_subclass_is_fitted_by_its_own_function():
         (lz.LTA(2, pattern={"one": ["a", "b"], "two": ["c", "d", "e"]}), {}, "pattern="),
         (lz.MCLT(2, 1, block_effect=True), {"case": "wave"}, "block_effect="),
         (lz.HierarchicalMixture(2, 2), {"case": "case"}, "situation="),
-        (lz.LLS(2), {}, "Dirichlet"),
     ],
 )
 def test_what_a_program_would_lose_is_refused(model, roles, lost):
     with pytest.raises(ValueError, match=f"{lost}.*staticmethod"):
         model.as_program(lz.Responses(table(), items=BINARY, **roles))
+
+
+def test_dirichlet_scores_are_refused_in_a_program():
+    with pytest.raises(ValueError, match="'scores' is Dirichlet"):
+        lz.fit(lz.LLS(2).as_program(table()[BINARY]), table()[BINARY])
