@@ -108,9 +108,10 @@ class Model(_Constrained, ABC):
 
     # The data.
 
-    @abstractmethod
     def _layout(self, responses: Responses) -> Layout:
         """Return the layout of the items and the side data, or refuse data that do not suit."""
+        layout = Layout.of(responses)
+        return layout if self._built_in else layout.in_own_units()
 
     def _check(self, program: SizedModel, responses: Responses) -> None:
         """Refuse training data that cannot determine the parameters."""

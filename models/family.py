@@ -84,9 +84,6 @@ class Family(Model):
         kind, family = type(self), self._family()
         return kind.program is family.program and kind.function is family.function
 
-    def _layout(self, responses: Responses) -> Layout:
-        return Layout.of(responses)
-
     def _check(self, program: SizedModel, responses: Responses) -> None:
         """Also refuse covariates that follow from one another."""
         super()._check(program, responses)

@@ -91,7 +91,7 @@ def growth_mixture(
             coefficients += (factors[member % len(factors)] * standard[..., None, :]).sum(-1)
         numpyro.deterministic("coefficients", coefficients @ to_time_zero.T)
         with numpyro.plate("situation", answers.shape[1], dim=-1):
-            curve = sum(coefficients[..., k] * time**k for k in range(size))
+            curve: Any = sum(coefficients[..., k] * time**k for k in range(size))
             deviation = jnp.sqrt(noise)[(member % len(noise), situation)[: noise.ndim]]
             outcome = dist.Normal(curve[..., None], deviation[..., None]).to_event(1)
             numpyro.sample("responses", outcome, obs=answers)

@@ -87,12 +87,12 @@ class Program(Model):
         self._set_constraints()
 
     def program(
-        self, answers: Any, layout: Layout, covariates: Any = None, time: Any = None, **side: Any
+        self, answers: Any, layout: Layout, covariates: Any = None, time: Any = None, **_side: Any
     ) -> None:
         """Call the function, with whichever of the side data it takes."""
         given = {} if covariates is None else {"covariates": covariates}
         given |= {} if time is None else {"time": time[..., 0]}
-        given |= {name: side[name] for name in side.keys() & self._arguments & {"situation"}}
+        given |= {name: _side[name] for name in _side.keys() & self._arguments & {"situation"}}
         if layout.is_nested and not layout.in_waves:  # the cases' rows, one after another
             n_cases, size = answers.shape[:2]
             answers = answers.reshape(n_cases * size, -1)
@@ -106,7 +106,7 @@ class Program(Model):
 
     def _layout(self, responses: Responses) -> Layout:
         if "case" not in responses._roles:
-            return Layout.of(responses).in_own_units()
+            return super()._layout(responses)
         roles, cases = responses._roles, responses._roles["case"].iloc[:, 0]
         times, covariates = roles.get("time", roles.get("situation")), roles.get("covariates", {})
         constant = [

@@ -51,6 +51,10 @@ class SizedProgram(ABC):
     def call(self, answers: AnyArray, side: Side) -> None:
         """Run the program for these rows."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the outline, which holds functions that cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "outline"}
+
     @property
     def is_trusted(self) -> bool:
         """Whether it is a family's, which states its parameters' axes, units and ranges."""

@@ -1,7 +1,7 @@
-"""CSV and its relatives: find the encoding, the separator and the header, then let pandas parse."""
+"""CSV and its relatives: find the separator and the header, then let pandas parse."""
 
-import codecs
 import csv
+import json
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,12 +18,7 @@ MOST_COLUMNS = 200_000
 MOST_LINE_BYTES = 2**26
 _HEAD_BYTES = 2**21
 _FEWEST_HEAD_LINES = 12
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_UTF8_ACCENT = re.compile(rb"[\xc3-\xc5][\x80-\xbf]")
 
 
 def read_delimited(source: Source) -> Table:
@@ -90,7 +85,7 @@ def as_utf8(source: Source, declared: str | None = None) -> bytes:
     """The content as UTF-8, each line ended by a line feed. `declared` is a web page's charset."""
     data, encoding = source.read(), source.options.encoding or declared
     if encoding is not None or not data.isascii() or b"\0" in data:
-        text = _decoded(data, encoding or _encoding(data, source), source)
+        text = _decoded(data, encoding, source)
         data = text.replace("\ufeff", "").replace("\xa0", " ").encode()
     if b"\r" in data:
         data = re.sub(rb"\r\r?\n?", b"\n", data) if b"\r\r\n" in data else data
@@ -99,38 +94,22 @@ def as_utf8(source: Source, declared: str | None = None) -> bytes:
     return data if data.endswith(b"\n") else data + b"\n"
 
 
-def _encoding(data: bytes, source: Source) -> str:
-    for mark, name in _BYTE_ORDER_MARKS.items():
-        if data.startswith(mark):
-            return name
-    if 5 * data[:1000].count(0) > len(data[:1000]):
-        return "utf-16-le" if data[1:1000:2].count(0) > data[:1000:2].count(0) else "utf-16-be"
-    try:
-        data.decode()
-    except UnicodeDecodeError as error:
-        if re.search(rb"[\xc3-\xc5][\x80-\xbf]", data):  # an accent in UTF-8
-            line = data.count(b"\n", 0, error.start) + 1
-            raise ValueError(
-                f"{source} seems to be UTF-8, but line {line} is not. Mend it, or name the "
-                "encoding=."
-            ) from error
-        word = re.split(r'[\s,;"|]', data[error.start :][:20].decode("cp1252", "replace"))[0]
-        before = re.split(r'[\s,;"|]', data[: error.start][-20:].decode("cp1252", "replace"))[-1]
-        source.note(
-            "Read the text as Windows-1252, since it is not UTF-8",
-            f"If {before + word!r} is misspelt, name its encoding=.",
-        )
-        return "cp1252"
-    return "utf-8"
-
-
-def _decoded(data: bytes, encoding: str, source: Source) -> str:
+def _decoded(data: bytes, named: str | None, source: Source) -> str:
+    """Return the text. Unless an encoding is `named`, it is a UTF, or Excel's Windows-1252."""
+    encoding = named or json.detect_encoding(data)
     try:
         text = data.decode(encoding)
     except (UnicodeError, LookupError) as error:
-        raise ValueError(
-            f"{source} is not {encoding} text ({error}). Name its encoding=."
-        ) from error
+        if named or encoding != "utf-8" or _UTF8_ACCENT.search(data):
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise ValueError(
+                f"Line {line} of {source} is not {encoding} text ({error}). Mend it, or name its "
+                "encoding=."
+            ) from error
+        text = _decoded(data, "cp1252", source)
+        word = next(word for word in re.split(r'[\n\r\t ,;"|]', text) if not word.isascii())
+        advice = f"If {word[:40]!r} is misspelt, name its encoding=."
+        source.note("Read the text as Windows-1252, since it is not UTF-8", advice)
     if "\0" in text:
         raise ValueError(f"{source} is not {encoding} text: it has zero bytes. Name its encoding=.")
     return text

@@ -63,11 +63,11 @@ def pool(
 
     of_draw = np.repeat(range(len(parts)), counts[counts > 0])
     shuffled = rng.permuted(np.broadcast_to(of_draw, shape), axis=1)
-    places = np.arange(shape[0])[:, None], shuffled.argsort(1, kind="stable").argsort(1)
-    interleaved = flatten(take(concatenate(parts, 1), places))
+    index = np.arange(shape[0])[:, None], shuffled.argsort(1, kind="stable").argsort(1)
+    interleaved = flatten(take(concatenate(parts, 1), index))
     joined, mean = alignment.together(interleaved, shuffled.ravel())
     optima = np.array([modes.each[leader].optimum for leader in found.leaders[order]])
-    stats = take(stats, np.hstack(picks)[places])
+    stats = take(stats, np.hstack(picks)[index])
     if len(order) > 1:
         stats["optimum"] = optima[counts > 0][shuffled]
     warnings += [*filter(None, [modes.left_out]), *_uncertain(found)]

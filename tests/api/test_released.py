@@ -24,6 +24,9 @@ CORRECTED_DEFAULTS = {
     ("standard_errors", "method='information'"): "method=None",
     ("likelihood_ratio_test", "*starts=12"): "*starts=None",
     ("select", "criterion='bic'"): "criterion=None",  # still BIC, unless there are draws
+} | {  # These were required, and now have a default.
+    ("LatentTransition.program", name): f"{name}=None"
+    for name in ("previous", "class_covariates", "state_covariates")
 }
 
 

@@ -139,7 +139,7 @@ def test_roles_pass_through(tmp_path):
         ("a\tb\n1,234\t1\n2,000\t2\n", "'1,234'.*decimal="),
         ("a;b\n1,5;2.5\n", "'1,5', beside '2.5'.*decimal="),
         (b"a,b\n\x81,1\n", "encoding="),
-        (CLEAN.encode() + b"\xe9,1,no,1\n", "UTF-8, but line 7 is not"),
+        (CLEAN.encode() + b"\xe9,1,no,1\n", "Line 7 .* is not utf-8"),
         (CLEAN.replace("None", "No\0ne"), "zero bytes"),
         (b"PK\x03\x04", r"\.xlsx"),
     ],
