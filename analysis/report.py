@@ -80,7 +80,8 @@ def write_report(
 
 
 def memberships(fit: Fit) -> pd.DataFrame:
-    """A line for each row or case: its label, its likeliest class, and each one's probability."""
+    """Return a line for each row or case: its label, its likeliest class, and each one's
+    probability."""
     shares = fit.predict_proba()
     kind, index = shares.columns.name, shares.index
     labels = pd.concat(
@@ -94,7 +95,8 @@ def memberships(fit: Fit) -> pd.DataFrame:
 
 
 def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]]:
-    """Each section's heading, a guide to reading it, and the functions that make its parts."""
+    """Return each section's heading, a guide to reading it, and the functions that make its
+    parts."""
 
     def picture(plot: Callable[..., Any], *subjects: Any) -> Callable[[], str]:
         return partial(_picture, plot, *(subjects or [fit]))

@@ -115,7 +115,7 @@ def _save(selection: Selection, best: Fit, out: Path) -> None:
 
 
 def _models(arguments: argparse.Namespace) -> list[Model]:
-    """The grid of models. A flag sets whichever setting has the name of its `dest`."""
+    """Return the grid of models. A flag sets whichever setting has the name of its `dest`."""
     known = {key: {own.name for own in fields(kind) if own.init} for key, kind in MODELS.items()}
     settings: dict[str, Any] = {
         name: values for name, values in _DEFAULTS.items() if name in known[arguments.model]
@@ -180,13 +180,13 @@ def _responses(arguments: argparse.Namespace) -> Responses:
 
 
 def _columns(frame: pd.DataFrame, flag: str, text: str) -> list[Any]:
-    """The column of this name, or else the several that commas divide it into."""
+    """Return the column of this name, or else the several that commas divide it into."""
     names = [text] if text in frame else words(text)
     return column_names(frame, f"--{flag}", [find_column(frame, name) for name in names])
 
 
 def _times(frame: pd.DataFrame, given: list[str]) -> Any:
-    """The name of one column, or each time's columns."""
+    """Return the name of one column, or each time's columns."""
     if len(given) < 2:
         return find_column(frame, given[0]) if given else None
     pairs = [text.partition("=")[::2] for text in given]
@@ -196,7 +196,7 @@ def _times(frame: pd.DataFrame, given: list[str]) -> Any:
 
 
 def _orders(frame: pd.DataFrame, given: list[str]) -> dict[Any, Any]:
-    """Each ordinal column's levels, or None where its numbers give the order."""
+    """Return each ordinal column's levels, or None where its numbers give the order."""
     orders: dict[Any, Any] = {}
     for text in given:
         names, _, levels = (text, "", "") if text in frame else text.partition("=")

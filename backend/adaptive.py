@@ -40,7 +40,7 @@ def at_each_node(
 def log_conditional(
     program: SizedProgram, params: Params, traits: Float[Array, "cls row node trait"], rows: Rows
 ) -> Float[Array, "cls row node"]:
-    """log p(row | class, traits)."""
+    """Return log p(row | class, traits)."""
     if program.is_logistic:
         coefficients = program.coefficients(params)
         intercepts = coefficients[:, None, :, 0]
@@ -59,7 +59,7 @@ def log_conditional(
 def log_joint(
     program: SizedProgram, params: Params, lattice: Lattice, rows: Rows, proposal: TraitPrior
 ) -> tuple[Float[Array, "cls row node trait"], Float[Array, "cls row node"], Float[Array, " row"]]:
-    """The nodes' traits, log p(row, node | class), and its log normaliser.
+    """Return the nodes' traits, log p(row, node | class), and its log normaliser.
 
     Dividing by the normaliser makes the rule exact for a row whose posterior is the `proposal`.
     """
@@ -81,7 +81,8 @@ def log_joint(
 def _logistic_conditional(
     program: SizedProgram, params: Params, proposal: TraitPrior, standard: Array, rows: Rows
 ) -> Float[Array, "cls row node"]:
-    """`log_conditional` at the `standard` nodes of the `proposal`, and at their mirror images."""
+    """Return `log_conditional` at the `standard` nodes of the `proposal`, and at their mirror
+    images."""
     (means, factors), coefficients = proposal, program.coefficients(params)
     if (prior := program.trait_prior(params, rows.side)) is not None:
         means = prior.means + linalg.apply(prior.factors, means)
@@ -98,7 +99,7 @@ def _logistic_conditional(
 def _mirrored_sums(
     centres: Float[Array, "cls row item"], changes: Float[Array, "cls row item point"]
 ) -> Float[Array, "cls row node"]:
-    """The sums over items of log sigmoid(centres + changes), then of the same with minus."""
+    """Return the sums over items of log sigmoid(centres + changes), then of the same with minus."""
     logs = [jnp.log(ratio.prod(2)) for ratio in _ratios(centres, changes)[1]]
     return jax.nn.log_sigmoid(centres).sum(2, keepdims=True) - jnp.concatenate(logs, -1)
 
@@ -114,8 +115,9 @@ def _mirrored_sums_jvp(point: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _ratios(centres: Array, changes: Array) -> tuple[Array, tuple[Array, Array]]:
-    """The probabilities at the centres, and their ratios to those on either side. One exponential
-    serves both. A product of ratios leaves float64's range only at a node of no weight."""
+    """Return the probabilities at the centres, and their ratios to those on either side. One
+    exponential serves both. A product of ratios leaves float64's range only at a node of no
+    weight."""
     probs, others = (jax.nn.sigmoid(sign * centres)[..., None] for sign in (1, -1))
     growth = jnp.exp(jnp.clip(changes, -700, 700))
     return probs, (probs + others / growth, probs + others * growth)
@@ -124,8 +126,8 @@ def _ratios(centres: Array, changes: Array) -> tuple[Array, tuple[Array, Array]]
 def _standard_nodes(
     program: SizedProgram, lattice: Lattice, rows: Rows
 ) -> tuple[Float[Array, "row trait point"], Float[Array, "row point"]]:
-    """One of each mirrored pair of nodes, and the log of its density up to a constant. The lattice
-    is shifted by a hash of each row's answers, so that rows err independently."""
+    """Return one of each mirrored pair of nodes, and the log of its density up to a constant. The
+    lattice is shifted by a hash of each row's answers, so that rows err independently."""
     answers = rows.values if rows.features is None else program.tabulated.split(rows.features)[0]
     hashes = np.random.default_rng(0).random((answers.shape[1] + 1, program.n_traits))
     shifts = (answers.astype(float) @ hashes[1:] + hashes[0]) % 1

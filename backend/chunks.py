@@ -60,8 +60,8 @@ def accumulate(term: Callable[..., Part], point: Any, chunks: Any, *beside: Any)
 
 
 def block_of(chunks: Any, number: Array, count: int) -> Any:
-    """One of `count` blocks of the chunks, all of one shape. Chunks that an earlier block has too
-    get no weight."""
+    """Return one of `count` blocks of the chunks, all of one shape. Chunks that an earlier block
+    has too get no weight."""
     size = -(-len(chunks.weights) // count)
     first = jnp.minimum(number * size, len(chunks.weights) - size)
     own = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), chunks)
@@ -69,7 +69,7 @@ def block_of(chunks: Any, number: Array, count: int) -> Any:
 
 
 def with_gradient(values: Callable[..., Array]) -> Callable[..., tuple[Array, Any]]:
-    """A term for `chunk_sum`, from a function that gives only the units' values."""
+    """Return a term for `chunk_sum`, from a function that gives only the units' values."""
 
     def term(point: Any, chunk: Any, *fixed: Any) -> tuple[Array, Any]:
         found, pull_back = jax.vjp(lambda at: values(at, chunk, *fixed), point)
@@ -82,8 +82,8 @@ def with_gradient(values: Callable[..., Array]) -> Callable[..., tuple[Array, An
 def chunk_sum(
     term: Callable[..., tuple[Array, Any]], point: Any, chunks: Any, *fixed: Any
 ) -> Array:
-    """The weighted sum of the units' values. `term(point, chunk, *fixed)` returns a chunk's values,
-    and the gradient of their weighted sum.
+    """Return the weighted sum of the units' values. `term(point, chunk, *fixed)` returns a chunk's
+    values, and the gradient of their weighted sum.
 
     The gradient is summed in the same pass, so memory is that of one chunk.
     """

@@ -27,7 +27,7 @@ IMPOSSIBLE = -1e30
 
 
 def cached_indices(method: Callable[[Any], Any]) -> "cached_property[np.ndarray]":
-    """A cached array of int32, which is the same in either of JAX's precisions.
+    """Cache a property as an array of int32, which is the same in either of JAX's precisions.
 
     JAX ties an array that it has traced to the precision of that trace, so a kept array of int64
     would break in the other one.
@@ -43,22 +43,22 @@ class Coding:
 
     @cached_indices
     def varying(self) -> np.ndarray:
-        """The items that have more than one level."""
+        """Return the items that have more than one level."""
         return np.flatnonzero(np.array(self.sizes) > 1)
 
     @cached_indices
     def item_of(self) -> np.ndarray:
-        """For each response, its item."""
+        """Return the item that each response belongs to."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
     @cached_indices
     def level_of(self) -> np.ndarray:
-        """For each response, its position among its item's levels."""
+        """Return each response's position among its item's levels."""
         return np.arange(len(self.item_of)) - self.item_of.searchsorted(self.item_of)
 
     @cached_indices
     def others(self) -> np.ndarray:
-        """The responses that have a logit."""
+        """Return the responses that have a logit."""
         return np.flatnonzero(self.level_of > 0)
 
     @property
@@ -67,7 +67,7 @@ class Coding:
 
     @property
     def n_patterns(self) -> float:
-        """How many different complete rows there can be."""
+        """Return how many different complete rows there can be."""
         return prod(self.sizes)
 
     def subset(self, items: AnyArray) -> "Coding":
@@ -81,7 +81,7 @@ class Coding:
         return self.by_item(padded[..., place], IMPOSSIBLE)
 
     def probabilities(self, logits: AnyArray) -> AnyArray:
-        """(..., response): the probability of every level of every item."""
+        """Return the (..., response) probabilities of every level of every item."""
         xp = logits.__array_namespace__()
         padded = self.level_logits(logits)
         odds = xp.exp(padded - peak(padded))
@@ -96,12 +96,12 @@ class Coding:
         return values.__array_namespace__().where(place >= 0, values[..., place], fill)
 
     def item_totals(self, values: AnyArray) -> AnyArray:
-        """(..., response): the sum of `values` over the levels of each response's item."""
+        """Return, for each response, the sum of the `values` over the levels of its item."""
         return self.by_item(values, 0).sum(-1)[..., self.item_of]
 
 
 def peak(values: AnyArray) -> AnyArray:
-    """The largest along the last axis, as a constant.
+    """Return the largest value along the last axis, as a constant without a gradient.
 
     The derivative of a maximum looks for the value that equals it. XLA may compute that value twice
     with different rounding, find none, and give NaN.
@@ -111,12 +111,14 @@ def peak(values: AnyArray) -> AnyArray:
 
 
 def at_least(values: AnyArray, floor: float) -> AnyArray:
-    """`maximum(values, floor)`, with a derivative that is safe from the NaN described in `peak`."""
+    """Return `maximum(values, floor)`, with a derivative that is safe from the NaN described in
+    `peak`."""
     return jnp.where(values < floor, floor, values)
 
 
 def take(values: AnyArray, places: AnyArray, axis: int = -1) -> AnyArray:
-    """The `places` along an axis. A run of them is sliced, which is quicker to differentiate."""
+    """Return the `places` along an axis. A run of them is sliced, which is quicker to
+    differentiate."""
     places = np.asarray(places, np.int32)
     if len(places) and (np.diff(places) == 1).all():
         places = slice(int(places[0]), int(places[-1]) + 1)
@@ -124,7 +126,7 @@ def take(values: AnyArray, places: AnyArray, axis: int = -1) -> AnyArray:
 
 
 def scatter(values: AnyArray, places: AnyArray, size: int, fill: float = 0.0) -> AnyArray:
-    """(..., size): `values` at these `places`, and `fill` at the others."""
+    """Return a (..., size) array that has `values` at these `places`, and `fill` at the others."""
     xp, source = values.__array_namespace__(), np.zeros(size, np.int32)
     source[places] = 1 + np.arange(len(places))
     padding = xp.full((*values.shape[:-1], 1), fill, values.dtype)

@@ -31,7 +31,7 @@ class Sticks(NamedTuple):
     places: AnyArray  # (node, stick): into the flattened (line, place)
 
     def nodes(self, alpha: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The (node, type) scores and their log-weights, in the array library of `alpha`."""
+        """Return the (node, type) scores and their log-weights, in the array library of `alpha`."""
         xp = alpha.__array_namespace__()
         if len(alpha) == 1:
             return xp.ones((1, 1)), xp.zeros(1)
@@ -57,12 +57,13 @@ class DirichletQuadrature:
             )
 
     def rule(self, level: int) -> Sticks:
-        """A fresh copy: JAX ties an array that it has traced to the precision of that trace."""
+        """Return a fresh copy of the rule, since JAX ties a traced array to the precision of that
+        trace."""
         check_nodes(self.size(level) * self.n_types)
         return Sticks(*map(np.copy, _layout(self.n_types, self._along(level), self._exact)))
 
     def size(self, level: int) -> int:
-        """The number of nodes."""
+        """Return the number of nodes."""
         return _size(self.n_types - 1, self._along(level), self._exact)
 
     def is_exact(self, level: int) -> bool:
@@ -73,11 +74,12 @@ class DirichletQuadrature:
 
     @property
     def standard(self) -> int:
-        """The level to use where the parameters are not known beforehand."""
+        """Return the level to use where the parameters are not known beforehand."""
         return self.resolving(_STANDARD_NODES)
 
     def resolving(self, most_nodes: float) -> int:
-        """The level that resolves rows whose every answer is decisive, within so many nodes."""
+        """Return the level that resolves rows whose every answer is decisive, within so many
+        nodes."""
         level = 0
         while self._along(level) < 3 * np.sqrt(self.n_answers) and not self.is_last(level):
             if self.size(level + 1) > most_nodes:
@@ -87,7 +89,8 @@ class DirichletQuadrature:
 
     @property
     def _exact(self) -> int:
-        """The nodes per stick that are exact for a row's probability and for its mean scores."""
+        """Return the nodes per stick that are exact for a row's probability and for its mean
+        scores."""
         return (self.n_answers + 1) // 2 + 1
 
     @staticmethod
@@ -96,13 +99,14 @@ class DirichletQuadrature:
 
 
 def _counts(along: int, exact: int, left: AnyArray) -> AnyArray:
-    """The nodes for a stick whose length is about `left` squared."""
+    """Return the nodes for a stick whose length is about `left` squared."""
     counts = np.minimum(np.ceil(along * left + 0.5), min(along, exact))
     return counts.astype(int).clip(min(2, exact))
 
 
 def _left(left: AnyArray, place: AnyArray, count: AnyArray) -> AnyArray:
-    """The nodes lie about evenly in the angle whose squared sine is the fraction."""
+    """Return the root of the stick's length that each node leaves. The nodes lie about evenly in
+    the angle whose squared sine is the fraction broken off."""
     return left * np.cos(np.pi / 2 * place / count)
 
 
@@ -139,7 +143,8 @@ def _positions(counts: np.ndarray) -> np.ndarray:
 
 
 def _gauss_jacobi(a: AnyArray, b: AnyArray, used: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """(line, place) nodes and log-weights for Beta(a, b), by Golub and Welsch's eigenproblem.
+    """Return (line, place) nodes and log-weights for Beta(a, b), by Golub and Welsch's
+    eigenproblem.
 
     The recurrence comes from the distribution's canonical moments, which keep their precision
     when a and b are tiny. Unused places are set apart, with eigenvalues above 1.

@@ -12,7 +12,7 @@ _CHUNK_CELLS = 2**19
 
 
 def row_slices(n_rows: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[slice]:
-    """Runs of rows that hold about so many `cells` each."""
+    """Yield slices of the rows that hold about so many `cells` each."""
     size = max(16, cells // max(width, 1))
     return (slice(start, start + size) for start in range(0, n_rows, size))
 
@@ -42,7 +42,7 @@ class Indicators:
 
     @cached_property
     def chosen(self) -> np.ndarray:
-        """(row, logit): the indicators of all but the items' first levels."""
+        """Return the (row, logit) indicators of every level but each item's first."""
         coding = self.coding
         if set(coding.sizes) == {2}:
             return self.codes == 1
@@ -51,15 +51,16 @@ class Indicators:
 
     @cached_property
     def answered(self) -> np.ndarray:
-        """(row, item)"""
+        """Return whether each row answered each item."""
         return self.codes >= 0
 
     def times(self, values: np.ndarray) -> np.ndarray:
-        """(row, column): the sum of (response, column) `values` over each row's answers."""
+        """Sum (response, column) `values` over each row's answers, which gives (row, column)."""
         return self.split_times(*self.split(values), slice(None))
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The first half of `times`: what multiplies `chosen`, and what `answered`."""
+        """Split `values` into the part that multiplies `chosen` and the part that multiplies
+        `answered`."""
         coding = self.coding
         firsts = values[coding.level_of == 0]
         others = values[coding.others] - firsts[coding.item_of[coding.others]]
@@ -68,17 +69,19 @@ class Indicators:
     def split_times(
         self, others: np.ndarray, firsts: np.ndarray, rows: slice | np.ndarray
     ) -> np.ndarray:
-        """The second half, for some `rows`."""
+        """Return what `times` gives for some `rows`, from the two parts that `split` made."""
         sums = _product(self.chosen[rows], others)
         sums += _product(self.answered[rows], firsts) if self.has_gaps else firsts
         return sums
 
     def over_items(self, values: np.ndarray) -> np.ndarray:
-        """(row, column) or, without gaps, (1, column): the sum over the items answered."""
+        """Sum `values` over the items that each row answered. Without gaps, one row stands for
+        all."""
         return _product(self.answered, values) if self.has_gaps else values.sum(0)[None]
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """(..., response): the sum of (..., row) `values` over the rows that gave each response."""
+        """Sum (..., row) `values` over the rows that gave each response, which gives (...,
+        response)."""
         coding = self.coding
         totals = np.zeros((*values.shape[:-1], len(coding.item_of)))
         answered = np.zeros((*values.shape[:-1], len(coding.sizes)))
@@ -93,13 +96,13 @@ class Indicators:
         return np.where(np.abs(totals) > 1e-12 * answered[..., coding.item_of], totals, 0)
 
     def dense(self, responses: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """The columns of these `responses`."""
+        """Return the columns of these `responses`."""
         coding = self.coding
         return self.codes[rows, coding.item_of[responses]] == coding.level_of[responses]
 
 
 def item_sums(coding: Coding, values: np.ndarray) -> np.ndarray:
-    """(item, ...): the sums of (response, ...) `values` over each item's levels."""
+    """Sum (response, ...) `values` over each item's levels, which gives (item, ...)."""
     return np.add.reduceat(values, np.flatnonzero(coding.level_of == 0))
 
 

@@ -148,7 +148,8 @@ class Interpreter:
         return [self._step(function, operands, shapes[0])]
 
     def _indexed(self, step: Any, array: _Value, *others: _Value) -> _Value:
-        """A gather or a scatter. Its places are mostly constant, and then are found only once."""
+        """Interpret a gather or a scatter. Its places are mostly constant, and then are found only
+        once."""
         name, params, shape = step.primitive.name, step.params, array.shape[:-1]
         if name.startswith("dynamic"):
             n_updates, axes = len(others) - len(shape), range(len(shape))
@@ -177,7 +178,8 @@ class Interpreter:
         return self._step(function, operands, step.outvars[0].aval.shape)
 
     def _unrolled(self, step: Any, operands: list[_Value]) -> list[_Value]:
-        """A scan. What it runs along, and what it stacks, has an axis more outside than inside."""
+        """Interpret a scan as a loop. Its inputs and stacked outputs have one more axis than a
+        step's."""
         body, length = step.params["jaxpr"], step.params["length"]
         if not 0 < length <= _LONGEST_SCAN:
             raise NotImplementedError("scan")
@@ -223,8 +225,8 @@ class Interpreter:
 
 
 def interpreter_of(function: Callable, static: tuple, *examples: Any) -> Interpreter | None:
-    """Of `function(*static, *arguments)`, for arguments like the `examples`; or None if it has to
-    be compiled."""
+    """Return an interpreter of `function(*static, *arguments)`, for arguments like the `examples`,
+    or None if it has to be compiled."""
     if _SWITCHED_OFF.is_set() or os.environ.get("LATENTZOO_INTERPRETER") == "0":
         return None
     leaves, structure = jax.tree.flatten(examples)
@@ -235,7 +237,7 @@ def interpreter_of(function: Callable, static: tuple, *examples: Any) -> Interpr
 
 
 def interpreted(function: Callable[..., Any], n_static: int = 1) -> Callable[..., Any]:
-    """In place of `jax.jit`, for a function that takes longer to compile than it will ever run."""
+    """Use this in place of `jax.jit` for a function that takes longer to compile than to run."""
     compiled = jax.jit(function, static_argnums=range(n_static))
 
     @wraps(function)
@@ -259,7 +261,8 @@ def _interpreter(function: Callable, static: tuple, structure: Any, avals: tuple
 
 @lru_cache
 def _takes(function: Callable, *names: str) -> bool:
-    """A parameter that a later JAX adds might change what a primitive means."""
+    """Return whether a primitive's parameters are all known, since a new one might change its
+    meaning."""
     return not names or (
         not isinstance(function, np.ufunc) and set(names) <= signature(function).parameters.keys()
     )

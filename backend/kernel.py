@@ -42,7 +42,8 @@ class Rows(NamedTuple):
         return repeated._replace(weights=np.repeat(self.weights / counts, counts), copies=copies)
 
     def padded_length(self, pad_to: int = 0) -> int:
-        """At least `pad_to`, and one of few values, so that like tables share their compiled code.
+        """Round the length up to at least `pad_to` and to one of few values, so that like tables
+        share their compiled code.
 
         Tables of one shape differ in their numbers of distinct rows, but not in their weight.
         """
@@ -53,7 +54,7 @@ class Rows(NamedTuple):
         return total if length <= total <= reach and not pad_to else round_length(length)
 
     def padded(self, length: int) -> "Rows":
-        """With copies of the last row at the end, of weight 0."""
+        """Pad the rows with copies of the last one, of weight 0."""
         if length == len(self.weights):
             return self
         extra = (0, length - len(self.weights))
@@ -62,7 +63,8 @@ class Rows(NamedTuple):
         return rows._replace(weights=np.pad(self.weights, extra), copies=copies)
 
     def chunked(self, most: int, pad_to: int = 0) -> "Rows":
-        """Equal chunks on the devices, for a CPU of about `most` rows; at least `pad_to` in all."""
+        """Cut at least `pad_to` rows into equal chunks on the devices; on a CPU, of about `most`
+        rows each."""
         placement, length = PLACEMENT.get(), self.padded_length(pad_to)
         n_chunks = -(-length // (max(int(most), 1) * placement.breadth))
         n_chunks += -n_chunks % placement.parts
@@ -87,24 +89,25 @@ class Rows(NamedTuple):
 
 
 def round_length(length: int) -> int:
-    """The next power of two if that is short, and else at most an eighth more."""
+    """Return the next power of two if that is short, and else at most an eighth more."""
     if length <= SHORT:
         return max(64, 2 ** (length - 1).bit_length())
     return length + -length % (2 ** length.bit_length() // 16)
 
 
 def chunk_length(n_nodes: int, n_features: int) -> int:
-    """The rows of a chunk for a table of this shape. Shorter ones make slow products."""
+    """Return the rows of a chunk for a table of this shape. Shorter ones make slow products."""
     return int(np.clip(8 * CHUNK_CELLS // (n_nodes + n_features), 128, SHORT))
 
 
 def row_cost(n_nodes: int, n_features: int) -> float:
-    """About the nanoseconds that `expected_counts` takes for a row."""
+    """Return about how many nanoseconds `expected_counts` takes for a row."""
     return 15 + n_features + n_nodes * (3 + 0.06 * n_features)
 
 
 def features_for(table: Float[Array, "node feature"], rows: Rows) -> Float[Array, "row feature"]:
-    """Where the tables of several groups stand side by side, a row has features for its own."""
+    """Return the rows' features. If several groups' tables stand side by side, each row has
+    features only for its own group's."""
     features = rows.features.astype(table.dtype)
     if (n_groups := table.shape[1] // features.shape[1]) == 1:
         return features
@@ -113,14 +116,16 @@ def features_for(table: Float[Array, "node feature"], rows: Rows) -> Float[Array
 
 
 def log_joint(table: Float[Array, "node feature"], rows: Rows) -> Float[Array, "node row"]:
-    """log p(row, node). Rows come last, so that sums over nodes vectorise however few they are."""
+    """Return log p(row, node). Rows come last, so that sums over nodes vectorise however few they
+    are."""
     return table @ features_for(table, rows).T
 
 
 def expected_counts(
     table: Float[Array, "node feature"], rows: Rows
 ) -> tuple[Float[Array, " row"], Float[Array, "node feature"]]:
-    """Each row's log-likelihood, and the weighted total's gradient, which is also EM's E-step."""
+    """Return each row's log-likelihood, and the weighted total's gradient, which is also EM's
+    E-step."""
     features = features_for(table, rows)
     scores = table @ features.T
     peak = scores.max(0)

@@ -26,13 +26,13 @@ Local = Callable[[Vectors], tuple[Float[Array, "cls row"], Vectors, Matrices]]
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def approximate(program: SizedProgram, params: Params, rows: Rows) -> TraitPrior:
-    """The mean and the Cholesky factor. They have derivatives in `params` alone."""
+    """Return the mean and the Cholesky factor. They have derivatives in `params` alone."""
     return _find_mode(*_local(program, params, rows))
 
 
 @approximate.defjvp
 def _approximate_jvp(program: SizedProgram, point: Any, tangents: Any) -> tuple[Any, Any]:
-    """By the implicit function theorem: at the mode, the gradient stays 0."""
+    """Differentiate the mode by the implicit function theorem: the gradient there stays 0."""
     params, rows = point
     mode, factors = found = approximate(program, params, rows)
     _, along = jax.linearize(lambda at, x: _local(program, at, rows)[0](x)[1:], params, mode)
@@ -45,7 +45,7 @@ def _approximate_jvp(program: SizedProgram, point: Any, tangents: Any) -> tuple[
 
 
 def _local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Vectors]:
-    """The log-posterior as a `Local`, and a starting point for the search for its mode."""
+    """Return the log-posterior as a `Local`, and a starting point for the search for its mode."""
     origin = jnp.zeros((program.n_classes, program.n_traits, len(rows.weights)))
     if program.is_logistic:
         local, typical = _logistic_local(program, params, rows)
@@ -72,7 +72,8 @@ def _local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Ve
 
 
 def _logistic_local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Matrices]:
-    """In closed form, with the covariance that a typical row's answers leave in its traits.
+    """Return the log-posterior of the traits in closed form, and the covariance that a typical
+    row's answers leave in them.
 
     Each item's log-probability is averaged over that covariance, by the probit approximation.
     """
@@ -114,7 +115,7 @@ def _logistic_local(program: SizedProgram, params: Params, rows: Rows) -> tuple[
 
 
 def _find_mode(local: Local, start: Vectors) -> TraitPrior:
-    """Newton's method, with each row halving its own step until that goes uphill.
+    """Find each row's mode by Newton's method, halving its step until that goes uphill.
 
     It converges quadratically, so the error is about the square of the last step taken.
     """

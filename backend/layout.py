@@ -26,7 +26,7 @@ Side = dict[str, AnyArray]
 
 
 def level_labels(items: Iterable[Item], first: int = 0) -> list[str]:
-    """The label "item=level" of each item's levels, from the one numbered `first` on."""
+    """Return the label "item=level" of each item's levels, from the one numbered `first` on."""
     return [f"{item.name}={level}" for item in items for level in item.levels[first:]]
 
 
@@ -84,7 +84,8 @@ class Layout(Coding):
 
     @classmethod
     def of(cls, responses: Responses, **fields: Any) -> "Layout":
-        """With the data's covariates as the argument `covariates`, unless there is a `design`."""
+        """Lay out the data. Any covariates become the argument `covariates`, unless there is a
+        `design`."""
         items = responses.items
         if "covariates" in responses._roles and "design" not in fields:
             covariates = Covariates.of(responses._roles["covariates"], responses._weights)
@@ -115,7 +116,8 @@ class Layout(Coding):
         return cls(sizes, kinds, items=items, count_scales=scales, **fields)
 
     def in_own_units(self) -> "Layout":
-        """For a program that takes continuous items and covariates as the user has them."""
+        """Return the layout for a program that takes continuous items and covariates in the user's
+        units."""
         measured = [self.items[place] for place in self.measured]
         layout = replace(self, units=tuple((it.centre or 0.0, it.spread or 1.0) for it in measured))
         if self.covariates is None:
@@ -140,7 +142,7 @@ class Layout(Coding):
 
     @cached_property
     def is_measured(self) -> np.ndarray:
-        """(item,)"""
+        """Return whether each item is continuous or a count."""
         return np.isin(self.kinds, ("continuous", "count"))
 
     @property
@@ -152,7 +154,7 @@ class Layout(Coding):
         return np.inf if self.measured.size else super().n_patterns * max(self.n_blocks, 1)
 
     def without(self, items: AnyArray) -> "Layout":
-        """With constants in the places of these items."""
+        """Return the layout with constants in the places of these items."""
         left_out = np.isin(range(len(self.sizes)), items)
         kept = np.flatnonzero(~left_out[self.measured])[: len(self.units)]
         return replace(
@@ -166,7 +168,7 @@ class Layout(Coding):
 
     @cached_property
     def standardisation(self) -> np.ndarray:
-        """(2, item): the centres and spreads that take the user's units to the program's."""
+        """Return the (2, item) centres and spreads that take the user's units to the program's."""
         own = [
             (0, 1) if self.units or not it.spread else (it.centre, it.spread) for it in self.items
         ]
@@ -184,7 +186,7 @@ class Layout(Coding):
         return codes.__array_namespace__().where(codes == GAP, gaps, codes)
 
     def decode(self, codes: AnyArray) -> AnyArray:
-        """The inverse of `encode`."""
+        """Invert `encode`."""
         if self.continuous.size:
             centres, spreads = self.standardisation
             return codes * spreads.copy() + centres.copy()
@@ -193,12 +195,13 @@ class Layout(Coding):
         return codes.__array_namespace__().where(codes < n_levels, codes, GAP)
 
     def in_user_units(self, expectations: np.ndarray) -> np.ndarray:
-        """(..., response) probabilities and means, from the program's units."""
+        """Convert (..., response) probabilities and means from the program's units to the
+        user's."""
         centres, spreads = self.standardisation[:, self.item_of]
         return expectations * spreads + centres if self.continuous.size else expectations
 
     def log_jacobian(self, codes: AnyArray) -> AnyArray:
-        """(...,): what turns a row's log-density into that of the user's units."""
+        """Return what must be added to each row's log-density to put it in the user's units."""
         own = self.continuous
         return (codes[..., own] == codes[..., own]) @ -np.log(self.standardisation[1, own])
 
@@ -221,7 +224,8 @@ class Layout(Coding):
         return self.nesting.nest(responses)
 
     def blank_side(self) -> Side:
-        """For one row: covariates of 0, the first group, and no known class, block or situation."""
+        """Return side data for one row: covariates of 0, the first group, and no known class, block
+        or situation."""
         labelled = ["block"] * bool(self.n_blocks) + ["situation"] * self.is_nested
         labelled += ["known_class"] * bool(self.n_known)
         side: Side = {name: np.zeros(width) for name, width in self.n_covariates}
@@ -239,12 +243,12 @@ class Layout(Coding):
         return list(self.case_columns if name == "covariates" else whole)
 
     def typical_side(self) -> Side:
-        """For one row whose covariates are at their means."""
+        """Return side data for one row whose covariates are at their means."""
         side = {} if self.shown_group is None else {"group": np.array(self.shown_group, np.int32)}
         return side if self.covariate_means is None else side | {"covariates": self.covariate_means}
 
     def answered(self, codes: AnyArray) -> AnyArray:
-        """Where there is no gap."""
+        """Return where the `codes` have an answer, and not a gap."""
         if not self.measured.size:
             return codes >= 0
         xp = codes.__array_namespace__()
@@ -252,13 +256,14 @@ class Layout(Coding):
 
     @property
     def stand_ins(self) -> np.ndarray:
-        """(item,): a valid answer, to put in a gap. They are integers unless one is continuous."""
+        """Return a valid answer for each item, to put in a gap. They are integers unless one is
+        continuous."""
         values = np.isin(self.kinds, "count").astype(float if self.continuous.size else np.int32)
         values[self.continuous] = self.scales[0, np.isin(self.measured, self.continuous)]
         return values
 
     def best_guess(self, expectations: np.ndarray) -> np.ndarray:
-        """From (..., response): the code of the likeliest level, or a measured item's mean."""
+        """Return each item's likeliest level or its mean, from (..., response) `expectations`."""
         by_item = self.by_item(expectations, -np.inf)
         means = np.where(np.isin(self.kinds, "count"), by_item[..., 0].round(), by_item[..., 0])
         codes = by_item.argmax(-1)
@@ -268,16 +273,17 @@ class Layout(Coding):
 
     @property
     def scales(self) -> np.ndarray:
-        """(2, measured item): the centres and spreads that keep the features near 1."""
+        """Return the (2, measured item) centres and spreads that keep the features near 1."""
         return np.reshape(self.units or [(0.0, 1.0)] * len(self.measured), (-1, 2)).T
 
     @property
     def n_statistics(self) -> int:
-        """The features that depend on which answers were given."""
+        """Return the number of features that depend on which answers were given."""
         return self.n_logits + 2 * len(self.measured)
 
     def features(self, codes: AnyArray, gaps: bool) -> AnyArray:
-        """(row, feature): the statistics; if there may be `gaps`, what was answered; and a 1."""
+        """Return the (row, feature) matrix. It holds the sufficient statistics, then what was
+        answered if there may be `gaps`, and last a 1."""
         xp, measured = codes.__array_namespace__(), self.measured
         parts = [codes[:, self.item_of[self.others]] == self.level_of[self.others]]
         if measured.size:
@@ -293,16 +299,19 @@ class Layout(Coding):
         return features if measured.size else features.astype(np.uint8)
 
     def split(self, features: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The statistics, and what was answered. Without gaps, the 1 stands for every item."""
+        """Return the statistics, and what was answered. Without gaps, the 1 stands for every
+        item."""
         statistics, rest = features[..., : self.n_statistics], features[..., self.n_statistics :]
         return statistics, rest if rest.shape[-1] == 1 else rest[..., :-1]
 
     def with_constants(self, values: AnyArray, fill: float = 0.0) -> AnyArray:
-        """(..., varying item) as (..., item)."""
+        """Widen an axis of the items that vary to all the items, with `fill` for the constant
+        ones."""
         return scatter(values, self.varying, len(self.sizes), fill)
 
     @cached_property
     def _levels_besides_gaps(self) -> np.ndarray | None:
-        """None unless a gap is a level of some item."""
+        """Return each item's number of levels without that for gaps, or None if no gap is a
+        level."""
         n_levels = tuple(len(item.levels) or 1 for item in self.items)
         return None if n_levels == self.sizes else np.array(n_levels, np.int32)

@@ -26,25 +26,26 @@ def multiply(left: Matrices, right: Matrices) -> Matrices:
 
 
 def congruent(matrices: Matrices, factors: Matrices) -> Matrices:
-    """factors.T @ matrices @ factors."""
+    """Return `factors.T @ matrices @ factors`."""
     return multiply(factors.swapaxes(1, 2), multiply(matrices, factors))
 
 
 def invert(matrices: Matrices) -> tuple[Matrices, Float[Array, "cls row"]]:
-    """The inverses, and the log-determinants of the originals."""
+    """Return the inverses, and the log-determinants of the originals."""
     inverses, _, pivots = _sweep(matrices)
     return inverses, jnp.log(pivots).sum(0)
 
 
 def inverse_cholesky(matrices: Matrices) -> Matrices:
-    """The lower triangular factors of the inverses."""
+    """Return the lower triangular factors of the inverses."""
     _, columns, pivots = _sweep(matrices)
     below = np.tri(len(pivots), dtype=bool)[..., None]
     return jnp.where(below, jnp.moveaxis(-columns * jax.lax.rsqrt(pivots)[:, :, None], 0, 2), 0)
 
 
 def _sweep(matrices: Matrices) -> tuple[Matrices, Array, Array]:
-    """The sweep operator, from the last pivot: the inverses, and each step's column and pivot."""
+    """Apply the sweep operator from the last pivot. Return the inverses, and each step's column and
+    pivot."""
 
     def step(matrices: Matrices, k: Array) -> tuple[Matrices, tuple[Array, Array]]:
         here = (np.arange(size) == k)[:, None]
@@ -62,7 +63,7 @@ def _sweep(matrices: Matrices) -> tuple[Matrices, Array, Array]:
 
 
 def cholesky(matrices: Matrices) -> Matrices:
-    """The lower triangular factors."""
+    """Return the lower triangular factors."""
     size, columns = matrices.shape[1], []
     for k in range(size):
         column = matrices[:, :, k] / jnp.sqrt(matrices[:, k, k])[:, None]
@@ -72,7 +73,7 @@ def cholesky(matrices: Matrices) -> Matrices:
 
 
 def product(left: Array, right: Array) -> Array:
-    """`left @ right`. Over a short inner axis, sums of elementwise products are quicker."""
+    """Return `left @ right`. Over a short inner axis, sums of elementwise products are quicker."""
     if left.shape[-1] > 8:
         return left @ right
     terms = [left[..., k, None] * right[..., None, k, :] for k in range(left.shape[-1])]

@@ -53,7 +53,8 @@ class RowLikelihood(NamedTuple):
         return cls(PLACEMENT.get().copy(rule), chunked(program, rule, rows, pad_to))
 
     def __call__(self, program: SizedProgram, params: Params) -> Array:
-        """The weighted sum of log p(row). Its gradient costs no second pass over the rows."""
+        """Return the weighted sum of log p(row). Its gradient costs no second pass over the
+        rows."""
         if _uses_table(program, self.rule) and _has_weights_in_table(program):
             values = table(program, self.rule, params, self.chunks.features.shape[-1])
             return chunk_sum(kernel.expected_counts, values, self.chunks)
@@ -101,7 +102,7 @@ def chunked(program: SizedProgram, rule: AnyRule, rows: Rows, pad_to: int = 0) -
 def row_log_likelihood(
     program: SizedProgram, rule: AnyRule, params: Params, rows: Rows
 ) -> Float[Array, " row"]:
-    """log p(row)."""
+    """Return log p(row) for each row."""
     if isinstance(rule, Bound):
         return tipping.row_bounds(program, params, rows)
     if isinstance(rule, Sticks):
@@ -147,8 +148,8 @@ def integrate(
 def node_posterior(
     program: SizedProgram, rule: Grid | Lattice, params: Params, rows: Rows
 ) -> tuple[Float[Array, "row node trait"], Float[Array, "row node"]]:
-    """The nodes of all the classes in turn: their traits, and their probability given each row.
-    The traits' axis of rows has length 1 if they are all alike."""
+    """Return the nodes of all the classes in turn: their traits, and their probability given each
+    row. The traits' axis of rows has length 1 if they are all alike."""
     traits, joint, _ = _log_joint(program, rule, params, rows)
     joint = joint.mT if _uses_table(program, rule) else joint
     joint += program.class_log_probs(params, rows.side)[..., None]
@@ -163,8 +164,8 @@ def _log_joint(
     rows: Rows,
     proposal: TraitPrior | None = None,
 ) -> tuple[Array, Array, Array]:
-    """The nodes' traits, log p(row, node | class), and its log normaliser. From the kernel's table
-    the second is (class, node, row), and else (class, row, node)."""
+    """Return the nodes' traits, log p(row, node | class), and its log normaliser. From the kernel's
+    table the second is (class, node, row), and else (class, row, node)."""
     if isinstance(rule, Lattice):
         proposal = proposal or laplace.approximate(program, params, rows)
         return adaptive.log_joint(program, params, rule, rows, proposal)
@@ -180,7 +181,8 @@ def _log_joint(
 def grid_traits(
     program: SizedProgram, params: Params, nodes: Array, side: Any
 ) -> Float[Array, "cls row node trait"]:
-    """Where standard normal `nodes` lie. The axis of rows has length 1 if they are all alike."""
+    """Return the traits that standard normal `nodes` stand for. The axis of rows has length 1 if
+    they are all alike."""
     nodes = jnp.broadcast_to(nodes, (program.n_classes, 1, *nodes.shape))
     return program.locate(params, nodes, side)
 
@@ -188,7 +190,7 @@ def grid_traits(
 def expectations(
     program: SizedProgram, params: Params, traits: Array, rows: Rows | None
 ) -> Float[Array, "cls row node response"]:
-    """The probabilities and means of the answers. Without `rows`, for any one."""
+    """Return the probabilities and means of the answers. Without `rows`, for any one."""
 
     def at_node(latents: Params, row: Rows) -> Array:
         fns = program.distributions(params, latents, row.side)
@@ -200,7 +202,7 @@ def expectations(
 def table(
     program: SizedProgram, rule: Any, params: Params, width: int
 ) -> Float[Array, "node feature"]:
-    """The kernel's table, whose product with `width` features is log p(row, class, node)."""
+    """Return the kernel's table, whose product with `width` features is log p(row, class, node)."""
     if isinstance(rule, Grid):
         return _grid_table(program, rule, params, width, with_weights=True)
     fn = program.distributions(params, {}, None).get("scores")
@@ -211,7 +213,7 @@ def table(
 def _grid_table(
     program: SizedProgram, rule: Any, params: Params, width: int, with_weights: bool
 ) -> Float[Array, "node feature"]:
-    """Of each group that needs one, side by side."""
+    """Return the kernel's tables, side by side for all the groups that need their own."""
 
     def of_group(side: Side) -> Array:
         rows = jax.tree.map(lambda values: values[None], side)
@@ -269,7 +271,7 @@ def _has_weights_in_table(program: SizedProgram) -> bool:
 
 
 def _n_nodes(program: SizedProgram, rule: AnyRule) -> int:
-    """Over all the classes."""
+    """Return the number of nodes in all the classes together."""
     if isinstance(rule, Sticks):
         return len(rule.places)
     count = 2 if isinstance(rule, Bound) else len(rule[0]) * (1 + isinstance(rule, Lattice))

@@ -210,7 +210,8 @@ class Sums(NamedTuple):
             return table @ row.features.astype(table.dtype) + besides
 
         def answered(site: observed.Observed, row: Rows) -> Any:
-            """The rows of a group share their gaps in joined values, and so one factorisation."""
+            """Return what each group's rows answered. They share their gaps in jointly drawn
+            values, so one factorisation serves them."""
             joined = site.kind == "joint" and program.layout.is_measured[site.columns].all()
             return row.side.get(_GROUP_GAPS, row.answered) if joined else row.answered
 

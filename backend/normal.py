@@ -20,14 +20,15 @@ FAR = 10.0
 
 @jax.jit  # traced only once
 def log_interval(lower: Array, upper: Array) -> Array:
-    """log P(lower < z < upper)."""
+    """Return log P(lower < z < upper) for a standard normal z."""
     return _interval(*jnp.broadcast_arrays(lower, upper))[0]
 
 
 @jax.custom_jvp
 def _interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """The log-probability, and the density at each end divided by the probability. Derivatives of
-    every order are polynomials in those two, which is far less to compile than the tails' own."""
+    """Return the log-probability, and the density at each end divided by the probability.
+    Derivatives of every order are polynomials in those two, which is far less to compile than the
+    tails' own."""
     _, below, above = mirrored(lower, upper)
     far, (distance, hazard, _, share) = above < -FAR, tail(below, above)
     mass = jnp.where(far, share / (hazard * np.sqrt(2 * np.pi)), cdf(above) - cdf(below))
@@ -49,13 +50,14 @@ def _interval_jvp(ends: Any, moves: Any) -> tuple[Any, Any]:
 
 
 def mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """The sign that puts the interval mostly below 0, and its ends there."""
+    """Return the sign that puts the interval mostly below 0, and its ends there."""
     flip = lower + upper > 0
     return jnp.where(flip, -1, 1), jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
 
 
 def tail(lower: Array, upper: Array) -> tuple[Array, Array, Array, Array]:
-    """At the near end: its distance, the hazard and its slope, and the share of the tail inside."""
+    """Return four figures for the end of the interval that is nearer to 0: its distance, the hazard
+    there, the hazard's slope, and the share of the tail within the interval."""
     distance, width = jnp.maximum(-upper, FAR), jnp.minimum(upper - lower, FAR)
     small = distance**-2
     hazard = distance * (1 + small * (1 - small * (2 - 10 * small)))

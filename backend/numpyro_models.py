@@ -85,7 +85,7 @@ class Answers(dist.Distribution):
         return (jax.vmap(conditional)(latents, side, codes) + log_jacobian).reshape(shape)
 
     def _given(self, shape: tuple[int, ...]) -> tuple[Params, Side]:
-        """The latent variables and side data, broadcast to `shape` and flattened to rows."""
+        """Return the latent variables and side data, broadcast to `shape` and flattened to rows."""
 
         def flat(values: Array) -> Array:
             rest = values.shape[len(self.batch_shape) :]
@@ -97,7 +97,7 @@ class Answers(dist.Distribution):
 def with_data(
     program: SizedProgram, responses: Responses, marginal: bool, refine: int
 ) -> Callable[[], None]:
-    """The model in the form that suits its latent variables."""
+    """Return the model in the form that suits its latent variables."""
     layout, rows = program.layout, responses._rows
     if refine and not (marginal and program.has_quadrature):
         warn("refine= has no effect, since nothing is integrated by quadrature.")
@@ -126,7 +126,7 @@ def with_data(
 
 
 def marginal_model(program: SizedProgram, rule: AnyRule, rows: Patterns) -> Callable[[], None]:
-    """Priors, then each row's answers."""
+    """Return a NumPyro model that samples the priors, and then each row's answers."""
     side, weighted = program.layout.side_data(rows), _weighting(rows.weights)
 
     @with_full_products
@@ -143,7 +143,7 @@ def marginal_model(program: SizedProgram, rule: AnyRule, rows: Patterns) -> Call
 def joint_model(
     program: SizedProgram, codes: np.ndarray, weights: np.ndarray, side: Side, mask: Any = True
 ) -> Callable[[], None]:
-    """The program itself, with its observed sites joined into one that allows for gaps."""
+    """Return the program itself, with its observed sites joined into one that allows for gaps."""
     if (weights != 1).any():
         raise ValueError(
             "Weighted rows cannot share one class and trait each, so marginal=False takes no "
@@ -205,7 +205,8 @@ def _in_groups(program: SizedProgram, side: Side) -> Params:
 
 
 def nested_joint_model(program: SizedProgram, data: Nested) -> Callable[[], None]:
-    """Plates are rectangular, so a case with fewer rows than the largest is padded and masked."""
+    """Return the joint model of cases. Plates are rectangular, so smaller cases are padded and
+    masked."""
     slots, sizes = np.arange(data.sizes.max()), data.sizes[:, None]
     rows = data.firsts[:, None] + np.minimum(slots, sizes - 1)
     side = {name: values[rows] for name, values in data.side.items()}
@@ -216,7 +217,8 @@ def nested_joint_model(program: SizedProgram, data: Nested) -> Callable[[], None
 
 
 def nested_marginal_model(program: SizedProgram, grids: Grids, data: Nested) -> Callable[[], None]:
-    """Priors, then a factor for each case; under `Predictive`, the (row, item) codes instead."""
+    """Return a NumPyro model that samples the priors, and has a factor for each case. Under
+    `Predictive` it draws the (row, item) codes instead."""
     panel, appearance = Panel.of(program, data), data.appearance
     weighted = _weighting(data.weights[appearance])
 
@@ -262,7 +264,8 @@ class _WithoutAnswers(Messenger):
 
 
 def _weighting(weights: np.ndarray) -> Callable[[], AbstractContextManager]:
-    """A context that scales the sites within. NumPyro takes no scale of 0, so those are masked."""
+    """Return a context that scales the sites within. NumPyro takes no scale of 0, so those are
+    masked."""
     # ArviZ compares two traces, whose scales must then be one object; but JAX ties an array that it
     # has traced to the precision of that trace.
     scales = {wide: np.where(weights > 0, weights, 1) for wide in (False, True)}
@@ -277,10 +280,11 @@ def _weighting(weights: np.ndarray) -> Callable[[], AbstractContextManager]:
 
 
 def _unless_predicting(codes: np.ndarray) -> Any:
-    """`Predictive` masks out every density, which is how NumPyro lets a model notice it."""
+    """Return the codes to observe, or None under `Predictive`, which masks out every density."""
     return None if numpyro.get_mask() is False else jnp.asarray(codes)
 
 
 def _fresh(arrays: Any) -> Any:
-    """Copies, since JAX ties an array that it has traced to the precision of that trace."""
+    """Copy the arrays, since JAX ties an array that it has traced to the precision of that
+    trace."""
     return jax.tree.map(np.copy, arrays)

@@ -55,7 +55,8 @@ class Panel(NamedTuple):
         most_rows: int | None = None,
         pad_to: tuple[int, ...] = (),
     ) -> "Panel":
-        """`pad_to` is the `extent` to pad to, so that unequal tables share their compiled code."""
+        """Arrange the data in chunks. Padding to the `extent` in `pad_to` lets unequal tables share
+        their compiled code."""
         plan = _Arrangement.of(program, data, most_rows)
         *shape, n_cases, gaps = np.maximum(plan.extent, pad_to or 0)
         if most_rows is None:
@@ -109,16 +110,17 @@ class Panel(NamedTuple):
         return self._replace(chunks=jax.tree.map(jnp.asarray, self.chunks))
 
     def by_row(self, values: AnyArray) -> np.ndarray:
-        """(chunk, group, width, slot) as (row, width)."""
+        """Rearrange (chunk, group, width, slot) values as (row, width)."""
         return np.asarray(values).swapaxes(2, 3).reshape(self.chunks.cases.size, -1)[self.rows]
 
     def by_case(self, values: AnyArray) -> AnyArray:
-        """(chunk, case, ...) as (case, ...)."""
+        """Rearrange (chunk, case, ...) values as (case, ...)."""
         return values.reshape(-1, *values.shape[2:])[self.cases]
 
 
 def extent(program: SizedProgram, data: Nested) -> tuple[int, ...]:
-    """The numbers of chunks, and of their groups, slots and cases; and whether there are gaps."""
+    """Return the numbers of chunks, and of their groups, slots and cases; and whether there are
+    gaps."""
     return _Arrangement.of(program, data, None).extent
 
 
@@ -153,7 +155,7 @@ class _Arrangement(NamedTuple):
 
 
 def _kinds(program: SizedProgram, data: Nested) -> np.ndarray:
-    """(row,): a number that is the same for the rows that can share a group."""
+    """Return a number for each row, which is the same for the rows that can share a group."""
     columns = [data.situations[:, None], data.state_covariates, data.mean_covariates]
     columns += [values.reshape(len(values), -1) for values in data.given.values()]
     for site in program.outline.observed:
@@ -165,7 +167,8 @@ def _kinds(program: SizedProgram, data: Nested) -> np.ndarray:
 def _waves(
     n_waves: int | None, data: Nested, chunk_of: np.ndarray, numbers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """As `_groups`. A missed wave repeats the case's latest row, or else its first."""
+    """Arrange the rows by wave, in the form of `_groups`. A missed wave repeats the case's latest
+    row, or else its first."""
     waves = data.situations if n_waves else _rank_within(data.cases)
     shape = chunk_of.max() + 1, n_waves or waves.max() + 1, numbers.max() + 2
     places = np.ravel_multi_index((chunk_of[data.cases], waves, numbers[data.cases]), shape)
@@ -176,7 +179,8 @@ def _waves(
 
 
 def _groups(chunk_of: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's place, and the row at each (chunk, group, slot). A spare slot repeats a row."""
+    """Return each row's place, and the row at each (chunk, group, slot). A spare slot repeats a
+    row."""
     keys = chunk_of * (kinds.max() + 1) + kinds
     _, examples, kind_of, sizes = np.unique(keys, True, True, True)
     chunks = chunk_of[examples]
@@ -198,7 +202,7 @@ def _groups(chunk_of: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _rank_within(groups: np.ndarray) -> np.ndarray:
-    """How many earlier members of its group each has."""
+    """Return how many earlier members of its group each has."""
     order, ranks = np.argsort(groups, kind="stable"), np.empty_like(groups)
     ranks[order] = np.arange(len(groups)) - groups[order].searchsorted(groups[order])
     return ranks

@@ -36,12 +36,12 @@ class Placement:
 
     @property
     def local(self) -> "Placement":
-        """With this process's devices alone."""
+        """Return the placement with this process's devices alone."""
         return replace(self, devices=self._own_devices)
 
     @property
     def home(self) -> Any:
-        """This process's device for whatever is not divided, or None for the default."""
+        """Return this process's device for whatever is not divided, or None for the default."""
         return next(iter(self._own_devices), None)
 
     @property
@@ -55,12 +55,13 @@ class Placement:
 
     @property
     def is_accelerator(self) -> bool:
-        """Whether calls should be few and large."""
+        """Return whether calls should be few and large."""
         return self.breadth > 1
 
     @property
     def is_one_cpu(self) -> bool:
-        """Whether the rows are on one CPU device and in float64, so that NumPy can stand in."""
+        """Return whether the rows are on one CPU device and in float64, so that NumPy can stand
+        in."""
         return self.parts == self.breadth == 1 and not (self.narrow or self.halvings)
 
     def place(self, tree: T, axis: int = 0) -> T:
@@ -100,17 +101,18 @@ PLACEMENT = ContextVar("placement", default=Placement())  # noqa: B039
 
 
 def breadth_of(platform: str) -> int:
-    """How many times more a call should take on than suits a CPU's cache."""
+    """Return how many times more a call should take on than suits a CPU's cache."""
     return 1 if platform == "cpu" else 64
 
 
 def rounding() -> float:
-    """The share of a log-likelihood that the chosen precision can get wrong, beyond float64's."""
+    """Return the share of a log-likelihood that the chosen precision can get wrong, beyond
+    float64's."""
     return 1e-6 if PLACEMENT.get().narrow else 0.0
 
 
 def fetch(values: Any) -> np.ndarray:
-    """The whole of an array, even if other processes hold parts of it."""
+    """Return the whole of an array, even if other processes hold parts of it."""
     if getattr(values, "is_fully_addressable", True) or values.is_fully_replicated:
         return np.asarray(values)
     from jax.experimental.multihost_utils import process_allgather
@@ -119,22 +121,22 @@ def fetch(values: Any) -> np.ndarray:
 
 
 def narrowed(tree: T) -> T:
-    """With 32 bits for every array of 64."""
+    """Cast every array of 64 bits to 32."""
     return jax.tree.map(lambda leaf: leaf.astype(_NARROWER.get(leaf.dtype, leaf.dtype)), tree)
 
 
 def widened(tree: T) -> T:
-    """With floats in JAX's current precision."""
+    """Cast every float32 array to JAX's current precision."""
     return jax.tree.map(lambda leaf: leaf.astype(float) if leaf.dtype == "float32" else leaf, tree)
 
 
 def is_narrow(data: jax.Array) -> bool:
-    """Whether traced `data` are in float32 while the computation around them is not."""
+    """Return whether traced `data` are in float32 while the computation around them is not."""
     return data.dtype == np.float32 and bool(jax.config.jax_enable_x64)
 
 
 def with_full_products(function: Callable[..., T]) -> Callable[..., T]:
-    """A GPU would otherwise multiply float32 matrices with ten bits of each number (TF32)."""
+    """Make a GPU multiply float32 matrices in full, and not with ten bits of each number (TF32)."""
 
     @wraps(function)
     def wrapped(*arguments: Any, **named: Any) -> T:
@@ -145,7 +147,7 @@ def with_full_products(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def in_float32(function: Callable[..., T]) -> Callable[..., T]:
-    """Within compiled float64 code: narrow the arguments, and widen the results."""
+    """Wrap a function so that it works in float32 within compiled float64 code."""
 
     def wrapped(*arguments: Any) -> T:
         arguments = narrowed(arguments)

@@ -85,8 +85,8 @@ def _dot(
 
 @lru_cache(maxsize=4096)
 def _dot_layout(x: Shape, y: Shape, numbers: Any) -> tuple[Shape, ...]:
-    """The orders of axes and the shapes that make it a product of matrices, and those that undo it.
-    If the runs share `y`, they are further rows of `x`."""
+    """Return the orders of axes and the shapes that make it a product of matrices, and those that
+    undo it. If the runs share `y`, they are further rows of `x`."""
     (x_summed, y_summed), (x_batch, y_batch) = numbers
     x_own = [axis for axis in range(len(x) - 1) if axis not in (*x_summed, *x_batch)]
     y_own = [axis for axis in range(len(y) - 1) if axis not in (*y_summed, *y_batch)]
@@ -142,7 +142,8 @@ def _iota(*, dtype: Any, shape: Shape, dimension: int) -> np.ndarray:
 
 
 def _cholesky(x: np.ndarray) -> np.ndarray:
-    """Column by column, so that a matrix that is not positive definite spoils only its own."""
+    """Factorise column by column, so that a matrix that is not positive definite spoils no
+    other."""
     factor = np.zeros_like(x)
     for k in range(x.shape[-2]):
         known = (factor[..., k:, :k, :] * factor[..., k : k + 1, :k, :]).sum(-2)
@@ -205,7 +206,7 @@ OTHERS: dict[str, Callable[..., Any]] = {
 def gathered_places(
     indices: np.ndarray, shape: Shape, numbers: Sequence[Shape], sizes: Shape, clip: bool
 ) -> np.ndarray:
-    """The flat places that a gather reads, or a scatter writes, in an array of this `shape`.
+    """Return the flat places that a gather reads, or a scatter writes, in an array of this `shape`.
 
     It takes windows of these `sizes`, as its dimension `numbers` say. Unless it is to `clip` them,
     those that do not fit get the place past the end.

@@ -61,7 +61,8 @@ class Quadrature:
 
     @classmethod
     def of(cls, program: SizedProgram) -> "Quadrature":
-        """A grid if one of modest size resolves a row's traits, given middling slopes."""
+        """Choose the quadrature: a grid if one of modest size resolves a row's traits under
+        middling slopes, and otherwise an adaptive rule."""
         n_traits, layout = program.n_traits, program.layout
         if layout.is_nested:
             return NestedQuadrature.of(program)
@@ -79,41 +80,43 @@ class Quadrature:
 
     @property
     def standard(self) -> int:
-        """The level to use where the parameters are not known beforehand."""
+        """Return the level to use where the parameters are not known beforehand."""
         levels = range(self.first, self.first + 4)
         small = [level for level in levels if self.size(level) <= 2.2 * _MOST_SEARCH_NODES]
         return max(small, default=self.first)
 
     @property
     def first_accurate(self) -> int:
-        """The level at which an accurate integral starts."""
+        """Return the level at which an accurate integral starts."""
         return self.first + (4 if self.adaptive else 1)
 
     @property
     def top(self) -> int:
-        """The finest level."""
+        """Return the finest level."""
         levels = range(self.first + 20)
         return max(level for level in levels if self.size(level) <= _MOST_NODES)
 
     def finer(self, level: int) -> int:
-        """The next level worth compiling for: one with several times the nodes."""
+        """Return the next level worth compiling for: one with several times the nodes."""
         return level + (2 if self.adaptive else {1: 3, 2: 2}.get(self.n_traits, 1))
 
     def size(self, level: int) -> float:
-        """About how many nodes the rule has."""
+        """Return about how many nodes the rule has."""
         if self.adaptive:
             return 16 * 2**level
         return _grid_size(self.n_traits, level)
 
     def cost(self, program: SizedProgram, level: int, n_rows: int) -> float:
-        """The work of one pass: about a nanosecond a unit, as a guide to what is affordable."""
+        """Return the work of one pass: about a nanosecond a unit, as a guide to what is
+        affordable."""
         if not self.adaptive:
             return grid_cost(program, self.size(level), n_rows)
         nodes = n_rows * (NODES_PER_MODE + self.size(level))
         return program.n_classes * nodes * answer_cost(program)
 
     def rule(self, level: int) -> Any:
-        """A fresh copy: JAX ties an array that it has traced to the precision of that trace."""
+        """Return a fresh copy of the rule, since JAX ties a traced array to the precision of that
+        trace."""
         check_nodes(self.size(min(level, 100)))
         if self.adaptive:
             # A wider map is smoother at the faces of the cube, which pays as the points grow dense.
@@ -213,7 +216,8 @@ def check_combinations(program: SizedProgram) -> None:
 
 
 def grid_cost(program: SizedProgram, n_nodes: float, n_rows: int) -> float:
-    """`Quadrature.cost` for a grid."""
+    """Return the work of one pass over so many rows with a grid, in the units of
+    `Quadrature.cost`."""
     if not program.has_table:
         return program.n_classes * n_nodes * n_rows * answer_cost(program)
     of_table = 0.06 * n_rows * program.layout.n_statistics + node_cost(program)
@@ -221,12 +225,12 @@ def grid_cost(program: SizedProgram, n_nodes: float, n_rows: int) -> float:
 
 
 def node_cost(program: SizedProgram) -> float:
-    """About the nanoseconds that one row of the kernel's table takes, with its gradient."""
+    """Return about how many nanoseconds one row of the kernel's table takes, with its gradient."""
     return sum(site.cost for site in program.outline.observed)
 
 
 def answer_cost(program: SizedProgram) -> float:
-    """The same for the log-probability of one row's answers, at one class and node."""
+    """Return about how many nanoseconds one row's log-probability takes, at one class and node."""
     return sum(site.answer_cost for site in program.outline.observed)
 
 
@@ -277,7 +281,8 @@ def _grid(n_traits: int, level: int, ahead: int = 0) -> Grid:
 
 @lru_cache(maxsize=32)
 def _lattice(n_traits: int, n_points: int) -> np.ndarray:
-    """A rank-1 lattice, built a component at a time to minimise the usual P2 error criterion.
+    """Return a rank-1 lattice, built a component at a time to minimise the usual P2 error
+    criterion.
 
     Unlike Sobol's points, a lattice can be shifted row by row with one addition.
     """

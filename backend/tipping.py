@@ -57,7 +57,7 @@ class Posterior(NamedTuple):
 
 
 def prior_moments(model: Logistic) -> Moments:
-    """The moments of the rows, had they given no answers."""
+    """Return the moments of the rows, had they given no answers."""
     n_classes, _, n_terms = model.coefficients.shape
     shape = (n_classes, n_terms - 1, model.centred.shape[1])
     means, covariances = jnp.zeros(shape), jnp.eye(n_terms - 1)[None, ..., None]
@@ -74,7 +74,8 @@ def best_xi(coefficients: Coefficients, moments: Moments) -> Xi:
 
 
 def converged_xi(model: Logistic, tolerance: float) -> Xi:
-    """The xi that maximises the bound. It carries no gradient, and at a maximum needs none."""
+    """Return the xi that maximises the bound. It carries no gradient, and at a maximum needs
+    none."""
     model = jax.lax.stop_gradient(model)
     coefficients = model.coefficients
     tolerance = max(tolerance, 100 * float(jnp.finfo(coefficients.dtype).eps))
@@ -97,7 +98,7 @@ def converged_xi(model: Logistic, tolerance: float) -> Xi:
 
 
 def tangent(xi: Array) -> tuple[Array, Array]:
-    """The offset, and the curvature (minus the paper's lambda), in the bound
+    """Return the offset, and the curvature (minus the paper's lambda), in the bound
 
     log p(x | logit) >= offset + (x - 1/2) logit - curvature logit^2
     """
@@ -127,7 +128,7 @@ def posterior(model: Logistic, xi: Xi) -> Posterior:
 
 
 def row_bounds(program: SizedProgram, params: Params, rows: Rows) -> Float[Array, " row"]:
-    """The bound on log p(row), at the best xi."""
+    """Return the bound on log p(row), at the best xi."""
     model = Logistic.of(program, params, rows)
     log_evidence = posterior(model, converged_xi(model, 1e-8)).log_evidence
     return jax.nn.logsumexp(model.log_weights + log_evidence, axis=0)
@@ -143,7 +144,7 @@ def _pairs(coefficients: Coefficients) -> Float[Array, "cls item pair"]:
 
 
 def pair_index(size: int) -> np.ndarray:
-    """Where each entry of a symmetric matrix stands in its upper triangle."""
+    """Return where each entry of a symmetric matrix stands in its upper triangle."""
     place = np.zeros((size, size), int)
     place[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
     return np.maximum(place, place.T)

@@ -15,18 +15,19 @@ class Cases(NamedTuple):
 
     @classmethod
     def of(cls, column: pd.Series, informative: np.ndarray) -> "Cases":
-        """The cases that have at least one `informative` row."""
+        """Return the cases that have at least one `informative` row."""
         _, distinct = pd.factorize(column[informative], sort=True)
         labels = pd.Index(distinct.tolist(), tupleize_cols=False)
         return cls(column, labels, labels.get_indexer(column.astype(object)))
 
     def like(self, column: pd.Series) -> "Cases":
-        """The same cases, for other rows."""
+        """Return the same cases, for other rows."""
         return Cases(column, self.labels, label_codes(self.labels, column))
 
 
 def label_codes(labels: pd.Index, column: pd.Series) -> np.ndarray:
-    """Each row's position among the `labels`, or UNKNOWN. The text "1" matches the number 1."""
+    """Return each row's position among the `labels`, or UNKNOWN. The text "1" matches the number
+    1."""
     codes = labels.get_indexer(column.astype(object))
     by_text = {str(label): code for code, label in enumerate(labels)}
     unmatched = (codes == UNKNOWN) & column.notna().to_numpy()

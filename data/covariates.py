@@ -47,7 +47,7 @@ class Covariates(NamedTuple):
         return Covariates(self.variables, 0 * self.centres, np.ones_like(self.spreads))
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        """(row, column), in standard units."""
+        """Return the covariates as a (row, column) array, in standard units."""
         if absent := [name for name in self.names if name not in frame.columns]:
             raise ValueError(f"The data lack the fitted covariate(s) {listing(absent)}.")
         return (_numbers(self.variables, frame) - self.centres) / self.spreads
@@ -121,7 +121,7 @@ def coding_of(name: Hashable, series: pd.Series, weights: np.ndarray) -> str:
 
 
 def describe(name: Hashable, series: pd.Series, weights: np.ndarray) -> Item:
-    """A covariate as a continuous or a nominal variable."""
+    """Describe a covariate as a continuous or a nominal variable."""
     column = _complete(name, series)
     if len(column.answers) == 1:
         raise _constant([name])
@@ -181,7 +181,7 @@ class Memberships(NamedTuple):
         return cls(**found)
 
     def encode(self, frame: pd.DataFrame | None, n_rows: int) -> dict[str, np.ndarray]:
-        """By role, each row's position among the labels. An unknown class is -1."""
+        """Return each row's position among the labels, by role. An unknown class is -1."""
         found = {}
         for role, item in self._asdict().items():
             if item is None:

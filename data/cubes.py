@@ -11,7 +11,7 @@ from latentzoo.data.messages import listing
 
 
 def is_cube(table: Any) -> bool:
-    """Whether it is laid out as cases by situations by attributes."""
+    """Return whether it is laid out as cases by situations by attributes."""
     if isinstance(table, xr.Dataset):
         return len(table.dims) == 2
     return not hasattr(table, "columns") and np.ndim(table) == 3
@@ -20,7 +20,7 @@ def is_cube(table: Any) -> bool:
 def unfold(
     cube: Any, case: Hashable | None = None, situation: Hashable | None = None
 ) -> tuple[pd.DataFrame, Hashable, Hashable]:
-    """A row for each case and situation, and the names of the two columns that say which.
+    """Return a row for each case and situation, and the names of the two columns that say which.
 
     They are the first two dimensions, unless `case` and `situation` name others.
     """

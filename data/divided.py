@@ -32,7 +32,8 @@ class Summary(NamedTuple):
 
 
 def own_responses(data: Any) -> Responses:
-    """Without warnings, since an item that nobody answered here may be answered elsewhere."""
+    """Read this process's rows without warnings, since an item that none answered may be answered
+    elsewhere."""
     with warnings.catch_warnings(action="ignore", category=LatentZooWarning):
         own = as_responses(data)
     others = [f"{role}=" for role in own._roles if role not in ("weights", *SIDE_ROLES)]
@@ -51,7 +52,7 @@ def summarise(own: Responses, size: int, rng: np.random.Generator) -> Summary:
 
 
 def joined(summaries: Sequence[Summary]) -> Responses:
-    """One sample from those of all the processes, with the levels that any of them has."""
+    """Join the samples of all the processes into one, with the levels that any of them has."""
     samples, declared = [summary.sample for summary in summaries], summaries[0].declared
     first, weights = samples[0], np.concatenate([sample._weights for sample in samples])
     for number, other in enumerate(summaries):
@@ -83,7 +84,7 @@ def joined(summaries: Sequence[Summary]) -> Responses:
 
 
 def with_items(own: Responses, items: Sequence[Item]) -> Responses:
-    """The same rows, encoded by the levels of all the processes."""
+    """Return the same rows, encoded by the levels of all the processes."""
     if own.items == items:
         return own
     codes = _codes(own, items)
@@ -91,7 +92,7 @@ def with_items(own: Responses, items: Sequence[Item]) -> Responses:
 
 
 def _columns(summary: Summary) -> set[tuple[Hashable, str]]:
-    """Each one's name, and its role or declared type."""
+    """Return each column's name, and its role or declared type."""
     items = [(name, summary.declared.get(name, "item")) for name in summary.sample._missing]
     return {*items, *((name, role) for role, own in summary.sample._roles.items() for name in own)}
 
@@ -99,7 +100,7 @@ def _columns(summary: Summary) -> set[tuple[Hashable, str]]:
 def _item(
     name: Hashable, kind: Kind | None, samples: Sequence[Responses], weights: np.ndarray
 ) -> Item | None:
-    """As one table of all the rows would have it; or None if nobody answered."""
+    """Return the item as one table of all the rows would have it, or None if nobody answered."""
     seen = [item for sample in samples for item in sample.items if item.name == name]
     kinds, levels = {item.kind for item in seen}, {level for item in seen for level in item.levels}
     complete = [item for item in seen if len(item.levels) == len(levels)]
@@ -118,7 +119,8 @@ def _answers(sample: Responses, name: Hashable) -> pd.Series:
 
 
 def _stacked(columns: Sequence[pd.Series]) -> pd.Series:
-    """A pandas Categorical stays one, even if the processes' categories differ."""
+    """Stack the columns. A pandas Categorical stays one, even if the processes' categories
+    differ."""
     whole = pd.concat(columns, ignore_index=True)
     return whole.astype("category") if any(own.dtype == "category" for own in columns) else whole
 

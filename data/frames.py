@@ -41,7 +41,7 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def in_order(function: Callable[[Any], Any], tasks: Sequence, threads: bool) -> Iterator[Any]:
-    """As `map`, on `threads` if asked. That pays on long columns, where pandas frees the GIL."""
+    """Apply `map`, on `threads` if asked. That pays on long columns, where pandas frees the GIL."""
     if not threads:
         yield from map(function, tasks)
         return
@@ -50,7 +50,7 @@ def in_order(function: Callable[[Any], Any], tasks: Sequence, threads: bool) -> 
 
 
 def column_names(frame: pd.DataFrame, option: str, given: Any) -> list[Hashable]:
-    """The columns that `option` names: none, one or several."""
+    """Return the columns that `option` names: none, one or several."""
     levels = isinstance(given, tuple) and isinstance(frame.columns, pd.MultiIndex)
     names = [given] if levels and given in list(frame.columns) else list(as_names(given))
     for name in names:
@@ -63,7 +63,8 @@ def column_names(frame: pd.DataFrame, option: str, given: Any) -> list[Hashable]
 
 
 def as_names(given: Any) -> tuple[Hashable, ...]:
-    """An argument that takes none, one or several values, as a tuple of plain Python ones."""
+    """Return an argument that takes none, one or several values, as a tuple of plain Python
+    ones."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
     names = given if several else [] if given is None else [given]
     return tuple(name.item() if isinstance(name, _NUMPY_SCALARS) else name for name in names)

@@ -33,12 +33,12 @@ _MOST_CODES = 12  # at one end of an item's values
 
 
 def means_nonresponse(label: Any) -> bool:
-    """Whether it says "Refused", "Don't know" or the like."""
+    """Return whether it says "Refused", "Don't know" or the like."""
     return bool(_NONRESPONSE.search(plain_text(str(label))))
 
 
 def far_codes(values: Sequence[float], counts: Sequence[int]) -> list[Any]:
-    """The outlying codes, such as -99 and 9999, among an item's sorted distinct `values`."""
+    """Return the outlying codes, such as -99 and 9999, among an item's sorted distinct `values`."""
 
     def is_code(at: int) -> bool:
         return bool(USUAL_CODE.fullmatch(f"{values[at]:.15g}"))
@@ -66,7 +66,7 @@ def far_codes(values: Sequence[float], counts: Sequence[int]) -> list[Any]:
 
 
 def likely_gaps(column: Column, is_count: bool) -> tuple[Any, ...]:
-    """The answers that look like codes or spellings of a missing value."""
+    """Return the answers that look like codes or spellings of a missing value."""
     if column.floats is not None:
         return _far_numbers(column, column.floats, is_count)
     answers = [as_number(answer) for answer in column.answers]
@@ -83,7 +83,7 @@ def likely_gaps(column: Column, is_count: bool) -> tuple[Any, ...]:
 
 
 def undeclared_gaps(found: Iterable[tuple[Hashable, tuple[Any, ...]]]) -> list[str]:
-    """One warning for all the items and their `likely_gaps`."""
+    """Return one warning for all the items and their `likely_gaps`."""
     items: dict[Any, list[Hashable]] = defaultdict(list)
     for name, codes in found:
         for code in codes:

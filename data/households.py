@@ -71,7 +71,8 @@ MEANS = np.array([means for _, latents in _ITEMS.values() for means in latents])
 
 
 def loadings() -> np.ndarray:
-    """(stratum, latent): what is commoner among the well off also rises within each stratum."""
+    """Return the (stratum, latent) loadings. What is commoner among the well off also rises within
+    each stratum."""
     jitter = np.random.RandomState(1).uniform(-0.2, 0.2, MEANS.shape)
     return (0.6 * np.tanh(0.2 + MEANS[0] - MEANS[2]) + jitter).round(2)
 

@@ -97,7 +97,8 @@ class Column:
         return cls(name, answers, positions, series.index, declared, series.dtype.ordered)
 
     def encode(self, item: Item, owner: str) -> np.ndarray:
-        """Each row's number, or its position among the levels, which an error calls `owner`."""
+        """Return each row's number, or its position among the levels, which an error calls
+        `owner`."""
         if not item.categorical:
             if item.kind == "count":
                 _check_counts(self)
@@ -115,7 +116,7 @@ class Column:
         return recoded(self.positions, found, len(levels))
 
     def numbers(self) -> np.ndarray:
-        """Each row's answer as a float, with NaN for a gap."""
+        """Return each row's answer as a float, with NaN for a gap."""
         if self.floats is not None and np.isfinite(self.floats).all():
             return np.append(self.floats, np.nan)[self.positions]
         values = [as_number(answer) for answer in self.answers]
@@ -128,7 +129,7 @@ class Column:
 
 
 def tidy(value: Any) -> Any:
-    """A plain Python value: text without padding and with accents composed, and 2.0 as 2."""
+    """Return a plain Python value: text without padding and with accents composed, and 2.0 as 2."""
     if isinstance(value, np.generic) and not isinstance(value, np.datetime64):
         value = value.item()
     if isinstance(value, str):
@@ -139,7 +140,8 @@ def tidy(value: Any) -> Any:
 
 
 def as_number(value: Any) -> Any:
-    """The number that a text spells, or else the value as it is. A Decimal is made a plain one."""
+    """Return the number that a text spells, or else the value as it is. A Decimal is made a plain
+    one."""
     if isinstance(value, Decimal) and value.is_finite():
         return int(value) if value == int(value) else float(value)
     if not isinstance(value, str) or "_" in value:
@@ -207,23 +209,24 @@ def likely_scores(items: Sequence[Item]) -> list[str]:
 
 
 def is_negative(level: Any) -> bool:
-    """Whether a level, seen alone, would be read as 0 rather than 1."""
+    """Return whether a level, seen alone, would be read as 0 rather than 1."""
     return as_number(level) == 0 or POLARITY.get(str(level).casefold()) == -1
 
 
 def plain_text(text: str) -> str:
-    """The text with straight quotes, hyphens for dashes, single spaces and nothing invisible."""
+    """Return the text with straight quotes, hyphens for dashes, single spaces and nothing
+    invisible."""
     plain = text if text.isascii() and "`" not in text else text.translate(_PLAIN)
     return " ".join(plain.split())
 
 
 def spelling(level: Any) -> str:
-    """A key that is equal for levels that differ only in case, form or a final full stop."""
+    """Return a key that is equal for levels that differ only in case, form or a final full stop."""
     return normalize("NFKC", plain_text(str(level))).casefold().rstrip(".")
 
 
 def factorised(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """As `pd.factorize`, but in any order, and without hashing a long Categorical or Int8."""
+    """Apply `pd.factorize`, but in any order, and without hashing a long Categorical or Int8."""
     if len(series) > _GLANCE and isinstance(series.dtype, pd.CategoricalDtype):
         codes, distinct = series.array.codes, series.dtype.categories
     elif len(series) > _GLANCE and series.dtype == "Int8" and series.head(_GLANCE).notna().any():
@@ -241,12 +244,13 @@ def factorised(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def tally(positions: np.ndarray, n_values: int, weights: np.ndarray | None = None) -> np.ndarray:
-    """(value,): the number of rows that hold it, or the sum of their `weights`."""
+    """Return the number of rows that hold each value, or the sum of their `weights`."""
     return np.bincount(positions.astype(int) + 1, weights, n_values + 1)[1:]
 
 
 def recoded(positions: np.ndarray, codes: Sequence[Any], n_codes: int) -> np.ndarray:
-    """The code at each position, in the smallest type that holds them all. Gaps stay gaps."""
+    """Return the code at each position, in the smallest type that holds them all. Gaps stay
+    gaps."""
     dtype = np.min_scalar_type(-n_codes - 1)
     if list(codes) == list(range(len(codes))):
         return positions.astype(dtype)
@@ -258,7 +262,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _measurement(column: Column, weights: np.ndarray) -> Item:
-    """A continuous item, unless it is constant and so has no density."""
+    """Return a continuous item, unless it is constant and so has no density."""
     answered = column.positions != GAP
     values, place = np.unique(column.numbers()[answered], return_inverse=True)
     if len(values) == 1:

@@ -32,29 +32,29 @@ class Nested(NamedTuple):
 
     @property
     def side(self) -> dict[str, np.ndarray]:
-        """What varies within a case, under the names of a program's arguments."""
+        """Return what varies within a case, under the names of a program's arguments."""
         covariates = {name: getattr(self, name) for name in ("state_covariates", "mean_covariates")}
         return {"situation": self.situations.astype(np.int32)} | covariates | self.given
 
     @property
     def case_side(self) -> dict[str, np.ndarray]:
-        """What a case's latent variables can depend on: the side data of its first row."""
+        """Return what a case's latent variables can depend on: the side data of its first row."""
         firsts = {name: values[self.firsts] for name, values in self.given.items()}
         return {"class_covariates": self.class_covariates} | firsts
 
     @property
     def sizes(self) -> np.ndarray:
-        """(case,): the number of rows."""
+        """Return the number of rows in each case."""
         return np.bincount(self.cases)
 
     @property
     def firsts(self) -> np.ndarray:
-        """(case,): its first row."""
+        """Return the first row of each case."""
         return self.cases.searchsorted(np.arange(len(self.weights)))
 
     @property
     def appearance(self) -> np.ndarray:
-        """The cases in the order of the user's table."""
+        """Return the cases in the order of the user's table."""
         return np.argsort(np.minimum.reduceat(self.source, self.firsts))
 
     def unsorted(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -62,7 +62,7 @@ class Nested(NamedTuple):
         return values.take(np.argsort(self.source), axis)
 
     def take(self, cases: np.ndarray) -> "Nested":
-        """These cases, which may repeat, in this order."""
+        """Return the data of these cases, which may repeat, in this order."""
         sizes = self.sizes[cases]
         shifts = self.firsts[cases] - (np.cumsum(sizes) - sizes)
         rows = np.repeat(shifts, sizes) + np.arange(sizes.sum())
@@ -81,7 +81,7 @@ class Nested(NamedTuple):
         )
 
     def rows_apart(self) -> "Nested":
-        """With each row as a case of its own."""
+        """Return the data with each row as a case of its own."""
         return self._replace(
             cases=np.arange(len(self.cases)),
             class_covariates=self.class_covariates[self.cases],
@@ -91,7 +91,7 @@ class Nested(NamedTuple):
         )
 
     def units(self, responses: Responses) -> Units:
-        """The cases of these `responses`, in the user's order."""
+        """Return the cases of these `responses`, in the user's order."""
         order, kind, design, effect = self.appearance, responses._weighting.kind, [], 1.0
         for column in responses._design:
             if column is not None:
@@ -251,7 +251,7 @@ def _refuse_variation(cases: pd.Index, what: str, advice: str) -> None:
 
 
 def _covariates(responses: Responses) -> pd.DataFrame:
-    """The covariates, and the times or situations, which may serve as one."""
+    """Return the covariates, and the times or situations, which may serve as one."""
     frames = [responses._roles.get(role) for role in ("covariates", "time", "situation")]
     frames = [own.reset_index(drop=True) for own in frames if own is not None]
     empty = pd.DataFrame(index=range(len(responses)))
@@ -264,7 +264,7 @@ def _situation_role(responses: Responses) -> str:
 
 
 def _labelled(responses: Responses, role: str) -> tuple[np.ndarray, pd.Index]:
-    """Each row's position among the sorted labels of the `role`, and those labels."""
+    """Return each row's position among the sorted labels of the `role`, and those labels."""
     if role not in responses._roles:
         raise ValueError(
             f"The model needs to know each row's {role}. Pass lz.Responses(frame, {role}='column') "

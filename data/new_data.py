@@ -72,7 +72,8 @@ def encoded_like(training: Responses, data: Any) -> Responses:
 
 
 def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
-    """As a long table, `like` another wide one; or with each column as the next time, from 0."""
+    """Turn a wide table into a long one, `like` another; or with each column as the next time, from
+    0."""
     frame = pd.concat([wide.to_frame(), *wide._roles.values()], axis=1)
     roles: dict[str, Any] = {
         role: list(own) if role == "covariates" else own.columns[0]
@@ -90,7 +91,7 @@ def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
 
 
 def _unfolded(training: Responses, cube: Any) -> pd.DataFrame:
-    """A three-way array under the `training` names. One without labels goes by position."""
+    """Return a three-way array under the `training` names. One without labels goes by position."""
     roles = [training._roles.get(role) for role in ("case", "situation")]
     if roles[0] is None or roles[1] is None:
         raise TypeError("A three-way array needs a fit to data with case= and situation=.")

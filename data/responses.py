@@ -235,7 +235,8 @@ class Responses:
             self._cases = Cases.of(columns.iloc[:, 0], self._weights > 0)
 
     def _with(self, codes: np.ndarray | None = None, **weighting: Any) -> "Responses":
-        """The same items and rows, with other answers or other fields of their `Weighting`."""
+        """Return the same items and rows, with other answers or other fields of their
+        `Weighting`."""
         codes = self._codes if codes is None else codes
         rest = self._weighting._replace(**weighting), self._missing, self._roles, self._cases
         changed = self._restore(self._items, codes, self._index, *rest, self._wide, self._own_codes)
@@ -245,7 +246,7 @@ class Responses:
         return changed
 
     def _repeated(self, rows: np.ndarray, weights: np.ndarray) -> "Responses":
-        """These rows, which may recur, with new `weights`."""
+        """Return these rows, which may recur, with new `weights`."""
         roles = {role: frame.iloc[rows] for role, frame in self._roles.items() if role != "weights"}
         cases = self._cases and self._cases.like(roles["case"].iloc[:, 0])
         weighting = self._weighting._replace(values=weights, within=None)
@@ -266,7 +267,7 @@ class Responses:
 
     @property
     def index(self) -> pd.Index:
-        """The labels of the rows."""
+        """Return the labels of the rows."""
         return self._index
 
     @property
@@ -313,7 +314,8 @@ class Responses:
 
     @property
     def _printed_notes(self) -> list[str]:
-        """What was passed over or taken for a gap, the covariates' codings, and the warnings."""
+        """Return what was passed over or taken for a gap, the covariates' codings, and the
+        warnings."""
         codes = dict.fromkeys(chain(*self._missing.values(), *self._own_codes.values()))
         declared = [f"Codes for a gap: {listing(codes, 12)}."] * bool(codes)
         covariates = self._roles.get("covariates", pd.DataFrame()).items()
@@ -321,7 +323,7 @@ class Responses:
         return [*self._file_notes, *declared, *codings, *self._notes]
 
     def _caption(self, name: Hashable) -> Any:
-        """What a plot calls an item: its name, with any question text."""
+        """Return what a plot calls an item: its name, with any question text."""
         label = self._labels.get(name)
         if label is None:
             return name
@@ -344,7 +346,7 @@ class Responses:
         return pd.Index([item.name for item in self._items], name="item", tupleize_cols=False)
 
     def _chosen(self, items: Names | None) -> np.ndarray:
-        """(item,): whether an `items=` argument names it; None stands for all."""
+        """Return whether an `items=` argument names each item. None stands for all."""
         names = self._item_index
         if items is None:
             return np.ones(len(names), bool)
@@ -357,7 +359,7 @@ class Responses:
 
     @property
     def _design(self) -> tuple[pd.Series | None, pd.Series | None]:
-        """The columns of strata and of clusters."""
+        """Return the columns of strata and of clusters."""
         strata, clusters = (
             self._roles[role].iloc[:, 0] if role in self._roles else None for role in DESIGN_ROLES
         )
@@ -365,20 +367,21 @@ class Responses:
 
     @cached_property
     def _weights(self) -> np.ndarray:
-        """(row,): 0 for a row without an answer."""
+        """Return each row's weight, which is 0 for a row without an answer."""
         return self._weighting.of_rows * (self._answered | self._weighting.counts_empty_rows)
 
     @cached_property
     def _codes(self) -> np.ndarray:
-        """(row, item): each answer's position among its levels, or its number (NaN for a gap)."""
+        """Return the (row, item) positions of the answers among their levels; or their numbers,
+        with NaN for a gap."""
         return np.stack(self._columns).T
 
     def _extremes(self, place: int) -> tuple[float, float]:
-        """The least and the greatest value of a continuous item or a count."""
+        """Return the least and the greatest value of a continuous item or a count."""
         return np.nanmin(self._columns[place]), np.nanmax(self._columns[place])
 
     def _gaps(self) -> Iterator[np.ndarray]:
-        """(row,) for each item."""
+        """Yield, for each item, which rows have a gap."""
         for item, codes in zip(self._items, self._columns, strict=True):
             yield codes == GAP if item.categorical else np.isnan(codes)
 
@@ -388,7 +391,7 @@ class Responses:
 
     @cached_property
     def _answered(self) -> np.ndarray:
-        """(row,): whether it has any answer."""
+        """Return whether each row has any answer."""
         return ~reduce(np.logical_and, self._gaps())
 
     @cached_property
@@ -397,13 +400,13 @@ class Responses:
 
     @property
     def _rows(self) -> Patterns:
-        """Every row as a pattern of its own."""
+        """Return every row as a pattern of its own."""
         cases, order = self._cases.codes if self._cases else None, np.arange(len(self))
         return Patterns(self._codes, self._weighting.of_rows, order, cases, self._side_columns)
 
     @property
     def _side_columns(self) -> pd.DataFrame | None:
-        """What a model is given about each row."""
+        """Return what a model is given about each row."""
         frames = [
             self._roles[role].reset_index(drop=True) for role in SIDE_ROLES if role in self._roles
         ]
@@ -416,7 +419,7 @@ class Responses:
 
     @cached_property
     def _notes(self) -> list[str]:
-        """What the user should know about how the table was read."""
+        """Return what the user should know about how the table was read."""
         notes = [*self._input_notes, *self._dropped_note]
         if self._unanswered:
             notes.append(f"Left out, because nobody answered: {listing(self._unanswered)}.")

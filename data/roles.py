@@ -20,7 +20,7 @@ DESIGN_ROLES = ("strata", "cluster")
 def read_weights(
     frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], kind: WeightKind | None
 ) -> tuple[Weighting, list[str]]:
-    """The unscaled weights, and any warning about the kind that was inferred for them."""
+    """Return the unscaled weights, and any warning about the kind that was inferred for them."""
     if kind is not None:
         choice("weight_kind", kind, ("frequency", "survey"))
     if roles["case_weights"] and not roles["case"]:
@@ -39,7 +39,7 @@ def read_weights(
 
 
 def unweighted_answers(column: Column, weights: np.ndarray) -> tuple[Any, ...]:
-    """The answers that only rows of weight 0 gave. As levels, they would add parameters."""
+    """Return the answers that only rows of weight 0 gave. As levels, they would add parameters."""
     if weights.all():
         return ()
     masses = tally(column.positions, len(column.answers), weights)
@@ -47,7 +47,7 @@ def unweighted_answers(column: Column, weights: np.ndarray) -> tuple[Any, ...]:
 
 
 def idle_codes(frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], missing: Any) -> list[str]:
-    """Warnings about codes in `missing=` that do not apply to the column that holds them."""
+    """Return warnings about codes in `missing=` that do not apply to the column that holds them."""
     maskable = roles["covariates"] + roles["known_class"]
     if isinstance(missing, Mapping):
         others = {name for group in roles.values() for name in group} - set(maskable)
@@ -101,7 +101,7 @@ def item_names(
 
 
 def checked_labels(labels: Any) -> dict[Hashable, str]:
-    """The `item_labels` argument, checked, with each text on one line."""
+    """Return the `item_labels` argument, checked, with each text on one line."""
     if labels is not None and not (
         isinstance(labels, Mapping) and all(isinstance(text, str) for text in labels.values())
     ):
@@ -115,7 +115,7 @@ def checked_labels(labels: Any) -> dict[Hashable, str]:
 def missing_codes(
     frame: pd.DataFrame, names: Sequence[Hashable], missing: Any
 ) -> dict[Hashable, tuple[Any, ...]]:
-    """Each of these columns' codes for a gap, from the `missing` argument."""
+    """Return each of these columns' codes for a gap, from the `missing` argument."""
 
     def codes(given: Any) -> tuple[Any, ...]:
         return tuple(code for code in as_names(given) if not pd.isna(code))

@@ -10,7 +10,8 @@ from latentzoo.data.responses import Responses
 
 
 def representative_sample(whole: Responses, size: int, rng: np.random.Generator) -> Responses:
-    """All the distinct rows that count, or about `size` of them whose weights have the same sum."""
+    """Return all the distinct rows that count, or about `size` of them whose weights have the same
+    sum."""
     patterns = whole._patterns
     weights, row_of = patterns.weights.copy(), np.empty(len(patterns.weights), np.intp)
     row_of[patterns.of_row] = np.arange(len(whole))
@@ -23,7 +24,7 @@ def representative_sample(whole: Responses, size: int, rng: np.random.Generator)
 
 
 def _columns(whole: Responses) -> Iterator[tuple[np.ndarray, bool]]:
-    """Each item and side column, as floats or as codes; and whether it is a side column."""
+    """Return each item and side column, as floats or as codes; and whether it is a side column."""
     yield from ((codes, False) for codes in whole._columns)
     for name, column in () if (side := whole._side_columns) is None else side.items():
         is_covariate = name in whole._roles.get("covariates", ()) and column.dtype != "category"
@@ -33,7 +34,7 @@ def _columns(whole: Responses) -> Iterator[tuple[np.ndarray, bool]]:
 
 
 def _examples(whole: Responses) -> np.ndarray:
-    """Rows that show each level and gap in each group, and the extremes of each number."""
+    """Return rows that show each level and gap in each group, and the extremes of each number."""
     counted, roles, rows = np.flatnonzero(whole._weights), whole._roles, []
     group = pd.factorize(roles["group"].iloc[counted, 0])[0] if "group" in roles else 0
     for column, _ in _columns(whole):
@@ -46,7 +47,7 @@ def _examples(whole: Responses) -> np.ndarray:
 
 
 def _raked(whole: Responses, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The nearest weights for these `rows` that give the `whole` table's `_moments`."""
+    """Return the nearest weights for these `rows` that give the `whole` table's `_moments`."""
     shares, features = whole._weights / whole.sample_size, []
     for values in _moments(whole):
         deviations = values - shares @ values
@@ -66,7 +67,8 @@ def _raked(whole: Responses, rows: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 def _moments(whole: Responses) -> Iterator[np.ndarray]:
-    """(row,) each: what the scales of numbers and the shares of side columns' levels depend on."""
+    """Yield the columns whose means decide the scales of numbers and the shares of side columns'
+    levels."""
     for column, is_side in _columns(whole):
         if column.dtype.kind == "f":
             centred = np.nan_to_num(column - np.nanmean(column))

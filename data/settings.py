@@ -16,7 +16,8 @@ class Frozen(dict):
 
 
 def as_mapping(setting: str, given: Any, example: str, value: Any = as_names) -> Frozen | None:
-    """A setting as a hashable mapping, with `value` applied to each value; None if it is empty."""
+    """Return a setting as a hashable mapping, with `value` applied to each value; None if it is
+    empty."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{setting} takes a mapping, as in {example}, not {given!r}.")
     return Frozen({key: value(own) for key, own in given.items()}) if given else None

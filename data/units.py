@@ -21,7 +21,7 @@ class PrimaryUnits(NamedTuple):
 
     @property
     def stratum_sizes(self) -> np.ndarray:
-        """(primary unit,): the number of primary units in its stratum."""
+        """Return, for each primary unit, the number of primary units in its stratum."""
         return np.bincount(self.strata, self.copies)[self.strata]
 
 
@@ -51,39 +51,41 @@ class Units:
 
     @property
     def is_survey(self) -> bool:
-        """Whether they are anything but a simple random sample."""
+        """Return whether the units are anything but a simple random sample."""
         return self.kind == "survey" or self.is_grouped
 
     @property
     def totals(self) -> np.ndarray:
-        """(distinct unit,): the sum of the weights."""
+        """Return the sum of the weights of each distinct unit."""
         return np.bincount(self.places, self.weights)
 
     @property
     def squares(self) -> np.ndarray:
-        """(unit,): its factor in the variance of a weighted sum; a survey weight is squared."""
+        """Return each unit's factor in the variance of a weighted sum. A survey weight is
+        squared."""
         return self.weights**2 if self.kind == "survey" else self.weights
 
     @property
     def counts(self) -> np.ndarray:
-        """How many respondents each stands for."""
+        """Return how many respondents each unit stands for."""
         counts = 1 if self.kind == "survey" else np.maximum(self.weights.round(), 1)
         return (counts * (self.weights > 0)).astype(int)
 
     @property
     def powers(self) -> np.ndarray:
-        """(unit,): the exponent of one respondent's likelihood. For survey weights they sum to the
-        effective sample size, at which LOO has the design's penalty."""
+        """Return, for each unit, the exponent of one respondent's likelihood. For survey weights
+        they sum to the effective sample size, at which LOO has the design's penalty."""
         return self.weights / np.maximum(self.counts, 1) / self.weighting_effect
 
     @property
     def weighting_effect(self) -> float:
-        """Kish's design effect: how much unequal weights alone raise the variance of a mean."""
+        """Return Kish's design effect: how much unequal weights alone raise the variance of a
+        mean."""
         return float(self.squares.sum() / self.weights.sum()) * self.within_effect
 
     @property
     def df(self) -> float:
-        """The degrees of freedom of a variance: the clusters less the strata."""
+        """Return the degrees of freedom of a variance: the clusters less the strata."""
         if self.clusters is None:
             return np.inf
         used = np.unique(self.primary.of_unit[self.weights > 0])
@@ -91,7 +93,8 @@ class Units:
 
     @cached_property
     def primary(self) -> PrimaryUnits:
-        """The primary sampling units. Clusters in different strata differ, even under one label."""
+        """Return the primary sampling units. Clusters in different strata differ, even under one
+        label."""
         strata, labels = self._codes(self.strata, "stratum")
         found = PrimaryUnits(np.arange(len(strata)), self.counts, strata)
         if self.strata is not None and self.kind != "frequency":
@@ -114,8 +117,8 @@ class Units:
         return found
 
     def root(self, values: np.ndarray) -> np.ndarray:
-        """R such that R.T @ R is the design-based covariance of the weighted total of `values`,
-        which are (distinct unit, k) and centred so that this total is 0."""
+        """Return R such that R.T @ R is the design-based covariance of the weighted total of
+        `values`, which are (distinct unit, k) and centred so that this total is 0."""
         if not self.is_grouped:
             size = self.counts.sum()
             squares = np.bincount(self.places, self.squares)
@@ -128,16 +131,17 @@ class Units:
         return np.linalg.qr((totals - means[strata]) * factors[:, None], mode="r")
 
     def reweighted(self, copies: np.ndarray) -> np.ndarray:
-        """(unit,): the weights in a sample that has so many `copies` of each primary unit."""
+        """Return the units' weights in a sample that has so many `copies` of each primary unit."""
         return self._of_one_copy * copies[self.primary.of_unit]
 
     def factors(self, copies: np.ndarray) -> np.ndarray:
-        """(distinct unit,): `reweighted`, as multiples of the original weights."""
+        """Return the weights of `reweighted`, as a multiple of the original for each distinct
+        unit."""
         return np.bincount(self.places, self.reweighted(copies)) / np.maximum(self.totals, 1e-300)
 
     def resampled(self, rng: np.random.Generator) -> np.ndarray:
-        """(primary unit,): its copies in a bootstrap sample. With strata or clusters this is Rao
-        and Wu's bootstrap, which draws one primary unit fewer than a stratum has."""
+        """Draw each primary unit's number of copies in a bootstrap sample. With strata or clusters
+        this is Rao and Wu's bootstrap, which draws one primary unit fewer than a stratum has."""
         _, copies, strata = self.primary
         drawn = np.zeros(len(copies))
         for stratum in np.unique(strata[np.bincount(self.primary.of_unit, self.weights) > 0]):
@@ -147,7 +151,8 @@ class Units:
         return drawn
 
     def dealt(self, n_groups: int, rng: np.random.Generator, argument: str) -> np.ndarray:
-        """(group, primary unit): the copies in random folds of about equal size."""
+        """Deal the primary units into random folds of about equal size, as (fold, primary unit)
+        copies."""
         _, copies, strata = self.primary
         if n_groups > copies.sum():
             what = self.name if self.clusters is None else "cluster"
@@ -164,7 +169,8 @@ class Units:
         return self.weights / np.maximum(self.primary.copies[self.primary.of_unit], 1)
 
     def _codes(self, column: pd.Series | None, what: str) -> tuple[np.ndarray, pd.Index]:
-        """Codes from 1, and their labels. A unit of weight 0 may lack a label, and then gets 0."""
+        """Return a column's codes from 1, and their labels. A unit of weight 0 may lack a label,
+        and then gets 0."""
         if column is None:
             return np.zeros(len(self.weights), int), pd.Index([])
         codes, labels = pd.factorize(column.mask(column.astype(str).str.strip() == ""), sort=True)

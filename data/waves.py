@@ -17,7 +17,8 @@ Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
 
 
 def is_wide(time: Any) -> bool:
-    """Whether `time=` describes the columns of a wide table, and does not name one column."""
+    """Return whether `time=` describes the columns of a wide table, and does not name one
+    column."""
     return isinstance(time, Iterable) and not isinstance(time, str | tuple)
 
 
@@ -66,7 +67,7 @@ def as_long(
 
 
 def item_labels(wide: Wide, labels: Mapping[Hashable, str]) -> dict[Hashable, str]:
-    """Each item's question text: its own, or else one that its labelled columns agree on."""
+    """Return each item's question text: its own, or else one that its labelled columns agree on."""
     texts: dict[Hashable, set[str]] = {}
     for item, column in chain(*(pairs for _, pairs in wide)):
         texts.setdefault(item, set()).update([labels[column]] if column in labels else [])
@@ -78,7 +79,7 @@ def item_labels(wide: Wide, labels: Mapping[Hashable, str]) -> dict[Hashable, st
 def long_like(
     data: Any, wide: Wide, roles: Mapping[str, pd.DataFrame], own_codes: Mapping[Hashable, tuple]
 ) -> Any:
-    """New data as a long table if they have the `wide` layout, and otherwise as they are."""
+    """Reshape new data to a long table if they have the `wide` layout, and otherwise leave them."""
     case, time = (roles[role].columns[0] for role in ("case", "time"))
     frame = as_frame(data)
     if _columns(wide)[0] not in frame or time in frame:
@@ -89,7 +90,8 @@ def long_like(
 def arguments_like(
     frame: pd.DataFrame, wide: Wide, items: Sequence[Item], own_codes: Mapping[Hashable, tuple]
 ) -> dict[str, Any]:
-    """The arguments of `Responses` that read `frame` as a `wide` table with these `items`."""
+    """Return the arguments of `Responses` that read `frame` as a `wide` table with these
+    `items`."""
     return {
         "time": {when: dict(pairs) for when, pairs in wide},
         "items": _columns(wide),
@@ -99,7 +101,7 @@ def arguments_like(
 
 
 def arguments_in_turn(names: Sequence[Hashable], items: Sequence[Item]) -> dict[str, Any]:
-    """The arguments of `Responses` that take these columns for the times 0, 1, 2, ..."""
+    """Return the arguments of `Responses` that take these columns for the times 0, 1, 2, ..."""
     time = {number: [name] for number, name in enumerate(names)}
     return {"time": time, "continuous": [item.name for item in items]}
 
@@ -148,13 +150,13 @@ def _by_item(frame: pd.DataFrame, time: Mapping[Any, Any]) -> Wide:
 
 
 def _common_name(columns: tuple[Hashable, ...]) -> Hashable:
-    """What is left of an item's columns without their numbers, or else the first."""
+    """Return what is left of an item's columns without their numbers, or else the first."""
     stems = {re.sub(r"[_. ]?([tTwW](?=\d))?\d+$", "", str(column)) for column in columns}
     return stems.pop() if len(stems) == 1 and "" not in stems else columns[0]
 
 
 def _as_items(wide: Wide, names: Any) -> Any:
-    """An argument that names columns of the wide table, with their items in their places."""
+    """Return an argument that names columns of the wide table, with their items in their places."""
     items = {column: item for _, pairs in wide for item, column in pairs}
     if not isinstance(names, Mapping):
         return [*dict.fromkeys(items.get(name, name) for name in as_names(names))]
@@ -166,7 +168,7 @@ def _as_items(wide: Wide, names: Any) -> Any:
 
 
 def _added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, Hashable]:
-    """Names for the long table's columns of cases and of times."""
+    """Return names for the long table's columns of cases and of times."""
 
     def unused(name: Any) -> Hashable:
         return unused(f"{name}_") if name in frame else name
@@ -181,8 +183,8 @@ def _wide_to_long(
     time: Hashable,
     missing: Mapping[Hashable, tuple],
 ) -> pd.DataFrame:
-    """A row for each case and time. The other columns are repeated. A column's own `missing` codes
-    become gaps."""
+    """Return a row for each case and time. The other columns are repeated. A column's own `missing`
+    codes become gaps."""
     used = column_names(frame, "time=", _columns(wide))
     frame = frame.copy(deep=False)
     for name in filter(missing.get, used):
@@ -217,7 +219,8 @@ def _check_all_used(frame: pd.DataFrame, wide: Wide, candidates: Collection[Hash
 
 
 def wave_labels(column: pd.Series) -> pd.Index:
-    """The distinct times in their order. Text has one only if it differs by a number alone."""
+    """Return the distinct times in their order. Text has one only if it differs by a number
+    alone."""
     labels = pd.Index(pd.factorize(column, sort=True)[1].tolist(), tupleize_cols=False)
     if getattr(column.dtype, "ordered", False) or labels.inferred_type != "string":
         return labels

@@ -34,8 +34,8 @@ class Weighting(NamedTuple):
         return self.values if self.within is None else self.values * self.within
 
     def scaled(self, answered: np.ndarray, cases: np.ndarray | None) -> "Weighting":
-        """Survey weights that sum to the number of rows with an answer and a weight, and likewise
-        within each of the `cases`."""
+        """Scale survey weights to sum to the number of rows with an answer and a weight, and
+        likewise within each of the `cases`."""
         if not (counted := answered & (self.of_rows > 0)).any():
             raise ValueError("Every row with an answer has a weight of 0, so no row counts.")
         if self.kind != "survey":
@@ -66,7 +66,7 @@ def checked_weights(column: pd.Series) -> np.ndarray:
 
 
 def infer_kind(weights: np.ndarray, others: pd.DataFrame) -> tuple[WeightKind, list[str]]:
-    """What the weights seem to be, given the table's `others` columns, and any warning."""
+    """Return what the weights seem to be, given the table's `others` columns, and any warning."""
     positive = weights[weights > 0]
     n_fractions = np.count_nonzero(positive % 1)
     # Small weights are more likely a survey's, so fewer of them may be fractions.
@@ -84,7 +84,8 @@ def infer_kind(weights: np.ndarray, others: pd.DataFrame) -> tuple[WeightKind, l
 
 
 def _is_frequency_table(weights: np.ndarray, others: pd.DataFrame) -> bool:
-    """Its rows differ from each other, and unless most patterns occur, some occur only rarely."""
+    """Return whether the table looks like one of frequencies: its rows differ from each other, and
+    unless most patterns occur, some occur only rarely."""
     some = others.iloc[:_ROWS_TO_LOOK_AT].astype(str)
     sizes = some.nunique(dropna=False)
     if (repeats := sizes < len(some)).any():  # an ID would make any rows differ

@@ -46,7 +46,7 @@ class Alignment:
         return self.orient(self.relabel(draws, reference), reference)
 
     def nearest_copy(self, draws: Params, reference: Params) -> Params:
-        """As `align`, but only by changes that keep the prior too."""
+        """Align the draws as `align` does, but only by changes that keep the prior too."""
         draws, axes = self.relabel(draws, reference), self.symmetries.canonical_axes
         return self.orient(draws, reference) if axes is None else axes.rotate(draws, reference)
 
@@ -98,7 +98,8 @@ class Alignment:
         return partial(symmetries.rotate, matrices=matrices)
 
     def posterior(self, draws: Params, mode: Params) -> tuple[Params, Params]:
-        """Align (chain, draw) draws with their own mean, in standard form. Returns both."""
+        """Align (chain, draw) draws with their own mean, in standard form. Return them and that
+        mean."""
         leading, flat, mean = leading_shape(draws, 2), flatten(draws), self.standardise(mode)
         for _ in range(_ROUNDS):
             flat = self.align(flat, mean)

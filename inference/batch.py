@@ -128,7 +128,8 @@ def _warn_once(given: dict[Hashable, Any], results: list[Fit | Exception]) -> No
 
 
 def fit_all(requests: Sequence[Request], resources: Resources, label: str) -> list[Fit | Exception]:
-    """Within `Resources.run`: each request's fit, or the reason why it has none."""
+    """Return each request's fit, or the reason why it has none. Call this within
+    `Resources.run`."""
     requests = _with_shared_units(requests)
     groups, found = _groups(requests, resources), dict[int, Fit | Exception]()
     watched = resources.progress and resources.executor is None
@@ -147,7 +148,7 @@ def fit_all(requests: Sequence[Request], resources: Resources, label: str) -> li
 
 
 def tables_at_once(responses: Responses, resources: Resources) -> int:
-    """How many copies of a table to make and hold, for one call of `fit_all`."""
+    """Return how many copies of a table to make and hold, for one call of `fit_all`."""
     return max(1, int(resources.memory // (16 * len(responses) * len(responses.items))))
 
 
@@ -206,7 +207,8 @@ def _working_bytes(request: Request) -> float:
 def _size_classes(
     requests: Sequence[Request], members: list[int]
 ) -> list[tuple[list[int], tuple[int, ...]]]:
-    """Tables that are short, or within a factor of two, are padded alike."""
+    """Divide the tables into sets that are padded alike: those that are short, or within a factor
+    of two in length."""
     if len(members) == 1:
         return [(members, ())]
     extents, classes, unfit = {}, list[list[int]](), list[tuple[list[int], tuple[int, ...]]]()
@@ -251,7 +253,8 @@ def _is_polars_groups(datasets: Any) -> bool:
 
 
 def _polars_groups(grouped: Any) -> dict[Hashable, Any]:
-    """Keyed and sorted as by pandas. As in polars, the rows without a key are a group too."""
+    """Return the groups, keyed and sorted as by pandas. As in polars, the rows without a key are a
+    group too."""
     if type(grouped).__name__ != "GroupBy":
         raise TypeError(
             f"fit_many takes the group_by of a polars DataFrame, not a {type(grouped).__name__}. "

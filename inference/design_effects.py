@@ -29,7 +29,7 @@ _STEP = 1e-3
 def derivatives(
     function: Callable[[np.ndarray], np.ndarray], directions: Iterable[np.ndarray]
 ) -> np.ndarray:
-    """(..., direction): central differences of a `function` of a shift, at 0."""
+    """Return (..., direction) central differences of a `function` of a shift, at 0."""
 
     def along(direction: np.ndarray) -> np.ndarray:
         return (function(_STEP * direction) - function(-_STEP * direction)) / (2 * _STEP)
@@ -38,7 +38,7 @@ def derivatives(
 
 
 def mean_design_effect(problem: BaseProblem, units: Units, params: Params) -> float:
-    """The mean of the generalised design effects of the parameters."""
+    """Return the mean of the generalised design effects of the parameters."""
     if not units.is_survey or not problem.tuning.n_coordinates:
         return 1.0
     tuning = problem.tuning
@@ -120,8 +120,8 @@ def _stretched(problem: BaseProblem, units: Units, draws: Params, mean: Params) 
 def _score_roots(
     problem: BaseProblem, units: Units, near: Callable[[np.ndarray], Params], directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Roots of the covariance of the total score along the `directions`: under the design, and
-    under simple random sampling."""
+    """Return roots of the covariance of the total score along the `directions`: under the design,
+    and under simple random sampling."""
     level = problem.adequate_level([near(0 * directions[0])], GRADIENT_BUDGET)
     totals, size = units.totals, units.counts.sum()
 

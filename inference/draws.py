@@ -21,14 +21,14 @@ def stack(draws: list[Params]) -> Params:
 
 
 def unstack(draws: Params, most: int | None = None) -> list[Params]:
-    """The draws one by one; no more than `most`, evenly spaced."""
+    """Return the draws one by one; no more than `most`, evenly spaced."""
     (count,) = leading_shape(draws)
     picks = np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
     return [{name: values[pick] for name, values in draws.items()} for pick in picks]
 
 
 def unflatten(draws: Params, shape: tuple[int, ...]) -> Params:
-    """The inverse of `flatten`."""
+    """Invert `flatten`."""
     return {name: values.reshape(*shape, *values.shape[1:]) for name, values in draws.items()}
 
 

@@ -88,7 +88,7 @@ class Request(NamedTuple):
 
     @classmethod
     def like(cls, fit: Any, responses: Responses, **options: Any) -> "Request":
-        """For a refit to other data."""
+        """Return the request that refits a `fit` to other data."""
         check_estimated(fit)
         return cls(fit.model, responses, fit.method, fit.seed, fit._options | options)
 
@@ -97,7 +97,8 @@ class Request(NamedTuple):
         return model_as_fitted(self.model, self.method, self.options)
 
     def extent(self) -> tuple[int, ...]:
-        """The sizes that decide the shapes of compiled code; the first grows with the rows."""
+        """Return the sizes that decide the shapes of compiled code; the first grows with the
+        rows."""
         if latents_of(self.model, self.responses) != "nested":
             return Padding(
                 len(self.responses._patterns.weights), bool(self.responses._gap_counts.any())
@@ -117,7 +118,7 @@ def check_estimated(fit: Any) -> None:
 def checked_settings(
     model: Model, method: str | None, seed: int, options: dict[str, Any], init: Any = None
 ) -> dict[str, Any]:
-    """By name, as a checkpoint describes them."""
+    """Check the settings, and return them by name as a checkpoint describes them."""
     method, options = resolve(model, method, options)
     seed = whole_number("seed", seed, 0)
     settings = {"method": method, "seed": seed, "options": dict(sorted(options.items()))}
@@ -127,7 +128,7 @@ def checked_settings(
 
 
 def model_as_fitted(model: Model, method: str, options: dict[str, Any]) -> Model:
-    """Without any priors that the method ignores."""
+    """Return the model without any priors that the method ignores."""
     return model if uses_priors(method, options) else model._with_own_priors()
 
 
@@ -345,7 +346,8 @@ def _for_a_batch(program: SizedModel, request: Request) -> SizedModel:
 
 
 def _log_likelihood(problem: BaseProblem, outcome: Outcome, params: Params) -> tuple[Any, float]:
-    """In the user's units and in float64, with its error; or None for a method without one."""
+    """Return the log-likelihood in the user's units and in float64, with its error; or None for a
+    method without one."""
     known = outcome.log_likelihood
     if known is not None and known[0] is None:
         return known
@@ -356,7 +358,7 @@ def _log_likelihood(problem: BaseProblem, outcome: Outcome, params: Params) -> t
 
 
 def _idle_options(request: Request, problem: BaseProblem, params: Params) -> list[str]:
-    """Warnings about the options and hyperparameters that changed nothing."""
+    """Return warnings about the options and hyperparameters that changed nothing."""
     program, options, reasons = problem.program, request.options, {}
     if options.get("refine") and not program.has_quadrature:
         reasons["refine"] = "nothing is integrated by quadrature"

@@ -150,8 +150,8 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
 def _exchange(
     model: Model, data: Any, settings: dict[str, Any]
 ) -> tuple[Responses, Responses, dict[str, Any]]:
-    """For `local_rows`: the sample that the processes share; this one's rows, encoded alike; and
-    the numbers of rows in all."""
+    """Exchange data between processes for `local_rows`. Return the sample that they share, this
+    one's rows encoded alike, and the numbers of rows in all."""
     placement, n_processes = PLACEMENT.get(), jax.process_count()
     if entry_of(model).latents != "rows" or settings["method"] not in _DIVIDED:
         raise ValueError(

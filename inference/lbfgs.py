@@ -67,7 +67,7 @@ def maximize_all(
     is_hopeless: Callable[[np.ndarray], bool] = lambda point: False,
     on_device: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]] | None = None,
 ) -> list[Maximum]:
-    """The same for each of the `points`. `evaluate` takes some points, and which runs they are.
+    """Maximise from each of the `points`. `evaluate` takes some points, and which runs they are.
 
     Values may err by `rounding` times their size. Within that, gains come from the gradients.
     No step moves a coordinate by more than half of its entry in `scales`. Every few steps, a run is
@@ -181,11 +181,11 @@ class _Runs:
 
     @property
     def move(self) -> np.ndarray:
-        """To the next trial."""
+        """Return each run's step to its next trial."""
         return self.length[:, None] * self.direction
 
     def set_direction(self, scales: np.ndarray) -> None:
-        """The search direction, by the two-loop recursion in its compact form."""
+        """Set the search direction, by the two-loop recursion in its compact form."""
         xp = self.point.__array_namespace__()
         newest = np.arange(len(self.lane)), (self.n_pairs - 1) % _MEMORY
         scale = 1 / self.information
@@ -200,7 +200,7 @@ class _Runs:
         self.length = xp.where(xp.isnan(self.length), longest, self.length)
 
     def stopping(self, steps: np.ndarray, tolerances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which runs end here, and which of those have converged."""
+        """Return which runs end here, and which of those have converged."""
         stalled = self.stuck | (self.gains.sum(1) < tolerances)
         converged = (self.promise <= self._noise) | (stalled & (self.promise < tolerances))
         lost = ~self.point.__array_namespace__().isfinite(self.value + self.promise)
@@ -254,7 +254,8 @@ class _Runs:
 
 
 def _places(mask: Any) -> Any:
-    """Where it holds. In compiled code, places past the end fill the array, and set nothing."""
+    """Return the places where the `mask` holds. In compiled code, places past the end fill the
+    array, and set nothing."""
     if isinstance(mask, np.ndarray):
         return np.flatnonzero(mask)
     return jnp.flatnonzero(mask, size=len(mask), fill_value=len(mask))

@@ -17,7 +17,8 @@ from latentzoo.inference.draws import stack, unstack
 
 
 def prior_draws(program: SizedModel, count: int, seed: int) -> Params:
-    """Along one leading axis. They are neither relabelled nor rotated."""
+    """Draw parameters from the prior, along one leading axis. They are neither relabelled nor
+    rotated."""
     try:
         found = _sample(program, jax.random.split(jax.random.key(seed), count))
     except NotImplementedError as error:
@@ -26,7 +27,8 @@ def prior_draws(program: SizedModel, count: int, seed: int) -> Params:
 
 
 def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
-    """(draw,): the log-density of each sample site, under the name of its parameter."""
+    """Return each draw's log-density at each sample site, under the name of that site's
+    parameter."""
     totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(()))
     sites = stack([*map(program.sites, unstack(draws))])
     for site, values in _log_priors(program, sites).items():

@@ -122,8 +122,8 @@ def uses_priors(method: str, options: dict[str, Any]) -> bool:
 
 
 def tuning_for(program: SizedModel) -> Tuning:
-    """The family's own, unless constraints or the user's priors change the parameters' ranges or
-    symmetries."""
+    """Return the family's own tuning, unless constraints or the user's priors change the
+    parameters' ranges or symmetries."""
     entry = entry_of(program.model)
     suited = not program.is_constrained and entry.tuning.suits(program)
     if suited and (not program.replaced or _is_like_plain(program)):
@@ -132,7 +132,7 @@ def tuning_for(program: SizedModel) -> Tuning:
 
 
 def relative_of(program: SizedModel) -> Tuning | None:
-    """The tuning of a simpler model whose starting values serve."""
+    """Return the tuning of a simpler model whose starting values serve."""
     return None if program.replaced else entry_of(program.model).tuning.relative(program.base)
 
 
@@ -151,7 +151,7 @@ def _is_like_plain(program: SizedModel) -> bool:
 
 
 def resolve(model: Any, method: str | None, options: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-    """The method's name and its checked options."""
+    """Return the method's name and its checked options."""
     if not isinstance(model, Model) or FAMILIES.keys().isdisjoint(type(model).__mro__):
         given = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise TypeError(f"Expected a model, such as lz.LCA(n_classes=3), but got {given}.")

@@ -22,7 +22,7 @@ _FLOOR = 1e-8  # of a probability
 
 
 def given_values(init: Any, argument: str = "init=") -> dict[str, Any] | None:
-    """The values in `init=`, a fit or a mapping, by the names of their parameters."""
+    """Return the values in `init=`, a fit or a mapping, by the names of their parameters."""
     values = getattr(init, "_as_start", init)
     if values is not None and not isinstance(values, Mapping):
         raise TypeError(
@@ -33,7 +33,8 @@ def given_values(init: Any, argument: str = "init=") -> dict[str, Any] | None:
 
 
 def starting_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
-    """From values as they are reported. A random start supplies the parameters that they lack."""
+    """Return a start from values as they are reported. A random start supplies the parameters that
+    they lack."""
     program = problem.program
     values = _completed(problem, _checked(program, given, "init="))
     # The optimiser's coordinates keep to any constraint that the values break.
@@ -41,7 +42,7 @@ def starting_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
 
 
 def given_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
-    """From values as they are reported, which must be complete and keep to the model."""
+    """Return the parameters from reported values, which must be complete and keep to the model."""
     program, tuning = problem.program, problem.tuning
     values = _checked(program, given, "params")
     if lacking := [n for n in program.names if n not in values and not program.is_constant(n)]:
@@ -105,7 +106,8 @@ def _coordinates(problem: BaseProblem, params: Params, argument: str) -> np.ndar
 
 @interpreted
 def _in_range(program: SizedModel, sites: Params) -> Array:
-    """Whether each site is within its support or on the boundary, as a point estimate may be."""
+    """Return whether each site is within its support or on the boundary, as a point estimate may
+    be."""
     found = program.parameter_sites(sites)
 
     def holds(name: str) -> Array:
@@ -116,7 +118,8 @@ def _in_range(program: SizedModel, sites: Params) -> Array:
 
 
 def _in_shape(program: SizedModel, name: str, values: Any, argument: str) -> np.ndarray:
-    """Labelled values are matched by their labels, and named classes or traits by their order."""
+    """Put values in a parameter's shape. Labelled values are matched by their labels, and named
+    classes or traits by their order."""
     dims, shape = program.dims[name], program.full_shape(name)
     if isinstance(values, pd.Series | pd.DataFrame) and values.ndim <= len(dims):
         values = xr.DataArray(values.to_numpy(), [*map(list, values.axes)], dims[-values.ndim :])

@@ -59,10 +59,10 @@ class Symmetries:
 
     @classmethod
     def assumed(cls, program: SizedModel) -> "Symmetries":
-        """Every symmetry that the names of the axes suggest, untested."""
+        """Return every symmetry that the names of the axes suggest, untested."""
 
         def sets(axes: tuple[str, ...]) -> Sets:
-            """A known class keeps its label."""
+            """Return the sets of members that can change places. A known class keeps its label."""
             first, size = program.layout.n_known * ("class" in axes), len(program.labels[axes[0]])
             return tuple(filter(None, [*((k,) for k in range(first)), tuple(range(first, size))]))
 
@@ -85,8 +85,8 @@ class Symmetries:
     def tested(
         cls, tuning: Tuning, near: Params, rows: Rows | None, with_prior: bool
     ) -> "Symmetries":
-        """Those that hold at a random point `near` these parameters: for any priors of the user's
-        and, given example `rows`, for the likelihood too."""
+        """Return the symmetries that hold at a random point `near` these parameters: for any priors
+        of the user's and, given example `rows`, for the likelihood too."""
         program, full, rng = tuning.program, cls.assumed(tuning.program), np.random.default_rng(0)
         free = tuning.to_free(near, 1e-3)
         noise = rng.standard_normal((2, len(free)))
@@ -180,7 +180,8 @@ class Symmetries:
 
     @property
     def rotated(self) -> list[str]:
-        """The parameters that rotating the traits changes, with slopes first and then by size."""
+        """Return the parameters that rotating the traits changes, with slopes first and then by
+        size."""
         program = self.program
         sites = program.outline.parameters | program.base.plain.outline.parameters
         own = [n for n in program.names if self.trait_axes(n) and 0 not in sites[n].shape]
@@ -193,7 +194,8 @@ class Symmetries:
 
     @property
     def canonical_axes(self) -> CanonicalAxes | None:
-        """For traits that any linear map leaves as they are, unless the priors fix their axes."""
+        """Return the standard axes of traits that the slopes can map linearly, unless priors fix
+        them."""
         free = self.program.is_oblique and self.rotatable == (tuple(range(self.n_traits)),)
         return CanonicalAxes.of(self.program.model) if free else None
 
@@ -212,7 +214,8 @@ class Symmetries:
         return len(self.program.labels[_trait_dims(self.program)[0]])
 
     def permute(self, params: Params, axes: tuple[str, ...], order: np.ndarray) -> Params:
-        """Member `g` along these `axes` becomes what member `order[..., g]` was."""
+        """Relabel, so that member `g` along these `axes` becomes what member `order[..., g]`
+        was."""
 
         def take(name: str, values: np.ndarray) -> np.ndarray:
             for axis, dim in enumerate(self.program.dims[name], order.ndim - 1):
@@ -224,7 +227,8 @@ class Symmetries:
         return {name: take(name, values) for name, values in params.items()}
 
     def rotate(self, params: Params, matrices: np.ndarray) -> Params:
-        """By (..., set, trait, trait) `matrices`: one set for all, or one for each class."""
+        """Rotate the traits by (..., set, trait, trait) `matrices`: one set for all, or one for
+        each class."""
         found, n_sets = dict(params), matrices.shape[-3]
         for name in self.rotated:
             for dim, places in self.trait_axes(name):
@@ -257,7 +261,8 @@ class Symmetries:
         return xp.moveaxis((table @ matrices).reshape(moved.shape), target, source).reshape(shape)
 
     def directions(self, sites: Params) -> list[Params]:
-        """Directions in parameter space along which rotating the traits changes no density."""
+        """Return the directions in parameter space along which rotating the traits changes no
+        density."""
         if self.program.is_oblique:
             return self.canonical_axes.rotation_directions(sites) if self.canonical_axes else []
         if not sites.keys() >= set(self.rotated) - set(self.program.replaced):
@@ -280,7 +285,7 @@ class Symmetries:
         return [axis for dim in dims for axis in self.trait_dims if axis.dim == dim and axis.places]
 
     def warnings(self) -> list[str]:
-        """What is not aligned, though the user may expect it to be."""
+        """Return warnings about what is not aligned, though the user may expect it to be."""
         program, notes = self.program, []
         if program.is_constrained or program.layout.n_known or program.layout.item_models:
             return []  # these are meant to tell classes and traits apart
@@ -312,8 +317,8 @@ class Symmetries:
 def _density(
     program: SizedModel, with_prior: bool, sites: Params, params: Params, latents: Params, rows: Any
 ) -> Any:
-    """Numbers that a symmetry keeps: the log prior or its being finite, the rows' log-densities,
-    and how far the parameters are from those that their sites give."""
+    """Return numbers that a symmetry keeps: the log prior or its being finite, the rows'
+    log-densities, and how far the parameters are from those that their sites give."""
     found = program.parameter_sites(sites)
     plain = program.plain.outline.parameters if program.is_vetted else {}
     own = [found[name] for name in found if name not in plain or program.has_replaced_prior(name)]
@@ -355,7 +360,7 @@ def _subsets(candidates: list[str]) -> Iterable[tuple[str, ...]]:
 
 
 def _linked(members: Iterable[int], linked: Callable[[int, int], bool]) -> Sets:
-    """The sets of `members` within which every two are `linked`, which is transitive."""
+    """Return the sets of `members` within which every two are `linked`, which is transitive."""
     sets: list[list[int]] = []
     for member in members:
         if (own := next((own for own in sets if linked(own[0], member)), None)) is None:

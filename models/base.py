@@ -60,7 +60,8 @@ class Model(_Constrained, ABC):
 
     @abstractmethod
     def program(self, *args: Any, **kwargs: Any) -> None:
-        """The model in NumPyro. It takes `answers`, their `Layout`, and any side data by name."""
+        """State the model in NumPyro. It takes `answers`, their `Layout`, and any side data by
+        name."""
 
     def constrain(self, *constraints: Constraint) -> Self:
         """This model with further constraints on its parameters.
@@ -121,24 +122,25 @@ class Model(_Constrained, ABC):
 
     @property
     def _models_gaps(self) -> bool:
-        """Whether a missing value is modelled as one more level of its item."""
+        """Return whether a missing value is modelled as one more level of its item."""
         return False
 
     def _counted(self, responses: Responses) -> Responses:
-        """The data as this model fits them: rows without answers count only if it models gaps."""
+        """Return the data as this model fits them: rows without answers count only if it models
+        gaps."""
         counts = self._models_gaps and not responses._answered.all()
         same = counts == responses._weighting.counts_empty_rows
         return responses if same else responses._with(counts_empty_rows=counts)
 
     def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
-        """Warnings about data that the model accepts but that suit it poorly."""
+        """Return warnings about data that the model accepts but that suit it poorly."""
         nested = program.layout.is_nested and program.n_classes == 1
         names = program.layout.nesting.for_classes.names if nested else []
         note = f"The covariates {listing(names)} have no effect, since there is one class."
         return [note] * bool(names)
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        """The settings that can have no effect on these data, each with the reason."""
+        """Return the settings that can have no effect on these data, each with the reason."""
         return {}
 
     def _idle_warnings(self: Any, program: SizedModel) -> list[str]:
@@ -154,59 +156,62 @@ class Model(_Constrained, ABC):
         return warnings + program.warnings()
 
     def _example_side(self) -> dict[str, Any]:
-        """The fields of a `Layout` with which to print the priors."""
+        """Return the fields of a `Layout` with which to print the priors."""
         return {"n_covariates": (("covariates", 1),)} if "covariates" in self._roles else {}
 
     # The parameters.
 
     def _dims(self, layout: Layout) -> Dims:
-        """The parameters to report, and the names of their axes."""
+        """Return the parameters to report, and the names of their axes."""
         return {}
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
-        """The labels along any axes other than class, trait, item and response."""
+        """Return the labels along any axes other than class, trait, item and response."""
         return {}
 
     def _units(self, layout: Layout) -> Units:
-        """The shift and the factor that put a parameter in the user's units."""
+        """Return the shift and the factor that put a parameter in the user's units."""
         return {}
 
     def _derived(self, layout: Layout, params: Params) -> Params:
-        """What is reported besides the program's sites."""
+        """Return what is reported besides the program's sites."""
         return {}
 
     def _settled(self, layout: Layout) -> Params:
-        """For a parameter that the settings fix in part: the fixed values, and NaN elsewhere."""
+        """Return the values that the settings fix in each parameter, with NaN in its other
+        cells."""
         return {}
 
     def _is_chosen(self, *names: str) -> bool:
-        """Whether the user's priors or constraints name any of these parameters."""
+        """Return whether the user's priors or constraints name any of these parameters."""
         named = {own.parameter for own in self.constraints}
         named.update(self.priors if isinstance(self.priors, PriorMap) else ())
         return not named.isdisjoint(names)
 
     def _constants(self, n_classes: int) -> list[str]:
-        """The parameters that have only one possible value, such as a single class's weight."""
+        """Return the parameters that have only one possible value, such as a single class's
+        weight."""
         return ["weights", EFFECTS] if n_classes == 1 else []
 
     def _count(self, layout: Layout) -> tuple[int, int] | None:
-        """The free parameters, not counting covariates of class membership, and how many of them
-        belong to each class alone. None leaves the count to the program's derivatives."""
+        """Count the free parameters besides covariates of class membership, and those that belong
+        to each class alone. None leaves the count to the program's derivatives."""
         return None
 
     # The changes that leave the likelihood as it is.
 
     @property
     def _exchangeable(self) -> tuple[tuple[str, ...], ...]:
-        """The sets of axes whose members can be renumbered together."""
+        """Return the sets of axes whose members can be renumbered together."""
         return (("class", "class2"),)
 
     def _unconstrained(self) -> Self:
-        """This model without its priors and covariance structure, to share compiled likelihoods."""
+        """Return this model without its priors and covariance structure, to share compiled
+        likelihoods."""
         return self._with_own_priors()
 
     def _simplest(self) -> "Model":
-        """One representative of all the settings that give this same model."""
+        """Return one representative of all the settings that give this same model."""
         return self
 
     # What follows is the same for every family.
@@ -223,7 +228,7 @@ class Model(_Constrained, ABC):
 
     @property
     def _is_vetted(self) -> bool:
-        """Whether the tests vouch for its program and its symmetries, so a fit need not."""
+        """Return whether the tests vouch for its program and its symmetries, so a fit need not."""
         return False
 
     def _sized(self, responses: Responses) -> SizedModel:
@@ -240,7 +245,7 @@ class Model(_Constrained, ABC):
         return constrained(program)
 
     def _checked(self, responses: Responses) -> SizedModel:
-        """As `_sized`, but raises if the model cannot be fitted to these data."""
+        """Return the model sized to the data, or raise an error if it cannot be fitted to them."""
         self._check_code()
         self._check_items(responses)
         program = self._sized(responses)
@@ -282,7 +287,7 @@ class Model(_Constrained, ABC):
 
     @property
     def _hyperparameters(self) -> Any:
-        """The family's `Priors` object; the default one if `priors=` is a mapping."""
+        """Return the family's `Priors` object; the default one if `priors=` is a mapping."""
         return type(self).priors if isinstance(self.priors, PriorMap) else self.priors
 
     def _with_own_priors(self: Any) -> Any:
@@ -328,7 +333,7 @@ class Model(_Constrained, ABC):
         return repr(getattr(self, name))
 
     def _shown_priors(self, layout: Layout | None = None, with_traits: bool = False) -> list[str]:
-        """A line "name ~ prior" for each site, for data of this `layout` or else for any."""
+        """Return a line "name ~ prior" for each site, for data of this `layout` or else for any."""
         own = self.priors if isinstance(self.priors, PriorMap) else {}
         formulas = prior_formulas(self, layout) | {name: self.priors.shown(name) for name in own}
         is_free = getattr(self, "trait_scale", None) == "free"
@@ -374,6 +379,6 @@ def check_traits(n_traits: int, available: int, what: str) -> None:
 
 
 def constant_logits(layout: Layout) -> np.ndarray:
-    """(item,): the logit of an answer that everybody gave, and 0 for an item that varies."""
+    """Return, for each item, the logit of an answer that everybody gave, or 0 if it varies."""
     signs = [-1 if is_negative(item.levels[0]) else 1 for item in layout.items]
     return 30.0 * np.array(signs) * (np.array(layout.sizes) == 1)

@@ -31,7 +31,7 @@ class Contrasts:
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """The shape of each array of coordinates."""
+        """Return the shape of each array of coordinates."""
         classes, traits = self.n_classes, self.n_traits
         volume, shape, orientation = (part == "V" for part in self.structure)
         shapes: dict[str, tuple[int, ...]] = {"volumes": (classes,)} if volume else {}
@@ -59,7 +59,7 @@ class Contrasts:
         return root @ root
 
     def of(self, covariances: AnyArray) -> Params:
-        """The inverse of `covariances`."""
+        """Invert `covariances`."""
         xp = covariances.__array_namespace__()
         variances, axes = xp.linalg.eigh(covariances)
         logs = (axes * xp.log(variances)[:, None]) @ axes.mT
@@ -81,7 +81,8 @@ class Contrasts:
         return moved | self.of(moved.get("covariances", covariances))
 
     def common_part(self, covariances: np.ndarray) -> np.ndarray:
-        """The matrix B for which `covariances` are B @ C @ B.T, where `of` can represent C."""
+        """Return the matrix B for which `covariances` are B @ C @ B.T, where `of` can represent
+        C."""
         if "orientations" in self.shapes:
             log_volume = np.log(np.linalg.eigvalsh(covariances)).mean()
             return np.eye(self.n_traits) * np.exp(log_volume / 2)
@@ -98,7 +99,8 @@ class Contrasts:
         return basis
 
     def rotated(self, values: Params, generator: AnyArray) -> Params:
-        """The coordinates' derivative under a rotation that moves slopes by slopes @ generator."""
+        """Return the coordinates' derivative under a rotation that moves slopes by slopes @
+        generator."""
         if "orientations" in values:
             return {"orientations": -generator @ values["orientations"]}
         if "shapes" in values:
@@ -107,20 +109,20 @@ class Contrasts:
 
 
 def transformed(covariances: AnyArray, matrix: AnyArray) -> AnyArray:
-    """The (..., class, trait, trait) covariances of `matrix` times the traits."""
+    """Return the (..., class, trait, trait) covariances of `matrix` times the traits."""
     matrix = matrix[..., None, :, :]
     return matrix @ covariances @ matrix.mT
 
 
 def common_axes(covariances: AnyArray) -> AnyArray:
-    """The eigenvectors that (..., class, trait, trait) matrices share, if they commute."""
+    """Return the eigenvectors that (..., class, trait, trait) matrices share, if they commute."""
     xp = covariances.__array_namespace__()
     mixture = np.sqrt(np.arange(2, 2 + covariances.shape[-3]))[:, None, None]
     return xp.linalg.eigh((mixture * covariances).sum(-3))[1]
 
 
 def in_basis(params: Params, basis: np.ndarray) -> Params:
-    """The same model, with the columns of `basis` as the axes of the traits."""
+    """Return the same model, with the columns of `basis` as the axes of the traits."""
     inverse = np.linalg.inv(basis)
     covariances = transformed(params["covariances"], inverse)
     return params | {
@@ -131,7 +133,8 @@ def in_basis(params: Params, basis: np.ndarray) -> Params:
 
 
 def _exponential(matrices: AnyArray) -> AnyArray:
-    """By scaling and squaring: unlike an eigendecomposition, smooth where eigenvalues meet."""
+    """Return the matrix exponential by scaling and squaring, which is smooth where eigenvalues
+    meet."""
     small, identity = matrices / 2**_HALVINGS, np.eye(matrices.shape[-1])
     result = identity + small / 6
     for order in range(5, 0, -1):

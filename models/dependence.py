@@ -26,13 +26,14 @@ class Dependence:
 
     @property
     def pairs(self) -> np.ndarray:
-        """(pair, 2): the dependent pairs of categorical items."""
+        """Return the dependent pairs of categorical items, as (pair, 2)."""
         pairs = np.array(self.layout.pairs, int).reshape(-1, 2)
         return pairs[~self.layout.is_measured[pairs[:, 0]]]
 
     @property
     def cells(self) -> np.ndarray:
-        """(pair, level, level): whether a cell has a log odds ratio against the first levels."""
+        """Return which (pair, level, level) cells have a log odds ratio against the first
+        levels."""
         levels, sizes = np.arange(max(self.layout.sizes)), np.array(self.layout.sizes)[self.pairs]
         first, second = ((levels > 0) & (levels < own[:, None]) for own in sizes.T)
         return first[..., None] & second[:, None]
@@ -44,7 +45,7 @@ class Dependence:
     def tables(
         self, probs: Float[Array, "cls item level"], associations: Float[Array, "cls cell"]
     ) -> Float[Array, "cls pair level level"]:
-        """Log-probabilities whose margins are `probs`, with these log odds ratios."""
+        """Return log-probabilities whose margins are `probs`, with these log odds ratios."""
         odds = jnp.exp(scatter(associations, np.flatnonzero(self.cells), self.cells.size))
         found = _raked(
             odds.reshape(-1, *self.cells.shape), *(probs[:, own] for own in self.pairs.T)
@@ -52,7 +53,8 @@ class Dependence:
         return jnp.where(found > 0, jnp.log(at_least(found, 1e-30)), IMPOSSIBLE)
 
     def shifts(self, effects: Array, covariates: Array | None) -> Float[Array, "... item level"]:
-        """What the covariates add to each level's log odds, or first to a mean or a log rate."""
+        """Return what the covariates add to each level's log odds, or first to a mean or a log
+        rate."""
         levels = np.arange(max(self.layout.sizes))
         table = np.zeros((len(effects), len(self.layout.sizes), len(levels)))
         for row, (_, item, level) in zip(table, self.layout.direct_effects, strict=True):
@@ -81,7 +83,7 @@ class Dependence:
 
     @property
     def units(self) -> np.ndarray:
-        """The factors that put the direct effects in the user's units."""
+        """Return the factors that put the direct effects in the user's units."""
         layout = self.layout
         spreads = np.zeros(0) if layout.covariates is None else layout.covariates.spreads
         return np.array(
@@ -123,7 +125,7 @@ def direct_effects(responses: Responses, layout: Layout, given: Any, ordered: bo
 
 @jax.jit
 def _raked(odds: Array, rows: Array, columns: Array) -> Array:
-    """Iterative proportional fitting: scale the `odds` to have these margins."""
+    """Scale the `odds` to have these margins, by iterative proportional fitting."""
 
     def scaled(of_columns: Array, _: None) -> tuple[Array, None]:
         of_rows = rows / (odds * of_columns[..., None, :]).sum(-1)

@@ -51,7 +51,8 @@ class OrderedProbit(dist.Distribution):
         return self._between(self.edges[..., :-1] - centres, self.edges[..., 1:] - centres)
 
     def costs(self, sizes: np.ndarray) -> tuple[float, float]:
-        """About the nanoseconds for all levels of items of these `sizes`, and for one of each."""
+        """Return about how many nanoseconds all levels of items of these `sizes` take, and one of
+        each."""
         return 50.0 * sizes.sum(), 50.0 * len(sizes)
 
     def _between(self, lower: Array, upper: Array) -> Array:
@@ -101,18 +102,19 @@ class Pair(dist.Distribution):
         return jnp.where(self._possible(value, True), self._cells, 0).sum(-1)
 
     def log_marginal(self, value: Array, answered: Array) -> Array:
-        """The log-probability, with any missing answer summed out."""
+        """Return the log-probability, with any missing answer summed out."""
         return jnp.log((self._possible(value, answered) * jnp.exp(self._cells)).sum(-1) + 1e-37)
 
     def conditional_probs(self, value: Array, answered: Array) -> Float[Array, "... 2 level"]:
-        """The probabilities of each item's levels, given the answers that are not missing."""
+        """Return the probabilities of each item's levels, given the answers that are not
+        missing."""
         masses = jax.nn.softmax(jnp.where(self._possible(value, answered), self._cells, -jnp.inf))
         table = masses.reshape(masses.shape[:-1] + self.logits.shape[-2:])
         return jnp.stack([table.sum(-1), table.sum(-2)], -2)
 
     @property
     def _levels(self) -> np.ndarray:
-        """(cell, 2)"""
+        """Return the two levels of each cell, as (cell, 2)."""
         return np.indices(self.logits.shape[-2:], np.int32).reshape(2, -1).T
 
     @property
@@ -125,7 +127,7 @@ class Pair(dist.Distribution):
 
 
 def truncated_normal(key: Array, lower: Array, upper: Array) -> Array:
-    """Draws between the bounds, by inverting the CDF."""
+    """Draw standard normals between the bounds, by inverting the CDF."""
     sign, lower, upper = mirrored(lower, upper)
     least = jnp.finfo(lower.dtype).eps
     uniform = jax.random.uniform(key, lower.shape, lower.dtype, least, 1 - least)
@@ -139,13 +141,14 @@ def truncated_normal(key: Array, lower: Array, upper: Array) -> Array:
 
 
 def choice_nodes(n_latents: int) -> int:
-    """More latents have a narrower maximum, which takes more nodes."""
+    """Return the number of nodes, which is larger for more latents, whose maximum is narrower."""
     return min(22 + 2 * n_latents, 48)
 
 
 @jax.jit
 def log_choices(means: Float[Array, "... latent"]) -> Float[Array, "... 1+latent"]:
-    """For unit normals: log P(all are negative), then log P(each is largest and positive).
+    """Return, for unit normals, log P(all are negative) and then log P(each is largest and
+    positive).
 
     The integral over the winning value, of its density times the others' CDFs, is Gauss-Legendre.
     """

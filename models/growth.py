@@ -310,6 +310,7 @@ class GrowthMixture(Family):
 
 
 def _shifted(size: int, origin: float) -> np.ndarray:
-    """The matrix that takes a polynomial's coefficients to those of the time since `origin`."""
+    """Return the matrix that takes a polynomial's coefficients to those of the time since
+    `origin`."""
     powers = np.arange(size)
     return comb(powers, powers[:, None]) * origin ** np.maximum(powers - powers[:, None], 0)

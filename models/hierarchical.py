@@ -266,11 +266,12 @@ class HierarchicalMixture(Family):
 
     @property
     def _has_states(self) -> bool:
-        """Whether a row's state is more than its case's class."""
+        """Return whether a row's state is more than its case's class."""
         return self.n_states > 1 and not self.fixed_membership
 
     def _regressions(self, layout: Layout) -> tuple[Regression, Regression, Regression]:
-        """On the log odds of the classes, on those of the states, and on the terms."""
+        """Return the regressions on the log odds of the classes, on those of the states, and on the
+        terms."""
 
         def effects(kind: str, n_covariates: int, wanted: bool = True) -> tuple[int, bool, int]:
             n_situations = (layout.n_situations or 0) if wanted and kind != "none" else 0
@@ -352,7 +353,8 @@ class HierarchicalMixture(Family):
         return tuple(dict.fromkeys(column for own in named for column in own.values()))
 
     def _attribute_effects(self, responses: Responses, design: Design) -> tuple:
-        """Each predictor's number, with a column, its item, and the ratio of their deviations."""
+        """Return each predictor's number, with a column, its item, and the ratio of their
+        deviations."""
         found, columns = [], self._attribute_columns
         for number, own in enumerate((self.attribute_covariates or {}).values()):
             table = design.others["attribute_covariates"]

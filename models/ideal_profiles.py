@@ -16,7 +16,8 @@ Profiles = tuple[tuple[Hashable, Entries], ...]
 
 
 def freeze(given: Any) -> Profiles:
-    """From a mapping or a table with a row per type, or a list of mappings or of vectors."""
+    """Make hashable profiles from a mapping, a table with a row per type, or a list of either
+    kind."""
     if isinstance(given, xr.DataArray):
         given = given.to_pandas()
     if isinstance(given, pd.DataFrame):

@@ -96,7 +96,7 @@ class ItemModels:
             observe(f"{kind}_responses", distribution, answers, layout.varying[own])
 
     def _sample_intercepts(self, scale: float, leading: tuple[int, ...]) -> Array:
-        """The intercepts are normal, but a graded item's decrease by half-normal gaps."""
+        """Return the intercepts are normal, but a graded item's decrease by half-normal gaps."""
         if not len(self.items("graded")):
             shape = *leading, int(self.has_intercept.sum())
             return numpyro.sample("intercepts", each(dist.Normal(0, scale), *shape))
@@ -110,16 +110,16 @@ class ItemModels:
         )
 
     def items(self, kind: str) -> np.ndarray:
-        """The positions of the items of this `kind`, among the items that vary."""
+        """Return the positions of the items of this `kind`, among the items that vary."""
         return np.flatnonzero(np.array(self.layout.item_models) == kind)
 
     def levels(self, kind: str) -> np.ndarray:
-        """The positions of those items' levels, among the levels that have a logit."""
+        """Return the positions of those items' levels, among the levels that have a logit."""
         return np.flatnonzero(np.isin(self.item_of, self.items(kind)))
 
     @property
     def item_of(self) -> np.ndarray:
-        """For each level that has a logit, its item's place among those that vary."""
+        """Return, for each level that has a logit, its item's place among those that vary."""
         return self.layout.varying.searchsorted(self.layout.item_of[self.layout.others])
 
     @property
@@ -127,7 +127,7 @@ class ItemModels:
         return (np.bincount(self.item_of) > 1)[self.item_of] | self.binary_intercepts
 
     def dims(self, *leading: str) -> dict[str, tuple[str, ...]]:
-        """The axes of the parameters that item models other than the 2PL add or change."""
+        """Return the axes of the parameters that item models other than the 2PL add or change."""
         kinds = [
             ("intercepts", (*leading, "level"), max(self.layout.sizes) > 2),
             ("level_slopes", (*leading, "nominal_level", "trait"), len(self.items("nominal"))),
@@ -145,7 +145,8 @@ class ItemModels:
         }
 
     def settled(self, loads: np.ndarray | None) -> Params:
-        """The slopes fixed at 0: a nominal item's, and any outside the (item, trait) `loads`."""
+        """Return the slopes fixed at 0: a nominal item's, and any outside the (item, trait)
+        `loads`."""
         nominal = np.isin(range(len(self.layout.varying)), self.items("nominal"))[:, None]
         free = {"slopes": ~nominal & (True if loads is None else loads)}
         if loads is not None and nominal.any():
@@ -176,8 +177,8 @@ def checked_setting(given: Any) -> Any:
 
 
 def chosen(setting: Any, responses: Responses) -> tuple[str, ...]:
-    """The item model of each item that varies, or () if all are 2PL. A `setting` that is a single
-    name applies to the items that it suits."""
+    """Return the item model of each item that varies, or () if all are 2PL. A `setting` that is a
+    single name applies to the items that it suits."""
     named = setting if isinstance(setting, Mapping) else {}
     item_places(responses, "item_model", named)
     kinds, suited = [], False

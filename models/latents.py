@@ -23,12 +23,12 @@ class Latents:
 
     @property
     def nominal(self) -> tuple[int, ...]:
-        """The items whose levels have no order."""
+        """Return the items whose levels have no order."""
         return tuple(self.layout.of_kind("nominal").tolist())
 
     @cached_indices
     def item_of(self) -> np.ndarray:
-        """For each latent, its item."""
+        """Return the item of each latent response."""
         counts = np.zeros(len(self.layout.sizes), int)
         counts[self.layout.varying], counts[self.layout.measured] = 1, 1
         counts[list(self.nominal)] = [self.layout.sizes[item] - 1 for item in self.nominal]
@@ -36,37 +36,37 @@ class Latents:
 
     @cached_indices
     def level_of(self) -> np.ndarray:
-        """For each latent of a nominal item, its level; 1 for the others."""
+        """Return the level of each latent of a nominal item, and 1 for the other latents."""
         return 1 + np.arange(len(self)) - self.item_of.searchsorted(self.item_of)
 
     @cached_indices
     def sizes(self) -> np.ndarray:
-        """For each latent, its item's number of levels."""
+        """Return the number of levels of each latent's item."""
         return np.array(self.layout.sizes)[self.item_of]
 
     @cached_indices
     def choices(self) -> np.ndarray:
-        """The latents of nominal items."""
+        """Return the latents of nominal items."""
         return np.flatnonzero(np.isin(self.item_of, self.nominal))
 
     @cached_indices
     def ordered(self) -> np.ndarray:
-        """The latents of binary and ordinal items."""
+        """Return the latents of binary and ordinal items."""
         return np.setdiff1d(np.flatnonzero(self.sizes > 1), self.choices)
 
     @cached_indices
     def graded(self) -> np.ndarray:
-        """The latents that have free thresholds."""
+        """Return the latents that have free thresholds."""
         return self.ordered[self.sizes[self.ordered] > 2]
 
     @cached_indices
     def continuous(self) -> np.ndarray:
-        """The latents of continuous items."""
+        """Return the latents of continuous items."""
         return np.flatnonzero(self.sizes == 1)
 
     @property
     def thresholds(self) -> tuple[np.ndarray, np.ndarray]:
-        """For each free threshold, its latent and the level above it."""
+        """Return each free threshold's latent, and the level above it."""
         pairs = [(at, level) for at in self.graded for level in range(2, self.sizes[at])]
         latent, level = np.array(pairs, int).reshape(-1, 2).T
         return latent, level
@@ -79,38 +79,42 @@ class Latents:
         return len(self.item_of)
 
     def edges(self, thresholds: AnyArray) -> AnyArray:
-        """(latent, edge): level k of an ordered item lies between its edges k and k + 1."""
+        """Return the (latent, edge) cut points. Level k of an ordered item lies between edges k and
+        k + 1."""
         xp = thresholds.__array_namespace__()
         place = np.full((len(self), self.sizes[self.ordered].max(initial=2) + 1), 2)
         place[:, :2], place[self.thresholds] = [0, 1], 3 + np.arange(len(thresholds))
         return xp.concat([xp.asarray([-UNBOUNDED, 0, UNBOUNDED]), thresholds])[place]
 
     def gaps(self, thresholds: AnyArray) -> AnyArray:
-        """How far each free threshold lies above the one before it."""
+        """Return how far each free threshold lies above the one before it."""
         latent, level = self.thresholds
         return thresholds - self.edges(thresholds)[latent, level - 1]
 
     def from_gaps(self, gaps: Array) -> Array:
-        """The inverse of `gaps`: each item's cumulative sums."""
+        """Return the inverse of `gaps`: each item's cumulative sums."""
         table = jnp.zeros((len(self), self.sizes.max())).at[self.thresholds].set(gaps)
         return table.cumsum(1)[self.thresholds]
 
     def spread(self, values: AnyArray, at: np.ndarray, fill: float) -> AnyArray:
-        """(..., latent): `values` at the latents `at`, and `fill` at the others."""
+        """Return a (..., latent) array with `values` at the latents `at`, and `fill` at the
+        others."""
         return scatter(values, at, len(self), fill)
 
     def error_scales(self, noise: AnyArray) -> AnyArray:
-        """(..., latent): the continuous items' `noise`, and 1 for the other latents."""
+        """Return the (..., latent) scales: the continuous items' `noise`, and 1 for the other
+        latents."""
         return self.spread(noise, self.continuous, 1.0)
 
     def deviations(self, params: Params) -> np.ndarray:
-        """(..., class, latent): the standard deviations of the latent responses within a class."""
+        """Return the (..., class, latent) standard deviations of the latent responses within a
+        class."""
         noise = self.error_scales(params["noise"])
         return np.sqrt(noise[..., None, :] ** 2 + (params["loadings"] ** 2).sum(-1))
 
     @property
     def choices_by_size(self) -> dict[int, np.ndarray]:
-        """For the nominal items with each number of levels, their (item, latent) latents."""
+        """Return the (item, latent) latents of the nominal items, by their number of levels."""
         sizes = self.sizes[self.choices]
         return {
             size: self.choices[sizes == size].reshape(-1, size - 1) for size in np.unique(sizes)

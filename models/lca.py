@@ -228,7 +228,8 @@ class LCA(Family):
         }
 
     def _derived(self, layout: Layout, params: Params) -> Params:
-        """Only differences of the ordered items' logits and shifts matter, so they are centred."""
+        """Return what is also reported. Ordered items' logits and shifts are centred, since only
+        their differences matter."""
         found, items = {}, self._items(layout)
         if self.ordered and not self._is_chosen("level_logits", "shifts"):
             found = items.centred(params)
@@ -240,7 +241,8 @@ class LCA(Family):
         return found
 
     def _settled(self, layout: Layout) -> Params:
-        """Without covariance="full", only the dependent pairs are correlated."""
+        """Return the correlations that are 0: without covariance="full", all but the dependent
+        pairs'."""
         if not (layout.pairs and self._n_correlated(layout)):
             return {}
         free = np.eye(len(layout.sizes), dtype=bool) | (self.covariance == "full")
@@ -308,8 +310,8 @@ class CategoricalItems:
         return sum(self.coding.subset(self.ordered).sizes)
 
     def probs(self, nominal: AnyArray, level_logits: AnyArray, shifts: AnyArray) -> AnyArray:
-        """(class, response). The log-probability of an ordered item's level l is, up to a constant,
-        `level_logits[l] + l * shifts[class]`."""
+        """Return the (class, response) probabilities. The log-probability of an ordered item's
+        level l is, up to a constant, `level_logits[l] + l * shifts[class]`."""
         if not self.ordered:
             return nominal
         own = self.coding.subset(self.ordered)
@@ -322,7 +324,7 @@ class CategoricalItems:
         )
 
     def centred(self, params: Params) -> Params:
-        """Shifts that sum to 0 over the classes, and logits that do over the levels."""
+        """Centre the shifts over the classes, and the logits over the levels."""
         own, common = self.coding.subset(self.ordered), params["shifts"].mean(-2)
         logits = params["level_logits"] + own.level_of * common[..., own.item_of]
         logits = logits - own.item_totals(logits) / np.array(own.sizes)[own.item_of]

@@ -147,7 +147,7 @@ class LLS(Family):
         return replace(layout, sizes=tuple(map(int.__add__, layout.sizes, extra)))
 
     def _check(self, program: SizedModel, responses: Responses) -> None:
-        """Nothing to check here: the method of moments finds how many types are identified."""
+        """Check nothing, since the method of moments finds how many types are identified."""
 
     def _dims(self, layout: Layout) -> Dims:
         return {
@@ -162,7 +162,7 @@ class LLS(Family):
         return {"type": types, "type2": types, "response": level_labels(with_gap_levels(layout))}
 
     def _derived(self, layout: Layout, params: Params) -> Params:
-        """The moments give the scores a covariance of their own; otherwise it is Dirichlet's."""
+        """Return the scores' covariance: that which the moments gave, or else the Dirichlet's."""
         weights, concentration = params["weights"][..., None], np.asarray(params["concentration"])
         scatter = weights * np.eye(weights.shape[-2]) - weights * weights.mT
         of_dirichlet = scatter / (1 + concentration[..., None, None])
@@ -172,7 +172,8 @@ class LLS(Family):
         return ["weights", "covariances", "concentration"] if n_classes == 1 else []
 
     def _count(self, layout: Layout) -> tuple[int, int]:
-        """None belongs to one type alone: every row has a share in each."""
+        """Count the free parameters. None belongs to one type alone, since every row has a share in
+        each."""
         n_types = self.n_types or 0
         return n_types * (layout.n_logits + (n_types > 1)), 0
 
@@ -187,6 +188,6 @@ class LLS(Family):
 
 
 def with_gap_levels(layout: Layout) -> list[Item]:
-    """The items, with a last level for gaps where the layout has one."""
+    """Return the items, with a last level for gaps where the layout has one."""
     pairs = zip(layout.items, layout.sizes, strict=True)
     return [replace(item, levels=(*item.levels, _GAP_LEVEL)[:size]) for item, size in pairs]

@@ -244,8 +244,8 @@ class MCLT(Family):
         return labels | dict.fromkeys(("trait", "trait2"), range(self.n_traits))
 
     def _derived(self, layout: Layout, params: Params) -> Params:
-        """If every item has intercepts, nothing fixes the traits' origin. It is put at the mean of
-        the classes' means."""
+        """Put the traits' origin at the mean of the classes' means, if every item has intercepts
+        and so nothing else fixes it."""
         items = ItemModels(layout, False)
         if not items.has_intercept.all() or self._is_chosen("means", "intercepts"):
             return {}
@@ -268,7 +268,8 @@ class MCLT(Family):
         return others + structure.n_oblique(*size), self.n_traits + structure.n_own(*size)
 
     def _count_besides_covariances(self, n_items: int, n_blocks: int) -> int:
-        """The weights, slopes, means and blocks' parameters, less a linear map of the traits."""
+        """Count the weights, slopes, means and blocks' parameters, less a linear map of the
+        traits."""
         of_blocks = n_items + 2 * n_blocks - 1 if n_blocks else 0
         of_traits = self.n_traits * (n_items + self.n_classes - self.n_traits)
         return self.n_classes - 1 + of_traits + of_blocks

@@ -191,13 +191,14 @@ class MFAMD(Family):
         }
 
     def _units(self, layout: Layout) -> Units:
-        """The shift and factor that undo the standardisation of the continuous items."""
+        """Return the shift and factor that undo the standardisation of the continuous items."""
         centres, spreads = layout.standardisation[:, Latents(layout).item_of]
         noise = layout.standardisation[1, layout.continuous]
         return {"means": (centres, spreads), "loadings": (0, spreads[:, None]), "noise": (0, noise)}
 
     def _count(self, layout: Layout) -> tuple[int, int]:
-        """The free parameters besides any covariates' effects, and those of one class alone."""
+        """Count the free parameters besides any covariates' effects, and those of one class
+        alone."""
         latents, rotations = Latents(layout), self.n_traits * (self.n_traits - 1) // 2
         own = len(latents) * (1 + self.n_traits) - rotations
         shared = latents.n_free_thresholds + len(latents.continuous)

@@ -148,7 +148,8 @@ class MLTA(Family):
         return self.pattern is not None and self.n_traits > 1
 
     def _slope_shape(self, n_items: int) -> tuple[int, int, int]:
-        """(class, item, trait), with a length of 1 for an axis along which the slopes are equal."""
+        """Return the slopes' (class, item, trait) shape, with 1 for an axis along which they are
+        equal."""
         n_sets = self.n_classes if self.slopes == "free" else 1
         return n_sets, 1 if self.slopes == "rasch" else n_items, self.n_traits
 
@@ -192,7 +193,7 @@ class MLTA(Family):
         return layout
 
     def _loads(self, layout: Layout) -> np.ndarray | None:
-        """(item, trait): whether `pattern` lets the item load on the trait. None without one."""
+        """Return whether `pattern` lets each item load on each trait, or None without a pattern."""
         names = [layout.items[k].name for k in layout.varying]
         traits = (self.pattern or {}).values()
         return np.array([[name in own for own in traits] for name in names]) if traits else None
@@ -218,11 +219,13 @@ class MLTA(Family):
         return ItemModels(layout).settled(self._loads(layout)) if self.n_traits else {}
 
     def _units(self, layout: Layout) -> Units:
-        """The shift and factor for reporting: a constant item shows an intercept of 30 or -30."""
+        """Return the shift and factor for reporting: a constant item shows an intercept of 30 or
+        -30."""
         return {"intercepts": (constant_logits(layout), 1)} if max(layout.sizes) == 2 else {}
 
     def _count(self, layout: Layout) -> tuple[int, int]:
-        """The free parameters besides any covariates' effects, and those of one class alone."""
+        """Count the free parameters besides any covariates' effects, and those of one class
+        alone."""
         n_sets, n_slopes, n_traits = self._slope_shape(len(layout.varying))
         in_a_set = n_slopes * n_traits - n_traits * (n_traits - 1) // 2  # less the rotations
         total = self.n_classes * (1 + layout.n_logits) - 1 + n_sets * in_a_set

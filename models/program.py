@@ -232,7 +232,7 @@ class Program(Model):
 
     @property
     def _arguments(self) -> set[str]:
-        """The names of the function's arguments, without any that `partial` has fixed."""
+        """Return the names of the function's arguments, without any that `partial` has fixed."""
         if isinstance(self.function, NotSaved):
             return set(json.loads(self.function.description).get("arguments", ()))
         fixed = getattr(self.function, "keywords", {}).keys() - {"covariates"}
@@ -336,6 +336,7 @@ def _are_names(given: Any) -> bool:
 
 
 def _is_required(function: Any, bound: Any) -> bool:
-    """Whether the last argument that was bound has no default, and so is meant for the data."""
+    """Return whether the last argument that was bound has no default, and so is meant for the
+    data."""
     parameter = signature(function).parameters[list(bound.arguments)[-1]]
     return parameter.default is parameter.empty

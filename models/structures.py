@@ -22,7 +22,7 @@ class Structure(NamedTuple):
         return "".join(self)
 
     def equivalent(self, n_classes: int, n_traits: int) -> "Structure":
-        """The least constrained structure that is the same model once the slopes are free.
+        """Return the least constrained structure that is the same model once the slopes are free.
 
         The slopes can undo any common shape and orientation. They can also make any two
         covariances diagonal, or give them one shape.
@@ -36,12 +36,13 @@ class Structure(NamedTuple):
         return self._replace(orientation="V" if self.orientation == "V" else "E")
 
     def n_nominal(self, n_classes: int, n_traits: int) -> int:
-        """The covariances' free parameters, in traits with fixed axes."""
+        """Count the covariances' free parameters, in traits with fixed axes."""
         copies = {"I": 0, "E": 1, "V": n_classes}
         return sum(copies[part] * size for part, size in zip(self, _sizes(n_traits), strict=True))
 
     def n_oblique(self, n_classes: int, n_traits: int) -> int:
-        """The dimension of the covariances that have this structure in some axes or other."""
+        """Return the dimension of the covariances that have this structure in some axes or
+        other."""
         equivalent = self.equivalent(n_classes, n_traits)
         _, shape, orientation = _sizes(n_traits)
         # What another choice of axes adds: angles between common axes, or a sphere to turn on.
@@ -50,11 +51,11 @@ class Structure(NamedTuple):
         return min(equivalent.n_nominal(n_classes, n_traits) + gained, free)
 
     def n_own(self, n_classes: int, n_traits: int) -> int:
-        """How many of the covariances' free parameters belong to one class alone."""
+        """Return how many of the covariances' free parameters belong to one class alone."""
         parts = self.equivalent(n_classes, n_traits)[: 3 if n_classes > 2 else 2]
         return sum(size for part, size in zip(parts, _sizes(n_traits), strict=False) if part == "V")
 
 
 def _sizes(n_traits: int) -> tuple[int, int, int]:
-    """The free parameters of one volume, one shape and one orientation."""
+    """Count the free parameters of one volume, one shape and one orientation."""
     return 1, n_traits - 1, n_traits * (n_traits - 1) // 2

@@ -27,7 +27,7 @@ class Terms:
     layout: Layout
 
     def __len__(self) -> int:
-        """Without the associations."""
+        """Return the number of terms, not counting the associations."""
         return self.layout.n_logits + self.layout.measured.size
 
     @cached_indices
@@ -37,7 +37,7 @@ class Terms:
 
     @cached_property
     def singles(self) -> Layout:
-        """The layout of the items that are in no pair."""
+        """Return the layout of the items that are in no pair."""
         return self.layout.without(np.ravel(self.layout.pairs))
 
     def of_items(self, items: np.ndarray) -> np.ndarray:
@@ -45,7 +45,7 @@ class Terms:
 
     @cached_indices
     def of_pairs(self) -> np.ndarray:
-        """(pair, 3): the two logits and the association."""
+        """Return the places of each pair's two logits and its association, as (pair, 3)."""
         place, pairs = self.item_of.tolist().index, self.layout.pairs
         return np.reshape(
             [[*map(place, pair), len(self) + k] for k, pair in enumerate(pairs)], (-1, 3)
@@ -61,13 +61,15 @@ class Terms:
 
     @property
     def attribute_units(self) -> np.ndarray:
-        """(predictor,): the mean ratio of its columns' standard deviations to their items'."""
+        """Return, for each predictor, the mean ratio of its columns' standard deviations to their
+        items'."""
         numbers, *_, ratios = np.reshape(self.layout.direct_effects, (-1, 4)).T
         return np.bincount(numbers.astype(int), ratios) / np.bincount(numbers.astype(int))
 
     @property
     def attribute_table(self) -> np.ndarray:
-        """(column, predictor, term): takes the standardised columns to the predictors' values."""
+        """Return the (column, predictor, term) table that takes standardised columns to the
+        predictors."""
         width, units = dict(self.layout.n_covariates)["attribute_covariates"], self.attribute_units
         table = np.zeros((width, len(units), len(self)))
         for number, column, item, ratio in self.layout.direct_effects:
@@ -136,13 +138,14 @@ class Terms:
             )
 
     def cell_probs(self, predictors: AnyArray) -> AnyArray:
-        """(..., pair, cell)"""
+        """Return the probabilities of each pair's four cells, as (..., pair, cell)."""
         logits = predictors[..., self.of_pairs] @ (PAIR_CELLS.T * 1.0)
         odds = logits.__array_namespace__().exp(logits - peak(logits))
         return odds / odds.sum(-1, keepdims=True)
 
     def means(self, predictors: AnyArray) -> AnyArray:
-        """(..., term): the probability of each level with a logit, each rate and each mean."""
+        """Return the (..., term) probability of each level with a logit, each rate and each
+        mean."""
         xp, own = predictors.__array_namespace__(), self.of_items(self.singles.varying)
         probs = self.singles.probabilities(predictors[..., own])
         paired = (self.cell_probs(predictors) @ PAIR_CELLS[:, :2]).reshape(*probs.shape[:-1], -1)
@@ -154,7 +157,7 @@ class Terms:
         )
 
     def means_by_situation(self, params: Params) -> AnyArray:
-        """(..., state, situation, term), at the covariates' means."""
+        """Return the (..., state, situation, term) means, at the covariates' means."""
         terms, associations = params["intercepts"][..., None, :], params.get("associations")
         if (effects := params.get("situation_effects")) is not None:
             terms = terms + (effects if effects.ndim == terms.ndim else effects[..., None, :, :])

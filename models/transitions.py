@@ -146,15 +146,16 @@ class LatentTransition(Family):
 
     @property
     def _within(self) -> LCA:
-        """The model of one wave."""
+        """Return the model of one wave."""
         return LCA(self.n_states, variances=self.variances, priors=self._hyperparameters)
 
     def _steps(self, layout: Layout) -> tuple[int, ...]:
-        """The leading shape of `transitions`: (step,) if they are free, or else ()."""
+        """Return the leading shape of `transitions`: (step,) if they are free, or else ()."""
         return ((layout.n_situations or 2) - 1,) * (self.transitions == "free")
 
     def _regressions(self, layout: Layout) -> tuple[Regression, Regression]:
-        """On the log odds of the first state, and on those of the transitions."""
+        """Return the regressions on the log odds of the first state, and on those of the
+        transitions."""
         size = self.n_states
         first, later = (n * (size > 1) for _, n in layout.n_covariates)
         on_logits = partial(Regression, n_terms=size, relative=True)

@@ -200,7 +200,7 @@ class _Counts(NamedTuple):
 
 
 def _expected_by_draw(fit: Fit, counts: _Counts, chosen: np.ndarray) -> xr.DataArray:
-    """(chain, draw, chosen pattern)"""
+    """Return the expected counts of the `chosen` patterns, as (chain, draw, pattern)."""
     rows = counts.examples[chosen]
     factors = counts.expected[chosen] / np.exp(fit._at_maximum.score_samples().to_numpy()[rows])
     found = by_draw(fit, lambda one: np.exp(one.score_samples().to_numpy()[rows]), "expected")
@@ -208,7 +208,8 @@ def _expected_by_draw(fit: Fit, counts: _Counts, chosen: np.ndarray) -> xr.DataA
 
 
 def _rao_scott(fit: Fit, counts: _Counts) -> tuple[float, float]:
-    """The cells' mean design effect, and Satterthwaite's factor for the degrees of freedom."""
+    """Return the cells' mean design effect, and Satterthwaite's factor for the degrees of
+    freedom."""
     if not 1 < len(counts.observed) <= _MOST_DESIGN_CELLS:
         return fit.design_effect, 1.0
     units, shares = fit._units, counts.observed / counts.observed.sum()

@@ -92,7 +92,8 @@ def identifiability(fit: Fit) -> Identifiability:
 
 
 def _generic_rank(fit: Fit, problem: Problem) -> int:
-    """The rank of the scores of many patterns, across the directions that are not symmetries."""
+    """Return the rank of the scores of many patterns, across the directions that are not
+    symmetries."""
     program, tuning, rng = fit._row_program, problem.tuning, np.random.default_rng(0)
     layout, n_rows = program.layout, 500 + 4 * fit.n_parameters
     if isinstance(tuning, RowTuning):
@@ -120,7 +121,8 @@ def _generic_rank(fit: Fit, problem: Problem) -> int:
 
 
 def _nested_rank(fit: Fit, problem: NestedProblem) -> int:
-    """The rank of the scores of cases simulated with the data's situations, covariates and gaps."""
+    """Return the rank of the scores of cases simulated with the data's situations, covariates and
+    gaps."""
     program, tuning, rng = problem.program, problem.tuning, np.random.default_rng(0)
     params = tuning.from_free(0.5 * rng.standard_normal(tuning.n_coordinates))
     for name in params.keys() & {"weights", "state_probs"}:
@@ -159,7 +161,7 @@ def _rank(fit: Fit, params: Params, scores: np.ndarray) -> int:
 
 @partial(jax.jit, static_argnums=0)
 def _case_scores(tuning: Tuning, point: Array, chunk: Chunk, grids: Grids) -> Array:
-    """(coordinate, case)"""
+    """Return the derivatives of each case's log-likelihood, as (coordinate, case)."""
     _, along = jax.linearize(
         lambda free: case_log_likelihood(tuning.program, tuning.from_free(free), chunk, grids),
         point,

@@ -106,7 +106,7 @@ def invariance_test(
 
 
 def _items_by_parameter(fit: Fit, parameters: Any) -> dict[str, set[Hashable]]:
-    """The parameters to free, each with the items for which it has an estimated cell."""
+    """Return the parameters to free, each with the items for which it has an estimated cell."""
     base = fit._program.base
     names, found = [item.name for item in fit.responses.items], {}
     for name in base.ranges:

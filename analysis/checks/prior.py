@@ -71,7 +71,7 @@ def prior_predictive_check(
 
 
 def _prior(model: Model, data: Any, count: int, seed: int) -> Fit:
-    """A `Fit` whose draws come from the prior."""
+    """Return a `Fit` whose draws come from the prior."""
     resolve(model, None, {})
     if getattr(model, "n_types", 0) is None:
         raise ValueError("The prior needs a number of types, as in lz.LLS(3).")

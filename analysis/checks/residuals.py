@@ -66,7 +66,7 @@ def _by_pair(coding: Coding, cells: np.ndarray) -> np.ndarray:
 
 
 def _from_tables(fit: Fit, items: np.ndarray) -> np.ndarray:
-    """Pearson's statistics for each two of these categorical `items`."""
+    """Return Pearson's statistic for the table of each two of these categorical `items`."""
     responses, own = fit.responses, fit._coding.subset(np.flatnonzero(items))
 
     def counts(table: Responses) -> np.ndarray:
@@ -90,7 +90,8 @@ def _from_tables(fit: Fit, items: np.ndarray) -> np.ndarray:
 
 
 def _pair_probabilities(fit: Fit, responses: np.ndarray) -> np.ndarray | None:
-    """(response, response), up to a factor for each two items; None if there is no closed form."""
+    """Return the (response, response) joint probabilities, up to a factor for each two items, or
+    None if they have no closed form."""
     if isinstance(fit, LLSFit):
         if fit._program.layout.sizes != fit._coding.sizes:
             return None
@@ -107,7 +108,7 @@ def _pair_probabilities(fit: Fit, responses: np.ndarray) -> np.ndarray | None:
 
 
 def _from_products(fit: Fit) -> np.ndarray:
-    """(item, item) statistics from the products of two responses' residuals, summed over the
+    """Return (item, item) statistics from the products of two responses' residuals, summed over the
     posterior of the rows' latent variables. That sum is the score for an association, so its mean
     is 0 if answers are missing at random. For LCA without gaps it is observed less expected."""
     problem, layout = fit._problem(), fit._program.layout

@@ -46,7 +46,8 @@ def fit_saturated(
 
 
 def _agreement(coding: Coding, codes: np.ndarray, cells: np.ndarray) -> sparse.csr_array:
-    """(pattern, cell): 1 where the cell has all the pattern's answers."""
+    """Return a sparse (pattern, cell) matrix that is 1 where the cell has all the pattern's
+    answers."""
     given, held = (
         (part[:, coding.item_of] == coding.level_of).astype(np.float32) for part in (codes, cells)
     )
@@ -58,7 +59,8 @@ def _agreement(coding: Coding, codes: np.ndarray, cells: np.ndarray) -> sparse.c
 
 
 def _n_distinguished(agree: sparse.csr_array, complete: np.ndarray) -> int:
-    """The cells, less those that only ever appear together, as behind a skipped question."""
+    """Count the cells, but take as one those that only appear together, as behind a skipped
+    question."""
     never, seen = agree.sum(0) == 0, agree[complete].sum(0) > 0
     rest = agree[~complete][:, ~never & ~seen]
     if 0 < np.prod(rest.shape) <= _MOST_DENSE:

@@ -25,8 +25,9 @@ def draw_bars(
     draws: np.ndarray | None,
     tail: float,
 ) -> "Axes":
-    """The last axis of the (group, line) `centres` and the (draw, group, line) `draws` runs over
-    `lines`, which name their `item`. Intervals are those of the boundaries between levels."""
+    """Draw each class's profile as stacked bars. The last axis of the (group, line) `centres` and
+    the (draw, group, line) `draws` runs over `lines`, which name their `item`. Intervals are those
+    of the boundaries between levels."""
     from matplotlib.patches import Patch
 
     items, places = responses.items, lines["item"].unique()

@@ -114,12 +114,14 @@ def plot_hellinger(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def _captioned(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
-    """With question texts in its rows. Any items in its columns keep their short names."""
+    """Return the table with question texts in its rows. Items in its columns keep their short
+    names."""
     return table.set_axis(pd.Index(map(fit.responses._caption, table.index), tupleize_cols=False))
 
 
 def _first_group(values: xr.DataArray) -> tuple[xr.DataArray, str]:
-    """The first group's values and a phrase that names it; without groups, all and no phrase."""
+    """Return the first group's values and a phrase that names it; without groups, all and no
+    phrase."""
     if "group" not in values.dims:
         return values, ""
     return values[0], f", in the group {style.short(values.indexes['group'][0])}"

@@ -128,7 +128,8 @@ def plot_polyhedron(
 
 
 def _projected_outline(fit: LLSFit, places: np.ndarray) -> np.ndarray:
-    """The polyhedron's furthest points in many directions of the picture, by linear programming."""
+    """Return the polyhedron's furthest points in many directions of the picture, by linear
+    programming."""
     from scipy.optimize import linprog
 
     plane, view = fit._plane, fit._slopes.T @ places

@@ -64,7 +64,7 @@ def plot_trajectories(
         ax.plot(times[own], data.codes[own, 0], ".-", color=ink, lw=0.6, ms=2, alpha=0.25)
 
     def curves(draws: list) -> np.ndarray:
-        """(draw, curve, time)"""
+        """Return the mean trajectories, as (draw, curve, time)."""
         coefficients = program.report(stack(draws))["means"]
         return coefficients.reshape(len(draws), -1, powers.shape[1]) @ powers.T
 

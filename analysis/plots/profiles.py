@@ -109,7 +109,7 @@ def plot_profiles(
 
 
 def _profiles(fit: Fit, draws: list[Params]) -> np.ndarray:
-    """(draw, group, response), with a mean in the one place of a measured item."""
+    """Return the (draw, group, response) probabilities. A measured item has its mean there."""
     if isinstance(fit, LLSFit):
         return np.array([fit._answer_probabilities(params["basis"]) for params in draws])
     if averaging.differs_by_group(fit, with_traits=True):
@@ -127,8 +127,8 @@ def _profiles(fit: Fit, draws: list[Params]) -> np.ndarray:
 
 
 def interval_draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]:
-    """Parameters to take intervals from: bootstrap refits, posterior draws, or draws from the
-    normal approximation. The list is empty if no intervals are to be drawn."""
+    """Return the parameters to take intervals from: bootstrap refits, posterior draws, or draws
+    from the normal approximation. The list is empty if no intervals are to be drawn."""
     if isinstance(intervals, Bootstrap):
         return unstack(intervals._params, 5 * _DRAWS)
     if intervals is None:
@@ -145,7 +145,8 @@ def interval_draws(fit: Fit, intervals: bool | Bootstrap | None) -> list[Params]
 
 
 def _is_quick(fit: Fit) -> bool:
-    """Whether the information takes only seconds: two passes over the rows for each parameter."""
+    """Return whether the information takes only seconds: two passes over the rows for each
+    parameter."""
     if fit.log_likelihood is None or fit.n_parameters > _MOST_PARAMETERS or not fit._has_rows:
         return False
     integrated = fit.n_types // 2 if isinstance(fit, LLSFit) else fit._program.n_traits
@@ -154,7 +155,7 @@ def _is_quick(fit: Fit) -> bool:
 
 
 def _lines(fit: Fit, items: np.ndarray, every_level: bool) -> pd.DataFrame:
-    """By response: its item, its label, and the range of its axis."""
+    """Return a table with each response's item, its label, and the range of its axis."""
     responses, rows = fit.responses, {}
     firsts = np.flatnonzero(fit._coding.level_of == 0)
     for place in items:
@@ -178,7 +179,7 @@ def _rounded(value: float) -> str:
 
 
 def _times(fit: Fit) -> list:
-    """The waves, if the states' answers differ between them."""
+    """Return the waves, if the states' answers differ between them."""
     program = fit._program
     varies = program.has_chain and "situation" in program.varies_by_row()
     return program.labels["time"] if varies else []

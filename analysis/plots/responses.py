@@ -83,7 +83,7 @@ def plot_response_curves(
     steepness = np.ptp(means, axis=1).max(0)
 
     def responses(item: Any) -> np.ndarray:
-        """A binary item shows only its second level."""
+        """Return the responses to draw. A binary item shows only its second level."""
         return np.flatnonzero(coding.item_of == item)[int(sizes[item] == 2) :]
 
     def draw(ax: "Axes", group: int, response: int, ink: object, dash: int, label: str) -> None:
@@ -179,7 +179,7 @@ def plot_information(
 
 
 def _labels(fit: Fit) -> list[str]:
-    """An "item=level" for each response."""
+    """Return an "item=level" for each response."""
     return [
         f"{fit.responses._caption(item.name)}={level}"
         for item in fit.responses.items

@@ -27,7 +27,7 @@ _OFF_SCREEN = ContextVar("off_screen", default=False)
 
 
 def axes(ax: "Axes | None", size: tuple[float, float] = (6.4, 4.8)) -> "Axes":
-    """The user's axes, or those of a new figure."""
+    """Return the user's axes, or those of a new figure."""
     return _figure(size).subplots() if ax is None else ax
 
 
@@ -39,7 +39,8 @@ def panels(
     columns: int | None = None,
     share_y: bool = True,
 ) -> list["Axes"]:
-    """A new figure's grid of small axes, each of this `size`, with ticks named only outside."""
+    """Return a new figure's grid of small axes, each of this `size`, with ticks named only
+    outside."""
     least = count if count <= 5 else min(int(np.ceil(count**0.5)), 7)
     columns = min(count, columns or min(least, least + 1, key=lambda across: -count % across))
     rows = -(-count // columns)
@@ -69,7 +70,7 @@ def _figure(size: tuple[float, float]) -> "Figure":
 
 @contextmanager
 def off_screen() -> Iterator[None]:
-    """Within, new figures are not pyplot's, and so need no display and are never shown."""
+    """Make new figures outside pyplot, so that they need no display and are never shown."""
     token = _OFF_SCREEN.set(True)
     try:
         yield
@@ -82,7 +83,8 @@ def colour(number: int) -> str:
 
 
 def level_colours(item: Item, for_lines: bool = False) -> list[Any]:
-    """A colour for each level, in a gradient if they are ordered. Bars get pale ones, for text."""
+    """Return a colour for each level, in a gradient if they are ordered. Bars get pale ones, for
+    text."""
     from matplotlib import colormaps
     from matplotlib.colors import to_rgb
 
@@ -103,7 +105,7 @@ def marker(number: int) -> str:
 
 
 def plain(label: Any) -> str:
-    """A user's label as text, which Matplotlib will neither typeset as maths nor hide."""
+    """Return a user's label as text, which Matplotlib will neither typeset as maths nor hide."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 
@@ -119,12 +121,12 @@ def short(label: Any, most: int = 40) -> str:
 
 
 def named(kind: str, label: Any) -> str:
-    """A class or a trait: by its own name if it has one, and else as in "class 2"."""
+    """Return a class's or a trait's name if it has one, and otherwise a label like "class 2"."""
     return cut(label) if isinstance(label, str) else f"{kind} {label}"
 
 
 def label_width(labels: Sequence[Any], most: int = _ROW_LENGTH) -> float:
-    """The approximate width of the longest label, in inches."""
+    """Return the approximate width of the longest label, in inches."""
     return 0.0075 * _size(labels) * max(len(cut(label, most)) for label in labels)
 
 
@@ -155,18 +157,18 @@ def integer_ticks(ax: "Axes") -> None:
 
 
 def legend(ax: "Axes") -> "Legend":
-    """Beside the axes, where it hides nothing."""
+    """Put the legend beside the axes, where it hides nothing."""
     return ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
 def legend_beside(grid: Sequence["Axes"], handles: Sequence[Any]) -> "Legend":
-    """One for a whole figure of `panels`."""
+    """Put one legend beside a whole figure of `panels`."""
     place: dict[str, Any] = {"loc": "outside right upper"}
     return grid[0].figure.legend(handles=handles, frameon=False, **place)
 
 
 def legend_below(ax: "Axes", handles: Sequence[Any]) -> None:
-    """In rows under the axes, clear of their label."""
+    """Put the legend in rows under the axes, clear of their label."""
     from matplotlib.transforms import offset_copy
 
     below = offset_copy(ax.transAxes, ax.figure, y=-34, units="points")  # type: ignore[arg-type]

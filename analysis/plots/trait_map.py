@@ -206,7 +206,7 @@ def _full_markers(legend: Any) -> None:
 
 
 def _has_traits_by_class(fit: Fit) -> bool:
-    """Whether the classes differ in what the traits do to the answers."""
+    """Return whether the classes differ in what the traits do to the answers."""
     program = fit._program
     if program.is_trusted and not program.is_constrained:
         return program.n_classes > 1 and fit._alignment.symmetries.separately
@@ -256,7 +256,7 @@ def _draw_ellipse(
 
 
 def _draw_density(ax: "Axes", mean: float, deviation: float, weight: float, ink: str) -> None:
-    """A collapsed class is a spike, which may leave the frame but must not set its height."""
+    """Draw each class's density. The spike of a collapsed class may leave the frame."""
     standard, top = np.linspace(-3.5, 3.5, 141), ax.get_ylim()[1]
     density = weight * np.exp(-(standard**2) / 2) / (deviation * np.sqrt(2 * np.pi))
     ax.plot(mean + deviation * standard, density, color=ink, lw=1.5)

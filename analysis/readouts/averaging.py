@@ -29,27 +29,29 @@ _NODES_PER_CALL = 4096
 
 
 def some_draws(fit: Fit) -> list[Params]:
-    """The parameters to average over: all the draws, or with traits at most `MOST_DRAWS`."""
+    """Return the parameters to average over: all the draws, or with traits at most `MOST_DRAWS`."""
     return unstack(fit._ensemble, MOST_DRAWS if fit._row_program.n_traits else None)
 
 
 def has_class_profiles(fit: Fit) -> bool:
-    """Whether the answers depend on the class and traits alone, and are locally independent."""
+    """Return whether the answers depend on the class and traits alone, and are locally
+    independent."""
     program = fit._program
     joint = any(site.kind == "joint" for site in program.outline.observed)
     return not (program.layout.is_nested or program.varies_by_row() or joint)
 
 
 def differs_by_group(fit: Fit, with_traits: bool = False) -> bool:
-    """Whether a class's response probabilities at given traits differ by group; `with_traits`, also
-    whether the traits' distribution does. False once `fit._in_group` has chosen a group."""
+    """Return whether a class's response probabilities at given traits differ by group;
+    `with_traits`, also whether the traits' distribution does. False once `fit._in_group` has chosen
+    a group."""
     program = fit._program
     sites = () if with_traits else [site.name for site in program.outline.observed]
     return program.layout.shown_group is None and "group" in program.varies_by_row(*sites)
 
 
 def by_group(fit: Fit, function: Callable[[Fit], Any]) -> Any:
-    """A read-out of each group, along a first axis."""
+    """Return a read-out of each group, along a first axis."""
     groups = fit._coordinates["group"]
     parts = [function(fit._in_group(place)) for place in range(len(groups))]
     if isinstance(parts[0], xr.DataArray):
@@ -59,16 +61,16 @@ def by_group(fit: Fit, function: Callable[[Fit], Any]) -> Any:
 
 @in_float64
 def class_priors(fit: Fit) -> np.ndarray:
-    """(distinct row, class): the probabilities of the classes before the answers, but given
-    any that is known."""
+    """Return the (distinct row, class) probabilities before the answers are seen, but given any
+    known class."""
     program, patterns = fit._row_program, fit.responses._patterns
     logs = _class_log_probs(program, fit._estimate, program.layout.side_data(patterns))
     return np.broadcast_to(softmax(logs, axis=0).T, (len(patterns.weights), program.n_classes))
 
 
 def prior_rule(fit: Fit, fine: bool = True) -> Grid:
-    """A quadrature rule for the traits' prior: a grid, or Sobol points beyond three traits. It is
-    coarser for a posterior."""
+    """Return a quadrature rule for the traits' prior: a grid, or Sobol points beyond three traits.
+    It is coarser for a posterior."""
     n_traits, fine = fit._row_program.n_traits, fine and fit._draws is None
     if n_traits <= 3:
         level = (10 if fine else 7) - 2 * n_traits
@@ -84,7 +86,8 @@ def prior_rule(fit: Fit, fine: bool = True) -> Grid:
 def expectations(
     program: SizedModel, params: Params, rule: Grid
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """In slices: the (class, node, response) expectations, and the (node, 1) weights."""
+    """Yield the (class, node, response) expectations and the (node, 1) weights, some nodes at a
+    time."""
     for start in range(0, len(rule.nodes), _NODES_PER_CALL):
         nodes, log_weights = (part[start : start + _NODES_PER_CALL] for part in rule)
         values = _at_nodes(program.unconstrained, params, nodes, program.layout.typical_side())[0]
@@ -92,7 +95,7 @@ def expectations(
 
 
 def average(program: SizedModel, draws: list[Params], rule: Grid) -> np.ndarray:
-    """(class, response): the expectations, averaged over the nodes and the draws."""
+    """Return the (class, response) expectations, averaged over the nodes and the draws."""
     parts = (
         (values * weights).sum(1)
         for params in draws
@@ -102,7 +105,7 @@ def average(program: SizedModel, draws: list[Params], rule: Grid) -> np.ndarray:
 
 
 def deviations(program: SizedModel, draws: list[Params], rule: Grid) -> np.ndarray:
-    """(class, continuous item): the standard deviations within the classes, averaged over draws."""
+    """Return the (class, continuous item) standard deviations, averaged over the draws."""
     layout, weights = program.layout, np.exp(rule.log_weights)[:, None]
 
     def of_draw(params: Params) -> np.ndarray:
@@ -120,8 +123,8 @@ def deviations(program: SizedModel, draws: list[Params], rule: Grid) -> np.ndarr
 def along_trait(
     program: SizedModel, trait: int, params: Params, values: Array, side: Side
 ) -> tuple[Float[Array, "cls value response"], Float[Array, "cls value item"]]:
-    """The answers' expectations and scales, at so many of the first group's standard deviations
-    along one trait from each class's centre."""
+    """Return the answers' expectations and scales, at so many of the first group's standard
+    deviations along one trait from each class's centre."""
     traits = values[:, None] * np.eye(program.n_traits)[trait] + np.zeros((program.n_classes, 1, 1))
     prior = program.trait_prior(params, {n: v[None] for n, v in side.items() if n != "group"})
     if prior is not None:

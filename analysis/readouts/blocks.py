@@ -8,14 +8,16 @@ from latentzoo.inference.tuning.mclt_limits import logit_variances
 
 
 def median_probabilities_in_blocks(params: Params, adjusted: bool) -> np.ndarray:
-    """(class, item): with a block effect of 0, or `adjusted` as the paper's pi*(0)."""
+    """Return the (class, item) probabilities at a block effect of 0, or if `adjusted` the paper's
+    pi*(0)."""
     if adjusted:
         return expit(_mean_logits(params)).mean(1)
     return expit(params["means"] @ params["slopes"].T)
 
 
 def probabilities_by_block(params: Params) -> np.ndarray:
-    """(block, item): the probability of a 1. In a class and block, a logit is simply normal."""
+    """Return the (block, item) probabilities of a 1. Within a class and a block, a logit is
+    normal."""
     means = _mean_logits(params)
     own = np.outer(params["block_variances"], params["block_slopes"] ** 2)
     deviations = np.sqrt(logit_variances(params)[:, None] + own)
@@ -28,6 +30,6 @@ def probabilities_by_block(params: Params) -> np.ndarray:
 
 
 def _mean_logits(params: Params) -> np.ndarray:
-    """(class, block, item)"""
+    """Return the mean logits, as (class, block, item)."""
     of_blocks = np.outer(params["block_means"], params["block_slopes"])
     return (params["means"] @ params["slopes"].T)[:, None] + of_blocks

@@ -124,7 +124,7 @@ def standardised_slopes(fit: Fit, *, paper: bool = False, draws: bool = False) -
 
 @partial(jax.jit, static_argnums=0)
 def _correlations(program: SizedModel, draws: Params, scale: float) -> Array:
-    """(draw, class, varying item, trait), without any block effect."""
+    """Return the items' correlations with the traits, as (draw, class, varying item, trait)."""
 
     def of_draw(params: Params) -> Array:
         own, prior = slice(len(program.labels["trait"])), program.trait_prior(params, {})
@@ -137,8 +137,8 @@ def _correlations(program: SizedModel, draws: Params, scale: float) -> Array:
 
 
 def _polyserial(program: SizedModel, params: Params, rule: Grid) -> np.ndarray:
-    """(class, item, trait): the covariance of the trait with the position of the answer, over the
-    sum of the normal densities at the item's thresholds."""
+    """Return the (class, item, trait) polyserial correlations: the covariance of the trait with the
+    position of the answer, over the sum of the normal densities at the item's thresholds."""
     layout, parts = program.layout, averaging.expectations(program, params, rule)
     probs = layout.by_item(np.concatenate([values * mass for values, mass in parts], 1), 0.0)
     covariances = np.einsum("gqil,l,qt->git", probs, np.arange(probs.shape[-1]), rule.nodes)

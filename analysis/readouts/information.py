@@ -78,7 +78,8 @@ def test_information(
 def _information(
     program: SizedModel, trait: int, params: Params, values: Array, side: Side
 ) -> Float[Array, "cls value item"]:
-    """An expectation's squared derivative over its variance, summed over an item's levels."""
+    """Return an expectation's squared derivative over its variance, summed over an item's
+    levels."""
     layout = program.layout
     along = partial(averaging.along_trait, program, trait, params, side=side)
     (means, scales), (slopes, _) = jax.jvp(along, (values,), (jnp.ones_like(values),))

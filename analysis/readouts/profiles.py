@@ -161,7 +161,7 @@ def labelled_probabilities(fit: Fit, expected: np.ndarray) -> xr.DataArray:
 
 @in_float64
 def class_expectations(fit: Fit) -> np.ndarray:
-    """(class, response): the probabilities, with a continuous item's mean in its one place."""
+    """Return the (class, response) probabilities. A continuous item has its mean there."""
     return averaging.average(fit._row_program, averaging.some_draws(fit), averaging.prior_rule(fit))
 
 

@@ -61,7 +61,7 @@ def classification_tables(
 
 
 def is_about_states(fit: Fit, level: str) -> bool:
-    """Whether `level` is "state". Raises if the fit has no classes or states at that level."""
+    """Return whether `level` is "state", or raise an error if the fit has nothing at that level."""
     if isinstance(fit, LLSFit):
         raise TypeError("LLS has scores, not classes. Use fit.trait_scores() instead.")
     of_states = choice("level", level, ("class", "state")) == "state"

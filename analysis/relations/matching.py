@@ -12,8 +12,8 @@ from latentzoo.inference.results.hierarchical import HierarchicalFit
 
 
 def by_unit(fit: Fit, given: Any, advice: str) -> pd.DataFrame:
-    """A line for each of the fit's rows or cases. For cases, it may be given with one for each row,
-    if those of a case agree; the `advice` is for when they do not."""
+    """Return a line for each of the fit's rows or cases. For cases, it may be given with one for
+    each row, if those of a case agree; the `advice` is for when they do not."""
     frame, labelled = _as_table(given)
     index, rows = fit._units.index, fit.responses.index
     if not isinstance(fit, HierarchicalFit):
@@ -37,7 +37,7 @@ def by_unit(fit: Fit, given: Any, advice: str) -> pd.DataFrame:
 
 
 def by_row(fit: HierarchicalFit, given: Any) -> pd.DataFrame:
-    """A line for each row, from a table with one for each row or each case."""
+    """Return a line for each row, from a table with one for each row or each case."""
     (frame, labelled), rows, cases = _as_table(given), fit.responses.index, fit._units.index
     if len(frame) != len(rows) and (len(frame) == len(cases) or frame.index.name == cases.name):
         return _aligned(frame, labelled, cases, "case").iloc[fit._case_of_row].set_axis(rows)
@@ -45,7 +45,7 @@ def by_row(fit: HierarchicalFit, given: Any) -> pd.DataFrame:
 
 
 def _as_table(given: Any) -> tuple[pd.DataFrame, bool]:
-    """The table, and whether to match it by its index rather than by position."""
+    """Return the table, and whether to match it by its index rather than by position."""
     if isinstance(given, pd.Series):
         return given.to_frame(given.name or 0), True
     if not hasattr(given, "columns") and np.ndim(given) == 1:

@@ -127,11 +127,11 @@ class Steps:
 
     @property
     def joint(self) -> np.ndarray:
-        """(true class, assigned class)"""
+        """Return the weighted table of true classes by assigned classes."""
         return self.weights * self.shares.T @ self.assigned
 
     def maximize(self, density: Density | None, start: Params, data: Data) -> tuple[Params, bool]:
-        """Step three's estimate, and whether it is finite."""
+        """Return step three's estimate, and whether it is finite."""
         first, unravel = ravel_pytree(start)
         given = density, self.method, start, self.joint, self._lines(data)
         loss, gradient, hessian = (partial(_loss, given, order) for order in range(3))
@@ -144,7 +144,7 @@ class Steps:
     def solve(
         self, density: Density | None, start: Params, data: Data, report: Callable[[Params], Array]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The `report` of that estimate, and along a last axis a root of its covariance."""
+        """Return the `report` of that estimate, and along a last axis a root of its covariance."""
         (params, finite), known, joint = self.maximize(density, start, data), data.known, self.joint
         if not finite:
             warn(
@@ -174,14 +174,14 @@ class Steps:
 
 
 def _loss(given: tuple, order: int, point: Any) -> np.ndarray:
-    """Minus the objective (`order` 0), its gradient (1) or its Hessian (2)."""
+    """Return minus the objective (`order` 0), or minus its gradient (1) or its Hessian (2)."""
     return -np.asarray(_value_and_derivatives(*given, np.asarray(point))[order])
 
 
 def _terms(
     density: Density | None, method: str, params: Params, joint: Array, lines: _Lines
 ) -> Array:
-    """(line,): what step three maximises the weighted sum of."""
+    """Return each line's term of the weighted sum that step three maximises."""
     is_weighting, errors = method in ("bch", "naive"), joint / joint.sum(1, keepdims=True)
     logs = jnp.log(joint.sum(1)) * (not is_weighting)
     if (effects := params.get("membership")) is not None:
@@ -203,7 +203,7 @@ def _terms(
 def _value_and_derivatives(
     density: Density | None, method: str, start: Params, joint: Array, lines: _Lines, point: Array
 ) -> tuple[Array, ...]:
-    """The objective, its gradient and its Hessian."""
+    """Return the objective, its gradient and its Hessian."""
 
     def total(flat: Array) -> Array:
         return lines.weights @ _terms(density, method, ravel_pytree(start)[1](flat), joint, lines)

@@ -142,7 +142,7 @@ def _covariates(fit: Fit, given: Any, of_states: bool) -> pd.DataFrame:
 
 
 def _complete(covariates: pd.DataFrame, counted: np.ndarray, policy: str) -> np.ndarray:
-    """(line,): those to use. Under "error", any gap is left for `Covariates` to refuse."""
+    """Return which lines to use. Under "error", any gap is left for `Covariates` to refuse."""
     own = covariates.reset_index(drop=True)[counted]
     kept, dropped = with_gaps(own, dict.fromkeys(own, ()), policy)
     if len(dropped):
@@ -156,7 +156,7 @@ def _complete(covariates: pd.DataFrame, counted: np.ndarray, policy: str) -> np.
 def _encoded(
     covariates: pd.DataFrame, weights: np.ndarray, known: np.ndarray
 ) -> tuple[Covariates, np.ndarray]:
-    """In standard units, and 0 in the lines that are not `known`."""
+    """Return the covariates' coding, and their standardised values, which are 0 unless `known`."""
     design = Covariates.of(covariates[known], weights[known])
     values = np.zeros((len(known), len(design.labels)))
     values[known] = design.encode(covariates[known])
@@ -167,8 +167,8 @@ def _encoded(
 def _class_means(
     steps: Steps, name: Hashable, series: pd.Series, others: pd.DataFrame, usable: np.ndarray
 ) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """For the outcome or each of its levels: the (class,) means, and a (class, direction) square
-    root of their covariance."""
+    """Return, for the outcome or each of its levels, the (class,) means and a (class, direction)
+    square root of their covariance."""
     known, size = usable & (Column.parse(name, series).positions != GAP), steps.shares.shape[1]
     if (lacking := usable & ~known).any():
         warn(
@@ -213,7 +213,8 @@ def _class_means(
 
 
 def _normal_start(steps: Steps, start: Params, data: Data, name: Hashable) -> Params:
-    """With a variance for each class, unless one of those would collapse on tied values."""
+    """Return starting values with a variance for each class, unless one would collapse on tied
+    values."""
     common = steps.maximize(_normal, start | {"log_scales": np.zeros(1)}, data)[0]
     own = {"log_scales": np.repeat(common["log_scales"], len(start["means"]))}
     free, finite = steps.maximize(_normal, common | own, data)
@@ -227,7 +228,7 @@ def _normal_start(steps: Steps, start: Params, data: Data, name: Hashable) -> Pa
 
 
 def _predictors(params: Params, covariates: Any) -> Array:
-    """(line, class, column)"""
+    """Return the linear predictors, as (line, class, column)."""
     return params["means"] + (covariates @ params["slopes"])[:, None]
 
 

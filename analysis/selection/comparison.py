@@ -104,7 +104,8 @@ class Selection:
 
     @property
     def _edge_warnings(self) -> list[str]:
-        """One for each size, such as `n_classes`, whose best value is at the edge of the grid."""
+        """Return a warning for each size, such as `n_classes`, whose best value is at the grid's
+        edge."""
         tried, notes = self.table, []
         if "family" in tried:
             tried = tried[tried["family"] == type(self.best.model).__name__]

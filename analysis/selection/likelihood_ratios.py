@@ -162,7 +162,8 @@ def vlmr_test(null: Fit, alternative: Fit) -> VLMRTest:
 
 
 def _upper_tail(weights: np.ndarray, value: float) -> float:
-    """P(a weighted sum of chi-squares on one degree of freedom > `value`), by Imhof's formula."""
+    """Return the probability that a weighted sum of chi-squares on one degree of freedom exceeds
+    `value`, by Imhof's formula."""
     scale = np.abs(weights).max()
     weights, value = weights / scale, value / scale
 

@@ -24,7 +24,8 @@ def held_out(fits: list[Fit], folds: int, resources: Resources) -> list[float | 
 
 
 def _split(fit: Fit, folds: int) -> list[tuple[Responses, np.ndarray]]:
-    """For each fold of rows, cases or clusters: the data without it, and its units' weights."""
+    """Return, for each fold of rows, cases or clusters, the data without it and its units'
+    weights."""
     units, rng = fit._units, np.random.default_rng([fit.seed, 8])
     hidden = map(units.reweighted, units.dealt(folds, rng, "folds"))
     return [(fit._reweighted(np.maximum(units.weights - own, 0).round(12)), own) for own in hidden]

@@ -104,7 +104,8 @@ def odds_table(
     coverage: float,
     df: float = np.inf,
 ) -> pd.DataFrame:
-    """Wald tests and intervals, from log odds ratios and errors in the layout of `contrasts`."""
+    """Tabulate Wald tests and intervals, from log odds ratios and errors laid out by
+    `contrasts`."""
     margin = stdtrit(df, 0.5 + share("coverage", coverage) / 2) * errors
     with np.errstate(over="ignore"):
         columns = {
@@ -126,6 +127,7 @@ def reference_place(classes: pd.Index, reference: Any) -> int:
 
 
 def contrasts(effects: np.ndarray, reference: int) -> np.ndarray:
-    """(..., covariate, class) as flat (..., other class, covariate) differences."""
+    """Turn (..., covariate, class) effects into differences from the `reference` class, along one
+    last axis of the other classes by the covariates."""
     others = np.delete(effects - effects[..., [reference]], reference, axis=-1)
     return others.mT.reshape(*effects.shape[:-2], -1)

@@ -81,8 +81,8 @@ def standard_errors(
 
 
 def covariance_root(fit: Fit, curvature: Curvature, method: str | None = None) -> np.ndarray:
-    """A square root of the covariance along `curvature.axes`, by "information" or "sandwich". The
-    default is the sandwich for a survey."""
+    """Return a square root of the covariance along `curvature.axes`, by "information" or
+    "sandwich". The default is the sandwich for a survey."""
     if method == "information" and fit._units.is_survey:
         warn("The information takes no account of the survey's design. Use 'sandwich'.")
     robust = fit._units.is_survey if method is None else method == "sandwich"
@@ -90,13 +90,13 @@ def covariance_root(fit: Fit, curvature: Curvature, method: str | None = None) -
 
 
 def holm(p_values: pd.Series) -> pd.Series:
-    """Holm's adjustment for multiple tests, under the same labels."""
+    """Adjust the p-values for multiple tests, by Holm's method."""
     ranked = p_values.sort_values()
     return (ranked * np.arange(len(ranked), 0, -1)).cummax().clip(upper=1)
 
 
 def is_shrunk(fit: Fit) -> bool:
-    """Whether the fit maximised Tipping's bound, which biases the estimates towards 0."""
+    """Return whether the fit maximised Tipping's bound, which biases the estimates towards 0."""
     return fit.bound is not None and fit._program.is_logistic and fit._program.is_vetted
 
 
@@ -136,8 +136,8 @@ def _jackknife(
 def _deletions(
     units: Units, groups: int | None, seed: int
 ) -> tuple[Callable[[int], np.ndarray], np.ndarray, np.ndarray]:
-    """The jackknife's distinct deletions: a function from a deletion's number to the copies of
-    each primary unit that it removes; how often each occurs; and its factor in the variance."""
+    """Return the jackknife's distinct deletions: a function from a deletion's number to the copies
+    of each primary unit that it removes; how often each occurs; and its factor in the variance."""
     (_, copies, strata), sizes = units.primary, units.primary.stratum_sizes
     if groups is not None:
         dealt = units.dealt(groups, np.random.default_rng(seed), "groups")

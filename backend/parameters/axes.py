@@ -95,8 +95,8 @@ def _combination(sites: list[Latent], digits: list[int]) -> str:
 
 
 def guessed(name: str, shapes: Shapes, like: Dims) -> tuple[str, ...]:
-    """The axes of a site that has none declared: those of a parameter that may be computed from it
-    and has its shape, or else numbered ones, as in ArviZ."""
+    """Return the axes of a site that has none declared: those of a parameter that may be computed
+    from it and has its shape, or else numbered ones, as in ArviZ."""
     shape, numbered = shapes[name], tuple(f"{name}_dim_{k}" for k in range(len(shapes[name])))
     found = {
         tuple(

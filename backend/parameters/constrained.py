@@ -38,7 +38,7 @@ _BY_GROUP = ("weights", "correlations")  # of the classes and of the traits
 
 
 def constrained(base: SizedModel) -> SizedModel:
-    """The `base` itself, unless it has constraints or groups."""
+    """Return the `base` with its constraints and groups, or unchanged if it has none."""
     given = base.model.constraints or base.layout.n_groups or base.settled_by_settings
     if not (given or _has_free_scale(base)):
         return base
@@ -119,7 +119,7 @@ class ConstrainedModel(SizedModel):
         return self.base.class_weights(self.pooled(params))
 
     def derived(self, params: Params) -> Params:
-        """The base model's derived parameters, for every group and time at once."""
+        """Return the base model's derived parameters, for every group and time at once."""
         outer = tuple(dim for dim in _SIDE if any(dim in own for own in self.outer.values()))
         sizes, spread = tuple(len(self.labels[dim]) for dim in outer), {}
         for name in self.base.names:
@@ -139,7 +139,8 @@ class ConstrainedModel(SizedModel):
         }
 
     def warnings(self) -> list[str]:
-        """About groups that do not differ, and about what sets the traits' scale."""
+        """Return warnings about groups that do not differ, and about what sets the traits'
+        scale."""
         notes = [
             f"With {listing(names)} free in every group, the groups' traits cannot be compared, so "
             f"{held!r} are held as in the first group. To estimate them, keep some items alike."
@@ -166,7 +167,7 @@ class ConstrainedModel(SizedModel):
         return notes
 
     def _is_fixed(self, name: str) -> bool:
-        """Whether a constraint fixes some of it. A slope of 0 says nothing about a scale."""
+        """Return whether a constraint fixes some of it. A slope of 0 says nothing about a scale."""
         is_slope = name in sum(self.model._anchors[1:], ())
         return any(
             isinstance(own, Fixed) and own.parameter == name and (own.value or not is_slope)
@@ -174,7 +175,8 @@ class ConstrainedModel(SizedModel):
         )
 
     def _is_anchored(self, name: str) -> bool:
-        """Whether the traits' means, or their variances, need not be held in the first group."""
+        """Return whether the traits' means, or their variances, need not be held in the first
+        group."""
         if not _has_free_scale(self.base):
             return False
         anchors = self.model._anchors[name == VARIANCES]
@@ -199,8 +201,8 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def outer(self) -> Dims:
-        """The axes of groups and times, for the parameters that have any. One that is computed
-        from such a parameter has them too."""
+        """Return the axes of groups and times, for the parameters that have any. One that is
+        computed from such a parameter has them too."""
         found: dict[str, set[str]] = {name: set() for name in self._inner_dims}
         sites = self.base.outline.parameters
         for dim in _SIDE:
@@ -220,7 +222,7 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def _constraints(self) -> list[Constraint]:
-        """The constraints that `group=` implies, and then the user's."""
+        """Return the constraints that `group=` implies, and then the user's."""
         for constraint in self.model.constraints:
             self._check(constraint)
         names = [name for name in _BY_GROUP if name in self.base.names] * bool(self.layout.n_groups)
@@ -232,8 +234,8 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def _held(self) -> dict[str, list[str]]:
-        """The traits' means or variances that must be fixed, each with its anchors: the parameters
-        that would identify it, were they not all free in every group."""
+        """Return the traits' means or variances that must be fixed, each with its anchors: the
+        parameters that would identify it, were they not all free in every group."""
         given, found = self.model.constraints, {}
         freed = {c.parameter for c in given if isinstance(c, ByGroup) and self._takes_all(c)}
         for name, anchors in zip(self._of_traits, self.model._anchors, strict=False):
@@ -252,7 +254,8 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def _of_traits(self) -> Dims:
-        """The axes of the groups' trait means and variances: by class too if the slopes are."""
+        """Return the axes of the groups' trait means and variances: by class too if the slopes
+        are."""
         base = self.base
         if not ((self.layout.n_groups and base.n_traits) or _has_free_scale(base)):
             return {}
@@ -321,7 +324,8 @@ class ConstrainedModel(SizedModel):
         return Cells(name, axes, len(outer), numbers.astype(int), settled, units, own, asked)
 
     def _asked(self, axes: list[Axis], outer: tuple[str, ...]) -> tuple[np.ndarray, ...]:
-        """See `Cells`. It goes by the first of the `axes` that belongs to items."""
+        """Return which cells' items were asked in each group or at each time, as `Cells` takes
+        it."""
         at = next((at for at, axis in enumerate(axes) if axis.items), None)
         if at is None:
             return ()
@@ -382,7 +386,7 @@ class _Restricting(Messenger):
         return [site.name for site in self._program.hierarchy.of(role)]
 
     def _in_group(self, fn: Any) -> Any:
-        """The traits are stretched about their mean, and then shifted."""
+        """Return a group's traits, which are stretched about their mean and then shifted."""
         means, variances = (v[self._member] if v.ndim > 1 else v for v in self.traits.values())
         inner, scales = unwrapped(fn), jnp.sqrt(variances)
         if isinstance(inner, dist.Normal):

@@ -110,7 +110,8 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, name: str, labels: list, items: list[Hashable]) -> "Axis":
-        """A label belongs to an item if it is its name, or starts with that and "="."""
+        """Make the axis. A label belongs to an item if it is its name, or starts with that and
+        "="."""
         by_text = {str(item): item for item in items}
 
         def owner(label: Any) -> Hashable:
@@ -124,7 +125,7 @@ class Axis(NamedTuple):
 
     @property
     def positions(self) -> np.ndarray:
-        """The position of each label within its item."""
+        """Return the position of each label within its item."""
         if self.items is None:
             return np.zeros(len(self.labels), int)
         codes = pd.Series(pd.factorize(pd.Series(self.items, dtype=object))[0])
@@ -171,7 +172,8 @@ class Selected(NamedTuple):
         return found
 
     def equal_sets(self, axes: list[Axis]) -> np.ndarray:
-        """In the shape of the selection: numbers that are alike for the cells that are equal."""
+        """Number the cells of the selection, so that those that must be equal get the same
+        number."""
         keys = []
         for axis, places, listed, by_item in zip(axes, *self, strict=True):
             within = axis.positions[places] * (by_item or not listed)

@@ -14,7 +14,8 @@ from latentzoo.backend.reading.sites import ROW_PLATES, any_valid_value, paramet
 
 
 def prior_formulas(model: Any, layout: Layout | None) -> dict[str, str]:
-    """From the program, run on this `layout` or on two made-up tables with items of every kind."""
+    """Return each prior as text, by running the program on this `layout`, or on two made-up tables
+    with items of every kind."""
 
     def priors(copies: int, unknown: Any) -> dict[str, Any]:
         kinds = ("binary", "ordinal", "nominal", *model._numeric_kinds) * copies

@@ -62,7 +62,7 @@ class PriorMap(Mapping[str, Any]):
                 self.descriptions[name] = description
 
     def fresh(self, name: str) -> Any:
-        """The prior, built anew if it can be, so that it takes the precision of the fit."""
+        """Return the prior, built anew if it can be, so that it takes the precision of the fit."""
         return stock.rebuild(self.descriptions[name]) if name in self.descriptions else self[name]
 
     def shown(self, name: str) -> str:

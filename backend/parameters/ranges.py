@@ -38,7 +38,7 @@ class Ties(NamedTuple):
         return cls(shape, np.arange(len(ones)), np.nan * ones, 0 * ones, ones)
 
     def leaders(self, cells: np.ndarray) -> np.ndarray:
-        """The first of these `cells` in each set that is free."""
+        """Return the first of these `cells` in each set that is free."""
         cells = cells[np.isnan(self.fixed[cells])]
         return cells[np.sort(np.unique(self.sets[cells], return_index=True)[1])]
 
@@ -73,12 +73,13 @@ class Range:
     are_probabilities: ClassVar = False
 
     def cells(self, shape: Shape) -> np.ndarray:
-        """In this `shape`: numbers that are equal for the cells that are always equal."""
+        """Number the cells of this `shape`, so that those that are always equal get the same
+        number."""
         cells = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         return np.broadcast_to(cells[:1], shape) if self.shared else cells
 
     def settled(self, shape: Shape) -> np.ndarray:
-        """In this `shape`: the values that never vary, and NaN elsewhere."""
+        """Return an array of this `shape` with the values that never vary, and NaN elsewhere."""
         return np.full(shape, np.nan)
 
     def restricted(self, name: str, ties: Ties) -> "Restricted":
@@ -98,14 +99,14 @@ class _InRows(Range):
     rows: Any = None
 
     def _table(self, shape: Shape) -> np.ndarray:
-        """(row, place): the cells, with -1 past the end of a row."""
+        """Return the cells of each simplex as a row of a table, with -1 past its end."""
         labels = np.zeros(shape[-1], int) if self.rows is None else np.asarray(self.rows)
         places = _padded([np.flatnonzero(labels == row) for row in np.unique(labels[labels >= 0])])
         firsts = np.arange(0, np.prod(shape), shape[-1])[:, None, None]
         return np.where(places < 0, -1, firsts + places).reshape(-1, places.shape[1])
 
     def _open(self, ties: Ties) -> tuple[np.ndarray, list[list[int]], dict[int, list[int]]]:
-        """The table, each row's free cells, and each set's rows."""
+        """Return the table, each row's free cells, and each set's rows."""
         table, rows_of = self._table(ties.shape), defaultdict(list)
         free = [[c for c in row if c >= 0 and np.isnan(ties.fixed[c])] for row in table.tolist()]
         for row, cells in enumerate(free):
@@ -274,14 +275,15 @@ class Restricted:
 
     @property
     def sizes(self) -> dict[str, int]:
-        """The length of each sample site."""
+        """Return the length of each sample site."""
         sizes = Counter[str]()
         for step in self._sampled:
             sizes[self._site(step)] += len(step.cells)
         return dict(sizes)
 
     def priors(self, own: Any = None) -> dict[str, dist.Distribution]:
-        """The prior of each sample site. `own` is that at the parameter's site, if it has one."""
+        """Return the prior of each sample site. `own` is that at the parameter's site, if it has
+        one."""
         found = {}
         for site in self.sizes:
             steps = [step for step in self._sampled if self._site(step) == site]
@@ -296,7 +298,7 @@ class Restricted:
         return found
 
     def value(self, sites: Params) -> AnyArray:
-        """The parameter, from the values of the sample sites."""
+        """Return the parameter, from the values of the sample sites."""
         on_host = all(isinstance(own, np.ndarray) for own in sites.values())
         return self._value(sites) if on_host else _traced_once(self, sites)
 
@@ -310,7 +312,7 @@ class Restricted:
         return self._place(choose, next(iter(sites.values()), np.zeros(0)).__array_namespace__())
 
     def sites(self, value: np.ndarray) -> Params:
-        """The inverse. A `value` that breaks the constraints gives one nearby that keeps them."""
+        """Invert `value`. A value that breaks the constraints gives one nearby that keeps them."""
         found, target = defaultdict(list), np.ravel(np.broadcast_to(value, self.ties.shape))
 
         def choose(step: Step, low: Any, high: Any) -> np.ndarray:
@@ -326,7 +328,7 @@ class Restricted:
         return {site: np.concatenate(parts) for site, parts in found.items()}
 
     def example(self, share: float) -> np.ndarray:
-        """With every free cell at this `share` of its interval."""
+        """Return the parameter with every free cell at this `share` of its interval."""
         return self.value({site: np.full(size, share) for site, size in self.sizes.items()})
 
     @property
@@ -382,7 +384,7 @@ class _Linear(Restricted):
 
 
 def _placed(kind: str, value: AnyArray, low: Any, high: Any) -> AnyArray:
-    """A cell, from the `value` of its site and its bounds."""
+    """Return a cell's value, from the `value` of its site and its bounds."""
     if kind == "between":
         return low + value * (high - low)
     if kind == "below":
@@ -391,7 +393,7 @@ def _placed(kind: str, value: AnyArray, low: Any, high: Any) -> AnyArray:
 
 
 def _apart(cells: list[int], sets: np.ndarray, rows_of: dict[int, list[int]]) -> list[int]:
-    """Those of the `cells` whose sets share no row with the set of any before them."""
+    """Return those of the `cells` whose sets share no row with the set of any before them."""
     chosen, taken = [], set[int]()
     for cell in cells:
         if taken.isdisjoint(rows_of[sets[cell]]):
@@ -401,14 +403,15 @@ def _apart(cells: list[int], sets: np.ndarray, rows_of: dict[int, list[int]]) ->
 
 
 def _padded(lists: Any, mode: Any = "constant") -> np.ndarray:
-    """As a table, with -1 or else the last entry repeated."""
+    """Stack the lists as a table, padded with -1 or else with the last entry."""
     width, fill = max(map(len, lists), default=1), {"constant_values": -1} if mode != "edge" else {}
     rows = [np.pad(own, (0, width - len(own)), mode, **fill) for own in lists]
     return np.array(rows, np.int32).reshape(-1, width)
 
 
 def _least(values: AnyArray) -> AnyArray:
-    """The minimum along the last axis. See `coding.peak` for why this does not call `min`."""
+    """Return the minimum along the last axis. See `coding.peak` for why this does not call
+    `min`."""
     return values.__array_namespace__().take_along_axis(values, values.argmin(-1)[:, None], 1)[:, 0]
 
 
@@ -422,7 +425,8 @@ def _neighbours(below: np.ndarray, above: np.ndarray, values: AnyArray) -> tuple
 
 
 def _semidefinite(blocks: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
-    """The bounds on the covariance of each block's last two variables, given its other entries."""
+    """Return the bounds on the covariance of each block's last two variables, given its other
+    entries."""
     xp, own = values.__array_namespace__(), values[blocks]
     given, explained = blocks.shape[1] - 2, 0 * own[:, -2:, -2:]
     if given:

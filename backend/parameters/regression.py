@@ -62,7 +62,7 @@ class Regression:
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        """The effects that there are, and their axes."""
+        """Return the effects that there are, and their axes."""
         dims = {}
         if self.n_situations:
             dims[self.of_situations] = (self.group,) * self.by_group + ("situation", self.term)
@@ -73,7 +73,7 @@ class Regression:
 
     @property
     def contrast_shapes(self) -> dict[str, tuple[int, ...]]:
-        """Under each effect's name, the shape of its free coordinates."""
+        """Return the shape of each effect's free coordinates, by its name."""
         terms = self.n_terms - self.relative
         shapes = {
             self.of_situations: (self.n_groups,) * self.by_group + (self.n_situations - 1, terms),

@@ -86,7 +86,7 @@ class ReplacedPriors(Messenger):
             )
 
     def _call(self, name: str, function: Any) -> Any:
-        """What a user's function gives: the parameter's value, or its distribution."""
+        """Return what a user's function gives: the parameter's value, or its distribution."""
         wanted = [
             p.name for p in signature(function).parameters.values() if p.default is Parameter.empty
         ]
@@ -104,7 +104,8 @@ class ReplacedPriors(Messenger):
         return result if own.fn is None else own.fn
 
     def _reshaped(self, name: str, shape: tuple[int, ...]) -> Any:
-        """A function that takes arrays for the parameter as it is reported to those of its site."""
+        """Return a function that takes arrays for the parameter as it is reported to those of its
+        site."""
         plain, full = self._plain, self._plain.full_shape(name)
         site, dims = plain.outline.parameters[name].shape, plain.dims.get(name, ())
         # The prior may leave out any last axes of length 1.
@@ -132,7 +133,8 @@ class ReplacedPriors(Messenger):
         return None if not spare and _fits(shape, site) else reshaped
 
     def _units(self, name: str) -> tuple[Any, Any] | None:
-        """The shift and factor from the site to the reported parameter, unless they do nothing."""
+        """Return the shift and factor from the site to the reported parameter, unless they do
+        nothing."""
         shift, factor = self._plain.units.get(name, (0, 1))
         return None if np.all(factor == 1) else (shift, factor)
 
@@ -184,7 +186,8 @@ class _OwnSite(Messenger):
 
 
 def _of_levels(prior: Any, shape: tuple[int, ...], name: str, coding: Coding, items: Any) -> Any:
-    """The prior of the (group, item, level) probabilities of `items` with equally many levels."""
+    """Return the prior of the (group, item, level) probabilities of `items` with equally many
+    levels."""
     prior, n_items, n_levels = unwrapped(prior), len(coding.sizes), shape[-1]
     if is_stock(prior, dist.Beta) and n_levels == 2:
         pair = jnp.broadcast_arrays(prior.concentration0, prior.concentration1)

@@ -53,7 +53,8 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def chosen_labels(self) -> dict[str, list[str]]:
-        """The names that the user gave to classes or traits after a fit, to show for `labels`."""
+        """Return the names that the user gave to classes or traits after a fit, to show for
+        `labels`."""
         return {}
 
     def call(self, answers: AnyArray, side: Side) -> None:
@@ -63,17 +64,18 @@ class SizedModel(SizedProgram):
 
     @property
     def base(self) -> "SizedModel":
-        """Without any constraints or groups."""
+        """Return the program without any constraints or groups."""
         return self
 
     @property
     def is_constrained(self) -> bool:
-        """Whether it has constraints or groups."""
+        """Return whether it has constraints or groups."""
         return self.base is not self
 
     @property
     def is_oblique(self) -> bool:
-        """Whether the slopes can undo any linear map of the traits, and nothing else needs to."""
+        """Return whether the slopes can undo any linear map of the traits, and nothing else needs
+        to."""
         return self.model._oblique and not self.is_constrained and not self.layout.item_models
 
     def fingerprinted(self) -> Self:
@@ -107,14 +109,14 @@ class SizedModel(SizedProgram):
 
     @property
     def has_standard_form(self) -> bool:
-        """Whether it is a family's, or has independent rows and names its plate and its latent
-        sites as the families do. Only `dims` then names the axes of its parameters."""
+        """Return whether it is a family's, or has independent rows and names its plate and its
+        latent sites as the families do. Only `dims` then names the axes of its parameters."""
         is_plain = not self.layout.is_nested and not getattr(self.model, "coords", None)
         return self.is_trusted or (is_plain and self.hierarchy.has_standard_names)
 
     @property
     def replaced(self) -> list[str]:
-        """The parameters and sites that have a prior of the user's."""
+        """Return the parameters and sites that have a prior of the user's."""
         return list(self.model.priors) if isinstance(self.model.priors, PriorMap) else []
 
     def has_replaced_prior(self, site: str) -> bool:
@@ -122,7 +124,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def plain(self) -> Self:
-        """With the model's own priors."""
+        """Return the program with the model's own priors."""
         if not self.replaced:
             return self
         plain = replace(self, model=self.model._with_own_priors(), fingerprint="")
@@ -138,7 +140,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        """The parameters that are reported, and their axes."""
+        """Return the parameters that are reported, and their axes."""
         dims = dict(self.model._dims(self.layout))
         if not self.is_trusted:
             return axes.completed(dims, self)
@@ -152,12 +154,12 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def hyperparameters(self) -> list[str]:
-        """The sites that the user's priors or subclass add."""
+        """Return the sites that the user's priors or subclass add."""
         return [n for n in self.outline.parameters if n not in self._original.outline.parameters]
 
     @cached_property
     def _original(self) -> "SizedModel":
-        """The family's own program for these data, with its own priors."""
+        """Return the family's own program for these data, with its own priors."""
         if self.is_vetted or not self.is_trusted:
             return self.plain
         return SizedModel(self.layout, self.model._as_family()._with_own_priors())
@@ -174,7 +176,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def labels(self) -> dict[str, list]:
-        """The labels along each axis."""
+        """Return the labels along each axis."""
         layout = self.layout
         labels: dict[str, Any] = {
             "class": range(self.n_classes),
@@ -206,7 +208,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def exchangeable(self) -> tuple[tuple[str, ...], ...]:
-        """The sets of axes whose members might be renumbered together, by their names."""
+        """Return the sets of axes whose members might be renumbered together, by their names."""
         if self.has_standard_form:
             return self.model._exchangeable
         single = [site for site in self.hierarchy.of("state", "class") if site.size == 1]
@@ -215,17 +217,18 @@ class SizedModel(SizedProgram):
 
     @property
     def observed_items(self) -> dict[str, list[int]]:
-        """An axis that is named after an observed site runs over that site's items."""
+        """Return the items of each observed site, over which an axis of that site's name runs."""
         return {site.name: site.columns.tolist() for site in self.outline.observed}
 
     def full_shape(self, name: str) -> tuple[int, ...]:
-        """The reported shape. A site leaves out constant items, and holds a shared value once."""
+        """Return the reported shape. A site leaves out constant items, and holds a shared value
+        once."""
         if name not in self.dims:
             return self.outline.parameters[name].shape
         return tuple(len(self.labels[dim]) for dim in self.dims[name])
 
     def is_constant(self, name: str) -> bool:
-        """Whether this parameter is empty, or has only one possible value."""
+        """Return whether this parameter is empty, or has only one possible value."""
         site = self.outline.parameters.get(name)
         if site is not None and 0 in site.shape:
             return True
@@ -233,32 +236,34 @@ class SizedModel(SizedProgram):
 
     @property
     def has_class_covariates(self) -> bool:
-        """Whether the classes' probabilities depend on covariates."""
+        """Return whether the classes' probabilities depend on covariates."""
         given = {name for name, width in self.layout.n_covariates if width}
         return bool(given & self.varies_by_row("class"))
 
     @property
     def on_classes(self) -> Regression:
-        """A family's regression of class membership on the argument `covariates`."""
+        """Return a family's regression of class membership on the argument `covariates`."""
         width = dict(self.layout.n_covariates).get("covariates", 0)
         return Regression.on_classes(self.n_classes, width)
 
     @cached_property
     def ranges(self) -> dict[str, Range]:
-        """The range of each parameter that can take constraints."""
+        """Return the range of each parameter that can take constraints."""
         if self.is_constrained:
             return self.base.ranges
         found = {name: self._range(name) for name in self.names}
         return {name: own for name, own in found.items() if own is not None}
 
     def settled(self, name: str) -> np.ndarray:
-        """In the shape of a parameter's site: the values that the model fixes, or else NaN."""
+        """Return an array in the shape of a parameter's site, with its fixed values and NaN
+        elsewhere."""
         by_range = self.ranges[name].settled(self.outline.parameters[name].shape)
         return np.fmin(by_range, self.settled_by_settings.get(name, np.nan))
 
     @cached_property
     def settled_by_settings(self) -> Params:
-        """The values that the settings fix, such as slopes outside a pattern; NaN elsewhere."""
+        """Return the values that the settings fix, such as slopes outside a pattern; NaN
+        elsewhere."""
         return self.model._settled(self.layout)
 
     def _range(self, name: str) -> Range | None:
@@ -275,17 +280,18 @@ class SizedModel(SizedProgram):
         return Range() if elementwise else None
 
     def _concentration(self, name: str) -> Any:
-        """The concentration of a Dirichlet or an LKJ site, if it is a constant; otherwise None."""
+        """Return the concentration of a Dirichlet or an LKJ site, if it is a constant; otherwise
+        None."""
         with jax.enable_x64(True):
             first, second = (np.array(_concentration(self, name, at), float) for at in (0.0, 0.1))
         return first if (first == second).all() else None
 
     def is_free(self, name: str) -> Any:
-        """In the shape of its site: the cells that no constraint fixes."""
+        """Return which cells of a parameter's site no constraint fixes."""
         return True
 
     def pooled(self, params: Params) -> Params:
-        """Averaged over any groups and times by which they differ."""
+        """Average the parameters over any groups and times by which they differ."""
         return params
 
     def warnings(self) -> list[str]:
@@ -294,12 +300,12 @@ class SizedModel(SizedProgram):
     # Between the parameters and the sample sites.
 
     def parameters(self, values: dict[str, Any]) -> Params:
-        """The parameters, from the values of the sample sites."""
+        """Return the parameters, from the values of the sample sites."""
         found = self.parameter_sites(values)
         return {name: found[name]["value"] for name in self.names}
 
     def sites(self, params: Params) -> Params:
-        """The inverse of `parameters`."""
+        """Invert `parameters`."""
         values = dict(params)
         for derivation in self._original.outline.derivations.values() if self.is_trusted else ():
             values |= derivation.inverse(params)
@@ -309,26 +315,28 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def units(self) -> dict[str, tuple[AnyArray, AnyArray]]:
-        """The shift and the factor that put a parameter in the user's units."""
+        """Return the shift and the factor that put a parameter in the user's units."""
         units = self.model._units(self.layout)
         if self.is_trusted and self.layout.covariates is not None:
             units[EFFECTS] = 0, 1 / self.layout.covariates.spreads[:, None]
         return units
 
     def report(self, params: Params) -> Params:
-        """With the shapes of `dims`, in the user's units."""
+        """Return the parameters as users see them: with the shapes of `dims`, and in their
+        units."""
         values = self.expanded(params | self.derived(params))
         in_units = {n: s + f * values[n] for n, (s, f) in self.units.items() if n in values}
         return values | in_units
 
     def derived(self, params: Params) -> Params:
-        """What is reported besides the `params`, or in their places."""
+        """Return what is reported besides the `params`, or in their places."""
         if self.is_trusted:
             return self.model._derived(self.layout, params)
         return self._computed(params)
 
     def expanded(self, params: Params) -> Params:
-        """With 0 for each constant item, and a shared value repeated."""
+        """Expand the parameters to their full shapes, with 0 for a constant item and shared values
+        repeated."""
         found = {}
         for name in filter(params.__contains__, self.dims):
             values, shape, dims = params[name], self.full_shape(name), self.dims[name]
@@ -342,7 +350,7 @@ class SizedModel(SizedProgram):
         return found
 
     def recover(self, reported: Params) -> Params:
-        """The inverse of `report`."""
+        """Invert `report`."""
         params = {}
         for name in filter(reported.__contains__, self.names):
             values, shape = reported[name], self.outline.parameters[name].shape
@@ -355,7 +363,7 @@ class SizedModel(SizedProgram):
         return params | {name: reported[name] for name in self.model._estimated_besides}
 
     def class_weights(self, params: Params) -> AnyArray:
-        """(..., class): the classes' probabilities, at the covariates' means."""
+        """Return the (..., class) probabilities of the classes, at the covariates' means."""
         return params["weights"] if self.is_trusted else self._computed(params, "class")
 
     def shares(self, params: Params, axis: str) -> AnyArray:
@@ -386,7 +394,8 @@ class SizedModel(SizedProgram):
 
 @partial(interpreted, n_static=2)
 def _concentration(program: SizedModel, name: str, shift: Any) -> Any:
-    """With the other sites moved by `shift`. A prior that has none gives the shift itself."""
+    """Return a prior's concentration when the other sites are moved by `shift`. A prior that has
+    none gives the shift itself."""
     found = program.run({}, until=[name], otherwise=lambda fn: any_valid_value(fn) + shift)
     fn = unwrapped(found[name]["fn"])
     return fn.concentration if is_stock(fn, dist.Dirichlet, dist.LKJ) else shift

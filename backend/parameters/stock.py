@@ -18,7 +18,7 @@ _SHAPES = ("batch_shape", "event_shape")
 
 
 def arguments(thing: Any) -> dict[str, Any]:
-    """What a distribution or a transform can be built from again."""
+    """Return what a distribution or a transform can be built from again."""
     parameters = signature(type(thing)).parameters
     ignored = {"validate_args", *(_ALTERNATIVES if "scale_tril" in parameters else ())}
     found = {
@@ -28,7 +28,8 @@ def arguments(thing: Any) -> dict[str, Any]:
 
 
 def describe(distribution: Any) -> dict[str, Any] | None:
-    """As JSON, or None if it is not made of NumPyro's own parts and arrays alone."""
+    """Return a distribution as JSON, or None if it is not made of NumPyro's own parts and arrays
+    alone."""
     try:
         description = _as_data(distribution)
         ours, theirs = (jax.tree.leaves(one) for one in (rebuild(description), distribution))
@@ -39,7 +40,7 @@ def describe(distribution: Any) -> dict[str, Any] | None:
 
 
 def rebuild(data: Any) -> Any:
-    """The inverse of `describe`. It builds nothing but NumPyro's distributions and transforms."""
+    """Invert `describe`. It builds nothing but NumPyro's distributions and transforms."""
     if isinstance(data, list):
         return [rebuild(part) for part in data]
     if not isinstance(data, dict):
@@ -52,7 +53,8 @@ def rebuild(data: Any) -> Any:
 
 
 def with_arrays(distribution: Any, change: Callable[[Any], Any]) -> Any:
-    """A distribution of single numbers, after a `change` to each array that it is built from."""
+    """Return a distribution of single numbers, after a `change` to each array that it is built
+    from."""
 
     def changed(value: Any) -> Any:
         if isinstance(value, dist.Distribution):
@@ -68,7 +70,8 @@ def with_arrays(distribution: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def formula(thing: Any, other: Any = None) -> str:
-    """As in "Normal(0, 2)". What is unknown, or not the same in any `other`, shows as "..."."""
+    """Write a distribution as in "Normal(0, 2)". What is unknown, or differs in any `other`, shows
+    as "..."."""
     thing, other = unwrapped(thing), unwrapped(thing if other is None else other)
     if isinstance(thing, dist.Distribution | transforms.Transform):
         try:

@@ -40,7 +40,7 @@ class Cells(NamedTuple):
     asked: tuple = ()
 
     def restricted(self, constraints: list[Constraint]) -> Restricted:
-        """The parameter under these `constraints`. Raises if they cannot hold."""
+        """Return the parameter under these `constraints`, or raise an error if they cannot hold."""
         shape, size, reported = self.settled.shape, self.settled.size, self._reported
         shifts, factors = np.zeros(size + 1), np.ones(size + 1)  # the last is for constant cells
         shifts[reported], factors[reported] = (
@@ -66,18 +66,18 @@ class Cells(NamedTuple):
 
     @property
     def _firsts(self) -> np.ndarray:
-        """Along the outer axes: the number of the first cell of each group and time."""
+        """Return the number of the first cell of each group and time."""
         outer = self.settled.shape[: self.n_outer]
         return np.arange(self.settled.size).reshape(*outer, -1)[..., 0]
 
     @property
     def _reported(self) -> np.ndarray:
-        """`numbers`, along the outer axes too."""
+        """Return the cells' `numbers`, extended along the axes of groups and times."""
         return np.where(self.numbers < 0, -1, np.add.outer(self._firsts, self.numbers))
 
     @property
     def _twins(self) -> np.ndarray:
-        """For each cell, one that the model always makes equal to it."""
+        """Return, for each cell, one that the model always makes equal to it."""
         inner = self.range.cells(self.settled.shape[self.n_outer :])
         return np.add.outer(self._firsts, inner).ravel()
 
@@ -94,7 +94,7 @@ class Cells(NamedTuple):
         return _Choice(constraint, selected, free, cells[free])
 
     def _equal_sets(self, choices: list[_Choice]) -> np.ndarray:
-        """For each cell, a number that it shares with all that must equal it."""
+        """Return, for each cell, a number that it shares with all that must equal it."""
         shape, size = self.settled.shape, self.settled.size
         cells, twins, reported = np.arange(size).reshape(shape), self._twins, self._reported
         links, freed = [np.array([cells.ravel(), twins])], np.zeros((self.n_outer, size), bool)
@@ -119,7 +119,8 @@ class Cells(NamedTuple):
     def _fixed_values(
         self, choices: list[_Choice], sets: np.ndarray, settled: np.ndarray
     ) -> np.ndarray:
-        """The fixed value of each cell, or NaN. These and `settled` are in the user's units."""
+        """Return the fixed value of each cell, or NaN. These and `settled` are in the user's
+        units."""
         by_set, known = np.full(sets.max() + 1, np.nan), ~np.isnan(settled)
         by_set[sets[known]] = settled[known]
         for constraint, selected, free, cells in choices:
@@ -148,7 +149,7 @@ class Cells(NamedTuple):
 
 
 def _spread(constraint: Fixed, selected: Selected) -> np.ndarray:
-    """Its value over the selection, whose axes of one cell it may leave out."""
+    """Return its value over the selection, whose axes of one cell it may leave out."""
     shape, value = tuple(map(len, selected.places)), np.asarray(constraint.value, float)
     wide = tuple(size for size in shape if size > 1)
     try:

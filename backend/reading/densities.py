@@ -17,8 +17,8 @@ from latentzoo.backend.reading.sites import Message
 
 
 def log_prior(program: SizedProgram, sites: dict[str, Any], unconstrained: bool) -> Array:
-    """With `unconstrained`, it is the density on the real line where NumPyro samples the sites, and
-    so includes a Jacobian."""
+    """Return the log prior. With `unconstrained` it is the density on the real line, where NumPyro
+    samples the sites, and so includes a Jacobian."""
     sampled = [site for site in program.parameter_sites(sites).values() if site["type"] == "sample"]
     return sum((site_log_prior(site, unconstrained) for site in sampled), jnp.zeros(()))
 
@@ -26,7 +26,7 @@ def log_prior(program: SizedProgram, sites: dict[str, Any], unconstrained: bool)
 def constrain(
     program: SizedProgram, unconstrained: Params, names: Iterable[str]
 ) -> tuple[Params, Array]:
-    """From the sample sites on the real line: the values of `names`, and the log prior."""
+    """Return the values of `names` and the log prior, from the sample sites on the real line."""
     found = program.parameter_sites({n: partial(_constrained, v) for n, v in unconstrained.items()})
     sampled = [site for site in found.values() if site["type"] == "sample"]
     terms = (site_log_prior(site, True, unconstrained.get(site["name"])) for site in sampled)
@@ -43,7 +43,8 @@ def unconstrain(program: SizedProgram, sites: Params) -> Params:
 def row_terms(
     program: SizedProgram, params: Params, latents: Params, row: Rows
 ) -> tuple[Array, Array]:
-    """The log-densities of a row's answers given its `latents`, and of those latent variables."""
+    """Return the log-densities of a row's answers given its `latents`, and of those latent
+    variables."""
     found = program.run(params | latents, side=dict(row.side))
     normal = [site.name for site in program.hierarchy.of("traits", "random_effects")]
     own = [found[name] for name in normal if found.get(name, {}).get("type") == "sample"]

@@ -63,7 +63,7 @@ class Hierarchy(NamedTuple):
 
     @property
     def has_standard_names(self) -> bool:
-        """Whether the plates and the latent sites are named as the families name theirs."""
+        """Return whether the plates and the latent sites are named as the families name theirs."""
         alike = (own.name == own.role and own.size == 1 for own in self.of("class", "state"))
         named = (own.name == own.role for own in self.latents)
         return set(self.plates) <= set(ROW_PLATES) and all(alike) and all(named)

@@ -75,15 +75,15 @@ class Observed(NamedTuple):
         return jnp.broadcast_to(values, self.shape).ravel()
 
     def own(self, values: Array | None) -> Any:
-        """Its part of (item,) `values`, in its own shape."""
+        """Return its part of (item,) `values`, in its own shape."""
         return None if values is None else take(values, self.columns).reshape(self.shape)
 
 
 def log_prob(
     site: Observed, fn: Any, values: Array, answered: Array | None, shared: bool = False
 ) -> Float[Array, ""]:
-    """The log-density of a row's (item,) `values`, over the items that it `answered`; None stands
-    for all. `shared` says that all rows have this `fn`."""
+    """Return the log-density of a row's (item,) `values`, over the items that it `answered`; None
+    stands for all. `shared` says that all rows have this `fn`."""
     values, answered = site.own(values), site.own(answered)
     values = values.astype(int if fn.is_discrete else float)
     if is_stock(fn, dist.BernoulliLogits):
@@ -107,7 +107,8 @@ def log_prob(
 
 
 def level_log_probs(fn: Any, shape: tuple[int, ...], sizes: Any) -> Float[Array, "column level"]:
-    """For a site of this `shape`, whose columns have `sizes` levels. Past them it means nothing."""
+    """Return the log-probability of each level, for a site of this `shape` whose columns have
+    `sizes` levels. Entries past a column's size mean nothing."""
     width = int(np.max(sizes))
     if hasattr(type(fn), "level_log_probs"):
         logs = fn.level_log_probs
@@ -125,8 +126,8 @@ def level_log_probs(fn: Any, shape: tuple[int, ...], sizes: Any) -> Float[Array,
 
 
 def natural_parameters(site: Observed, fn: Any, layout: Layout) -> tuple[Array, Array, Array]:
-    """For a tabulated site: the flat coefficients of its items' first and of their second
-    statistics, and what each item's answer subtracts from the log-density."""
+    """Return the flat coefficients of a tabulated site's first and second sufficient statistics,
+    and what each item's answer subtracts from the log-density."""
     if site.kind == "normal":
         centres, spreads = layout.scales[:, layout.measured.searchsorted(site.columns)]
         means, scales = (site.flat(fn.loc) - centres) / spreads, site.flat(fn.scale)
@@ -148,7 +149,7 @@ def natural_parameters(site: Observed, fn: Any, layout: Layout) -> tuple[Array, 
 def expectations(
     site: Observed, fn: Any, layout: Layout, values: Array | None, answered: Array | None
 ) -> Float[Array, " response"]:
-    """The probability of each level of its items, and the means of those that are measured.
+    """Return the probability of each level of its items, and the means of those that are measured.
 
     With a row's `values`, an answer that is drawn with others is conditioned on those `answered`.
     """
@@ -191,8 +192,8 @@ def sample(site: Observed, fn: Any, key: Array) -> Float[Array, " column"]:
 
 
 def _normal_with_gaps(fn: Any, values: Array, answered: Array) -> Float[Array, ""]:
-    """Each answer given those before it. Written out number by number, it is elementwise over the
-    rows, whose matrices LAPACK would take one at a time."""
+    """Return the log-density of each answer given those before it. Written out number by number, it
+    is elementwise over the rows, whose matrices LAPACK would take one at a time."""
     size, whole, errors = values.shape[-1], fn.scale_tril @ fn.scale_tril.mT, values - fn.loc
     left = {(i, j): whole[..., i, j] for i in range(size) for j in range(i + 1)}
     residuals, total = [errors[..., k] for k in range(size)], jnp.zeros(())
@@ -206,8 +207,8 @@ def _normal_with_gaps(fn: Any, values: Array, answered: Array) -> Float[Array, "
 
 
 def _whitened(fn: Any, values: Array, answered: Array | None) -> tuple[Array, Array, Any]:
-    """The inverse Cholesky factor, the residuals, and the number of answers. A missing item becomes
-    an independent one of variance 1 and residual 0."""
+    """Return the inverse Cholesky factor, the residuals, and the number of answers. A missing item
+    becomes an independent one of variance 1 and residual 0."""
     factor, identity = fn.scale_tril, np.eye(values.shape[-1])
     residuals, count = values - fn.loc, jnp.asarray(values.size)
     if answered is not None:
@@ -220,7 +221,8 @@ def _whitened(fn: Any, values: Array, answered: Array | None) -> tuple[Array, Ar
 
 
 def _log_product(factors: Array, axis: int) -> Array:
-    """The sum of the logarithms of `factors` from 1 to 2, by one logarithm for many of them."""
+    """Return the sum of the logarithms of `factors` from 1 to 2, by one logarithm for many of
+    them."""
     size, most = factors.shape[axis], int(jnp.finfo(factors.dtype).maxexp) - 1
     parts = jnp.split(factors, list(range(most, size, most)), axis)
     return sum((jnp.log(part.prod(axis)) for part in parts), jnp.zeros((), factors.dtype))
@@ -228,7 +230,7 @@ def _log_product(factors: Array, axis: int) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def softplus_sum(logits: Array, answered: Array, axis: int) -> Array:
-    """The sum of log(1 + exp(logits)) over the `answered` items, which are 0 or 1."""
+    """Return the sum of log(1 + exp(logits)) over the `answered` items, which are 0 or 1."""
     factors = 1 + answered * jnp.exp(-jnp.abs(logits))
     return (answered * jnp.maximum(logits, 0)).sum(axis) + _log_product(factors, axis)
 

@@ -71,8 +71,8 @@ class Trace(NamedTuple):
 
     @classmethod
     def of(cls, runner: Runner, layout: Layout, every_site: bool) -> "Trace":
-        """Unless asked for `every_site`, only the rows' sites get parents, and each observed value
-        holds the numbers of its columns."""
+        """Trace one run. Unless asked for `every_site`, only the rows' sites get parents, and each
+        observed value holds the numbers of its columns."""
         found: dict[str, Message] = {}
 
         def densities(inputs: dict[str, Any]) -> dict[str, Any]:
@@ -94,7 +94,7 @@ class Trace(NamedTuple):
 
     @property
     def answers(self) -> dict[str, Message]:
-        """The observed sites within the rows."""
+        """Return the observed sites within the rows."""
         return {name: s for name, s in self.sites.items() if s.get("is_observed") and in_rows(s)}
 
     def outline(
@@ -142,7 +142,7 @@ def possible_values(fn: Any) -> range:
 
 
 def dependence(function: Callable[[dict], dict], inputs: dict[str, Any]) -> dict[str, set[str]]:
-    """For each list of arrays that `function` returns, the `inputs` that it comes from."""
+    """Return, for each list of arrays that `function` returns, the `inputs` that it comes from."""
 
     def union(step: Any, given: list[set[str]]) -> set[str]:
         return set().union(*given)
@@ -154,7 +154,8 @@ def dependence(function: Callable[[dict], dict], inputs: dict[str, Any]) -> dict
 
 
 def is_affine(function: Callable[[Any], Any], example: Any) -> bool:
-    """Whether `function` only rearranges, sums and scales its argument, and adds constants."""
+    """Return whether `function` only rearranges, sums and scales its argument, and adds
+    constants."""
 
     def degree(step: Any, given: list[int]) -> int:
         name = step.primitive.name

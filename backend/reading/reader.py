@@ -57,17 +57,20 @@ class SizedProgram(ABC):
 
     @property
     def is_trusted(self) -> bool:
-        """Whether it is a family's, which states its parameters' axes, units and ranges."""
+        """Return whether the program is a family's, which states its parameters' axes, units and
+        ranges."""
         return False
 
     @property
     def is_vetted(self) -> bool:
-        """Whether the tests vouch for the program, so that it need not be checked before a fit."""
+        """Return whether the tests vouch for the program, so that it need not be checked before a
+        fit."""
         return False
 
     @property
     def unconstrained(self) -> Self:
-        """A program with the same likelihood at the same parameters, to share compiled code."""
+        """Return a program with the same likelihood at the same parameters, to share compiled
+        code."""
         return self
 
     # What the program is like.
@@ -100,18 +103,20 @@ class SizedProgram(ABC):
 
     @property
     def class_is_first_state(self) -> bool:
-        """Whether the cases have a chain of states and no class, so that the first stands in."""
+        """Return whether the cases have a chain of states and no class, so that the first stands
+        in."""
         return self.has_chain and "class" not in self.outline.latents
 
     @property
     def n_classes(self) -> int:
-        """Or the number of types, if the rows have scores on them."""
+        """Return the number of classes, or of types if the rows have scores on those."""
         latents = self.outline.latents
         return latents.get("class") or latents.get("state" if self.has_chain else "scores", 1)
 
     @property
     def n_states(self) -> int:
-        """A row's state is its class, unless the program says otherwise."""
+        """Return the number of states. A row's state is its class, unless the program says
+        otherwise."""
         return self.outline.latents.get("state", self.n_classes)
 
     @property
@@ -120,7 +125,7 @@ class SizedProgram(ABC):
 
     @property
     def n_effects(self) -> int:
-        """The number of a case's normal random effects."""
+        """Return the number of a case's normal random effects."""
         return self.outline.latents.get("random_effects", 0)
 
     @property
@@ -135,40 +140,43 @@ class SizedProgram(ABC):
         return set().union(*(self.outline.parents.get(name, ()) for name in names))
 
     def varies_by_row(self, *names: str) -> set[str]:
-        """The side data that these sites depend on; by default, the traits and the answers."""
+        """Return the side data that these sites depend on; by default, the traits and the
+        answers."""
         found = self.parents(*names) if names else self.parents() | self.parents("traits")
         return found - set(ROLES)
 
     @cached_property
     def tabulated(self) -> Layout:
-        """The layout of the items whose log-density is linear in their features."""
+        """Return the layout of the items whose log-density is linear in their features."""
         columns = _columns(site for site in self.outline.observed if site.is_tabulated)
         return self.layout.without(np.setdiff1d(range(len(self.layout.sizes)), columns))
 
     @cached_property
     def has_table(self) -> bool:
-        """Whether one table of log-probabilities serves all the rows of a group."""
+        """Return whether one table of log-probabilities serves all the rows of a group."""
         tabulated = all(site.is_tabulated for site in self.outline.observed)
         return tabulated and self.varies_by_row() <= {"group"}
 
     @property
     def n_tables(self) -> int:
-        """The groups that need a table of their own."""
+        """Return the number of groups that need a table of their own."""
         return self.layout.n_groups if self.varies_by_row() else 1
 
     @cached_property
     def is_logistic(self) -> bool:
-        """Whether all the answers are binary, with logits that are linear in the traits."""
+        """Return whether all the answers are binary, with logits that are linear in the traits."""
         return _is_logistic(self)
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether the answers are normal, with means that are linear in a case's random effects,
-        and the rows have no latent variables. The integral over the effects is then exact."""
+        """Return whether the answers are normal, with means that are linear in a case's random
+        effects, and the rows have no latent variables. The integral over the effects is then
+        exact."""
         return _is_linear(self)
 
     def as_rows(self, codes: AnyArray, weights: AnyArray, side: Side, gaps: bool) -> Rows:
-        """From (row, item) codes in the program's units. `gaps` says whether there may be any."""
+        """Make `Rows` of (row, item) codes in the program's units. `gaps` says whether there may be
+        any."""
         rows, features = Rows(None, weights, side=side), partial(self.tabulated.features, gaps=gaps)
         if self.has_table or self.is_logistic or self.layout.is_nested:
             on_host = isinstance(codes, np.ndarray)
@@ -220,18 +228,19 @@ class SizedProgram(ABC):
         return partial(self.call, *arrays)
 
     def sample_parameters(self) -> Params:
-        """The part of the program outside the rows, as a NumPyro model. Returns its values."""
+        """Run the part of the program outside the rows as a NumPyro model, and return its
+        values."""
         found = self.run({}, visible=True, until=self._after_parameters)
         return {name: found[name]["value"] for name in self.outline.parameters}
 
     def parameter_sites(self, given: dict[str, Any]) -> dict[str, Message]:
-        """The sites outside the rows, factors included."""
+        """Return the sites outside the rows, factors included."""
         found = self.run(given, until=self._after_parameters)
         return {name: site for name, site in found.items() if not sites.in_rows(site)}
 
     @property
     def _after_parameters(self) -> tuple[str, ...]:
-        """The plates at which a run for the parameters alone can stop."""
+        """Return the plates at which a run for the parameters alone can stop."""
         return self.hierarchy.plates if self.outline.parameters_first else ()
 
     # One row's distributions.
@@ -292,8 +301,8 @@ class SizedProgram(ABC):
     def table_row(
         self, fns: Distributions, log_weight: Any, width: int
     ) -> Float[Array, " feature"]:
-        """The vector whose product with `width` features is the `log_weight` plus the log-density
-        of the tabulated answers."""
+        """Return the vector whose product with `width` features is the `log_weight` plus the
+        log-density of the tabulated answers."""
         layout, own = self.tabulated, [s for s in self.outline.observed if s.is_tabulated]
         if not own:
             return jnp.zeros(width) + log_weight
@@ -312,7 +321,7 @@ class SizedProgram(ABC):
         return jnp.hstack([*statistics, -take(normalisers, np.argsort(ranks)), log_weight])
 
     def log_prob(self, fns: Distributions, values: Array, answered: Array | None) -> Array:
-        """The log-density of a row's (item,) `values`, over the items that it `answered`."""
+        """Return the log-density of a row's (item,) `values`, over the items that it `answered`."""
         shared = not self.layout.is_nested and not self.varies_by_row()
         own = self.outline.observed
         terms = (observed.log_prob(site, fns[site.name], values, answered, shared) for site in own)
@@ -321,7 +330,7 @@ class SizedProgram(ABC):
     def expectations(
         self, fns: Distributions, values: Array | None = None, answered: Array | None = None
     ) -> Float[Array, " response"]:
-        """The probability of each level, and the mean of each measured item."""
+        """Return the probability of each level, and the mean of each measured item."""
         layout, own = self.layout, self.outline.observed
         found = [observed.expectations(s, fns[s.name], layout, values, answered) for s in own]
         coding = layout.subset(columns := _columns(own))
@@ -329,13 +338,14 @@ class SizedProgram(ABC):
         return scatter(jnp.concatenate(found), places, len(layout.item_of), 1.0)
 
     def deviations(self, fns: Distributions) -> Float[Array, " item"]:
-        """The scale of each continuous item, given any before it that it is drawn with; or NaN."""
+        """Return the scale of each continuous item, given any before it that it is drawn with; or
+        NaN."""
         own = self.outline.observed
         found = jnp.concatenate([observed.deviations(site, fns[site.name]) for site in own])
         return scatter(found, _columns(own), len(self.layout.sizes), np.nan)
 
     def simulate(self, params: Params, key: Array, latents: Params, side: Side) -> Array:
-        """(item,): one row's answers. Any latent variables that are not given are drawn too."""
+        """Draw one row's answers. Any latent variables that are not given are drawn too."""
         own = self.outline.observed
         key, *keys = jax.random.split(key, 1 + len(own))
         if "known_class" in side and "class" not in latents:
@@ -351,15 +361,17 @@ class SizedProgram(ABC):
     # The same for every class. `side` has an axis of rows.
 
     def class_log_probs(self, params: Params, side: Side) -> Float[Array, "cls row"]:
-        """The axis of rows has length 1 if they are all alike. A row of known class keeps its
-        probability of that class, and has none of the others."""
+        """Return the classes' log-probabilities. The axis of rows has length 1 if they are all
+        alike. A row of known class keeps its probability of that class, and has none of the
+        others."""
         logs = self._over_rows(partial(self.log_probs, "class", params, {}), side, "class").T
         if (known := side.get("known_class")) is None:
             return logs
         return jnp.where((known < 0) | (known == np.arange(len(logs))[:, None]), logs, IMPOSSIBLE)
 
     def trait_prior(self, params: Params, side: Side) -> TraitPrior | None:
-        """None if the traits are standard normal."""
+        """Return the traits' normal distribution in each class and row, or None if it is the
+        standard one."""
         if self.outline.standard_traits:
             return None
 
@@ -384,13 +396,14 @@ class SizedProgram(ABC):
     def locate(
         self, params: Params, standard: Float[Array, "cls row node trait"], side: Side
     ) -> Float[Array, "cls row node trait"]:
-        """The traits that standard normal nodes stand for. The axis of rows may have length 1."""
+        """Return the traits that standard normal nodes stand for. The axis of rows may have length
+        1."""
         if (prior := self.trait_prior(params, side)) is None:
             return standard
         return prior.means.mT[:, :, None] + standard @ jnp.moveaxis(prior.factors, -1, 1).mT
 
     def coefficients(self, params: Params) -> Float[Array, "cls item 1+trait"]:
-        """For a logistic program: each varying item's intercept, then its slopes."""
+        """Return each varying item's intercept and then its slopes, for a logistic program."""
 
         def logits(member: Any, traits: Any) -> Array:
             fns = self.distributions(params, {"class": member, "traits": traits}, None)
@@ -426,7 +439,7 @@ def _value_log_probs(fn: Any, shape: tuple[int, ...], values: range, count: int)
 
 
 def _columns(own: Iterable[observed.Observed]) -> np.ndarray:
-    """The items of these sites, one site after another."""
+    """Return the items of these sites, one site after another."""
     return np.concatenate([np.zeros(0, int), *(site.columns for site in own)])
 
 

@@ -28,7 +28,7 @@ HANDLERS = RLock()
 
 
 def alone(function: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that uses NumPyro's handlers: hold that lock while it runs."""
+    """Wrap a function that uses NumPyro's handlers, so that it holds their lock while it runs."""
 
     @wraps(function)
     def locked(*arguments: Any) -> Any:
@@ -48,7 +48,7 @@ def run(
     until: Collection[str] = (),
     otherwise: Callable[[Any], Any] | None = None,
 ) -> dict[str, Message]:
-    """The sites of `program`, by name.
+    """Run the `program`, and return its sites by name.
 
     Args:
         given: Values for sample and deterministic sites. A function is applied to the site's
@@ -144,18 +144,20 @@ def at_wave(site: Message, wave: Any) -> Message:
 
 
 def parameter_of(site: str) -> str:
-    """The name that the sites for items with different numbers of levels share, or else its own."""
+    """Return the name that the sites for items with different numbers of levels share, or else its
+    own."""
     return re.sub(r"_of_\d+_levels$", "", site)
 
 
 def is_trivial(site: Message) -> bool:
-    """An empty array or the weight of the only class, which a sampler need not record."""
+    """Return whether a site is empty or the weight of the only class, so that it need not be
+    recorded."""
     most = 1 if site.get("name") == "weights" else 0
     return site["type"] == "deterministic" and jnp.size(site["value"]) <= most
 
 
 def unwrapped(distribution: Any) -> Any:
-    """Without the layers that `expand` and `to_event` add."""
+    """Return the distribution without the layers that `expand` and `to_event` add."""
     while is_stock(distribution, dist.Independent, dist.ExpandedDistribution):
         distribution = distribution.base_dist
     return distribution
@@ -169,7 +171,7 @@ def is_stock(distribution: Any, *kinds: type) -> bool:
 
 
 def innermost_support(distribution: Any) -> Any:
-    """The constraint on one element, vector or matrix of a site."""
+    """Return the constraint on one element, vector or matrix of a site."""
     support = distribution.support
     while isinstance(support, dist.constraints.independent):
         support = support.base_constraint
@@ -177,7 +179,7 @@ def innermost_support(distribution: Any) -> Any:
 
 
 def ingredients(distribution: Any) -> list[Any]:
-    """Arrays that change with whatever the distribution depends on."""
+    """Return arrays that change with whatever the distribution depends on."""
     if type(unwrapped(distribution)).__module__.startswith("numpyro."):
         return jax.tree.leaves(distribution)
     return [distribution.log_prob(any_valid_value(distribution))]

@@ -26,7 +26,7 @@ _TRUTHS = {"true": True, "false": False}
 
 
 def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFrame:
-    """The respondents' rows, with gaps, numbers and spellings settled.
+    """Return the respondents' rows, with gaps, numbers and spellings settled.
 
     The columns in `ids` keep their spellings, and a file's own categories stay as they are.
     """
@@ -46,7 +46,7 @@ def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFr
 
 
 def _split(frame: pd.DataFrame, records: bool) -> tuple[dict[int, pd.Series], Texts]:
-    """Every column by position, and those of text as their distinct values."""
+    """Return every column by position, and those of text as their distinct values."""
     columns = dict(enumerate(column for _, column in frame.items()))
     return columns, {
         place: _distinct(column)
@@ -68,7 +68,7 @@ def _distinct(column: pd.Series) -> Distinct:
 
 
 def _is_number(value: Any) -> bool:
-    """Whether it is a number, or spells one with either decimal mark."""
+    """Return whether it is a number, or spells one with either decimal mark."""
     if not isinstance(value, str):
         return type(as_number(value)) in (int, float)
     text = value.replace("\u2212", "-")
@@ -113,7 +113,8 @@ def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) ->
 
 
 def _typed(values: list[Any], positions: np.ndarray, decimal: str | None) -> Any:
-    """Numbers or truth values if all are such, and otherwise the values as they are."""
+    """Return a column of numbers or truth values if all are such, and otherwise the values as they
+    are."""
     parsed = (_number(value, decimal) for value in values)
     numbers = list(takewhile(lambda number: number is None or type(number) in (int, float), parsed))
     if len(numbers) == len(values):

@@ -51,7 +51,8 @@ _UNSUPPORTED = {
 
 
 def unpack(source: Source) -> None:
-    """Set its `unpacked` content, and the `suffix` of the kind of file that it really is."""
+    """Set the source's `unpacked` content, and the `suffix` of the kind of file that it really
+    is."""
     name, most = PurePosixPath(source.path.name), _most_bytes(source)
     if not source.path.is_file():  # a pipe can be read only once
         source.unpacked = source.path.read_bytes()
@@ -92,7 +93,7 @@ def _most_bytes(source: Source) -> int:
 
 
 def _member(source: Source, most: int) -> str | None:
-    """The file to read from a zip archive, or None if the archive is a workbook."""
+    """Return the file to read from a zip archive, or None if the archive is a workbook."""
     with _unpacking(source, ".zip or .xlsx"), ZipFile(BytesIO(source.read())) as archive:
         sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
     if "[Content_Types].xml" in sizes or {"mimetype", "content.xml"} <= set(sizes):
@@ -110,7 +111,8 @@ def _open_member(member: str, archive: BytesIO) -> Any:
 
 
 def _expanded(source: Source, opener: Callable[..., Any], most: int) -> bytes:
-    """Decompress. Large content is measured first, so that it takes no memory if it is refused."""
+    """Decompress the file. Large content is measured first, so that it takes no memory if it is
+    refused."""
     kept, size = BytesIO(), 0
     for chunk in _chunks(source, opener):
         _check_expansion(source, size := size + len(chunk), most)

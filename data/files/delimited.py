@@ -22,7 +22,7 @@ _UTF8_ACCENT = re.compile(rb"[\xc3-\xc5][\x80-\xbf]")
 
 
 def read_delimited(source: Source) -> Table:
-    """Numbers where a whole column has only those, NaN for an empty cell, and otherwise text."""
+    """Read a text file. A column of only numbers becomes numeric, and an empty cell NaN."""
     data, sep = as_utf8(source), source.options.sep
     if hint := re.match(rb'"?sep=([^"\n\x80-\xff])"?[,;\t]*(?=\n)', data):  # Excel's own first line
         data, sep = data[hint.end() :], sep or hint[1].decode()
@@ -51,13 +51,14 @@ def read_delimited(source: Source) -> Table:
 
 
 def _escapes_quotes(data: bytes, sep: str) -> bool:
-    """R's `write.table` has \\" for a quote within a cell. In CSV no text could follow that."""
+    """Return whether quotes within cells have a backslash before them, as R's `write.table` puts
+    it. In CSV no text could follow such a quote."""
     within = re.compile(rb'\\"[^\s"' + re.escape(sep.encode()) + b"]")
     return b"\\" in data and within.search(data) is not None
 
 
 def _head(data: bytes, source: Source) -> str:
-    """The first whole lines: a few, however long they are."""
+    """Return the first whole lines: a few, however long they are."""
     end = 0
     for line in range(1, _FEWEST_HEAD_LINES + 1):
         stop = data.find(b"\n", end) + 1 or end
@@ -82,7 +83,8 @@ def _long_cells(source: Source) -> Iterator[None]:
 
 
 def as_utf8(source: Source, declared: str | None = None) -> bytes:
-    """The content as UTF-8, each line ended by a line feed. `declared` is a web page's charset."""
+    """Return the content as UTF-8, each line ended by a line feed. `declared` is a web page's
+    charset."""
     data, encoding = source.read(), source.options.encoding or declared
     if encoding is not None or not data.isascii() or b"\0" in data:
         text = _decoded(data, encoding, source)

@@ -45,8 +45,8 @@ class _Above(NamedTuple):
 
 
 def footer_length(frame: pd.DataFrame, filled: np.ndarray) -> int:
-    """How many of the last `filled` rows are a footer. It starts at the first that surely is no
-    respondent, provided that none under it seems to be one."""
+    """Return how many of the last `filled` rows are a footer. It starts at the first that surely is
+    no respondent, provided that none under it seems to be one."""
     start = max(2, len(filled) - MOST_FOOTER_ROWS)
     tail = as_text(frame, filled[start:])
     answers = answers_by_column(as_text(frame, filled[: min(start, HEAD_ROWS)]), frame.shape[1])
@@ -63,7 +63,8 @@ def footer_length(frame: pd.DataFrame, filled: np.ndarray) -> int:
 
 
 def is_footnote(text: str, answers: Counter[str], set_apart: bool) -> bool:
-    """Whether a cell that is alone in its row is a remark, and none of its column's `answers`."""
+    """Return whether a cell that is alone in its row is a remark, and none of its column's
+    `answers`."""
     words = len(re.findall(r"\b[^\W\d_]{2,}\b", text))
     if text in answers or is_gap(text) or (words < 5 and means_nonresponse(text)):
         return False
@@ -75,7 +76,8 @@ def is_footnote(text: str, answers: Counter[str], set_apart: bool) -> bool:
 
 
 def _is_footer(row: Row, above: _Above, set_apart: bool) -> bool:
-    """Weaker evidence will do for a row `set_apart` by an empty row or a footer above it."""
+    """Return whether a row is a footer. Weaker evidence will do if it is `set_apart` by an empty
+    row or by a footer above it."""
     cells = {at: cell for at, cell in enumerate(row) if not is_gap(cell)}
     numbers = {at: cell for at, cell in cells.items() if is_number(cell)}
     words = {at: cell for at, cell in cells.items() if not is_number(cell.rstrip("% "))}
@@ -88,7 +90,8 @@ def _is_footer(row: Row, above: _Above, set_apart: bool) -> bool:
 
 
 def _is_note(cells: dict[int, str], above: _Above, set_apart: bool) -> bool:
-    """A remark in the first column, or "Source:" with its text beside it."""
+    """Return whether the row is a remark in the first column, or "Source:" with its text beside
+    it."""
     used = [at for at, answers in enumerate(above.answers) if answers]
     if not cells or not used or ((first := min(cells)) > used[0] and not set_apart):
         return False
@@ -101,7 +104,8 @@ def _is_note(cells: dict[int, str], above: _Above, set_apart: bool) -> bool:
 def _is_labelled_summary(
     words: dict[int, str], numbers: dict[int, str], n_cells: int, above: _Above, set_apart: bool
 ) -> bool:
-    """Numbers beside a word such as "Total", unless that is an answer or a respondent's name."""
+    """Return whether the row has numbers beside a word such as "Total" that is no answer or
+    name."""
     if len(words) != 1 or n_cells < 2:
         return False
     ((place, label),) = words.items()
@@ -120,7 +124,8 @@ def _is_labelled_summary(
 
 
 def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
-    """Column sums or means without a label. The sample rules out most rows at little cost."""
+    """Return whether the row holds column sums or means without a label. The sample rules out most
+    rows at little cost."""
     outside, central, least = 0, 0, max(2, len(numbers) / 2)
     new = {at: cell for at, cell in numbers.items() if cell not in above.answers[at]}
     if len(new) < least / 2 or len(numbers) < 2 or len(above.places) < 4:
@@ -140,7 +145,8 @@ def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
 
 
 def _is_off_every_scale(cells: dict[int, str], words: dict[int, str], above: _Above) -> bool:
-    """Counts or percentages of whatever kind, under items that have only a few levels."""
+    """Return whether the row holds counts or percentages, under items that have only a few
+    levels."""
     figures = {at: cell for at, cell in cells.items() if at not in words}
     if len(figures) < 2 or all(map(USUAL_CODE.fullmatch, figures.values())):
         return False
@@ -155,7 +161,8 @@ def _is_off_every_scale(cells: dict[int, str], words: dict[int, str], above: _Ab
 
 
 def _are_statistics(numbers: dict[int, str], statistics: Sequence[str], above: _Above) -> bool:
-    """Whether nearly all are the same one of these statistics of their columns, when rounded."""
+    """Return whether nearly all are the same one of these statistics of their columns, when
+    rounded."""
     hits = Counter[str]()
     for done, (place, cell) in enumerate(numbers.items()):
         if done - max(hits.values(), default=0) > 0.25 * len(numbers):

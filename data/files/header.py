@@ -62,7 +62,8 @@ def find_header(rows: Rows, lines: Sequence[int], source: Source) -> Header:
 
 
 def _has_no_header(rows: Rows, filled: list[int], lines: Sequence[int], source: Source) -> bool:
-    """Whether the first row is answers. Where it could be either, a warning says what was taken."""
+    """Return whether the first row is answers. Where it could be either, a warning says what was
+    taken."""
     row, *below = (rows[place] for place in filled)
     if not below or len(row) != len(below[0]) or (share := _share_of_answers(row, below)) <= 0.5:
         return False
@@ -91,7 +92,8 @@ def _has_no_header(rows: Rows, filled: list[int], lines: Sequence[int], source: 
 
 
 def _share_of_answers(row: Row, below: Rows) -> float:
-    """The share of its cells that are like the answers under them; 0 for a word above numbers."""
+    """Return the share of its cells that are like the answers under them; 0 for a word above
+    numbers."""
     could_be_names = len(set(row)) == len(row) and (len(row) > 2 or not is_number(row[0]))
     # Copies of what could be names are no evidence, since a header may recur.
     others = [other for other in below if other != row or not could_be_names] or below
@@ -160,7 +162,7 @@ def _is_title(row: Row, width: int, length: int, first: int) -> bool:
 
 
 def _has_row_names(head: Row, body: Rows) -> bool:
-    """R's `write.table` starts each line but the header with a name of its own."""
+    """Return whether each line but the header starts with a name, as R's `write.table` makes it."""
     longer = len(body) > 1 and all(len(row) == len(head) + 1 for row in body)
     if not longer or not all(head) or not any(row[-1] for row in body):
         return False
@@ -172,7 +174,8 @@ def _has_row_names(head: Row, body: Rows) -> bool:
 
 
 def _label_rows(head: Row, body: Rows, lines: list[int], source: Source) -> tuple[int, Row, Row]:
-    """The number of header rows under `head`; the columns' names; and their question texts."""
+    """Return the number of header rows under `head`; the columns' names; and their question
+    texts."""
     count, advice = source.options.label_rows, ""
     if count is not None and count > len(body):
         raise ValueError(f"label_rows={count}, but {source} has no such rows under its header.")
@@ -199,7 +202,8 @@ def _is_import_ids(row: Row) -> bool:
 
 
 def _qualtrics_rows(head: Row, body: Rows) -> int:
-    """How many Qualtrics has under the names: question texts, and in text files ImportIds."""
+    """Return how many rows Qualtrics put under the names: question texts, and in text files
+    ImportIds."""
     for count, row in enumerate(body[:2], 1):
         if _is_import_ids(row):
             return count
@@ -207,7 +211,8 @@ def _qualtrics_rows(head: Row, body: Rows) -> int:
 
 
 def _is_surveymonkey(head: Row, body: Rows) -> bool:
-    """Its second row says "Response" under a question, and nothing under the respondent's ID."""
+    """Return whether the header is SurveyMonkey's, whose second row says "Response" under a
+    question and nothing under the respondent's ID."""
     if len(body) < 2 or len(body[0]) != len(head):
         return False
     if head[0].replace(" ", "") == "RespondentID" and not body[0][0] and body[1][0]:
@@ -220,7 +225,7 @@ def _is_surveymonkey(head: Row, body: Rows) -> bool:
 
 
 def _is_continued(head: Row, body: Rows) -> bool:
-    """Whether questions or groups span columns, whose own names are in the next row."""
+    """Return whether questions or groups span columns, whose own names are in the next row."""
     if _is_surveymonkey(head, body):
         return True
     spans = sum(map(bool, head)) > 1 or head[0].endswith("?")  # and so is no title
@@ -230,13 +235,14 @@ def _is_continued(head: Row, body: Rows) -> bool:
 
 
 def _fills_blanks(head: Row, second: Row) -> bool:
-    """Whether it has a cell under a blank of `head`, past the first name."""
+    """Return whether it has a cell under a blank of `head`, past the first name."""
     first = next(at for at, cell in enumerate(head) if cell)
     return any(b and not a for a, b in zip(head[first:], second[first:], strict=False))
 
 
 def _question_rows(head: Row, body: Rows) -> int:
-    """How many rows under the names hold texts unlike the answers, whatever program wrote them."""
+    """Return how many rows under the names hold texts unlike the answers, whatever program wrote
+    them."""
     body, count = _without_repeats(head, body), 0
     while count < min(_MOST_LABEL_ROWS, len(body) - 2) and len(body[count]) == len(head):
         texts = [cell for cell in body[count] if not is_gap(cell)]
@@ -248,7 +254,7 @@ def _question_rows(head: Row, body: Rows) -> int:
 
 
 def _is_unlike_answers(row: Row, below: Rows, least_words: int) -> bool:
-    """Whether no cell is like those under it, and the cells are words above numbers, or new
+    """Return whether no cell is like those under it, and the cells are words above numbers, or new
     above a few levels: phrases, or else several of them."""
     found = []
     for cell, answers in zip(row, answers_by_column(below, len(row)), strict=False):
@@ -268,12 +274,14 @@ def _is_unlike_answers(row: Row, below: Rows, least_words: int) -> bool:
 
 
 def _without_repeats(head: Row, body: Rows) -> Rows:
-    """The rows up to where the header recurs, as it does in exports that were pasted together."""
+    """Return the rows up to where the header recurs, as it does in exports that were pasted
+    together."""
     return body[: body.index(head)] if head in body[3:] and head not in body[:3] else body
 
 
 def _joined(head: Row, second: Row) -> tuple[Row, Row]:
-    """Names and question texts, from a question that spans columns and each one's part of it."""
+    """Return names and question texts, from a question that spans columns and each one's part of
+    it."""
     questions: Iterable[str] = accumulate(head, lambda last, cell: cell or last)
     parts = ["" if cell in _SURVEYMONKEY else cell for cell in second]
     texts = [

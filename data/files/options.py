@@ -50,7 +50,7 @@ class FileOptions:
 
     @cached_property
     def finds_gaps(self) -> bool:
-        """Whether to look for other spellings of a gap, as with the default `na_values`."""
+        """Return whether to look for other spellings of a gap, as with the default `na_values`."""
         return self.na_values == frozenset(GAPS)
 
     def is_gap(self, text: str) -> bool:

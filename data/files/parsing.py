@@ -101,7 +101,7 @@ def parse_by_line(
 
 
 def _cuts(data: bytes, start: int, size: int) -> Iterator[slice]:
-    """Runs of whole lines, each with its quotes closed."""
+    """Yield slices of whole lines, each with its quotes closed."""
     while start < len(data):
         stop = data.find(b"\n", start + size) + 1 or len(data)
         while data.find(b'"', start, stop) >= 0 and data.count(b'"', start, stop) % 2:
@@ -167,7 +167,7 @@ def _parse_piece(
 
 
 def _downcast(column: pd.Series) -> pd.Series:
-    """Small whole numbers as bytes, and text as categories."""
+    """Store small whole numbers as bytes, and text as categories."""
     if column.dtype.kind == "O":
         positions, distinct = pd.factorize(column)
         categories = pd.Categorical.from_codes(positions, distinct.astype(object), validate=False)
@@ -190,7 +190,7 @@ def _joined(parts: tuple[pd.Series, ...]) -> pd.Series:
 
 
 def _quoted(frame: pd.DataFrame, sep: str) -> int:
-    """How often the separator occurs inside cells."""
+    """Return how often the separator occurs inside cells."""
     return sum(
         count * cell.count(sep)
         for _, column in frame.select_dtypes(exclude="number").items()

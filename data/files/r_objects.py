@@ -55,7 +55,8 @@ def read_r(source: Source) -> Table:
 
 
 def _factor(codes: Any, attributes: Attributes) -> pd.Categorical:
-    """A gap is NA, or from some writers 0, which the library would take for the last level."""
+    """Convert an R factor. A gap is NA, or from some writers 0, which rdata would take for a
+    level."""
     levels, ordered = [*attributes["levels"]], "ordered" in attributes["class"]
     known = [at for at, level in enumerate(levels, 1) if level is not None]
     positions = pd.Index(known).get_indexer(np.ma.filled(codes, 0))
@@ -83,6 +84,6 @@ def _as_table(frame: pd.DataFrame, attributes: Attributes, source: Source) -> Ta
 
 
 def _has_explicit_order(column: pd.Series) -> bool:
-    """R sorts a factor's levels by the alphabet, unless it is told their order."""
+    """Return whether a factor's levels were put in order by hand, since R otherwise sorts them."""
     levels = [*map(str, column.cat.categories)] if column.dtype == "category" else []
     return levels != sorted(levels, key=str.casefold)

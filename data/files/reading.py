@@ -110,7 +110,7 @@ def read(
 
 
 def read_table(source: Source, roles: Mapping[str, Any]) -> Table:
-    """The file's table, or an error where it would be misread.
+    """Return the file's table, or raise an error where it would be misread.
 
     The index, and the columns that `roles` makes identifiers, keep spellings such as "ab1" and
     "AB1" apart.
@@ -135,13 +135,14 @@ def read_table(source: Source, roles: Mapping[str, Any]) -> Table:
 
 
 def find_column(frame: pd.DataFrame, name: Any) -> Any:
-    """The name as the table has it: without a header, "0" stands for the column 0."""
+    """Return the name as the table has it: without a header, "0" stands for the column 0."""
     numbered = isinstance(name, str) and name not in frame and as_number(name) in frame
     return as_number(name) if numbered else name
 
 
 def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
-    """`Responses` with the file's question texts, order of levels, and notes on its reading."""
+    """Make `Responses` with the file's question texts, order of levels, and notes on its
+    reading."""
     frame = table.frame.copy(deep=False)
     # An iterator could be read only once.
     roles = {role: list(own) if isinstance(own, Iterator) else own for role, own in roles.items()}

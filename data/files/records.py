@@ -34,7 +34,7 @@ def read_arrow(source: Source) -> Table:
 
 
 def read_labelled(source: Source) -> Table:
-    """SPSS, Stata and SAS."""
+    """Read a file of SPSS, Stata or SAS."""
     kind = _READSTAT.get(source.suffix, source.suffix[1:])
     library = "pyreadstat", _EXTRAS.get(kind, "spss")
     settings: dict[str, Any] = {} if kind == "por" else {"encoding": source.options.encoding}
@@ -56,7 +56,8 @@ def read_labelled(source: Source) -> Table:
 
 
 def _without_declared_gaps(column: pd.Series, about: Any, source: Source) -> pd.Series:
-    """SPSS declares codes and ranges of them. Stata and SAS have letters among the numbers."""
+    """Turn the file's own missing values into gaps. SPSS declares codes and ranges of them. Stata
+    and SAS have letters among the numbers."""
     letters = about.missing_user_values.get(column.name, [])
     ranges = about.missing_ranges.get(column.name, [])
     if not letters and not ranges:

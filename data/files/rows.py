@@ -11,7 +11,7 @@ from latentzoo.data.messages import listing
 
 
 def respondents(table: Table, texts: Texts, source: Source) -> np.ndarray:
-    """(row,): whether it holds a respondent's answers."""
+    """Return whether each row holds a respondent's answers."""
     frame = table.frame
     empty = np.ones(len(frame), bool)
     for place in range(frame.shape[1]):
@@ -34,7 +34,7 @@ def respondents(table: Table, texts: Texts, source: Source) -> np.ndarray:
 
 
 def _repeated_headers(table: Table, texts: Texts, source: Source) -> np.ndarray:
-    """(row,): whether it repeats a header row, as where exports were pasted together."""
+    """Return whether each row repeats a header row, as where exports were pasted together."""
     found = np.zeros(len(table.frame), bool)
     head = table.header[0] if table.header else ()
     names = {name.casefold() for name in head if not is_gap(name)}
@@ -75,7 +75,7 @@ def _is_copy(row: Row, original: Row) -> bool:
 
 
 def _footer_rows(table: Table, filled: np.ndarray, source: Source) -> int:
-    """How many of the last `filled` rows are totals, means or notes."""
+    """Return how many of the last `filled` rows are totals, means or notes."""
     count, advice = source.options.footer_rows, ""
     if count is None:
         count = max(footer_length(table.frame, filled), table.n_notes)

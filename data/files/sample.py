@@ -23,12 +23,12 @@ Rows = Sequence[Row]
 
 
 def tidy_cell(value: Any) -> Any:
-    """As `tidy`, and with ordinary spaces for non-breaking ones."""
+    """Apply `tidy`, and replace non-breaking spaces with ordinary ones."""
     return tidy(value.replace("\xa0", " ") if isinstance(value, str) else value)
 
 
 def as_text(frame: pd.DataFrame, places: Any, width: int | None = JUDGED_COLUMNS) -> list[Row]:
-    """The rows at these positions."""
+    """Return the rows at these positions."""
     cells = frame.iloc[:, :width].iloc[places].to_numpy(object)
     return [
         ["" if gap else str(tidy_cell(cell)) for cell, gap in zip(row, gaps, strict=True)]
@@ -41,7 +41,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_gap(cell: str) -> bool:
-    """Whether it is empty, or any spelling of a missing value."""
+    """Return whether it is empty, or any spelling of a missing value."""
     spelt = SPELT_GAP, GAP_AMONG_NUMBERS
     return not cell or cell in GAPS or any(pattern.fullmatch(cell) for pattern in spelt)
 
@@ -51,7 +51,7 @@ def to_float(cell: str) -> float:
 
 
 def answers_by_column(rows: Rows, width: int) -> list[Counter[str]]:
-    """How often each answer occurs in each of the columns that are judged."""
+    """Return how often each answer occurs in each of the columns that are judged."""
     width = min(width, JUDGED_COLUMNS)
     counts = [Counter(own) for own in zip_longest(*(row[:width] for row in rows), fillvalue="")]
     found = [Counter({cell: n for cell, n in own.items() if not is_gap(cell)}) for own in counts]
@@ -59,5 +59,5 @@ def answers_by_column(rows: Rows, width: int) -> list[Counter[str]]:
 
 
 def holds_numbers(answers: Counter[str]) -> bool:
-    """Whether most are numbers. Notes and further header rows may be among them."""
+    """Return whether most are numbers. Notes and further header rows may be among them."""
     return sum(n for cell, n in answers.items() if is_number(cell)) > 0.7 * answers.total()

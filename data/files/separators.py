@@ -16,7 +16,8 @@ _WORD = re.compile(rb'"(?:[^"\\]|\\.|"")*+"|[^ \t\n]+|\n')
 
 
 def first_rows(head: str, sep: str) -> tuple[list[list[str]], list[int]]:
-    """Trimmed cells; the line on which each row starts, and then the next line."""
+    """Return the first rows as trimmed cells, and the line on which each starts and then the next
+    line."""
     if sep == WHITESPACE:
         head, sep = single_spaced(head.encode()).decode(), " "
     reader = csv.reader(StringIO(head), delimiter=sep, skipinitialspace=sep != " ")
@@ -28,7 +29,8 @@ def first_rows(head: str, sep: str) -> tuple[list[list[str]], list[int]]:
 
 
 def single_spaced(data: bytes) -> bytes:
-    """With one space between cells and none around a line, and R's \\" as CSV writes it."""
+    """Leave one space between cells and none around a line, and write R's escaped quotes as CSV
+    does."""
     if b'"' not in data:
         return b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
     spaced = b" ".join(_WORD.findall(data)).replace(b'\\"', b'""')
@@ -36,8 +38,8 @@ def single_spaced(data: bytes) -> bytes:
 
 
 def separator(head: str, source: Source, given: str | None) -> str:
-    """The separator that gives the most lines the same number of cells. In a tie, one that makes
-    the cells numbers wins, and then the one that gives the most cells."""
+    """Return the separator that gives the most lines the same number of cells. In a tie, one that
+    makes the cells numbers wins, and then the one that gives the most cells."""
     if given == " " and _even_lines(rows := _filled(head, WHITESPACE)) == len(rows):
         return WHITESPACE
     if given is not None:
@@ -74,7 +76,8 @@ def _usual_length(rows: Rows) -> int:
 
 
 def _even_lines(rows: Rows, row_names: bool = True) -> int:
-    """How many have the usual number of cells, if that is several. R's header may lack one."""
+    """Return how many rows have the usual number of cells, if that is several. R's header may lack
+    one."""
     length = _usual_length(rows)
     if length == 1:
         return 0
@@ -83,7 +86,8 @@ def _even_lines(rows: Rows, row_names: bool = True) -> int:
 
 
 def _are_cells(rows: Rows, head: str, suffix: str) -> bool:
-    """Whether the words of these lines are cells, and not those of answers in a single column."""
+    """Return whether the words of these lines are cells, and not those of answers in a single
+    column."""
     length = _usual_length(rows)
     even = [row for row in rows if len(row) == length]
     cells = [cell for row in even[-20:] for cell in row]

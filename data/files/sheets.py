@@ -36,7 +36,8 @@ def read_workbook(source: Source) -> Table:
 
 
 def read_web_page(source: Source) -> Table:
-    """Also Excel 2003's XML, which has the same structure under other tags."""
+    """Read a web page's table, or Excel 2003's XML, which has the same structure under other
+    tags."""
     parser = _Tables(source)
     declared = re.search(
         rb"""(?:charset|encoding)=["']?((?i:windows|iso)[-\w]+)""", source.read(2048)
@@ -68,7 +69,7 @@ def _as_table(grids: dict[str, pd.DataFrame], what: str, source: Source) -> Tabl
 
 
 def _scan_sheets(path: Path) -> tuple[list[tuple[int, int]], list[str]]:
-    """The rows and columns of any huge sheet of an .xlsx file, and the errors in its cells.
+    """Return the rows and columns of any huge sheet of an .xlsx file, and the errors in its cells.
 
     The libraries allocate every cell up to the furthest one, and make an error an empty cell.
     """

@@ -58,11 +58,12 @@ class Source:
             warn(f"{self}: {text}. {advice}")
 
     def note_column(self, name: Hashable, text: str, advice: str = "") -> None:
-        """As `note`, but held back until `notes`, since the column may go unused."""
+        """Add a note about a column. It is held back until `notes`, since the column may go
+        unused."""
         self._of_columns[text, advice].append(name)
 
     def notes(self, unused: Collection[Hashable]) -> list[str]:
-        """All the notes, bar those on the `unused` columns. Equal ones are merged."""
+        """Return all the notes, bar those on the `unused` columns. Equal ones are merged."""
         while self._of_columns:
             text, advice = key = next(iter(self._of_columns))
             if names := [name for name in self._of_columns.pop(key) if name not in unused]:
@@ -70,7 +71,8 @@ class Source:
         return self._notes
 
     def choose(self, option: str, what: str, names: list[str], filled: list[str]) -> str:
-        """The sheet or member that `option` names or numbers, or else the only `filled` one."""
+        """Return the sheet or member that `option` names or numbers, or else the only `filled`
+        one."""
         chosen = getattr(self.options, option)
         if not names:
             raise ValueError(f"{self} holds no {what}.")
@@ -95,7 +97,7 @@ class Source:
 
     @contextmanager
     def for_library(self, module: str, extra: str) -> Iterator[Path]:
-        """A file for `module` to read. Its errors become one that names the file."""
+        """Provide a file for `module` to read. Its errors become one that names the file."""
         if not find_spec(module):
             raise ImportError(
                 f"Reading {self.suffix} files needs the extra {extra!r}: pip install "

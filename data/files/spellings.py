@@ -24,7 +24,7 @@ Texts = dict[int, Distinct]
 def without_gaps(
     texts: Texts, names: Sequence[Hashable], is_number: Callable[[Any], bool], source: Source
 ) -> Texts:
-    """With None for each spelling of a gap. A dash is one only beside numbers, or in a column of
+    """Put None for each spelling of a gap. A dash is one only beside numbers, or in a column of
     nothing else once it is known from another."""
     options, gaps, alone = source.options, {}, {}
     for place, (_, values) in texts.items():
@@ -55,7 +55,7 @@ def without_gaps(
 
 
 def with_one_spelling(texts: Texts, names: Sequence[Hashable], source: Source) -> Texts:
-    """Each answer in its commonest spelling, and truth values as such."""
+    """Return each answer in its commonest spelling, and truth values as such."""
     usual = _usual_punctuation(texts)
     found = {}
     for place, (positions, values) in texts.items():
@@ -69,7 +69,8 @@ def with_one_spelling(texts: Texts, names: Sequence[Hashable], source: Source) -
 
 
 def _usual_punctuation(texts: Texts) -> dict[str, str]:
-    """For texts that differ only in apostrophes, quotes, dashes or spaces, the file's commonest."""
+    """Map texts that differ only in apostrophes, quotes, dashes or spaces to the file's commonest
+    form."""
     words = {value for _, values in texts.values() for value in values if isinstance(value, str)}
     groups: dict[str, set[str]] = defaultdict(set)
     for word in words:

@@ -33,7 +33,8 @@ def with_value_labels(
 def _labelled(
     name: Hashable, column: pd.Series, labels: dict, measure: str | None, source: Source
 ) -> pd.Series:
-    """Levels in the order of their codes, or the numbers of a scale with only a few labels."""
+    """Return a column whose levels are in the order of their codes; or its numbers, if it is a
+    scale with only a few labels."""
     positions, distinct = pd.factorize(column, sort=True)
     found = [*map(tidy, distinct.tolist())]
     gaps, settled = _gaps(name, found, labels, source)
@@ -57,8 +58,8 @@ def _labelled(
 
 
 def _gaps(name: Hashable, codes: list, labels: dict, source: Source) -> tuple[set, bool]:
-    """The codes that are gaps: those in `missing=`, and those off the scale with a label such as
-    "Refused". Also whether `missing=` says that the column has none."""
+    """Return the codes that are gaps: those in `missing=`, and those off the scale with a label
+    such as "Refused". Also whether `missing=` says that the column has none."""
     given = source.options.missing
     settled = isinstance(given, Mapping) and name in given and not as_names(given[name])
     given = given.get(name, ()) if isinstance(given, Mapping) else given
@@ -85,7 +86,8 @@ def _gaps(name: Hashable, codes: list, labels: dict, source: Source) -> tuple[se
 
 
 def _are_categories(codes: list[Any], labelled: set[Any], measure: str | None) -> bool:
-    """Not if most codes have no label, or if the labels mark the end points of a scale."""
+    """Return whether the codes are categories. They are not if most have no label, or if the labels
+    mark the end points of a scale."""
     bare = [code for code in codes if code not in labelled]
     if 2 * len(bare) >= len(codes) or any(isinstance(code, float) for code in bare):
         return False

@@ -35,7 +35,8 @@ def _as_text(value: Any) -> Any:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A name to write to, which then becomes `path`; so no failure leaves half a file there."""
+    """Provide a name to write to, which then becomes `path`, so that no failure leaves half a
+    file."""
     scratch = path.with_name(f".{uuid4().hex}.partial")
     try:
         yield scratch

@@ -17,14 +17,15 @@ _STEPS = 30
 
 
 def pure_types(plane: Plane, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The valid simplex that best covers the cloud of `points`, carried out to the boundary."""
+    """Return the valid simplex that best covers the cloud of `points`, carried out to the
+    boundary."""
     corners = to_boundary(plane, _corners(points, weights))
     picks, counts = np.unique(representatives(weights, _SAMPLE), return_counts=True)
     return to_boundary(plane, _covering(plane, corners, points[picks], counts / counts.sum()))
 
 
 def cluster_means(points: np.ndarray, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The means of as many k-means clusters as there are types."""
+    """Return the means of as many k-means clusters as there are types."""
     n_types = points.shape[1] + 1
     members = cluster(points, weights, n_types, "kmeans", rng) == np.arange(n_types)[:, None]
     means = (members * weights) @ points / np.maximum(members @ weights, 1e-300)[:, None]
@@ -37,7 +38,7 @@ def cluster_means(points: np.ndarray, weights: np.ndarray, rng: np.random.Genera
 
 
 def ideal_types(plane: Plane, profiles: np.ndarray, names: Sequence) -> np.ndarray:
-    """The valid points nearest to (type, response) `profiles`."""
+    """Return the valid points nearest to (type, response) `profiles`."""
     if (place := _dependent(profiles)) is not None:
         raise ValueError(
             f"The ideal profiles are linearly dependent: {names[place]!r} is a combination of "
@@ -61,7 +62,8 @@ def to_boundary(plane: Plane, points: np.ndarray) -> np.ndarray:
 
 
 def barycentric(types: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(type,) and (type, dimension): a point's scores are the first plus the second @ it."""
+    """Return (type,) offsets and (type, dimension) slopes. A point's scores are offsets + slopes @
+    point."""
     inverse = np.linalg.inv(_homogeneous(types)).T
     return inverse[:, 0], inverse[:, 1:]
 
@@ -120,7 +122,7 @@ def _homogeneous(points: np.ndarray) -> np.ndarray:
 
 
 def _dependent(points: np.ndarray) -> int | None:
-    """The first point that is an affine combination of those before it."""
+    """Return the first point that is an affine combination of those before it."""
     left = np.zeros(len(points))
     found = np.abs(np.linalg.qr(_homogeneous(points).T, mode="r").diagonal())
     left[: len(found)] = found

@@ -11,7 +11,8 @@ _KMEANS_STARTS = 10
 
 
 def representatives(weights: np.ndarray, most: int) -> np.ndarray:
-    """Points repeated by their whole weights if those sum to at `most`; else an even sample."""
+    """Return the points repeated by their whole weights if those sum to at `most`, and otherwise an
+    even sample of them."""
     edges = np.cumsum(weights)
     count = most if (weights % 1).any() else min(most, round(edges[-1]))
     return edges.searchsorted((np.arange(count) + 0.5) * edges[-1] / count)
@@ -20,7 +21,7 @@ def representatives(weights: np.ndarray, most: int) -> np.ndarray:
 def cluster(
     points: np.ndarray, weights: np.ndarray, n_clusters: int, method: str, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each point's cluster, numbered from the heaviest.
+    """Return each point's cluster, numbered from the heaviest.
 
     A point outside the sample that is clustered joins its nearest neighbour in it.
     """
@@ -57,7 +58,7 @@ def _kmeans(points: np.ndarray, n_clusters: int, rng: np.random.Generator) -> np
 def spread_rows(
     rng: np.random.Generator, points: np.ndarray, weights: np.ndarray, count: int
 ) -> list[int]:
-    """Rows that lie far apart, as k-means++ picks them."""
+    """Pick rows that lie far apart, as k-means++ does."""
     picks: list[int] = []
     squares = (points**2).sum(1)
     distances = np.full(len(points), 4 * squares.max() + 1)

@@ -67,7 +67,8 @@ class Covariance:
         self._totals = totals[coding.varying]
 
     def pair_sums(self, values: np.ndarray) -> np.ndarray:
-        """(item, ...): the sum of the other items' `values`, by the weight of each pair."""
+        """Return, for each item, the sum of the other items' `values` times the weight of each
+        pair."""
         flat = values.reshape(len(values), -1)
         if not self.answers.has_gaps:
             return (flat.sum(0) - flat).reshape(values.shape)
@@ -75,7 +76,7 @@ class Covariance:
         return sums.reshape(values.shape) / self._pair_weight
 
     def residual_times(self, loadings: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """What `loadings @ loadings.T` leaves of the observed blocks, times `columns`."""
+        """Return what `loadings @ loadings.T` leaves of the observed blocks, times `columns`."""
         rotation, coding = self.rotation, self.answers.coding
         means, plain = self.means[coding.others, None], rotation.from_others(columns)
         own = means * (plain - rotation.sums(means * plain)[rotation.item_of])
@@ -86,7 +87,8 @@ class Covariance:
 
     @cached_property
     def threshold(self) -> float:
-        """A bound on the largest eigenvalue that sampling error alone would give, at about 99%.
+        """Return a bound on the largest eigenvalue that sampling error alone would give, at about
+        99%.
 
         It is the edge of a random matrix's spectrum, twice the largest standard error of a whole
         row, widened by Tracy and Widom's allowance, plus what one respondent can add.

@@ -13,7 +13,8 @@ def pairwise(
     first: np.ndarray,
     second: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For two lists of responses: their covariances, and the effective number of rows behind each.
+    """Return the covariances between two lists of responses, and the effective number of rows
+    behind each.
 
     Adding the products of the `means` gives frequencies that sum to those means, gaps or not. Both
     are 0 where no row answered the two items, and for two responses to one item.
@@ -36,7 +37,7 @@ def pairwise(
 
 
 def wilson(frequencies: np.ndarray, sizes: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of the score interval that reaches `z` standard errors each way."""
+    """Return the ends of the score interval that reaches `z` standard errors each way."""
     shares = np.clip(frequencies, 0, 1)
     centre = (sizes * shares + z**2 / 2) / (sizes + z**2)
     reach = z * np.sqrt(sizes * shares * (1 - shares) + z**2 / 4) / (sizes + z**2)

@@ -37,7 +37,7 @@ class Sample:
 
     @cached_property
     def squares(self) -> np.ndarray:
-        """Each distinct row's share in the variance of a weighted count."""
+        """Return each distinct row's share in the variance of a weighted count."""
         units = self.responses._units
         return np.bincount(units.places, units.squares)
 
@@ -85,11 +85,11 @@ class Moments:
 
     @cached_property
     def cloud(self) -> np.ndarray:
-        """The rows' points, shrunk so that those with few answers do not stand out."""
+        """Return the rows' points, shrunk so that those with few answers do not stand out."""
         return locate(self.plane, self.sample.answers, shrunk=True).points
 
     def types(self, rng: np.random.Generator) -> np.ndarray:
-        """(type, dimension): the basis that the model asks for."""
+        """Return the (type, dimension) basis that the model asks for."""
         model, plane, sample = self.model, self.plane, self.sample
         if model._profiles:
             items = with_gap_levels(sample.layout)
@@ -103,7 +103,8 @@ class Moments:
         return basis.pure_types(plane, self.cloud, sample.weights)
 
     def params(self, types: np.ndarray) -> Params:
-        """The concentration is that of a Dirichlet with the same total variance, or else 0."""
+        """Return the parameters. The concentration is that of a Dirichlet with the same total
+        variance, or else 0."""
         weights, slopes = basis.barycentric(types)
         spread = (1 - weights @ weights) / (slopes**2).sum() if len(types) > 1 else 2.0
         return {
@@ -115,7 +116,7 @@ class Moments:
 
 
 def plane_of(reported: Params) -> tuple[Plane, np.ndarray]:
-    """The plane, and the (type, dimension) slopes that turn its points into scores."""
+    """Return the plane, and the (type, dimension) slopes that turn its points into scores."""
     values, vectors = np.linalg.eigh(reported["covariances"])
     slopes = (vectors * np.sqrt(np.maximum(values, 0)))[:, 1:]
     return Plane(reported["weights"] @ reported["basis"], reported["basis"].T @ slopes), slopes

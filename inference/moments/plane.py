@@ -30,7 +30,7 @@ class Plane(NamedTuple):
         return self.directions.shape[1] + 1
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """(..., response): the probabilities at (..., dimension) points."""
+        """Return the (..., response) probabilities at (..., dimension) points."""
         return self.centre + points @ self.directions.T
 
 
@@ -70,7 +70,8 @@ def find_plane(covariance: Covariance, n_types: int, significant: bool) -> Solut
 def residual_spectrum(
     covariance: Covariance, loadings: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The largest eigenvalues of what the `loadings` leave, largest first, and their vectors."""
+    """Return the largest eigenvalues of what the `loadings` leave, largest first, and their
+    vectors."""
     size = covariance.size
     if size <= max(_DENSE, 2 * count):
         values, vectors = np.linalg.eigh(covariance.residual_times(loadings, np.eye(size)))
@@ -85,7 +86,8 @@ def residual_spectrum(
 
 
 def _closeness(covariance: Covariance) -> Callable[[np.ndarray], Evaluation]:
-    """Minus half the squared residuals. No item may share more than all of its variance."""
+    """Return the objective, which is minus half the squared residuals. No item may share more than
+    all of its variance."""
     rotation = covariance.rotation
 
     def evaluate(point: np.ndarray) -> Evaluation:

@@ -16,7 +16,7 @@ _ROUNDS = 50  # for each dimension; a handful are needed
 def nearest_feasible(
     points: np.ndarray, roots: np.ndarray, offsets: np.ndarray, normals: np.ndarray
 ) -> np.ndarray:
-    """(row, dimension): the x nearest to each point that has `offsets + normals @ x >= 0`.
+    """Return, for each point, the nearest x that has `offsets + normals @ x >= 0`.
 
     A row's distance is |inv(root) @ (x - point)|. `roots` has a leading axis of rows, or of 1.
     """
@@ -73,7 +73,7 @@ def _solve(
 
 
 def _most_violated(x: np.ndarray, offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Each point's worst constraint, or -1."""
+    """Return each point's worst constraint, or -1."""
     radii = np.linalg.norm(x, axis=1)
     near = max(1, int(offsets.searchsorted(radii.max(initial=0), "right")))
     slack = x @ normals[:near].T

@@ -11,7 +11,8 @@ _MOST_MINOR_ITEMS = 1000
 
 
 def most_types(answers: Indicators, weights: np.ndarray) -> int:
-    """The largest number whose plane has no more unknowns than there are moments to observe."""
+    """Return the largest number whose plane has no more unknowns than there are moments to
+    observe."""
     coding, answered = answers.coding, answers.answered[weights > 0]
     widths = np.array(coding.sizes, float) - 1
     if np.count_nonzero(widths) < 3:
@@ -25,7 +26,7 @@ def most_types(answers: Indicators, weights: np.ndarray) -> int:
 
 
 def unlinked_items(answers: Indicators, weights: np.ndarray) -> np.ndarray:
-    """The items that no chain of shared rows ties to the one most often answered."""
+    """Return the items that no chain of shared rows ties to the one most often answered."""
     varying = answers.coding.varying
     if not answers.has_gaps:
         return varying[:0]
@@ -39,7 +40,8 @@ def unlinked_items(answers: Indicators, weights: np.ndarray) -> np.ndarray:
 def minor_spectrum(
     answers: Indicators, weights: np.ndarray, squares: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """The singular values of a minor without diagonal blocks, and twice its total Wilson error.
+    """Return the singular values of a minor without diagonal blocks, and twice its total Wilson
+    error.
 
     The items are dealt to its two sides at random, since neighbours in a survey tend to be alike.
     A cell that nobody answered is taken at independence, with the unconstrained error.

@@ -18,7 +18,8 @@ _MOST_RESPONSES = 4000
 
 
 def singular_values(sample: Sample, plane: Plane, rule: str, count: int) -> pd.DataFrame:
-    """By the number of types that each would bring. Centring leaves none for the first type."""
+    """Tabulate the singular values by the number of types that each would bring. Centring leaves
+    none for the first type."""
     if len(sample.layout.varying) < 2:
         raise ValueError("The moments are of pairs of items, and only one item varies.")
     if rule == "minor":
@@ -69,8 +70,8 @@ def frequencies(
 
 
 def conditional_points(plane: Plane, sample: Sample, patterns: Indicators) -> np.ndarray:
-    """(pattern, dimension): fit the plane to the other answers of the rows that match each partial
-    pattern. NaN where there are none."""
+    """Fit the plane to the other answers of the rows that match each partial pattern. Return
+    (pattern, dimension) points, which are NaN where there are no such answers."""
     coding, parts = patterns.coding, []
     everything = np.arange(len(coding.item_of))
     for some in row_slices(len(patterns), max(len(sample.answers), len(everything)), 2**22):

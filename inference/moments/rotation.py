@@ -18,7 +18,7 @@ class Rotation:
 
     @cached_property
     def item_of(self) -> np.ndarray:
-        """For each column, its position among the items that vary."""
+        """Return the position of each column's item among the items that vary."""
         return np.repeat(np.arange(len(self._widths)), self._widths)
 
     @cached_property
@@ -26,18 +26,19 @@ class Rotation:
         return np.array(self.coding.sizes)[self.coding.varying] - 1
 
     def sums(self, columns: np.ndarray) -> np.ndarray:
-        """(varying item, ...): the sums over each item's columns."""
+        """Sum over each item's columns, which gives (varying item, ...)."""
         if len(columns) == len(self._widths):
             return columns
         return np.add.reduceat(columns, np.cumsum(self._widths) - self._widths)
 
     def from_others(self, others: np.ndarray) -> np.ndarray:
-        """(column, direction), from the directions without their first levels. It is symmetric."""
+        """Return (column, direction) values, from the directions without their first levels. The
+        map is symmetric."""
         shear = (np.sqrt(self._widths + 1) - 1) / self._widths
         return others + (shear[:, None] * self.sums(others))[self.item_of]
 
     def backward(self, columns: np.ndarray) -> np.ndarray:
-        """(response, direction): the inverse of the rotation."""
+        """Invert the rotation, which gives (response, direction)."""
         coding, roots = self.coding, np.sqrt(self._widths + 1)[:, None]
         firsts = -self.sums(columns) / roots
         directions = np.zeros((len(coding.item_of), columns.shape[1]))

@@ -22,12 +22,13 @@ class Located(NamedTuple):
     roots: np.ndarray  # (row or 1, dimension, dimension): of the inverse Hessians
 
     def within(self, offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """The best points at which `offsets + normals @ point` has nothing negative."""
+        """Return the best points at which `offsets + normals @ point` has nothing negative."""
         return nearest_feasible(self.points, self.roots, offsets, normals)
 
 
 def locate(plane: Plane, answers: Indicators, shrunk: bool = False) -> Located:
-    """The free minima. `shrunk` ones are drawn to the centre as far as a row's noise warrants."""
+    """Return each row's least squares point, without constraints. `shrunk` ones are drawn to the
+    centre as far as a row's noise warrants."""
     coding, directions = answers.coding, plane.directions
     expected = item_sums(coding, plane.centre[:, None] * directions)
     pulls = answers.times(directions - expected[coding.item_of])
@@ -39,7 +40,7 @@ def locate(plane: Plane, answers: Indicators, shrunk: bool = False) -> Located:
 
 
 def project(plane: Plane, profiles: np.ndarray, counted: np.ndarray | None = None) -> Located:
-    """The same for (row, response) probabilities, over the responses that are `counted`."""
+    """Locate (row, response) probabilities on the plane, from the responses that are `counted`."""
     directions = plane.directions
     counted = np.ones((1, len(directions))) if counted is None else counted
     hessians = np.einsum("nl,lr,ls->nrs", counted, directions, directions, optimize=True)
@@ -54,7 +55,7 @@ def _solved(hessians: np.ndarray, pulls: np.ndarray, ridge: float) -> Located:
 
 
 def _noise(plane: Plane, coding: Coding) -> float:
-    """The variance of an answer around its row's probabilities, along the plane."""
+    """Return the variance of an answer around its row's probabilities, along the plane."""
     shared = item_sums(coding, (plane.directions**2).sum(1))
     total = item_sums(coding, plane.centre * (1 - plane.centre))
     own = np.maximum(total - shared, 0) / np.maximum(np.array(coding.sizes) - 1, 1)

@@ -17,8 +17,8 @@ _STEP = 1e-5
 
 
 def warnings(problem: BaseProblem, alignment: Alignment, known: np.ndarray) -> list[str]:
-    """If what is reported can change while the likelihood does not. Some such directions in the
-    coordinates may be `known` already."""
+    """Return a warning if what is reported can change while the likelihood does not. Some such
+    directions in the coordinates may be `known` already."""
     names, size = _moved(problem, alignment, known), problem.tuning.n_coordinates
     if not names and size <= _MOST_COORDINATES:
         with rows_in_float64():
@@ -36,8 +36,8 @@ def warnings(problem: BaseProblem, alignment: Alignment, known: np.ndarray) -> l
 
 
 def _flat_directions(problem: BaseProblem, sample: BaseProblem) -> np.ndarray:
-    """(direction, coordinate): those along which no unit of the `sample` has a score, at a random
-    point. Gradients under random weights span the same space as the scores."""
+    """Return the (direction, coordinate) directions along which no unit of the `sample` has a
+    score, at a random point. Gradients under random weights span the same space as the scores."""
     point, scale = problem.pilot.point(0), problem.pilot.scale
     objective = Objective.of(problem, sample.likelihood(problem.levels[0] if problem.levels else 0))
     inverses = np.divide(1, sample.weights, 0.0 * sample.weights, where=sample.weights > 0)
@@ -53,7 +53,7 @@ def _flat_directions(problem: BaseProblem, sample: BaseProblem) -> np.ndarray:
 
 
 def _moved(problem: BaseProblem, alignment: Alignment, directions: np.ndarray) -> list[str]:
-    """The reported parameters that change along any of the `directions` from that point."""
+    """Return the reported parameters that change along any of the `directions` from that point."""
     tuning, point, names = problem.tuning, problem.pilot.point(0), set[str]()
     centre, program = tuning.from_free(point), tuning.program
 

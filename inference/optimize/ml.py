@@ -81,7 +81,7 @@ def _finish(max_iter: int, tolerance: float, problem: BaseProblem, found: Search
 
 
 def mode_prior(problem: BaseProblem) -> Prior:
-    """For a point estimate: the prior of "map", or none for "ml"."""
+    """Return which prior a point estimate uses: that of "map", or none for "ml"."""
     return "constrained" if problem.with_prior else None
 
 
@@ -147,7 +147,7 @@ def plain_search(
 def accurate_outcome(
     problem: BaseProblem, found: Search, likelihood: tuple[float, float], *warnings: str
 ) -> Outcome:
-    """The best run, with its accurate `likelihood` in the table of starts too."""
+    """Return the best run, with its accurate `likelihood` in the table of starts too."""
     best, (table, optima) = found.best, found.record()
     height = likelihood[0] + _log_prior(problem, best.params)
     table.loc[table["optimum"].eq(0).fillna(False), "objective"] += height - best.value
@@ -156,7 +156,8 @@ def accurate_outcome(
 
 
 def _coarsest_level(problem: BaseProblem, level: int, prior: Prior) -> int:
-    """The first level allows for steep items; a short run shows whether these need it."""
+    """Return the coarsest level of quadrature that serves. The first allows for steep items, and a
+    short run shows whether these need it."""
     sample = problem.subsample(_PILOT_ROWS) if len(problem.weights) > 2 * _PILOT_ROWS else problem
     objective = Objective.of(problem, sample.likelihood(level), prior)
     pilot = objective.maximize(problem.starts().fresh(0), _PILOT_STEPS, _SEARCH_ERROR).params
@@ -167,7 +168,8 @@ def _coarsest_level(problem: BaseProblem, level: int, prior: Prior) -> int:
 
 
 def _without_refining(problem: BaseProblem, best: Run, level: int) -> tuple[float, float] | None:
-    """The accurate log-likelihood, if the search's rule is known to have been fine enough."""
+    """Return the accurate log-likelihood, if the search's rule is known to have been fine
+    enough."""
     if not problem.program.has_quadrature:
         return problem.log_likelihood(best.params) if problem.with_prior else (best.value, 0.0)
     if not is_long(problem) or problem.quadrature.adaptive:
@@ -227,7 +229,8 @@ def _log_prior(problem: BaseProblem, params: Params) -> float:
 
 
 def _no_mode(problem: BaseProblem, params: Params) -> list[str]:
-    """A warning if the estimate lies on a boundary towards which the prior grows without limit."""
+    """Return a warning if the estimate lies on a boundary towards which the prior grows without
+    limit."""
     tuning = problem.tuning
     if not problem.with_prior or not any(map(np.any, tuning.at_limit(params).values())):
         return []

@@ -82,7 +82,8 @@ class Objective(Optimizer):
 
     @property
     def _loops_on_device(self) -> bool:
-        """Whether whole runs are compiled, which pays on an accelerator or for many tables."""
+        """Return whether whole runs are compiled, which pays on an accelerator or for many
+        tables."""
         placement = PLACEMENT.get()
         return placement.is_accelerator or (
             placement.tables >= _MANY_TABLES and self._n_blocks == 1
@@ -90,7 +91,7 @@ class Objective(Optimizer):
 
     @cached_property
     def _n_blocks(self) -> int:
-        """Into which a CPU cuts a long table, so that each core can sum some."""
+        """Return into how many blocks a CPU cuts a long table, so that each core can sum some."""
         placement, cost = PLACEMENT.get(), self.likelihood.cost(self.tuning.program)
         if placement.is_accelerator or placement.parts > 1 or cost < 4 * _BLOCK_COST:
             return 1
@@ -167,7 +168,8 @@ class Objective(Optimizer):
 def hessian(
     gradients: Callable[[np.ndarray], np.ndarray], point: np.ndarray, step: float = 1e-5
 ) -> np.ndarray:
-    """Central differences of exact `gradients` at many points, which need no further memory."""
+    """Return the Hessian, by central differences of exact `gradients`, which need no further
+    memory."""
     shifts = step * np.eye(len(point))
     ahead, behind = np.split(gradients(point + np.vstack([shifts, -shifts])), 2)
     return (ahead - behind + (ahead - behind).T) / (4 * step)
@@ -176,7 +178,7 @@ def hessian(
 def _likelihood(
     program: SizedModel, n_blocks: int, state: tuple[Params, Any], likelihood: Likelihood
 ) -> tuple[Array, Params]:
-    """Of one block of the data, with its gradient."""
+    """Return the log-likelihood of one block of the data, with its gradient."""
     params, number = state
     if n_blocks > 1:
         likelihood = likelihood._replace(chunks=block_of(likelihood.chunks, number, n_blocks))
@@ -205,7 +207,8 @@ def _unpacked(packed: Any, scale: Any) -> Evaluation:
 
 
 def _in_free_coordinates(tuning: Tuning, prior: Prior, state: tuple, _: None) -> Array:
-    """The chain rule and the prior or penalty: the value, the gradient and the information."""
+    """Apply the chain rule and add the prior or penalty. Return the value, the gradient and the
+    information."""
     free, size, value, gradient = state
 
     def besides(free: Array) -> tuple[Params, Array]:

@@ -36,7 +36,7 @@ class Optimizer(ABC):
     def maximize_all(
         self, starts: Sequence[Start], report: Callable[[float], Any] = lambda count: None
     ) -> list[Run]:
-        """`report` is told of each run that ends."""
+        """Maximise from each of the `starts`, and tell `report` of each run that ends."""
         return maximize_together([Job(self, start, report) for start in starts])
 
 

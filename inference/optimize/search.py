@@ -70,7 +70,8 @@ class Search:
         return any(np.isfinite(self.runs[start].value) for start in self.continued)
 
     def optima(self) -> list[list[int]]:
-        """The continued starts, grouped by the height they reached, highest first."""
+        """Return the continued starts, grouped by the objective that they reached, highest
+        first."""
         ranked = [start for start in self.continued if np.isfinite(self.runs[start].value)]
         if not ranked:
             raise NoMaximumError(
@@ -91,7 +92,7 @@ class Search:
         ]
 
     def leading_optima(self) -> list[list[int]]:
-        """Those of a sample that may turn out to be the best of the whole."""
+        """Return the optima of a sample that may turn out to be the best of the whole table."""
         floor = self.best.value - _RIVAL
         return [own for own in self.optima() if self.runs[own[0]].value > floor][:_MOST_CARRIED]
 
@@ -104,11 +105,13 @@ class Search:
         return (note,) * self.unconfirmed
 
     def effort(self, first: int = 0) -> float:
-        """The starts from the `first` on. One that collapses ends soon, and counts for little."""
+        """Count the starts from the `first` on. One that collapses ends soon, and counts for
+        little."""
         return sum(1 if np.isfinite(run.value) else 1 / _ROUND for run in self.runs[first:])
 
     def hits(self, margin: float) -> list[int]:
-        """The starts within a `margin` of the best that were not made from that same optimum."""
+        """Count the starts within a `margin` of the best that were not made from that same
+        optimum."""
         if not self.succeeded:
             return []
         floor = self.best.value - margin
@@ -124,7 +127,7 @@ class Search:
         return replace(self, runs=tuple(runs))
 
     def record(self) -> tuple[pd.DataFrame, list[Params]]:
-        """The table of starts, and the parameters at each optimum."""
+        """Return the table of starts, and the parameters at each optimum."""
         groups = self.optima()
         optimum = {start: number for number, group in enumerate(groups) for start in group}
         starts = pd.RangeIndex(len(self.runs), name="start")
@@ -140,7 +143,8 @@ class Search:
 
 
 def default_starts(tuning: Tuning, cost: float) -> int:
-    """More for more classes, and fewer where one step of one start has a high `cost`."""
+    """Return how many starts to make: more for more classes, and fewer if a step has a high
+    `cost`."""
     program = tuning.program
     if program.layout.is_nested and (n_states := program.n_states) * program.n_classes > 1:
         wanted = (
@@ -207,7 +211,8 @@ class _Table:
 
     @property
     def goes_on(self) -> bool:
-        """Whether further starts are wanted to confirm the best optimum, and can be afforded."""
+        """Return whether further starts are wanted to confirm the best optimum, and can be
+        afforded."""
         affordable = self.confirms and self.found.effort() < self.most
         return affordable and _is_in_doubt(self.found, self.margin, self.patience)
 
@@ -239,8 +244,8 @@ def _search_in_rounds(tables: list[_Table]) -> list[Search]:
 
 
 def _is_in_doubt(found: Search, margin: float, most_patience: float) -> bool:
-    """Whether the best optimum has too few hits, or has yet to outlast a number of further starts
-    that grows with the number of its rivals. Runs that collapse count as rivals."""
+    """Return whether the best optimum has too few hits, or has yet to outlast a number of further
+    starts that grows with the number of its rivals. Runs that collapse count as rivals."""
     if len(hits := found.hits(margin)) < _CONFIRMING_HITS:
         return True
     n_rivals = len(found.optima()) - 1 + (len(found.runs) - found.effort()) / _ROUND
@@ -248,12 +253,12 @@ def _is_in_doubt(found: Search, margin: float, most_patience: float) -> bool:
 
 
 def is_long(problem: BaseProblem) -> bool:
-    """Whether the starts are tried on a sample."""
+    """Return whether the starts are tried on a sample."""
     return problem.n_units > _LARGE and problem.start is None
 
 
 def search_sample(problem: P) -> P:
-    """What the starts are tried on."""
+    """Return the problem on which the starts are tried, which for a long table is a sample."""
     return problem.subsample(_SAMPLE) if is_long(problem) else problem
 
 
@@ -278,7 +283,7 @@ def carried_over(
 
 
 def unfinished(run: Run) -> tuple[str, ...]:
-    """The warning for a run that stopped early, if it did."""
+    """Return the warning for a run that stopped early, if it did."""
     if run.converged:
         return ()
     return (f"The fit did not converge in {run.steps} iterations. Raise max_iter=.",)

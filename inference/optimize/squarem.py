@@ -48,7 +48,7 @@ class AcceleratedEM(Optimizer):
 
     @property
     def kind(self) -> Hashable:
-        """Each job is steered by its own optimizer, so any with a like step will do."""
+        """Return one kind for all, since each job is steered by its own optimizer."""
         return None
 
     @abstractmethod
@@ -117,7 +117,8 @@ def accelerate(
 
 
 def aitken_limit(older: float, old: float, new: float) -> float:
-    """Where a linearly converging sequence is heading; infinite while it is not slowing down."""
+    """Return the limit of a linearly converging sequence, or infinity while it is not slowing
+    down."""
     gain, previous_gain = new - old, old - older
     if gain <= 1e-13 * abs(new):
         return new

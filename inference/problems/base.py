@@ -29,39 +29,39 @@ class Likelihood(Protocol):
 
     @property
     def chunks(self) -> Any:
-        """The units, as `accumulate` takes them."""
+        """Return the units, as `accumulate` takes them."""
 
     def _replace(self, *, chunks: Any) -> Self: ...
 
     def __call__(self, program: Any, params: Params) -> Array:
-        """The weighted log-likelihood."""
+        """Return the weighted log-likelihood."""
 
     @property
     def size(self) -> float:
-        """The sum of the units' weights."""
+        """Return the sum of the units' weights."""
 
     def cost(self, program: Any) -> float:
-        """About the nanoseconds that a CPU takes for the value and its gradient."""
+        """Return about how many nanoseconds a CPU takes for the value and its gradient."""
 
     def memory(self, program: Any) -> float:
         """Return about how many bytes that takes, which are those of one chunk."""
 
     def scaled(self, factors: np.ndarray) -> Self:
-        """The same, with each unit's weight multiplied by its factor."""
+        """Return this likelihood with each unit's weight multiplied by its factor."""
 
 
 class Batch(Protocol):
     """Data as SVI takes them, as a pytree."""
 
     def select(self, picks: Array) -> Self:
-        """A minibatch, weighted to stand for the whole; or with no `picks`, the whole."""
+        """Return a minibatch, weighted to stand for the whole; or with no `picks`, the whole."""
 
     def __call__(self, program: Any, params: Params) -> Array:
-        """The weighted log-likelihood, or its bound."""
+        """Return the weighted log-likelihood, or its bound."""
 
     @property
     def size(self) -> Array:
-        """The sum of the units' weights."""
+        """Return the sum of the units' weights."""
 
 
 class StartSource(Protocol):
@@ -119,7 +119,8 @@ class BaseProblem(ABC):
 
     @cached_property
     def levels(self) -> list[int]:
-        """Of the quadrature, for which `likelihood` has been asked, and so code compiled."""
+        """Return the levels of quadrature for which `likelihood` has been asked, and so code
+        compiled."""
         return []
 
     def starts(self) -> StartSource:
@@ -132,7 +133,7 @@ class BaseProblem(ABC):
         )
 
     def site_scales(self) -> Params:
-        """For each sample site on the real line, a step that moves a logit by about 1."""
+        """Return, for each sample site on the real line, a step that moves a logit by about 1."""
         sites = {name: self.program.outline.parameters[name] for name in self.program.sample_sites}
         scales = {name: np.ones(site.free_shape) for name, site in sites.items()}
         if self.tuning.is_generic:  # the user's numbers may be in any units
@@ -141,7 +142,7 @@ class BaseProblem(ABC):
         return scales
 
     def alignment(self, near: Params) -> Alignment:
-        """By the symmetries that the program has, around these parameters."""
+        """Return the alignment by the symmetries that the program has around these parameters."""
         program = self.program
         examples = self.examples() if self.tuning.is_generic else None
         changed = program.is_constrained or program.is_oblique != program.model._oblique
@@ -153,7 +154,7 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def examples(self) -> Rows:
-        """`N_EXAMPLES` rows, drawn by their weights."""
+        """Return `N_EXAMPLES` rows, drawn by their weights."""
 
     def _examples(self, codes: np.ndarray, weights: np.ndarray, side: Side) -> Rows:
         layout = self.program.layout
@@ -168,26 +169,26 @@ class BaseProblem(ABC):
 
     @property
     def offset(self) -> float:
-        """What turns its log-likelihoods into those of the user's units."""
+        """Return what turns its log-likelihoods into those of the user's units."""
         return 0.0
 
     def rng(self, *purpose: int) -> np.random.Generator:
-        """A stream of its own for each purpose, so that one never shifts another."""
+        """Return a stream of its own for each purpose, so that one never shifts another."""
         return np.random.default_rng([self.seed, *purpose])
 
     @property
     @abstractmethod
     def weights(self) -> np.ndarray:
-        """Of the units."""
+        """Return the weight of each independent unit: a row, or a case."""
 
     @cached_property
     def n_units(self) -> int:
-        """The distinct ones that a pass goes through."""
+        """Return the number of distinct rows or cases that a pass goes through."""
         return len(self.weights)
 
     @abstractmethod
     def tuned_starts(self, tuning: Tuning) -> StartSource:
-        """Those of a family's own `tuning`."""
+        """Return the starting values of a family's own `tuning`."""
 
     @cached_property
     def quadrature(self) -> Any:
@@ -195,7 +196,8 @@ class BaseProblem(ABC):
 
     @property
     def has_bound(self) -> bool:
-        """Whether the variational methods work on Tipping's bound, and not on the likelihood."""
+        """Return whether the variational methods work on Tipping's bound, and not on the
+        likelihood."""
         return False
 
     def cost(self, level: int) -> float:
@@ -207,11 +209,12 @@ class BaseProblem(ABC):
         """Return each unit's part of the log-likelihood, under this `level` of the quadrature."""
 
     def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
-        """The level of quadrature that is accurate at the `examples`, within the `budget`."""
+        """Return the level of quadrature that is accurate at the `examples`, within the
+        `budget`."""
         return adequate_level(self.quadrature, self.weighted_terms, self.cost, examples, budget)
 
     def quadrature_error(self, params: Params, level: int) -> float:
-        """What a finer rule would add to the log-likelihood."""
+        """Return what a finer rule would add to the log-likelihood."""
         return self.under_finer_rule(params, level)[1] if self.program.has_quadrature else 0.0
 
     def under_finer_rule(self, params: Params, level: int) -> tuple[float, float, float]:
@@ -223,12 +226,12 @@ class BaseProblem(ABC):
 
     @property
     def default_starts(self) -> int:
-        """For a search that does not work them out itself."""
+        """Return the number of starts, for a search that does not work it out itself."""
         return 1
 
     @abstractmethod
     def units_at(self, params: Params, level: int | None = None) -> Terms:
-        """Each unit's terms under one rule, and so smooth in the parameters."""
+        """Return each unit's terms under one rule, and so smooth in the parameters."""
 
     @property
     @abstractmethod
@@ -236,17 +239,18 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def latent_posterior(self, params: Params, rows: np.ndarray) -> Iterator[LatentPosterior]:
-        """For these rows of `by_row`, in consecutive parts."""
+        """Yield the posterior of the latent variables behind these rows of `by_row`, in consecutive
+        parts."""
 
     def joint_posterior(
         self, params: Params, rows: np.ndarray, rng: np.random.Generator
     ) -> Iterator[LatentPosterior]:
-        """The same, for drawing from: rows that depend on each other may be drawn here,
-        together."""
+        """Yield the same as `latent_posterior`, to draw from. Rows that depend on each other may be
+        drawn here, together."""
         return self.latent_posterior(params, rows)
 
     def unit_bounds(self, params: Params) -> np.ndarray:
-        """Each unit's term of the `bound`."""
+        """Return each unit's term of the `bound`."""
         return self.units_at(params).log_likelihood
 
     @abstractmethod
@@ -254,7 +258,7 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def bound(self) -> Likelihood:
-        """What the variational methods maximise."""
+        """Return what the variational methods maximise."""
 
     @abstractmethod
     def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
@@ -265,16 +269,18 @@ class BaseProblem(ABC):
     def batches(
         self, size: int | None, count: int, level: int | None = None
     ) -> tuple[Batch, Callable[[], np.ndarray]]:
-        """The data, and a function that draws the picks of `count` minibatches of `size` units.
-        They give the likelihood at a `level` of the quadrature, or without one the `bound`."""
+        """Return the data, and a function that draws the picks of `count` minibatches of `size`
+        units. They give the likelihood at a `level` of the quadrature, or without one the
+        `bound`."""
 
     @abstractmethod
     def subsample(self, size: int) -> Self:
-        """The problem on so many units, drawn by their weights."""
+        """Return the problem on so many units, drawn by their weights."""
 
     @abstractmethod
     def scrambled(self, size: int) -> Self:
-        """So many units with the side data and gaps of random ones, and random answers."""
+        """Return a problem of so many units, with the side data and gaps of random ones and random
+        answers."""
 
     def _random_answers(self, codes: np.ndarray) -> np.ndarray:
         layout, rng = self.program.layout, self.rng(19)
@@ -285,19 +291,19 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def tempered(self, power: float) -> Self:
-        """With its likelihood raised to this `power`."""
+        """Return the problem with its likelihood raised to this `power`."""
 
     def weighted_as(self, whole: "BaseProblem") -> Self:
-        """A sample, with its weights scaled up to those of the `whole`."""
+        """Return this sample with its weights scaled up to those of the `whole`."""
         return self if self is whole else self.tempered(whole.weights.sum() / self.weights.sum())
 
     def without_within_weights(self) -> Self:
-        """With the rows of a case weighted alike."""
+        """Return the problem with the rows of a case weighted alike."""
         return self
 
     @abstractmethod
     def warnings(self, n_parameters: int) -> list[str]:
-        """About the model's size beside the data."""
+        """Return warnings about a model that is too large for the data."""
 
 
 class Run(NamedTuple):
@@ -326,7 +332,8 @@ class Outcome:
     modes: list[list[Any]] | None = None  # of a posterior: each one's optimum, share and its error
 
     def shifted(self, offset: float) -> "Outcome":
-        """With a constant added to the log-likelihood, in everything that holds it but that."""
+        """Add a constant of the log-likelihood to the starts' objectives, the bound and the
+        sampler's statistics."""
         signs, stats = {"lp": 1, "energy": -1}, self.sample_stats
         moved = {name: stats[name] + sign * offset for name, sign in signs.items() if name in stats}
         return replace(

@@ -23,7 +23,8 @@ _METROPOLIS_STEPS = 30
 def completed(
     problem: BaseProblem, params: Params, rows: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """(row, item): the codes of these training `rows`, with each gap drawn given the answers."""
+    """Return the (row, item) codes of these training `rows`, with each gap drawn given the
+    answers."""
     layout, view = problem.program.layout, problem.by_row
     places = view.of_row[rows]
     codes = view.codes[places]
@@ -39,7 +40,7 @@ def completed(
 def latent_draws(
     problem: BaseProblem, params: Params, rows: np.ndarray, rng: np.random.Generator
 ) -> Params:
-    """(row, ...): the latent variables of these training `rows`, drawn given their answers."""
+    """Draw the latent variables of these training `rows`, given their answers."""
     parts, order, places = [], [], problem.by_row.of_row[rows]
     for own, part, within, nodes in _random_nodes(problem, params, places, rng):
         drawn = _latents_at(part, within, nodes)
@@ -57,9 +58,9 @@ def latent_draws(
 def residuals(
     problem: BaseProblem, params: Params, weights: np.ndarray, least: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """For pairs of a distinct row and a value of its latent variables, in parts: the row, the
-    pair's share of the row's weight, and the (pair, 2, response) expectations of the answers, given
-    the latent variables alone and given the row's other answers too.
+    """Yield, in parts, pairs of a distinct row and a value of its latent variables. Each comes with
+    the row, the pair's share of the row's weight, and the (pair, 2, response) expectations of the
+    answers: given the latent variables alone, and given the row's other answers too.
 
     Pairs whose share is under `least` are thinned at random, so that sums stay unbiased.
     """
@@ -77,8 +78,8 @@ def residuals(
 def _random_nodes(
     problem: BaseProblem, params: Params, places: np.ndarray, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, LatentPosterior, np.ndarray, np.ndarray]]:
-    """For some of these `places` of distinct rows at a time: which they are, their posterior, their
-    rows within it, and a node that is drawn for each."""
+    """Yield, for some of these `places` of distinct rows at a time: which they are, their
+    posterior, their rows within it, and a node that is drawn for each."""
     order = np.argsort(places, kind="stable")
     for part in problem.joint_posterior(params, np.unique(places), rng) if len(places) else ():
         own = order[slice(*places[order].searchsorted([part.rows[0], part.rows[-1] + 1]))]
@@ -136,7 +137,8 @@ def _locate(program: SizedModel, params: Params, latents: Params, row: Rows, _: 
 def _draw_traits(
     program: SizedModel, params: Params, latents: Params, row: Rows, seed: Array
 ) -> Array:
-    """The traits after Metropolis steps of many sizes, so that they are not tied to a grid."""
+    """Return the traits after Metropolis steps of many sizes, so that they are not tied to a
+    grid."""
 
     def log_density(traits: Array) -> Array:
         return jnp.add(*row_terms(program, params, latents | {"traits": traits}, row))

@@ -24,7 +24,8 @@ _MOST_CELLS = 64  # values of the discrete variables that each get a hundred row
 
 
 def stated_counts(program: SizedModel) -> tuple[int, Any] | None:
-    """The free parameters, and those that belong to each class alone, if the model states them."""
+    """Return the free parameters, and those that belong to each class alone, if the model states
+    them."""
     if not program.is_vetted or (counts := program.model._count(program.layout)) is None:
         return None
     total = counts[0] + program.on_classes.n_effects
@@ -44,8 +45,8 @@ def _n_sampled(program: SizedModel) -> int:
 
 
 def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.ndarray]:
-    """The counts of `stated_counts`, from the scores at a random point; the sites that do not
-    affect the likelihood; and for a constrained model, the directions in which it is flat."""
+    """Return the counts of `stated_counts`, from the scores at a random point; the sites that do
+    not affect the likelihood; and for a constrained model, the directions in which it is flat."""
     tuning, program, rng = problem.tuning, problem.program, problem.rng(9)
     point, examples = problem.pilot.point(not program.is_constrained), problem.examples()
     n_values, n_traits = n_combinations(program), program.n_traits
@@ -110,7 +111,8 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
 def _varied(
     program: SizedModel, examples: Rows, groups: np.ndarray, rng: np.random.Generator
 ) -> Rows:
-    """Complete rows, in which every level and every value of a covariate is about as common."""
+    """Return complete rows, in which every level and every value of a covariate is about as
+    common."""
 
     def shuffled(table: np.ndarray) -> np.ndarray:
         columns = [rng.choice(np.unique(column), len(table)) for column in table.T]

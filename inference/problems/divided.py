@@ -40,7 +40,8 @@ class DividedProblem(Problem):
 
     @cached_property
     def _summed_rows(self) -> Rows:
-        """Laid out alike in all the processes, whichever of them have gaps."""
+        """Return this process's rows, laid out as in all the others, whichever of them have
+        gaps."""
         layout = self.program.layout
         gaps = any(from_each(lambda: not layout.answered(layout.encode(self.own.codes)).all()))
         return in_each(lambda: as_rows(self.program, self.own, gaps))

@@ -104,7 +104,7 @@ def integrate_accurately(
     tolerance: float = TOLERANCE,
     first: int | None = None,
 ) -> tuple[Integrals, float]:
-    """Every row's integrals, and the estimated error of the weighted total log-likelihood.
+    """Return every row's integrals, and the estimated error of the weighted total log-likelihood.
 
     The estimate is the change from the last rule but one, so it is usually too large. The `first`
     level may be given, if one is known to be about fine enough.
@@ -150,7 +150,7 @@ def log_likelihood(
     tolerance: float = TOLERANCE,
     first: int | None = None,
 ) -> tuple[float, float]:
-    """The accurate total, and its estimated error."""
+    """Return the accurate total, and its estimated error."""
     integrals, error = integrate_accurately(program, params, rows, None, tolerance, first)
     return float((rows.weights * integrals.log_likelihood).sum()), error
 
@@ -162,7 +162,7 @@ def weighted_terms(program: SizedModel, rows: Rows, params: Params, level: int) 
 
 
 def total_error(differences: np.ndarray) -> float:
-    """The size of a sum of errors, not counting on them to cancel more than chance would."""
+    """Return the size of a sum of errors, not counting on them to cancel more than chance would."""
     return float(max(abs(differences.sum()), np.linalg.norm(differences)))
 
 
@@ -185,7 +185,7 @@ def adequate_level(
 
 
 def _call_shape(program: SizedModel, rule: Rule, count: int) -> tuple[int, int]:
-    """How many nodes (or lattice points), and how many of `count` rows, go into one call."""
+    """Return how many nodes (or lattice points), and how many of `count` rows, go into one call."""
     n_nodes = {0: 1, 1: 64}.get(program.n_traits, 256)
     if isinstance(rule, Lattice):
         width = program.n_classes * program.layout.n_statistics

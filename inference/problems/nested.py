@@ -143,7 +143,7 @@ class NestedProblem(BaseProblem):
         return self.weights * next(self.pointwise([params], level))
 
     def simulate(self, params: Params, key: Array) -> np.ndarray:
-        """(row, item): complete new codes for the rows, in the user's units."""
+        """Draw complete new (row, item) codes, in the user's units."""
         given = self.data.cases, self.data.side, self.data.case_side
         return decoded(self.program, np.asarray(_simulate(self.program, params, key, *given)))
 
@@ -234,7 +234,7 @@ class NestedProblem(BaseProblem):
         return replace(self, data=self.data._replace(within=np.sign(within)))
 
     def warnings(self, n_parameters: int) -> list[str]:
-        """What counting alone shows about whether the data determine the parameters."""
+        """Return warnings if counting alone shows that the data do not determine the parameters."""
         program, data, layout = self.program, self.data, self.program.layout
         answered = layout.answered(data.codes) & (data.weights > 0)[data.cases, None]
         most, warnings = int(np.bincount(data.cases, answered.any(1)).max()), []

@@ -77,7 +77,7 @@ def predict(
 
 
 def pointwise_log_likelihood(program: SizedModel, draws: Params, rows: Rows) -> np.ndarray:
-    """(draw, row): log p(row) under each draw."""
+    """Return log p(row) under each draw, as (draw, row)."""
     if (count := leading_shape(draws)[0]) == 1:
         return predict(program, draws, rows).log_likelihood[None]
     rule, cost = _rule_for_draws(program, draws, rows)
@@ -146,8 +146,8 @@ def _integrals(
 def simulate_each(
     program: SizedModel, draws: Params, n_rows: int, seed: int, side: Side, latents: Any = None
 ) -> np.ndarray:
-    """(draw, row, item): `n_rows` rows of codes from each draw, given any (draw, row, ...) `side`
-    data and `latents`. Their axis of draws may have length 1."""
+    """Simulate `n_rows` rows of codes from each draw, as (draw, row, item), given any (draw, row,
+    ...) `side` data and `latents`. Their axis of draws may have length 1."""
     cells = program.n_classes * max(int(node_cost(program)) // 5, len(program.layout.item_of))
     (n_draws,), n_pieces = leading_shape(draws), -(-n_rows * cells // _SIMULATED_CELLS)
     size = -(-n_rows // n_pieces)
@@ -183,8 +183,8 @@ def decoded(program: Any, codes: np.ndarray) -> np.ndarray:
 def simulate_mixed(
     program: SizedModel, draws: Params, training: Patterns, n_rows: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(row, item): codes from the predictive distribution, each row under a random draw. Also the
-    `training` patterns whose block and covariates they have, if there are any."""
+    """Simulate (row, item) codes from the predictive distribution, each row under a random draw.
+    Also return the `training` patterns whose block and covariates they have, if there are any."""
     rng, each = np.random.default_rng(seed), unstack(draws)
     picked = stack([each[draw] for draw in rng.permutation(len(each))[:n_rows]])
     shape = *leading_shape(picked), -(-n_rows // leading_shape(picked)[0])
@@ -211,7 +211,7 @@ def _simulate(program: SizedModel, n_rows: int, draws: Params, keys: Array, *giv
 
 
 def _rule_for_draws(program: SizedModel, draws: Params, rows: Rows) -> tuple[Rule, float]:
-    """The rule, and its cost for one draw."""
+    """Return the rule, and its cost for one draw."""
     quadrature = Quadrature.of(program)
     terms = partial(integration.weighted_terms, program, rows)
     cost = partial(quadrature.cost, program, n_rows=len(rows.weights))

@@ -36,7 +36,8 @@ class Padding(NamedTuple):
 
 
 def as_rows(program: SizedProgram, patterns: Patterns, gaps: bool = False) -> Rows:
-    """The distinct rows for compiled code, which allows for `gaps` if asked to or if need be."""
+    """Return the distinct rows for compiled code, which allows for `gaps` if asked to or if need
+    be."""
     layout = program.layout
     codes = layout.encode(patterns.codes)
     gaps = gaps or not layout.answered(codes).all()
@@ -48,13 +49,13 @@ def as_rows(program: SizedProgram, patterns: Patterns, gaps: bool = False) -> Ro
 def weighted_picks(
     rng: np.random.Generator, weights: np.ndarray, shape: tuple[int, int]
 ) -> Callable[[], np.ndarray]:
-    """A function that draws rows in proportion to their weights."""
+    """Return a function that draws rows in proportion to their weights."""
     edges = np.cumsum(weights)
     return lambda: edges.searchsorted(edges[-1] * rng.random(shape), "right")
 
 
 def sampled_patterns(rng: np.random.Generator, patterns: Patterns, size: int) -> Patterns:
-    """So many rows, drawn likewise."""
+    """Draw so many rows in proportion to their weights."""
     codes, weights, _, cases, columns = patterns
     picks = rng.choice(len(weights), size, p=weights / weights.sum())
     kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
@@ -102,7 +103,8 @@ class PatternProblem(BaseProblem):
 
     @abstractmethod
     def rule(self, level: int | None) -> AnyRule:
-        """At a level of the quadrature, or without one for the variational methods."""
+        """Return the rule at a level of the quadrature, or without a level that of the variational
+        methods."""
 
     @cached_property
     def by_row(self) -> RowView:

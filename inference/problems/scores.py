@@ -48,7 +48,7 @@ class DirichletProblem(PatternProblem):
         return self.quadrature.rule(self.level if level is None else level)
 
     def cost(self, level: int) -> float:
-        """The work of one pass over the rows."""
+        """Return the work of one pass over the rows."""
         width = self.program.layout.n_logits
         return self.quadrature.size(level) * (len(self.weights) * (3 + 0.06 * width) + 60 * width)
 
@@ -63,7 +63,8 @@ class DirichletProblem(PatternProblem):
             yield LatentPosterior(rows[some], {"scores": points[None]}, softmax(joint, axis=1))
 
     def refined(self, params: Params) -> tuple[mixture.Posterior, float]:
-        """The result of the first level that agrees with the one before, and their difference."""
+        """Return the result of the first level that agrees with the one before, and their
+        difference."""
         quadrature, level = self.quadrature, self._free_level
         found, error = self.posterior(params, level), np.inf
         while not quadrature.is_last(level) and error > _ACCURATE:
@@ -96,12 +97,12 @@ class DirichletProblem(PatternProblem):
         return Terms(*self.posterior(params, self._free_level if level is None else level))
 
     def finest_level(self, params: Params) -> int:
-        """The level for an optimiser to finish on."""
+        """Return the level for an optimiser to finish on."""
         return self.adequate_level([params], _STEP_BUDGET)
 
     @cached_property
     def level(self) -> int:
-        """The level to search on."""
+        """Return the level to search on."""
         from_moments = self.moments and not self.tuning.is_generic
         start = self.starts().fresh(0) if from_moments else self.start
         return self.adequate_level([start] if start else [], _SEARCH_BUDGET)

@@ -80,12 +80,13 @@ class Curvature:
         return cls(objective, point, axes, spread, at_limit, undetermined)
 
     def derivatives(self, function: Callable[[Params], np.ndarray]) -> np.ndarray:
-        """(..., direction): how a `function` of the parameters changes along the axes."""
+        """Return how a `function` of the parameters changes along the axes, as (..., direction)."""
         from_free = self.objective.tuning.from_free
         return derivatives(lambda shift: function(from_free(self.point + shift)), self.axes.T)
 
     def scores(self, fit: Result) -> np.ndarray:
-        """(distinct unit, direction): the derivatives of each unit's term of the objective."""
+        """Return the derivatives of each unit's term of the objective, as (distinct unit,
+        direction)."""
         problem = fit._problem()
         if fit.bound is not None:
             return self.derivatives(problem.unit_bounds)
@@ -93,7 +94,7 @@ class Curvature:
         return self.derivatives(lambda params: problem.units_at(params, level).log_likelihood)
 
     def sandwich(self, fit: Result) -> np.ndarray:
-        """A root of the design-based covariance along the axes, where the usual one is I."""
+        """Return a root of the design-based covariance along the axes, where the usual one is I."""
         return fit._units.root(self.scores(fit)).T
 
     def errors(self, root: np.ndarray) -> np.ndarray:
@@ -104,7 +105,8 @@ class Curvature:
 
 
 def reported(alignment: Alignment, free: np.ndarray, reference: Params | None) -> np.ndarray:
-    """The parameters that users see, as a vector, with the traits rotated to match `reference`."""
+    """Return the parameters that users see, as a vector, with the traits rotated to match
+    `reference`."""
     params, program = alignment.tuning.from_free(free), alignment.tuning.program
     params = params if reference is None else alignment.orient(params, reference)
     return labels.as_vector(program, program.report(params))
@@ -129,7 +131,7 @@ def check_size(fit: Result) -> None:
 
 
 def objective_of(fit: Result) -> Objective:
-    """What the fit maximised."""
+    """Return what the fit maximised."""
     check_estimated(fit)
     if fit.log_likelihood is not None and not fit.n_parameters:
         raise ValueError("This needs estimates, and every parameter is fixed.")

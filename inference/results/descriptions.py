@@ -15,7 +15,8 @@ from latentzoo.models.program import Program
 
 
 def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, Any]:
-    """With the `program` as it was fitted, it includes the sites of the user's code."""
+    """Describe a model as JSON. Given the `program` as it was fitted, include the sites of the
+    user's code."""
     if isinstance(model, Program):
         sites = program and {
             "dims": program.dims,
@@ -52,7 +53,8 @@ def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, A
 
 
 def rebuild_model(stored: dict[str, Any], given: Model | None = None) -> Model:
-    """A `given` model is taken in its place, if it agrees with all that was stored."""
+    """Rebuild a model. A `given` one is taken in its place, if it agrees with all that was
+    stored."""
     if given is not None:
         if not isinstance(given, Model):
             raise TypeError(f"model= takes the model that was fitted, not {given!r}.")
@@ -97,7 +99,8 @@ def _constraints(model: Model) -> dict[str, Any]:
 
 
 def _comparable(description: dict[str, Any]) -> Any:
-    """Without the names of any code, and with the defaults of a later version filled in."""
+    """Return the model without the names of any code, and with a later version's defaults filled
+    in."""
     if description["name"] == "Program":
         return "Program", description.get("constraints")
     anonymous = dict.fromkeys(description.get("code", ()), "")

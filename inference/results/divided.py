@@ -33,7 +33,7 @@ class DividedFit(Fit):
 
     @classmethod
     def of(cls, fit: Fit, totals: dict[str, Any]) -> "DividedFit":
-        """From a `fit` that has the sample for its data."""
+        """Make it from a `fit` that has the sample for its data."""
         absent = AbsentRows(fit.responses, totals["rows"], totals["empty_rows"])
         return cls(**_fields(fit, absent), _sample=fit.responses, _totals=totals)
 
@@ -76,7 +76,8 @@ class DividedFit(Fit):
         return Separation.of_sums(*map(np.asarray, self._totals["memberships"]))
 
     def _with_draws(self, draws: Params) -> Self:
-        """The sums over the rows do not hold for other parameters."""
+        """Return the fit under other draws, without the sums over the rows, which do not hold for
+        those."""
         fit = super()._with_draws(draws)
         vars(fit)["_totals"] = {n: v for n, v in self._totals.items() if n != "memberships"}
         return fit
@@ -90,7 +91,7 @@ class DividedFit(Fit):
 
 
 def membership_sums(fit: Fit, own: Responses) -> list[Any]:
-    """`Separation.sums` over the `own` rows of every process."""
+    """Return `Separation.sums` over the `own` rows of every process."""
     here = replace(fit, responses=own)
     vars(here)["_program"] = fit._program
     each = from_each(lambda: Separation.sums(here._memberships(), own._patterns.weights))

@@ -21,7 +21,7 @@ from latentzoo.models.program import WithoutCode
 
 
 def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> Any:
-    """With the `wanted` groups, of "posterior", "log_likelihood", "posterior_predictive", "prior"
+    """Export the `wanted` groups, of "posterior", "log_likelihood", "posterior_predictive", "prior"
     and "log_prior". Without the first, the `fit` itself holds draws from the prior."""
     az = imported_arviz()
     wanted = {*wanted} - ({"log_likelihood"} if fit.log_likelihood is None else set())
@@ -89,7 +89,8 @@ class _Answers:
         return self._group(self.fit.responses._codes[self.rows], {})
 
     def simulated(self, fit: Result, seed: int) -> xr.Dataset:
-        """With the gaps of the data, unless the model makes its own."""
+        """Return copies of the data from each draw. They have its gaps, unless the model makes its
+        own."""
         if self.by_item and fit.model._models_gaps:
             raise ValueError("With gaps='level' each copy has its own gaps, so drop by_item=True.")
         codes = np.array(fit._replicate(self.rows, seed))
@@ -123,7 +124,7 @@ class _Answers:
         return xr.Dataset({"responses": (list(coords), codes)}, coords)
 
     def _items(self, column: Any, sample: dict[str, Any]) -> xr.Dataset:
-        """Each item over the rows that answered it."""
+        """Return each item as a variable over the rows that answered it."""
         names = [str(item.name) for item in self.fit.responses.items]
         dims = [f"{name}_row" for name in names]
         if len({*names, *dims, *SAMPLE}) < 2 * len(names) + 2 or any("/" in n for n in names):

@@ -298,7 +298,8 @@ class Fit(Result):
 
     @property
     def _row_program(self) -> SizedModel:
-        """For whatever takes each row to have a class and traits of its own."""
+        """Return the program, or raise an error unless each row has a class and traits of its
+        own."""
         if latents_of(self.model, self.responses) != "rows":
             raise TypeError(
                 "This is defined for models that give each row a class and traits of its own, "
@@ -345,7 +346,8 @@ class Fit(Result):
         return values.iloc[:, : len(traits)].set_axis(traits, axis=1)
 
     def _expectations(self, data: Any) -> tuple[Responses, np.ndarray, np.ndarray]:
-        """The data; (distinct row, response) expectations given the answers; each row's place."""
+        """Return the data; (distinct row, response) expectations given the answers; each row's
+        place."""
         responses, found = self._predict(data, "responses")
         return (
             responses,

@@ -180,7 +180,7 @@ class HierarchicalFit(Fit):
 
     @property
     def _case_of_row(self) -> np.ndarray:
-        """(row,): its case's position among the `_units`."""
+        """Return the position of each row's case among the `_units`."""
         data = self._nested
         return data.unsorted(np.argsort(data.appearance)[data.cases])
 

@@ -38,7 +38,8 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
 
 
 def encode(label: Any) -> Any:
-    """JSON's own types stay as they are, and any other becomes {tag: [parts]}."""
+    """Return a label as JSON. JSON's own types stay as they are, and any other becomes {tag:
+    [parts]}."""
     if isinstance(label, np.generic):
         label = pd.Index([label]).tolist()[0]
     is_finite = isinstance(label, float) and np.isfinite(label)

@@ -23,7 +23,8 @@ def coordinates(program: SizedModel) -> dict[str, pd.Index]:
 
 
 def place(index: pd.Index, argument: str, given: Any) -> int:
-    """The position of a class or a trait that is `given` by its label, or else by its number."""
+    """Return the position of a class or a trait that is `given` by its label, or else by its
+    number."""
     for known in (list(index), range(len(index))):
         if not isinstance(given, list | np.ndarray) and given in known:
             return known.index(given)
@@ -43,7 +44,7 @@ def as_dataset(program: SizedModel, reported: Params, leading: tuple[str, ...] =
 
 
 def as_vector(program: SizedModel, reported: Params) -> np.ndarray:
-    """All parameters along one last axis."""
+    """Return all parameters along one last axis."""
     leading = next(
         np.shape(reported[n])[: np.ndim(reported[n]) - len(d)] for n, d in program.dims.items()
     )
@@ -53,14 +54,14 @@ def as_vector(program: SizedModel, reported: Params) -> np.ndarray:
 
 
 def from_vector(program: SizedModel, vector: np.ndarray) -> Params:
-    """The inverse of `as_vector`."""
+    """Invert `as_vector`."""
     shapes = {name: program.full_shape(name) for name in program.dims}
     parts = np.split(vector, np.cumsum([prod(shape) for shape in shapes.values()])[:-1])
     return {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=True)}
 
 
 def vector_names(program: SizedModel) -> pd.Index:
-    """The names along `as_vector`, spelt as ArviZ spells them."""
+    """Return the names along `as_vector`, spelt as ArviZ spells them."""
     coords = coordinates(program)
     return pd.Index(
         f"{name}[{', '.join(map(str, labels))}]" if dims else name

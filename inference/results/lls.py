@@ -255,7 +255,7 @@ class LLSFit(Fit):
 
     @cached_property
     def _training_scores(self) -> np.ndarray:
-        """(distinct training row, type)"""
+        """Return the scores, as (distinct training row, type)."""
         if not self._by_moments:
             return self._posterior(self.responses).scores
         return self._as_scores(locate(self._plane, self._sample.answers).within(*self._plane))
@@ -322,7 +322,7 @@ class LLSFit(Fit):
         return self._draw(self._ensemble, len(rows), np.random.default_rng(seed))
 
     def _draw(self, draws: Params, n: int, rng: np.random.Generator) -> np.ndarray:
-        """(draw, row, item) codes."""
+        """Simulate `n` rows from each draw, as (draw, row, item) codes."""
         given, weights = {}, self._sample.weights
         if self._by_moments:
             picks = rng.choice(len(weights), (1, n), p=weights / weights.sum())
@@ -330,7 +330,8 @@ class LLSFit(Fit):
         return simulate_each(self._program, draws, n, int(rng.integers(2**31)), {}, given)
 
     def _answer_probabilities(self, probs: np.ndarray) -> np.ndarray:
-        """(..., response) without any levels for gaps: the probabilities given an answer."""
+        """Return the (..., response) probabilities given that there is an answer, without levels
+        for gaps."""
         layout, coding = self._program.layout, self._coding
         kept = probs[..., layout.level_of < np.array(coding.sizes)[layout.item_of]] + 1e-300
         return kept / coding.item_totals(kept)

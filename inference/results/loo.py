@@ -17,7 +17,8 @@ class Loo(NamedTuple):
 
     @classmethod
     def of(cls, units: Units, pointwise: np.ndarray) -> "Loo":
-        """From the (draw, distinct unit) log-likelihood. It equals ArviZ's on `fit.to_arviz()`."""
+        """Compute it from the (draw, distinct unit) log-likelihood. It equals ArviZ's on
+        `fit.to_arviz()`."""
         counted = units.counts > 0
         kinds, kind = np.unique(
             [units.places[counted], units.powers[counted]], axis=1, return_inverse=True
@@ -41,8 +42,8 @@ class Loo(NamedTuple):
         return float(self.units.totals @ self.terms)
 
     def error(self, other: "Loo | None" = None) -> float:
-        """The standard error of the deviance, or of its difference from that of an `other` fit to
-        the same data. It allows for a survey's design."""
+        """Return the standard error of the deviance, or of its difference from that of an `other`
+        fit to the same data. It allows for a survey's design."""
         terms, totals = self.terms - (0 if other is None else other.terms), self.units.totals
         centred = terms - totals @ terms / totals.sum()
         return float(np.linalg.norm(self.units.root(centred[:, None])))

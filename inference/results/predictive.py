@@ -27,8 +27,8 @@ def check_table(
     progress: bool,
     of_prior: bool = False,
 ) -> pd.DataFrame:
-    """The result of `predictive_check`. Draws `of_prior` cannot complete the data, so their copies
-    get its gaps."""
+    """Return the result of `predictive_check`. Draws `of_prior` cannot complete the data, so their
+    copies get its gaps."""
     data, tail = respondents(fit)[1], (1 - coverage) / 2
     if not callable(statistic):
         choice("statistic", statistic, list(_STATISTICS))
@@ -77,13 +77,13 @@ def check_table(
 
 
 def is_outside(table: pd.DataFrame) -> pd.Series:
-    """Which observed values lie outside their intervals."""
+    """Return which observed values lie outside their intervals."""
     return (table["observed"] < table["lower"] - 1e-9) | (table["observed"] > table["upper"] + 1e-9)
 
 
 def _spread_factor(fit: Result, data: Responses) -> float:
-    """By how much to scale the copies' spread about their mean: they have no clusters, and a case
-    with a frequency is simulated only once."""
+    """Return by how much to scale the copies' spread about their mean. They have no clusters, and a
+    case with a frequency is simulated only once."""
     units, ratio = fit._units, 1.0
     if units.clusters is not None:
         ratio = max(fit.design_effect / units.weighting_effect, 1)
@@ -103,7 +103,7 @@ def _means(values: pd.DataFrame, weights: np.ndarray) -> pd.Series:
 
 
 def _correlations(values: pd.DataFrame, weights: np.ndarray) -> pd.Series:
-    """Over the rows that answered both."""
+    """Return the correlation of each two items, over the rows that answered both."""
     asked = values.notna().to_numpy(float)
     x = (values - _means(values, weights)).fillna(0).to_numpy()
     with np.errstate(invalid="ignore", divide="ignore"):

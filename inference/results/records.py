@@ -21,7 +21,7 @@ _GROUPS = ("_estimate", "_draws", "_sample_stats", "_optima")
 
 
 def as_record(result: dict[str, Any] | Exception, asked_for: Model) -> Record:
-    """From the fields of a `Fit`."""
+    """Turn the fields of a `Fit`, or its failure, into a record."""
     if isinstance(result, Exception):
         return {"failure": [isinstance(result, FloatingPointError), str(result)]}
     plain = (*storage.PLAIN_FIELDS, "_options", "_modes", "_from_program", "_chosen_device")
@@ -55,7 +55,7 @@ def from_record(record: Record, asked_for: Any, responses: Responses) -> Fit | E
 def describe(
     work: str, models: Sequence[Model], tables: Sequence[Responses], **settings: Any
 ) -> dict[str, Any]:
-    """What a checkpoint must have in common with the work that resumes from it."""
+    """Return what a checkpoint must have in common with the work that resumes from it."""
     exact = digest([[repr(describe_model(m)), *(_code(m, t) for t in tables[:1])] for m in models])[
         :8
     ]
@@ -64,14 +64,14 @@ def describe(
 
 
 def describe_fits(work: str, fits: Sequence[Fit], **settings: Any) -> dict[str, Any]:
-    """The same, for work that starts from fits to one table."""
+    """Return what `describe` does, for work that starts from fits to one table."""
     found = digest([(fit.method, fit.seed, repr(fit._options), fit._estimate) for fit in fits])
     models = [fit.model for fit in fits]
     return describe(work, models, [fits[0].responses], fit=found[:12], **settings)
 
 
 def _code(model: Model, responses: Responses) -> str:
-    """What any code of the user's computes."""
+    """Return a fingerprint of what any code of the user's computes."""
     if model._is_vetted and not isinstance(model.priors, PriorMap):
         return ""
     try:
@@ -81,7 +81,7 @@ def _code(model: Model, responses: Responses) -> str:
 
 
 def content(responses: Responses) -> list[Any]:
-    """All that a fit reads of its data."""
+    """Return all that a fit reads of its data."""
     roles = [
         (role, repr(name), repr(column.dtype), pd.util.hash_pandas_object(column, False).to_numpy())
         for role, frame in responses._roles.items()

@@ -94,7 +94,7 @@ class Result:
 
     @property
     def n_parameters(self) -> int:
-        """The number of free parameters."""
+        """Return the number of free parameters."""
         return self._counts[0]
 
     @cached_property
@@ -159,7 +159,7 @@ class Result:
 
     @cached_property
     def _coding(self) -> Layout:
-        """Of the user's answers."""
+        """Return the layout of the user's answers, without any levels for gaps."""
         layout = self._program.layout
         return Layout(tuple(len(item.levels) or 1 for item in layout.items), layout.kinds)
 
@@ -181,7 +181,7 @@ class Result:
         return n
 
     def _with_draws(self, draws: Params) -> Self:
-        """The same model and data under other draws, along one leading axis."""
+        """Return the same model and data under other draws, along one leading axis."""
         mean = {name: values.mean(0) for name, values in draws.items()}
         fit = replace(self, _estimate=mean, _draws=stack([draws]), _sample_stats={})
         shared = ("_program", "_coding", "_coordinates", *["_units"] * self._has_rows)
@@ -197,14 +197,14 @@ class Result:
         )
 
     def _in_group(self, place: int) -> Self:
-        """For read-outs of one group."""
+        """Return a copy of the fit whose read-outs are for one group."""
         fit, program = copy(self), copy(self._program)
         vars(program)["layout"] = replace(program.layout, shown_group=place)
         vars(fit)["_program"] = program
         return fit
 
     def _prior(self, seed: int) -> Self:
-        """With `_n_prior` draws from the prior in place of its own."""
+        """Return the fit with `_n_prior` draws from the prior in place of its own."""
         self.model._check_code()
         if self.log_likelihood is None or self._program.model != self.model:
             raise ValueError(f"Method {self.method!r} used no prior. Use lz.sample_prior.")
@@ -222,12 +222,13 @@ class Result:
 
     @cached_property
     def _checks(self) -> dict[str, str]:
-        """How each predictive check that has been made of this fit came out, by its statistic."""
+        """Return how each predictive check that has been made of this fit came out, by its
+        statistic."""
         return {}
 
     @property
     def _as_start(self) -> xr.Dataset:
-        """What `init=` takes from a fit. A mean over several modes would lie in none."""
+        """Return what `init=` takes from a fit. A mean over several modes would lie in none."""
         if not self._has_modes:
             return self.params
         return self._at_optimum(self.modes.index[0])
@@ -255,7 +256,7 @@ class Result:
 
     @property
     def _weights(self) -> np.ndarray:
-        """Of the classes."""
+        """Return the probabilities of the classes, at the covariates' means."""
         if self._from_program and isinstance(self._program, WithoutCode):
             return np.array(self._from_program["weights"])
         return self._program.class_weights(self._estimate)
@@ -267,7 +268,7 @@ class Result:
     @cached_property
     @in_float64
     def _at_maximum(self) -> Self:
-        """The fit by maximum likelihood, if this one used priors."""
+        """Return the fit by maximum likelihood, if this one used priors."""
         if not uses_priors(self.method, self._options) or isinstance(self._program, WithoutCode):
             return self
         options = {name: v for name, v in self._options.items() if name == "starts"}
@@ -283,11 +284,11 @@ class Result:
 
     @property
     def _maximum(self) -> float:
-        """The log-likelihood that the criteria take."""
+        """Return the log-likelihood that the criteria take."""
         return (self._from_program or {}).get("maximum") or self._at_maximum.log_likelihood
 
     def _penalised(self, charge: float) -> Any:
-        """The deviance plus the `charge`, or None if there is no likelihood."""
+        """Return the deviance plus the `charge`, or None if there is no likelihood."""
         if self.log_likelihood is None:
             return None
         return self.design_effect * float(charge) - 2 * self._maximum
@@ -298,7 +299,8 @@ class Result:
 
     @property
     def _effective_size(self) -> float:
-        """The N of the criteria. A few long chains count by their waves, and not as cases."""
+        """Return the N of the criteria. A few long chains count by their waves, and not as
+        cases."""
         size, n_rows = float(self._units.weights.sum()), self.responses.sample_size
         is_long = self._program.has_chain and n_rows / size > size
         return (n_rows if is_long else size) / self.design_effect
@@ -309,12 +311,12 @@ class Result:
 
     @property
     def _total_entropy(self) -> float:
-        """Of all the latent classes."""
+        """Return the entropy of all the latent classes, summed over the units."""
         return self._separation.entropy
 
     @in_float64
     def _memberships(self) -> np.ndarray:
-        """(distinct unit, class), at the `_points`."""
+        """Return the (distinct unit, class) probabilities, averaged over the `_points`."""
         problem, points = self._problem(), self._points
         each = (problem.units_at(params).memberships for params in points)
         return sum(each, np.zeros(())) / len(points)
@@ -325,7 +327,7 @@ class Result:
 
     @property
     def _points(self) -> list[Params]:
-        """The estimate; or some draws, if their mean lies between modes."""
+        """Return the estimate; or some draws, if their mean lies between modes."""
         return unstack(self._ensemble, 100) if self._has_modes else [self._estimate]
 
     def _warn_of_modes(self, what: str) -> None:
@@ -333,7 +335,7 @@ class Result:
             warn(f"{what} at the mean of several modes. See fit.modes and fit.at_optimum.")
 
     def _reweighted(self, weights: np.ndarray) -> Responses:
-        """The training data, with these weights for its units."""
+        """Return the training data, with these weights for its units."""
         return self.responses._with(values=weights)
 
     @cached_property
@@ -351,11 +353,11 @@ class Result:
 
     @property
     def _ensemble(self) -> Params:
-        """The parameters to average over, along one leading axis."""
+        """Return the parameters to average over, along one leading axis."""
         return stack([self._estimate]) if self._draws is None else flatten(self._draws)
 
     def _pointwise(self) -> np.ndarray:
-        """(draw, distinct unit): the log-likelihood."""
+        """Return the log-likelihood, as (draw, distinct unit)."""
         program, patterns = self._program, self.responses._patterns
         terms = prediction.pointwise_log_likelihood(
             program, self._ensemble, as_rows(program, patterns)
@@ -363,7 +365,7 @@ class Result:
         return terms + program.layout.log_jacobian(patterns.codes)
 
     def _replicate(self, rows: np.ndarray, seed: int) -> np.ndarray:
-        """(draw, row, item): new codes for these training `rows`."""
+        """Simulate new codes for these training `rows` from each draw, as (draw, row, item)."""
         side = self._program.layout.side_data(self.responses._rows)
         side = {name: values[None, rows] for name, values in side.items()}
         return prediction.simulate_each(self._program, self._ensemble, len(rows), seed, side)

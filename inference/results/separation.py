@@ -18,7 +18,7 @@ class Separation(NamedTuple):
 
     @staticmethod
     def sums(memberships: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Over the units: of their entropy, and of the products of their memberships' roots."""
+        """Sum over the units their entropy, and the products of the roots of their memberships."""
         roots = np.sqrt(memberships)
         return weights @ entr(memberships).sum(1), weights * roots.T @ roots
 

@@ -43,7 +43,7 @@ _ROLES = ("case", "situation", "covariates", "strata", "cluster", "group", "know
 
 
 def write(fit: Result, path: str | PathLike[str], totals: dict[str, Any] | None = None) -> None:
-    """With `totals` over divided rows, the fit's data are only a sample of those."""
+    """Save a fit. With `totals` over divided rows, its data are only a sample of those."""
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {path.parent}.")
@@ -67,7 +67,7 @@ def write(fit: Result, path: str | PathLike[str], totals: dict[str, Any] | None 
 
 
 def read(path: str | PathLike[str], model: Model | None = None) -> dict[str, Any]:
-    """The fields of the `Fit` in a file. The `model` brings back any code that it had."""
+    """Return the fields of the `Fit` in a file. The `model` brings back any code that it had."""
     path = Path(path).expanduser()
     with path.open("rb") as file:
         try:
@@ -211,7 +211,7 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
 
 
 def plain_starts(starts: pd.DataFrame) -> pd.DataFrame:
-    """With -1 for the starts that reached no optimum."""
+    """Return the table of starts with -1 for those that reached no optimum."""
     return starts.fillna(dict.fromkeys(_NULLABLE, -1)).astype(dict.fromkeys(_NULLABLE, int))
 
 

@@ -49,7 +49,7 @@ class Folder:
         return Slot(self._path / f"part-{next(self._numbers)}-{_rough_digest(inputs)[:12]}")
 
     def anew(self) -> "Folder":
-        """From its first slot again."""
+        """Return a folder that hands out the same slots again, from the first."""
         return Folder(self._path)
 
 
@@ -61,7 +61,7 @@ class Slot:
         self.path, self._due = path, time.monotonic() + _INTERVAL
 
     def remember(self, compute: Callable[[], Record]) -> Record:
-        """The kept result, or else that of `compute`, which is then kept."""
+        """Return the kept result, or else that of `compute`, which is then kept."""
         if (result := self.result()) is None:
             with self.entered():
                 result = compute()
@@ -95,7 +95,7 @@ class Slot:
 
 
 def remember(compute: Callable[[], Record]) -> Record:
-    """`compute()`, in the next slot of any current checkpoint."""
+    """Return `compute()`, and keep it in the next slot of any current checkpoint."""
     return FOLDER.get().slot().remember(compute)
 
 
@@ -130,7 +130,7 @@ def open_checkpoint(directory: str | PathLike[str], description: dict[str, str])
 
 
 def digest(tree: Any) -> str:
-    """A fingerprint of arrays and plain values, which is the same in every process."""
+    """Return a fingerprint of arrays and plain values, which is the same in every process."""
     hasher = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, np.ndarray):
@@ -142,7 +142,8 @@ def digest(tree: Any) -> str:
 
 
 def _rough_digest(tree: Any) -> str:
-    """Of real numbers, it takes only the shapes, and their total size to two digits."""
+    """Return a fingerprint that takes only the shapes of real numbers, and their total size to two
+    digits."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
     size = sum(np.abs(own[np.isfinite(own)]).sum() for own in leaves if own.dtype.kind == "f")
     return digest([f"{size:.1e}", *(own.shape if own.dtype.kind == "f" else own for own in leaves)])
@@ -166,7 +167,8 @@ def _write(path: Path, record: Record) -> None:
 
 
 def _read(path: Path) -> Record:
-    """None for a file that is absent or damaged, whose work is then done again."""
+    """Read a record. A file that is absent or damaged gives None, and its work is then done
+    again."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             return json.loads(

@@ -14,7 +14,7 @@ _FORMS = "'cpu', 'gpu', 'gpu:1', 'all', a JAX device, or a list of them"
 
 
 def precision(dtype: Any) -> str:
-    """The name of the `dtype`; None stands for float64."""
+    """Return the name of the `dtype`; None stands for float64."""
     try:
         name = np.dtype(dtype).name
     except TypeError:
@@ -25,7 +25,7 @@ def precision(dtype: Any) -> str:
 
 
 def device_names(device: Any) -> tuple[str, ...]:
-    """Plain text, which also means something on another machine."""
+    """Return the devices' names as plain text, which also means something on another machine."""
     if device is None:
         return ()
     if isinstance(device, str):
@@ -56,7 +56,8 @@ def find_devices(names: tuple[str, ...]) -> tuple[Any, ...]:
 
 
 def device_if_present(name: str) -> tuple[Any, ...]:
-    """A fit may have come from another machine."""
+    """Return the named device, or none if it is absent, since a fit may come from another
+    machine."""
     try:
         return find_devices((name,))
     except ValueError:

@@ -33,7 +33,7 @@ def as_executor(given: Any) -> Executor:
 def as_finished(
     executor: Executor, tasks: Sequence[Callable[[], R]]
 ) -> Iterator[tuple[int, Future[R]]]:
-    """Each task's number and future, as it ends. Closing the iterator cancels the rest."""
+    """Yield each task's number and future, as it ends. Closing the iterator cancels the rest."""
     stop, pending = threading.Event(), dict[Future[R], int]()
     reachable = stop if isinstance(executor, ThreadPoolExecutor) else None
     try:
@@ -73,7 +73,7 @@ def _work(task: Callable[[], R], stop: threading.Event | None = None) -> R:
 
 @cache
 def _helper(owner: int) -> subprocess.Popen[bytes]:
-    """A fresh interpreter, which serves its `owner` until that ends."""
+    """Return a fresh interpreter, which serves its `owner` until that ends."""
     code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _serve; _serve()"
     return subprocess.Popen(
         [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE

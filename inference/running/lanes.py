@@ -54,12 +54,12 @@ class Step(NamedTuple):
 
     @property
     def signature(self) -> Hashable:
-        """Equal for steps that can share compiled code."""
+        """Return a key that is equal for steps that can share compiled code."""
         leaves, structure = jax.tree.flatten(self.data)
         return self.function, self.static, structure, tuple(map(np.shape, leaves))
 
     def is_brief(self, n_lanes: int = 1) -> bool:
-        """Whether it would end sooner if it were interpreted than if it were compiled."""
+        """Return whether it would end sooner if it were interpreted than if it were compiled."""
         work = self.cost * (max(self.n_runs, n_lanes) + 3)  # the runs share a pass over the data
         return work < _WORTH_COMPILING and PLACEMENT.get().is_one_cpu
 
@@ -69,8 +69,8 @@ class Step(NamedTuple):
         return interpreter_of(self.function, self.static, self.example, self.data)
 
     def layout(self, n_lanes: int) -> tuple[int, int]:
-        """The lanes of one call, and of one thread. On a CPU they do not depend on how many there
-        are in all, so that one compilation serves."""
+        """Return the lanes of one call, and of one thread. On a CPU they do not depend on how many
+        there are in all, so that one compilation serves."""
         placement = PLACEMENT.get()
         if placement.parts > 1 or (self.uneven and not placement.is_accelerator):
             return 1, 1
@@ -93,7 +93,7 @@ All are NumPy arrays."""
 
 
 def lanes_of(step: Step, n_lanes: int = 1) -> Lanes:
-    """For one step, with the code that so many of its jobs use."""
+    """Return the function that runs one step, with the code that so many of its jobs use."""
     if interpreter := step.interpreter():
         return _Interpreted([step], interpreter)
     width, capacity = step.layout(n_lanes)
@@ -101,7 +101,7 @@ def lanes_of(step: Step, n_lanes: int = 1) -> Lanes:
 
 
 def at_each(step: Step, states: Any) -> Any:
-    """The step's results for the `states`, along their leading axis."""
+    """Return the step's results for the `states`, along their leading axis."""
     count, example = len(jax.tree.leaves(states)[0]), jax.tree.map(itemgetter(0), states)
     lanes = lanes_of(step._replace(n_runs=count / STEPS_IN_A_RUN, example=example), count)
     # An accelerator is sent all of its calls before the host waits for any.
@@ -224,7 +224,7 @@ def side_by_side(jobs: Sequence[Job]) -> list[Record]:
 
 
 def call_once(step: Step, state: Any) -> list[np.ndarray]:
-    """The leaves of the step's result, from a call that a checkpoint keeps like any job."""
+    """Return the leaves of the step's result, from a call that a checkpoint keeps like any job."""
     return side_by_side([Job(_Once(step), jax.tree.map(fetch, state))])[0]
 
 
@@ -242,7 +242,8 @@ def stacked(trees: Sequence[Any]) -> Any:
 
 
 def _apart(steps: Sequence[Step]) -> list[bool]:
-    """Which leaves of the data differ. Weights always may, so that resampling compiles nothing."""
+    """Return which leaves of the data differ. Weights always may, so that resampling compiles
+    nothing."""
     paths = [path for path, _ in jax.tree.leaves_with_path(steps[0].data)]
     columns = zip(*(jax.tree.leaves(step.data) for step in steps), strict=True)
     return [

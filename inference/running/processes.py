@@ -13,13 +13,13 @@ T = TypeVar("T")
 
 
 def is_leader() -> bool:
-    """Whether this process is the one that writes."""
+    """Return whether this process is the one that writes."""
     return not PLACEMENT.get().spans_processes or jax.process_index() == 0
 
 
 def from_each(compute: Callable[[], T]) -> list[T]:
-    """What `compute` gives in each process. An error in one is raised in all, so none is left
-    waiting."""
+    """Return what `compute` gives in each process. An error in one is raised in all, so none is
+    left waiting."""
     if not PLACEMENT.get().spans_processes:
         return [compute()]
     from jax.experimental.multihost_utils import process_allgather
@@ -40,7 +40,7 @@ def from_each(compute: Callable[[], T]) -> list[T]:
 
 
 def in_each(compute: Callable[[], T]) -> T:
-    """The same, but each process keeps its result to itself."""
+    """Do as `from_each` does, but let each process keep its result to itself."""
     own = list[T]()
     from_each(lambda: own.append(compute()))
     return own[0]

@@ -18,7 +18,7 @@ _WITHIN_A_BAR = ContextVar("within_a_bar", default=False)
 
 @contextmanager
 def progress_bar(label: str, total: int, shown: bool) -> Iterator[Any]:
-    """A tqdm bar that appears only if the work takes a while, and goes when it is done."""
+    """Provide a tqdm bar that appears only if the work takes a while, and goes when it is done."""
     notebook = "ipykernel" in sys.modules
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     if notebook and find_spec("ipywidgets"):
@@ -49,7 +49,7 @@ def progress_bar(label: str, total: int, shown: bool) -> Iterator[Any]:
 
 
 def tracked_map(label: str, function: Callable[[T], R], tasks: Iterable[T], shown: bool) -> list[R]:
-    """`parallel_map`, with a bar that counts the tasks."""
+    """Apply `parallel_map`, with a bar that counts the tasks."""
     tasks = list(tasks)
     with progress_bar(label, len(tasks), shown) as bar:
 

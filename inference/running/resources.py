@@ -66,18 +66,20 @@ class Resources:
 
     @property
     def placement(self) -> Placement:
-        """That of this process, which need not have the devices of an executor's workers."""
+        """Return this process's placement, which need not have the devices of an executor's
+        workers."""
         devices = find_devices(self.devices) if self.executor is None else ()
         return Placement(devices, self.dtype == "float32", self.memory)
 
     @property
     def memory(self) -> float:
-        """The bytes that the work may take where it runs."""
+        """Return the bytes that the work may take where it runs."""
         return 1e9 * float(self.memory_gb or (1 if self.breadth == 1 else _GPU_GIGABYTES))
 
     @cached_property
     def breadth(self) -> int:
-        """`Placement.breadth`, where the tasks run. A worker is asked for its default device."""
+        """Return `Placement.breadth` where the tasks run. A worker is asked for its default
+        device."""
         if self.executor is None:
             return Placement(find_devices(self.devices)).breadth
         if self.devices:
@@ -104,8 +106,9 @@ class Resources:
             return interruptibly(attempt)
 
     def results(self, tasks: Sequence[Callable[[], Record]]) -> Iterator[tuple[int, Record]]:
-        """Within `run`: each task's number and result, from the checkpoint, this process or the
-        executor, as they come. A `MemoryError` is given as a result, and is not kept."""
+        """Yield each task's number and result, from the checkpoint, this process or the executor,
+        as they come. Call this within `run`. A `MemoryError` is given as a result, and is not
+        kept."""
         slots = [FOLDER.get().slot() for _ in tasks]
         if self.executor is None:
             for number, (task, slot) in enumerate(zip(tasks, slots, strict=True)):
@@ -126,7 +129,8 @@ class Resources:
                 yield open_tasks[at], result
 
     def _on_a_worker(self, task: Callable[[], Record], path: Any) -> Record:
-        """It keeps its unfinished work only if it shares the checkpoint's disk."""
+        """Do a task on a worker, which keeps its unfinished work only if it shares the checkpoint's
+        disk."""
         slot = Slot(path if path and path.parent.is_dir() else None)
         with setting(PLACEMENT, self.placement):
             return _within_memory(in_float64(task), slot.entered)

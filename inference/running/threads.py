@@ -40,7 +40,7 @@ def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
 
 
 def rows_in_float64() -> AbstractContextManager[None]:
-    """Within, the work on each row is in float64 too, whatever the `dtype`."""
+    """Return a context in which the work on each row is in float64 too, whatever the `dtype`."""
     return setting(PLACEMENT, replace(PLACEMENT.get(), narrow=False))
 
 
@@ -92,7 +92,8 @@ def interruptibly(function: Callable[[], R]) -> R:
 
 
 def n_threads() -> int:
-    """One within a pool; and with several devices, which must all get their calls in one order."""
+    """Return how many threads to use. It is one within a pool, and with several devices, which must
+    all get their calls in one order."""
     if _IN_A_POOL.get() or PLACEMENT.get().parts > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

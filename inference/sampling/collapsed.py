@@ -55,7 +55,8 @@ class Collapsed(NamedTuple):
 
 
 def is_affordable(problem: Problem, budget: float, level: int | None = None) -> bool:
-    """Whether all rows share a grid of traits, on which a gradient costs at most the `budget`."""
+    """Return whether all rows share a grid of traits, on which a gradient costs at most the
+    `budget`."""
     quadrature, size = Quadrature.of(problem.program), problem.tuning.n_coordinates
     level = quadrature.first if level is None else level
     cost = quadrature.cost(problem.program, level, len(problem.weights)) + size**2
@@ -63,7 +64,7 @@ def is_affordable(problem: Problem, budget: float, level: int | None = None) -> 
 
 
 def prepare(problem: Problem, modes: Modes, rows: np.ndarray) -> dict[int, Collapsed]:
-    """The move for each of the whitened `modes`, by its optimum; `rows` are the respondents'
+    """Return the move for each of the whitened `modes`, by its optimum; `rows` are the respondents'
     distinct rows. Empty if the quadrature is too coarse to stand in for the exact integral."""
     rng, copy, found = problem.rng(20), PLACEMENT.get().copy, {}
     respondents = problem.rows._replace(values=None, answered=None).take(rows)
@@ -84,7 +85,7 @@ def prepare(problem: Problem, modes: Modes, rows: np.ndarray) -> dict[int, Colla
 def move(
     key: Array, alignment: Alignment, collapsed: Collapsed, data: Data, chain: Chain, step: Array
 ) -> tuple[Chain, Array]:
-    """Hamiltonian Monte Carlo, and then `draw_rows`. Also returns the chance of acceptance.
+    """Move by Hamiltonian Monte Carlo, and then `draw_rows`. Also return the chance of acceptance.
 
     The target holds one rotation of each class's loadings, so they are rotated into it and back.
     """
@@ -109,8 +110,9 @@ def move(
 def draw_rows(
     key: Array, alignment: Alignment, collapsed: Collapsed, data: Data, chain: Chain
 ) -> Chain:
-    """Given only the parameters and the answers: each row's class and traits, from the nodes of the
-    quadrature, and then its nominal items' winning responses. Redraw the other responses next."""
+    """Draw each row's class and traits from the nodes of the quadrature, and then its nominal
+    items' winning responses, given only the parameters and the answers. Redraw the other responses
+    next."""
     program, params, (first, second) = alignment.tuning.program, chain.params, jax.random.split(key)
     rule, chunks = collapsed.rule, collapsed.respondents
 
@@ -151,7 +153,8 @@ def _proposal(
 
 
 def _rotations(params: Params, target: Target) -> Float[Array, "cls trait trait"]:
-    """The orthogonal matrices that bring the loadings nearest to those of the target's origin."""
+    """Return the orthogonal matrices that bring the loadings nearest to those of the target's
+    origin."""
     loadings = params["loadings"]
     overlap = loadings.mT @ target.origin.get("loadings", loadings)  # no site without traits
     if overlap.shape[-1] < 2:
@@ -166,8 +169,8 @@ def _draw_largest(
     nodes: Int[Array, " row"],
     winners: Int[Array, "item row"],
 ) -> Float[Array, "item row"]:
-    """The largest of unit normals around each row's centres, given which it is and that it is
-    positive. It is drawn from the points of a Gauss-Legendre rule."""
+    """Draw the largest of unit normals around each row's centres, given which it is and that it is
+    positive, from the points of a Gauss-Legendre rule."""
     points, weights = np.polynomial.legendre.leggauss(_WINNER_NODES)
     values = (jnp.maximum(centres.max(-1), 0) + 6) * ((points[:, None, None] + 1) / 2)
     excess = values[..., None] - centres  # (point, node, item, latent)

@@ -57,7 +57,8 @@ class Chain(NamedTuple):
 def move_thresholds(
     key: Array, model: Sizes, data: Data, chain: Chain, steps: Float[Array, " graded"]
 ) -> tuple[Chain, Float[Array, " graded"]]:
-    """Cowles's Metropolis step, with the latent responses integrated out; redraw those next.
+    """Move the thresholds by Cowles's Metropolis step. It integrates out the latent responses, so
+    redraw those next.
 
     The first threshold moves too, and the item is then shifted to put it back at 0. Held still, it
     would let the means and the other thresholds creep only together. Also returns the acceptance.
@@ -98,7 +99,8 @@ def move_thresholds(
 
 
 def draw_responses(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Truncated normals. In a nominal item, those below the winner come first, and then it."""
+    """Draw the latent responses from truncated normals. In a nominal item, those below the winner
+    come first, and then it."""
     latents, centres = model.latents, _centres(model, chain)
     edges, (first, second) = latents.edges(chain.params["thresholds"]), jax.random.split(key)
     is_ordered = np.isin(np.arange(len(latents)), latents.ordered)[:, None]
@@ -110,7 +112,8 @@ def draw_responses(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
     won = data.codes[choices] == latents.level_of[choices, None]
 
     def of_winner(values: Array) -> Float[Array, "nominal row"]:
-        """0 where the first level won."""
+        """Return the value of each nominal item's winning latent, or 0 where the first level
+        won."""
         return jax.ops.segment_sum(jnp.where(won, values[choices], 0), item, count)
 
     if count:
@@ -125,7 +128,7 @@ def draw_responses(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def rescale_items(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Parameter expansion: stretch a categorical item's responses and parameters together."""
+    """Stretch a categorical item's responses and parameters together, as parameter expansion."""
     latents, priors, params = model.latents, model.priors, chain.params
     owner, n_items = latents.thresholds[0], len(model.latents.layout.sizes)
     squares = (
@@ -148,7 +151,7 @@ def rescale_items(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def draw_classes_and_traits(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """The class with the traits integrated out, then the traits given it."""
+    """Draw the class with the traits integrated out, and then the traits given it."""
     params, (first, second) = chain.params, jax.random.split(key)
     means, loadings = params["means"], params["loadings"]
     precisions = data.answered / _noise(model, chain)[:, None] ** 2
@@ -179,7 +182,8 @@ def draw_weights(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def draw_coefficients(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """For each class and latent, a Bayesian regression of the responses on the traits."""
+    """Draw the means and loadings, from a regression of each class's latent responses on the
+    traits."""
     priors, design = model.priors, _design(model, chain)
     precisions = data.answered / _noise(model, chain)[:, None] ** 2
     terms = jnp.concatenate([jnp.ones_like(chain.responses[:1]), chain.traits])
@@ -199,7 +203,7 @@ def draw_noise(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def shift_traits(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Parameter expansion: shift a class's traits, and its means to make up for it."""
+    """Shift a class's traits, and its means to make up for it, as parameter expansion."""
     if model.n_traits == 0:
         return chain
     means, loadings = chain.params["means"], chain.params["loadings"]
@@ -211,7 +215,8 @@ def shift_traits(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def rescale_traits(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Parameter expansion: stretch a class's traits and shrink its loadings, by Metropolis."""
+    """Stretch a class's traits and shrink its loadings, by a Metropolis step of parameter
+    expansion."""
     if model.n_traits == 0:
         return chain
     loadings, (first, second) = chain.params["loadings"], jax.random.split(key)
@@ -228,8 +233,9 @@ def rescale_traits(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def _move_class_regression(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """The weights and the covariates' effects together, by Metropolis. As in Gamerman (1997), the
-    proposal comes from a Newton step; it keeps a part of the old value, lest it stick in a tail."""
+    """Move the weights and the covariates' effects together, by Metropolis. As in Gamerman (1997),
+    the proposal comes from a Newton step; it keeps a part of the old value, lest it stick in a
+    tail."""
     if model.n_classes == 1:
         return chain
     basis, members = helmert(model.n_classes), _membership(model, chain)
@@ -242,7 +248,7 @@ def _move_class_regression(key: Array, model: Sizes, data: Data, chain: Chain) -
     of_prior = np.repeat([0] + [EFFECT_SCALE**-2] * (len(design) - 1), len(basis))
 
     def local(point: Array) -> tuple[Array, Array, Array]:
-        """The log-density, and the proposal's mean and the factor of its precision."""
+        """Return the log-density, and the proposal's mean and the factor of its precision."""
         logs = jax.nn.log_softmax((point.reshape(len(design), -1) @ basis).T @ design, axis=0)
         probs, shares = jnp.exp(logs), basis @ jnp.exp(logs)
         gradient = (design @ (members - counted * probs).T @ basis.T).ravel() - of_prior * point
@@ -286,7 +292,8 @@ def _membership(model: Sizes, chain: Chain) -> Float[Array, "cls row"]:
 
 
 def _design(model: Sizes, chain: Chain) -> Float[Array, "cls 1+trait row"]:
-    """One and the traits in a row's own class, and zeros in the others."""
+    """Return the design matrix, with 1 and the traits in a row's own class and zeros in the
+    others."""
     membership = _membership(model, chain)[:, None]
     return jnp.concatenate([membership, membership * chain.traits], axis=1)
 
@@ -301,7 +308,7 @@ def _residual_squares(model: Sizes, data: Data, chain: Chain) -> Float[Array, " 
 
 
 def _normal(key: Array, precision: Float[Array, "... k k"], pull: Float[Array, "... k"]) -> Array:
-    """Draws from the normals whose log-densities are x @ pull - x @ precision @ x / 2."""
+    """Draw from the normals whose log-densities are x @ pull - x @ precision @ x / 2."""
     size = pull.shape[-1]
     covariances, _ = linalg.invert(precision.reshape(-1, size, size).T[None])
     pulls = pull.reshape(-1, size).T[None]

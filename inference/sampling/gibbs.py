@@ -169,7 +169,8 @@ def init(model: Sizes, data: Data, params: Params, warmup: int, key: Array) -> S
 
 
 def sweep(alignment: Alignment, prepared: Collapsed | None, data: Data, state: State) -> State:
-    """The collapsed move, if it has been `prepared`, and then the full conditionals."""
+    """Make the collapsed move, if it has been `prepared`, and then draw from the full
+    conditionals."""
     if prepared is not None:
         (key, own), chain = jax.random.split(state.rng_key), Chain(state.params, *state.rows)
         chain, rate = collapsed.move(own, alignment, prepared, data, chain, state.hmc_step)
@@ -197,7 +198,7 @@ def _conditional_moves(model: Sizes, data: Data, state: State) -> State:
 
 
 def _tuned(state: State, steps: Array, excess: Array) -> Array:
-    """During warm-up, steps grow with the `excess` of their acceptance rate over its target."""
+    """Return the steps, which during warm-up grow with the `excess` of their acceptance rate."""
     gain = jnp.where(state.sweeps < state.warmup, (state.sweeps + 5.0) ** -0.6, 0)
     return steps * jnp.exp(gain * excess)
 
@@ -219,7 +220,8 @@ def prepare(model: Sizes, codes: np.ndarray) -> Data:
 
 
 def _threshold_root(counts: np.ndarray) -> np.ndarray:
-    """A root of the covariance that cuts of a standard normal have, given the levels' counts.
+    """Return a root of the covariance that cuts of a standard normal have, given the levels'
+    counts.
 
     The two cuts around a rare level can only move together, which independent proposals miss.
     """
@@ -257,25 +259,27 @@ def _checked(problem: Problem) -> Problem:
 
 
 def _augmented(problem: Problem) -> tuple[Sizes, Data]:
-    """Each respondent has latent variables of their own, so a frequency becomes that many rows."""
+    """Return the sampler's sizes and data. Each respondent has latent variables of their own, so a
+    frequency becomes that many rows."""
     model, rows = Sizes.of(problem.program), _respondents(problem)
     data, side = prepare(model, problem.patterns.codes[rows]), problem.by_row.side
     return model, data._replace(covariates=side["covariates"][rows].T) if side else data
 
 
 def _respondents(problem: Problem) -> np.ndarray:
-    """(respondent,): the index of each respondent's distinct row."""
+    """Return the index of each respondent's distinct row."""
     return np.repeat(np.arange(len(problem.weights)), problem.weights.round().astype(int))
 
 
 def _cost(problem: Problem) -> float:
-    """About the nanoseconds of the full conditionals."""
+    """Return about how many nanoseconds the full conditionals take."""
     model = Sizes.of(problem.program)
     return 200 * problem.weights.sum() * len(model.latents) * model.n_classes
 
 
 def _prepare_modes(problem: Problem, runs: dict[int, Run]) -> tuple[Modes, dict[int, Collapsed]]:
-    """The modes to sample, and by their optima the collapsed moves, if those are worth making."""
+    """Return the modes to sample, and by their optima the collapsed moves, if those are worth
+    making."""
     affordable = collapsed.is_affordable(problem, _cost(problem))
     modes = weigh(problem, runs, whitened=affordable)
     if not (affordable and collapsed.is_affordable(problem, _cost(problem), modes.level)):
@@ -284,7 +288,7 @@ def _prepare_modes(problem: Problem, runs: dict[int, Run]) -> tuple[Modes, dict[
 
 
 def _placed(data: Data, in_a_batch: bool) -> Data:
-    """On the devices, padded with rows that have no answers and so take no part."""
+    """Put the data on the devices, padded with rows that have no answers and so take no part."""
     placement, n_rows = PLACEMENT.get(), data.codes.shape[1]
     length = round_length(n_rows) if in_a_batch else n_rows
     length += -length % placement.parts

@@ -106,7 +106,8 @@ class _Lockstep(NamedTuple):
 
     @property
     def per_call(self) -> int:
-        """The most transitions between looks at the progress bar, the checkpoint and Ctrl-C."""
+        """Return the most transitions between looks at the progress bar, the checkpoint and
+        Ctrl-C."""
         return _TUNED_EVERY * (5 if self.step.cost < _CHEAP * self.block else 1)
 
     def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[dict[str, Any]]:

@@ -57,7 +57,8 @@ def mode_search(problem: BaseProblem, starts: int | None) -> Plan:
 
 
 def told_apart(problem: BaseProblem, search: Search) -> Search:
-    """With separate optima for runs that reached one height at different solutions."""
+    """Return the search with separate optima for runs that reached one value at different
+    solutions."""
     alignment, twins, top = (
         problem.alignment(search.best.params),
         dict[int, int](),
@@ -71,7 +72,7 @@ def told_apart(problem: BaseProblem, search: Search) -> Search:
 
 
 def leading_runs(search: Search) -> dict[int, Run]:
-    """The best run at each optimum, by its number."""
+    """Return the best run at each optimum, by its number."""
     return {number: search.runs[group[0]] for number, group in enumerate(search.optima())}
 
 
@@ -125,13 +126,14 @@ def _left_out(count: int) -> str:
 
 
 def _is_copy(problem: BaseProblem, alignment: Alignment, one: Run, other: Run) -> bool:
-    """Whether they differ only by a symmetry of the posterior, known to the `alignment` or not."""
+    """Return whether they differ only by a symmetry of the posterior, known to the `alignment` or
+    not."""
     level = abs(one.value - other.value) < SAME_HEIGHT
     return level and not _kinds(problem, alignment, [one.params, other.params])[1]
 
 
 def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> list[int]:
-    """A number for each of the `points`, from 0, that is equal for copies of one solution.
+    """Return a number for each of the `points`, from 0, that is equal for copies of one solution.
 
     A user's program or constraints may have symmetries that the `alignment` does not know, so there
     the points are told apart only by what they say of the rows.

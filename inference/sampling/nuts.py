@@ -86,7 +86,7 @@ def _kernel(
     point: ParamInfo,
     key: Array,
 ) -> tuple[HMCState, Any]:
-    """NumPyro's sampler, built under `jit` so that the data are arguments and not constants."""
+    """Build NumPyro's sampler. That is done under `jit`, so that the data are not constants."""
     initialise, transition = hmc(partial(potential, alignment, target), algo="NUTS")
     state = initialise(
         point,
@@ -102,7 +102,7 @@ def _kernel(
 
 @partial(interpreted, n_static=3)
 def _start(*settings: Any) -> HMCState:
-    """Without the random numbers in NumPyro's own first state, which no transition reads."""
+    """Return NumPyro's first state without its random numbers, which no transition reads."""
     state, key = _kernel(*settings)[0], settings[-1]
     adaptation = state.adapt_state._replace(rng_key=key)
     return state._replace(energy=state.potential_energy, adapt_state=adaptation, rng_key=key)

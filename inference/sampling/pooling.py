@@ -25,7 +25,7 @@ def pool(
     exact: bool = True,
     superchains: int = 0,
 ) -> Outcome:
-    """Draws of this (chain, draw) `shape`, from each mode's run of "params" and statistics.
+    """Make draws of this (chain, draw) `shape`, from each mode's run of "params" and statistics.
 
     Each chain takes its share of draws from each mode, in their order but interleaved at random.
     If they are `chained`, their mixing is checked within each mode. The shares can be
@@ -84,7 +84,7 @@ def pool(
 
 
 def _whole(shares: np.ndarray, total: int) -> np.ndarray:
-    """Whole numbers in these proportions."""
+    """Return whole numbers in these proportions that sum to the `total`."""
     return np.diff((np.cumsum(shares) * total).round().astype(int), prepend=0)
 
 

@@ -38,7 +38,8 @@ class _Normal(NamedTuple):
 
     @classmethod
     def fitted(cls, points: np.ndarray) -> "_Normal":
-        """Its correlations are shrunk towards 0 by their own noise, as by Schäfer and Strimmer."""
+        """Fit a normal, with correlations that are shrunk by their own noise, as by Schäfer and
+        Strimmer."""
         (count, size), spreads = points.shape, np.maximum(points.std(0), 0.05)
         standard = (points - points.mean(0)) / spreads
         apart = standard.T @ standard / count * (1 - np.eye(size))
@@ -47,7 +48,7 @@ class _Normal(NamedTuple):
         return cls(points.mean(0), spreads[:, None] * factor)
 
     def log_prob(self, points: np.ndarray) -> np.ndarray:
-        """Up to a constant that depends only on the dimension."""
+        """Return the log-density, up to a constant that depends only on the dimension."""
         centred = (points - self.mean).T
         standard = solve_triangular(self.factor, centred, lower=True, check_finite=False)
         logs = -(standard**2).sum(0) / 2 - np.log(self.factor.diagonal()).sum()
@@ -55,7 +56,7 @@ class _Normal(NamedTuple):
 
 
 def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) -> Shares:
-    """From the (chain, draw) draws of a run at each of the `modes`."""
+    """Estimate the shares from the (chain, draw) draws of a run at each of the `modes`."""
     alignment, targets = modes.alignment, [mode.target for mode in modes.each]
     shapes = [leading_shape(run, 2) for run in runs]
     of_run = np.repeat(range(len(runs)), np.prod(shapes, axis=1))
@@ -74,7 +75,7 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
     cells = likeliest(points)
 
     def visits(counted: np.ndarray) -> np.ndarray:
-        """(run, cell): the share of its draws."""
+        """Return the share of each run's draws in each cell, as (run, cell)."""
         visited = (cells[counted & (of_run == at)] for at in np.unique(of_run))
         own = [np.bincount(some, minlength=len(runs)) for some in visited]
         return own / np.sum(own, axis=1, keepdims=True)
@@ -124,8 +125,8 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
 
 
 def _bridge(of_draws: np.ndarray, of_proposals: np.ndarray) -> tuple[float, float]:
-    """From equally many log ratios of the posterior to the proposal: the log of the posterior's
-    mass, and its standard error as Frühwirth-Schnatter (2004) gives it."""
+    """Return the log of the posterior's mass, and its standard error as Frühwirth-Schnatter (2004)
+    gives it, from equally many log ratios of the posterior to the proposal."""
     ratios = np.concatenate([of_draws, of_proposals])
     ratios = ratios[np.isfinite(ratios)]
 

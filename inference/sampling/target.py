@@ -130,7 +130,7 @@ def coarse_rule_warnings(problem: BaseProblem, draws: Any, level: int) -> list[s
 
 
 def coordinates(alignment: Alignment, target: Target, draws: Params) -> np.ndarray:
-    """(draw, free): the inverse of `params_at`, for the copy of each draw nearest to the mode."""
+    """Invert `params_at`, for the copy of each draw that is nearest to the mode."""
     program = alignment.tuning.program
     with np.errstate(all="ignore"):
         copies = alignment.nearest_copy(draws, jax.tree.map(fetch, target.mode))
@@ -141,27 +141,28 @@ def coordinates(alignment: Alignment, target: Target, draws: Params) -> np.ndarr
 
 
 def parameters(alignment: Alignment, target: Target, points: np.ndarray) -> Params:
-    """`params_at` many points."""
+    """Apply `params_at` to many points."""
     data = target._replace(likelihood=None)  # type: ignore[arg-type]
     return at_each(Step(params_at, (alignment,), data, _LIGHT), points)
 
 
 def potentials(alignment: Alignment, target: Target, points: np.ndarray) -> tuple[Any, Any, Any]:
-    """At many points: the `potential`, its gradient, and the preference for labels within it."""
+    """Return the `potential`, its gradient, and the preference for labels within it, at many
+    points."""
     likelihood, program = target.likelihood, alignment.tuning.program
     needs = likelihood.cost(program), likelihood.memory(program)
     return at_each(Step(_potential_and_more, (alignment,), target, *needs), points)
 
 
 def heights(alignment: Alignment, target: Target, points: np.ndarray) -> np.ndarray:
-    """The log-posterior at many points, without any preference for labels."""
+    """Return the log-posterior at many points, without any preference for labels."""
     values, _, preferences = potentials(alignment, target, points)
     return np.nan_to_num(-values - preferences, nan=-np.inf, neginf=-np.inf)
 
 
 def log_volume(target: Target) -> float:
-    """What turns an integral over these coordinates into one over the sites, up to a constant that
-    is the same at every mode."""
+    """Return what turns an integral over these coordinates into one over the sites, up to a
+    constant that is the same at every mode."""
     whitening, rotations = fetch(target.whitening), fetch(target.rotations)
     grams = whitening.T @ whitening, rotations @ rotations.T
     return float(np.subtract(*(np.linalg.slogdet(gram)[1] for gram in grams)) / 2)
@@ -193,7 +194,7 @@ def _rotations(alignment: Alignment, sites: Params) -> Float[Array, "rotation si
 
 
 def potential(alignment: Alignment, target: Target, z: Array) -> Array:
-    """Minus the log-density that a sampler follows."""
+    """Return minus the log-density that a sampler follows."""
     return _potential_and_preference(alignment, target, z)[0]
 
 

@@ -11,12 +11,12 @@ from latentzoo.backend.coding import AnyArray
 
 
 def stretch(slopes: np.ndarray) -> np.ndarray:
-    """The standard deviation of the latent response, which is 1 given the traits."""
+    """Return the standard deviation of the latent response, which is 1 given the traits."""
     return np.sqrt(1 + (slopes**2).sum(-1))
 
 
 def to_angles(slopes: np.ndarray, limit: AnyArray, floor: float) -> np.ndarray:
-    """The coordinates of `slopes`, kept short of the limit by the share `floor`."""
+    """Return the coordinates of `slopes`, kept short of the limit by the share `floor`."""
     correlations = slopes / stretch(slopes)[..., None]
     length = np.linalg.norm(correlations, axis=-1) + 1e-30
     angle = np.arcsin(np.minimum(length * np.hypot(limit, 1) / limit, 1 - floor))
@@ -24,7 +24,7 @@ def to_angles(slopes: np.ndarray, limit: AnyArray, floor: float) -> np.ndarray:
 
 
 def from_angles(angles: AnyArray, limit: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The slopes, and their `stretch`."""
+    """Return the slopes, and their `stretch`."""
     xp = angles.__array_namespace__()
     angle = xp.sqrt((angles**2).sum(-1) + 1e-20)
     length = xp.sin(angle) * (limit / np.hypot(limit, 1))

@@ -47,17 +47,19 @@ class Tuning:
 
     @classmethod
     def suits(cls, program: SizedModel) -> bool:
-        """Whether it knows all of the parameters that the model's settings bring."""
+        """Return whether it knows all of the parameters that the model's settings bring."""
         return True
 
     @classmethod
     def relative(cls, program: SizedModel) -> "Tuning | None":
-        """A tuning whose starting values can be borrowed: of this `program` or a simpler one."""
+        """Return a tuning whose starting values can be borrowed: of this `program` or a simpler
+        one."""
         return cls(program) if cls.suits(program) and not cls.is_generic else None
 
     @cached_property
     def unconstrained(self) -> Self:
-        """This tuning for `program.unconstrained`, so that related models share compiled code."""
+        """Return this tuning for `program.unconstrained`, so that related models share compiled
+        code."""
         return replace(self, program=self.program.unconstrained)
 
     # The coordinates, as named parts.
@@ -68,22 +70,22 @@ class Tuning:
         return {n: s.shape if s.support is _SIMPLEX else s.free_shape for n, s in sites.items()}
 
     def coordinates(self, params: Params, floor: float) -> Params:
-        """The optimiser's coordinates of `params`, with probabilities raised to `floor`."""
+        """Return the optimiser's coordinates of `params`, with probabilities raised to `floor`."""
         return _coordinates(self, self.program.sites(params), floor)
 
     def parameters(self, parts: Params) -> Params:
-        """The inverse of `coordinates`."""
+        """Invert `coordinates`."""
         params = _parameters(self, parts)
         on_host = all(isinstance(part, np.ndarray) for part in parts.values())
         return jax.tree.map(np.asarray, params) if on_host else params
 
     def sites(self, parts: Params) -> dict[str, Any]:
-        """The values of the sample sites at these coordinates, differentiably."""
+        """Return the values of the sample sites at these coordinates, differentiably."""
         return {name: partial(_from_coordinates, part) for name, part in parts.items()}
 
     def rough_information(self, parts: Params) -> Params:
-        """Roughly, one row's complete-data information about each coordinate. Here it is relative
-        to the optimiser's scale, which is measured with classes of equal size."""
+        """Return roughly one row's complete-data information about each coordinate. Here it is
+        relative to the optimiser's scale, which is measured with classes of equal size."""
         program, shares = self.program, jnp.ones(self.program.n_classes)
         if "class" in program.outline.latents and not program.varies_by_row("class"):
             logs = program.log_probs("class", self.sites(parts), {}, None)
@@ -125,17 +127,19 @@ class Tuning:
         return sum(map(prod, self.shapes.values()))
 
     def centre(self) -> np.ndarray:
-        """Where to begin: at the prior mean of a real number or a share, and else mid-range."""
+        """Return where to begin: at the prior mean of a real number or a share, and otherwise
+        mid-range."""
         return self.join(_centre(self))
 
     # The limits of a point estimate.
 
     def penalty(self, params: Params) -> Array | float:
-        """The penalty per row for passing a limit that the coordinates do not enforce."""
+        """Return the penalty per row for passing a limit that the coordinates do not enforce."""
         return 0.0
 
     def at_limit(self, params: Params) -> Params:
-        """For some parameters: which estimates lie on the edge of their range."""
+        """Return which estimates lie on the edge of their range, for the parameters that have
+        one."""
         flags, parts = {}, self.coordinates(params, 0.0)
         for name in parts.keys() & params.keys():
             support = self.program.outline.parameters[name].support or object
@@ -150,7 +154,7 @@ class Tuning:
         return flags
 
     def has_collapsed(self, params: Params) -> bool:
-        """Whether a run has come to where the likelihood grows without bound."""
+        """Return whether a run has come to where the likelihood grows without bound."""
         layout = self.program.layout
         if not layout.continuous.size:
             return False
@@ -163,7 +167,7 @@ class Tuning:
         return self.has_collapsed(params)
 
     def warnings(self, params: Params) -> list[str]:
-        """Warnings about a point estimate, such as for values at a limit."""
+        """Return warnings about a point estimate, such as for values at a limit."""
         supports = self.program.outline.parameters
         positive = [
             n for n in params if issubclass(supports[n].support or object, constraints.greater_than)
@@ -203,7 +207,8 @@ class Tuning:
         return total
 
     def log_labelling_weight(self, params: Params, mode: Params) -> Array | float:
-        """A smooth preference for the labels of `mode`, whose sum over relabellings is constant.
+        """Return a smooth preference for the labels of `mode`, whose sum over relabellings is
+        constant.
 
         A sampler that adds it draws the same posterior up to labels, but keeps to the copy that its
         preconditioner suits.
@@ -212,24 +217,25 @@ class Tuning:
 
 
 def is_certain(probs: np.ndarray) -> np.ndarray:
-    """Which estimates of probabilities are as good as 0 or 1."""
+    """Return which estimates of probabilities are as good as 0 or 1."""
     return np.minimum(probs, 1 - probs) < 1e-6
 
 
 def simplex(roots: AnyArray) -> AnyArray:
-    """Probabilities in proportion to the squares of `roots`, along the last axis."""
+    """Return probabilities in proportion to the squares of `roots`, along the last axis."""
     squares = roots**2 + TINY
     return squares / squares.sum(-1, keepdims=True)
 
 
 def level_probs(coding: Coding, roots: AnyArray) -> AnyArray:
-    """(..., response): probabilities in proportion to the squares of `roots`, within each item."""
+    """Return (..., response) probabilities in proportion to the squares of `roots`, within each
+    item."""
     squares = roots**2 + TINY
     return squares / coding.item_totals(squares)
 
 
 def squared_distances(profiles: AnyArray, targets: AnyArray) -> AnyArray:
-    """(..., target, profile)"""
+    """Return the squared distances, as (..., target, profile)."""
     lengths = (targets**2).sum(-1)[:, None] + (profiles**2).sum(-1)[..., None, :]
     return lengths - 2 * targets @ profiles.mT
 

@@ -28,17 +28,18 @@ class CanonicalAxes(NamedTuple):
         return cls(Structure(*model.covariance), model._contrasts)
 
     def orient(self, params: Params, reference: Params | None) -> Params:
-        """The canonical axes or, as far as they leave a choice, those closest to `reference`."""
+        """Return the canonical axes or, as far as they leave a choice, those closest to
+        `reference`."""
         return _oriented(self.structure, params, reference)
 
     def rotate(self, params: Params, reference: Params) -> Params:
-        """Towards `reference`, as far as the prior allows."""
+        """Rotate the traits towards `reference`, as far as the prior allows."""
         if self.contrasts.structure[1:] == ("V", "E"):
             return _sorted(params, reference)
         return in_basis(params, rotation.procrustes(params["slopes"], reference["slopes"]))
 
     def rotation_directions(self, sites: Params) -> list[Params]:
-        """How the sample sites start to move under each rotation of two traits."""
+        """Return how the sample sites start to move under each rotation of two traits."""
         if self.contrasts.structure[1:] == ("V", "E"):  # the common axes are the traits' own
             return []
         return [
@@ -50,7 +51,7 @@ class CanonicalAxes(NamedTuple):
         ]
 
     def average(self, mean: Params) -> Params:
-        """A mean of covariances loses their structure, so take the closest that have it."""
+        """Return the covariances nearest to a mean of several, which has lost their structure."""
         plain, structure = mean["covariances"], structure_step.encode(self.structure)
         return mean | {
             "covariances": np.asarray(_constrain(structure, plain, mean["weights"], plain))
@@ -58,7 +59,7 @@ class CanonicalAxes(NamedTuple):
 
 
 def block_unit(block_slopes: AnyArray) -> AnyArray:
-    """The typical logit that a block effect of 1 adds."""
+    """Return the typical logit that a block effect of 1 adds."""
     return ((block_slopes**2).mean(-1) + 1e-30) ** 0.5
 
 
@@ -86,7 +87,7 @@ def _orthonormal(params: Params) -> Params:
 
 
 def _rescaled(params: Params) -> Params:
-    """One scale for all traits, which gives the steepest direction unit slopes."""
+    """Rescale all the traits by one factor, which gives the steepest direction unit slopes."""
     n_items, n_traits = params["slopes"].shape[-2:]
     steepest = np.linalg.norm(params["slopes"], 2, axis=(-2, -1), keepdims=True)
     return in_basis(params, np.eye(n_traits) * np.sqrt(n_items) / steepest)

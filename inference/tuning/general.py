@@ -68,7 +68,7 @@ class LimitedLoadings(LimitedSlopes):
 class ChainTuning(Tuning):
     @classmethod
     def relative(cls, program: SizedModel) -> Tuning:
-        """An LCA of all the waves' rows."""
+        """Return an LCA of all the waves' rows."""
         apart: dict[str, Any] = {"n_situations": None, "in_waves": False}
         layout = replace(program.layout, n_covariates=(), **apart)
         return LCATuning(SizedModel(layout, program.model._within))
@@ -77,8 +77,8 @@ class ChainTuning(Tuning):
 @dataclass(frozen=True)
 class GrowthTuning(Tuning):
     def has_collapsed(self, params: Params) -> bool:
-        """The random effects can stand in for the noise at as many times as they have
-        dimensions."""
+        """Return whether the noise has vanished. The random effects can stand in for it at as many
+        times as they have dimensions."""
         noise, least = params["noise_variances"], LEAST_DEVIATION**2
         if "time" not in self.program.dims["noise_variances"] or "covariances" not in params:
             return bool(noise.min() < least)
@@ -120,7 +120,8 @@ class BorrowedStarts:
         return self._completed(moved)
 
     def _completed(self, params: Params) -> Params:
-        """The relative's `params`, with the pilot's values for any that are missing or invalid."""
+        """Return the relative's `params`, with the pilot's values for any that are missing or
+        invalid."""
         rest = self.pilot.centre
         own = {name: np.broadcast_to(values, rest[name].shape) for name, values in params.items()}
         found = self.tuning.to_free(rest | own, 1e-3)

@@ -43,7 +43,7 @@ class HierarchicalTuning(FamilyTuning):
 
     @cached_property
     def regressions(self) -> tuple[Regression, Regression, Regression]:
-        """On the classes, on the states and on the terms."""
+        """Return the regressions on the classes, on the states and on the answers' terms."""
         return self.program.model._regressions(self.program.layout)
 
     @property
@@ -52,7 +52,7 @@ class HierarchicalTuning(FamilyTuning):
 
     @property
     def memberships(self) -> dict[str, Regression]:
-        """The free probabilities, with the regressions that they are the intercepts of."""
+        """Return the free probabilities, with the regressions that they are the intercepts of."""
         names = ["weights", "state_probs"][: 1 + self.has_states]
         return dict(zip(names, self.regressions, strict=False))
 
@@ -135,7 +135,8 @@ class HierarchicalTuning(FamilyTuning):
         return not (np.isfinite(covariances).all() and np.linalg.eigvalsh(covariances).min() > 1e-9)
 
     def is_spurious(self, params: Params, n_units: float) -> bool:
-        """A state may have no spread in some direction, or very little and only a few rows."""
+        """Return whether a state has no spread in some direction, or very little and only a few
+        rows."""
         if self.covariance is None or self.covariance.shared or self.has_collapsed(params):
             return self.has_collapsed(params)
         covariances, shares = state_covariances(params), self.state_shares(params)
@@ -151,11 +152,11 @@ class HierarchicalTuning(FamilyTuning):
         return [note] if self.has_states and len(empty) else []
 
     def state_shares(self, params: Params) -> AnyArray:
-        """(..., state): the share of the rows in each, where the effects are 0."""
+        """Return the (..., state) shares of the rows, where the effects are 0."""
         return self.program.shares(params, "state" if self.has_states else "class")
 
     def distances(self, params: Params, reference: Params, axis: str) -> AnyArray:
-        """Roughly, squared Hellinger distances. For classes, align the states first."""
+        """Return rough squared Hellinger distances. For classes, align the states first."""
         if axis == "class" and self.has_states:
             return self.program.layout.case_size * self._class_distances(params, reference)
         return self._state_distances(params, reference)
@@ -200,7 +201,7 @@ class HierarchicalTuning(FamilyTuning):
 
 
 def _log_preference(distances: Array, within_reference: Array) -> Array | float:
-    """A softmax over every order of the labels, by total distance, at the present order."""
+    """Return a softmax over every order of the labels, by total distance, at the present order."""
     size = len(distances)
     if not 1 < size <= _MOST_LABELS:
         return 0.0

@@ -38,7 +38,8 @@ class NestedStarts:
         return self._tuning.program.n_states > 1
 
     def fresh(self, index: int) -> Params:
-        """States around far-apart cases or rows, or at random: each kind finds other optima."""
+        """Start the states around far-apart cases or rows, or at random: each kind finds other
+        optima."""
         tuning, rng = self._tuning, self._rng(1, index)
         n_classes, n_states = tuning.program.n_classes, tuning.program.n_states
         shifts = np.zeros((n_states, len(self._spread)))
@@ -90,7 +91,7 @@ class NestedStarts:
         return self._softened(params)
 
     def _softened(self, params: Params) -> Params:
-        """Away from the boundaries, which a run is slow to leave."""
+        """Move the parameters away from the boundaries, which a run is slow to leave."""
         tuning = self._tuning
         for name in tuning.memberships:
             params[name] = _normalised(_normalised(params[name]) + 0.02)
@@ -110,8 +111,8 @@ class NestedStarts:
 
 
 def _one_state(tuning: HierarchicalTuning, data: Nested) -> tuple[Params, np.ndarray]:
-    """Rough parameters with all states alike, and each row's (row, term) deviation from them on
-    the scale of the predictors, NaN in a gap."""
+    """Return rough parameters with all states alike, and the (row, term) deviations from them on
+    the scale of the predictors, which are NaN in a gap."""
     terms, layout, regression = tuning.terms, tuning.program.layout, tuning.regressions[2]
     codes = layout.encode(data.codes)
     chosen = codes[:, layout.item_of[layout.others]] == layout.level_of[layout.others]

@@ -56,7 +56,7 @@ class LCATuning(RowTuning):
         return np.tril_indices(len(self.program.layout.continuous), -1)
 
     def _factors(self, ratios: AnyArray) -> AnyArray:
-        """The Cholesky factors of the correlations, from their coordinates."""
+        """Return the Cholesky factors of the correlations, from their coordinates."""
         size = len(self.program.layout.continuous)
         flat = scatter(ratios, np.ravel_multi_index(self._below, (size, size)), size**2)
         rows = flat.reshape(-1, size, size) + np.eye(size)
@@ -138,8 +138,9 @@ class LCATuning(RowTuning):
     def narrow_class(
         self, rng: np.random.Generator, solution: Params, tied: np.ndarray
     ) -> Params | None:
-        """Narrow in one item, at a value that has more rows than `solution` expects. A broad start
-        seldom finds such a class, as at the floor of a scale, without collapsing on the ties."""
+        """Start a class that is narrow in one item, at a value that has more rows than `solution`
+        expects. A broad start seldom finds such a class, as at the floor of a scale, without
+        collapsing on the ties."""
         if len(variances := solution["variances"]) < 2:
             return None
         width, spots = np.exp(rng.uniform(-4.5, -3)), rng.choice(tied, 64)[:, None]

@@ -64,7 +64,8 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
     # Starts, and limits.
 
     def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
-        """The leading directions of the classes' logits, and random ones for any further traits."""
+        """Start from the leading directions of the classes' logits, and random ones for further
+        traits."""
         logits = 1.2 * logit(shares[:, self.program.layout.others])
         slopes = PROBIT_SCALE * axes + 0.3 * rng.standard_normal(axes.shape)
         directions = np.linalg.svd(logits, full_matrices=False).Vh[: self.contrasts.n_traits].T
@@ -84,7 +85,8 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
         }
 
     def replace_classes(self, solution: Params, replacement: Params, redrawn: np.ndarray) -> Params:
-        """The classes share their slopes, so new ones are placed in the solution's own traits."""
+        """Replace some classes. All share their slopes, so new ones are placed in the solution's
+        traits."""
         if redrawn.all():
             return replacement
         placed = np.linalg.lstsq(solution["slopes"], _median_logits(replacement).T)[0].T
@@ -146,5 +148,5 @@ def _median_logits(params: Params) -> np.ndarray:
 
 
 def _stretch(params: Params) -> np.ndarray:
-    """About how much a median logit exceeds the log-odds averaged over the traits."""
+    """Return about how many times a median logit exceeds the log odds averaged over the traits."""
     return np.sqrt(1 + logit_variances(params) / PROBIT_SCALE**2)

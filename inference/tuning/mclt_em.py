@@ -20,7 +20,7 @@ _RIDGE = 1e-12  # the mass that keeps an emptied class or block where it was
 
 
 def maximize(params: Params, sums: Statistics, structure: Array) -> tuple[Params, Array]:
-    """New parameters, and the shift of each class's traits that they include."""
+    """Return the M-step's parameters, and the shift of each class's traits that they include."""
     n_traits = params["means"].shape[1]
     linear, quadratic = sums.linear, 2 * sums.quadratic
     matrices = quadratic[..., 1:, 1:].sum(0) + _RIDGE * np.eye(linear.shape[-1] - 1)
@@ -52,7 +52,8 @@ def maximize(params: Params, sums: Statistics, structure: Array) -> tuple[Params
 
 
 def rates(params: Params) -> Params:
-    """EM's rates of convergence for the blocks, from the reliability of a row's block effect."""
+    """Return EM's rates of convergence for the blocks, from the reliability of a row's block
+    effect."""
     if "block_means" not in params:
         return {}
     signal = params["block_variances"] * 0.2 * (params["block_slopes"] ** 2).sum()

@@ -18,7 +18,7 @@ _NEAR_FLOOR = 3  # EM all but stalls on its way down, so it may stop this many t
 
 
 def slope_factor(slopes: AnyArray) -> AnyArray:
-    """The matrix that takes the traits to axes in which slopes.T @ slopes / n_items is I."""
+    """Return the matrix that takes the traits to axes in which slopes.T @ slopes / n_items is I."""
     xp, (n_items, n_traits) = slopes.__array_namespace__(), slopes.shape
     gram = slopes.T @ slopes / n_items
     ridge = np.eye(n_traits) * (1e-13 * xp.linalg.diagonal(gram) + 1e-30)
@@ -33,7 +33,8 @@ def raised_to_floor(scatters: Array, slopes: Array) -> Array:
 
 
 def penalty(params: Params) -> Array:
-    """Zero within the limits, and just stiff enough to hold a variance within 10% of the floor."""
+    """Return a penalty that is 0 within the limits, and just holds a variance within 10% of the
+    floor."""
     excess = jnp.log(VARIANCE_FLOOR / jnp.maximum(_variances(params), 1e-30))
     total = len(params["slopes"]) * VARIANCE_FLOOR * (jnp.maximum(excess, 0) ** 2).sum()
     if "block_means" in params:
@@ -43,7 +44,7 @@ def penalty(params: Params) -> Array:
 
 
 def reached(params: Params) -> Params:
-    """Which items, classes and blocks are at a limit, under the name of the parameter."""
+    """Return which items, classes and blocks are at a limit, under the name of the parameter."""
     slopes, moments = joint_slopes(params), second_moments(params)
     flags = {
         "slopes": ((slopes @ moments) * slopes).sum(1) > (0.99 * LOGIT_LIMIT) ** 2,
@@ -58,7 +59,8 @@ def reached(params: Params) -> Params:
 
 
 def joint_slopes(params: Params) -> AnyArray:
-    """(..., item, trait): the slopes, with the block effect as a last trait if there is one."""
+    """Return the (..., item, trait) slopes, with the block effect as a last trait if there is
+    one."""
     if "block_slopes" not in params:
         return params["slopes"]
     xp = params["slopes"].__array_namespace__()
@@ -66,19 +68,20 @@ def joint_slopes(params: Params) -> AnyArray:
 
 
 def split_slopes(slopes: AnyArray, n_traits: int) -> Params:
-    """The inverse of `joint_slopes`."""
+    """Invert `joint_slopes`."""
     blocks = {"block_slopes": slopes[..., -1]} if slopes.shape[-1] > n_traits else {}
     return {"slopes": slopes[..., :n_traits]} | blocks
 
 
 def logit_variances(params: Params) -> np.ndarray:
-    """(..., class, item), without any block effect."""
+    """Return the (..., class, item) variances of the logits, without any block effect."""
     slopes = params["slopes"][..., None, :, :]
     return ((slopes @ params["covariances"]) * slopes).sum(-1)
 
 
 def second_moments(params: Params) -> AnyArray:
-    """The mean of t @ t.T over the classes and blocks alike, for the traits t of `joint_slopes`."""
+    """Return the mean of t @ t.T over the classes and blocks alike, for the traits t of
+    `joint_slopes`."""
     means, xp = params["means"], params["means"].__array_namespace__()
     moments = params["covariances"].mean(0) + means.T @ means / len(means)
     if "block_means" not in params:
@@ -89,13 +92,13 @@ def second_moments(params: Params) -> AnyArray:
 
 
 def _variances(params: Params) -> AnyArray:
-    """(class, trait), from the smallest."""
+    """Return the (class, trait) variances along each class's principal axes, from the smallest."""
     xp = params["slopes"].__array_namespace__()
     return xp.linalg.eigvalsh(transformed(params["covariances"], slope_factor(params["slopes"])))
 
 
 def _block_sizes(params: Params) -> AnyArray:
-    """(2, block): the means' sizes and the deviations, in logits."""
+    """Return the sizes of the blocks' means and their deviations, in logits, as (2, block)."""
     xp = params["block_means"].__array_namespace__()
     sizes = xp.stack([xp.abs(params["block_means"]), xp.sqrt(params["block_variances"])])
     return sizes * block_unit(params["block_slopes"])

@@ -53,12 +53,12 @@ class MFAMDTuning(RowTuning):
 
     @cached_property
     def pooled(self) -> np.ndarray:
-        """Which latents have thresholds or noise, and so one scale for all classes."""
+        """Return which latents have thresholds or noise, and so one scale for all classes."""
         latents = self.latents
         return np.isin(np.arange(len(latents)), [*latents.graded, *latents.continuous])
 
     def slopes(self, params: Params) -> np.ndarray:
-        """The loadings in units of the noise."""
+        """Return the loadings in units of the noise."""
         return params["loadings"] / self.latents.error_scales(params["noise"])[:, None]
 
     def parameters(self, parts: Params) -> Params:
@@ -200,7 +200,7 @@ class MFAMDTuning(RowTuning):
         return self._own_parameters(parts)
 
     def shares(self, params: Params) -> np.ndarray:
-        """The inverse of `initial`, roughly."""
+        """Return roughly how often each class gives each response."""
         latents, coding = self.latents, banded(self.program.layout)
         noise = latents.error_scales(params["noise"])
         deviations = noise * steepness.stretch(self.slopes(params))
@@ -221,12 +221,13 @@ class MFAMDTuning(RowTuning):
 
     @cached_property
     def _levels(self) -> np.ndarray:
-        """(graded latent, level): which levels exist."""
+        """Return which levels exist, as (graded latent, level)."""
         sizes = self.latents.sizes[self.latents.graded]
         return np.arange(sizes.max(initial=2)) < sizes[:, None]
 
     def _level_roots(self, parts: Params) -> AnyArray:
-        """(graded latent, level): the roots of the levels' shares, valid where `_levels` holds."""
+        """Return the (graded latent, level) roots of the levels' shares, valid where `_levels`
+        holds."""
         return parts["level_roots"][self._levels.cumsum().reshape(self._levels.shape) - 1]
 
 

@@ -129,12 +129,13 @@ def steep_slopes_warning(items: list) -> str:
 
 
 def _stretch(slopes: np.ndarray) -> np.ndarray:
-    """About how much an intercept exceeds the log-odds averaged over the traits."""
+    """Return about how many times an intercept exceeds the log odds averaged over the traits."""
     return steepness.stretch(slopes / PROBIT_SCALE)
 
 
 def _marginals(params: Params) -> tuple[np.ndarray, np.ndarray]:
-    """Roughly, each item's probability in each class, and its correlations with the traits."""
+    """Return roughly each item's probability in each class, and its correlations with the
+    traits."""
     stretch = _stretch(params["slopes"])
     probs = np.exp(-np.logaddexp(0, -params["intercepts"] / stretch))
     return probs, params["slopes"] / (PROBIT_SCALE * stretch[..., None])

@@ -67,7 +67,7 @@ class Pilot:
         return self._tuning.from_free(self.point(index))
 
     def point(self, index: int) -> np.ndarray:
-        """Classes around far-apart rows, or all near the pilot fit."""
+        """Return a start with classes around far-apart rows, or all near the pilot fit."""
         rng, owned = self._rng(1, index), self._owners != _SHARED
         moves = np.where(self._of_membership, 0.05, 0.2) * rng.standard_normal(len(owned))
         if self.can_move and index % 3 != 1 and owned.any():
@@ -96,7 +96,8 @@ class Pilot:
         return self._tuning.from_free(self._centre + moves * self._spread)
 
     def _loss(self, moves: np.ndarray) -> tuple[float, np.ndarray]:
-        """Minus the log-likelihood with the traits at their centre, and a penalty worth one row."""
+        """Return minus the log-likelihood with the traits at their centre, plus a penalty worth one
+        row."""
         traits = np.zeros((N_EXAMPLES, self._n_normal))
         point = self._centre + moves * self.scale
         value, gradient = np.zeros(()), np.zeros(len(point))
@@ -108,8 +109,8 @@ class Pilot:
         return float(moves @ moves / 2 - value), np.nan_to_num(moves - gradient)
 
     def _measure(self) -> None:
-        """From the scores at the centre: each coordinate's scale, the group that owns it, and the
-        direction in which each row pulls it."""
+        """Find from the scores at the centre each coordinate's scale, the group that owns it, and
+        the direction in which each row pulls it."""
         program, n_groups, size = self._tuning.program, len(self._groups), len(self._centre)
         traits = self._rng(3).standard_normal((N_EXAMPLES, self._n_normal))
         at = partial(scores, self._tuning, self._centre, self._rows, traits)
@@ -134,8 +135,8 @@ class Pilot:
 
 
 def _matching_moments(tuning: Tuning, rows: Rows) -> np.ndarray:
-    """Coordinates at which each measured item has about its mean and deviation, in every group
-    and whatever the covariates."""
+    """Return coordinates at which each measured item has about its mean and deviation, in every
+    group and whatever the covariates."""
     centre, measured = tuning.centre(), (layout := tuning.program.layout).measured
     if not measured.size:
         return centre
@@ -158,7 +159,7 @@ def _matching_moments(tuning: Tuning, rows: Rows) -> np.ndarray:
 
 @interpreted
 def _misfit(tuning: Tuning, free: Array, moments: Array, side: Side) -> tuple[Array, Array]:
-    """The Jacobian of the residuals, and those residuals."""
+    """Return the Jacobian of the residuals, and those residuals."""
     program, layout = tuning.program, tuning.program.layout
 
     def of_row(params: Params, group: Any, side: Side) -> Array:
@@ -179,7 +180,7 @@ def _misfit(tuning: Tuning, free: Array, moments: Array, side: Side) -> tuple[Ar
 
 
 def scores(tuning: Tuning, *arguments: Any) -> np.ndarray:
-    """The gradients of `_scores`, with 0 for any that are not finite."""
+    """Return the gradients of `_scores`, with 0 for any that are not finite."""
     return np.nan_to_num(_scores(tuning, *arguments)[1], posinf=0, neginf=0)
 
 
@@ -187,8 +188,9 @@ def scores(tuning: Tuning, *arguments: Any) -> np.ndarray:
 def _scores(
     tuning: Tuning, point: Any, rows: Rows, traits: Any, groups: Any, *factors: float
 ) -> tuple[Float[Array, " row"], Float[Array, "row coordinate+trait"]]:
-    """Values and gradients for rows with these standard normal `traits` and these `groups`: of the
-    log-densities of their answers and of their discrete latent variables, each times its factor."""
+    """Return values and gradients for rows with these standard normal `traits` and these `groups`:
+    of the log-densities of their answers and of their discrete latent variables, each times its
+    factor."""
     program = tuning.program
 
     def density(free: Array, standard: Array, group: Array, row: Rows) -> Array:

@@ -7,19 +7,20 @@ import numpy as np
 
 
 def principal(slopes: np.ndarray) -> np.ndarray:
-    """Rotates the traits to principal axes, strongest first, each with a positive sum of slopes."""
+    """Return the rotation to principal axes, strongest first, each with a positive sum of
+    slopes."""
     axes = np.linalg.eigh(slopes.mT @ slopes).eigenvectors[..., ::-1]
     return np.where((slopes @ axes).sum(-2, keepdims=True) < 0, -axes, axes)
 
 
 def procrustes(slopes: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Brings `slopes` closest to `target` in least squares."""
+    """Return the rotation that brings `slopes` closest to `target` in least squares."""
     left, _, right = np.linalg.svd(slopes.mT @ target)
     return left @ right
 
 
 def generators(traits: Iterable[int], n_traits: int) -> Iterator[np.ndarray]:
-    """(trait, trait): the infinitesimal rotation of each pair of these `traits`."""
+    """Yield the (trait, trait) infinitesimal rotation of each pair of these `traits`."""
     for first, second in combinations(traits, 2):
         generator = np.zeros((n_traits, n_traits))
         generator[first, second], generator[second, first] = 1, -1
@@ -27,6 +28,6 @@ def generators(traits: Iterable[int], n_traits: int) -> Iterator[np.ndarray]:
 
 
 def distance(slopes: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The sum of squares that is left after the Procrustes rotation."""
+    """Return the sum of squares that is left after the Procrustes rotation."""
     overlap = np.linalg.svd(slopes.mT @ target, compute_uv=False).sum(-1)
     return (slopes**2).sum((-2, -1)) + (target**2).sum((-2, -1)) - 2 * overlap

@@ -59,26 +59,27 @@ class RowTuning(FamilyTuning, ABC):
 
     @abstractmethod
     def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
-        """Its parameters, from (class, response) `shares` and (logit, trait) principal `axes`."""
+        """Return starting values from (class, response) `shares` and (logit, trait) principal
+        `axes`."""
 
     @abstractmethod
     def shares(self, params: Params) -> np.ndarray:
-        """(class, response): roughly, how often each class gives each response."""
+        """Return roughly how often each class gives each response, as (class, response)."""
 
     def start(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
-        """With classes of equal size, whatever the covariates."""
+        """Return a start with classes of equal size, whatever the covariates."""
         equal = {n: np.full(shape, n == "weights", float) for n, shape in self.shapes.items()}
         return FamilyTuning.parameters(self, equal) | self.initial(rng, shares, axes)
 
     def narrow_class(
         self, rng: np.random.Generator, solution: Params, tied: np.ndarray
     ) -> Params | None:
-        """`solution`, with every class narrow around some of the (row, continuous item) `tied`
-        values; None if no class can be."""
+        """Return `solution` with every class narrow around some of the (row, continuous item)
+        `tied` values, or None if no class can be."""
         return None
 
     def replace_classes(self, solution: Params, replacement: Params, redrawn: np.ndarray) -> Params:
-        """`solution`, with the `redrawn` classes taken from `replacement`."""
+        """Return `solution` with the `redrawn` classes taken from `replacement`."""
 
         def mix(name: str) -> np.ndarray:
             if name == EFFECTS:
@@ -108,23 +109,25 @@ class LogisticTuning(RowTuning):
 
     @property
     def constraints(self) -> Any:
-        """Arrays that tell the M-step of `unconstrained` which model it works for."""
+        """Return arrays that tell the M-step of `unconstrained` which model it works for."""
         return None
 
     @abstractmethod
     def maximize_bound(
         self, params: Params, statistics: Statistics, constraints: Any
     ) -> tuple[Params, Float[Array, "cls trait"] | None]:
-        """Better parameters, bar the weights, and any shift that they gave the traits."""
+        """Return the M-step's parameters, bar the weights, and any shift that they gave the
+        traits."""
 
     @abstractmethod
     def em_rates(self, params: Params) -> Params:
-        """For parameters that EM moves slowly: each step's share of the distance to the limit."""
+        """Return, for parameters that EM moves slowly, each step's share of the distance to the
+        limit."""
 
     def unbounded(self, params: Params) -> Params:
-        """The parameters, bar the weights, on scales where any extrapolation is valid."""
+        """Return the parameters, bar the weights, on scales where any extrapolation is valid."""
         return params
 
     def bounded(self, values: Params) -> Params:
-        """The inverse of `unbounded`."""
+        """Invert `unbounded`."""
         return values

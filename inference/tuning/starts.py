@@ -71,8 +71,8 @@ class Starts:
         return replaced | {"weights": weights / weights.sum()}
 
     def _broad(self, rng: np.random.Generator, index: int) -> Params:
-        """Classes around far-apart rows, or all near the overall shares: each kind of start finds
-        optima that the other misses."""
+        """Start with classes around far-apart rows, or all near the overall shares: each kind of
+        start finds optima that the other misses."""
         if (n_classes := self._n_classes) == 1:
             return self._initial(rng, self._overall[None], axes=index % 2 == 0)
         if (n_known := len(self._of_known)) and index % 2 == 0:
@@ -117,7 +117,7 @@ class Starts:
 
 
 def choose_two(rng: np.random.Generator, shares: np.ndarray) -> tuple[int, int]:
-    """One to give up, likelier if small, and another to split, likelier if large."""
+    """Choose a class to give up, likelier if small, and another to split, likelier if large."""
     chances = shares**-0.5
     freed = rng.choice(len(shares), p=chances / chances.sum())
     chances = np.sqrt(shares) * (np.arange(len(shares)) != freed)
@@ -125,14 +125,15 @@ def choose_two(rng: np.random.Generator, shares: np.ndarray) -> tuple[int, int]:
 
 
 def banded(layout: Layout) -> Coding:
-    """The items, with each measured one cut into bands."""
+    """Return the items, with each measured one cut into bands."""
     return Coding(tuple(np.where(layout.is_measured, len(BAND_MIDDLES), layout.sizes).tolist()))
 
 
 def _tied_values(
     rng: np.random.Generator, values: np.ndarray, weights: np.ndarray
 ) -> np.ndarray | None:
-    """A sample of the rows, with NaN for the items whose values mostly differ; None if all do."""
+    """Return a sample of the rows, with NaN for the items whose values mostly differ; None if all
+    do."""
     tied = np.array([2 * len(np.unique(own)) < (own == own).sum() for own in values.T], bool)
     if not tied.any():
         return None
@@ -157,7 +158,7 @@ def _principal_axes(
     shares: np.ndarray,
     weights: np.ndarray,
 ) -> np.ndarray:
-    """(logit, trait): probit slopes from the principal components, by subspace iteration."""
+    """Return (logit, trait) probit slopes from the principal components, by subspace iteration."""
     if n_traits == 0:
         return np.zeros((len(shares), 0))
     scaled = deviations * np.sqrt(weights[:, None] / weights.sum() / (shares * (1 - shares)))

@@ -18,18 +18,18 @@ class Covariance:
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Of the free coordinates."""
+        """Return the shapes of the free coordinates."""
         copies, size = 1 if self.shared else self.n_states, self.n_items
         return {"log_scales": (copies, size), "shears": (copies, len(self._below[0]))}
 
     @property
     def n_joint(self) -> int:
-        """The number of items whose means and covariances are estimated together."""
+        """Return the number of items whose means and covariances are estimated together."""
         return 1 if self.is_diagonal else self.n_items
 
     @property
     def _below(self) -> tuple[np.ndarray, ...]:
-        """The free places under the diagonal."""
+        """Return the free places under the diagonal."""
         return np.tril_indices(self.n_items * (not self.is_diagonal), -1)
 
     def to_free(self, params: Params) -> Params:
@@ -48,7 +48,7 @@ class Covariance:
         return {"covariances": self._for_all(factors @ factors.mT)}
 
     def initial(self, rng: np.random.Generator, variances: np.ndarray) -> Params:
-        """Parameters that come near these (state, item) variances."""
+        """Return parameters that come near these (state, item) variances."""
         return {"covariances": variances[:, None] * np.eye(self.n_items)}
 
     def _distinct(self, params: Params) -> AnyArray:

@@ -62,7 +62,8 @@ def guide_draws(
     count: int,
     max_iter: int,
 ) -> Outcome:
-    """A guide at each mode that carries weight, among those that are reached from the `starts`."""
+    """Return a guide at each mode that carries weight, among those that are reached from the
+    `starts`."""
     level = problem.adequate_level([starts[0]], GRADIENT_BUDGET)
     objective = Objective.of(problem, problem.likelihood(level), "unconstrained")
     runs = objective.maximize_all([Start(params, 1000, 1e-3) for params in starts.values()])
@@ -134,7 +135,8 @@ def _train(
     batch_size: int | None,
     max_iter: int,
 ) -> tuple[Params, bool]:
-    """Halve the rate whenever the noisy ELBO stops rising; settled once the rate is small."""
+    """Train the guide, and halve the rate whenever the noisy ELBO stops rising. It has settled once
+    the rate is small."""
     data: Any = _WholeTable(target.likelihood)
     batches: Any = partial(np.zeros, (PER_CALL, 0), int)
     if batch_size:
@@ -159,8 +161,8 @@ def _train(
 def _corrected(
     problem: BaseProblem, alignment: Alignment, target: Target, learnt: Params, count: int
 ) -> tuple[np.ndarray, float]:
-    """`count` draws, resampled by Pareto-smoothed importance ratios; and Pareto's k. They are the
-    guide's own if k is high, or if there are fewer than two ratios for each draw."""
+    """Return `count` draws, resampled by Pareto-smoothed importance ratios, and Pareto's k. They
+    are the guide's own if k is high, or if there are fewer than two ratios for each draw."""
     rng, cost = problem.rng(12), target.likelihood.cost(problem.program)
     wanted = max(1000, _PROPOSALS_PER_DRAW * count) if target.whitening.ndim > 1 else 1000
     n_ratios = int(np.clip(_RATIO_BUDGET / cost, 100, wanted))

@@ -19,7 +19,7 @@ _XI_TOLERANCE = 1e-4  # in the moments; the bound's error is its square
 
 
 def bounded_model(program: SizedProgram, params: Params, rows: Rows) -> None:
-    """The rows of a logistic program, with Jaakkola and Jordan's bound on their answers."""
+    """Return the rows of a logistic program, with Jaakkola and Jordan's bound on their answers."""
     model, every = tipping.Logistic.of(program, params, rows), np.arange(len(rows.weights))
     with numpyro.plate("row", len(every)), handlers.scale(scale=rows.weights):
         classes = numpyro.sample("class", dist.Categorical(logits=model.log_weights.T))
@@ -38,7 +38,7 @@ def bounded_model(program: SizedProgram, params: Params, rows: Rows) -> None:
 
 
 def tipping_guide(program: SizedProgram, params: Params, rows: Rows) -> None:
-    """Each row's class and traits, in closed form given the parameters."""
+    """Return each row's class and traits, in closed form given the parameters."""
     model, every = tipping.Logistic.of(program, params, rows), np.arange(len(rows.weights))
     xi = tipping.converged_xi(model, _XI_TOLERANCE)
     traits = tipping.posterior(model, xi)

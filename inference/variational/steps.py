@@ -28,7 +28,8 @@ Build = Callable[[Any, Any, Any], SVI]
 def _initialised(
     build: Build, static: Any, fixed: Any, rate: Array, data: Batch, batch: Array
 ) -> tuple[SVI, Any]:
-    """SVI is built under `jit`, so that the data and the rate are arguments and not constants."""
+    """Build SVI and its state. That is done under `jit`, so that the data and the rate are not
+    constants."""
     svi = build(static, fixed, rate)
     with warnings.catch_warnings():
         # The warning is about gradient noise, and this guide's ELBO has none.
@@ -51,7 +52,7 @@ def run_steps(
     batches: np.ndarray,
     state: Any,
 ) -> tuple[Any, np.ndarray]:
-    """The state after a step on each of the `batches`, and their losses."""
+    """Return the state after a step on each of the `batches`, and their losses."""
     step = Step(_steps, (build, static, batches.shape), data, _STEP_COST * len(batches))
     *leaves, losses = call_once(step, (fixed, rate, batches, state))
     return jax.tree.unflatten(jax.tree.structure(state), leaves), losses
@@ -71,7 +72,7 @@ def _steps(
 
 
 def learnt_values(state: Any) -> Params:
-    """The unconstrained values in an SVI state."""
+    """Return the unconstrained values in an SVI state."""
     return adam(0.0).get_params(state.optim_state)
 
 

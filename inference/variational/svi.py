@@ -107,7 +107,7 @@ def ascend(
     max_iter: int,
     tolerance: float,
 ) -> Run:
-    """Adam, in rounds that are each judged by the bound on all rows; a failure cuts the rate.
+    """Run Adam in rounds, each judged by the bound on all rows. A round that fails cuts the rate.
 
     That full pass also gives the gradient at the round's start. It serves as a control variate for
     the minibatches (SVRG), whose noise then vanishes as the estimate settles. On a long table a
@@ -155,7 +155,8 @@ def _rows_guide(program: SizedModel, params: Params, data: Any) -> None:
 
 
 def _point_svi(tuning: Tuning, anchor: tuple[Array, Array, Array], rate: Array) -> SVI:
-    """The parameters are a shift from the anchor, in units of about one standard error."""
+    """Build SVI for a point, which is a shift from the anchor in units of about one standard
+    error."""
     origin, scale, full_gradient = anchor
 
     def shift() -> Array:

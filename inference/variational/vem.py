@@ -85,7 +85,7 @@ def bound_search(problem: Any, starts: int | None, steps: int, tolerance: float)
 
 
 def _finish_in_float64(problem: Problem, steps: int, tolerance: float, found: Search) -> Search:
-    """In float32, EM's small gains are lost in rounding, so the best run ends in float64."""
+    """Finish the best run in float64, since in float32 EM's small gains are lost in rounding."""
     if not rounding() or not found.succeeded:
         return found
     with rows_in_float64():
@@ -171,7 +171,8 @@ def em_step(
     rows: Rows,
     constraints: Any,
 ) -> tuple[Array, Params, Array]:
-    """One cycle of variational EM: the bound at `params`, then new parameters and moments.
+    """Make one cycle of variational EM. Return the bound at `params`, and new parameters and
+    moments.
 
     Any `moments` give a valid bound, and the next cycle's bound is no lower.
     """
@@ -213,7 +214,7 @@ def em_step(
 
 
 def _shifted(moments: Float[Array, "chunk cls pair row"], shift: Array) -> Array:
-    """The moments of the traits plus their class's `shift`."""
+    """Return the moments of the traits plus their class's `shift`."""
     shift = jnp.pad(shift, ((0, 0), (1, 0)))[..., None]
     first, second = np.triu_indices(shift.shape[1])
     means = moments[:, :, : shift.shape[1]]
