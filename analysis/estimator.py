@@ -192,9 +192,9 @@ class Estimator:
         Returns:
             A dict by name.
         """
-        own = {name: getattr(self, name) for name in _SETTINGS}
+        given = {name: getattr(self, name) for name in _SETTINGS}
         nested: Any = fields(self.model) if deep and is_dataclass(self.model) else ()
-        return own | {f"model__{f.name}": getattr(self.model, f.name) for f in nested if f.init}
+        return given | {f"model__{f.name}": getattr(self.model, f.name) for f in nested if f.init}
 
     def set_params(self, **params: Any) -> Self:
         """Change settings.

@@ -61,7 +61,9 @@ def _constraint(kind: str, text: str) -> Constraint:
         raise argparse.ArgumentTypeError(
             f"expected PARAMETER{'=NUMBER' * (kind == 'Fixed')}[:AXIS=LABEL,...], not {text!r}"
         )
-    labels = {axis: own if len(own) > 1 else own[0] for axis, own in map(_named, selections)}
+    labels = {
+        axis: labels if len(labels) > 1 else labels[0] for axis, labels in map(_named, selections)
+    }
     return KINDS[kind](parameter, *[as_number(value)] * bool(value), **labels)
 
 

@@ -57,7 +57,7 @@ def _trim(folder: Path) -> None:
     """Delete the files that were written first, until the rest are within the limit."""
     with suppress(OSError):  # another run may be trimming it too
         left = _MOST_CACHE_BYTES
-        for path in sorted(folder.iterdir(), key=lambda own: -own.stat().st_mtime):
+        for path in sorted(folder.iterdir(), key=lambda file: -file.stat().st_mtime):
             if (left := left - path.stat().st_size) < 0:
                 path.unlink()
 

@@ -116,7 +116,9 @@ def _save(selection: Selection, best: Fit, out: Path) -> None:
 
 def _models(arguments: argparse.Namespace) -> list[Model]:
     """Return the grid of models. A flag sets whichever setting has the name of its `dest`."""
-    known = {key: {own.name for own in fields(kind) if own.init} for key, kind in MODELS.items()}
+    known = {
+        key: {field.name for field in fields(kind) if field.init} for key, kind in MODELS.items()
+    }
     settings: dict[str, Any] = {
         name: values for name, values in _DEFAULTS.items() if name in known[arguments.model]
     }
@@ -134,8 +136,8 @@ def _models(arguments: argparse.Namespace) -> list[Model]:
         settings[name] = dict(settings[name])
     if arguments.attribute_covariates:
         settings["attribute_covariates"] = {
-            name: dict(pair.partition(":")[::2] for pair in own)
-            for name, own in arguments.attribute_covariates
+            name: dict(pair.partition(":")[::2] for pair in pairs)
+            for name, pairs in arguments.attribute_covariates
         }
     if arguments.pattern and arguments.n_traits is None:
         settings["n_traits"] = len(arguments.pattern)

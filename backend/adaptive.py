@@ -28,8 +28,8 @@ def at_each_node(
 ) -> Float[Array, "cls row node ..."]:
     """Apply a `function` of one row and its latent variables. All rows may share their `traits`."""
 
-    def at_node(member: Any, own: Array, row: Rows) -> Any:
-        return function({"class": member, "traits": own}, row)
+    def at_node(member: Any, at: Array, row: Rows) -> Any:
+        return function({"class": member, "traits": at}, row)
 
     shared = traits.shape[1] == 1
     over_rows = jax.vmap(jax.vmap(at_node, (None, 0, None)), (None, None if shared else 0, 0))

@@ -64,8 +64,10 @@ def block_of(chunks: Any, number: Array, count: int) -> Any:
     has too get no weight."""
     size = -(-len(chunks.weights) // count)
     first = jnp.minimum(number * size, len(chunks.weights) - size)
-    own = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), chunks)
-    return own._replace(weights=own.weights * (first + jnp.arange(size) >= number * size)[:, None])
+    block = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), chunks)
+    return block._replace(
+        weights=block.weights * (first + jnp.arange(size) >= number * size)[:, None]
+    )
 
 
 def with_gradient(values: Callable[..., Array]) -> Callable[..., tuple[Array, Any]]:

@@ -76,7 +76,7 @@ class Interpreter:
                     raise function
                 steps.append((function, inputs, output, tuple(set(inputs) - needed)))
                 needed.update(inputs)
-        self._values = [own if at in needed else None for at, own in enumerate(self._values)]
+        self._values = [value if at in needed else None for at, value in enumerate(self._values)]
         self._steps, self._seen = steps[::-1], {}
 
     def __call__(self, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -90,7 +90,7 @@ class Interpreter:
 
     def _inline(self, called: Any, arguments: Sequence[_Value]) -> list[_Value]:
         jaxpr, constants = getattr(called, "jaxpr", called), getattr(called, "consts", ())
-        given = [*(np.asarray(own)[..., None] for own in constants), *arguments]
+        given = [*(np.asarray(value)[..., None] for value in constants), *arguments]
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], given, strict=True))
 
         def read(atom: Any) -> _Value:
@@ -127,7 +127,7 @@ class Interpreter:
             shape = tuple(lengths.get(axis, 1) for axis in range(len(shapes[0])))
             return [self._step(lambda x: x.reshape(*shape, x.shape[-1]), operands, shape)]
         if name in primitives.ELEMENTWISE:
-            shapes = [np.broadcast_shapes(*(own.shape for own in operands))[:-1]]
+            shapes = [np.broadcast_shapes(*(array.shape for array in operands))[:-1]]
         else:
             operands = self._expanded(operands, _avals(step.invars))
         if name in _INDEXED:
@@ -143,7 +143,8 @@ class Interpreter:
         if step.primitive.multiple_results:
             each = (partial(_one_of, function, at) for at in range(len(shapes)))
             return [
-                self._step(own, operands, shape) for own, shape in zip(each, shapes, strict=True)
+                self._step(picker, operands, shape)
+                for picker, shape in zip(each, shapes, strict=True)
             ]
         return [self._step(function, operands, shapes[0])]
 
@@ -184,30 +185,30 @@ class Interpreter:
         if not 0 < length <= _LONGEST_SCAN:
             raise NotImplementedError("scan")
         n_kept, n_carried = (
-            sum(outer.ndim == inner.ndim for outer, inner in zip(_avals(atoms), own, strict=True))
-            for atoms, own in ((step.invars, body.in_avals), (step.outvars, body.out_avals))
+            sum(outer.ndim == inner.ndim for outer, inner in zip(_avals(atoms), avals, strict=True))
+            for atoms, avals in ((step.invars, body.in_avals), (step.outvars, body.out_avals))
         )
         kept, along, rows = operands[:n_kept], operands[n_kept:], {}
         for at in range(length)[:: -1 if step.params["reverse"] else 1]:
-            own = [self._step(itemgetter(at), [whole], whole.shape[1:-1]) for whole in along]
-            results = self._inline(body, kept + own)
+            sliced = [self._step(itemgetter(at), [whole], whole.shape[1:-1]) for whole in along]
+            results = self._inline(body, kept + sliced)
             kept = kept[: n_kept - n_carried] + results[:n_carried]
             rows[at] = self._expanded(results[n_carried:], body.out_avals[n_carried:])
         stack = partial(primitives.OTHERS["stack"], axis=0)
         columns = zip(*(rows[at] for at in range(length)), strict=True)
-        stacked = [self._step(stack, own, (length, *own[0].shape[:-1])) for own in columns]
+        stacked = [self._step(stack, column, (length, *column[0].shape[:-1])) for column in columns]
         return kept[n_kept - n_carried :] + stacked
 
     def _expanded(self, values: Sequence[_Value], avals: Sequence[Any]) -> list[_Value]:
         return [
-            own
-            if own.shape[:-1] == aval.shape
-            else self._step(partial(_filled, aval.shape), [own], aval.shape)
-            for own, aval in zip(values, avals, strict=True)
+            value
+            if value.shape[:-1] == aval.shape
+            else self._step(partial(_filled, aval.shape), [value], aval.shape)
+            for value, aval in zip(values, avals, strict=True)
         ]
 
     def _step(self, function: Callable, operands: Sequence[_Value], shape: tuple) -> _Value:
-        if all(isinstance(own, np.ndarray) for own in operands):
+        if all(isinstance(array, np.ndarray) for array in operands):
             return function(*operands)
         inputs = [*map(self._number, operands)]
         self._steps.append((function, inputs, (result := self._unknown(shape)).number))
@@ -242,10 +243,10 @@ def interpreted(function: Callable[..., Any], n_static: int = 1) -> Callable[...
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        static, own = arguments[:n_static], arguments[n_static:]
-        if (interpreter := interpreter_of(function, static, *own)) is None:
+        static, dynamic = arguments[:n_static], arguments[n_static:]
+        if (interpreter := interpreter_of(function, static, *dynamic)) is None:
             return compiled(*arguments)
-        found = interpreter([np.asarray(leaf)[..., None] for leaf in jax.tree.leaves(own)])
+        found = interpreter([np.asarray(leaf)[..., None] for leaf in jax.tree.leaves(dynamic)])
         return interpreter.structure.unflatten([leaf[..., 0].copy() for leaf in found])
 
     return call

@@ -111,8 +111,8 @@ def features_for(table: Float[Array, "node feature"], rows: Rows) -> Float[Array
     features = rows.features.astype(table.dtype)
     if (n_groups := table.shape[1] // features.shape[1]) == 1:
         return features
-    own = rows.side["group"][:, None] == np.arange(n_groups)
-    return (own[..., None] * features[:, None]).reshape(len(features), -1)
+    in_group = rows.side["group"][:, None] == np.arange(n_groups)
+    return (in_group[..., None] * features[:, None]).reshape(len(features), -1)
 
 
 def log_joint(table: Float[Array, "node feature"], rows: Rows) -> Float[Array, "node row"]:

@@ -58,7 +58,7 @@ def _local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Ve
         return each.sum(), each
 
     def by_autodiff(traits: Vectors) -> tuple[Array, Array, Array]:
-        gradient, along, height = jax.linearize(
+        gradient, along, value = jax.linearize(
             jax.grad(density, has_aux=True), traits, has_aux=True
         )
         identity = jnp.eye(traits.shape[1])
@@ -66,7 +66,7 @@ def _local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Ve
         curvature = -columns(identity)
         # Where the density is not log-concave, the prior's curvature stands in.
         concave = jnp.isfinite(linalg.invert(jax.lax.stop_gradient(curvature))[1])
-        return height, gradient, jnp.where(concave[:, None, None], curvature, identity[..., None])
+        return value, gradient, jnp.where(concave[:, None, None], curvature, identity[..., None])
 
     return by_autodiff, origin
 
@@ -104,12 +104,12 @@ def _logistic_local(program: SizedProgram, params: Params, rows: Rows) -> tuple[
         logits = (intercepts + slopes @ located) * (1 / scales)
         probs = jax.nn.sigmoid(logits)
         softplus = jnp.maximum(logits, 0) - jnp.log(jnp.maximum(probs, 1 - probs))
-        height = (scales * (chosen.T * logits - answered.T * softplus)).sum(1)
+        value = (scales * (chosen.T * logits - answered.T * softplus)).sum(1)
         gradient = slopes.mT @ (chosen.T - answered.T * probs)
         if factors is not None:
             gradient = linalg.apply(factors.swapaxes(1, 2), gradient)
         curvature = precision(answered.T * probs * (1 - probs) * (1 / scales))
-        return height - 0.5 * (traits**2).sum(1), gradient - traits, curvature
+        return value - 0.5 * (traits**2).sum(1), gradient - traits, curvature
 
     return local, typical
 
@@ -122,16 +122,16 @@ def _find_mode(local: Local, start: Vectors) -> TraitPrior:
     precision = float(jnp.finfo(start.dtype).eps)
 
     def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, _, traits, height, step, _ = state
+        count, _, traits, value, step, _ = state
         trial = traits + step
-        trial_height, gradient, curvature = local(trial)
+        trial_value, gradient, curvature = local(trial)
         trial_step = linalg.apply(linalg.invert(curvature)[0], gradient)
-        better = trial_height > height - 1e3 * precision * jnp.abs(height)
+        better = trial_value > value - 1e3 * precision * jnp.abs(value)
         return (
             count + 1,
             (count == 0) | ((count < 60) & (jnp.abs(step).max() > precision**0.25)),
             jnp.where(better[:, None], trial, traits),
-            jnp.where(better, trial_height, height),
+            jnp.where(better, trial_value, value),
             jnp.where(better[:, None], trial_step, step / 2),
             curvature,
         )

@@ -169,10 +169,10 @@ class Layout(Coding):
     @cached_property
     def standardisation(self) -> np.ndarray:
         """Return the (2, item) centres and spreads that take the user's units to the program's."""
-        own = [
+        by_item = [
             (0, 1) if self.units or not it.spread else (it.centre, it.spread) for it in self.items
         ]
-        return np.array(own, float).T
+        return np.array(by_item, float).T
 
     def encode(self, codes: AnyArray) -> AnyArray:
         """Standardise continuous items, and give gaps any level that the layout has for them."""
@@ -202,8 +202,8 @@ class Layout(Coding):
 
     def log_jacobian(self, codes: AnyArray) -> AnyArray:
         """Return what must be added to each row's log-density to put it in the user's units."""
-        own = self.continuous
-        return (codes[..., own] == codes[..., own]) @ -np.log(self.standardisation[1, own])
+        items = self.continuous
+        return (codes[..., items] == codes[..., items]) @ -np.log(self.standardisation[1, items])
 
     def side_data(self, patterns: Patterns) -> Side:
         side = self.memberships.encode(patterns.columns, len(patterns.weights))

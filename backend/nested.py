@@ -241,15 +241,18 @@ class Sums(NamedTuple):
 
     def _over_normal_effects(self) -> tuple[ByCase, NormalEffects]:
         """Return the exact integral over random effects on which normal answers depend linearly."""
-        program, own = self.program, self.program.outline.observed
-        columns, size = np.concatenate([site.columns for site in own]), program.n_effects
+        program, observed = self.program, self.program.outline.observed
+        columns, size = np.concatenate([site.columns for site in observed]), program.n_effects
 
         def of_row(row: Rows) -> tuple[Array, ...]:
             def normal(effects: Array, member: Any) -> tuple[Array, tuple[Array, Array]]:
                 latents = {"class": member, "random_effects": effects}
                 fns = program.distributions(self.params, latents, row.side)
-                means = jnp.hstack([site.flat(fns[site.name].loc) for site in own])
-                return means, (means, jnp.hstack([site.flat(fns[site.name].scale) for site in own]))
+                means = jnp.hstack([site.flat(fns[site.name].loc) for site in observed])
+                return means, (
+                    means,
+                    jnp.hstack([site.flat(fns[site.name].scale) for site in observed]),
+                )
 
             def of_class(member: Any) -> tuple[Array, ...]:
                 slopes, (means, scales) = jax.jacfwd(normal, has_aux=True)(jnp.zeros(size), member)

@@ -75,12 +75,15 @@ class Answers(dist.Distribution):
             logs = row_log_likelihood(program, self.rule, self.params, rows)
             return (logs + log_jacobian).reshape(shape)
 
-        def conditional(own: Params, side: Side, codes: Array) -> Array:
-            fns, answered = program.distributions(self.params, own, side), layout.answered(codes)
+        def conditional(latents: Params, side: Side, codes: Array) -> Array:
+            fns, answered = (
+                program.distributions(self.params, latents, side),
+                layout.answered(codes),
+            )
             value = program.log_prob(fns, jnp.where(answered, codes, layout.stand_ins), answered)
             if (known := side.get("known_class")) is None:
                 return value
-            return jnp.where((known < 0) | (known == own["class"]), value, IMPOSSIBLE)
+            return jnp.where((known < 0) | (known == latents["class"]), value, IMPOSSIBLE)
 
         return (jax.vmap(conditional)(latents, side, codes) + log_jacobian).reshape(shape)
 

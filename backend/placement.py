@@ -76,9 +76,9 @@ class Placement:
     def join(self, tree: T) -> T:
         """Make one array of those that each process has placed on its `local` devices."""
 
-        def joined(own: jax.Array) -> jax.Array:
-            shards = [shard.data for shard in own.addressable_shards]
-            shape = (len(shards[0]) * self.parts, *own.shape[1:])
+        def joined(part: jax.Array) -> jax.Array:
+            shards = [shard.data for shard in part.addressable_shards]
+            shape = (len(shards[0]) * self.parts, *part.shape[1:])
             return jax.make_array_from_single_device_arrays(shape, self._sharding(AXIS), shards)
 
         return jax.tree.map(joined, tree) if self.spans_processes else tree

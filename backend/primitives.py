@@ -34,7 +34,7 @@ def _round(x: np.ndarray, *, rounding_method: Any) -> np.ndarray:
 
 
 def _polynomial(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
-    return reduce(lambda total, own: total * x + own, coefficients[::-1], np.zeros_like(x))
+    return reduce(lambda total, term: total * x + term, coefficients[::-1], np.zeros_like(x))
 
 
 ELEMENTWISE: dict[str, Callable[..., Any]] = {

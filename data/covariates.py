@@ -72,8 +72,8 @@ def with_gaps(
     """Turn each covariate's missing `codes` into gaps; also the rows that the `policy` drops."""
     choice("missing_covariates", policy, ("error", "drop"))
     frame, lacking = frame.copy(deep=False), np.zeros(len(frame), bool)
-    for name, own in codes.items():
-        if (gaps := Column.parse(name, frame[name], own).positions == GAP).any():
+    for name, gap_codes in codes.items():
+        if (gaps := Column.parse(name, frame[name], gap_codes).positions == GAP).any():
             frame[name] = frame[name].mask(gaps)
             lacking |= gaps & (policy == "drop")
     if lacking.all():

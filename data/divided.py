@@ -35,20 +35,20 @@ def own_responses(data: Any) -> Responses:
     """Read this process's rows without warnings, since an item that none answered may be answered
     elsewhere."""
     with warnings.catch_warnings(action="ignore", category=LatentZooWarning):
-        own = as_responses(data)
-    others = [f"{role}=" for role in own._roles if role not in ("weights", *SIDE_ROLES)]
-    if others or own._weighting.kind == "survey":
+        local = as_responses(data)
+    others = [f"{role}=" for role in local._roles if role not in ("weights", *SIDE_ROLES)]
+    if others or local._weighting.kind == "survey":
         raise ValueError(
             "local_rows=True takes independent rows, with at most frequency weights, and these "
             f"data have {', '.join(others) or 'survey weights'}. Give each process the whole table."
         )
-    return own
+    return local
 
 
-def summarise(own: Responses, size: int, rng: np.random.Generator) -> Summary:
-    sample = representative_sample(own, size, rng)
-    notes = [*own._input_notes, *own._dropped_note]
-    return Summary(sample, own._declared, len(own), own._n_empty, notes)
+def summarise(local: Responses, size: int, rng: np.random.Generator) -> Summary:
+    sample = representative_sample(local, size, rng)
+    notes = [*local._input_notes, *local._dropped_note]
+    return Summary(sample, local._declared, len(local), local._n_empty, notes)
 
 
 def joined(summaries: Sequence[Summary]) -> Responses:
@@ -83,18 +83,23 @@ def joined(summaries: Sequence[Summary]) -> Responses:
     return whole
 
 
-def with_items(own: Responses, items: Sequence[Item]) -> Responses:
+def with_items(local: Responses, items: Sequence[Item]) -> Responses:
     """Return the same rows, encoded by the levels of all the processes."""
-    if own.items == items:
-        return own
-    codes = _codes(own, items)
-    return Responses._restore(items, codes, own.index, own._weighting, own._missing, own._roles)
+    if local.items == items:
+        return local
+    codes = _codes(local, items)
+    return Responses._restore(
+        items, codes, local.index, local._weighting, local._missing, local._roles
+    )
 
 
 def _columns(summary: Summary) -> set[tuple[Hashable, str]]:
     """Return each column's name, and its role or declared type."""
     items = [(name, summary.declared.get(name, "item")) for name in summary.sample._missing]
-    return {*items, *((name, role) for role, own in summary.sample._roles.items() for name in own)}
+    return {
+        *items,
+        *((name, role) for role, frame in summary.sample._roles.items() for name in frame),
+    }
 
 
 def _item(
@@ -122,17 +127,21 @@ def _stacked(columns: Sequence[pd.Series]) -> pd.Series:
     """Stack the columns. A pandas Categorical stays one, even if the processes' categories
     differ."""
     whole = pd.concat(columns, ignore_index=True)
-    return whole.astype("category") if any(own.dtype == "category" for own in columns) else whole
+    return (
+        whole.astype("category") if any(column.dtype == "category" for column in columns) else whole
+    )
 
 
-def _codes(own: Responses, items: Sequence[Item]) -> np.ndarray:
-    known = {item.name: (item, codes) for item, codes in zip(own.items, own._columns, strict=True)}
+def _codes(local: Responses, items: Sequence[Item]) -> np.ndarray:
+    known = {
+        item.name: (item, codes) for item, codes in zip(local.items, local._columns, strict=True)
+    }
 
     def recoded(item: Item) -> np.ndarray:
-        old, codes = known.get(item.name) or (Item(item.name, "binary"), np.full(len(own), GAP))
+        old, codes = known.get(item.name) or (Item(item.name, "binary"), np.full(len(local), GAP))
         if not old.categorical:
             return codes
-        return Column(item.name, list(old.levels), codes, own.index).encode(item, "all levels")
+        return Column(item.name, list(old.levels), codes, local.index).encode(item, "all levels")
 
     return np.stack([*map(recoded, items)]).T
 

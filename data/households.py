@@ -85,11 +85,11 @@ def simulate() -> pd.DataFrame:
 
     frame = pd.DataFrame({"stratum": np.array(list(STRATA))[strata]})
     for name, (levels, latents) in _ITEMS.items():
-        own, responses = np.hsplit(responses, [len(latents)])
+        of_item, responses = np.hsplit(responses, [len(latents)])
         if name in _NOMINAL:
-            codes = np.where(own.max(1) > 0, 1 + own.argmax(1), 0)
+            codes = np.where(of_item.max(1) > 0, 1 + of_item.argmax(1), 0)
         else:
-            codes = np.digitize(own[:, 0], THRESHOLDS.get(name, [0]))
+            codes = np.digitize(of_item[:, 0], THRESHOLDS.get(name, [0]))
         frame[name] = pd.Categorical.from_codes(codes, levels, ordered=name in THRESHOLDS)
     frame.attrs["description"] = "Simulated data: these households do not exist."
     return frame

@@ -152,7 +152,11 @@ class Design(NamedTuple):
             Covariates.of(of_classes, weights / counts[cases]),
             Covariates.of(of_states, weights),
             Covariates.of(of_means, weights),
-            {name: Covariates.of(frame[list(own)], weights) for name, own in others.items() if own},
+            {
+                name: Covariates.of(frame[list(names)], weights)
+                for name, names in others.items()
+                if names
+            },
             Memberships.of(responses._roles, weights),
             in_waves,
         )
@@ -171,7 +175,7 @@ class Design(NamedTuple):
                 within = within + len(within) * _labelled(responses, role)[0]
         frame = _covariates(responses)
         of_states, of_means = self.for_states.encode(frame), self.for_means.encode(frame)
-        given = {name: own.encode(frame) for name, own in self.others.items()}
+        given = {name: coding.encode(frame) for name, coding in self.others.items()}
         order = np.lexsort([*np.hstack([of_states, of_means, *given.values()]).T, within, cases])
         firsts = order[cases[order].searchsorted(np.arange(len(labels)))]
 
@@ -253,7 +257,7 @@ def _refuse_variation(cases: pd.Index, what: str, advice: str) -> None:
 def _covariates(responses: Responses) -> pd.DataFrame:
     """Return the covariates, and the times or situations, which may serve as one."""
     frames = [responses._roles.get(role) for role in ("covariates", "time", "situation")]
-    frames = [own.reset_index(drop=True) for own in frames if own is not None]
+    frames = [table.reset_index(drop=True) for table in frames if table is not None]
     empty = pd.DataFrame(index=range(len(responses)))
     return pd.concat([empty, *frames], axis=1).set_axis(responses.index)
 
@@ -284,7 +288,7 @@ def _labelled(responses: Responses, role: str) -> tuple[np.ndarray, pd.Index]:
 def _refuse_repeats(responses: Responses, role: str, keys: np.ndarray) -> None:
     if (repeated := pd.Series(keys).duplicated(keep=False).to_numpy()).any():
         first = repeated.argmax()
-        case, situation = (responses._roles[own].iloc[first] for own in ("case", role))
+        case, situation = (responses._roles[name].iloc[first] for name in ("case", role))
         raise ValueError(
             f"Case {listing(case)} has the {role} {listing(situation)} more than once, in rows "
             f"{listing(responses.index[keys == keys[first]])} ({repeated.sum():,} rows are repeats "

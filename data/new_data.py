@@ -53,13 +53,13 @@ def encoded_like(training: Responses, data: Any) -> Responses:
             "weight them, pass lz.Responses(frame, case_weights=..., weights=...)."
         )
     roles = {}
-    for role, own in training._roles.items():
+    for role, fitted in training._roles.items():
         if role in WEIGHT_ROLES + DESIGN_ROLES:
             continue
         if known and role in data._roles:
             given = data._roles[role]
-            roles[role] = given if role == "covariates" else given.set_axis(own.columns, axis=1)
-        elif present := [name for name in own if name in frame.columns]:
+            roles[role] = given if role == "covariates" else given.set_axis(fitted.columns, axis=1)
+        elif present := [name for name in fitted if name in frame.columns]:
             roles[role] = frame[present]
     training._mask_unknown(roles)
     cases = None
@@ -76,8 +76,8 @@ def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
     0."""
     frame = pd.concat([wide.to_frame(), *wide._roles.values()], axis=1)
     roles: dict[str, Any] = {
-        role: list(own) if role == "covariates" else own.columns[0]
-        for role, own in wide._roles.items()
+        role: list(table) if role == "covariates" else table.columns[0]
+        for role, table in wide._roles.items()
     }
     frame = frame.loc[:, ~frame.columns.duplicated()]
     frame = frame.reindex(columns=[*frame.columns, *wide._unanswered])

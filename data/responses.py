@@ -116,7 +116,7 @@ class Responses:
         labels = checked_labels(item_labels)
         settled = set()  # the items that are said to have no codes for a gap
         if isinstance(missing, Mapping):
-            settled = {name for name, own in missing.items() if not as_names(own)}
+            settled = {name for name, codes in missing.items() if not as_names(codes)}
         self._wide: waves.Wide = ()
         # The codes for a gap in a wide table's columns, and in that of known classes.
         self._own_codes: dict[Hashable, tuple] = {}
@@ -130,7 +130,7 @@ class Responses:
             )
             case, items = single["case"], None
             labels = waves.item_labels(self._wide, labels)
-            settled |= {item for _, own in self._wide for item, name in own if name in settled}
+            settled |= {item for _, pairs in self._wide for item, name in pairs if name in settled}
         column_names(frame, "item_labels=", labels)
         kinds: dict[Kind, list[Hashable]] = {
             "ordinal": column_names(frame, "ordinal=", ordinal),
@@ -146,7 +146,7 @@ class Responses:
         if missing_covariates == "drop" and not roles["covariates"]:
             warn("missing_covariates='drop' has no effect, since there are no covariates=.")
         names = item_names(frame, items, kinds, roles)
-        self._declared = declared = {name: kind for kind, own in kinds.items() for name in own}
+        self._declared = declared = {name: kind for kind, group in kinds.items() for name in group}
         named = missing_codes(
             frame, roles["covariates"], missing if isinstance(missing, Mapping) else ()
         )
@@ -317,7 +317,7 @@ class Responses:
         """Return what was passed over or taken for a gap, the covariates' codings, and the
         warnings."""
         codes = dict.fromkeys(chain(*self._missing.values(), *self._own_codes.values()))
-        declared = [f"Codes for a gap: {listing(codes, 12)}."] * bool(codes)
+        declared = [f"Codes for a gap: {listing(codes, 12)}."] if codes else []
         covariates = self._roles.get("covariates", pd.DataFrame()).items()
         codings = [coding_of(name, column, self._weights) for name, column in covariates]
         return [*self._file_notes, *declared, *codings, *self._notes]
@@ -439,7 +439,7 @@ class Responses:
     @property
     def _dropped_note(self) -> list[str]:
         count, rows = len(self._dropped), listing(self._dropped)
-        return [f"Left out {count:,} row(s) that lack a covariate: {rows}."] * bool(count)
+        return [f"Left out {count:,} row(s) that lack a covariate: {rows}."] if count else []
 
     def _decode(self, columns: Iterable[np.ndarray], index: pd.Index) -> pd.DataFrame:
         """Turn columns of codes back into the user's labels."""

@@ -20,7 +20,7 @@ def as_mapping(setting: str, given: Any, example: str, value: Any = as_names) ->
     empty."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{setting} takes a mapping, as in {example}, not {given!r}.")
-    return Frozen({key: value(own) for key, own in given.items()}) if given else None
+    return Frozen({key: value(entry) for key, entry in given.items()}) if given else None
 
 
 def as_pairs(given: Any) -> tuple[tuple[Hashable, ...], ...]:

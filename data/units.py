@@ -145,9 +145,11 @@ class Units:
         _, copies, strata = self.primary
         drawn = np.zeros(len(copies))
         for stratum in np.unique(strata[np.bincount(self.primary.of_unit, self.weights) > 0]):
-            own = copies[strata == stratum]
-            count = own.sum() - self.is_grouped
-            drawn[strata == stratum] = rng.multinomial(count, own / own.sum()) * own.sum() / count
+            in_stratum = copies[strata == stratum]
+            count = in_stratum.sum() - self.is_grouped
+            drawn[strata == stratum] = (
+                rng.multinomial(count, in_stratum / in_stratum.sum()) * in_stratum.sum() / count
+            )
         return drawn
 
     def dealt(self, n_groups: int, rng: np.random.Generator, argument: str) -> np.ndarray:

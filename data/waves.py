@@ -56,12 +56,12 @@ def as_long(
     used = set(_columns(wide))
     frame = frame[[name for name in frame if name in used or name in taken]]
     if isinstance(missing, Mapping):
-        missing = {name: own for name, own in missing.items() if name not in used}
+        missing = {name: codes for name, codes in missing.items() if name not in used}
     return Long(
         _wide_to_long(frame, wide, case, time, own_codes),
         wide,
         single | {"case": case, "time": time},
-        [_as_items(wide, own) for own in types],
+        [_as_items(wide, names) for names in types],
         missing,
     )
 
@@ -72,7 +72,7 @@ def item_labels(wide: Wide, labels: Mapping[Hashable, str]) -> dict[Hashable, st
     for item, column in chain(*(pairs for _, pairs in wide)):
         texts.setdefault(item, set()).update([labels[column]] if column in labels else [])
     columns = set(_columns(wide))
-    agreed = {item: own.pop() for item, own in texts.items() if len(own) == 1}
+    agreed = {item: found.pop() for item, found in texts.items() if len(found) == 1}
     return agreed | {name: text for name, text in labels.items() if name not in columns}
 
 
@@ -96,7 +96,7 @@ def arguments_like(
         "time": {when: dict(pairs) for when, pairs in wide},
         "items": _columns(wide),
         "continuous": [item.name for item in items if not item.categorical],
-        "missing": {name: own for name, own in own_codes.items() if name in frame},
+        "missing": {name: codes for name, codes in own_codes.items() if name in frame},
     }
 
 
@@ -119,7 +119,7 @@ def _layout(frame: pd.DataFrame, time: Any, candidates: list[Hashable]) -> Wide:
                 f"{listing(candidates)}. Give one for each, or map each time to its columns."
             )
         time = dict(zip(candidates, times, strict=True))
-    elif any(is_wide(own) or own in frame for own in time.values()):
+    elif any(is_wide(entry) or entry in frame for entry in time.values()):
         return _by_item(frame, time)
     waves: dict[Any, list] = {}
     for column, when in time.items():
@@ -129,10 +129,10 @@ def _layout(frame: pd.DataFrame, time: Any, candidates: list[Hashable]) -> Wide:
 
 def _by_item(frame: pd.DataFrame, time: Mapping[Any, Any]) -> Wide:
     waves = [
-        column_names(frame, "time=", own.values() if isinstance(own, Mapping) else own)
-        for own in time.values()
+        column_names(frame, "time=", wave.values() if isinstance(wave, Mapping) else wave)
+        for wave in time.values()
     ]
-    columns, named = [*chain(*waves)], all(isinstance(own, Mapping) for own in time.values())
+    columns, named = [*chain(*waves)], all(isinstance(wave, Mapping) for wave in time.values())
     if len(waves) < 2 or len(set(columns)) < len(columns):
         raise ValueError("time= needs two or more times, and each column at one of them only.")
     if not named and len({*map(len, waves)}) > 1:
@@ -140,12 +140,12 @@ def _by_item(frame: pd.DataFrame, time: Mapping[Any, Any]) -> Wide:
             "In time=, the waves have unequal numbers of columns. If some items were not asked in "
             "every wave, map each time to {item: column, ...}."
         )
-    names = [_common_name(own) for own in zip(*waves, strict=True)] if not named else []
+    names = [_common_name(columns) for columns in zip(*waves, strict=True)] if not named else []
     if len(set(names)) < len(names) or set(names) & (set(frame) - set(columns)):
         names = waves[0]
     return tuple(
-        (tidy(when), tuple(zip(given if named else names, own, strict=True)))
-        for (when, given), own in zip(time.items(), waves, strict=True)
+        (tidy(when), tuple(zip(given if named else names, wave, strict=True)))
+        for (when, given), wave in zip(time.items(), waves, strict=True)
     )
 
 
@@ -200,7 +200,7 @@ def _wide_to_long(
         plain = frame.index.is_unique and frame.index.nlevels == 1
         frame[case] = frame.index if plain else np.arange(len(frame))
     rest, times = frame.drop(columns=used), pd.Index([when for when, _ in wide])
-    parts = [frame[[c for _, c in own]].set_axis([i for i, _ in own], axis=1) for _, own in wide]
+    parts = [frame[[c for _, c in wave]].set_axis([i for i, _ in wave], axis=1) for _, wave in wide]
     rows, waves = np.divmod(np.arange(len(frame) * len(wide)), len(wide))
     answers = pd.concat(parts, ignore_index=True).iloc[waves * len(frame) + rows]
     long = pd.concat([part.reset_index(drop=True) for part in (rest.iloc[rows], answers)], axis=1)

@@ -80,7 +80,7 @@ def infer_kind(weights: np.ndarray, others: pd.DataFrame) -> tuple[WeightKind, l
             f"would make every standard error far too small. {advice}"
         ]
     note = f"All but {n_fractions:,} of the weights are whole, so they are taken as frequencies."
-    return "frequency", [f"{note} {advice}"] * bool(n_fractions)
+    return "frequency", [f"{note} {advice}"] if n_fractions else []
 
 
 def _is_frequency_table(weights: np.ndarray, others: pd.DataFrame) -> bool:

@@ -84,17 +84,20 @@ class Alignment:
         if not symmetries.rotatable or program.is_oblique:
             return dict
         n_sets, blocks = program.n_states if symmetries.separately else 1, []
-        for own in map(np.array, symmetries.rotatable):
-            slopes = symmetries.slopes(params, own, n_sets)
+        for traits in map(np.array, symmetries.rotatable):
+            slopes = symmetries.slopes(params, traits, n_sets)
             if reference is None:
-                blocks.append((own, rotation.principal(slopes)))
+                blocks.append((traits, rotation.principal(slopes)))
             else:
                 blocks.append(
-                    (own, rotation.procrustes(slopes, symmetries.slopes(reference, own, n_sets)))
+                    (
+                        traits,
+                        rotation.procrustes(slopes, symmetries.slopes(reference, traits, n_sets)),
+                    )
                 )
         matrices = np.zeros((*slopes.shape[:-2], 1, 1)) + np.eye(symmetries.n_traits)
-        for own, block in blocks:
-            matrices[..., own[:, None], own] = block
+        for traits, block in blocks:
+            matrices[..., traits[:, None], traits] = block
         return partial(symmetries.rotate, matrices=matrices)
 
     def posterior(self, draws: Params, mode: Params) -> tuple[Params, Params]:
@@ -114,9 +117,9 @@ class Alignment:
         draws = {name: np.array(values) for name, values in draws.items()}
         largest = self._average(take(draws, modes == names[counts.argmax()]))
         for mode in names if len(names) > 1 else ():
-            own = take(draws, modes == mode)
-            (mean,) = unstack(self.align(stack([self._average(own)]), largest))
-            for name, values in self.align(own, mean).items():
+            at_mode = take(draws, modes == mode)
+            (mean,) = unstack(self.align(stack([self._average(at_mode)]), largest))
+            for name, values in self.align(at_mode, mean).items():
                 draws[name][modes == mode] = values
         return self._largest_first(draws)
 
@@ -132,7 +135,7 @@ class Alignment:
         padded = np.minimum(np.arange(count + -count % _DRAWS), count - 1)
         parts = np.split(padded, len(padded) // _DRAWS) if count > 1 else [padded[:1]]
         found = [_predictions(program, take(draws, part), rows) for part in parts]
-        fits, slopes = (np.concatenate(own)[:count] for own in zip(*found, strict=True))
+        fits, slopes = (np.concatenate(pieces)[:count] for pieces in zip(*found, strict=True))
         (target_fits,), (target_slopes,) = _predictions(program, stack([reference]), rows)
         apart = squared_distances(fits, np.asarray(target_fits))
         if slopes.size:
@@ -184,6 +187,6 @@ def _assignments(costs: np.ndarray) -> np.ndarray:
 
 def _by_size(sizes: np.ndarray, sets: Sets) -> np.ndarray:
     order = np.arange(len(sizes))
-    for own in map(np.array, sets):
-        order[own] = own[np.argsort(-sizes[own], kind="stable")]
+    for members in map(np.array, sets):
+        order[members] = members[np.argsort(-sizes[members], kind="stable")]
     return order

@@ -221,7 +221,7 @@ def _size_classes(
         if not classes or extents[at][0] > max(SHORT, 2 * extents[classes[-1][0]][0]):
             classes.append([])
         classes[-1].append(at)
-    paddings = [tuple(np.max([extents[at] for at in own], axis=0).tolist()) for own in classes]
+    paddings = [tuple(np.max([extents[at] for at in alike], axis=0).tolist()) for alike in classes]
     return [*zip(classes, paddings, strict=True), *unfit]
 
 

@@ -66,11 +66,11 @@ def with_design_spread(problem: BaseProblem, units: Units, outcome: Outcome) -> 
     modes = outcome.sample_stats.get("optimum", np.zeros(leading)).ravel()
     alignment = problem.alignment(outcome.params)
     for mode in np.unique(modes):
-        if (own := modes == mode).sum() > 1:
-            draws, centre = alignment.together(take(flat, own), modes[own])
+        if (at_mode := modes == mode).sum() > 1:
+            draws, centre = alignment.together(take(flat, at_mode), modes[at_mode])
             stretched = stack([_stretched(problem, units, draws, centre)])
             for name, values in alignment.posterior(stretched, centre)[0].items():
-                flat[name][own] = values[0]
+                flat[name][at_mode] = values[0]
     flat, mean = alignment.together(flat, modes)
     return replace(outcome, params=mean, draws=unflatten(flat, leading))
 
@@ -85,7 +85,7 @@ def _stretched(problem: BaseProblem, units: Units, draws: Params, mean: Params) 
     centre = on_real_line(mean)
     moving = [name for name in centre if name not in program.model._ambiguous_sites]
     origin, unravel = ravel_pytree({name: centre[name] for name in moving})
-    points = np.asarray(jax.vmap(lambda own: ravel_pytree(own)[0])({n: sites[n] for n in moving}))
+    points = np.asarray(jax.vmap(lambda draw: ravel_pytree(draw)[0])({n: sites[n] for n in moving}))
 
     @jax.jit
     def params_at(point: AnyArray, held: Params) -> Params:
@@ -125,11 +125,11 @@ def _score_roots(
     level = problem.adequate_level([near(0 * directions[0])], GRADIENT_BUDGET)
     totals, size = units.totals, units.counts.sum()
 
-    def terms(own: BaseProblem, shift: np.ndarray) -> np.ndarray:
-        return own.units_at(near(shift), level).log_likelihood
+    def terms(posed: BaseProblem, shift: np.ndarray) -> np.ndarray:
+        return posed.units_at(near(shift), level).log_likelihood
 
-    def scores(own: BaseProblem) -> np.ndarray:
-        found = derivatives(partial(terms, own), directions)
+    def scores(posed: BaseProblem) -> np.ndarray:
+        found = derivatives(partial(terms, posed), directions)
         return found - totals @ found / totals.sum()
 
     weighted, even = scores(problem), problem.without_within_weights()

@@ -182,7 +182,7 @@ def estimate_all(
             return run(problems)
         if gives_draws(method, options):
             raise ValueError("Every parameter is fixed, so there is no posterior. Use method='ml'.")
-        return [_outcome_at(own, own.tuning.from_free(np.zeros(0))) for own in problems]
+        return [_outcome_at(one, one.tuning.from_free(np.zeros(0))) for one in problems]
 
     outcomes = together(fit, posed)
     return for_each(_fields, posed, outcomes)
@@ -221,8 +221,8 @@ def _fields(posed: _Posed, outcome: Outcome) -> dict[str, Any]:
         )
     derived, notes, flat = None, [], np.zeros((0, problem.tuning.n_coordinates))
     if (counts := stated_counts(program)) is None:
-        total, own, idle, flat = derived_counts(problem)
-        counts = total, own
+        total, by_class, idle, flat = derived_counts(problem)
+        counts = total, by_class
         derived = {"counts": list(counts), "weights": program.class_weights(params).tolist()}
         if idle and not problem.with_prior and not program.is_vetted:
             notes.append(

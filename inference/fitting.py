@@ -97,19 +97,19 @@ def fit(
     resources = Resources.of(progress, device, dtype, checkpoint=checkpoint)
     if local_rows:
         with setting(PLACEMENT, resources.placement):
-            data, own, totals = _exchange(model, data, settings)
+            data, local, totals = _exchange(model, data, settings)
             if checkpoint is not None:  # it must know all the rows, and not only their sample
-                settings["rows"] = digest(from_each(lambda: digest(content(own))))[:12]
+                settings["rows"] = digest(from_each(lambda: digest(content(local))))[:12]
     request = Request.of(model, data, method, seed, options, init)
 
     def work() -> Fit:
-        given = request._replace(own=own) if local_rows else request
+        given = request._replace(own=local) if local_rows else request
         record = remember(lambda: as_record(estimate(given, progress), model))
         found = from_record(record, model, request.responses)
         assert isinstance(found, Fit)
         if not local_rows:
             return found
-        return DividedFit.of(found, totals | {"memberships": membership_sums(found, own)})
+        return DividedFit.of(found, totals | {"memberships": membership_sums(found, local)})
 
     result = resources.run(work, lambda: describe("fit", [model], [request.responses], **settings))
     announce(result)
@@ -161,9 +161,9 @@ def _exchange(
     counts = Counter(device.process_index for device in placement.devices)
     if n_processes > 1 and (len(counts) < n_processes or len(set(counts.values())) > 1):
         raise ValueError("local_rows=True needs equally many devices from every process.")
-    own = in_each(lambda: divided.own_responses(data))
+    local = in_each(lambda: divided.own_responses(data))
     rng = np.random.default_rng([settings["seed"], jax.process_index()])
-    summaries = from_each(lambda: divided.summarise(own, divided.SAMPLE_SIZE // n_processes, rng))
+    summaries = from_each(lambda: divided.summarise(local, divided.SAMPLE_SIZE // n_processes, rng))
     sample = divided.joined(summaries)
     for note in sample._notes:
         warn(note)
@@ -171,4 +171,4 @@ def _exchange(
         "rows": sum(summary.n_rows for summary in summaries),
         "empty_rows": sum(summary.n_empty for summary in summaries),
     }
-    return sample, divided.with_items(own, sample.items), totals
+    return sample, divided.with_items(local, sample.items), totals

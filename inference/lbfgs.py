@@ -88,13 +88,13 @@ def maximize_all(
         stop_if_cancelled()
         slot.offer(lambda: (maxima, vars(runs)))  # noqa: B023
         with np.errstate(all="ignore"):
-            runs.set_direction(np.broadcast_to(scales, points.shape)[runs.lane])
-            ended, converged = runs.stopping(steps[runs.lane], tolerances[runs.lane])
+            runs.set_direction(np.broadcast_to(scales, points.shape)[runs.number])
+            ended, converged = runs.stopping(steps[runs.number], tolerances[runs.number])
         for at in np.flatnonzero(runs.used % _STEPS_BETWEEN_CHECKS == 0):
             ended[at] |= is_hopeless(runs.point[at])
         for at in np.flatnonzero(ended):
             figures = float(runs.value[at]), int(runs.used[at]), bool(converged[at])
-            maxima[runs.lane[at]] = runs.point[at].copy(), *figures
+            maxima[runs.number[at]] = runs.point[at].copy(), *figures
         if ended.all():
             return [Maximum(*maximum) for maximum in maxima]
         if ended.any():
@@ -102,7 +102,7 @@ def maximize_all(
         if on_device is not None:
             runs = _Runs(**on_device(vars(runs)))
             continue
-        there = evaluate(runs.point + runs.move, runs.lane)
+        there = evaluate(runs.point + runs.move, runs.number)
         with np.errstate(all="ignore"):
             runs.update(there, rounding)
 
@@ -129,15 +129,15 @@ def many_steps(
         return vars(runs)
 
     last = state["used"] + _STEPS_IN_A_CALL
-    ended = jax.lax.while_loop(goes_on, step, {name: own[None] for name, own in state.items()})
-    return {name: own[0] for name, own in ended.items()}
+    ended = jax.lax.while_loop(goes_on, step, {name: v[None] for name, v in state.items()})
+    return {name: v[0] for name, v in ended.items()}
 
 
 @dataclass
 class _Runs:
     """The unfinished runs, along the first axis of each array. Memory is kept in a ring."""
 
-    lane: np.ndarray  # its position among all the runs
+    number: np.ndarray  # its position among all the runs
     used: np.ndarray  # evaluations so far
     point: np.ndarray
     value: np.ndarray
@@ -161,7 +161,7 @@ class _Runs:
         count, size = points.shape
         value, gradient, information = map(np.array, there)
         return cls(
-            lane=np.arange(count),
+            number=np.arange(count),
             used=np.full(count, used),
             point=points.astype(float),
             value=value,
@@ -187,7 +187,7 @@ class _Runs:
     def set_direction(self, scales: np.ndarray) -> None:
         """Set the search direction, by the two-loop recursion in its compact form."""
         xp = self.point.__array_namespace__()
-        newest = np.arange(len(self.lane)), (self.n_pairs - 1) % _MEMORY
+        newest = np.arange(len(self.number)), (self.n_pairs - 1) % _MEMORY
         scale = 1 / self.information
         sizing = self.curvatures[newest] / _dot(self.changes[newest] ** 2, scale)
         scale *= xp.where(self.n_pairs > 0, sizing, 1)[:, None]

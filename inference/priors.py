@@ -39,8 +39,8 @@ def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
 @partial(jax.jit, static_argnums=0)
 def _sample(program: SizedModel, keys: Array) -> Params:
     def one(key: Array) -> Params:
-        own = zip(names := program.sample_sites, jax.random.split(key, len(names)), strict=True)
-        found = program.parameter_sites({n: lambda fn, key=key: fn.sample(key) for n, key in own})
+        keys = zip(names := program.sample_sites, jax.random.split(key, len(names)), strict=True)
+        found = program.parameter_sites({n: lambda fn, key=key: fn.sample(key) for n, key in keys})
         if factors := [n for n, s in found.items() if s["type"] == "sample" and s["is_observed"]]:
             raise ValueError(f"A prior with the factor {listing(factors)} cannot be sampled.")
         return {name: found[name]["value"] for name in program.names}
@@ -50,8 +50,8 @@ def _sample(program: SizedModel, keys: Array) -> Params:
 
 @interpreted
 def _log_priors(program: SizedModel, sites: Params) -> Params:
-    def one(own: Params) -> Params:
-        found = program.parameter_sites(own)
+    def one(draw: Params) -> Params:
+        found = program.parameter_sites(draw)
         sampled = {name: site for name, site in found.items() if site["type"] == "sample"}
         return {
             name: site_log_prior(site, False)

@@ -143,7 +143,7 @@ def _is_like_plain(program: SizedModel) -> bool:
         return False
     priors = program.model.priors.values()
     supports = [innermost_support(prior) if hasattr(prior, "support") else None for prior in priors]
-    if any(own is None or np.any(getattr(own, "lower_bound", 0) != 0) for own in supports):
+    if any(one is None or np.any(getattr(one, "lower_bound", 0) != 0) for one in supports):
         return False
     generic = Tuning(program)
     near = generic.from_free(np.random.default_rng(0).uniform(0.3, 1.2, generic.n_coordinates))

@@ -165,12 +165,12 @@ class Symmetries:
                 candidates = [
                     n for n in program.names if program.outline.parameters[n].support in _LINEAR
                 ]
-            tried = (tuple(TraitAxis(dim, places) for dim in own) for own in _subsets(candidates))
+            tried = (tuple(TraitAxis(dim, places) for dim in dims) for dims in _subsets(candidates))
             reflected = (
-                own
-                for own in tried
+                axes
+                for axes in tried
                 if any(
-                    can_rotate(replace(self, trait_dims=own), False, k, k)
+                    can_rotate(replace(self, trait_dims=axes), False, k, k)
                     for k in {places[0], places[-1]}
                 )
             )
@@ -184,13 +184,13 @@ class Symmetries:
         size."""
         program = self.program
         sites = program.outline.parameters | program.base.plain.outline.parameters
-        own = [n for n in program.names if self.trait_axes(n) and 0 not in sites[n].shape]
-        own = [n for n in own if sites[n].support in _LINEAR and n != VARIANCES]
+        names = [n for n in program.names if self.trait_axes(n) and 0 not in sites[n].shape]
+        names = [n for n in names if sites[n].support in _LINEAR and n != VARIANCES]
         sizes = {
             n: np.sum(np.broadcast_to(program.is_free(n), program.outline.parameters[n].shape))
-            for n in own
+            for n in names
         }
-        return sorted(own, key=lambda n: (program.is_trusted and "slopes" not in n, -sizes[n]))
+        return sorted(names, key=lambda n: (program.is_trusted and "slopes" not in n, -sizes[n]))
 
     @property
     def canonical_axes(self) -> CanonicalAxes | None:
@@ -252,7 +252,7 @@ class Symmetries:
         xp, dims, shape = values.__array_namespace__(), self.program.dims[name], values.shape
         if dim not in dims:
             values, dims = values[..., None], (*dims, dim)
-        source = [dims.index(own) - len(dims) for own in (self._owner(name), dim)[n_sets == 1 :]]
+        source = [dims.index(axis) - len(dims) for axis in (self._owner(name), dim)[n_sets == 1 :]]
         target = [-len(dims), -1][n_sets == 1 :]
         moved = xp.moveaxis(values, source, target)
         table = moved.reshape(*values.shape[: -len(dims)], n_sets, -1, moved.shape[-1])
@@ -274,10 +274,12 @@ class Symmetries:
                 block = generators[..., np.array(places)[:, None], places]
                 return self._along(name, sites[name], dim, n_sets, block)
 
-            own = [name for name in self.rotated if name in sites]
-            return {name: sum(moved(name, *axis) for axis in self.trait_axes(name)) for name in own}
+            names = [name for name in self.rotated if name in sites]
+            return {
+                name: sum(moved(name, *axis) for axis in self.trait_axes(name)) for name in names
+            }
 
-        each = [g for own in self.rotatable for g in rotation.generators(own, self.n_traits)]
+        each = [g for traits in self.rotatable for g in rotation.generators(traits, self.n_traits)]
         return [direction(member[:, None, None] * g) for member in np.eye(n_sets) for g in each]
 
     def trait_axes(self, name: str) -> list[TraitAxis]:
@@ -321,11 +323,15 @@ def _density(
     log-densities, and how far the parameters are from those that their sites give."""
     found = program.parameter_sites(sites)
     plain = program.plain.outline.parameters if program.is_vetted else {}
-    own = [found[name] for name in found if name not in plain or program.has_replaced_prior(name)]
-    own = [site for site in own if site["type"] == "sample"]
-    valid = [jnp.all(site["fn"].support(site["value"])) for site in own if not site["is_observed"]]
+    sampled = [
+        found[name] for name in found if name not in plain or program.has_replaced_prior(name)
+    ]
+    sampled = [site for site in sampled if site["type"] == "sample"]
+    valid = [
+        jnp.all(site["fn"].support(site["value"])) for site in sampled if not site["is_observed"]
+    ]
     prior = sum(
-        (densities.site_log_prior(site, False) for site in own if with_prior), jnp.zeros(())
+        (densities.site_log_prior(site, False) for site in sampled if with_prior), jnp.zeros(())
     )
     terms = [jnp.where(jnp.all(jnp.array(valid, bool)), prior, jnp.nan)]
     computed = program.parameters(sites)
@@ -363,7 +369,7 @@ def _linked(members: Iterable[int], linked: Callable[[int, int], bool]) -> Sets:
     """Return the sets of `members` within which every two are `linked`, which is transitive."""
     sets: list[list[int]] = []
     for member in members:
-        if (own := next((own for own in sets if linked(own[0], member)), None)) is None:
-            sets.append(own := [])
-        own.append(member)
+        if (joined := next((group for group in sets if linked(group[0], member)), None)) is None:
+            sets.append(joined := [])
+        joined.append(member)
     return tuple(map(tuple, sets))

@@ -137,7 +137,7 @@ class Model(_Constrained, ABC):
         nested = program.layout.is_nested and program.n_classes == 1
         names = program.layout.nesting.for_classes.names if nested else []
         note = f"The covariates {listing(names)} have no effect, since there is one class."
-        return [note] * bool(names)
+        return [note] if names else []
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
         """Return the settings that can have no effect on these data, each with the reason."""
@@ -184,7 +184,7 @@ class Model(_Constrained, ABC):
 
     def _is_chosen(self, *names: str) -> bool:
         """Return whether the user's priors or constraints name any of these parameters."""
-        named = {own.parameter for own in self.constraints}
+        named = {c.parameter for c in self.constraints}
         named.update(self.priors if isinstance(self.priors, PriorMap) else ())
         return not named.isdisjoint(names)
 
@@ -294,8 +294,8 @@ class Model(_Constrained, ABC):
         return self if self.priors == type(self).priors else replace(self, priors=type(self).priors)
 
     def _settings(self: Any) -> dict[str, Any]:
-        own = sorted(fields(self), key=lambda field: field.name == "constraints")
-        return {field.name: getattr(self, field.name) for field in own}
+        ordered = sorted(fields(self), key=lambda field: field.name == "constraints")
+        return {field.name: getattr(self, field.name) for field in ordered}
 
     def _set_count(self, name: str, least: int, most: float = np.inf) -> None:
         count = whole_number(name, getattr(self, name), least)
@@ -314,7 +314,7 @@ class Model(_Constrained, ABC):
     def _set_constraints(self) -> None:
         single = isinstance(self.constraints, Constraint)
         given: Any = (self.constraints,) if single else self.constraints
-        if not all(isinstance(own, Constraint) for own in given):
+        if not all(isinstance(c, Constraint) for c in given):
             raise TypeError(f"Constraints are lz.Fixed, Equal, ByGroup or ByTime, not {given!r}.")
         object.__setattr__(self, "constraints", tuple(dict.fromkeys(given)))
 
@@ -334,8 +334,8 @@ class Model(_Constrained, ABC):
 
     def _shown_priors(self, layout: Layout | None = None, with_traits: bool = False) -> list[str]:
         """Return a line "name ~ prior" for each site, for data of this `layout` or else for any."""
-        own = self.priors if isinstance(self.priors, PriorMap) else {}
-        formulas = prior_formulas(self, layout) | {name: self.priors.shown(name) for name in own}
+        chosen = self.priors if isinstance(self.priors, PriorMap) else {}
+        formulas = prior_formulas(self, layout) | {name: self.priors.shown(name) for name in chosen}
         is_free = getattr(self, "trait_scale", None) == "free"
         if layout is not None and (layout.n_groups or is_free) and with_traits:
             formulas |= {name: f"{prior.__name__}(0, 1)" for name, prior in TRAIT_PRIORS.items()}

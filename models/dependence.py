@@ -35,7 +35,7 @@ class Dependence:
         """Return which (pair, level, level) cells have a log odds ratio against the first
         levels."""
         levels, sizes = np.arange(max(self.layout.sizes)), np.array(self.layout.sizes)[self.pairs]
-        first, second = ((levels > 0) & (levels < own[:, None]) for own in sizes.T)
+        first, second = ((levels > 0) & (levels < size[:, None]) for size in sizes.T)
         return first[..., None] & second[:, None]
 
     @property
@@ -48,7 +48,7 @@ class Dependence:
         """Return log-probabilities whose margins are `probs`, with these log odds ratios."""
         odds = jnp.exp(scatter(associations, np.flatnonzero(self.cells), self.cells.size))
         found = _raked(
-            odds.reshape(-1, *self.cells.shape), *(probs[:, own] for own in self.pairs.T)
+            odds.reshape(-1, *self.cells.shape), *(probs[:, items] for items in self.pairs.T)
         )
         return jnp.where(found > 0, jnp.log(at_least(found, 1e-30)), IMPOSSIBLE)
 
@@ -68,16 +68,20 @@ class Dependence:
         items, covariates = self.layout.items, self.layout.covariates
 
         def named(item: int, level: int) -> str:
-            own = items[item]
-            with_level = level > 0 and len(own.levels) > 2
-            return f"{own.name}={own.levels[level]}" if with_level else str(own.name)
+            named_item = items[item]
+            with_level = level > 0 and len(named_item.levels) > 2
+            return (
+                f"{named_item.name}={named_item.levels[level]}"
+                if with_level
+                else str(named_item.name)
+            )
 
         cells = [(self.pairs[pair], levels) for pair, *levels in np.argwhere(self.cells).tolist()]
         return {
             "pair": [":".join(map(named, pair, levels)) for pair, levels in cells],
             "effect": [
-                f"{covariates.labels[column]} on {named(*own)}"  # type: ignore[union-attr]
-                for column, *own in self.layout.direct_effects
+                f"{covariates.labels[column]} on {named(*rest)}"  # type: ignore[union-attr]
+                for column, *rest in self.layout.direct_effects
             ],
         }
 
@@ -102,7 +106,7 @@ def paired_items(responses: Responses, pairs: Any) -> tuple[tuple[int, ...], ...
                 f"and {listing(pair)} are neither."
             )
     check_apart(
-        pair for pair, own in zip(pairs, places, strict=True) if responses.items[own[0]].levels
+        pair for pair, items in zip(pairs, places, strict=True) if responses.items[items[0]].levels
     )
     return tuple(places)
 
@@ -110,7 +114,7 @@ def paired_items(responses: Responses, pairs: Any) -> tuple[tuple[int, ...], ...
 def direct_effects(responses: Responses, layout: Layout, given: Any, ordered: bool) -> tuple:
     check_covariates(responses, "direct_effects", given)
     variables = layout.covariates.variables if layout.covariates else ()
-    names = [own.name for own in variables for _ in own.levels[1:] or [0]]
+    names = [item.name for item in variables for _ in item.levels[1:] or [0]]
     found = []
     for column, name in enumerate(names):
         for place in dict.fromkeys(item_places(responses, "direct_effects", given.get(name, ()))):

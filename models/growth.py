@@ -257,7 +257,8 @@ class GrowthMixture(Family):
         (centre,), (spread,) = program.layout.nesting.others["time"][1:]
         origin = centre - spread * program.layout.time_centre
         note = f"The times are far from 0, so the polynomial is in the time since {origin:.10g}."
-        return super()._warnings(program, responses) + [note] * bool(abs(origin) > 1e-6 * spread)
+        notes = super()._warnings(program, responses)
+        return [*notes, note] if abs(origin) > 1e-6 * spread else notes
 
     def _example_side(self) -> dict[str, Any]:
         return {"n_covariates": (("class_covariates", 1), ("time", 1)), "n_situations": 2}
@@ -299,7 +300,9 @@ class GrowthMixture(Family):
             (n_noises, sum(n_times) or 1),
         ]
         total = self.n_classes - 1 + self._regression(layout).n_effects
-        return total + sum(n * own for n, own in parts), sum(own for n, own in parts if n > 1)
+        return total + sum(n * copies for n, copies in parts), sum(
+            copies for n, copies in parts if n > 1
+        )
 
     def _simplest(self) -> Model:
         if self.n_classes > 1:

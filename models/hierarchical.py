@@ -243,7 +243,9 @@ class HierarchicalMixture(Family):
         check_apart(self.dependent_pairs)
         self._set_flag("class_effects")
         nested = partial(as_mapping, "attribute_covariates", example="{'price': {'tea': 'x'}}")
-        predictors = nested(self.attribute_covariates, value=partial(nested, value=lambda own: own))
+        predictors = nested(
+            self.attribute_covariates, value=partial(nested, value=lambda value: value)
+        )
         object.__setattr__(self, "attribute_covariates", predictors)
         if self.class_effects and not self._has_states:
             raise ValueError("class_effects=True needs several states, and no fixed_membership.")
@@ -307,7 +309,7 @@ class HierarchicalMixture(Family):
         return Layout.of(
             responses,
             design=design,
-            n_covariates=tuple((name, len(own.labels)) for name, own in tables.items()),
+            n_covariates=tuple((name, len(table.labels)) for name, table in tables.items()),
             direct_effects=self._attribute_effects(responses, design),
             n_situations=len(design.situations),
             case_size=2 ** round(np.log2(case_size)),
@@ -350,7 +352,7 @@ class HierarchicalMixture(Family):
     @property
     def _attribute_columns(self) -> tuple[Hashable, ...]:
         named = (self.attribute_covariates or {}).values()
-        return tuple(dict.fromkeys(column for own in named for column in own.values()))
+        return tuple(dict.fromkeys(column for columns in named for column in columns.values()))
 
     def _attribute_effects(self, responses: Responses, design: Design) -> tuple:
         """Return each predictor's number, with a column, its item, and the ratio of their

@@ -74,8 +74,8 @@ class ItemModels:
         intercepts = scatter(intercepts, np.flatnonzero(self.has_intercept), layout.n_logits)
         effects = jnp.broadcast_to(effects, (*effects.shape[:-1], len(layout.varying)))
         for kind in dict.fromkeys(layout.item_models):
-            own, levels = self.items(kind), self.levels(kind)
-            coding = layout.subset(layout.varying[own])
+            items, levels = self.items(kind), self.levels(kind)
+            coding = layout.subset(layout.varying[items])
             logits = take(intercepts, levels) + take(effects, self.item_of[levels])
             if kind == "2pl":
                 distribution = dist.Bernoulli(logits=logits)
@@ -86,14 +86,14 @@ class ItemModels:
                 inner = jnp.minimum(-coding.level_logits(take(intercepts, levels)), UNBOUNDED)
                 edges = [inner[..., :1] - UNBOUNDED, inner[..., 1:], inner[..., :1] + UNBOUNDED]
                 thresholds = jnp.concat(edges, axis=-1)
-                distribution = OrderedLogit(take(effects, own), thresholds)
+                distribution = OrderedLogit(take(effects, items), thresholds)
             elif kind == "gpcm":
                 so_far = np.triu(np.ones((max(coding.sizes),) * 2))
                 distribution = dist.Categorical(logits=coding.level_logits(logits) @ so_far)
             else:
                 logits = take(intercepts, levels) + of_levels
                 distribution = dist.Categorical(logits=coding.level_logits(logits))
-            observe(f"{kind}_responses", distribution, answers, layout.varying[own])
+            observe(f"{kind}_responses", distribution, answers, layout.varying[items])
 
     def _sample_intercepts(self, scale: float, leading: tuple[int, ...]) -> Array:
         """Return the intercepts are normal, but a graded item's decrease by half-normal gaps."""
@@ -152,9 +152,9 @@ class ItemModels:
         if loads is not None and nominal.any():
             free["level_slopes"] = loads[self.item_of[self.levels("nominal")]]
         return {
-            name: np.where(own, np.nan, 0)
-            for name, own in free.items()
-            if loads is not None or not own.all()
+            name: np.where(mask, np.nan, 0)
+            for name, mask in free.items()
+            if loads is not None or not mask.all()
         }
 
 
@@ -168,8 +168,8 @@ def _ordered(items: ItemModels, scale: float, leading: tuple[int, ...]) -> Restr
 
 
 def checked_setting(given: Any) -> Any:
-    def kind(own: Any) -> str:
-        return choice("item_model", own.lower() if isinstance(own, str) else own, KINDS)
+    def kind(name: Any) -> str:
+        return choice("item_model", name.lower() if isinstance(name, str) else name, KINDS)
 
     if given is None or isinstance(given, Mapping):
         return as_mapping("item_model", given, "", kind)

@@ -164,11 +164,12 @@ class LCA(Family):
         return size * (size > 1)
 
     def _items(self, layout: Layout) -> "CategoricalItems":
-        own = np.flatnonzero(~layout.is_measured)
+        categorical = np.flatnonzero(~layout.is_measured)
         ordered = [
-            self.ordered and layout.kinds[k] == "ordinal" and layout.sizes[k] > 2 for k in own
+            self.ordered and layout.kinds[k] == "ordinal" and layout.sizes[k] > 2
+            for k in categorical
         ]
-        return CategoricalItems(layout.subset(own), tuple(np.flatnonzero(ordered).tolist()))
+        return CategoricalItems(layout.subset(categorical), tuple(np.flatnonzero(ordered).tolist()))
 
     def _layout(self, responses: Responses) -> Layout:
         layout = Layout.of(responses, pairs=paired_items(responses, self.dependent_pairs))
@@ -188,8 +189,8 @@ class LCA(Family):
 
     def _example_side(self) -> dict[str, Any]:
         pairs, effects = bool(self.dependent_pairs), bool(self.direct_effects)
-        own = {"pairs": ((0, 1),) * pairs, "direct_effects": ((0, 0, 1),) * effects}
-        return super()._example_side() | own
+        example = {"pairs": ((0, 1),) * pairs, "direct_effects": ((0, 0, 1),) * effects}
+        return super()._example_side() | example
 
     def _dims(self, layout: Layout) -> Dims:
         kinds = [
@@ -256,10 +257,10 @@ class LCA(Family):
         size = self._n_correlated(layout)
         of_covariance = len(layout.continuous) + size * (size - 1) // 2
         shared = self.variances == "shared"
-        own = layout.n_logits - n_levels + 2 * n_ordered + len(layout.measured)
-        own += of_covariance * (not shared) + Dependence(layout).n_cells
+        by_class = layout.n_logits - n_levels + 2 * n_ordered + len(layout.measured)
+        by_class += of_covariance * (not shared) + Dependence(layout).n_cells
         common = n_levels - 2 * n_ordered + of_covariance * shared + len(layout.direct_effects)
-        return self.n_classes * (1 + own) - 1 + common, own
+        return self.n_classes * (1 + by_class) - 1 + common, by_class
 
 
 def _observe_class(
@@ -314,20 +315,20 @@ class CategoricalItems:
         level l is, up to a constant, `level_logits[l] + l * shifts[class]`."""
         if not self.ordered:
             return nominal
-        own = self.coding.subset(self.ordered)
-        logs = level_logits[..., None, :] + own.level_of * shifts[..., own.item_of]
+        ordered = self.coding.subset(self.ordered)
+        logs = level_logits[..., None, :] + ordered.level_of * shifts[..., ordered.item_of]
         xp = (nominal if isinstance(logs, np.ndarray) else logs).__array_namespace__()
-        odds = xp.exp(logs - peak(own.by_item(logs, -np.inf))[..., own.item_of, 0])
+        odds = xp.exp(logs - peak(ordered.by_item(logs, -np.inf))[..., ordered.item_of, 0])
         is_ordered = np.isin(self.coding.item_of, self.ordered)
         return xp.where(
-            is_ordered, (odds / own.item_totals(odds))[..., is_ordered.cumsum() - 1], nominal
+            is_ordered, (odds / ordered.item_totals(odds))[..., is_ordered.cumsum() - 1], nominal
         )
 
     def centred(self, params: Params) -> Params:
         """Centre the shifts over the classes, and the logits over the levels."""
-        own, common = self.coding.subset(self.ordered), params["shifts"].mean(-2)
-        logits = params["level_logits"] + own.level_of * common[..., own.item_of]
-        logits = logits - own.item_totals(logits) / np.array(own.sizes)[own.item_of]
+        ordered, common = self.coding.subset(self.ordered), params["shifts"].mean(-2)
+        logits = params["level_logits"] + ordered.level_of * common[..., ordered.item_of]
+        logits = logits - ordered.item_totals(logits) / np.array(ordered.sizes)[ordered.item_of]
         found = {"level_logits": logits, "shifts": params["shifts"] - common[..., None, :]}
         # What is centred already stays as it is, to the last bit.
         return {n: np.where(abs(v - params[n]) < 1e-12, params[n], v) for n, v in found.items()}

@@ -177,17 +177,17 @@ class MFAMD(Family):
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
         latents = Latents(layout)
-        own = [layout.items[item] for item in latents.item_of]
+        items = [layout.items[item] for item in latents.item_of]
         return {
             "latent": [
                 f"{item.name}={item.levels[level]}" if item.kind == "nominal" else item.name
-                for item, level in zip(own, latents.level_of, strict=True)
+                for item, level in zip(items, latents.level_of, strict=True)
             ],
             "threshold": [
-                f"{own[at].name}={own[at].levels[level - 1]}|{own[at].levels[level]}"
+                f"{items[at].name}={items[at].levels[level - 1]}|{items[at].levels[level]}"
                 for at, level in zip(*latents.thresholds, strict=True)
             ],
-            "continuous": [own[at].name for at in latents.continuous],
+            "continuous": [items[at].name for at in latents.continuous],
         }
 
     def _units(self, layout: Layout) -> Units:
@@ -200,9 +200,9 @@ class MFAMD(Family):
         """Count the free parameters besides any covariates' effects, and those of one class
         alone."""
         latents, rotations = Latents(layout), self.n_traits * (self.n_traits - 1) // 2
-        own = len(latents) * (1 + self.n_traits) - rotations
+        by_class = len(latents) * (1 + self.n_traits) - rotations
         shared = latents.n_free_thresholds + len(latents.continuous)
-        return self.n_classes * (1 + own) - 1 + shared, own
+        return self.n_classes * (1 + by_class) - 1 + shared, by_class
 
 
 def _item_model(latents: Latents, priors: MFAMDPriors) -> Callable[..., None]:

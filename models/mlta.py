@@ -196,7 +196,7 @@ class MLTA(Family):
         """Return whether `pattern` lets each item load on each trait, or None without a pattern."""
         names = [layout.items[k].name for k in layout.varying]
         traits = (self.pattern or {}).values()
-        return np.array([[name in own for own in traits] for name in names]) if traits else None
+        return np.array([[name in items for items in traits] for name in names]) if traits else None
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
         idle = () if self.n_traits else ("slopes", "item_model", "trait_scale")

@@ -81,7 +81,9 @@ class Program(Model):
                 "dims maps each parameter to the names of its axes, as in {'probs': ['class', "
                 f"'item']}}, and cannot be {self.dims!r}."
             )
-        named = {name: (own,) if isinstance(own, str) else tuple(own) for name, own in dims.items()}
+        named = {
+            name: (axes,) if isinstance(axes, str) else tuple(axes) for name, axes in dims.items()
+        }
         object.__setattr__(self, "dims", named)
         object.__setattr__(self, "coords", _checked_coords(self.coords))
         self._set_constraints()
@@ -127,7 +129,7 @@ class Program(Model):
             responses,
             design=design._replace(others={n: v.in_own_units() for n, v in design.others.items()}),
             covariates=table,
-            n_covariates=tuple((name, len(own.labels)) for name, own in design.others.items()),
+            n_covariates=tuple((name, len(table.labels)) for name, table in design.others.items()),
             n_situations=len(design.situations),
             in_waves=in_waves,
             case_size=2 ** round(np.log2(len(cases) / cases.nunique())),
@@ -289,11 +291,11 @@ class WithoutCode(SizedModel):
     @cached_property
     def labels(self) -> dict[str, list]:
         stored = self._stored.get("labels", {})
-        return super().labels | {dim: list(own) for dim, own in stored.items()}
+        return super().labels | {dim: list(values) for dim, values in stored.items()}
 
     @cached_property
     def dims(self) -> Dims:
-        return {name: tuple(own) for name, own in self._stored["dims"].items()}
+        return {name: tuple(axes) for name, axes in self._stored["dims"].items()}
 
     @property
     def observed_items(self) -> dict[str, list[int]]:
@@ -312,9 +314,15 @@ def _checked_coords(given: Any) -> dict[str, tuple] | None:
     """Return the labels of each axis as plain numbers or text."""
     if given is None:
         return None
-    is_listed = isinstance(given, Mapping) and all(np.ndim(own) == 1 for own in given.values())
-    coords = {dim: tuple(pd.Index(own).tolist()) for dim, own in given.items()} if is_listed else {}
-    plain = (isinstance(label, str | int | float) for own in coords.values() for label in own)
+    is_listed = isinstance(given, Mapping) and all(
+        np.ndim(labels) == 1 for labels in given.values()
+    )
+    coords = (
+        {dim: tuple(pd.Index(labels).tolist()) for dim, labels in given.items()}
+        if is_listed
+        else {}
+    )
+    plain = (isinstance(label, str | int | float) for labels in coords.values() for label in labels)
     if not is_listed or not all(plain) or any(len(set(v)) < len(v) for v in coords.values()):
         raise TypeError(
             "coords maps the name of an axis to a list of different numbers or texts, as in "

@@ -102,5 +102,9 @@ def _by_size(name: str, coding: Coding, items: np.ndarray) -> Iterator[tuple[str
     """Yield each site's name, its items, and their (item, level) responses."""
     sizes = np.array(coding.sizes, int)
     for size in np.unique(sizes[items][sizes[items] > 1]):
-        own = items[sizes[items] == size]
-        yield f"{name}_of_{size}_levels", own, (sizes.cumsum() - sizes)[own, None] + np.arange(size)
+        alike = items[sizes[items] == size]
+        yield (
+            f"{name}_of_{size}_levels",
+            alike,
+            (sizes.cumsum() - sizes)[alike, None] + np.arange(size),
+        )

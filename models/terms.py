@@ -146,11 +146,11 @@ class Terms:
     def means(self, predictors: AnyArray) -> AnyArray:
         """Return the (..., term) probability of each level with a logit, each rate and each
         mean."""
-        xp, own = predictors.__array_namespace__(), self.of_items(self.singles.varying)
-        probs = self.singles.probabilities(predictors[..., own])
+        xp, single = predictors.__array_namespace__(), self.of_items(self.singles.varying)
+        probs = self.singles.probabilities(predictors[..., single])
         paired = (self.cell_probs(predictors) @ PAIR_CELLS[:, :2]).reshape(*probs.shape[:-1], -1)
         discrete = xp.concat([probs[..., self.singles.others], paired], axis=-1)
-        order = np.argsort(np.append(own, self.of_pairs[:, :2]))
+        order = np.argsort(np.append(single, self.of_pairs[:, :2]))
         rates = xp.exp(predictors[..., self.of_counts])
         return xp.concat(
             [discrete[..., order], rates, predictors[..., self.of_continuous]], axis=-1

@@ -177,7 +177,7 @@ class LatentTransition(Family):
         design = Design.of(responses, [named[0] + both, named[1] + both, ()], True, True)
         design = design._replace(by_first_wave=True)
         design.check_waves(responses)
-        widths = (len(own.labels) for own in (design.for_classes, design.for_states))
+        widths = (len(coding.labels) for coding in (design.for_classes, design.for_states))
         n_covariates = tuple(zip(("class_covariates", "state_covariates"), widths, strict=True))
         sizes = {"n_covariates": n_covariates, "n_situations": len(design.situations)}
         return Layout.of(responses, design=design, in_waves=True, **sizes)
@@ -200,7 +200,7 @@ class LatentTransition(Family):
         return {"n_covariates": widths, "n_situations": 2}
 
     def _dims(self, layout: Layout) -> Dims:
-        dims = {name: ("state", *own[1:]) for name, own in self._within._dims(layout).items()}
+        dims = {name: ("state", *dims[1:]) for name, dims in self._within._dims(layout).items()}
         steps = ("to_time",) * (self.transitions == "free")
         on_first, on_moves = self._regressions(layout)
         return dims | {"transitions": (*steps, "state", "state2")} | on_first.dims | on_moves.dims

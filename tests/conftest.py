@@ -11,7 +11,7 @@ import pytest
 import latentzoo as lz
 from benchmarks import simulations
 from benchmarks.bfi import load as load_bfi
-from latentzoo.inference.running import lanes
+from latentzoo.inference.running import vectorised
 from tests import oracles_mixed
 
 matplotlib.use("Agg")
@@ -83,7 +83,7 @@ def compilations():
 @pytest.fixture
 def always_compiled(monkeypatch):
     """No step is interpreted, however small the fit."""
-    monkeypatch.setattr(lanes, "_WORTH_COMPILING", 0)
+    monkeypatch.setattr(vectorised, "_WORTH_COMPILING", 0)
 
 
 @pytest.fixture
@@ -101,8 +101,10 @@ def steps(monkeypatch):
 
         return call
 
-    monkeypatch.setattr(lanes, "compiled_call", counted(lanes.compiled_call))
-    monkeypatch.setattr(lanes._Interpreted, "__call__", counted(lanes._Interpreted.__call__))
+    monkeypatch.setattr(vectorised, "compiled_call", counted(vectorised.compiled_call))
+    monkeypatch.setattr(
+        vectorised._Interpreted, "__call__", counted(vectorised._Interpreted.__call__)
+    )
     return seen
 
 

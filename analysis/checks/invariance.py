@@ -70,12 +70,12 @@ def invariance_test(
     kind, owned = ByGroup if over == "group" else ByTime, _items_by_parameter(fit, parameters)
     tests: dict[Any, list[Constraint]] = {ALL: [*map(kind, owned)]}
     for name in fit.responses._item_index[fit.responses._chosen(items)]:
-        own = [kind(parameter, item=name) for parameter in owned if name in owned[parameter]]
-        tests |= {name: own} if own else {}
+        freed = [kind(parameter, item=name) for parameter in owned if name in owned[parameter]]
+        tests |= {name: freed} if freed else {}
     start = dict(fit.params)
     requests = [
-        Request.like(fit, fit.responses)._replace(model=fit.model.constrain(*own), start=start)
-        for own in tests.values()
+        Request.like(fit, fit.responses)._replace(model=fit.model.constrain(*freed), start=start)
+        for freed in tests.values()
     ]
     for request in requests:  # with all the items free, other optima may be better
         request.options.pop("starts", None)

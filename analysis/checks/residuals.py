@@ -67,11 +67,11 @@ def _by_pair(coding: Coding, cells: np.ndarray) -> np.ndarray:
 
 def _from_tables(fit: Fit, items: np.ndarray) -> np.ndarray:
     """Return Pearson's statistic for the table of each two of these categorical `items`."""
-    responses, own = fit.responses, fit._coding.subset(np.flatnonzero(items))
+    responses, coding = fit.responses, fit._coding.subset(np.flatnonzero(items))
 
     def counts(table: Responses) -> np.ndarray:
         codes, weights = table._patterns[:2]
-        answers, everything = Indicators(own, codes[:, items]), np.arange(len(own.item_of))
+        answers, everything = Indicators(coding, codes[:, items]), np.arange(len(coding.item_of))
         parts = (
             (rows, answers.dense(everything, rows) * 1.0)
             for rows in row_slices(len(codes), len(everything), 2**22)
@@ -82,10 +82,10 @@ def _from_tables(fit: Fit, items: np.ndarray) -> np.ndarray:
     if expected is None:
         copies = int(np.clip(_SIMULATED_ROWS / responses.sample_size, 10, 100))
         expected = sum(map(counts, replicates(fit, copies, 0)), np.array(0.1))
-    totals = _by_pair(own, observed)
-    factors = totals / np.maximum(_by_pair(own, expected), 1e-300)
-    expected = expected * factors[np.ix_(own.item_of, own.item_of)]
-    statistics = _by_pair(own, (observed - expected) ** 2 / np.maximum(expected, 1e-9))
+    totals = _by_pair(coding, observed)
+    factors = totals / np.maximum(_by_pair(coding, expected), 1e-300)
+    expected = expected * factors[np.ix_(coding.item_of, coding.item_of)]
+    statistics = _by_pair(coding, (observed - expected) ** 2 / np.maximum(expected, 1e-9))
     return np.where(totals > 0, statistics, np.nan)
 
 

@@ -94,8 +94,8 @@ def cross_validate_cells(
 
     categorical = np.array([item.categorical for item in responses.items])
     gaps = np.where(categorical, GAP, np.nan).astype(codes.dtype)
-    own = coding.item_of.searchsorted(range(codes.shape[1]))
-    own = own + np.where(answered & categorical, codes, 0).astype(int)
+    chosen = coding.item_of.searchsorted(range(codes.shape[1]))
+    chosen = chosen + np.where(answered & categorical, codes, 0).astype(int)
     guesses, probs, converged = codes.copy(), np.full(codes.shape, np.nan), list[bool]()
 
     def predict_hidden() -> None:
@@ -110,7 +110,7 @@ def cross_validate_cells(
                 _, expected, of_row = refit._expectations(None)
                 expected = expected[of_row]
                 guesses[hidden] = coding.best_guess(expected)[hidden]
-                probs[hidden] = np.take_along_axis(expected, own, 1)[hidden]
+                probs[hidden] = np.take_along_axis(expected, chosen, 1)[hidden]
                 converged.append(refit.converged)
 
     resources.run(

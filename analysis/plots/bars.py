@@ -49,11 +49,11 @@ def draw_bars(
     origins = _PITCH * np.arange(len(groups))
 
     for row, (place, item) in enumerate(zip(places, shown, strict=True)):
-        own = (lines["item"] == place).to_numpy()
-        values = centres[:, own]
+        of_item = (lines["item"] == place).to_numpy()
+        values = centres[:, of_item]
         if draws is not None:
             n_marks = max(len(item.levels) - 1, not item.categorical)
-            marks = draws[..., own].cumsum(-1)[..., :n_marks]
+            marks = draws[..., of_item].cumsum(-1)[..., :n_marks]
             ends = origins[:, None] + np.quantile(marks, [tail, 1 - tail], axis=0)
             heights = row + 0.14 * (np.arange(marks.shape[-1]) % 3 - 1) * (marks.shape[-1] > 1)
             low, high = ends.reshape(2, -1)
@@ -83,7 +83,11 @@ def draw_bars(
         side.tick_params(length=0)
         side.spines[:].set_visible(False)
     if common is not None:
-        item = next(own for own, key in zip(shown, keys, strict=True) if own.levels and not key)
+        item = next(
+            shown_item
+            for shown_item, key in zip(shown, keys, strict=True)
+            if shown_item.levels and not key
+        )
         pairs = zip(style.level_colours(item), item.levels, strict=True)
         patches = [Patch(color=ink, label=style.short(level, 24)) for ink, level in pairs]
         style.legend_below(ax, patches)

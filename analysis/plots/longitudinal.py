@@ -59,9 +59,9 @@ def plot_trajectories(
     counted = np.flatnonzero(data.weights)
     n_shown = min(whole_number("cases", cases, 0), len(counted))
     for case in counted[np.linspace(0, len(counted) - 1, n_shown).astype(int)]:
-        own = np.flatnonzero((data.cases == case) & ~np.isnan(data.codes[:, 0]))
-        own, ink = own[np.argsort(times[own])], style.colour(likeliest[case])
-        ax.plot(times[own], data.codes[own, 0], ".-", color=ink, lw=0.6, ms=2, alpha=0.25)
+        rows = np.flatnonzero((data.cases == case) & ~np.isnan(data.codes[:, 0]))
+        rows, ink = rows[np.argsort(times[rows])], style.colour(likeliest[case])
+        ax.plot(times[rows], data.codes[rows, 0], ".-", color=ink, lw=0.6, ms=2, alpha=0.25)
 
     def curves(draws: list) -> np.ndarray:
         """Return the mean trajectories, as (draw, curve, time)."""
@@ -109,13 +109,17 @@ def plot_flows(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         edge = start + bend * (tops[step + 1, later] + flows[step, :state, later].sum() - start)
         width, ink = flows[step, state, later], style.colour(state)
         ax.fill_between(step + across, edge, edge + width, color=ink, alpha=0.35, lw=0)
-    for state, (own, top) in enumerate(zip(shares.T, tops.T, strict=True)):
+    for state, (of_state, top) in enumerate(zip(shares.T, tops.T, strict=True)):
         ink, name = style.colour(state), style.named("state", fit._coordinates["state"][state])
-        ax.bar(range(len(own)), own, 2 * _HALF_WIDTH, top, color=ink, label=style.plain(name))
-        for wave in np.flatnonzero(own > 0.03).tolist() if len(times) <= 10 else ():
+        ax.bar(
+            range(len(of_state)), of_state, 2 * _HALF_WIDTH, top, color=ink, label=style.plain(name)
+        )
+        for wave in np.flatnonzero(of_state > 0.03).tolist() if len(times) <= 10 else ():
             box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "lw": 0, "alpha": 0.85}
-            middle = top[wave] + own[wave] / 2
-            ax.text(wave, middle, f"{own[wave]:.0%}", ha="center", va="center", size=8, bbox=box)
+            middle = top[wave] + of_state[wave] / 2
+            ax.text(
+                wave, middle, f"{of_state[wave]:.0%}", ha="center", va="center", size=8, bbox=box
+            )
     style.list_columns(ax, list(times))
     roles = fit.responses._roles
     ax.set_xlabel(style.short(roles["time" if "time" in roles else "situation"].columns[0]))

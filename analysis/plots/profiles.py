@@ -114,7 +114,7 @@ def _profiles(fit: Fit, draws: list[Params]) -> np.ndarray:
         return np.array([fit._answer_probabilities(params["basis"]) for params in draws])
     if averaging.differs_by_group(fit, with_traits=True):
         groups = map(fit._in_group, range(fit._program.layout.n_groups))
-        return np.concatenate([_profiles(own, draws) for own in groups], axis=1)
+        return np.concatenate([_profiles(group, draws) for group in groups], axis=1)
     if isinstance(fit, HierarchicalFit):
         layout = fit._program.layout
         means = np.array(

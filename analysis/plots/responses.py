@@ -70,13 +70,13 @@ def plot_response_curves(
     # A curve for each class within each group.
     groups = [(member, number) for number in range(len(views)) for member in members]
     suffixes = (
-        [f", {style.cut(own)}" for own in program.labels["group"]] if len(views) > 1 else [""]
+        [f", {style.cut(label)}" for label in program.labels["group"]] if len(views) > 1 else [""]
     )
 
     def curves_of(params: Any) -> np.ndarray:
         sides = (view._program.layout.typical_side() for view in views)
         each = (averaging.along_trait(program, trait, params, _ALONG, side)[0] for side in sides)
-        return np.concatenate([np.asarray(own)[members] for own in each])
+        return np.concatenate([np.asarray(array)[members] for array in each])
 
     each = np.array([*map(curves_of, averaging.some_draws(fit))])
     means, bands = each.mean(0), np.quantile(each, [tail, 1 - tail], axis=0)
@@ -105,16 +105,16 @@ def plot_response_curves(
         alike = len({item.levels if len(item.levels) > 2 else () for _, item in shown}) == 1
         panels = style.panels(len(shown), across, "probability")
         for panel, (at, item) in zip(panels, shown, strict=True):
-            own, inks = responses(at), style.level_colours(item, for_lines=True)
-            for group, level in np.ndindex(len(groups), len(own)):
-                ink = style.colour(groups[group][0]) if len(own) == 1 else inks[level]
-                name = names[groups[group][0]] if len(own) == 1 else str(item.levels[level])
-                draw(panel, group, own[level], ink, 0, name)
+            places, inks = responses(at), style.level_colours(item, for_lines=True)
+            for group, level in np.ndindex(len(groups), len(places)):
+                ink = style.colour(groups[group][0]) if len(places) == 1 else inks[level]
+                name = names[groups[group][0]] if len(places) == 1 else str(item.levels[level])
+                draw(panel, group, places[level], ink, 0, name)
             style.title(
-                panel, labels[own[0]] if len(own) == 1 else fit.responses._caption(item.name)
+                panel, labels[places[0]] if len(places) == 1 else fit.responses._caption(item.name)
             )
             panel.set(xlim=(-3, 3), ylim=(-0.02, 1.02), xticks=[-2, 0, 2], yticks=[0, 0.5, 1])
-            if len(own) > 1 and not alike:
+            if len(places) > 1 and not alike:
                 panel.legend(fontsize=5.5, frameon=False, handlelength=0.8, labelspacing=0.1)
         if alike and len(panels[0].lines) > 1:
             style.legend_beside(panels, panels[0].lines)
@@ -131,7 +131,7 @@ def plot_response_curves(
             label = f"{names[groups[group][0]]}: {labels[response]}"
             draw(ax, group, response, style.colour(groups[group][0]), response - drawn[0], label)
         else:
-            rank = [*dict.fromkeys(own for _, own in named)].index(response)
+            rank = [*dict.fromkeys(label for _, label in named)].index(response)
             draw(ax, group, response, style.colour(rank), rank // 10, labels[response])
     ax.set(xlabel=across, ylabel="probability", ylim=(-0.02, 1.02))
     style.legend(ax)
@@ -156,12 +156,14 @@ def plot_information(
         >>> lz.plot_information(trait_fit)
     """
     found = item_information(fit, trait=trait).isel({"class": fit._class_place(given_class)})
-    groups = [f", {style.cut(own)}" for own in found.indexes["group"]] if found.ndim > 2 else [""]
+    groups = (
+        [f", {style.cut(label)}" for label in found.indexes["group"]] if found.ndim > 2 else [""]
+    )
     values, along = found.to_numpy().reshape(-1, *found.shape[-2:]), found["value"]
     ax = style.axes(ax, (8, 4.8))
-    for number, (own, group) in enumerate(zip(values, groups, strict=True)):
+    for number, (of_group, group) in enumerate(zip(values, groups, strict=True)):
         label = style.plain(f"all items{group}")
-        ax.plot(along, own.sum(1), style.dashes(number), color="0.1", lw=2.4, label=label)
+        ax.plot(along, of_group.sum(1), style.dashes(number), color="0.1", lw=2.4, label=label)
     peaks = values[0].max(0)
     for rank, item in enumerate(np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]):
         look: dict[str, Any] = {

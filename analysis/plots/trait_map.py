@@ -125,14 +125,14 @@ def plot_traits(
     places = np.arange(count) + 0.04 * count * likeliest[rows]
     ax = style.axes(ax, (8.5, 4.2))
     for code, name in enumerate(names):
-        own, ink = codes[rows] == code, style.colour(code)
-        centres, widths = means[rows[own]], errors[rows[own]]
-        ax.vlines(places[own], centres - widths, centres + widths, ink, lw=0.7, alpha=0.3)
-        ax.scatter(places[own], centres, 6, color=ink, lw=0, label=style.plain(name), zorder=3)
+        in_class, ink = codes[rows] == code, style.colour(code)
+        centres, widths = means[rows[in_class]], errors[rows[in_class]]
+        ax.vlines(places[in_class], centres - widths, centres + widths, ink, lw=0.7, alpha=0.3)
+        ax.scatter(places[in_class], centres, 6, color=ink, lw=0, label=style.plain(name), zorder=3)
     groups = np.unique(likeliest[rows])
     middles = [places[likeliest[rows] == group].mean() for group in groups]
     classes = fit._coordinates["class"][groups]
-    ax.set_xticks(middles, [style.plain(style.named("class", own)) for own in classes])
+    ax.set_xticks(middles, [style.plain(style.named("class", label)) for label in classes])
     ax.tick_params(axis="x", length=0)
     title = style.named("trait", fit._coordinates["trait"][trait])
     ax.set_xlabel("rows, ranked within their likeliest class")
@@ -168,15 +168,15 @@ def _draw_map(
     params = fit._program.pooled(fit._estimate)
     edges = np.histogram_bin_edges(scores[:, 0], 40)
     for code, name in enumerate(names):
-        if not (own := codes == code).any():
+        if not (in_class := codes == code).any():
             continue
         look: dict[str, Any] = {"color": style.colour(code), "label": style.plain(name)}
         if len(shown) == 1:
-            heights = responses._weights[own] / responses.sample_size / (edges[1] - edges[0])
-            ax.hist(scores[own, 0], edges.tolist(), weights=heights, alpha=0.5, **look)
+            heights = responses._weights[in_class] / responses.sample_size / (edges[1] - edges[0])
+            ax.hist(scores[in_class, 0], edges.tolist(), weights=heights, alpha=0.5, **look)
         else:
             size = np.clip(8000 / len(scores), 2, 22)
-            x, y = scores[own].T
+            x, y = scores[in_class].T
             ax.scatter(x, y, size, marker=style.marker(code), alpha=0.6, lw=0, **look)
 
     covariances = params.get("covariances", ()) if fit._program.is_trusted else ()
@@ -193,7 +193,8 @@ def _draw_map(
             name = style.plain(style.cut(fit._coordinates["class"][number], 12))
             _draw_ellipse(ax, mean, spread, coverage, ink, name)
     titles = [
-        style.plain(style.named("trait", own) + within) for own in fit._coordinates["trait"][shown]
+        style.plain(style.named("trait", label) + within)
+        for label in fit._coordinates["trait"][shown]
     ]
     ax.set(xlabel=titles[0], ylabel="density" if len(shown) == 1 else titles[1])
     return ax
@@ -210,8 +211,8 @@ def _has_traits_by_class(fit: Fit) -> bool:
     program = fit._program
     if program.is_trusted and not program.is_constrained:
         return program.n_classes > 1 and fit._alignment.symmetries.separately
-    own = (site.name for site in program.outline.observed)
-    direct = any("class" in program.outline.parents.get(name, ()) for name in own)
+    observed = (site.name for site in program.outline.observed)
+    direct = any("class" in program.outline.parents.get(name, ()) for name in observed)
     by_class = [
         d
         for n in program.names
@@ -228,7 +229,9 @@ def _chosen_traits(fit: Fit, traits: Sequence[int] | None) -> list[int]:
         raise TypeError(f"{fit.model!r} has no traits to map.")
     shown = list(range(min(count, 2))) if traits is None else np.ravel(traits).tolist()
     names = list(fit._coordinates["trait"])
-    shown = [names.index(own) if own in names and traits is not None else own for own in shown]
+    shown = [
+        names.index(trait) if trait in names and traits is not None else trait for trait in shown
+    ]
     if not set(shown) <= set(range(count)) or not 1 <= len(set(shown)) == len(shown) <= 2:
         raise ValueError(
             f"traits must be one or two different numbers from 0 to {count - 1}, not {traits!r}."
@@ -238,7 +241,9 @@ def _chosen_traits(fit: Fit, traits: Sequence[int] | None) -> list[int]:
 
 def _groups(fit: Fit, shares: np.ndarray, labels: Any, index: pd.Index) -> tuple[np.ndarray, list]:
     if labels is None:
-        return shares.argmax(1), [style.named("class", own) for own in fit._coordinates["class"]]
+        return shares.argmax(1), [
+            style.named("class", label) for label in fit._coordinates["class"]
+        ]
     codes, names = pd.factorize(row_labels(labels, index), sort=True)
     if len(names) > _MOST_LABELS:
         raise ValueError(f"A map shows at most {_MOST_LABELS} different labels, not {len(names)}.")

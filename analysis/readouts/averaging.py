@@ -135,7 +135,7 @@ def along_trait(
         return program.expectations(fns), program.deviations(fns)
 
     found = at_each_node(at_node, traits[:, None], Rows(None, np.ones(1)))
-    return jax.tree.map(lambda own: own[:, 0], found)
+    return jax.tree.map(lambda array: array[:, 0], found)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -19,8 +19,8 @@ def probabilities_by_block(params: Params) -> np.ndarray:
     """Return the (block, item) probabilities of a 1. Within a class and a block, a logit is
     normal."""
     means = _mean_logits(params)
-    own = np.outer(params["block_variances"], params["block_slopes"] ** 2)
-    deviations = np.sqrt(logit_variances(params)[:, None] + own)
+    by_block = np.outer(params["block_variances"], params["block_slopes"] ** 2)
+    deviations = np.sqrt(logit_variances(params)[:, None] + by_block)
     nodes = np.linspace(-6, 6, 19 + 8 * int(deviations.max()))
     masses = np.exp(-(nodes**2) / 2)
     total = sum(

@@ -127,9 +127,11 @@ def _correlations(program: SizedModel, draws: Params, scale: float) -> Array:
     """Return the items' correlations with the traits, as (draw, class, varying item, trait)."""
 
     def of_draw(params: Params) -> Array:
-        own, prior = slice(len(program.labels["trait"])), program.trait_prior(params, {})
-        slopes = program.coefficients(params)[..., 1:][..., own]
-        factors = jnp.eye(program.n_traits) if prior is None else prior.factors[:, own, own, 0]
+        traits, prior = slice(len(program.labels["trait"])), program.trait_prior(params, {})
+        slopes = program.coefficients(params)[..., 1:][..., traits]
+        factors = (
+            jnp.eye(program.n_traits) if prior is None else prior.factors[:, traits, traits, 0]
+        )
         shared = slopes @ factors @ factors.mT / jnp.linalg.norm(factors, axis=-1)[..., None, :]
         return shared / jnp.sqrt(scale**2 + ((slopes @ factors) ** 2).sum(-1, keepdims=True))
 

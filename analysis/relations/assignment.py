@@ -123,9 +123,9 @@ def bch_weights(
     """
     rng, sizes = answers.problem.rng(31), totals @ answers.posterior(estimate).memberships
 
-    def assigned(own: Answers) -> np.ndarray:
+    def assigned(answers: Answers) -> np.ndarray:
         """Assign as if all groups had the same shares, or some would have a single class."""
-        joint = own.likelihoods(estimate) * sizes
+        joint = answers.likelihoods(estimate) * sizes
         return assign(joint / joint.sum(1, keepdims=True), modal)
 
     shares = np.bincount(answers.designs, totals)

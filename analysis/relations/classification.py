@@ -57,7 +57,9 @@ def classification_tables(
     joint = pd.DataFrame(
         weights * assigned.T @ shares.to_numpy(), shares.columns.rename("assigned"), shares.columns
     )
-    return ClassificationTables(*(own.div(own.sum(axis=1), axis=0) for own in (joint, joint.T)))
+    return ClassificationTables(
+        *(table.div(table.sum(axis=1), axis=0) for table in (joint, joint.T))
+    )
 
 
 def is_about_states(fit: Fit, level: str) -> bool:

@@ -219,8 +219,8 @@ def _sensitivities(
     (line, class, parameter), with the assignments."""
 
     def terms(flat: Array, table: Array, assigned: Array) -> Array:
-        own = lines._replace(assigned=assigned)
-        return _terms(density, method, ravel_pytree(start)[1](flat), table, own)
+        relabelled = lines._replace(assigned=assigned)
+        return _terms(density, method, ravel_pytree(start)[1](flat), table, relabelled)
 
     def total(*given: Array) -> Array:
         return lines.weights @ terms(*given)

@@ -143,8 +143,8 @@ def _covariates(fit: Fit, given: Any, of_states: bool) -> pd.DataFrame:
 
 def _complete(covariates: pd.DataFrame, counted: np.ndarray, policy: str) -> np.ndarray:
     """Return which lines to use. Under "error", any gap is left for `Covariates` to refuse."""
-    own = covariates.reset_index(drop=True)[counted]
-    kept, dropped = with_gaps(own, dict.fromkeys(own, ()), policy)
+    lines = covariates.reset_index(drop=True)[counted]
+    kept, dropped = with_gaps(lines, dict.fromkeys(lines, ()), policy)
     if len(dropped):
         warn(
             f"Left out {len(dropped):,} row(s) that lack a covariate: "
@@ -216,8 +216,8 @@ def _normal_start(steps: Steps, start: Params, data: Data, name: Hashable) -> Pa
     """Return starting values with a variance for each class, unless one would collapse on tied
     values."""
     common = steps.maximize(_normal, start | {"log_scales": np.zeros(1)}, data)[0]
-    own = {"log_scales": np.repeat(common["log_scales"], len(start["means"]))}
-    free, finite = steps.maximize(_normal, common | own, data)
+    by_class = {"log_scales": np.repeat(common["log_scales"], len(start["means"]))}
+    free, finite = steps.maximize(_normal, common | by_class, data)
     if finite:
         return free
     warn(

@@ -77,7 +77,7 @@ class Selection:
 
     @property
     def _footnotes(self) -> dict[str, int]:
-        texts = dict.fromkeys(text for own in self._row_notes for text in own)
+        texts = dict.fromkeys(text for notes in self._row_notes for text in notes)
         return {text: number for number, text in enumerate(texts, 1)}
 
     @property
@@ -90,7 +90,7 @@ class Selection:
             for name in self.table.columns.intersection(list(places))
         }
         numbers = self._footnotes
-        marks = ["".join(f"[{numbers[text]}]" for text in own) for own in self._row_notes]
+        marks = ["".join(f"[{numbers[text]}]" for text in notes) for notes in self._row_notes]
         return self.table.drop(columns=list(hidden)).assign(**shares, note=marks)
 
     @property
@@ -109,10 +109,10 @@ class Selection:
         tried, notes = self.table, []
         if "family" in tried:
             tried = tried[tried["family"] == type(self.best.model).__name__]
-        own = tried.loc[next(at for at, fit in enumerate(self.fits) if fit is self.best)]
+        best = tried.loc[next(at for at, fit in enumerate(self.fits) if fit is self.best)]
         for name in tried.columns.intersection(list(_LEAST_SIZES)):
             sizes, least = tried[name].dropna(), _LEAST_SIZES[name]
-            if sizes.nunique() < 2 or pd.isna(size := own[name]):
+            if sizes.nunique() < 2 or pd.isna(size := best[name]):
                 continue
             if size == sizes.max() or (size == sizes.min() and size > least):
                 end, more = ("largest", "more") if size == sizes.max() else ("smallest", "fewer")
@@ -328,8 +328,8 @@ def _table(
     figures["delta"] = figures[criterion] - figures[criterion].min()
     if criterion == "loo":
         loos = [result._loo if isinstance(result, Fit) else None for result in results]
-        figures["delta_error"] = [own and own.error(loos[np.nanargmin(values)]) for own in loos]
-        figures["pareto_k"] = [own and own.pareto_k for own in loos]
+        figures["delta_error"] = [loo and loo.error(loos[np.nanargmin(values)]) for loo in loos]
+        figures["pareto_k"] = [loo and loo.pareto_k for loo in loos]
     return pd.concat([settings, figures], axis=1).assign(
         converged=[isinstance(result, Fit) and result.converged for result in results],
         note=[" ".join(_notes(result, criterion)) for result in results],

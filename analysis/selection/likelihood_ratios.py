@@ -150,7 +150,7 @@ def vlmr_test(null: Fit, alternative: Fit) -> VLMRTest:
     units, statistic = null._units, 2 * (alternative.log_likelihood - null.log_likelihood)
     scores = [Curvature.of(fit).scores(fit) for fit in (alternative, null)]
     root = units.root(np.hstack(scores))
-    larger, smaller = (own @ own.T for own in np.hsplit(root, [scores[0].shape[1]]))
+    larger, smaller = (part @ part.T for part in np.hsplit(root, [scores[0].shape[1]]))
     # Vuong's weights are the eigenvalues of larger - smaller. Here each model's robust covariance
     # takes the place of its inverse information, which gives the figures that Mplus prints.
     weights = np.linalg.eigvalsh(larger @ larger - smaller @ smaller) / null.design_effect
@@ -186,7 +186,8 @@ def _check_nested(null: Fit, alternative: Fit) -> None:
         raise ValueError("The two fits are to different data.")
     for role in (first._roles.keys() | second._roles.keys()) - set(WEIGHT_ROLES):
         columns = [
-            own._roles.get(role, pd.DataFrame()).astype(str).to_numpy() for own in (first, second)
+            table._roles.get(role, pd.DataFrame()).astype(str).to_numpy()
+            for table in (first, second)
         ]
         if not np.array_equal(*columns):
             raise ValueError(

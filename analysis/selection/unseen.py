@@ -16,9 +16,11 @@ def held_out(fits: list[Fit], folds: int, resources: Resources) -> list[float | 
     requests = [Request.like(fit, seen) for fit in fits for seen, _ in splits[fit._units.name]]
     refits, scores = iter(fit_all(requests, resources, "Folds")), list[float | Exception]()
     for fit in fits:
-        own = [(next(refits), hidden) for _, hidden in splits[fit._units.name]]
-        errors = [refit for refit, _ in own if isinstance(refit, Exception)]
-        terms = (w @ refit.score_samples().to_numpy() for refit, w in own if isinstance(refit, Fit))
+        refitted = [(next(refits), hidden) for _, hidden in splits[fit._units.name]]
+        errors = [refit for refit, _ in refitted if isinstance(refit, Exception)]
+        terms = (
+            w @ refit.score_samples().to_numpy() for refit, w in refitted if isinstance(refit, Fit)
+        )
         scores.append(errors[0] if errors else -2 * float(sum(terms)))
     return scores
 
@@ -28,4 +30,6 @@ def _split(fit: Fit, folds: int) -> list[tuple[Responses, np.ndarray]]:
     weights."""
     units, rng = fit._units, np.random.default_rng([fit.seed, 8])
     hidden = map(units.reweighted, units.dealt(folds, rng, "folds"))
-    return [(fit._reweighted(np.maximum(units.weights - own, 0).round(12)), own) for own in hidden]
+    return [
+        (fit._reweighted(np.maximum(units.weights - fold, 0).round(12)), fold) for fold in hidden
+    ]

@@ -21,10 +21,10 @@ from latentzoo.inference.results.curvature import objective_of
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe_fits
 from latentzoo.inference.running.checkpoints import Record
-from latentzoo.inference.running.lanes import Job
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.resources import Directory, Resources
 from latentzoo.inference.running.threads import in_float64
+from latentzoo.inference.running.vectorised import Job
 
 _MOST_REFITS = 64  # in one task, on a CPU
 

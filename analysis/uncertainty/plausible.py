@@ -119,7 +119,7 @@ def imputation_errors(fit: Fit, data: Any = None, *, n: int = 200, seed: int = 0
     if gaps[:, coding.measured].any():
         means = coding.by_item(expected, 0.0)[of_row][:, coding.measured, 0]
         copies = (codes[:, coding.measured] for codes in _completions(fit, responses, n, seed))
-        errors[:, coding.measured] = np.sqrt(sum((own - means) ** 2 for own in copies) / n)
+        errors[:, coding.measured] = np.sqrt(sum((copy - means) ** 2 for copy in copies) / n)
     return pd.DataFrame(np.where(gaps, errors, 0), responses.index, responses._item_index)
 
 

@@ -25,31 +25,31 @@ def completed(declared: Dims, program: Any) -> Dims:
     labels = latent_labels(program) | program.model._labels(layout)
     sizes = {site.name: len(site.columns) for site in outline.observed}
     sizes |= {"item": len(layout.sizes), "response": sum(len(it.levels) for it in layout.items)}
-    sizes |= {dim: len(own) for dim, own in labels.items()}
+    sizes |= {dim: len(values) for dim, values in labels.items()}
     if layout.covariates is not None:
         sizes |= dict.fromkeys(("covariate", "class_covariate"), len(layout.covariates.labels))
     latents = {site.name for site in program.hierarchy.latents}
-    declared = {name: own for name, own in declared.items() if name not in latents}
+    declared = {name: axes for name, axes in declared.items() if name not in latents}
     for name, site in () if program.has_standard_form else outline.parameters.items():
         if any(site.plates):
             declared.setdefault(
                 name, tuple(v or f"{name}_dim_{k}" for k, v in enumerate(site.plates))
             )
     dims = {}
-    for name, own in declared.items():
+    for name, axes in declared.items():
         if name not in shapes:
             raise ValueError(
                 f"dims names {name!r}, which is no parameter of the program."
                 f"{suggestion(name, shapes)} Its parameters are {listing(shapes, 20)}."
             )
-        if len(own) != len(shapes[name]) or len(set(own)) < len(own):
+        if len(axes) != len(shapes[name]) or len(set(axes)) < len(axes):
             raise ValueError(
                 f"The site {name!r} has the shape {shapes[name]}, but dims gives it the axes "
-                f"{list(own)}. Name each axis once; a second one of traits is 'trait2'."
+                f"{list(axes)}. Name each axis once; a second one of traits is 'trait2'."
             )
-        pairs = zip(own, shapes[name], strict=True)
+        pairs = zip(axes, shapes[name], strict=True)
         dims[name] = tuple(_axis(name, dim, size, sizes, outline) for dim, size in pairs)
-    computed = {name: own for name, own in dims.items() if not outline.parameters[name].support}
+    computed = {name: axes for name, axes in dims.items() if not outline.parameters[name].support}
     return {name: dims.get(name) or guessed(name, shapes, computed) for name in shapes}
 
 
@@ -69,7 +69,7 @@ def latent_labels(program: Any) -> dict[str, Any]:
         labels["trait"] = _members(program, normal[0]) if normal else ()
     else:
         labels["trait"] = [name for site in normal for name in site_columns(program, site)]
-    return labels | {f"{dim}2": own for dim, own in labels.items() if dim in LATENT_AXES}
+    return labels | {f"{dim}2": values for dim, values in labels.items() if dim in LATENT_AXES}
 
 
 def site_columns(program: Any, site: Latent) -> list[str]:
@@ -100,12 +100,12 @@ def guessed(name: str, shapes: Shapes, like: Dims) -> tuple[str, ...]:
     shape, numbered = shapes[name], tuple(f"{name}_dim_{k}" for k in range(len(shapes[name])))
     found = {
         tuple(
-            dim if own == size > 1 or shape == shapes[other] else plain
-            for dim, own, size, plain in zip(dims, shape, shapes[other], numbered, strict=True)
+            dim if length == size > 1 or shape == shapes[other] else plain
+            for dim, length, size, plain in zip(dims, shape, shapes[other], numbered, strict=True)
         )
         for other, dims in like.items()
         if len(dims) == len(shape)
-        and all(own in (1, size) for own, size in zip(shape, shapes[other], strict=True))
+        and all(length in (1, size) for length, size in zip(shape, shapes[other], strict=True))
     }
     return found.pop() if len(found) == 1 else numbered
 

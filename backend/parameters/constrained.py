@@ -43,7 +43,7 @@ def constrained(base: SizedModel) -> SizedModel:
     if not (given or _has_free_scale(base)):
         return base
     program = ConstrainedModel(base.layout, base.model, base.fingerprint)
-    parts = (np.asarray(part) for own in program.restrictions.values() for part in own.ties)
+    parts = (np.asarray(part) for cells in program.restrictions.values() for part in cells.ties)
     content = b"".join(part.tobytes() for part in parts)
     found = replace(program, digest=sha256(content).hexdigest())
     vars(found).update(vars(program), digest=found.digest)
@@ -87,7 +87,7 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def dims(self) -> Dims:
-        return {name: self.outer.get(name, ()) + own for name, own in self._inner_dims.items()}
+        return {name: self.outer.get(name, ()) + dims for name, dims in self._inner_dims.items()}
 
     @cached_property
     def names(self) -> list[str]:
@@ -99,13 +99,13 @@ class ConstrainedModel(SizedModel):
 
     def sites(self, params: Params) -> Params:
         found = self.base.sites(self.pooled(params))
-        for name, own in self.restrictions.items():
-            found |= own.sites(np.asarray(params[name]))
+        for name, restricted in self.restrictions.items():
+            found |= restricted.sites(np.asarray(params[name]))
         return {name: found[name] for name in self.sample_sites}
 
     def is_free(self, name: str) -> Any:
-        own = self.restrictions.get(name)
-        return own is None or np.isnan(own.ties.fixed).reshape(own.ties.shape)
+        restricted = self.restrictions.get(name)
+        return restricted is None or np.isnan(restricted.ties.fixed).reshape(restricted.ties.shape)
 
     def pooled(self, params: Params) -> Params:
         found = dict(params)
@@ -120,7 +120,7 @@ class ConstrainedModel(SizedModel):
 
     def derived(self, params: Params) -> Params:
         """Return the base model's derived parameters, for every group and time at once."""
-        outer = tuple(dim for dim in _SIDE if any(dim in own for own in self.outer.values()))
+        outer = tuple(dim for dim in _SIDE if any(dim in dims for dims in self.outer.values()))
         sizes, spread = tuple(len(self.labels[dim]) for dim in outer), {}
         for name in self.base.names:
             own, values = self.outer.get(name, ()), np.asarray(params[name])
@@ -170,8 +170,8 @@ class ConstrainedModel(SizedModel):
         """Return whether a constraint fixes some of it. A slope of 0 says nothing about a scale."""
         is_slope = name in sum(self.model._anchors[1:], ())
         return any(
-            isinstance(own, Fixed) and own.parameter == name and (own.value or not is_slope)
-            for own in self.model.constraints
+            isinstance(c, Fixed) and c.parameter == name and (c.value or not is_slope)
+            for c in self.model.constraints
         )
 
     def _is_anchored(self, name: str) -> bool:
@@ -180,7 +180,7 @@ class ConstrainedModel(SizedModel):
         if not _has_free_scale(self.base):
             return False
         anchors = self.model._anchors[name == VARIANCES]
-        return any(self._is_fixed(own) or own in self.replaced for own in (name, *anchors))
+        return any(self._is_fixed(one) or one in self.replaced for one in (name, *anchors))
 
     # What the constraints come to.
 
@@ -188,15 +188,15 @@ class ConstrainedModel(SizedModel):
     def restrictions(self) -> dict[str, Restricted]:
         found = {}
         for name in filter(self._is_restricted, self._inner_dims):
-            own = [c for c in self._constraints if c.parameter == name]
+            chosen = [c for c in self._constraints if c.parameter == name]
             cells = self._cells(name, self.outer.get(name, ()))
             if getattr(cells.range, "concentration", 1) is None:
                 raise ValueError(
                     f"Under constraints or groups, the prior of {name!r} must be a Dirichlet, or "
                     "for correlations an LKJ, with a constant concentration."
                 )
-            found[name] = cells.restricted(own)
-            self._check_support(cells, found[name], own)
+            found[name] = cells.restricted(chosen)
+            self._check_support(cells, found[name], chosen)
         return found
 
     @cached_property
@@ -217,7 +217,7 @@ class ConstrainedModel(SizedModel):
             for name in freed & found.keys():
                 found[name].add(dim)
         return {
-            name: tuple(dim for dim in _SIDE if dim in own) for name, own in found.items() if own
+            name: tuple(dim for dim in _SIDE if dim in dims) for name, dims in found.items() if dims
         }
 
     @cached_property
@@ -239,7 +239,7 @@ class ConstrainedModel(SizedModel):
         given, found = self.model.constraints, {}
         freed = {c.parameter for c in given if isinstance(c, ByGroup) and self._takes_all(c)}
         for name, anchors in zip(self._of_traits, self.model._anchors, strict=False):
-            anchors = [own for own in anchors if own in self.base.names]
+            anchors = [one for one in anchors if one in self.base.names]
             named = any(isinstance(c, Fixed) and c.parameter in (name, *anchors) for c in given)
             if anchors and freed.issuperset(anchors) and not named:
                 found[name] = anchors
@@ -248,8 +248,8 @@ class ConstrainedModel(SizedModel):
     def _takes_all(self, constraint: Constraint) -> bool:
         items = {item.name for item in self.layout.items if len(item.levels) != 1}
         return all(
-            dim == "item" and isinstance(own, tuple) and items.issubset(own)
-            for dim, own in constraint.labels
+            dim == "item" and isinstance(labels, tuple) and items.issubset(labels)
+            for dim, labels in constraint.labels
         )
 
     @cached_property
@@ -279,13 +279,13 @@ class ConstrainedModel(SizedModel):
         return self.base.dims | self._of_traits
 
     def _is_restricted(self, name: str) -> bool:
-        named = {*self.settled_by_settings, *(own.parameter for own in self._constraints)}
+        named = {*self.settled_by_settings, *(c.parameter for c in self._constraints)}
         return name in {*named, *self._of_traits} or (name in self.outer and name in self.names)
 
     def _check(self, constraint: Constraint) -> None:
         name, base = constraint.parameter, self.base
         known = [n for n in self._inner_dims if n in base.ranges or n in self._of_traits]
-        known = [own for own in known if not base.is_constant(own)]
+        known = [one for one in known if not base.is_constant(one)]
         if name not in known:
             fault = "is not free to constrain" if name in base.dims else "is no parameter"
             raise ValueError(
@@ -297,8 +297,8 @@ class ConstrainedModel(SizedModel):
             raise ValueError(f"{constraint!r} needs lz.Responses(frame, group=...).{waves}")
         if constraint.frees == "time" and name not in self.model._by_time_allowed:
             raise ValueError(f"{constraint!r} is for the parameters of LatentTransition's items.")
-        own = base.ranges.get(name)
-        if own and own.sources and {name, *own.sources} & set(self.replaced):
+        allowed = base.ranges.get(name)
+        if allowed and allowed.sources and {name, *allowed.sources} & set(self.replaced):
             raise ValueError(
                 f"{name!r} is computed from other sites, so it takes a constraint or an entry in "
                 "priors=, but not both. Set its prior by the model's hyperparameters."
@@ -336,7 +336,7 @@ class ConstrainedModel(SizedModel):
             for k, dim in enumerate(outer)
         )
 
-    def _check_support(self, cells: Cells, found: Restricted, own: list[Constraint]) -> None:
+    def _check_support(self, cells: Cells, found: Restricted, chosen: list[Constraint]) -> None:
         """Refuse a fixed value outside its site's support, which a plain `Range` does not check."""
         site, fixed = self.base.plain.outline.parameters.get(cells.name), found.ties.fixed
         support = (site and site.support) or type(getattr(cells.range.prior, "support", None))
@@ -344,7 +344,7 @@ class ConstrainedModel(SizedModel):
             (issubclass(support, supports.greater_than) and (fixed <= 0).any())
             or (support is type(supports.unit_interval) and (np.abs(fixed - 0.5) > 0.5).any())
         ):
-            raise cells.impossible(own)
+            raise cells.impossible(chosen)
 
 
 def _has_nan(values: Any) -> bool:
@@ -357,7 +357,9 @@ class _Restricting(Messenger):
     def __init__(self, program: ConstrainedModel, side: Side) -> None:
         super().__init__()
         self._program, self._side, self._member = program, side, 0
-        self._hidden = {s for own in program.restrictions.values() for s in own.range.sources}
+        self._hidden = {
+            s for restricted in program.restrictions.values() for s in restricted.range.sources
+        }
         self._sampling = False
         self.traits: Params = {}
 
@@ -365,11 +367,13 @@ class _Restricting(Messenger):
         if msg["type"] not in ("sample", "deterministic") or self._sampling:
             return
         name, fn = msg["name"], msg.get("fn")
-        if (own := self._program.restrictions.get(name)) is not None:
+        if (restricted := self._program.restrictions.get(name)) is not None:
             self._sampling = True
-            sites = {site: numpyro.sample(site, prior) for site, prior in own.priors(fn).items()}
+            sites = {
+                site: numpyro.sample(site, prior) for site, prior in restricted.priors(fn).items()
+            }
             self._sampling = False
-            msg.update(type="deterministic", value=jnp.asarray(own.value(sites)))
+            msg.update(type="deterministic", value=jnp.asarray(restricted.value(sites)))
         elif fn is not None and parameter_of(name) in self._hidden:
             msg.update(stop=True, value=any_valid_value(fn))
         elif name in self._names("traits") and self.traits:

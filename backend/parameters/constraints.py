@@ -28,8 +28,8 @@ class Constraint:
         vars(self).update(parameter=parameter, labels=tuple(sorted(named.items())), value=None)
 
     def __repr__(self) -> str:
-        parts = [repr(_thawed(own)) for own in (self.parameter, self.value) if own is not None]
-        parts += [f"{d}{'_' * (d == 'class')}={_thawed(own)!r}" for d, own in self.labels]
+        parts = [repr(_thawed(part)) for part in (self.parameter, self.value) if part is not None]
+        parts += [f"{d}{'_' * (d == 'class')}={_thawed(labels)!r}" for d, labels in self.labels]
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
@@ -161,8 +161,8 @@ class Selected(NamedTuple):
             known = axes[at].labels if dim in names else axes[at].items or []
             several = isinstance(given, tuple) and given not in known
             places = [
-                _places(constraint, dim, own, known)
-                for own in (given if several and given else [given])
+                _places(constraint, dim, label, known)
+                for label in (given if several and given else [given])
             ]
             found.places[at] = np.array([p for p in chain(*places) if p in found.places[at]], int)
             found.listed[at] |= several
@@ -183,8 +183,8 @@ class Selected(NamedTuple):
 
 
 def _places(constraint: Constraint, dim: str, label: Any, known: list) -> list[int]:
-    for same in (lambda own: own == label, lambda own: str(own) == str(label)):
-        if places := [place for place, own in enumerate(known) if same(own)]:
+    for same in (lambda other: other == label, lambda other: str(other) == str(label)):
+        if places := [place for place, other in enumerate(known) if same(other)]:
             return places
     choices = list(dict.fromkeys(known))
     raise ValueError(

@@ -135,12 +135,14 @@ class Simplex(_InRows):
         while any(free):
             unplaced = [{sets[cell]: cell for cell in cells} for cells in free]
             last = {
-                own: (cell, [row])
+                number: (cell, [row])
                 for row, cells in enumerate(unplaced)
                 if len(cells) == 1 or spent[row]
-                for own, cell in cells.items()
+                for number, cell in cells.items()
             }
-            widely = {own: len({frozenset(unplaced[r]) for r in rs}) for own, rs in rows_of.items()}
+            widely = {
+                number: len({frozenset(unplaced[r]) for r in rs}) for number, rs in rows_of.items()
+            }
             order = sorted(chain(*free), key=lambda cell: -widely[sets[cell]])
             chosen = last or {sets[c]: (c, rows_of[sets[c]]) for c in _apart(order, sets, rows_of)}
             cells = np.array([cell for cell, _ in chosen.values()])
@@ -191,8 +193,8 @@ class Ordered(_InRows):
                     above += [other for other in row[at:] if other not in unplaced]
                 kind = ("free", "above", "below", "between")[bool(below) + 2 * bool(above)]
                 kinds[kind].append((cell, below or [-1], above or [-1]))
-            for kind, own in kinds.items():
-                cells, *ends = zip(*own, strict=True)
+            for kind, steps in kinds.items():
+                cells, *ends = zip(*steps, strict=True)
                 bounds = partial(_neighbours, *(_padded(end, "edge") for end in ends))
                 yield Step(kind, np.array(cells), bounds, np.ones((2, len(cells))))
             done = set(sets[chosen])
@@ -225,19 +227,19 @@ class Covariances(Range):
         varies = np.linalg.diagonal(ties.fixed[cells]) != 0
         placed = ties.sets[cells[~(varies[:, None] & varies[..., None])]]  # these stay at 0
         for column in range(-1, size - 1):
-            own = np.linalg.diagonal(cells) if column < 0 else cells[:, column + 1 :, column]
-            own = ties.leaders(own[~np.isin(ties.sets[own], placed)])
-            placed = np.append(placed, ties.sets[own])
+            entries = np.linalg.diagonal(cells) if column < 0 else cells[:, column + 1 :, column]
+            entries = ties.leaders(entries[~np.isin(ties.sets[entries], placed)])
+            placed = np.append(placed, ties.sets[entries])
             if column < 0:
-                yield Step("free", own)
+                yield Step("free", entries)
                 continue
-            places = cells.ravel().argsort()[own]
+            places = cells.ravel().argsort()[entries]
             kept = np.column_stack(
-                [np.tile(np.arange(column + 1), (len(own), 1)), places // size % size]
+                [np.tile(np.arange(column + 1), (len(entries), 1)), places // size % size]
             )
             blocks = cells[places[:, None, None] // size**2, kept[..., None], kept[:, None]]
-            beta = np.full((2, len(own)), np.mean(self.concentration) + (size - 2 - column) / 2)
-            yield Step("between", own, partial(_semidefinite, blocks), beta)
+            beta = np.full((2, len(entries)), np.mean(self.concentration) + (size - 2 - column) / 2)
+            yield Step("between", entries, partial(_semidefinite, blocks), beta)
 
     def allows(self, values: np.ndarray) -> bool:
         return bool(np.isfinite(values).all() and np.linalg.eigvalsh(values).min() > -1e-9)
@@ -281,9 +283,8 @@ class Restricted:
             sizes[self._site(step)] += len(step.cells)
         return dict(sizes)
 
-    def priors(self, own: Any = None) -> dict[str, dist.Distribution]:
-        """Return the prior of each sample site. `own` is that at the parameter's site, if it has
-        one."""
+    def priors(self, original: Any = None) -> dict[str, dist.Distribution]:
+        """Return the prior of each sample site. `original` is any at the parameter's own site."""
         found = {}
         for site in self.sizes:
             steps = [step for step in self._sampled if self._site(step) == site]
@@ -293,13 +294,13 @@ class Restricted:
             elif site.endswith("gaps"):
                 prior = dist.HalfNormal(self.range.gap_scale)
             else:
-                prior = stock.with_arrays(self.range.prior or own, partial(self._at, cells))
+                prior = stock.with_arrays(self.range.prior or original, partial(self._at, cells))
             found[site] = prior.expand(cells.shape).to_event()
         return found
 
     def value(self, sites: Params) -> AnyArray:
         """Return the parameter, from the values of the sample sites."""
-        on_host = all(isinstance(own, np.ndarray) for own in sites.values())
+        on_host = all(isinstance(value, np.ndarray) for value in sites.values())
         return self._value(sites) if on_host else _traced_once(self, sites)
 
     def _value(self, sites: Params) -> AnyArray:
@@ -316,13 +317,13 @@ class Restricted:
         found, target = defaultdict(list), np.ravel(np.broadcast_to(value, self.ties.shape))
 
         def choose(step: Step, low: Any, high: Any) -> np.ndarray:
-            own = target[step.cells]
+            wanted = target[step.cells]
             if step.kind == "between":
-                own = np.clip((own - low) / np.maximum(high - low, 1e-300), TINY, 1 - TINY)
+                wanted = np.clip((wanted - low) / np.maximum(high - low, 1e-300), TINY, 1 - TINY)
             elif step.kind != "free":
-                own = np.maximum(np.abs(own - (low if step.kind == "above" else high)), TINY)
-            found[self._site(step)].append(own)
-            return own
+                wanted = np.maximum(np.abs(wanted - (low if step.kind == "above" else high)), TINY)
+            found[self._site(step)].append(wanted)
+            return wanted
 
         self._place(choose, np)
         return {site: np.concatenate(parts) for site, parts in found.items()}
@@ -348,8 +349,8 @@ class Restricted:
             low, high = step.bounds(values) if step.bounds else (0, 0)
             new = high
             if step.kind != "at":
-                own = choose(step, low, high)
-                new = _placed(step.kind, own, low, high)
+                chosen = choose(step, low, high)
+                new = _placed(step.kind, chosen, low, high)
             source = np.full(sets.max() + 1, -1)
             source[sets[step.cells]] = np.arange(len(step.cells))
             leaders, source = step.cells[source[sets]], np.append(source[sets], -1)
@@ -371,11 +372,11 @@ class _Linear(Restricted):
     def sizes(self) -> dict[str, int]:
         return {f"{self.name}_free": self.basis.shape[1]} if self.basis.size else {}
 
-    def priors(self, own: Any = None) -> dict[str, dist.Distribution]:
+    def priors(self, original: Any = None) -> dict[str, dist.Distribution]:
         return {site: self.range.prior.expand([n]).to_event() for site, n in self.sizes.items()}
 
     def value(self, sites: Params) -> AnyArray:
-        moves = sum(own @ self.basis.T.copy() for own in sites.values())
+        moves = sum(value @ self.basis.T.copy() for value in sites.values())
         return (moves + self.origin.copy()).reshape(self.ties.shape)
 
     def sites(self, value: np.ndarray) -> Params:
@@ -405,7 +406,7 @@ def _apart(cells: list[int], sets: np.ndarray, rows_of: dict[int, list[int]]) ->
 def _padded(lists: Any, mode: Any = "constant") -> np.ndarray:
     """Stack the lists as a table, padded with -1 or else with the last entry."""
     width, fill = max(map(len, lists), default=1), {"constant_values": -1} if mode != "edge" else {}
-    rows = [np.pad(own, (0, width - len(own)), mode, **fill) for own in lists]
+    rows = [np.pad(row, (0, width - len(row)), mode, **fill) for row in lists]
     return np.array(rows, np.int32).reshape(-1, width)
 
 
@@ -427,11 +428,13 @@ def _neighbours(below: np.ndarray, above: np.ndarray, values: AnyArray) -> tuple
 def _semidefinite(blocks: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
     """Return the bounds on the covariance of each block's last two variables, given its other
     entries."""
-    xp, own = values.__array_namespace__(), values[blocks]
-    given, explained = blocks.shape[1] - 2, 0 * own[:, -2:, -2:]
+    xp, block = values.__array_namespace__(), values[blocks]
+    given, explained = blocks.shape[1] - 2, 0 * block[:, -2:, -2:]
     if given:
-        cross = own[:, :given, given:]
-        explained = cross.mT @ xp.linalg.solve(own[:, :given, :given] + TINY * np.eye(given), cross)
-    left = xp.linalg.diagonal(own[:, given:, given:] - explained).prod(-1)
+        cross = block[:, :given, given:]
+        explained = cross.mT @ xp.linalg.solve(
+            block[:, :given, :given] + TINY * np.eye(given), cross
+        )
+    left = xp.linalg.diagonal(block[:, given:, given:] - explained).prod(-1)
     reach = xp.sqrt(xp.where(left > 1e-30, left, 1e-30))
     return explained[:, 0, 1] - reach, explained[:, 0, 1] + reach

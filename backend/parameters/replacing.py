@@ -55,7 +55,7 @@ class ReplacedPriors(Messenger):
             return
         name, fn = msg["name"], cast(Any, msg.get("fn"))
         levels = msg.get("infer", {}).get("levels")
-        sources = [_SOURCES[own][0] for own in self._priors | self._values if own in _SOURCES]
+        sources = [_SOURCES[name][0] for name in self._priors | self._values if name in _SOURCES]
         if name in self._values:
             msg.update(type="deterministic", value=self._value(name, self._values[name]))
         elif name in self._priors and fn is not None:
@@ -74,9 +74,9 @@ class ReplacedPriors(Messenger):
     def _check_name(self, name: str) -> None:
         sites = self._plain.outline.parameters
         known = [
-            own
-            for own, site in sites.items()
-            if site.support or own in _SOURCES or any(s.startswith(f"{own}_of_") for s in sites)
+            key
+            for key, site in sites.items()
+            if site.support or key in _SOURCES or any(s.startswith(f"{key}_of_") for s in sites)
         ]
         if name not in known and not self._plain.is_constant(name):
             fault = "is computed from others" if name in self._plain.dims else "is no parameter"
@@ -93,15 +93,15 @@ class ReplacedPriors(Messenger):
         given = {"name": name, "shape": self._plain.full_shape(name)}
         if not set(wanted) <= set(given):
             wanted = list(given)[2 - len(wanted) :] if len(wanted) <= 2 else []
-        own = _OwnSite(name)
-        with own:
+        handler = _OwnSite(name)
+        with handler:
             result = function(*map(given.get, wanted))
-        if result is None or (own.fn is not None and result is not own.stand_in):
+        if result is None or (handler.fn is not None and result is not handler.stand_in):
             raise ValueError(
                 f"The prior for {name!r} must return the parameter or its distribution. If it "
                 "transforms what it samples, give that site another name."
             )
-        return result if own.fn is None else own.fn
+        return result if handler.fn is None else handler.fn
 
     def _reshaped(self, name: str, shape: tuple[int, ...]) -> Any:
         """Return a function that takes arrays for the parameter as it is reported to those of its
@@ -211,7 +211,7 @@ def _of_levels(prior: Any, shape: tuple[int, ...], name: str, coding: Coding, it
 
 def _fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     pairs = zip(shape[::-1], target[::-1], strict=False)
-    return len(shape) <= len(target) and all(own in (1, size) for own, size in pairs)
+    return len(shape) <= len(target) and all(length in (1, size) for length, size in pairs)
 
 
 def _is_one_probability(fn: Any) -> bool:

@@ -58,7 +58,7 @@ class SizedModel(SizedProgram):
         return {}
 
     def call(self, answers: AnyArray, side: Side) -> None:
-        arguments = {name: own for name, own in side.items() if name not in Memberships._fields}
+        arguments = {name: v for name, v in side.items() if name not in Memberships._fields}
         with ReplacedPriors(self.model.priors, self.base.plain):
             self.model.program(answers, self.layout, **arguments)
 
@@ -148,7 +148,7 @@ class SizedModel(SizedProgram):
             dims[EFFECTS] = ("class_covariate", "class")
         shapes = {name: site.shape for name, site in self.outline.parameters.items()}
         dropped = self._original.outline.parameters.keys() - shapes.keys()
-        dims = {name: own for name, own in dims.items() if self.is_vetted or name not in dropped}
+        dims = {name: axes for name, axes in dims.items() if self.is_vetted or name not in dropped}
         like = {name: dims[name] for name in self.replaced if name in dims and name in shapes}
         return dims | {name: axes.guessed(name, shapes, like) for name in self.hyperparameters}
 
@@ -198,8 +198,8 @@ class SizedModel(SizedProgram):
         if layout.covariates is not None:
             labels |= dict.fromkeys(("covariate", "class_covariate"), layout.covariates.labels)
         if not self.is_trusted:
-            own = self.observed_items.items()
-            labels = {site: [labels["item"][k] for k in items] for site, items in own} | labels
+            observed = self.observed_items.items()
+            labels = {site: [labels["item"][k] for k in items] for site, items in observed} | labels
         labels |= self.model._labels(layout)
         for name in self.dims.keys() & self.outline.parameters.keys():
             sizes = zip(self.dims[name], self.outline.parameters[name].shape, strict=True)
@@ -252,7 +252,7 @@ class SizedModel(SizedProgram):
         if self.is_constrained:
             return self.base.ranges
         found = {name: self._range(name) for name in self.names}
-        return {name: own for name, own in found.items() if own is not None}
+        return {name: allowed for name, allowed in found.items() if allowed is not None}
 
     def settled(self, name: str) -> np.ndarray:
         """Return an array in the shape of a parameter's site, with its fixed values and NaN
@@ -343,8 +343,8 @@ class SizedModel(SizedProgram):
             xp = np if np.isscalar(values) else values.__array_namespace__()
             axis = dims.index("item") - len(dims) if "item" in dims and np.ndim(values) else 0
             if axis and values.shape[axis] < shape[axis]:
-                own = xp.moveaxis(values, axis, -1) * np.ones(len(self.layout.varying), bool)
-                values = xp.moveaxis(self.layout.with_constants(own), -1, axis)
+                varying = xp.moveaxis(values, axis, -1) * np.ones(len(self.layout.varying), bool)
+                values = xp.moveaxis(self.layout.with_constants(varying), -1, axis)
             leading = np.shape(values)[: max(np.ndim(values) - len(shape), 0)]
             found[name] = xp.broadcast_to(values, leading + shape)
         return found
@@ -386,7 +386,7 @@ class SizedModel(SizedProgram):
             return {}
         name = self.names[0]
         leading = np.shape(params[name])[: np.ndim(params[name]) - len(self.dims[name])]
-        flat = {own: np.reshape(params[own], (-1, *self.full_shape(own))) for own in self.names}
+        flat = {n: np.reshape(params[n], (-1, *self.full_shape(n))) for n in self.names}
         with jax.enable_x64(True):
             found = _computed(self, role, flat, self.layout.typical_side())
         return jax.tree.map(lambda v: np.asarray(v).reshape(leading + v.shape[1:]), found)

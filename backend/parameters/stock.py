@@ -60,7 +60,7 @@ def with_arrays(distribution: Any, change: Callable[[Any], Any]) -> Any:
         if isinstance(value, dist.Distribution):
             return with_arrays(value, change)
         if isinstance(value, transforms.Transform):
-            return type(value)(**{name: changed(own) for name, own in arguments(value).items()})
+            return type(value)(**{name: changed(part) for name, part in arguments(value).items()})
         if isinstance(value, list):
             return [*map(changed, value)]
         return change(value) if getattr(value, "ndim", 0) else value

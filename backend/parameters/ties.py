@@ -44,7 +44,7 @@ class Cells(NamedTuple):
         shape, size, reported = self.settled.shape, self.settled.size, self._reported
         shifts, factors = np.zeros(size + 1), np.ones(size + 1)  # the last is for constant cells
         shifts[reported], factors[reported] = (
-            np.broadcast_to(own, reported.shape) for own in self.units
+            np.broadcast_to(part, reported.shape) for part in self.units
         )
         shifts, factors = shifts[:-1], factors[:-1]
         choices = [self._choice(constraint) for constraint in constraints]
@@ -76,7 +76,7 @@ class Cells(NamedTuple):
         return np.where(self.numbers < 0, -1, np.add.outer(self._firsts, self.numbers))
 
     @property
-    def _twins(self) -> np.ndarray:
+    def _equals(self) -> np.ndarray:
         """Return, for each cell, one that the model always makes equal to it."""
         inner = self.range.cells(self.settled.shape[self.n_outer :])
         return np.add.outer(self._firsts, inner).ravel()
@@ -96,17 +96,17 @@ class Cells(NamedTuple):
     def _equal_sets(self, choices: list[_Choice]) -> np.ndarray:
         """Return, for each cell, a number that it shares with all that must equal it."""
         shape, size = self.settled.shape, self.settled.size
-        cells, twins, reported = np.arange(size).reshape(shape), self._twins, self._reported
-        links, freed = [np.array([cells.ravel(), twins])], np.zeros((self.n_outer, size), bool)
+        cells, equals, reported = np.arange(size).reshape(shape), self._equals, self._reported
+        links, freed = [np.array([cells.ravel(), equals])], np.zeros((self.n_outer, size), bool)
         for choice in choices:
             if isinstance(choice.constraint, Equal):
                 links.append(self._equalities(choice))
             elif dim := choice.constraint.frees:
                 axis = [axis.name for axis in self.axes].index(dim)
-                freed[axis] |= np.isin(twins, twins[choice.cells])
-        for axis, own in enumerate(freed.reshape(-1, *shape)):
-            first = np.take_along_axis(cells, own.argmin(axis, keepdims=True), axis)
-            links.append(np.array([cells[~own], np.broadcast_to(first, shape)[~own]]))
+                freed[axis] |= np.isin(equals, equals[choice.cells])
+        for axis, is_freed in enumerate(freed.reshape(-1, *shape)):
+            first = np.take_along_axis(cells, is_freed.argmin(axis, keepdims=True), axis)
+            links.append(np.array([cells[~is_freed], np.broadcast_to(first, shape)[~is_freed]]))
         for axis, asked in enumerate(self.asked):  # a cell without answers stays tied to one with
             asked = np.broadcast_to(asked, reported.shape)
             first = np.take_along_axis(reported, asked.argmax(axis, keepdims=True), axis)
@@ -126,9 +126,9 @@ class Cells(NamedTuple):
         for constraint, selected, free, cells in choices:
             if not isinstance(constraint, Fixed):
                 continue
-            own, given = sets[cells], _spread(constraint, selected)[free]
-            before, by_set[own] = by_set[own], given
-            if (np.abs(before - given) > 1e-12).any() or (by_set[own] != given).any():
+            numbers, given = sets[cells], _spread(constraint, selected)[free]
+            before, by_set[numbers] = by_set[numbers], given
+            if (np.abs(before - given) > 1e-12).any() or (by_set[numbers] != given).any():
                 others = [c.constraint for c in choices if c.constraint is not constraint]
                 raise ValueError(
                     f"{constraint!r} contradicts {', '.join(map(repr, others)) or 'the model'}: "
@@ -137,10 +137,10 @@ class Cells(NamedTuple):
         return by_set[sets]
 
     def _equalities(self, choice: _Choice) -> np.ndarray:
-        (constraint, selected, free, chosen), twins = choice, self._twins
+        (constraint, selected, free, chosen), equals = choice, self._equals
         keys = np.broadcast_to(selected.equal_sets(self.axes), free.shape)[free]
         _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-        if (twins[chosen] == twins[chosen[firsts][places]]).all():
+        if (equals[chosen] == equals[chosen[firsts][places]]).all():
             raise ValueError(
                 f"{constraint!r} names no two cells that could differ. Give a list of labels along "
                 f"one of the axes {listing(axis.name for axis in self.axes)}."

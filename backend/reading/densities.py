@@ -47,8 +47,8 @@ def row_terms(
     variables."""
     found = program.run(params | latents, side=dict(row.side))
     normal = [site.name for site in program.hierarchy.of("traits", "random_effects")]
-    own = [found[name] for name in normal if found.get(name, {}).get("type") == "sample"]
-    prior = sum((site["fn"].log_prob(site["value"]).sum() for site in own), jnp.zeros(()))
+    normals = [found[name] for name in normal if found.get(name, {}).get("type") == "sample"]
+    prior = sum((site["fn"].log_prob(site["value"]).sum() for site in normals), jnp.zeros(()))
     answers = program.log_prob(program.unwrapped(found), row.values, row.answered)
     return answers, prior + membership(program, params, latents, row)
 

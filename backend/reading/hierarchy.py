@@ -64,8 +64,8 @@ class Hierarchy(NamedTuple):
     @property
     def has_standard_names(self) -> bool:
         """Return whether the plates and the latent sites are named as the families name theirs."""
-        alike = (own.name == own.role and own.size == 1 for own in self.of("class", "state"))
-        named = (own.name == own.role for own in self.latents)
+        alike = (site.name == site.role and site.size == 1 for site in self.of("class", "state"))
+        named = (site.name == site.role for site in self.latents)
         return set(self.plates) <= set(ROW_PLATES) and all(alike) and all(named)
 
     def of(self, *roles: str) -> list[Latent]:
@@ -117,7 +117,7 @@ def _split(sites: list[Latent], value: Any) -> list[Any]:
         strides = np.array(
             [min(prod(map(len, ranges[at + 1 :])), 2**31 - 1) for at in range(len(sizes))]
         )
-        value = value // strides % sizes + np.array([own.start for own in ranges])
+        value = value // strides % sizes + np.array([values.start for values in ranges])
     return jnp.split(jnp.broadcast_to(value, ends[-1]), ends[:-1])
 
 

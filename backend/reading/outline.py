@@ -102,7 +102,7 @@ class Trace(NamedTuple):
     ) -> Outline:
         roles = {site.name: site.role for site in hierarchy.latents}
         parameters, latents, first = {}, dict[str, int](), True
-        parents = {name: own for name, own in self.parents.items() if name not in roles}
+        parents = {name: above for name, above in self.parents.items() if name not in roles}
         for name, site in self.sites.items():
             if site["type"] == "sample" and in_rows(site) and not site["is_observed"]:
                 role, size = roles[name], _size(site["fn"])
@@ -189,7 +189,9 @@ def _output(site: Message) -> list[Any]:
 def _parameter(site: Message) -> Parameter:
     shape = jnp.shape(site["value"])
     n_batch = len(site["fn"].batch_shape) if site["type"] == "sample" else len(shape)
-    frames = {(n_batch + own.dim, own.size): own.name for own in site.get("cond_indep_stack", ())}
+    frames = {
+        (n_batch + frame.dim, frame.size): frame.name for frame in site.get("cond_indep_stack", ())
+    }
     plates = tuple(map(frames.get, enumerate(shape))) if frames else ()
     if site["type"] != "sample":
         return Parameter(shape, None, plates=plates)

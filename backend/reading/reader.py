@@ -278,12 +278,12 @@ class SizedProgram(ABC):
         if self.hierarchy.is_single(role):
             return self.log_probs(role, given, {}, side)[given[role]]
         total = jnp.zeros(())
-        for own, site in zip(
+        for latent, site in zip(
             self.hierarchy.of(role), self.sites_of(role, given, side), strict=True
         ):
-            value, count = site["value"], len(own.values)
-            logs = _value_log_probs(unwrapped(site["fn"]), value.shape, own.values, count)
-            total += jnp.where(value.reshape(-1, 1) == np.array(own.values), logs, 0).sum()
+            value, count = site["value"], len(latent.values)
+            logs = _value_log_probs(unwrapped(site["fn"]), value.shape, latent.values, count)
+            total += jnp.where(value.reshape(-1, 1) == np.array(latent.values), logs, 0).sum()
         return total
 
     def values_of(self, role: str, given: Params, side: Side | None) -> Array:
@@ -303,13 +303,13 @@ class SizedProgram(ABC):
     ) -> Float[Array, " feature"]:
         """Return the vector whose product with `width` features is the `log_weight` plus the
         log-density of the tabulated answers."""
-        layout, own = self.tabulated, [s for s in self.outline.observed if s.is_tabulated]
-        if not own:
+        layout, answers = self.tabulated, [s for s in self.outline.observed if s.is_tabulated]
+        if not answers:
             return jnp.zeros(width) + log_weight
-        by_site = [observed.natural_parameters(site, fns[site.name], layout) for site in own]
+        by_site = [observed.natural_parameters(site, fns[site.name], layout) for site in answers]
         firsts, seconds, normalisers = map(jnp.concatenate, zip(*by_site, strict=True))
         # The features hold the categorical items first, and then the measured ones.
-        columns = _columns(own)
+        columns = _columns(answers)
         ranks = columns + len(layout.sizes) * layout.is_measured[columns]
         of_firsts = np.repeat(ranks, np.maximum(np.array(layout.sizes)[columns] - 1, 1))
         statistics = [
@@ -323,40 +323,42 @@ class SizedProgram(ABC):
     def log_prob(self, fns: Distributions, values: Array, answered: Array | None) -> Array:
         """Return the log-density of a row's (item,) `values`, over the items that it `answered`."""
         shared = not self.layout.is_nested and not self.varies_by_row()
-        own = self.outline.observed
-        terms = (observed.log_prob(site, fns[site.name], values, answered, shared) for site in own)
+        answers = self.outline.observed
+        terms = (
+            observed.log_prob(site, fns[site.name], values, answered, shared) for site in answers
+        )
         return sum(terms, jnp.zeros(()))
 
     def expectations(
         self, fns: Distributions, values: Array | None = None, answered: Array | None = None
     ) -> Float[Array, " response"]:
         """Return the probability of each level, and the mean of each measured item."""
-        layout, own = self.layout, self.outline.observed
-        found = [observed.expectations(s, fns[s.name], layout, values, answered) for s in own]
-        coding = layout.subset(columns := _columns(own))
+        layout, answers = self.layout, self.outline.observed
+        found = [observed.expectations(s, fns[s.name], layout, values, answered) for s in answers]
+        coding = layout.subset(columns := _columns(answers))
         places = layout.item_of.searchsorted(columns)[coding.item_of] + coding.level_of
         return scatter(jnp.concatenate(found), places, len(layout.item_of), 1.0)
 
     def deviations(self, fns: Distributions) -> Float[Array, " item"]:
         """Return the scale of each continuous item, given any before it that it is drawn with; or
         NaN."""
-        own = self.outline.observed
-        found = jnp.concatenate([observed.deviations(site, fns[site.name]) for site in own])
-        return scatter(found, _columns(own), len(self.layout.sizes), np.nan)
+        answers = self.outline.observed
+        found = jnp.concatenate([observed.deviations(site, fns[site.name]) for site in answers])
+        return scatter(found, _columns(answers), len(self.layout.sizes), np.nan)
 
     def simulate(self, params: Params, key: Array, latents: Params, side: Side) -> Array:
         """Draw one row's answers. Any latent variables that are not given are drawn too."""
-        own = self.outline.observed
-        key, *keys = jax.random.split(key, 1 + len(own))
+        answers = self.outline.observed
+        key, *keys = jax.random.split(key, 1 + len(answers))
         if "known_class" in side and "class" not in latents:
             logs = self.class_log_probs(params, jax.tree.map(lambda v: v[None], side))[:, 0]
             latents = {"class": jax.random.categorical(jax.random.fold_in(key, 1), logs)} | latents
         found = self.run(params | latents, side=side, key=key)
         drawn = [
             observed.sample(site, unwrapped(found[site.name]["fn"]), key).astype(float)
-            for site, key in zip(own, keys, strict=True)
+            for site, key in zip(answers, keys, strict=True)
         ]
-        return scatter(jnp.concatenate(drawn), _columns(own), len(self.layout.sizes))
+        return scatter(jnp.concatenate(drawn), _columns(answers), len(self.layout.sizes))
 
     # The same for every class. `side` has an axis of rows.
 
@@ -407,10 +409,10 @@ class SizedProgram(ABC):
 
         def logits(member: Any, traits: Any) -> Array:
             fns = self.distributions(params, {"class": member, "traits": traits}, None)
-            found = jnp.concatenate([site.flat(fns[site.name].logits) for site in own])
-            return take(found, np.argsort(_columns(own)))
+            found = jnp.concatenate([site.flat(fns[site.name].logits) for site in answers])
+            return take(found, np.argsort(_columns(answers)))
 
-        own, corners = self.outline.observed, np.eye(1 + self.n_traits, self.n_traits, -1)
+        answers, corners = self.outline.observed, np.eye(1 + self.n_traits, self.n_traits, -1)
         at = jax.vmap(jax.vmap(logits, (None, 0), 1), (0, None))(np.arange(self.n_classes), corners)
         return at - at[..., :1] * corners.sum(1)
 
@@ -438,9 +440,9 @@ def _value_log_probs(fn: Any, shape: tuple[int, ...], values: range, count: int)
     return jnp.broadcast_to(logs, (count, *shape)).reshape(count, -1).T
 
 
-def _columns(own: Iterable[observed.Observed]) -> np.ndarray:
+def _columns(answers: Iterable[observed.Observed]) -> np.ndarray:
     """Return the items of these sites, one site after another."""
-    return np.concatenate([np.zeros(0, int), *(site.columns for site in own)])
+    return np.concatenate([np.zeros(0, int), *(site.columns for site in answers)])
 
 
 @lru_cache(maxsize=256)
@@ -451,16 +453,16 @@ def _read(program: SizedProgram) -> tuple[Hierarchy, Outline]:
 
 @lru_cache(maxsize=256)
 def _is_linear(program: SizedProgram) -> bool:
-    own = program.outline.observed
+    answers = program.outline.observed
     if not program.n_effects or program.outline.latents.keys() & {"state", "traits"}:
         return False
-    if any(site.kind != "normal" for site in own):
+    if any(site.kind != "normal" for site in answers):
         return False
 
     def means(effects: Array) -> Array:
         fns = program.distributions({}, {"random_effects": effects}, None)
         # Any effect on a scale is squared, and so shows as not linear.
-        return jnp.hstack([s.flat(fns[s.name].loc + fns[s.name].scale ** 2) for s in own])
+        return jnp.hstack([s.flat(fns[s.name].loc + fns[s.name].scale ** 2) for s in answers])
 
     with jax.enable_x64(True):
         return is_affine(means, np.zeros(program.n_effects))
@@ -468,16 +470,16 @@ def _is_linear(program: SizedProgram) -> bool:
 
 @lru_cache(maxsize=256)
 def _is_logistic(program: SizedProgram) -> bool:
-    own = program.outline.observed
-    if not program.n_traits or program.layout.is_nested or any(s.kind != "levels" for s in own):
+    answers = program.outline.observed
+    if not program.n_traits or program.layout.is_nested or any(s.kind != "levels" for s in answers):
         return False
-    if max(program.layout.sizes) > 2 or program.varies_by_row(*(site.name for site in own)):
+    if max(program.layout.sizes) > 2 or program.varies_by_row(*(site.name for site in answers)):
         return False
 
     def logits(traits: Array) -> Array:
         fns = program.distributions({}, {"traits": traits}, None)
-        if all(sites.is_stock(fns[site.name], dist.BernoulliLogits) for site in own):
-            return jnp.concatenate([site.flat(fns[site.name].logits) for site in own])
+        if all(sites.is_stock(fns[site.name], dist.BernoulliLogits) for site in answers):
+            return jnp.concatenate([site.flat(fns[site.name].logits) for site in answers])
         return jnp.exp(traits)
 
     with jax.enable_x64(True):

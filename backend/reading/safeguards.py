@@ -78,9 +78,9 @@ def check_fast_routes(program: Any) -> None:
             "latentzoo's interpreter disagrees with JAX on this model, so from now on everything "
             "is compiled. The results are right, but small fits are slower. Please report this."
         )
-    least, own, *ours = compiled
+    least, stated, *ours = compiled
     usable = least > -25  # below that, the formulas have floors
-    if not all(same(values[usable], own[usable]) for values in ours):
+    if not all(same(values[usable], stated[usable]) for values in ours):
         raise ValueError(
             "The program's own log_prob differs from the usual density of its distributions. To "
             "change a density, write a subclass that overrides log_prob."
@@ -98,10 +98,10 @@ def _by_each_route(program: Any, features: Any, codes: Any, side: Side) -> list[
         found = program.run(given, side=side)
         fns, terms = program.unwrapped(found), []
         for site in program.outline.observed:
-            own = site.own(values).astype(int if site.is_discrete else float)
-            terms.append(fns[site.name].log_prob(own).ravel())
-        own = jnp.concatenate(terms)
-        routes = [own.min(), own.sum(), program.log_prob(fns, values, None)]
+            stated = site.own(values).astype(int if site.is_discrete else float)
+            terms.append(fns[site.name].log_prob(stated).ravel())
+        stated = jnp.concatenate(terms)
+        routes = [stated.min(), stated.sum(), program.log_prob(fns, values, None)]
         if program.has_table:
             routes.append(program.table_row(fns, 0.0, len(features)) @ features)
         return routes

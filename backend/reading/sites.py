@@ -70,7 +70,7 @@ def run(
         except Exception as error:
             # An error in a plate comes before our handler has seen the site, which is in its frame.
             frames = [frame.f_locals.get("msg") for frame, _ in walk_tb(error.__traceback__)]
-            msg = next((own for own in frames[::-1] if isinstance(own, dict)), {})
+            msg = next((local for local in frames[::-1] if isinstance(local, dict)), {})
             if msg.get("type") == "control_flow":
                 raise handler.loop_error(msg) from None
             latest = msg["name"] if msg.get("type") == "sample" else handler.latest
@@ -250,7 +250,9 @@ class _Run(Messenger):
         with suppress(Exception):  # one step of a scan is run only to learn that name
             body, carried, along = msg["args"][:3]
             body(carried, jax.tree.map(lambda values: values[0], along))
-        names = [n for n, own in self.sites.items() if n not in before and own["type"] == "sample"]
+        names = [
+            n for n, site in self.sites.items() if n not in before and site["type"] == "sample"
+        ]
         site = f"site {names[0]!r}" if names else "program has a site that"
         return ValueError(
             f"The {site} is within NumPyro's scan or cond, which a fit cannot integrate. Write a "

@@ -168,7 +168,7 @@ def _check_jointly_normal(program: Any, normal: list[Latent]) -> None:
         return program.run({STANDARD_TRAITS: standard})[name]["value"]
 
     for site in normal[1:]:
-        if not is_affine(partial(value, site.name), np.zeros(sum(own.size for own in normal))):
+        if not is_affine(partial(value, site.name), np.zeros(sum(site.size for site in normal))):
             raise ValueError(
                 f"The site {site.name!r} depends on another normal variable, and not only through "
                 "its mean, in a straight line. Sample a standard normal, and then transform it."
@@ -182,15 +182,15 @@ def _both_ways(program: Any, trace: Trace, answers: Any, side: Side) -> tuple[di
     names = [n for n, s in trace.sites.items() if s["type"] == "sample" and not in_rows(s)]
     params, latents = random_values(names), {}
     for role in dict.fromkeys(site.role for site in hierarchy.latents):
-        own, drawn = hierarchy.of(role), shape[: 1 if role in _CASE_LEVEL else 2]
-        if own[0].values:
-            count = prod(len(site.values) ** site.size for site in own)
+        of_role, drawn = hierarchy.of(role), shape[: 1 if role in _CASE_LEVEL else 2]
+        if of_role[0].values:
+            count = prod(len(site.values) ** site.size for site in of_role)
             values = rng.integers(min(count, 2**31), size=(*drawn, 1))
         else:
-            values = rng.standard_normal((*drawn, sum(site.size for site in own)))
+            values = rng.standard_normal((*drawn, sum(site.size for site in of_role)))
         values = values.repeat(prod(shape) // prod(drawn), 0).reshape(prod(shape), -1)
         latents[STANDARD_TRAITS if role == "traits" else role] = (
-            values[:, 0] if own[0].values else values
+            values[:, 0] if of_role[0].values else values
         )
     is_first = np.arange(prod(shape)) % prod(shape[1:]) == 0
 

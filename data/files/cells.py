@@ -39,7 +39,7 @@ def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFr
     texts = without_gaps(texts, names, _is_number, source)
     decimal = source.options.decimal or table.decimal
     decimal = decimal or _decimal_mark(texts, names, table.separator, source)
-    answers = {place: own for place, own in texts.items() if names[place] not in ids}
+    answers = {place: column for place, column in texts.items() if names[place] not in ids}
     for place, (positions, values) in (texts | with_one_spelling(answers, names, source)).items():
         columns[place] = pd.Series(_typed(values, positions, decimal), frame.index, copy=False)
     return _named(columns, names, source)

@@ -60,7 +60,9 @@ def unpack(source: Source) -> None:
         source.note("member= has no effect on a file of this kind", "It is for zip archives.")
     for _ in range(_MOST_LAYERS):
         start = source.read(16)
-        if stream := next((own for key, own in _STREAMS.items() if re.match(key, start)), None):
+        if stream := next(
+            (stream for key, stream in _STREAMS.items() if re.match(key, start)), None
+        ):
             if name.suffix.lower() in (".gz", ".bz2", ".xz"):
                 name = PurePosixPath(name.stem)
             opener = stream

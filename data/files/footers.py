@@ -57,8 +57,8 @@ def footer_length(frame: pd.DataFrame, filled: np.ndarray) -> int:
             _is_footer(later, above, set_apart=True) for later in tail[at + 1 :]
         ):
             return len(tail) - at
-        for cell, own in zip(row, answers, strict=True):
-            own.update([] if is_gap(cell) else [cell])
+        for cell, seen in zip(row, answers, strict=True):
+            seen.update([] if is_gap(cell) else [cell])
     return 0
 
 
@@ -114,7 +114,7 @@ def _is_labelled_summary(
         return False
     among_ids = holds_numbers(answers) or len(answers) == answers.total()
     off_scale = len(words) + len(numbers) < n_cells or any(
-        cell not in (own := above.answers[at]) and 2 * len(own) <= own.total()
+        cell not in (seen := above.answers[at]) and 2 * len(seen) <= seen.total()
         for at, cell in numbers.items()
     )
     if set_apart or (plain and (among_ids or off_scale)):
@@ -131,7 +131,9 @@ def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
     if len(new) < least / 2 or len(numbers) < 2 or len(above.places) < 4:
         return False
     for at, cell in numbers.items():
-        counts = {to_float(own): n for own, n in above.answers[at].items() if is_number(own)}
+        counts = {
+            to_float(answer): n for answer, n in above.answers[at].items() if is_number(answer)
+        }
         value, values = to_float(cell), np.repeat([*counts], [*counts.values()])
         if counts:
             with np.errstate(all="ignore"):
@@ -154,7 +156,7 @@ def _is_off_every_scale(cells: dict[int, str], words: dict[int, str], above: _Ab
         answers = above.answers[at]
         if cell in answers or not 0 < 4 * len(answers) <= answers.total():
             return False
-        levels = [to_float(own) for own in answers if is_number(own)]
+        levels = [to_float(answer) for answer in answers if is_number(answer)]
         if is_number(cell) and levels and to_float(cell) <= 2 * max(levels) + 2:
             return False
     return all(word not in above.answers[at] for at, word in words.items())

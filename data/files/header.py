@@ -44,18 +44,18 @@ def find_header(rows: Rows, lines: Sequence[int], source: Source) -> Header:
         place = _below_title(rows, filled, lines, source)
     elif (place := next((at for at in filled if lines[at] == given), -1)) < 0:
         raise ValueError(f"header_row={given}, but {source} has no names there.")
-    own = [at for at in filled if at >= place]
-    head, body = rows[place], [rows[at] for at in own[1:]]
+    below = [at for at in filled if at >= place]
+    head, body = rows[place], [rows[at] for at in below[1:]]
     if _has_row_names(head, body):
         counted = all(row[0].isdigit() for row in body)
         advice = "If the header lacks another name, add it." * (not counted)
         source.note("Took the first cell of each line for row names, as R writes them", advice)
         return Header(["", *head], place + 1)
-    count, names, texts = _label_rows(head, body, [lines[at] for at in own[1:]], source)
+    count, names, texts = _label_rows(head, body, [lines[at] for at in below[1:]], source)
     labels: dict[Hashable, str] = {
         name: text for name, text in zip(names, texts, strict=False) if text and text != name
     }
-    return Header(names, own[count] + 1, [head, *body[:count]], labels)
+    return Header(names, below[count] + 1, [head, *body[:count]], labels)
 
 
 # No header
@@ -285,8 +285,8 @@ def _joined(head: Row, second: Row) -> tuple[Row, Row]:
     questions: Iterable[str] = accumulate(head, lambda last, cell: cell or last)
     parts = ["" if cell in _SURVEYMONKEY else cell for cell in second]
     texts = [
-        " - ".join(filter(None, [question, part])) if own or part else ""
-        for question, own, part in zip_longest(questions, head, parts, fillvalue="")
+        " - ".join(filter(None, [question, part])) if cell or part else ""
+        for question, cell, part in zip_longest(questions, head, parts, fillvalue="")
     ]
     # Where the second row names every column by itself, those are the names.
     named = [part for part, text in zip(parts, texts, strict=False) if text]

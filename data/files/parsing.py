@@ -118,9 +118,9 @@ def _with_gaps(
     """Parse a piece. If it shows new spellings of a gap, add them to `gaps` and parse it again."""
     columns = piece(cut, known := list(gaps))
     texts = [
-        (own.dtype.categories if own.dtype == "category" else own.unique()).tolist()
-        for own in columns or ()
-        if own.dtype.kind == "O"
+        (column.dtype.categories if column.dtype == "category" else column.unique()).tolist()
+        for column in columns or ()
+        if column.dtype.kind == "O"
     ]
     found = {*options.na_values}.intersection(chain(*texts))
     if found.issubset(known):

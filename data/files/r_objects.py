@@ -25,10 +25,10 @@ def read_r(source: Source) -> Table:
     import rdata
 
     def data_frame(columns: dict[str, Any], attributes: Attributes) -> _Labelled:
-        marked = {name: own for name, own in columns.items() if isinstance(own, _Labelled)}
-        plain = columns | {name: own.values for name, own in marked.items()}
+        marked = {name: column for name, column in columns.items() if isinstance(column, _Labelled)}
+        plain = columns | {name: column.values for name, column in marked.items()}
         frame = rdata.conversion.DEFAULT_CLASS_MAP["data.frame"](plain, attributes)
-        return _Labelled(frame, {str(name): own.attributes for name, own in marked.items()})
+        return _Labelled(frame, {str(name): column.attributes for name, column in marked.items()})
 
     classes = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
@@ -45,11 +45,11 @@ def read_r(source: Source) -> Table:
         parsed = rdata.parser.parse_data(source.read())
         found = rdata.conversion.convert(parsed, classes, default_encoding=encoding)
     tables = {}
-    for name, own in (found if isinstance(found, dict) else {source.path.stem: found}).items():
-        if isinstance(own, _Labelled) and isinstance(own.values, pd.DataFrame):
-            tables[str(name)] = own
-        elif getattr(own, "ndim", 0) == 2:
-            matrix = own.to_pandas() if hasattr(own, "to_pandas") else pd.DataFrame(own)
+    for name, table in (found if isinstance(found, dict) else {source.path.stem: found}).items():
+        if isinstance(table, _Labelled) and isinstance(table.values, pd.DataFrame):
+            tables[str(name)] = table
+        elif getattr(table, "ndim", 0) == 2:
+            matrix = table.to_pandas() if hasattr(table, "to_pandas") else pd.DataFrame(table)
             tables[str(name)] = _Labelled(matrix.rename_axis(None), {})
     return _as_table(*tables[source.choose("sheet", "data frame", [*tables], [*tables])], source)
 
@@ -73,11 +73,11 @@ def _as_table(frame: pd.DataFrame, attributes: Attributes, source: Source) -> Ta
     columns = {tidy(name): column for name, column in frame.items()}
     texts: dict[Hashable, str] = {}
     labels: dict[Hashable, dict] = {}
-    for name, own in attributes.items():
-        if "label" in own:
-            texts[name] = str(np.ravel(own["label"])[0])
-        if hasattr(own.get("labels"), "to_series"):
-            labels[name] = {code: text for text, code in own["labels"].to_series().items()}
+    for name, given in attributes.items():
+        if "label" in given:
+            texts[name] = str(np.ravel(given["label"])[0])
+        if hasattr(given.get("labels"), "to_series"):
+            labels[name] = {code: text for text, code in given["labels"].to_series().items()}
     table = with_value_labels(columns, texts, labels, {}, source)
     table.in_code_order |= {name for name, column in columns.items() if _has_explicit_order(column)}
     return table

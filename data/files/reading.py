@@ -145,7 +145,7 @@ def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
     reading."""
     frame = table.frame.copy(deep=False)
     # An iterator could be read only once.
-    roles = {role: list(own) if isinstance(own, Iterator) else own for role, own in roles.items()}
+    roles = {role: list(v) if isinstance(v, Iterator) else v for role, v in roles.items()}
     ordinal = roles.get("ordinal")
     for name in as_names(ordinal):
         in_order = name in table.in_code_order and name in frame and frame[name].nunique() > 2

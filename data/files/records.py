@@ -62,9 +62,9 @@ def _without_declared_gaps(column: pd.Series, about: Any, source: Source) -> pd.
     ranges = about.missing_ranges.get(column.name, [])
     if not letters and not ranges:
         return column
-    gaps = column.isin([*letters, *(own["lo"] for own in ranges)])
-    for own in ranges if column.dtype.kind in "if" else ():
-        gaps |= column.between(own["lo"], own["hi"])
+    gaps = column.isin([*letters, *(span["lo"] for span in ranges)])
+    for span in ranges if column.dtype.kind in "if" else ():
+        gaps |= column.between(span["lo"], span["hi"])
     for code in column[gaps].unique():
         shown = f".{code}" if letters else tidy(code)
         source.note_column(column.name, f"Took the file's missing value {shown!r} for a gap")

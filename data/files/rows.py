@@ -43,14 +43,14 @@ def _repeated_headers(table: Table, texts: Texts, source: Source) -> np.ndarray:
         if place not in texts:
             return found
         positions, values = texts[place]
-        own = [at for at, value in enumerate(values) if str(value).casefold() in names]
-        if not own:
+        matches = [at for at, value in enumerate(values) if str(value).casefold() in names]
+        if not matches:
             return found
-        if sum(value is not None for value in values) > len(own):
+        if sum(value is not None for value in values) > len(matches):
             break
     else:
         return found
-    places = np.flatnonzero(np.isin(positions, own))
+    places = np.flatnonzero(np.isin(positions, matches))
     rows = as_text(table.frame, places, None)
     if not all(2 * len(names.intersection(map(str.casefold, row))) > len(names) for row in rows):
         return found
@@ -95,8 +95,10 @@ def _point_out_subtotals(ids: Distinct, kept: np.ndarray, source: Source) -> Non
     positions, values = ids
     if len(values) < max(6, len(kept) / 2):
         return
-    own = [at for at, value in enumerate(values) if type(value) is str and SUMMARY.fullmatch(value)]
-    if len(places := np.flatnonzero(np.isin(positions, own) & kept)):
+    matches = [
+        at for at, value in enumerate(values) if type(value) is str and SUMMARY.fullmatch(value)
+    ]
+    if len(places := np.flatnonzero(np.isin(positions, matches) & kept)):
         source.note(
             f"Kept row(s) {listing(places + 1)} under the header, starting with "
             f"{values[positions[places[0]]]!r}",

@@ -53,8 +53,12 @@ def to_float(cell: str) -> float:
 def answers_by_column(rows: Rows, width: int) -> list[Counter[str]]:
     """Return how often each answer occurs in each of the columns that are judged."""
     width = min(width, JUDGED_COLUMNS)
-    counts = [Counter(own) for own in zip_longest(*(row[:width] for row in rows), fillvalue="")]
-    found = [Counter({cell: n for cell, n in own.items() if not is_gap(cell)}) for own in counts]
+    counts = [
+        Counter(column) for column in zip_longest(*(row[:width] for row in rows), fillvalue="")
+    ]
+    found = [
+        Counter({cell: n for cell, n in column.items() if not is_gap(cell)}) for column in counts
+    ]
     return found + [Counter() for _ in range(width - len(found))]
 
 

@@ -87,7 +87,7 @@ def _scan_sheets(path: Path) -> tuple[list[tuple[int, int]], list[str]]:
 
 
 def _extent(cells: list[tuple[bytes, bytes]]) -> tuple[int, int]:
-    last = max((letters for letters, _ in cells), key=lambda own: (len(own), own), default=b"")
+    last = max((letters for letters, _ in cells), key=lambda name: (len(name), name), default=b"")
     n_columns = sum((letter - 64) * 26**at for at, letter in enumerate(reversed(last)))
     return max((int(row) for _, row in cells), default=0), n_columns
 

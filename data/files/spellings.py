@@ -47,10 +47,10 @@ def without_gaps(
     known = set().union(*gaps.values())
     found = {}
     for place, (positions, values) in texts.items():
-        own = gaps[place] | (alone[place] if alone.get(place, {None}) <= known else set())
-        for text in sorted(own):
+        spellings = gaps[place] | (alone[place] if alone.get(place, {None}) <= known else set())
+        for text in sorted(spellings):
             source.note_column(names[place], f"Took {text!r} for a gap")
-        found[place] = positions, [None if value in own else value for value in values]
+        found[place] = positions, [None if value in spellings else value for value in values]
     return found
 
 
@@ -76,17 +76,19 @@ def _usual_punctuation(texts: Texts) -> dict[str, str]:
     for word in words:
         if (plain := plain_text(word)) != word:
             groups[plain] |= {word} | ({plain} & words)
-    twins = {word for own in groups.values() if len(own) > 1 for word in own}
+    twins = {word for group in groups.values() if len(group) > 1 for word in group}
     uses = Counter[str]()
     for positions, values in texts.values() if twins else ():
         if not twins.isdisjoint(values):
             for value, count in zip(values, tally(positions, len(values)), strict=True):
                 uses[value] += count
     usual = {
-        plain: max(own, key=lambda word: (uses[word], word == plain, word))
-        for plain, own in groups.items()
+        plain: max(group, key=lambda word: (uses[word], word == plain, word))
+        for plain, group in groups.items()
     }
-    return {word: usual[key] for key, own in groups.items() for word in own if word != usual[key]}
+    return {
+        word: usual[key] for key, group in groups.items() for word in group if word != usual[key]
+    }
 
 
 def _in_one_case(name: Hashable, values: list, positions: np.ndarray, source: Source) -> list[Any]:
@@ -95,19 +97,21 @@ def _in_one_case(name: Hashable, values: list, positions: np.ndarray, source: So
     for place, value in enumerate(values):
         if isinstance(value, str) and (len(value) > 2 or value.casefold() in POLARITY):
             groups[value.casefold()].append(place)
-    groups = {key: own for key, own in groups.items() if len({values[at] for at in own}) > 1}
+    groups = {key: group for key, group in groups.items() if len({values[at] for at in group}) > 1}
     if not groups:
         return values
     values, counts = values.copy(), tally(positions, len(values))
-    if words := [values[at] for key, own in groups.items() if key not in POLARITY for at in own]:
+    if words := [
+        values[at] for key, group in groups.items() if key not in POLARITY for at in group
+    ]:
         source.note_column(
             name,
             f"Took {listing(words)} for the same answers in another case",
             "fold_case=False keeps them apart.",
         )
-    for own in groups.values():
-        usual = max((counts[at], values[at]) for at in own)[1]
-        for at in own:
+    for group in groups.values():
+        usual = max((counts[at], values[at]) for at in group)[1]
+        for at in group:
             values[at] = usual
     return values
 

@@ -79,8 +79,8 @@ class Covariance:
         """Return what `loadings @ loadings.T` leaves of the observed blocks, times `columns`."""
         rotation, coding = self.rotation, self.answers.coding
         means, plain = self.means[coding.others, None], rotation.from_others(columns)
-        own = means * (plain - rotation.sums(means * plain)[rotation.item_of])
-        observed = self._gram @ plain - self._totals[rotation.item_of, None] * own
+        within = means * (plain - rotation.sums(means * plain)[rotation.item_of])
+        observed = self._gram @ plain - self._totals[rotation.item_of, None] * within
         products = self.pair_sums(rotation.sums(loadings[:, :, None] * columns[:, None]))
         fitted = np.einsum("cr,crb->cb", loadings, products[rotation.item_of])
         return rotation.from_others(observed) / self._pair_weight - fitted
@@ -94,11 +94,11 @@ class Covariance:
         row, widened by Tracy and Widom's allowance, plus what one respondent can add.
         """
         answers, coding, means = self.answers, self.answers.coding, self.means
-        own = 1 - 2 * means + item_sums(coding, means**2)[coding.item_of]
-        lengths = answers.times(own[:, None])[:, 0]
+        within = 1 - 2 * means + item_sums(coding, means**2)[coding.item_of]
+        lengths = answers.times(within[:, None])[:, 0]
         both, plain = answers.totals(np.array([self._squares * lengths, self._squares]))
-        spread = both - plain * own
-        variance = np.minimum(item_sums(coding, spread * own), coding.by_item(spread, 0).max(1))
+        spread = both - plain * within
+        variance = np.minimum(item_sums(coding, spread * within), coding.by_item(spread, 0).max(1))
         edge = 2 * np.sqrt(max(variance.max(), 0)) * (1 + self.size ** (-2 / 3))
         alone = (lengths * self._squares / np.maximum(self.weights, 1e-300)).max()
         return float(edge + alone) / self._pair_weight

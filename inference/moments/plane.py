@@ -92,13 +92,15 @@ def _closeness(covariance: Covariance) -> Callable[[np.ndarray], Evaluation]:
 
     def evaluate(point: np.ndarray) -> Evaluation:
         loadings = point.reshape(covariance.size, -1)
-        own = rotation.sums(loadings[:, :, None] * loadings[:, None])
-        others = covariance.pair_sums(own)
+        within = rotation.sums(loadings[:, :, None] * loadings[:, None])
+        others = covariance.pair_sums(within)
         pull = covariance.residual_times(loadings, loadings)
         curvature = np.maximum(np.linalg.diagonal(others), 0) + 1e-12
-        stiffness = _STIFFNESS * np.sqrt(len(own))
-        excess = np.maximum(np.linalg.trace(own) - covariance.variances, 0)
-        value = (pull * loadings).sum() + (own * others).sum() / 2 - stiffness * excess @ excess / 2
+        stiffness = _STIFFNESS * np.sqrt(len(within))
+        excess = np.maximum(np.linalg.trace(within) - covariance.variances, 0)
+        value = (
+            (pull * loadings).sum() + (within * others).sum() / 2 - stiffness * excess @ excess / 2
+        )
         excess = excess[rotation.item_of, None]
         gradient = 2 * (pull - stiffness * excess * loadings)
         information = 2 * curvature[rotation.item_of] + 4 * stiffness * (excess > 0) * loadings**2

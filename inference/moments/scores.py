@@ -32,10 +32,10 @@ def locate(plane: Plane, answers: Indicators, shrunk: bool = False) -> Located:
     coding, directions = answers.coding, plane.directions
     expected = item_sums(coding, plane.centre[:, None] * directions)
     pulls = answers.times(directions - expected[coding.item_of])
-    own = item_sums(coding, directions[:, :, None] * directions[:, None])
-    sums = answers.over_items(own.reshape(len(own), -1))
-    hessians = sums.reshape(len(sums), *own.shape[1:])
-    faint = _FAINT * np.linalg.eigvalsh(own.sum(0)).min(initial=np.inf)
+    by_item = item_sums(coding, directions[:, :, None] * directions[:, None])
+    sums = answers.over_items(by_item.reshape(len(by_item), -1))
+    hessians = sums.reshape(len(sums), *by_item.shape[1:])
+    faint = _FAINT * np.linalg.eigvalsh(by_item.sum(0)).min(initial=np.inf)
     return _solved(hessians, pulls, faint + shrunk * _noise(plane, coding))
 
 
@@ -58,5 +58,5 @@ def _noise(plane: Plane, coding: Coding) -> float:
     """Return the variance of an answer around its row's probabilities, along the plane."""
     shared = item_sums(coding, (plane.directions**2).sum(1))
     total = item_sums(coding, plane.centre * (1 - plane.centre))
-    own = np.maximum(total - shared, 0) / np.maximum(np.array(coding.sizes) - 1, 1)
-    return float(own @ shared / max(shared.sum(), 1e-300))
+    unique = np.maximum(total - shared, 0) / np.maximum(np.array(coding.sizes) - 1, 1)
+    return float(unique @ shared / max(shared.sum(), 1e-300))

@@ -23,8 +23,8 @@ def warnings(problem: BaseProblem, alignment: Alignment, known: np.ndarray) -> l
     if not names and size <= _MOST_COORDINATES:
         with rows_in_float64():
             # The data's own rows need nothing compiled, but may be too few to clear the model.
-            own = [replace(problem)] * (len(problem.weights) <= _MOST_UNITS)
-            for sample in [*own, problem.scrambled(max(2000, 20 * size))]:
+            actual = [replace(problem)] * (len(problem.weights) <= _MOST_UNITS)
+            for sample in [*actual, problem.scrambled(max(2000, 20 * size))]:
                 if not (names := _moved(problem, alignment, _flat_directions(problem, sample))):
                     break
     note = (
@@ -32,7 +32,7 @@ def warnings(problem: BaseProblem, alignment: Alignment, known: np.ndarray) -> l
         "likelihood, so their estimates are arbitrary. Free fewer parameters, or hold some with "
         "lz.Fixed."
     )
-    return [note] * bool(names)
+    return [note] if names else []
 
 
 def _flat_directions(problem: BaseProblem, sample: BaseProblem) -> np.ndarray:
@@ -64,5 +64,5 @@ def _moved(problem: BaseProblem, alignment: Alignment, directions: np.ndarray) -
         step = _STEP * direction / np.linalg.norm(direction / problem.pilot.scale)
         before, after = reported(point - step), reported(point + step)
         changes = {n: (after[n] - before[n]) / program.units.get(n, (0, 1))[1] for n in after}
-        names |= {name for name, own in changes.items() if (np.abs(own) > 1e-3 * _STEP).any()}
+        names |= {name for name, change in changes.items() if (np.abs(change) > 1e-3 * _STEP).any()}
     return [name for name in program.dims if name in names - set(program.model._relative)]

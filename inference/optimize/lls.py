@@ -53,7 +53,7 @@ def _refined(problem: DirichletProblem, plan: Plan, found: Search) -> Outcome:
     """Take the leading optima of a coarse search on, under a rule that is fine enough."""
     best, level = found.best, max(problem.level, problem.finest_level(found.best.params))
     margin = 1 + 5 * abs(problem.quadrature_error(best.params, problem.level))
-    groups = [own for own in found.optima() if found.runs[own[0]].value > best.value - margin]
+    groups = [runs for runs in found.optima() if found.runs[runs[0]].value > best.value - margin]
     if level > problem.level or len(groups) > 1:
         objective = Objective.of(problem, problem.likelihood(level), mode_prior(problem))
         # A rule's error depends on the order of the types, which would pass for another optimum.

@@ -149,8 +149,8 @@ def accurate_outcome(
 ) -> Outcome:
     """Return the best run, with its accurate `likelihood` in the table of starts too."""
     best, (table, optima) = found.best, found.record()
-    height = likelihood[0] + _log_prior(problem, best.params)
-    table.loc[table["optimum"].eq(0).fillna(False), "objective"] += height - best.value
+    objective_value = likelihood[0] + _log_prior(problem, best.params)
+    table.loc[table["optimum"].eq(0).fillna(False), "objective"] += objective_value - best.value
     warnings = (*unfinished(best), *found.warnings, *_no_mode(problem, best.params), *warnings)
     return Outcome(best.params, best.converged, table, optima, None, likelihood, warnings=warnings)
 
@@ -175,8 +175,8 @@ def _without_refining(problem: BaseProblem, best: Run, level: int) -> tuple[floa
     if not is_long(problem) or problem.quadrature.adaptive:
         return None
     likelihood = problem.log_likelihood(best.params, level)  # the sample chose that rule to suffice
-    height = likelihood[0] + _log_prior(problem, best.params)
-    return likelihood if abs(height - best.value) <= _SMALL_ERROR else None
+    objective_value = likelihood[0] + _log_prior(problem, best.params)
+    return likelihood if abs(objective_value - best.value) <= _SMALL_ERROR else None
 
 
 def _refine(
@@ -191,8 +191,8 @@ def _refine(
             run = found.runs[group[0]]
             value, _, error = problem.under_finer_rule(run.params, level)
             errors |= dict.fromkeys(group, error)
-            height = value + _log_prior(problem, run.params)
-            found = found.extended(group, run._replace(value=height, steps=0))
+            objective_value = value + _log_prior(problem, run.params)
+            found = found.extended(group, run._replace(value=objective_value, steps=0))
 
         # A lower optimum stays in contention while its error could hide the difference.
         groups = _optima_among(found, current)

@@ -20,8 +20,15 @@ from latentzoo.inference.lbfgs import Evaluation, many_steps, maximize_all
 from latentzoo.inference.optimize.optimizer import Optimizer
 from latentzoo.inference.problems.base import BaseProblem, Likelihood, Run
 from latentzoo.inference.running.checkpoints import Slot
-from latentzoo.inference.running.lanes import STEPS_IN_A_RUN, Job, Lanes, Step, at_each, lanes_of
 from latentzoo.inference.running.threads import parallel_map
+from latentzoo.inference.running.vectorised import (
+    STEPS_IN_A_RUN,
+    Job,
+    Step,
+    Stepper,
+    at_each,
+    stepper_of,
+)
 from latentzoo.inference.tuning.base import RESTART_FLOOR, Tuning
 
 Prior = Literal["constrained", "unconstrained"] | None
@@ -103,27 +110,27 @@ class Objective(Optimizer):
         return self.tuning, self.prior
 
     def __call__(self, free: np.ndarray) -> Evaluation:
-        value, *rest = self._evaluate(self._lanes, [self], free[None], np.zeros(1, int))
+        value, *rest = self._evaluate(self._stepper, [self], free[None], np.zeros(1, int))
         return Evaluation(float(value[0]), *(part[0] for part in rest))
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
-        def some(own: np.ndarray) -> np.ndarray:
-            return many._evaluate(lanes, [many], own, np.zeros(len(own), int)).gradient
+        def some(part: np.ndarray) -> np.ndarray:
+            return many._evaluate(stepper, [many], part, np.zeros(len(part), int)).gradient
 
-        lanes = (many := replace(self, n_runs=len(points) // STEPS_IN_A_RUN))._lanes
+        stepper = (many := replace(self, n_runs=len(points) // STEPS_IN_A_RUN))._stepper
         return np.vstack(parallel_map(some, np.array_split(points, -(-len(points) // 16))))
 
-    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[Run]:
+    def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[Run]:
         params, steps, tolerances = zip(*(job.start for job in jobs), strict=True)
         points = np.stack([self.tuning.to_free(one, self.floor) for one in params])
-        evaluate = partial(self._evaluate, lanes, objectives := [job.runner for job in jobs])
+        evaluate = partial(self._evaluate, stepper, objectives := [job.runner for job in jobs])
         scales = np.array([np.ravel(o.scale) for o in objectives])
         limits = np.array(steps), np.array(tolerances)
 
         def on_device(state: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
             sizes = np.array([objective._size for objective in objectives])
-            settings = [own[state["lane"]] for own in (*limits, scales, sizes)]
-            return lanes((state, *settings), state["lane"])
+            settings = [v[state["number"]] for v in (*limits, scales, sizes)]
+            return stepper((state, *settings), state["number"])
 
         advance = on_device if self.step.function is _many_steps else None
         maxima = maximize_all(
@@ -143,25 +150,29 @@ class Objective(Optimizer):
         return possible and self.tuning.has_collapsed(self.tuning.from_free(point))
 
     @cached_property
-    def _lanes(self) -> Lanes:
-        return lanes_of(self._one_evaluation)
+    def _stepper(self) -> Stepper:
+        return stepper_of(self._one_evaluation)
 
     @cached_property
     def _size(self) -> float:
         return self.likelihood.size
 
     def _evaluate(
-        self, lanes: Lanes, objectives: Sequence["Objective"], points: np.ndarray, which: np.ndarray
+        self,
+        stepper: Stepper,
+        objectives: Sequence["Objective"],
+        points: np.ndarray,
+        which: np.ndarray,
     ) -> Evaluation:
         tuning, state = self.tuning, (points, np.array([objectives[at]._size for at in which]))
         if self._one_evaluation.function is _likelihood:
             params = stack([tuning.from_free(point) for point in points])
             blocks = [(params, np.full(len(which), at)) for at in range(self._n_blocks)]
-            parts = parallel_map(lambda block: lanes(block, which), blocks)
-            found = jax.tree.map(lambda *own: sum(own), *parts)
+            parts = parallel_map(lambda block: stepper(block, which), blocks)
+            found = jax.tree.map(lambda *terms: sum(terms), *parts)
             packed = at_each(Step(_in_free_coordinates, self.kind, None, 1), (*state, *found))
         else:
-            packed = lanes(state, which)
+            packed = stepper(state, which)
         return _unpacked(packed, np.array([np.ravel(objectives[at].scale) for at in which]))
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from latentzoo.backend.coding import Params
 from latentzoo.inference.problems.base import Run
 from latentzoo.inference.running.checkpoints import Slot
-from latentzoo.inference.running.lanes import Job, Lanes, Step, side_by_side
+from latentzoo.inference.running.vectorised import Job, Step, Stepper, side_by_side
 
 
 class Start(NamedTuple):
@@ -28,7 +28,7 @@ class Optimizer(ABC):
     def kind(self) -> Hashable: ...
 
     @abstractmethod
-    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[Run]: ...
+    def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[Run]: ...
 
     def maximize(self, params: Params, steps: int, tolerance: float) -> Run:
         return self.maximize_all([Start(params, steps, tolerance)])[0]

@@ -11,9 +11,9 @@ import pandas as pd
 from latentzoo.backend.coding import Params
 from latentzoo.inference.optimize.optimizer import Optimizer, Start, maximize_together
 from latentzoo.inference.problems.base import BaseProblem, Run
-from latentzoo.inference.running.lanes import Job
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.tables import for_each, only, together
+from latentzoo.inference.running.vectorised import Job
 from latentzoo.inference.tuning.base import Tuning
 
 P = TypeVar("P", bound=BaseProblem)
@@ -21,7 +21,7 @@ P = TypeVar("P", bound=BaseProblem)
 _SHORT_RUN = 25
 _FEWEST_CONTINUED = 5
 _ROUND = 8  # starts made from one solution
-SAME_HEIGHT = 0.1
+SAME_VALUE = 0.1
 _CONFIRMING_HITS = 3
 _FEWEST_TO_CONFIRM = 6  # default starts; with fewer, the model has hardly any local maxima
 _MOST_DEFAULT = 128
@@ -48,9 +48,9 @@ class Search:
 
     Attributes:
         continued: The starts that were given more than a short run.
-        parents: For each start that was made from a solution, that solution's height.
+        parents: For each start that was made from a solution, that solution's objective.
         unconfirmed: Whether the budget ran out before enough starts had reached the best optimum.
-        twins: Where optima of one height have been told apart, a number for each start's.
+        solutions: Where optima of one value have been told apart, a number for each start's.
         level: That of the quadrature under which the runs ended.
     """
 
@@ -58,7 +58,7 @@ class Search:
     continued: tuple[int, ...] = ()
     parents: dict[int, float] = field(default_factory=dict)
     unconfirmed: bool = False
-    twins: dict[int, int] = field(default_factory=dict)
+    solutions: dict[int, int] = field(default_factory=dict)
     level: int = 0
 
     @property
@@ -82,19 +82,21 @@ class Search:
             )
         groups: list[list[int]] = []
         for start in sorted(ranked, key=lambda start: -self.runs[start].value):
-            if not groups or self.runs[groups[-1][0]].value - self.runs[start].value > SAME_HEIGHT:
+            if not groups or self.runs[groups[-1][0]].value - self.runs[start].value > SAME_VALUE:
                 groups.append([])
             groups[-1].append(start)
         return [
-            [start for start in group if self.twins.get(start, 0) == twin]
+            [start for start in group if self.solutions.get(start, 0) == solution]
             for group in groups
-            for twin in sorted({self.twins.get(start, 0) for start in group})
+            for solution in sorted({self.solutions.get(start, 0) for start in group})
         ]
 
     def leading_optima(self) -> list[list[int]]:
         """Return the optima of a sample that may turn out to be the best of the whole table."""
         floor = self.best.value - _RIVAL
-        return [own for own in self.optima() if self.runs[own[0]].value > floor][:_MOST_CARRIED]
+        return [group for group in self.optima() if self.runs[group[0]].value > floor][
+            :_MOST_CARRIED
+        ]
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -205,7 +207,7 @@ class _Table:
         self.source: Any = plan.problem.starts() if self.count else None
         self.n_rounds = self.count // (2 * _ROUND) if self.source and self.source.can_move else 0
         self.confirms = plan.starts is None and self.count >= _FEWEST_TO_CONFIRM
-        self.margin, self.patience = max(SAME_HEIGHT, 10 * plan.tolerance), _PATIENCE_BUDGET / cost
+        self.margin, self.patience = max(SAME_VALUE, 10 * plan.tolerance), _PATIENCE_BUDGET / cost
         self.most = self.count + np.clip(_CONFIRMING_BUDGET / cost, self.count, _MOST_ADDED)
         self.size = int(np.clip(self.patience / 8, min(self.count // 2, _ROUND), 4 * _ROUND))
 
@@ -332,8 +334,8 @@ class _Round:
         """Add the runs to the table's search."""
         found, ended = self.table.found, [at for at in self.ranking if self.runs[at].converged]
         continued = *found.continued, *(self.indices[at] for at in self.chosen + ended)
-        heights = {index: parent.value for index, parent in self.parents.items()}
-        self.table.found = Search((*found.runs, *self.runs), continued, found.parents | heights)
+        values = {index: parent.value for index, parent in self.parents.items()}
+        self.table.found = Search((*found.runs, *self.runs), continued, found.parents | values)
 
 
 def _race(rounds: list[_Round], bar: Any) -> None:

@@ -16,7 +16,7 @@ from latentzoo.inference.lbfgs import Maximum
 from latentzoo.inference.optimize.optimizer import Optimizer, Start
 from latentzoo.inference.problems.base import Run
 from latentzoo.inference.running.checkpoints import Slot
-from latentzoo.inference.running.lanes import Job, Lanes, Step
+from latentzoo.inference.running.vectorised import Job, Step, Stepper
 
 Iteration = Generator[np.ndarray, Any, Run]
 Adjust = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
@@ -54,19 +54,19 @@ class AcceleratedEM(Optimizer):
     @abstractmethod
     def ascent(self, start: Start) -> Iteration: ...
 
-    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[Run]:
+    def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[Run]:
         iterations = [job.runner.ascent(job.start) for job in jobs]
         states, runs = dict(enumerate(map(next, iterations))), {}
         while states:
-            results = lanes(np.stack(list(states.values())), np.array(list(states)))
-            for lane, *result in zip(list(states), *results, strict=True):
+            results = stepper(np.stack(list(states.values())), np.array(list(states)))
+            for number, *result in zip(list(states), *results, strict=True):
                 try:
-                    states[lane] = iterations[lane].send(result)
+                    states[number] = iterations[number].send(result)
                 except StopIteration as end:
-                    runs[lane] = end.value
-                    del states[lane]
-                    jobs[lane].report(1)
-        return [runs[lane] for lane in range(len(jobs))]
+                    runs[number] = end.value
+                    del states[number]
+                    jobs[number].report(1)
+        return [runs[number] for number in range(len(jobs))]
 
 
 def _cycles(function: Callable[..., Any], static: tuple, state: Any, data: Any) -> tuple:

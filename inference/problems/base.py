@@ -137,8 +137,8 @@ class BaseProblem(ABC):
         sites = {name: self.program.outline.parameters[name] for name in self.program.sample_sites}
         scales = {name: np.ones(site.free_shape) for name, site in sites.items()}
         if self.tuning.is_generic:  # the user's numbers may be in any units
-            own = self.tuning.split(self.pilot.scale / 2)
-            scales |= {n: own[n] for n in sites if sites[n].support is type(constraints.real)}
+            steps = self.tuning.split(self.pilot.scale / 2)
+            scales |= {n: steps[n] for n in sites if sites[n].support is type(constraints.real)}
         return scales
 
     def alignment(self, near: Params) -> Alignment:

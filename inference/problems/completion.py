@@ -30,10 +30,12 @@ def completed(
     codes = view.codes[places]
     gappy = np.flatnonzero(~layout.answered(codes).all(1))
     for some, part, within, nodes in _random_nodes(problem, params, places[gappy], rng):
-        own = gappy[some]
-        seeds = rng.integers(2**31, size=len(own))
+        picked = gappy[some]
+        seeds = rng.integers(2**31, size=len(picked))
         drawn = _at_nodes(_draw_gaps, problem, params, part, within, nodes, seeds)
-        codes[own] = np.where(layout.answered(codes[own]), codes[own], layout.decode(drawn))
+        codes[picked] = np.where(
+            layout.answered(codes[picked]), codes[picked], layout.decode(drawn)
+        )
     return codes
 
 
@@ -42,16 +44,16 @@ def latent_draws(
 ) -> Params:
     """Draw the latent variables of these training `rows`, given their answers."""
     parts, order, places = [], [], problem.by_row.of_row[rows]
-    for own, part, within, nodes in _random_nodes(problem, params, places, rng):
+    for picked, part, within, nodes in _random_nodes(problem, params, places, rng):
         drawn = _latents_at(part, within, nodes)
         program, at = problem.program, (problem, params, part, within, nodes)
         if program.layout.is_nested and program.n_traits + program.n_effects:
             located = np.hsplit(_at_nodes(_locate, *at, within), [program.n_traits])
             drawn |= dict(zip(("traits", "random_effects"), located, strict=True))
         elif program.n_traits:
-            drawn["traits"] = _at_nodes(_draw_traits, *at, rng.integers(2**31, size=len(own)))
+            drawn["traits"] = _at_nodes(_draw_traits, *at, rng.integers(2**31, size=len(picked)))
         parts.append(drawn)
-        order.append(own)
+        order.append(picked)
     return take(concatenate(parts), np.argsort(np.concatenate(order)))
 
 
@@ -82,12 +84,12 @@ def _random_nodes(
     posterior, their rows within it, and a node that is drawn for each."""
     order = np.argsort(places, kind="stable")
     for part in problem.joint_posterior(params, np.unique(places), rng) if len(places) else ():
-        own = order[slice(*places[order].searchsorted([part.rows[0], part.rows[-1] + 1]))]
-        within = part.rows.searchsorted(places[own])
+        picked = order[slice(*places[order].searchsorted([part.rows[0], part.rows[-1] + 1]))]
+        within = part.rows.searchsorted(places[picked])
         # With each row's probabilities laid end to end, one search draws for them all.
         edges = np.cumsum(part.probs)
-        nodes = edges.searchsorted(within + rng.random(len(own))) - within * part.probs.shape[1]
-        yield own, part, within, nodes.clip(0, part.probs.shape[1] - 1)
+        nodes = edges.searchsorted(within + rng.random(len(picked))) - within * part.probs.shape[1]
+        yield picked, part, within, nodes.clip(0, part.probs.shape[1] - 1)
 
 
 def _latents_at(part: LatentPosterior, within: np.ndarray, nodes: np.ndarray) -> Params:

@@ -62,11 +62,11 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
         classes = rng.permutation(cells.size).reshape(cells.shape) % n_values
     traits = rng.standard_normal((*classes.shape, n_traits + program.n_effects))
     given = [
-        (_varied(program, examples, group, rng), *own)
-        for group, *own in zip(groups, traits, classes, strict=True)
+        (_varied(program, examples, group, rng), *rest)
+        for group, *rest in zip(groups, traits, classes, strict=True)
     ]
     answers, membership = (
-        np.vstack([scores(tuning, point, *own, *factors) for own in given])
+        np.vstack([scores(tuning, point, *part, *factors) for part in given])
         for factors in np.eye(2).tolist()
     )
     classes, traits, size = classes.ravel(), np.concatenate(traits), len(point)
@@ -95,9 +95,9 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
 
     everything, none = np.ones(len(classes), bool), membership[:0]
     of_answers = count(everything, none)
-    own = [0] * program.n_classes
+    by_class = [0] * program.n_classes
     if program.hierarchy.is_single("class") and not program.class_is_first_state:
-        own = [of_answers - count(members != g, none) for g in range(program.n_classes)]
+        by_class = [of_answers - count(members != g, none) for g in range(program.n_classes)]
     used = tuning.split(answers.any(0) | membership.any(0))
     flat = np.zeros((0, size))
     if exact and program.is_constrained:
@@ -105,7 +105,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
         triangle = np.linalg.qr(np.vstack([unexplained, membership]), "r")
         flat = null_space(triangle * problem.pilot.scale, 1e-9).T
     idle = [name for name in used if not used[name].any()]
-    return count(everything, membership), own, idle, flat * problem.pilot.scale
+    return count(everything, membership), by_class, idle, flat * problem.pilot.scale
 
 
 def _varied(
@@ -121,7 +121,7 @@ def _varied(
     layout, values = program.layout, examples.values
     levels = rng.integers(layout.sizes, size=values.shape)
     values = np.where(layout.is_measured, shuffled(values), levels).astype(values.dtype)
-    side = {name: shuffled(own) if own.ndim > 1 else own for name, own in examples.side.items()}
+    side = {name: shuffled(v) if v.ndim > 1 else v for name, v in examples.side.items()}
     side |= {"group": groups.astype(np.int32)} if layout.n_groups else {}
     return examples._replace(values=values, answered=examples.answered | True, side=side)
 
@@ -139,6 +139,6 @@ def _count_roughly(problem: BaseProblem, found: np.ndarray, n_rotations: int) ->
     used, sites = problem.tuning.split(found.any(0)), problem.program.outline.parameters
     sums = [used[n].any(-1).sum() for n in used if sites[n].support is type(constraints.simplex)]
     symmetries = problem.alignment(problem.tuning.from_free(problem.pilot.point(1))).symmetries
-    per_set = sum(len(own) * (len(own) - 1) // 2 for own in symmetries.rotatable)
+    per_set = sum(len(traits) * (len(traits) - 1) // 2 for traits in symmetries.rotatable)
     n_rotations = n_rotations if symmetries.separately and per_set else per_set
     return int(found.any(0).sum() - sum(sums) - n_rotations)

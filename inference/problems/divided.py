@@ -31,8 +31,8 @@ class DividedProblem(Problem):
     own: Patterns
 
     @classmethod
-    def of(cls, sample: Any, own: Patterns) -> "DividedProblem":
-        return cls(**_settings(sample), own=own)
+    def of(cls, sample: Any, local: Patterns) -> "DividedProblem":
+        return cls(**_settings(sample), own=local)
 
     @cached_property
     def _sample(self) -> Problem:
@@ -55,8 +55,8 @@ class DividedProblem(Problem):
 
     @property
     def offset(self) -> float:
-        own, layout = self.own, self.program.layout
-        return float(self._total(lambda: own.weights @ layout.log_jacobian(own.codes)))
+        local, layout = self.own, self.program.layout
+        return float(self._total(lambda: local.weights @ layout.log_jacobian(local.codes)))
 
     def likelihood(self, level: int | None = 0) -> RowLikelihood:
         placement, rule, rows = PLACEMENT.get(), self.rule(level), self._summed_rows

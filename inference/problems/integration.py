@@ -81,7 +81,7 @@ def integrate(
 
         # Several calls are under way before the host waits for any.
         calls = (parts[at : at + at_once] for at in range(0, len(parts), at_once))
-        each = (jax.device_get([*map(of_nodes, own)]) for own in calls)
+        each = (jax.device_get([*map(of_nodes, part)]) for part in calls)
         total = reduce(_merge, chain.from_iterable(each))
         log_joint, kept = total.log_mass - total.log_normaliser, slice(count - start)
         return Integrals(log_joint.T[kept], total.expectation.swapaxes(0, 1)[kept])
@@ -178,7 +178,7 @@ def adequate_level(
     level = quadrature.first if cost(quadrature.first) < _NEGLIGIBLE else 0
     while quadrature.n_traits and (level < quadrature.first or cost(level + 1) <= budget):
         changes = (terms(at, quadrature.finer(level)) - terms(at, level) for at in examples)
-        if all(total_error(own) < TOLERANCE for own in changes):
+        if all(total_error(change) < TOLERANCE for change in changes):
             break
         level += 1
     return level

@@ -176,7 +176,7 @@ class NestedProblem(BaseProblem):
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(chunks.weights))
         rule = quadrature.rule(level), quadrature.spacings(level)
         drawn = _draw(self.program, params, keys, chunks, *rule)
-        latents = {name: self.panel.by_row(own)[rows] for name, own in drawn.items()}
+        latents = {name: self.panel.by_row(v)[rows] for name, v in drawn.items()}
         latents |= {name: latents[name][:, None] for name in ("random_effects", STANDARD_TRAITS)}
         yield LatentPosterior(rows, latents, np.ones((len(rows), 1)))
 
@@ -263,7 +263,9 @@ class NestedProblem(BaseProblem):
         if program.is_trusted and "situation_effects" in program.dims:
             labels = layout.nesting.situations
             known = data.situations + 1
-            counts = np.array([np.bincount(known, own, len(labels) + 1) for own in answered.T])
+            counts = np.array(
+                [np.bincount(known, column, len(labels) + 1) for column in answered.T]
+            )
             empty = np.argwhere(counts[:, 1:] == 0)
             if unasked := [(layout.items[item].name, labels[place]) for item, place in empty]:
                 warnings.append(
@@ -296,8 +298,8 @@ def _log_likelihood(sums: Sums) -> Array:
 def _draw(
     program: SizedProgram, params: Params, keys: Array, chunks: Chunk, grids: Grids, spacings: Any
 ) -> Params:
-    def of_chunk(own: tuple[Array, Chunk]) -> Params:
-        return nested_posterior.draw(Sums(program, params, own[1], grids), own[0], spacings)
+    def of_chunk(pair: tuple[Array, Chunk]) -> Params:
+        return nested_posterior.draw(Sums(program, params, pair[1], grids), pair[0], spacings)
 
     return jax.lax.map(of_chunk, (keys, chunks))
 

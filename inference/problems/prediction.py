@@ -21,9 +21,9 @@ from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns
 from latentzoo.inference.draws import leading_shape, stack, take, unstack
 from latentzoo.inference.problems import integration
-from latentzoo.inference.running.lanes import STEPS_IN_A_RUN, Step, lanes_of
 from latentzoo.inference.running.progress import tracked_map
 from latentzoo.inference.running.threads import parallel_map
+from latentzoo.inference.running.vectorised import STEPS_IN_A_RUN, Step, stepper_of
 
 # In the units of `Quadrature.cost`:
 _DRAW_BUDGET = 3e7
@@ -119,11 +119,11 @@ def _under_draws(
 
     def of_rows(first: int) -> list[np.ndarray]:
         chunk = rows.take(np.minimum(np.arange(first, first + size), n_rows - 1))
-        lanes = lanes_of(step._replace(data=jax.device_put((rule, chunk))), at_once)
+        stepper = stepper_of(step._replace(data=jax.device_put((rule, chunk))), at_once)
 
         def of_draws(start: int) -> tuple:
             block = take(draws, slice(start, start + at_once))
-            logs, *by_class = lanes(block, np.zeros(leading_shape(block), int))
+            logs, *by_class = stepper(block, np.zeros(leading_shape(block), int))
             return reduce(logs[:, : n_rows - first], *(v[:, :, : n_rows - first] for v in by_class))
 
         blocks = parallel_map(of_draws, range(0, n_draws, at_once))
@@ -203,9 +203,9 @@ def _simulate(program: SizedModel, n_rows: int, draws: Params, keys: Array, *giv
     dtype = np.min_scalar_type(-max(program.layout.sizes)) if whole else float
 
     def one(piece: tuple) -> Array:
-        params, key, *own = piece
+        params, key, *given = piece
         of_row = partial(program.simulate, params)
-        return jax.vmap(of_row)(jax.random.split(key, n_rows), *own).astype(dtype)
+        return jax.vmap(of_row)(jax.random.split(key, n_rows), *given).astype(dtype)
 
     return jax.lax.map(one, (draws, keys, *given))
 

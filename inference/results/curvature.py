@@ -70,7 +70,9 @@ class Curvature:
         program, sizes = fit._program, np.linalg.norm(unaligned * steps, axis=1)
         if program.is_trusted:
             factors = {name: program.units.get(name, (0, 1))[1] for name in program.dims}
-            whole = {n: np.broadcast_to(own, program.full_shape(n)) for n, own in factors.items()}
+            whole = {
+                n: np.broadcast_to(factor, program.full_shape(n)) for n, factor in factors.items()
+            }
             sizes = labels.as_vector(program, whole)
         touched = np.abs(unaligned * steps)[:, held] > 1e-4 * sizes[:, None]
         flags = dict.fromkeys(program.dims, np.array(False))

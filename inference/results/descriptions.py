@@ -84,7 +84,7 @@ def rebuild_model(stored: dict[str, Any], given: Model | None = None) -> Model:
         for name, value in stored["arguments"].items()
     }
     if "distributions" in stored:
-        priors = {name: stock.rebuild(own) for name, own in stored["distributions"].items()}
+        priors = {name: stock.rebuild(prior) for name, prior in stored["distributions"].items()}
         for place, (name, code) in enumerate(stored["code"].items()):
             priors[name] = NotSaved(code, json.dumps({} if place else stored["sites"] or {}))
         arguments["priors"] = priors
@@ -92,9 +92,7 @@ def rebuild_model(stored: dict[str, Any], given: Model | None = None) -> Model:
 
 
 def _constraints(model: Model) -> dict[str, Any]:
-    parts = [
-        (type(own).__name__, own.parameter, own.value, own.labels) for own in model.constraints
-    ]
+    parts = [(type(c).__name__, c.parameter, c.value, c.labels) for c in model.constraints]
     return {"constraints": [*map(encode, parts)]} if parts else {}
 
 
@@ -104,5 +102,5 @@ def _comparable(description: dict[str, Any]) -> Any:
     if description["name"] == "Program":
         return "Program", description.get("constraints")
     anonymous = dict.fromkeys(description.get("code", ()), "")
-    plain = {name: own for name, own in description.items() if name != "subclass"}
+    plain = {name: entry for name, entry in description.items() if name != "subclass"}
     return rebuild_model(plain | {"code": anonymous, "sites": None}), "subclass" in description

@@ -90,11 +90,11 @@ class DividedFit(Fit):
         )
 
 
-def membership_sums(fit: Fit, own: Responses) -> list[Any]:
-    """Return `Separation.sums` over the `own` rows of every process."""
-    here = replace(fit, responses=own)
+def membership_sums(fit: Fit, local: Responses) -> list[Any]:
+    """Return `Separation.sums` over the `local` rows of every process."""
+    here = replace(fit, responses=local)
     vars(here)["_program"] = fit._program
-    each = from_each(lambda: Separation.sums(here._memberships(), own._patterns.weights))
+    each = from_each(lambda: Separation.sums(here._memberships(), local._patterns.weights))
     return [np.sum(part, axis=0).tolist() for part in zip(*each, strict=True)]
 
 

@@ -161,7 +161,7 @@ def _log_prior(fit: Result) -> Params:
 
 
 def _by_draw(fit: Result, values: Params) -> xr.Dataset:
-    variables = {name: (SAMPLE, own.reshape(_shape(fit)).copy()) for name, own in values.items()}
+    variables = {name: (SAMPLE, v.reshape(_shape(fit)).copy()) for name, v in values.items()}
     return xr.Dataset(variables, _sample(fit))
 
 

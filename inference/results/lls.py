@@ -269,8 +269,8 @@ class LLSFit(Fit):
         return self._estimate["weights"] + points @ self._slopes.T
 
     def _answers(self, responses: Responses) -> Indicators:
-        own = responses is self.responses
-        return (self._sample if own else Sample(self._program.layout, responses)).answers
+        is_training = responses is self.responses
+        return (self._sample if is_training else Sample(self._program.layout, responses)).answers
 
     def _by_row(self, responses: Responses, scores: np.ndarray) -> pd.DataFrame:
         rows = scores[responses._patterns.of_row]

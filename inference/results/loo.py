@@ -27,12 +27,12 @@ class Loo(NamedTuple):
         counts = np.bincount(kind.ravel(), units.counts[counted])
         logs, ks = np.zeros((2, len(places)))
         for first in range(0, len(places), 1000):
-            own = np.arange(first, min(first + 1000, len(places)))
-            terms = powers[own, None] * pointwise[:, places[own]].T
-            logs[own], varies = terms[:, 0], np.ptp(terms, axis=1) > 1e-9
+            part = np.arange(first, min(first + 1000, len(places)))
+            terms = powers[part, None] * pointwise[:, places[part]].T
+            logs[part], varies = terms[:, 0], np.ptp(terms, axis=1) > 1e-9
             if varies.any():
-                log_weights, ks[own[varies]] = smoothed(-terms[varies])
-                logs[own[varies]] = logsumexp(log_weights + terms[varies], axis=1)
+                log_weights, ks[part[varies]] = smoothed(-terms[varies])
+                logs[part[varies]] = logsumexp(log_weights + terms[varies], axis=1)
         totals = np.bincount(places, counts * logs, len(units.totals)) * units.weighting_effect
         terms = -2 * totals / np.maximum(units.totals, 1e-300)
         return cls(units, terms, float(ks.max()), int(counts @ ~(ks <= HIGH_PARETO_K)))

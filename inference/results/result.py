@@ -78,8 +78,8 @@ class Result:
     def optima(self) -> pd.DataFrame:
         """The distinct optima that the starts reached, best first, and how often each was hit."""
         groups = self._starts.groupby("optimum")
-        heights = groups["objective"].max()
-        columns = {"objective": heights, "below_best": heights.max() - heights}
+        objectives = groups["objective"].max()
+        columns = {"objective": objectives, "below_best": objectives.max() - objectives}
         return pd.DataFrame(columns | {"hits": groups.size(), "fresh_hits": groups["fresh"].sum()})
 
     @property

@@ -145,8 +145,10 @@ def _rough_digest(tree: Any) -> str:
     """Return a fingerprint that takes only the shapes of real numbers, and their total size to two
     digits."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
-    size = sum(np.abs(own[np.isfinite(own)]).sum() for own in leaves if own.dtype.kind == "f")
-    return digest([f"{size:.1e}", *(own.shape if own.dtype.kind == "f" else own for own in leaves)])
+    size = sum(np.abs(leaf[np.isfinite(leaf)]).sum() for leaf in leaves if leaf.dtype.kind == "f")
+    return digest(
+        [f"{size:.1e}", *(leaf.shape if leaf.dtype.kind == "f" else leaf for leaf in leaves)]
+    )
 
 
 def _write(path: Path, record: Record) -> None:

@@ -47,8 +47,8 @@ def find_devices(names: tuple[str, ...]) -> tuple[Any, ...]:
         raise ValueError(f"device= names one device twice: {listing(names)}.")
     if len({device.platform for device in devices}) > 1:
         raise ValueError(f"Rows can only be shared by devices of one kind, not {listing(names)}.")
-    owners, own = {device.process_index for device in devices}, {jax.process_index()}
-    if owners and owners not in (own, set(range(jax.process_count()))):
+    owners, here = {device.process_index for device in devices}, {jax.process_index()}
+    if owners and owners not in (here, set(range(jax.process_count()))):
         raise ValueError(
             "The devices must be this process's own, or come from every process as with 'all'."
         )

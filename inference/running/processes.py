@@ -32,18 +32,18 @@ def from_each(compute: Callable[[], T]) -> list[T]:
     # Each length is compiled for, so there are few. Unpickling ignores the padding.
     length = 2 ** int(process_allgather(np.int32(max(len(message).bit_length(), 12))).max())
     padded = np.frombuffer(message.ljust(length), np.uint8)
-    found = [pickle.loads(own.tobytes()) for own in process_allgather(padded)]
-    for own in found:
-        if isinstance(own, Exception):
-            raise own
+    found = [pickle.loads(row.tobytes()) for row in process_allgather(padded)]
+    for result in found:
+        if isinstance(result, Exception):
+            raise result
     return found
 
 
 def in_each(compute: Callable[[], T]) -> T:
     """Do as `from_each` does, but let each process keep its result to itself."""
-    own = list[T]()
-    from_each(lambda: own.append(compute()))
-    return own[0]
+    kept = list[T]()
+    from_each(lambda: kept.append(compute()))
+    return kept[0]
 
 
 def all_agree(value: object = None) -> bool:

@@ -16,9 +16,9 @@ from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.inference.optimize.search import Search, search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.checkpoints import Slot, remember
-from latentzoo.inference.running.lanes import Job, Lanes, Step, side_by_side, stacked
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.tables import for_each, together
+from latentzoo.inference.running.vectorised import Job, Step, Stepper, side_by_side, stacked
 from latentzoo.inference.sampling.modes import Mode, Modes, mode_search, told_apart
 from latentzoo.inference.sampling.pooling import pool
 
@@ -133,7 +133,7 @@ class _Chains(NamedTuple):
     def kind(self) -> Hashable:
         return self.schedule
 
-    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[dict[str, Any]]:
+    def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[dict[str, Any]]:
         leaves, structure = jax.tree.flatten(stacked([job.start for job in jobs]))
         done, leaves, pieces = slot.state() or (0, leaves, [])
         every, warmup = np.arange(len(jobs)), self.schedule.warmup
@@ -150,7 +150,7 @@ class _Chains(NamedTuple):
             count = min(count, (warmup if done < warmup else total) - done)
             started = time.perf_counter()
             state = jax.tree.unflatten(structure, leaves)
-            state, piece = lanes((state, np.full(len(jobs), count)), every)
+            state, piece = stepper((state, np.full(len(jobs), count)), every)
             pace = (time.perf_counter() - started) / count + 1e-9
             if done >= warmup:
                 pieces.append(jax.tree.map(itemgetter(np.s_[:, :count]), piece))
@@ -160,4 +160,4 @@ class _Chains(NamedTuple):
                 job.report(done - reported)
             reported = done
         kept = joined(pieces, 1)
-        return [jax.tree.map(itemgetter([lane]), kept) for lane in every]
+        return [jax.tree.map(itemgetter([chain]), kept) for chain in every]

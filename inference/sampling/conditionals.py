@@ -77,14 +77,14 @@ def move_thresholds(
         return jnp.where((gaps >= 0).all(1), likelihood - penalty / 2, -jnp.inf)
 
     def attempt(state: tuple[Array, Array], key: Array) -> tuple[tuple[Array, Array], Array]:
-        (edges, height), (first, second) = state, jax.random.split(key)
+        (edges, value), (first, second) = state, jax.random.split(key)
         noise = jax.random.normal(first, (len(graded), 1, n_cuts))
         trial = edges.at[:, 1:-1].add(steps[:, None] * (data.proposal * noise).sum(-1))
-        trial_height = log_density(trial)
-        chance = jnp.exp(jnp.minimum(trial_height - height, 0))
+        trial_value = log_density(trial)
+        chance = jnp.exp(jnp.minimum(trial_value - value, 0))
         taken = jax.random.uniform(second, chance.shape) < chance
         edges = jnp.where(taken[:, None], trial, edges)
-        return (edges, jnp.where(taken, trial_height, height)), chance
+        return (edges, jnp.where(taken, trial_value, value)), chance
 
     edges = latents.edges(params["thresholds"])[graded]
     keys = jax.random.split(key, _THRESHOLD_TRIES)
@@ -264,11 +264,11 @@ def _move_class_regression(key: Array, model: Sizes, data: Data, chain: Chain) -
 
     params, (first, second) = chain.params, jax.random.split(key)
     old = (jnp.vstack([jnp.log(params["weights"]), params[EFFECTS]]) @ basis.T).ravel()
-    height, *forth = local(old)
+    value, *forth = local(old)
     noise = jax.random.normal(first, old.shape)
     new = forth[0] + solve_triangular(forth[1], noise, trans="T", lower=True)
-    new_height, *back = local(new)
-    log_ratio = new_height - height + log_proposal(old, *back) - log_proposal(new, *forth)
+    new_value, *back = local(new)
+    log_ratio = new_value - value + log_proposal(old, *back) - log_proposal(new, *forth)
     taken = jnp.log(jax.random.uniform(second)) < log_ratio
     logits = jnp.where(taken, new, old).reshape(len(design), -1) @ basis
     return _updated(chain, weights=jax.nn.softmax(logits[0]), **{EFFECTS: logits[1:]})

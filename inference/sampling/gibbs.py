@@ -20,9 +20,9 @@ from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.rows import Problem
-from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import in_float64
+from latentzoo.inference.running.vectorised import Step
 from latentzoo.inference.sampling import chains as sampling
 from latentzoo.inference.sampling import collapsed, conditionals
 from latentzoo.inference.sampling.collapsed import Collapsed
@@ -172,8 +172,8 @@ def sweep(alignment: Alignment, prepared: Collapsed | None, data: Data, state: S
     """Make the collapsed move, if it has been `prepared`, and then draw from the full
     conditionals."""
     if prepared is not None:
-        (key, own), chain = jax.random.split(state.rng_key), Chain(state.params, *state.rows)
-        chain, rate = collapsed.move(own, alignment, prepared, data, chain, state.hmc_step)
+        (key, move_key), chain = jax.random.split(state.rng_key), Chain(state.params, *state.rows)
+        chain, rate = collapsed.move(move_key, alignment, prepared, data, chain, state.hmc_step)
         step = _tuned(state, state.hmc_step, rate - _TARGET_HMC_ACCEPTANCE)
         state = state._replace(
             params=chain.params,
@@ -308,9 +308,9 @@ def _begin(model: Sizes, data: Data, *settings: Any) -> State:
 
 
 def _advance(
-    alignment: Alignment, lane: tuple[State, Array], fixed: tuple[Collapsed | None, Data, Array]
+    alignment: Alignment, chain: tuple[State, Array], fixed: tuple[Collapsed | None, Data, Array]
 ) -> tuple[State, dict[str, Any]]:
-    (state, count), (prepared, data, thin) = lane, fixed
+    (state, count), (prepared, data, thin) = chain, fixed
     once = partial(sweep, alignment, prepared, data)
 
     def move(state: State) -> State:

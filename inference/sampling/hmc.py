@@ -21,9 +21,9 @@ from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.checkpoints import Slot
-from latentzoo.inference.running.lanes import Job, Lanes, Step, stacked
 from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import parallel_map
+from latentzoo.inference.running.vectorised import Job, Step, Stepper, stacked
 from latentzoo.inference.sampling import adaptation
 from latentzoo.inference.sampling.adaptation import MOST_STEPS, WINDOWS, Settings
 from latentzoo.inference.sampling.chains import Prepared, Schedule, as_first_made, joined, sample
@@ -68,7 +68,7 @@ def _prepare(
     modes, jobs = weigh(problem, leading_runs(search), refine), list[list[Job]]()
     alignment, best = modes.alignment, modes.each[0].target
     cost, memory = best.likelihood.cost(problem.program), best.likelihood.memory(problem.program)
-    block = _chains_in_a_lane(schedule.chains, cost, memory)
+    block = _chains_in_a_block(schedule.chains, cost, memory)
     for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
         # Tables that share a seed should not share their Monte Carlo errors.
         rng = problem.rng(3, len(jobs), int(10 * abs(search.best.value)))
@@ -82,7 +82,7 @@ def _prepare(
     return Prepared(modes, jobs, partial(_checked, problem, modes.level))
 
 
-def _chains_in_a_lane(chains: int, cost: float, memory: float) -> int:
+def _chains_in_a_block(chains: int, cost: float, memory: float) -> int:
     """Return how many chains share each gradient's pass over the data: as many as an accelerator
     can hold, and on a CPU a few if they are cheap."""
     placement, most = PLACEMENT.get(), 4 if cost < _CHEAP else 1
@@ -93,7 +93,7 @@ def _chains_in_a_lane(chains: int, cost: float, memory: float) -> int:
 
 
 class _Lockstep(NamedTuple):
-    """The `Runner` of posteriors. A lane of its step holds a `block` of one posterior's chains."""
+    """The `Runner` of posteriors. Its step moves a `block` of one posterior's chains at a time."""
 
     step: Step
     schedule: Schedule
@@ -110,7 +110,7 @@ class _Lockstep(NamedTuple):
         Ctrl-C."""
         return _TUNED_EVERY * (5 if self.step.cost < _CHEAP * self.block else 1)
 
-    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[dict[str, Any]]:
+    def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[dict[str, Any]]:
         (point, seeds), (_, warmup, draws, _) = stacked([job.start for job in jobs]), self.schedule
         settings = Settings.initial(len(jobs), point.position.shape[-1])
         done, point, settings, pieces = slot.state() or (0, point, settings, [])
@@ -120,7 +120,7 @@ class _Lockstep(NamedTuple):
             tuning = done < warmup
             count = min(_TUNED_EVERY, warmup - done) if tuning else self.per_call
             count = min(count, warmup + draws - done)
-            point, piece = self._transitions(lanes, seeds, settings, point, done, count)
+            point, piece = self._transitions(stepper, seeds, settings, point, done, count)
             done, pieces = done + count, [*pieces, piece]
             if tuning:
                 gain = 1 if done <= ends[0] else 0.5 if done <= ends[-1] + _TUNED_EVERY else 0.25
@@ -140,7 +140,7 @@ class _Lockstep(NamedTuple):
         return [jax.tree.map(itemgetter(at), kept) for at in range(len(jobs))]
 
     def _transitions(
-        self, lanes: Lanes, seeds: Any, settings: Settings, point: Point, done: int, count: int
+        self, stepper: Stepper, seeds: Any, settings: Settings, point: Point, done: int, count: int
     ) -> tuple[Point, dict[str, Any]]:
         """Return the point after `count` further transitions of every posterior, and the
         (posterior, chain, transition) record of those."""
@@ -159,7 +159,7 @@ class _Lockstep(NamedTuple):
         def advance(which: np.ndarray) -> Any:
             posterior, block = np.divmod(which, n_blocks)
             of_block = jax.tree.map(itemgetter((posterior, block)), (blocks, momenta, thresholds))
-            return lanes((*of_block, *jax.tree.map(itemgetter(posterior), shared)), posterior)
+            return stepper((*of_block, *jax.tree.map(itemgetter(posterior), shared)), posterior)
 
         # On a CPU, each block of costly chains can have a core.
         every, apart = np.arange(n_jobs * n_blocks), not PLACEMENT.get().is_accelerator
@@ -174,9 +174,9 @@ def _snapshot(done: int, point: Point, settings: Settings, pieces: list) -> tupl
     return done, point, settings, pieces and [joined(pieces, 2)]
 
 
-def _advance(alignment: Alignment, lane: tuple, target: Target) -> tuple[Point, dict[str, Array]]:
+def _advance(alignment: Alignment, run: tuple, target: Target) -> tuple[Point, dict[str, Array]]:
     """Make a transition of a block of chains for each row of the momenta."""
-    point, momenta, thresholds, centre, root, sizes, n_steps = lane
+    point, momenta, thresholds, centre, root, sizes, n_steps = run
 
     def in_target(position: Array) -> Array:
         return centre + (position if root is None else position @ root)

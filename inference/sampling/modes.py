@@ -11,7 +11,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import stack, unstack
 from latentzoo.inference.optimize.ml import coarse_search
-from latentzoo.inference.optimize.search import SAME_HEIGHT, Plan, Search
+from latentzoo.inference.optimize.search import SAME_VALUE, Plan, Search
 from latentzoo.inference.problems.base import BaseProblem, Run
 from latentzoo.inference.sampling.target import (
     MOST_WHITENED,
@@ -59,7 +59,7 @@ def mode_search(problem: BaseProblem, starts: int | None) -> Plan:
 def told_apart(problem: BaseProblem, search: Search) -> Search:
     """Return the search with separate optima for runs that reached one value at different
     solutions."""
-    alignment, twins, top = (
+    alignment, solutions, top = (
         problem.alignment(search.best.params),
         dict[int, int](),
         search.best.value,
@@ -67,8 +67,8 @@ def told_apart(problem: BaseProblem, search: Search) -> Search:
     for group in search.optima():
         if search.runs[group[0]].value > top - WINDOW:
             kinds = _kinds(problem, alignment, [search.runs[start].params for start in group])
-            twins |= dict(zip(group, kinds, strict=True))
-    return replace(search, twins=twins)
+            solutions |= dict(zip(group, kinds, strict=True))
+    return replace(search, solutions=solutions)
 
 
 def leading_runs(search: Search) -> dict[int, Run]:
@@ -119,7 +119,9 @@ def weigh(
 
 
 def _left_out(count: int) -> str:
-    return bool(count) * (
+    if not count:
+        return ""
+    return (
         f"{count} further mode(s) may carry weight, but were not sampled, so their shares of the "
         "posterior are unknown. See fit.optima, or fit fewer classes."
     )
@@ -128,7 +130,7 @@ def _left_out(count: int) -> str:
 def _is_copy(problem: BaseProblem, alignment: Alignment, one: Run, other: Run) -> bool:
     """Return whether they differ only by a symmetry of the posterior, known to the `alignment` or
     not."""
-    level = abs(one.value - other.value) < SAME_HEIGHT
+    level = abs(one.value - other.value) < SAME_VALUE
     return level and not _kinds(problem, alignment, [one.params, other.params])[1]
 
 

@@ -14,8 +14,8 @@ from latentzoo.backend.interpreter import interpreted
 from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
-from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.running.tables import for_each
+from latentzoo.inference.running.vectorised import Step
 from latentzoo.inference.sampling import chains as sampling
 from latentzoo.inference.sampling.diagnostics import diagnose_trajectories
 from latentzoo.inference.sampling.modes import Mode, leading_runs, weigh
@@ -109,9 +109,9 @@ def _start(*settings: Any) -> HMCState:
 
 
 def _advance(
-    alignment: Alignment, warmup: int, depth: int, lane: tuple[HMCState, Array], data: tuple
+    alignment: Alignment, warmup: int, depth: int, chain: tuple[HMCState, Array], data: tuple
 ) -> tuple[HMCState, dict[str, Any]]:
-    (state, count), (target, accept) = lane, data
+    (state, count), (target, accept) = chain, data
     point = ParamInfo(state.z, state.potential_energy, state.z_grad)
     _, transition = _kernel(alignment, warmup, depth, target, accept, point, state.rng_key)
 

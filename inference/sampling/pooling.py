@@ -51,15 +51,15 @@ def pool(
             continue
         mode = modes.each[found.leaders[at]]
         places = np.flatnonzero(found.of_draw == found.leaders[at])
-        own = np.resize(places, (shape[0], max(1, len(places) // shape[0])))
-        aligned, _ = alignment.posterior(take(flat, own), mode.params)
+        of_mode = np.resize(places, (shape[0], max(1, len(places) // shape[0])))
+        aligned, _ = alignment.posterior(take(flat, of_mode), mode.params)
         if chained and found.shares[at] >= LEAST_CHECKED:
             mixed, notes = diagnose(problem.program.report(aligned), found.shares[at], superchains)
             place = f"At optimum {mode.optimum}: " * (len(order) > 1)
             converged, warnings = converged and mixed, warnings + [place + note for note in notes]
-        kept = np.linspace(0, own.shape[1] - 1, count).round().astype(int)
+        kept = np.linspace(0, of_mode.shape[1] - 1, count).round().astype(int)
         parts.append(take(aligned, np.s_[:, kept]))
-        picks.append(own[:, kept])
+        picks.append(of_mode[:, kept])
 
     of_draw = np.repeat(range(len(parts)), counts[counts > 0])
     shuffled = rng.permuted(np.broadcast_to(of_draw, shape), axis=1)

@@ -15,7 +15,7 @@ from scipy.special import expit, softmax
 from latentzoo.backend.coding import Params
 from latentzoo.inference.draws import concatenate, flatten, leading_shape
 from latentzoo.inference.sampling.modes import Modes
-from latentzoo.inference.sampling.target import coordinates, heights, log_volume, parameters
+from latentzoo.inference.sampling.target import coordinates, log_posteriors, log_volume, parameters
 
 _ALIKE = 0.75  # the overlap of two runs' visits
 _BATCH = 25  # successive draws, beyond which they are taken to be independent
@@ -77,8 +77,8 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
     def visits(counted: np.ndarray) -> np.ndarray:
         """Return the share of each run's draws in each cell, as (run, cell)."""
         visited = (cells[counted & (of_run == at)] for at in np.unique(of_run))
-        own = [np.bincount(some, minlength=len(runs)) for some in visited]
-        return own / np.sum(own, axis=1, keepdims=True)
+        counts = [np.bincount(some, minlength=len(runs)) for some in visited]
+        return counts / np.sum(counts, axis=1, keepdims=True)
 
     # Two runs are of one mode if they visit the same places, or if one ends in the other.
     late, whole = visits(~early | early.all()), visits(early | ~early)
@@ -94,12 +94,12 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
 
     def log_mass(at: int) -> tuple[float, float]:
         fitting = np.arange(len(step)) // _BATCH % 2 == 0
-        own, others = (points[at][(of_draw == at) & half] for half in (fitting, ~fitting))
-        if min(len(own), len(others)) < _FEWEST_BATCHES * _BATCH:
+        fitted, others = (points[at][(of_draw == at) & half] for half in (fitting, ~fitting))
+        if min(len(fitted), len(others)) < _FEWEST_BATCHES * _BATCH:
             return np.nan, np.inf
-        normal, others = _Normal.fitted(own), others[:: -(-len(others) // _MOST_BRIDGED)]
+        normal, others = _Normal.fitted(fitted), others[:: -(-len(others) // _MOST_BRIDGED)]
         proposed = normal.mean + rng.standard_normal(others.shape) @ normal.factor.T
-        logs = heights(alignment, targets[at], proposed)
+        logs = log_posteriors(alignment, targets[at], proposed)
         finite = np.flatnonzero(np.isfinite(logs))
         if not len(finite):
             return np.nan, np.inf
@@ -108,7 +108,7 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
         moved = ((again[at] - proposed[finite]) ** 2).sum(1) > 0.5 + 0.02 * others.shape[1]
         logs[finite[moved | (leader[likeliest(again)] != at)]] = -np.inf
         value, error = _bridge(
-            heights(alignment, targets[at], others) - normal.log_prob(others),
+            log_posteriors(alignment, targets[at], others) - normal.log_prob(others),
             logs - normal.log_prob(proposed),
         )
         return value + log_volume(targets[at]), error

@@ -21,7 +21,7 @@ from latentzoo.inference.optimize.search import search_sample
 from latentzoo.inference.problems.base import BaseProblem, Likelihood
 from latentzoo.inference.problems.counting import stated_counts
 from latentzoo.inference.running.checkpoints import remember
-from latentzoo.inference.running.lanes import Step, at_each
+from latentzoo.inference.running.vectorised import Step, at_each
 from latentzoo.inference.sampling.dynamics import Point
 
 GRADIENT_BUDGET = 1e7
@@ -154,7 +154,7 @@ def potentials(alignment: Alignment, target: Target, points: np.ndarray) -> tupl
     return at_each(Step(_potential_and_more, (alignment,), target, *needs), points)
 
 
-def heights(alignment: Alignment, target: Target, points: np.ndarray) -> np.ndarray:
+def log_posteriors(alignment: Alignment, target: Target, points: np.ndarray) -> np.ndarray:
     """Return the log-posterior at many points, without any preference for labels."""
     values, _, preferences = potentials(alignment, target, points)
     return np.nan_to_num(-values - preferences, nan=-np.inf, neginf=-np.inf)

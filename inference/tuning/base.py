@@ -149,7 +149,7 @@ class Tuning:
                 flags[name] = is_certain(np.sin(parts[name]) ** 2)
         if self.program.is_trusted or self.program.is_constrained:
             for name in params.keys() - parts.keys():
-                if (own := self.program.ranges.get(name)) and own.are_probabilities:
+                if (allowed := self.program.ranges.get(name)) and allowed.are_probabilities:
                     flags[name] = is_certain(params[name]) & self.program.is_free(name)
         return flags
 

@@ -128,7 +128,9 @@ def _sorted(params: Params, reference: Params | None) -> Params:
     else:
         target = reference["slopes"] / np.linalg.norm(reference["slopes"], axis=0)
         overlaps = ((target.T @ slopes) ** 2).reshape(-1, *target.shape[1:] * 2)
-        order = np.array([scipy.optimize.linear_sum_assignment(-own)[1] for own in overlaps])
+        order = np.array(
+            [scipy.optimize.linear_sum_assignment(-overlap)[1] for overlap in overlaps]
+        )
     basis = np.eye(slopes.shape[-1])[order.reshape(*slopes.shape[:-2], -1)].mT
     agreement = (slopes @ basis * target).sum(-2, keepdims=True)
     return in_basis(params, np.where(agreement < 0, -basis, basis))

@@ -22,18 +22,18 @@ class LimitedSlopes(Tuning):
     slopes to the limit that the family's own tuning has, so that the models stay nested."""
 
     def penalty(self, params: Params) -> Array | float:
-        excesses = (jnp.maximum(own - 1, 0) for own in self._steepness(params).values())
-        return sum(25 * (own**2).sum() for own in excesses)
+        excesses = (jnp.maximum(ratio - 1, 0) for ratio in self._steepness(params).values())
+        return sum(25 * (excess**2).sum() for excess in excesses)
 
     def at_limit(self, params: Params) -> Params:
         steepness = self._steepness(params).items()
-        steep = {n: np.broadcast_to(own > 0.99, params[n].shape) for n, own in steepness}
+        steep = {n: np.broadcast_to(ratio > 0.99, params[n].shape) for n, ratio in steepness}
         return super().at_limit(params) | steep
 
     def warnings(self, params: Params) -> list[str]:
         flags, program, steep = self.at_limit(params), self.program, []
-        for name, own in program.expanded({n: flags[n] for n in self._limits(params)}).items():
-            places = np.unique(np.nonzero(own)[-2])
+        for name, flagged in program.expanded({n: flags[n] for n in self._limits(params)}).items():
+            places = np.unique(np.nonzero(flagged)[-2])
             steep += [program.labels[program.dims[name][-2]][place] for place in places]
         return ([self._warning(steep)] if steep else []) + super().warnings(params)
 
@@ -56,9 +56,9 @@ class LimitedLoadings(LimitedSlopes):
     """The same for MFAMD's loadings, whose limit for a continuous item is relative to its noise."""
 
     def _limits(self, params: Params) -> dict[str, Any]:
-        own, noise = MFAMDTuning(self.program), params["noise"]
+        mfamd, noise = MFAMDTuning(self.program), params["noise"]
         noise = noise.min(0) if noise.ndim > 1 else noise  # the least of the groups'
-        return {"loadings": (own.limits * own.latents.error_scales(noise))[:, None]}
+        return {"loadings": (mfamd.limits * mfamd.latents.error_scales(noise))[:, None]}
 
     def _warning(self, items: list) -> str:
         return steep_loadings_warning(items)
@@ -90,7 +90,7 @@ class GrowthTuning(Tuning):
             "Some noise variance is as good as 0, so the random effects alone account for the "
             "outcome at that time. Fit fewer classes, or a simpler noise=."
         )
-        return [note] * bool(params["noise_variances"].min() < 1e-4)
+        return [note] if params["noise_variances"].min() < 1e-4 else []
 
 
 @dataclass(frozen=True)
@@ -123,6 +123,8 @@ class BorrowedStarts:
         """Return the relative's `params`, with the pilot's values for any that are missing or
         invalid."""
         rest = self.pilot.centre
-        own = {name: np.broadcast_to(values, rest[name].shape) for name, values in params.items()}
-        found = self.tuning.to_free(rest | own, 1e-3)
+        borrowed = {
+            name: np.broadcast_to(values, rest[name].shape) for name, values in params.items()
+        }
+        found = self.tuning.to_free(rest | borrowed, 1e-3)
         return self.tuning.from_free(np.where(np.isfinite(found), found, self.tuning.to_free(rest)))

@@ -125,8 +125,8 @@ class HierarchicalTuning(FamilyTuning):
         low = (logits < -_CERTAIN_LOGIT) & (places < self.terms.of_counts.stop)
         high = (logits > _CERTAIN_LOGIT) & (places < self.terms.of_counts.start)
         reported = self.program.report(params)
-        own = reported.keys() & {"probs", *["state_probs"] * self.has_states}
-        return {"intercepts": low | high} | {name: is_certain(reported[name]) for name in own}
+        names = reported.keys() & {"probs", *["state_probs"] * self.has_states}
+        return {"intercepts": low | high} | {name: is_certain(reported[name]) for name in names}
 
     def has_collapsed(self, params: Params) -> bool:
         if self.covariance is None:

@@ -117,7 +117,7 @@ class LCATuning(RowTuning):
         table, scales = banded(layout).by_item(shares, 0), layout.count_scales
         centres = table[..., : len(BAND_MIDDLES)] @ BAND_MIDDLES[: table.shape[-1]]
         categorical, levels = table[:, ~layout.is_measured], np.arange(table.shape[-1])
-        chosen, own = categorical[:, list(items.ordered)], items.coding.subset(items.ordered)
+        chosen, coding = categorical[:, list(items.ordered)], items.coding.subset(items.ordered)
         means = chosen @ levels
         spreads = (chosen @ levels**2).mean(0) - means.mean(0) ** 2
         params = {
@@ -126,7 +126,7 @@ class LCATuning(RowTuning):
             "rates": np.maximum(np.expm1(scales[0] + scales[1] * centres[:, layout.counts]), 0.1),
         }
         if items.ordered:
-            params["level_logits"] = np.log(chosen.mean(0)[own.item_of, own.level_of])
+            params["level_logits"] = np.log(chosen.mean(0)[coding.item_of, coding.level_of])
             params["shifts"] = (means - means.mean(0)) / (spreads + 0.1)
         if items.coding.sizes:
             nominal = categorical[:, items.coding.item_of, items.coding.level_of]

@@ -92,11 +92,11 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
         placed = np.linalg.lstsq(solution["slopes"], _median_logits(replacement).T)[0].T
         typical = solution["covariances"][solution["weights"].argmax()]
         effects = {name: solution[name] for name in self.program.on_classes.dims}
-        own = {
+        parts = {
             "means": np.where(redrawn[:, None], placed, solution["means"]),
             "covariances": np.where(redrawn[:, None, None], typical, solution["covariances"]),
         }
-        return solution | super().replace_classes(effects, replacement, redrawn) | own
+        return solution | super().replace_classes(effects, replacement, redrawn) | parts
 
     def shares(self, params: Params) -> np.ndarray:
         return self.program.layout.probabilities(_median_logits(params) / _stretch(params))
@@ -107,8 +107,8 @@ class MCLTTuning(MCLTCoordinates, LogisticTuning):
     def at_limit(self, params: Params) -> Params:
         flags = mclt_limits.reached(params)
         flags["block_slopes"] = flags["slopes"]
-        own = flags.keys() & params.keys()
-        return {name: np.broadcast_to(flags[name], params[name].shape[::-1]).T for name in own}
+        names = flags.keys() & params.keys()
+        return {name: np.broadcast_to(flags[name], params[name].shape[::-1]).T for name in names}
 
     def warnings(self, params: Params) -> list[str]:
         flags, notes = mclt_limits.reached(params), super().warnings(params)

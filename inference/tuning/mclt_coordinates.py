@@ -44,14 +44,14 @@ class MCLTCoordinates(FamilyTuning):
     @property
     def shapes(self) -> Shapes:
         classes, traits = self.contrasts.n_classes, self.contrasts.n_traits
-        own: Shapes = {
+        shapes: Shapes = {
             "angles": (self.program.layout.n_logits, traits + bool(self.n_blocks)),
             "means": (classes, traits),
             "common": (traits, traits),
             "block_means": (self.n_blocks,),
             "block_roots": (self.n_blocks,),
         }
-        return super().shapes | self.contrasts.shapes | own
+        return super().shapes | self.contrasts.shapes | shapes
 
     def coordinates(self, params: Params, floor: float) -> Params:
         params = in_basis(params, self.contrasts.common_part(params["covariances"]))
@@ -108,8 +108,8 @@ class MCLTCoordinates(FamilyTuning):
             "block_roots": of_blocks,
         }
         for name, shape in self.contrasts.shapes.items():
-            own = weights if shape[0] > 1 else jnp.ones(1)
-            each[name] = 0.2 * own.reshape(-1, *[1] * (len(shape) - 1))
+            shares = weights if shape[0] > 1 else jnp.ones(1)
+            each[name] = 0.2 * shares.reshape(-1, *[1] * (len(shape) - 1))
         return super().rough_information(parts) | each
 
     def _working(self, parts: Params, contrasts: AnyArray) -> Params:

@@ -35,10 +35,10 @@ def maximize(params: Params, sums: Statistics, structure: Array) -> tuple[Params
     inverses, _ = linalg.invert(curvatures[..., None])
     shift = linalg.apply(inverses, (residuals @ slopes)[..., None])[..., 0]
 
-    own, sizes = slice(1, n_traits + 1), sums.moments[:, 0, 0] + _RIDGE
-    means = (sums.moments[:, 0, own] + _RIDGE * params["means"]) / sizes[:, None]
+    traits, sizes = slice(1, n_traits + 1), sums.moments[:, 0, 0] + _RIDGE
+    means = (sums.moments[:, 0, traits] + _RIDGE * params["means"]) / sizes[:, None]
     before = params["covariances"] + _squares(params["means"])
-    second = (sums.moments[:, own, own] + _RIDGE * before) / sizes[:, None, None]
+    second = (sums.moments[:, traits, traits] + _RIDGE * before) / sizes[:, None, None]
     scatters = mclt_limits.raised_to_floor(second - _squares(means), slopes)
     updated = mclt_limits.split_slopes(joint, n_traits) | {
         "means": means + shift,

@@ -87,8 +87,8 @@ def second_moments(params: Params) -> AnyArray:
     if "block_means" not in params:
         return moments
     cross = means.mean(0) * params["block_means"].mean()
-    own = (params["block_means"] ** 2 + params["block_variances"]).mean()
-    return xp.block([[moments, cross[:, None]], [cross[None], own[None, None]]])
+    of_blocks = (params["block_means"] ** 2 + params["block_variances"]).mean()
+    return xp.block([[moments, cross[:, None]], [cross[None], of_blocks[None, None]]])
 
 
 def _variances(params: Params) -> AnyArray:

@@ -44,8 +44,8 @@ class MFAMDTuning(RowTuning):
     @property
     def shapes(self) -> Shapes:
         shape = (self.program.n_classes, len(self.latents), self.program.n_traits)
-        own = {"places": shape[:2], "angles": shape, "level_roots": (int(self._levels.sum()),)}
-        return super().shapes | own | {"log_spreads": self.latents.continuous.shape}
+        shapes = {"places": shape[:2], "angles": shape, "level_roots": (int(self._levels.sum()),)}
+        return super().shapes | shapes | {"log_spreads": self.latents.continuous.shape}
 
     @cached_property
     def limits(self) -> np.ndarray:
@@ -179,9 +179,9 @@ class MFAMDTuning(RowTuning):
         if latents.continuous.size:
             scores[latents.continuous, : len(BAND_MIDDLES)] = BAND_MIDDLES
         # A nominal item's levels divide the hazard of its first; for two levels that is exact.
-        own = table[:, np.arange(len(latents)), latents.level_of]
+        of_latents = table[:, np.arange(len(latents)), latents.level_of]
         first = np.clip(table[..., 0], 1e-6, 1 - 1e-6)
-        single = -ndtri(np.clip(first ** (own / (1 - first)), 1e-6, 1 - 1e-6))
+        single = -ndtri(np.clip(first ** (of_latents / (1 - first)), 1e-6, 1 - 1e-6))
         places = np.where(self.pooled, (table * scores).sum(-1), single)
 
         by_response = np.zeros((self.program.n_traits, len(coding.item_of)))
@@ -206,8 +206,8 @@ class MFAMDTuning(RowTuning):
         deviations = noise * steepness.stretch(self.slopes(params))
         edges, shares = latents.edges(params["thresholds"]), []
         for item, size in enumerate(coding.sizes):
-            own = np.flatnonzero(latents.item_of == item)
-            means, scales = params["means"][:, own], deviations[:, own]
+            places = np.flatnonzero(latents.item_of == item)
+            means, scales = params["means"][:, places], deviations[:, places]
             if size == 1:
                 shares.append(np.ones((self.program.n_classes, 1)))
             elif item in latents.nominal:
@@ -215,7 +215,7 @@ class MFAMDTuning(RowTuning):
                 total = hazards.sum(1, keepdims=True)
                 shares += [np.exp(-total), -np.expm1(-total) * hazards / total]
             else:
-                cuts = BAND_EDGES if own[0] in latents.continuous else edges[own[0], 1:size]
+                cuts = BAND_EDGES if places[0] in latents.continuous else edges[places[0], 1:size]
                 shares.append(np.diff(ndtr((cuts - means) / scales), prepend=0, append=1))
         return np.hstack(shares)
 

@@ -106,13 +106,13 @@ class MLTATuning(LogisticTuning):
         # The ridge only matters in a class that has emptied.
         ridge = 1e-12 * np.eye(self.program.n_traits + 1)
         linear, quadratic = statistics.linear, 2 * statistics.quadratic + ridge
-        own, cross = quadratic[..., :1, 0], quadratic[..., 1:, 0]
-        means = cross / own
+        constant, cross = quadratic[..., :1, 0], quadratic[..., 1:, 0]
+        means = cross / constant
         matrices = self._pool(quadratic[..., 1:, 1:] - means[..., None] * cross[..., None, :])
         targets = self._pool(linear[..., 1:] - means * linear[..., :1])
         inverses, _ = linalg.invert(jnp.moveaxis(matrices, 1, -1))
         slopes = linalg.apply(inverses, targets.mT).mT
-        intercepts = linear[..., 0] / own[..., 0] - (means * slopes).sum(-1)
+        intercepts = linear[..., 0] / constant[..., 0] - (means * slopes).sum(-1)
         return {"intercepts": intercepts, "slopes": slopes}, None
 
     def _pool(self, values: AnyArray) -> AnyArray:

@@ -84,15 +84,15 @@ class Pilot:
         moves = np.where(self._of_membership, moves / 2, moves.clip(-4, 4))
         axis = "state" if "state" in program.outline.latents else "class"
         sizes = program.shares(solution, axis)
-        own, other = (self._owners == group for group in choose_two(rng, sizes + 1e-3))
-        if index % 3 == 0 or own.sum() != other.sum() or not own.any():
-            renewed = own if own.any() else rng.random(len(own)) < 0.5
+        first, other = (self._owners == group for group in choose_two(rng, sizes + 1e-3))
+        if index % 3 == 0 or first.sum() != other.sum() or not first.any():
+            renewed = first if first.any() else rng.random(len(first)) < 0.5
             moves[renewed] = ((self.point(index) - self._centre) / self._spread)[renewed]
         elif index % 8 == 7:
-            moves[own], moves[other] = moves[other], moves[own]
+            moves[first], moves[other] = moves[other], moves[first]
         else:
-            tilt = 0.3 * rng.standard_normal(own.sum())
-            moves[own], moves[other] = moves[other] + tilt, moves[other] - tilt
+            tilt = 0.3 * rng.standard_normal(first.sum())
+            moves[first], moves[other] = moves[other] + tilt, moves[other] - tilt
         return self._tuning.from_free(self._centre + moves * self._spread)
 
     def _loss(self, moves: np.ndarray) -> tuple[float, np.ndarray]:
@@ -102,9 +102,9 @@ class Pilot:
         point = self._centre + moves * self.scale
         value, gradient = np.zeros(()), np.zeros(len(point))
         for groups in self._groups:
-            values, own = _scores(self._tuning, point, self._rows, traits, groups, 1.0, 0.0)
+            values, gradients = _scores(self._tuning, point, self._rows, traits, groups, 1.0, 0.0)
             value = value + np.sum(np.asarray(values))
-            gradient = gradient + np.asarray(own)[:, : len(point)].sum(0)
+            gradient = gradient + np.asarray(gradients)[:, : len(point)].sum(0)
         value, gradient = value / len(self._groups), gradient * self.scale / len(self._groups)
         return float(moves @ moves / 2 - value), np.nan_to_num(moves - gradient)
 
@@ -116,8 +116,8 @@ class Pilot:
         at = partial(scores, self._tuning, self._centre, self._rows, traits)
         information, pulls = np.zeros((n_groups, size)), np.zeros((N_EXAMPLES, size))
         for group, groups in enumerate(self._groups):
-            own = at(groups, 1.0, 0.0)[:, :size]
-            information[group], pulls = (own**2).mean(0), pulls + own
+            of_group = at(groups, 1.0, 0.0)[:, :size]
+            information[group], pulls = (of_group**2).mean(0), pulls + of_group
         combinations = np.arange(count := n_combinations(program))
         combinations = combinations if count <= N_EXAMPLES else self._rng(8).permutation(count)
         of_classes = (at(np.resize(combinations, N_EXAMPLES), 0.0, 1.0)[:, :size] ** 2).mean(0)
@@ -195,11 +195,11 @@ def _scores(
 
     def density(free: Array, standard: Array, group: Array, row: Rows) -> Array:
         params, latents = tuning.from_free(free), group_latents(program, group, standard)
-        answers, own = (
+        answers, of_classes = (
             row_terms(program, params, latents, row)[0],
             membership(program, params, latents, row),
         )
-        return factors[0] * answers + factors[1] * own
+        return factors[0] * answers + factors[1] * of_classes
 
     of_rows = jax.vmap(jax.value_and_grad(density, (0, 1)), (None, 0, 0, 0))
     values, gradients = of_rows(point, traits, groups, rows)

@@ -134,7 +134,9 @@ def _tied_values(
 ) -> np.ndarray | None:
     """Return a sample of the rows, with NaN for the items whose values mostly differ; None if all
     do."""
-    tied = np.array([2 * len(np.unique(own)) < (own == own).sum() for own in values.T], bool)
+    tied = np.array(
+        [2 * len(np.unique(column)) < (column == column).sum() for column in values.T], bool
+    )
     if not tied.any():
         return None
     edges = np.cumsum(weights)

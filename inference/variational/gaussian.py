@@ -170,7 +170,7 @@ def _corrected(
     points = np.asarray(guide.sample(key, (max(count, n_ratios),)))
     parts = np.array_split(points[:n_ratios], int(np.clip(n_ratios * cost / 2e9, 1, n_ratios)))
     at = partial(potentials, alignment, target)
-    found = tracked_map("Importance ratios", lambda own: at(own)[0], parts, problem.progress)
+    found = tracked_map("Importance ratios", lambda z: at(z)[0], parts, problem.progress)
     logs = -np.concatenate(found) - np.asarray(guide.log_prob(points[:n_ratios]))
     ratios = np.nan_to_num(logs, nan=-np.inf)
     log_weights, k = smoothed(np.maximum(ratios - ratios.max(), -700))

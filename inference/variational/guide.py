@@ -25,8 +25,8 @@ def bounded_model(program: SizedProgram, params: Params, rows: Rows) -> None:
         classes = numpyro.sample("class", dist.Categorical(logits=model.log_weights.T))
         normal = dist.Normal(jnp.zeros(program.n_traits)).to_event(1)
         if (prior := model.prior) is not None:
-            own = classes, ..., every % prior.means.shape[-1]
-            normal = dist.MultivariateNormal(prior.means[own], scale_tril=prior.factors[own])
+            index = classes, ..., every % prior.means.shape[-1]
+            normal = dist.MultivariateNormal(prior.means[index], scale_tril=prior.factors[index])
         traits = numpyro.sample("traits", normal)
         by_class = model.coefficients[..., :1] + model.coefficients[..., 1:] @ traits.T
         logits = by_class[classes, :, every]
@@ -45,6 +45,6 @@ def tipping_guide(program: SizedProgram, params: Params, rows: Rows) -> None:
     with numpyro.plate("row", len(every)), handlers.scale(scale=rows.weights):
         numpyro.sample("xi", dist.Delta(jnp.moveaxis(xi, -1, 0), event_dim=2))
         logits = (model.log_weights + traits.log_evidence).T
-        own = numpyro.sample("class", dist.Categorical(logits=logits)), ..., every
-        factor = linalg.cholesky(traits.covariances)[own]
-        numpyro.sample("traits", dist.MultivariateNormal(traits.means[own], scale_tril=factor))
+        index = numpyro.sample("class", dist.Categorical(logits=logits)), ..., every
+        factor = linalg.cholesky(traits.covariances)[index]
+        numpyro.sample("traits", dist.MultivariateNormal(traits.means[index], scale_tril=factor))

@@ -14,7 +14,7 @@ from numpyro.infer import SVI
 from latentzoo.backend.coding import Params
 from latentzoo.backend.reading.sites import alone
 from latentzoo.inference.problems.base import Batch
-from latentzoo.inference.running.lanes import Step, call_once
+from latentzoo.inference.running.vectorised import Step, call_once
 
 PER_CALL = 50
 """Steps in one compiled call."""
@@ -60,9 +60,9 @@ def run_steps(
 
 @alone
 def _steps(
-    build: Build, static: Any, shape: tuple[int, ...], lane: tuple, data: Batch
+    build: Build, static: Any, shape: tuple[int, ...], run: tuple, data: Batch
 ) -> tuple[Any, Array]:
-    fixed, rate, batches, state = lane
+    fixed, rate, batches, state = run
     svi, _ = _initialised(build, static, fixed, rate, data, batches[0])
     return jax.lax.scan(
         lambda now, batch: svi.stable_update(now, data.select(batch), len(batch) > 0),

@@ -88,9 +88,9 @@ def _fit_table(
     search = told_apart(sample, search)
     leading = list(leading_runs(search).values())[:_MOST_MODES]
     starting = {0: run.params} | {
-        number: own.params
-        for number, own in enumerate(leading)
-        if number and own.value > leading[0].value - 2 * WINDOW
+        number: run.params
+        for number, run in enumerate(leading)
+        if number and run.value > leading[0].value - 2 * WINDOW
     }
     found = guide_draws(problem, search, starting, batch_size, draws, max_iter)
     exact = prior or not problem.has_bound

@@ -31,9 +31,9 @@ from latentzoo.inference.optimize.search import (
 from latentzoo.inference.optimize.squarem import AcceleratedEM, Iteration
 from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.rows import Padding, Problem
-from latentzoo.inference.running.lanes import Step
 from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import rows_in_float64
+from latentzoo.inference.running.vectorised import Step
 from latentzoo.inference.tuning.rows import LogisticTuning, Statistics
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]

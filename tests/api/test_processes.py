@@ -29,16 +29,16 @@ if port:
     address = f"127.0.0.1:{port}"
     jax.distributed.initialize(address, 2, process, coordinator_bind_address=address)
 import latentzoo as lz
-from latentzoo.inference.running import lanes
+from latentzoo.inference.running import vectorised
 from tests import small
 
-def call(*arguments, original=lanes.compiled_call):
+def call(*arguments, original=vectorised.compiled_call):
     for leaf in jax.tree.leaves(arguments[4]):
         if isinstance(leaf, jax.Array):
             pieces.add(leaf.size // max(1, leaf.addressable_shards[0].data.size))
     return original(*arguments)
 
-lanes.compiled_call, pieces, found = call, set(), []
+vectorised.compiled_call, pieces, found = call, set(), []
 for model, method in (small.EVERY_FITTER[case] for case in cases):
     pieces.clear()
     fit = lz.fit(model, small.responses(model), method, device="all", **small.brief(method))

@@ -9,7 +9,7 @@ import pytest
 import latentzoo as lz
 from latentzoo.inference.estimation import pose
 from latentzoo.inference.optimize.objective import Objective
-from latentzoo.inference.running import compiled, lanes
+from latentzoo.inference.running import compiled, vectorised
 from tests import small
 
 # The others need an operation that is left to XLA.
@@ -40,10 +40,10 @@ def test_small_fits_and_their_standard_errors_compile_nothing(votes, compilation
 @pytest.mark.parametrize("model", INTERPRETED, ids=small.name)
 def test_an_objective_is_the_same_whether_interpreted_or_compiled(model, monkeypatch):
     def evaluate(worth_compiling):
-        monkeypatch.setattr(lanes, "_WORTH_COMPILING", worth_compiling)
+        monkeypatch.setattr(vectorised, "_WORTH_COMPILING", worth_compiling)
         objective = Objective(problem.tuning, problem.likelihood(), "unconstrained")
-        assert isinstance(objective._lanes, lanes._Interpreted) == bool(worth_compiling)
-        return objective._evaluate(objective._lanes, [objective], points, np.zeros(3, int))
+        assert isinstance(objective._stepper, vectorised._Interpreted) == bool(worth_compiling)
+        return objective._evaluate(objective._stepper, [objective], points, np.zeros(3, int))
 
     problem = pose(model._checked(responses := small.responses(model)), responses)
     points = np.random.default_rng(0).uniform(0.3, 1, (3, problem.tuning.n_coordinates))

@@ -16,10 +16,10 @@ from latentzoo.inference.estimation import pose
 from latentzoo.inference.optimize.objective import Objective
 from latentzoo.inference.problems.integration import integrate
 from latentzoo.inference.problems.rows import as_rows
-from latentzoo.inference.running import lanes
-from latentzoo.inference.running.lanes import compiled_call
+from latentzoo.inference.running import vectorised
 from latentzoo.inference.running.resources import Resources
 from latentzoo.inference.running.threads import in_float64, setting
+from latentzoo.inference.running.vectorised import compiled_call
 from latentzoo.inference.sampling.chains import transitions
 from tests import small
 
@@ -157,7 +157,9 @@ def test_a_gpu_takes_all_the_chains_of_a_large_model_in_one_call(monkeypatch):
     data = lz.Responses(np.random.default_rng(0).integers(2, size=(2000, 20)))
     with setting(placement.PLACEMENT, Resources.of(False, None, "float64").placement):
         likelihood = pose(program := lz.MLTA(3, 2)._checked(data), data).likelihood(2)
-        step = lanes.Step(id, (), None, likelihood.cost(program), likelihood.memory(program), True)
+        step = vectorised.Step(
+            id, (), None, likelihood.cost(program), likelihood.memory(program), True
+        )
         assert step.layout(16)[0] >= 16
 
 
@@ -174,14 +176,14 @@ def test_the_closing_integrals_wait_for_a_gpu_a_twentieth_as_often(votes, monkey
 
 
 def test_a_device_that_runs_out_of_memory_gets_less_in_a_call(lca_fit, monkeypatch):
-    def call(*arguments, original=lanes.compiled_call):
+    def call(*arguments, original=vectorised.compiled_call):
         widths.append(len(jax.tree.leaves(arguments[3])[0]))
         if widths[-1] > most:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
         return original(*arguments)
 
     monkeypatch.setattr(placement, "breadth_of", lambda platform: 64)
-    monkeypatch.setattr(lanes, "compiled_call", call)
+    monkeypatch.setattr(vectorised, "compiled_call", call)
     widths, most = [], 16
     (fit,) = lz.fit_many(lca_fit.model, [lca_fit.responses], starts=64)
     assert fit.log_likelihood == pytest.approx(lca_fit.log_likelihood)

@@ -215,7 +215,7 @@ def test_a_slice_across_the_rotations_holds_the_prior_s_mass_over_a_full_turn(vo
     proposal = multivariate_t(-start @ axes, 8 * np.eye(8), 6, seed=0)
     points = proposal.rvs(20_000)
     posterior = posterior._replace(whitening=2 * axes)
-    heights = target.heights(fit._alignment, posterior, points / 2)
+    heights = target.log_posteriors(fit._alignment, posterior, points / 2)
     ratios = np.exp(heights + target.log_volume(posterior) - proposal.logpdf(points)) / 2**8
     mean, error = 2 * np.pi * ratios.mean(), 2 * np.pi * ratios.std() / len(ratios) ** 0.5
     assert mean == pytest.approx(1, abs=4 * error)

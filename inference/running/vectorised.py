@@ -1,9 +1,9 @@
 """Many runs of one compiled step, side by side: starts, chains, replicates or data sets.
 
-Each run is a *lane*. A call takes as many lanes, under `jax.vmap`, as suit the device: a few cheap
-ones on a CPU, and hundreds on a GPU. Work that is too little to compile for is interpreted. How
-lanes are dealt out depends only on the work and the kind of device, so results do not change with
-the number of threads or workers.
+A call takes as many runs, under `jax.vmap`, as suit the device: a few cheap ones on a CPU, and
+hundreds on a GPU. Work that is too little to compile for is interpreted. How runs are dealt out
+depends only on the work and the kind of device, so results do not change with the number of threads
+or workers.
 """
 
 from collections import defaultdict
@@ -24,7 +24,7 @@ from latentzoo.inference.running.threads import parallel_map, stop_if_cancelled
 
 # For a CPU, in the units of `Step.cost`:
 _CALL_COST = 3e5  # of one compiled call
-_TASK_COST = 1e6  # of one step of all the lanes that a thread takes on
+_TASK_COST = 1e6  # of one step of all the runs that a thread takes on
 _INTERPRETED_CALL_COST = 2e6
 _WORTH_COMPILING = 1.5e7  # of one step of all an optimiser's runs
 
@@ -32,15 +32,15 @@ STEPS_IN_A_RUN = 48  # typically
 _MOST_WIDTH = 16
 _MOST_INTERPRETED = 128
 _MOST_CALLS = 4
-_FEWEST_LANES = 64  # of an optimiser's call on an accelerator, for each table
+_FEWEST_RUNS = 64  # of an optimiser's call on an accelerator, for each table
 
 
 class Step(NamedTuple):
-    """`function(*static, state, data)`, to compile. One lane takes about `cost` nanoseconds of a
-    CPU, and `memory` bytes. Where lanes would wait for each other within a step, it is `uneven`.
+    """`function(*static, state, data)`, to compile. One run takes about `cost` nanoseconds of a
+    CPU, and `memory` bytes. Where runs would wait for each other within a step, it is `uneven`.
 
     An optimiser's step may be interpreted, given about how many runs it serves in all and an
-    `example` of one lane's state.
+    `example` of one run's state.
     """
 
     function: Callable[..., Any]
@@ -58,18 +58,18 @@ class Step(NamedTuple):
         leaves, structure = jax.tree.flatten(self.data)
         return self.function, self.static, structure, tuple(map(np.shape, leaves))
 
-    def is_brief(self, n_lanes: int = 1) -> bool:
+    def is_brief(self, n_jobs: int = 1) -> bool:
         """Return whether it would end sooner if it were interpreted than if it were compiled."""
-        work = self.cost * (max(self.n_runs, n_lanes) + 3)  # the runs share a pass over the data
+        work = self.cost * (max(self.n_runs, n_jobs) + 3)  # the runs share a pass over the data
         return work < _WORTH_COMPILING and PLACEMENT.get().is_one_cpu
 
-    def interpreter(self, n_lanes: int = 1) -> Interpreter | None:
-        if not self.is_brief(n_lanes):
+    def interpreter(self, n_jobs: int = 1) -> Interpreter | None:
+        if not self.is_brief(n_jobs):
             return None
         return interpreter_of(self.function, self.static, self.example, self.data)
 
-    def layout(self, n_lanes: int) -> tuple[int, int]:
-        """Return the lanes of one call, and of one thread. On a CPU they do not depend on how many
+    def layout(self, n_jobs: int) -> tuple[int, int]:
+        """Return the runs of one call, and of one thread. On a CPU they do not depend on how many
         there are in all, so that one compilation serves."""
         placement = PLACEMENT.get()
         if placement.parts > 1 or (self.uneven and not placement.is_accelerator):
@@ -80,40 +80,40 @@ class Step(NamedTuple):
         )
         width = 2 ** int(np.log2(np.clip(fitting, 1, most)))
         if placement.is_accelerator:
-            # An optimiser's runs vary in number, and idle lanes cost less than a new compilation.
-            wanted = n_lanes if self.uneven else max(_FEWEST_LANES * placement.tables, n_lanes // 4)
+            # An optimiser's runs vary in number, and idle places cost less than a new compilation.
+            wanted = n_jobs if self.uneven else max(_FEWEST_RUNS * placement.tables, n_jobs // 4)
             width = min(width, 2 ** (wanted - 1).bit_length())
             return width, width
         return width, width * int(np.clip(_TASK_COST / (cost * width), 1, _MOST_CALLS))
 
 
-Lanes = Callable[[Any, np.ndarray], Any]
-"""Steps of one signature. Takes stacked states and which lanes they are, and stacks the results.
+Stepper = Callable[[Any, np.ndarray], Any]
+"""Steps of one signature. Takes stacked states and which runs they are, and stacks the results.
 All are NumPy arrays."""
 
 
-def lanes_of(step: Step, n_lanes: int = 1) -> Lanes:
+def stepper_of(step: Step, n_jobs: int = 1) -> Stepper:
     """Return the function that runs one step, with the code that so many of its jobs use."""
     if interpreter := step.interpreter():
         return _Interpreted([step], interpreter)
-    width, capacity = step.layout(n_lanes)
+    width, capacity = step.layout(n_jobs)
     return _Compiled([step], width, capacity, _apart([step]))
 
 
 def at_each(step: Step, states: Any) -> Any:
     """Return the step's results for the `states`, along their leading axis."""
     count, example = len(jax.tree.leaves(states)[0]), jax.tree.map(itemgetter(0), states)
-    lanes = lanes_of(step._replace(n_runs=count / STEPS_IN_A_RUN, example=example), count)
+    stepper = stepper_of(step._replace(n_runs=count / STEPS_IN_A_RUN, example=example), count)
     # An accelerator is sent all of its calls before the host waits for any.
     size = count if PLACEMENT.get().is_accelerator else int(10 * _TASK_COST / max(step.cost, 1))
     size = max(size, STEPS_IN_A_RUN)
 
     def some(first: int) -> Any:
-        own = jax.tree.map(itemgetter(slice(first, first + size)), states)
-        return lanes(own, np.zeros(min(size, count - first), int))
+        part = jax.tree.map(itemgetter(slice(first, first + size)), states)
+        return stepper(part, np.zeros(min(size, count - first), int))
 
     parts = parallel_map(some, range(0, count, size))
-    return jax.tree.map(lambda *own: np.concatenate(own), *parts)
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts)
 
 
 class _Interpreted:
@@ -122,17 +122,17 @@ class _Interpreted:
         self._width = int(max(_INTERPRETED_CALL_COST / max(steps[0].cost, 1), 1))
         columns = zip(*(jax.tree.leaves(step.data) for step in steps), strict=True)
         self._data = [
-            np.stack(own, -1) if _differ(own) else np.asarray(own[0])[..., None] for own in columns
+            np.stack(v, -1) if _differ(v) else np.asarray(v[0])[..., None] for v in columns
         ]
 
-    def __call__(self, states: Any, lanes: np.ndarray) -> Any:
+    def __call__(self, states: Any, which: np.ndarray) -> Any:
         stop_if_cancelled()
-        count, leaves, results = -(-len(lanes) // self._width), jax.tree.leaves(states), []
-        for first, end in pairwise(len(lanes) * part // count for part in range(count + 1)):
+        count, leaves, results = -(-len(which) // self._width), jax.tree.leaves(states), []
+        for first, end in pairwise(len(which) * part // count for part in range(count + 1)):
             state = [leaf[first:end].transpose(*range(1, leaf.ndim), 0).copy() for leaf in leaves]
-            data = [v if v.shape[-1] == 1 else v[..., lanes[first:end]] for v in self._data]
+            data = [v if v.shape[-1] == 1 else v[..., which[first:end]] for v in self._data]
             found = (v.transpose(-1, *range(v.ndim - 1)) for v in self._interpreter(state + data))
-            results.append([own.repeat((end - first) // len(own), 0) for own in found])
+            results.append([v.repeat((end - first) // len(v), 0) for v in found])
         joined = map(np.concatenate, zip(*results, strict=True))
         return self._interpreter.structure.unflatten(joined)
 
@@ -141,7 +141,7 @@ class _Compiled:
     def __init__(
         self, steps: Sequence[Step], width: int, capacity: int, apart: Sequence[bool]
     ) -> None:
-        """The leaves of the data that are flagged as `apart` may differ between the lanes. They are
+        """The leaves of the data that are flagged as `apart` may differ between the runs. They are
         stacked along an axis of tables, whose length is a multiple of the `capacity`."""
         self._steps, self._width = steps, width
         self._apart = tuple(apart) if width > 1 and any(apart) else ()
@@ -155,18 +155,18 @@ class _Compiled:
             ]
             self._stacked = jax.tree.unflatten(jax.tree.structure(steps[0].data), leaves)
 
-    def __call__(self, states: Any, lanes: np.ndarray) -> Any:
+    def __call__(self, states: Any, which: np.ndarray) -> Any:
         stop_if_cancelled()
         (function, static, *_), width = self._steps[0], self._width
         results = []
-        for first in range(0, len(lanes), width):
-            picks = np.minimum(np.arange(first, first + width), len(lanes) - 1)
+        for first in range(0, len(which), width):
+            picks = np.minimum(np.arange(first, first + width), len(which) - 1)
             state = jax.tree.map(itemgetter(picks), states)
-            data = self._stacked if self._apart else self._steps[lanes[first]].data
-            places = self._places[lanes[picks]] if self._apart else None
+            data = self._stacked if self._apart else self._steps[which[first]].data
+            places = self._places[which[picks]] if self._apart else None
             results.append(compiled_call(function, static, self._apart, state, data, places))
         return jax.tree.map(
-            lambda *parts: np.concatenate([fetch(part) for part in parts])[: len(lanes)], *results
+            lambda *parts: np.concatenate([fetch(part) for part in parts])[: len(which)], *results
         )
 
 
@@ -185,8 +185,8 @@ def compiled_call(
 
     def one(state: Any, place: Any) -> Any:
         leaves, structure = jax.tree.flatten(data)
-        own = [leaf[place] if apart and apart[at] else leaf for at, leaf in enumerate(leaves)]
-        return function(*static, state, jax.tree.unflatten(structure, own))
+        picked = [leaf[place] if apart and apart[at] else leaf for at, leaf in enumerate(leaves)]
+        return function(*static, state, jax.tree.unflatten(structure, picked))
 
     return jax.vmap(one)(states, places)
 
@@ -200,7 +200,7 @@ class Runner(Protocol):
     @property
     def kind(self) -> Hashable: ...
 
-    def run(self, jobs: list["Job"], lanes: Lanes, slot: Slot) -> list[Record]: ...
+    def run(self, jobs: list["Job"], stepper: Stepper, slot: Slot) -> list[Record]: ...
 
 
 class Job(NamedTuple):
@@ -210,8 +210,7 @@ class Job(NamedTuple):
 
 
 def side_by_side(jobs: Sequence[Job]) -> list[Record]:
-    """Run each job as a lane. Jobs whose steps have one signature share their calls, even if they
-    are of different tables."""
+    """Run the jobs. Those whose steps have one signature share their calls, across tables too."""
     alike, kinds = defaultdict[tuple, list[int]](list), dict[int, list[int]]()
     results: dict[int, Record] = {}
     for number, (runner, *_) in enumerate(jobs):
@@ -232,9 +231,9 @@ class _Once(NamedTuple):
     step: Step
     kind: Hashable = None
 
-    def run(self, jobs: list[Job], lanes: Lanes, slot: Slot) -> list[Record]:
-        results = lanes(stacked([job.start for job in jobs]), np.arange(len(jobs)))
-        return [list(own) for own in zip(*jax.tree.leaves(results), strict=True)]
+    def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[Record]:
+        results = stepper(stacked([job.start for job in jobs]), np.arange(len(jobs)))
+        return [list(leaves) for leaves in zip(*jax.tree.leaves(results), strict=True)]
 
 
 def stacked(trees: Sequence[Any]) -> Any:
@@ -273,7 +272,7 @@ def _serve(jobs: list[Job]) -> list[Record]:
     else:
         apart = _apart(steps)
 
-    def lanes(task: slice) -> Lanes:
+    def stepper(task: slice) -> Stepper:
         if n_tables > 1:
             return lambda states, which: shared(states, np.arange(len(jobs))[task][which])
         if interpreter:
@@ -286,8 +285,8 @@ def _serve(jobs: list[Job]) -> list[Record]:
 
     def run(number: int) -> list[Record]:
         task, slot = tasks[number], slots[number]
-        own = jobs[task]
-        return slot.remember(lambda: own[0].runner.run(own, lanes(task), slot))
+        share = jobs[task]
+        return slot.remember(lambda: share[0].runner.run(share, stepper(task), slot))
 
     results: list[Record] = [None] * len(jobs)
     for task, found in zip(tasks, parallel_map(run, range(count)), strict=True):
