@@ -84,8 +84,9 @@ def with_gradient(values: Callable[..., Array]) -> Callable[..., tuple[Array, An
 def chunk_sum(
     term: Callable[..., tuple[Array, Any]], point: Any, chunks: Any, *fixed: Any
 ) -> Array:
-    """Return the weighted sum of the units' values. `term(point, chunk, *fixed)` returns a chunk's
-    values, and the gradient of their weighted sum.
+    """Sum a value over all rows or cases, by their weights. `term(point, chunk, *fixed)` returns
+    one chunk's values, and the gradient of their weighted sum, which `jax.grad` of this function
+    uses.
 
     The gradient is summed in the same pass, so memory is that of one chunk.
     """

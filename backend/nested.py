@@ -210,8 +210,9 @@ class Sums(NamedTuple):
             return table @ row.features.astype(table.dtype) + besides
 
         def answered(site: observed.Observed, row: Rows) -> Any:
-            """Return what each group's rows answered. They share their gaps in jointly drawn
-            values, so one factorisation serves them."""
+            """Return the mask of a site's items that were answered. For a joint distribution, rows
+            were grouped by their pattern of missing answers, so that one Cholesky factor serves a
+            group."""
             joined = site.kind == "joint" and program.layout.is_measured[site.columns].all()
             return row.side.get(_GROUP_GAPS, row.answered) if joined else row.answered
 

@@ -53,7 +53,8 @@ class Covariates(NamedTuple):
         return (_numbers(self.variables, frame) - self.centres) / self.spreads
 
     def check_rank(self, values: np.ndarray, situations: np.ndarray | None) -> None:
-        """Refuse a column that is collinear with those before it and with any `situations`."""
+        """Refuse a covariate that is a linear combination of those before it, and of indicators of
+        the rows' `situations` (such as waves) if those are given."""
         if situations is not None and values.size:
             values = values - pd.DataFrame(values).groupby(situations).transform("mean").to_numpy()
         left = np.zeros(values.shape[1])

@@ -73,7 +73,7 @@ def latent_labels(program: Any) -> dict[str, Any]:
 
 
 def site_columns(program: Any, site: Latent) -> list[str]:
-    """Return a name for each of the numbers that a latent site has for one row."""
+    """Return a column name for each component of one row's latent variable, such as each trait."""
     return [site.name] if site.size == 1 else [f"{site.name}_{k}" for k in _members(program, site)]
 
 

@@ -104,7 +104,9 @@ def integrate_accurately(
     tolerance: float = TOLERANCE,
     first: int | None = None,
 ) -> tuple[Integrals, float]:
-    """Return every row's integrals, and the estimated error of the weighted total log-likelihood.
+    """Integrate out each row's latent variables by ever finer quadrature. Return its likelihood,
+    class probabilities and expected `statistic`, and the estimated error of the total
+    log-likelihood.
 
     The estimate is the change from the last rule but one, so it is usually too large. The `first`
     level may be given, if one is known to be about fine enough.

@@ -35,7 +35,7 @@ _ACROSS = ("class", "trait", "state", "type")
 
 @in_float64
 def summary(fit: Result, var_names: Any, prob: float) -> pd.DataFrame:
-    """Return the result of `Fit.summary`."""
+    """Tabulate the parameters in `var_names`, with intervals of probability `prob`."""
     program, tail = fit._program, (1 - share("prob", prob)) / 2
     wanted = [var_names] if isinstance(var_names, str) else var_names
     wanted = list(program.dims if wanted is None else wanted)

@@ -127,8 +127,9 @@ def _matched(fit: R, like: Any) -> R:
 
 
 def _as_reference(fit: Result, like: Any) -> Params:
-    """Return the parameters of `like` in the layout and the units of the `fit`. What they lack,
-    such as a level that their table never had, is taken to be the same in every class."""
+    """Return the parameters of `like` in the shapes and on the scales of the `fit`, to match
+    classes to. One that `like` lacks, as for an answer that its data never had, is made equal in
+    all classes."""
     if not isinstance(like, Result):
         raise TypeError(f"like= takes a fit, not {type(like).__name__}. See lz.with_params.")
     ours, theirs = (one._as_start.drop_vars(LATENT_DIMS, errors="ignore") for one in (fit, like))

@@ -175,7 +175,9 @@ def _snapshot(done: int, point: Point, settings: Settings, pieces: list) -> tupl
 
 
 def _advance(alignment: Alignment, run: tuple, target: Target) -> tuple[Point, dict[str, Array]]:
-    """Make a transition of a block of chains for each row of the momenta."""
+    """Make several HMC transitions of several chains. The `run` holds their state, the random
+    numbers for each transition, and the tuning. Return the new state, and a record of each
+    transition."""
     point, momenta, thresholds, centre, root, sizes, n_steps = run
 
     def in_target(position: Array) -> Array:
