@@ -107,6 +107,8 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
     yield "The data", "", fit.responses._repr_html_
     if selection is not None and len(selection.fits) > 1:
         guide = "A lower criterion is better, and delta is its distance from the lowest."
+        if "probability" in selection.table:
+            guide = "Each model's posterior probability, if all were equally likely beforehand."
         curve = picture(curves.plot_selection, selection)
         yield "The models compared", guide, selection._repr_html_, curve
     yield "The fit", "", partial(_with_loo, fit)

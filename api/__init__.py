@@ -21,6 +21,7 @@ from latentzoo.analysis.checks.validation import CellValidation, cross_validate_
 from latentzoo.analysis.estimator import Estimator
 from latentzoo.analysis.plots.curves import plot_selection, plot_uncertainty
 from latentzoo.analysis.plots.heat_maps import (
+    plot_co_clustering,
     plot_hellinger,
     plot_lift,
     plot_loadings,
@@ -35,11 +36,13 @@ from latentzoo.analysis.plots.longitudinal import plot_flows, plot_trajectories
 from latentzoo.analysis.plots.posterior import plot_predictive_check, plot_trace
 from latentzoo.analysis.plots.profiles import plot_profiles
 from latentzoo.analysis.plots.responses import plot_information, plot_response_curves
+from latentzoo.analysis.plots.studies import plot_study
 from latentzoo.analysis.plots.trait_map import plot_trait_map, plot_traits
 from latentzoo.analysis.readouts.classes import lift, median_probabilities, standardised_slopes
 from latentzoo.analysis.readouts.information import item_information, test_information
 from latentzoo.analysis.readouts.lls import cluster_scores, subspace_distance
 from latentzoo.analysis.readouts.longitudinal import growth_coefficients, transition_counts
+from latentzoo.analysis.readouts.partitions import co_clustering, occupied_classes, partition
 from latentzoo.analysis.readouts.profiles import (
     class_overlap,
     clustering_uncertainty,
@@ -52,6 +55,7 @@ from latentzoo.analysis.relations.classification import ClassificationTables, cl
 from latentzoo.analysis.relations.three_step import three_step_covariates, three_step_outcomes
 from latentzoo.analysis.report import write_report
 from latentzoo.analysis.selection.comparison import Selection, paper_bic, select
+from latentzoo.analysis.selection.evidence import MarginalLikelihood, marginal_likelihood
 from latentzoo.analysis.selection.grids import grid
 from latentzoo.analysis.selection.likelihood_ratios import (
     LikelihoodRatioTest,
@@ -59,6 +63,8 @@ from latentzoo.analysis.selection.likelihood_ratios import (
     likelihood_ratio_test,
     vlmr_test,
 )
+from latentzoo.analysis.studies.calibration import CalibrationStudy, calibration_study
+from latentzoo.analysis.studies.simulation import SimulationStudy, simulation_study
 from latentzoo.analysis.uncertainty.bootstrap import Bootstrap, bootstrap
 from latentzoo.analysis.uncertainty.odds import odds_ratios
 from latentzoo.analysis.uncertainty.plausible import (
@@ -104,6 +110,7 @@ __all__ = [
     "Bootstrap",
     "ByGroup",
     "ByTime",
+    "CalibrationStudy",
     "CellValidation",
     "ChiSquare",
     "ClassificationTables",
@@ -127,20 +134,24 @@ __all__ = [
     "MCLTPriors",
     "MFAMDPriors",
     "MLTAPriors",
+    "MarginalLikelihood",
     "MarkovChain",
     "Program",
     "Responses",
     "Selection",
+    "SimulationStudy",
     "VLMRTest",
     "adjusted_rand_index",
     "bivariate_residuals",
     "bootstrap",
+    "calibration_study",
     "chi_square",
     "class_overlap",
     "class_probabilities",
     "classification_tables",
     "cluster_scores",
     "clustering_uncertainty",
+    "co_clustering",
     "cross_validate_cells",
     "diagnostics",
     "fit",
@@ -157,13 +168,17 @@ __all__ = [
     "likelihood_ratio_test",
     "load",
     "load_dataset",
+    "marginal_likelihood",
     "median_probabilities",
     "modal_responses",
     "multiple_imputations",
+    "occupied_classes",
     "odds_ratios",
     "paper_bic",
+    "partition",
     "pattern_table",
     "plausible_values",
+    "plot_co_clustering",
     "plot_flows",
     "plot_hellinger",
     "plot_information",
@@ -177,6 +192,7 @@ __all__ = [
     "plot_response_curves",
     "plot_selection",
     "plot_singular_values",
+    "plot_study",
     "plot_trace",
     "plot_trait_map",
     "plot_traits",
@@ -188,6 +204,7 @@ __all__ = [
     "response_probabilities",
     "sample_prior",
     "select",
+    "simulation_study",
     "sspr",
     "stack_fits",
     "standard_errors",

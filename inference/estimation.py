@@ -195,6 +195,12 @@ def at_values(request: Request, values: dict[str, Any]) -> dict[str, Any]:
     return _fields(posed, _outcome_at(posed.problem, given_point(posed.problem, values)))
 
 
+def problem_of(request: Request, progress: bool = False) -> BaseProblem:
+    """Return the checked problem that a fitter would be given."""
+    free_compiled_code()
+    return _posed(request, progress=progress).fitted
+
+
 def _outcome_at(problem: BaseProblem, params: Params) -> Outcome:
     if not np.isfinite((likelihood := problem.log_likelihood(params))[0]):
         raise ValueError("Under these params, some of the data have no finite log-likelihood.")

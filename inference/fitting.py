@@ -68,8 +68,8 @@ def fit(
               CPU, and 16 of 250 on a GPU.
             - "nuts", the posterior, more slowly but also where it has a funnel: the same, and
               `max_tree_depth`.
-            - "gibbs", the posterior of MFAMD by data augmentation: `chains`, `warmup`, `draws`,
-              `thin`, `starts`.
+            - "gibbs", the posterior of LCA or MFAMD by data augmentation: `chains`, `warmup`,
+              `draws`, `thin`, `starts`.
         seed: The same seed gives the same result.
         init: An earlier fit, or a mapping from some or all of the parameters to starting values
             in the shapes of `fit.params`. It replaces the start search, unless `starts` is given.

@@ -2,28 +2,44 @@
 
 from collections import defaultdict
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.reading.densities import site_log_prior
-from latentzoo.backend.reading.sites import parameter_of
+from latentzoo.backend.reading.sites import parameter_of, unwrapped
 from latentzoo.data.messages import listing
 from latentzoo.inference.draws import stack, unstack
+
+_AT_ONCE = 256  # draws, so that any number shares one compilation
 
 
 def prior_draws(program: SizedModel, count: int, seed: int) -> Params:
     """Draw parameters from the prior, along one leading axis. They are neither relabelled nor
     rotated."""
-    try:
-        found = _sample(program, jax.random.split(jax.random.key(seed), count))
-    except NotImplementedError as error:
-        raise ValueError("An improper prior cannot be sampled. Use proper ones.") from error
+    found = _sample(program, jax.random.split(jax.random.key(seed), count))[0]
     return jax.tree.map(np.asarray, found)
+
+
+def unconstrained_prior_draws(program: SizedModel, count: int, rng: np.random.Generator) -> Params:
+    """Draw the sample sites from the prior, and map them to the real line."""
+    keys = jax.random.split(jax.random.key(rng.integers(2**31)), _AT_ONCE * -(-count // _AT_ONCE))
+    parts = [_sample(program, part)[1:] for part in keys.reshape(-1, _AT_ONCE)]
+    sites, is_exact = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+    if rounded := [name for name, exact in is_exact.items() if exact.mean() < 0.98]:
+        raise ValueError(
+            f"The prior of {listing(rounded)} has much of its mass within rounding error of the "
+            "edge of its range, as a Dirichlet does with a concentration below about 0.2, so it "
+            "cannot be integrated over. For a sparse mixture, use lz.occupied_classes."
+        )
+    return sites
 
 
 def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
@@ -37,13 +53,35 @@ def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _sample(program: SizedModel, keys: Array) -> Params:
-    def one(key: Array) -> Params:
+def _sample(program: SizedModel, keys: Array) -> tuple[Params, Params, Params]:
+    """Return the parameters, the sample sites on the real line, and whether each site's value
+    survives the way there and back."""
+
+    def draw(name: str, key: Array, fn: Any) -> Array:
+        try:
+            if not isinstance(unwrapped(fn), dist.MaskedDistribution):
+                return fn.sample(key)
+        except NotImplementedError:
+            pass
+        raise ValueError(f"The prior of {name!r} is improper, so it cannot be sampled.")
+
+    def one(key: Array) -> tuple[Params, Params, Params]:
         keys = zip(names := program.sample_sites, jax.random.split(key, len(names)), strict=True)
-        found = program.parameter_sites({n: lambda fn, key=key: fn.sample(key) for n, key in keys})
-        if factors := [n for n, s in found.items() if s["type"] == "sample" and s["is_observed"]]:
-            raise ValueError(f"A prior with the factor {listing(factors)} cannot be sampled.")
-        return {name: found[name]["value"] for name in program.names}
+        found = program.parameter_sites({n: partial(draw, n, key) for n, key in keys})
+        sampled = {name: site for name, site in found.items() if site["type"] == "sample"}
+        if factors := [n for n, s in sampled.items() if s["is_observed"] or s["scale"] is not None]:
+            raise ValueError(
+                f"A prior with the factor or the scaled site {listing(factors)} is not normalised, "
+                "so it cannot be sampled."
+            )
+        maps = {name: dist.biject_to(site["fn"].support) for name, site in sampled.items()}
+        free = {name: maps[name].inv(site["value"]) for name, site in sampled.items()}
+        is_exact = {
+            name: jnp.isclose(maps[name](free[name]), site["value"], 1e-2, 1e-300).mean()
+            for name, site in sampled.items()
+            if site["value"].size and free[name].shape != site["value"].shape
+        }
+        return {name: found[name]["value"] for name in program.names}, free, is_exact
 
     return jax.vmap(one)(keys)
 

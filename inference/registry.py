@@ -19,6 +19,7 @@ from latentzoo.inference.problems.base import Outcome
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.inference.sampling.gibbs import fit_gibbs
 from latentzoo.inference.sampling.hmc import fit_hmc
+from latentzoo.inference.sampling.latent_classes import fit_latent_classes
 from latentzoo.inference.sampling.nuts import fit_nuts
 from latentzoo.inference.symmetries import Symmetries
 from latentzoo.inference.tuning.base import Tuning
@@ -63,7 +64,7 @@ class Entry(NamedTuple):
 
 
 FAMILIES: dict[type[Model], Entry] = {
-    LCA: Entry(tuning=LCATuning),
+    LCA: Entry(("ml", "hmc", "nuts", "gibbs", "svi", "map"), LCATuning),
     LTA: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MLTATuning, general=LimitedSlopes),
     MLTA: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MLTATuning, general=LimitedSlopes),
     MCLT: Entry(("ml", "vem", "svi", "hmc", "nuts", "map"), MCLTTuning, general=LimitedSlopes),
@@ -109,6 +110,8 @@ def latents_of(model: Model, responses: Responses) -> str:
 
 
 def fitter(model: Model, method: str) -> Fitter:
+    if method == "gibbs" and isinstance(model, LCA):
+        return fit_latent_classes
     has_scores = entry_of(model).latents == "scores"
     return fit_dirichlet if FITTERS[method] is fit_ml and has_scores else FITTERS[method]
 

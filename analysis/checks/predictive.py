@@ -12,7 +12,7 @@ from latentzoo.inference.results.predictive import check_table
 
 def predictive_check(
     fit: Fit,
-    statistic: str | Callable[[pd.DataFrame], Any] = "correlations",
+    statistic: str | Callable[..., Any] = "correlations",
     *,
     n: int = 200,
     coverage: float = 0.95,
@@ -31,7 +31,8 @@ def predictive_check(
         statistic: "means" of the items, "correlations" between them, or the shares of each of the
             rows' "totals", all with levels counted from 0. Or a function from a table of answers to
             a number or a Series; it gets one row per respondent, or under survey weights a sample
-            of the rows in proportion to them.
+            of the rows in proportion to them. A function of two arguments is a discrepancy: it also
+            gets each draw's parameters, in the form of `fit.params`.
         n: The number of copies.
         coverage: The share of them between `lower` and `upper`.
         seed: The seed of the simulation.
@@ -40,7 +41,8 @@ def predictive_check(
     Returns:
         A DataFrame of the `observed` values and the copies' `mean`, `lower` and `upper`. `p_value`
         is the share of copies above the observed value, counting ties as half; near 0 or 1 is
-        misfit. With gaps, the `observed` "totals" are the mean over the completed data.
+        misfit. With gaps, the `observed` "totals" are the mean over the completed data. An
+        `observed` discrepancy is the mean over the draws, each of which judges its own copy.
 
     Example:
         >>> lz.predictive_check(fit, "totals", n=20)

@@ -36,7 +36,7 @@ def sample_prior(
     Example:
         >>> lz.sample_prior(lz.LTA(1), votes, draws=50).prior["slopes"]
     """
-    prior = _prior(model, data, whole_number("draws", draws, 1), seed)
+    prior = fit_of_prior(model, data, whole_number("draws", draws, 1), seed)
     return export.to_arviz(prior, ["prior"], by_item, seed)
 
 
@@ -44,7 +44,7 @@ def sample_prior(
 def prior_predictive_check(
     model: Model,
     data: Any,
-    statistic: str | Callable[[pd.DataFrame], Any] = "correlations",
+    statistic: str | Callable[..., Any] = "correlations",
     *,
     n: int = 200,
     coverage: float = 0.95,
@@ -67,10 +67,11 @@ def prior_predictive_check(
         >>> lz.prior_predictive_check(lz.LTA(1), votes, "means", n=20)
     """
     n, coverage = whole_number("n", n, 2), share("coverage", coverage)
-    return check_table(_prior(model, data, n, seed), statistic, n, coverage, seed, progress, True)
+    prior = fit_of_prior(model, data, n, seed)
+    return check_table(prior, statistic, n, coverage, seed, progress, True)
 
 
-def _prior(model: Model, data: Any, count: int, seed: int) -> Fit:
+def fit_of_prior(model: Model, data: Any, count: int, seed: int) -> Fit:
     """Return a `Fit` whose draws come from the prior."""
     resolve(model, None, {})
     if getattr(model, "n_types", 0) is None:

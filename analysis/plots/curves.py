@@ -18,7 +18,8 @@ _SIZES = ("n_classes", "n_types", "n_states", "n_traits")
 def plot_selection(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
     """Plot the criterion against the number of classes, with a line for each other setting.
 
-    With LOO, each model has a bar of one standard error of its difference from the best.
+    With LOO, each model has a bar of one standard error of its difference from the best. With the
+    marginal likelihood, its log has a bar of two errors, and the posterior probability beside it.
 
     Args:
         selection: The result of `select`.
@@ -33,6 +34,9 @@ def plot_selection(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
     if not isinstance(selection, Selection):
         raise TypeError(f"Expected the result of lz.select, not {type(selection).__name__}.")
     table, criterion = selection.table.dropna(subset=selection.criterion), selection.criterion
+    best, word = table.nsmallest(1, criterion), "lowest"
+    if "probability" in table:
+        criterion, word = "log_marginal_likelihood", "most probable"
     settings = {name for fit in selection.fits if fit for name in vars(fit.model)}
     varied = [
         name
@@ -52,8 +56,12 @@ def plot_selection(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
         ax.plot(x, y, look, color=ink, label=style.plain(label or criterion))
         if "delta_error" in line:
             ax.errorbar(x, y, line["delta_error"], fmt="none", color=ink, lw=1)
-    best = table.nsmallest(1, criterion)
-    ax.plot(best[across], best[criterion], "o", ms=14, mfc="none", color="black", label="lowest")
+        if "probability" in line:
+            ax.errorbar(x, y, 2 * line["error"], fmt="none", color=ink, lw=1)
+            for *point, chance in zip(x, y, line["probability"], strict=True):
+                text = f"{chance:.2f}" if chance >= 0.005 else ""
+                ax.annotate(text, point, (0, -20), textcoords="offset points", ha="center")
+    ax.plot(best[across], best[criterion], "o", ms=14, mfc="none", color="black", label=word)
     ax.set(xlabel=across.replace("n_", "number of "), ylabel=criterion)
     style.integer_ticks(ax)
     ax.ticklabel_format(axis="y", useOffset=False)

@@ -9,6 +9,7 @@ import xarray as xr
 from latentzoo.analysis.checks.residuals import bivariate_residuals
 from latentzoo.analysis.plots import style
 from latentzoo.analysis.readouts.classes import lift, standardised_slopes
+from latentzoo.analysis.readouts.partitions import co_clustering
 from latentzoo.analysis.readouts.profiles import hellinger_distances
 from latentzoo.inference.results.fit import Fit
 
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NUMBERS = 300  # cells, to write their values in
+_MOST_NAMED = 50  # respondents
 
 
 def plot_loadings(fit: Fit, *, paper: bool = False, ax: "Axes | None" = None) -> "Axes":
@@ -110,6 +112,35 @@ def plot_hellinger(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     table = _captioned(pd.DataFrame(columns, distances.indexes["item"]), fit)
     ax = _heat_map(table, f"Hellinger distance{group}", ax, cmap="Blues", vmin=0, vmax=1)
     ax.set_xlabel("classes")
+    return ax
+
+
+def plot_co_clustering(fit: Fit, data: Any = None, *, ax: "Axes | None" = None) -> "Axes":
+    """A heat map of `co_clustering`, with rows that are often in one class next to each other.
+
+    Args:
+        fit, data: As in `co_clustering`.
+        ax: Matplotlib axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> lz.plot_co_clustering(lz.fit(lz.LCA(3), votes, "gibbs"))
+    """
+    from scipy.cluster.hierarchy import leaves_list, linkage
+
+    table = co_clustering(fit, data)
+    if len(table) > 1:
+        distances = 1 - table.to_numpy()[np.triu_indices(len(table), 1)].clip(0, 1)
+        order = leaves_list(linkage(distances, "average", optimal_ordering=len(table) <= 1000))
+        table = table.iloc[order, order]
+    title, scale = "probability of the same class", {"cmap": "Blues", "vmin": 0, "vmax": 1}
+    if len(table) <= _MOST_NAMED:
+        return _heat_map(table, title, ax, None, **scale)
+    ax, label = style.axes(ax, (6.4, 5.4)), f"{len(table):,} {fit._units.name}s"
+    ax.figure.colorbar(ax.imshow(table, **scale), ax=ax, label=title, aspect=30)  # type: ignore[arg-type]
+    ax.set(xticks=[], yticks=[], xlabel=label, ylabel=label)
     return ax
 
 

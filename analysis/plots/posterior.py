@@ -55,7 +55,7 @@ def plot_trace(fit: Fit, n: int = 6) -> "Axes":
 
 def plot_predictive_check(
     check: Fit | pd.DataFrame,
-    statistic: str | Callable[[pd.DataFrame], Any] | None = None,
+    statistic: str | Callable[..., Any] | None = None,
     *,
     ax: "Axes | None" = None,
 ) -> "Axes":

@@ -5,13 +5,16 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from html import escape
+from itertools import zip_longest
 from math import log
 from textwrap import fill
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import softmax
 
+from latentzoo.analysis.selection import evidence
 from latentzoo.analysis.selection.containment import with_nested_starts
 from latentzoo.analysis.selection.unseen import held_out
 from latentzoo.data.messages import choice, listing, warn, whole_number
@@ -26,8 +29,8 @@ from latentzoo.inference.running.tables import FAILURES
 from latentzoo.models.base import Model
 from latentzoo.models.mclt import MCLT
 
-_OF_A_FIT = ("bic", "bic_star", "aic", "adjusted_bic", "icl")
-CRITERIA = (*_OF_A_FIT, "held_out", "loo")
+INFORMATION_CRITERIA = ("bic", "bic_star", "aic", "adjusted_bic", "icl")
+CRITERIA = (*INFORMATION_CRITERIA, "held_out", "loo", "marginal_likelihood")
 
 _LEAST_SIZES = {"n_classes": 1, "n_traits": 0, "n_states": 1, "n_types": 1, "n_factors": 1}
 _NEAR_DUPLICATE = 0.9  # of `class_overlap`
@@ -40,7 +43,9 @@ class Selection:
     Attributes:
         table: One row per model, in the order given. `delta` is the criterion less its lowest
             value, and `entropy` is relative. With "loo", `delta_error` is the standard error of
-            `delta`, and `pareto_k` the largest k. `note` holds a fit's warnings and any
+            `delta`, and `pareto_k` the largest k. With "marginal_likelihood" there are its
+            `log_marginal_likelihood`, that one's `error`, and each model's posterior `probability`
+            if all are equally likely beforehand. `note` holds a fit's warnings and any
             near-duplicate classes, or the reason why there is no fit.
         fits: The fits in that order, with None for a model that could not be fitted.
         best: The fit with the lowest criterion.
@@ -54,6 +59,7 @@ class Selection:
     fits: tuple[Fit | None, ...]
     best: Fit
     criterion: str
+    _cautions: tuple[tuple[str, ...], ...] = ()  # for each model, about its criterion
 
     def __repr__(self) -> str:
         table = self._shown.to_string(index=False, float_format="{:.1f}".format, na_rep="")
@@ -70,10 +76,8 @@ class Selection:
 
     @property
     def _row_notes(self) -> list[list[str]]:
-        pairs = zip(self.fits, self.table["note"], strict=True)
-        return [
-            _notes(fit, self.criterion) if fit else [f"Not fitted: {note}"] for fit, note in pairs
-        ]
+        lines = zip_longest(self.fits, self.table["note"], self._cautions, fillvalue=())
+        return [_notes(fit, more) if fit else [f"Not fitted: {note}"] for fit, note, more in lines]
 
     @property
     def _footnotes(self) -> dict[str, int]:
@@ -83,15 +87,19 @@ class Selection:
     @property
     def _shown(self) -> pd.DataFrame:
         hidden = {"model", "converged", "bic_star", "adjusted_bic"} - {self.criterion}
-        hidden |= {"aic", "icl"} if self.criterion == "loo" else set()
+        hidden |= {"aic", "icl"} if self.criterion in ("loo", "marginal_likelihood") else set()
+        hidden |= (
+            {"marginal_likelihood", "delta", "entropy"} if "probability" in self.table else set()
+        )
         places = {"entropy": 3, "state_entropy": 3, "smallest_class": 3, "pareto_k": 2}
+        places |= {"log_marginal_likelihood": 2, "error": 2, "probability": 3}
         shares = {
             name: self.table[name].map(f"{{:.{places[name]}f}}".format, na_action="ignore")
             for name in self.table.columns.intersection(list(places))
         }
         numbers = self._footnotes
         marks = ["".join(f"[{numbers[text]}]" for text in notes) for notes in self._row_notes]
-        return self.table.drop(columns=list(hidden)).assign(**shares, note=marks)
+        return self.table.assign(**shares, note=marks).drop(columns=list(hidden))
 
     @property
     def _conclusion(self) -> list[str]:
@@ -129,6 +137,7 @@ def select(
     criterion: str | None = None,
     *,
     folds: int = 5,
+    budget: float = evidence.BUDGET,
     method: str | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -144,8 +153,11 @@ def select(
         models: The models to compare, as from `grid`.
         criterion: A fit's "bic", "bic_star", "aic", "adjusted_bic" or "icl"; or minus twice the
             log-likelihood of unseen rows, by cross-validation ("held_out") or, for draws, by
-            Pareto-smoothed "loo". The default is "loo" for a method that gives draws, else "bic".
+            Pareto-smoothed "loo"; or minus twice the log of the "marginal_likelihood", for which
+            the default method is "map". By default it is "loo" for a method that gives draws, and
+            otherwise "bic".
         folds: The number of folds for "held_out".
+        budget: That of `marginal_likelihood`, for each model.
         executor: Shares out the models among its workers, as in `fit_many`.
         data, method, seed, progress, device, dtype, checkpoint, **options: As in `fit`, and they
             give the same fits.
@@ -158,6 +170,8 @@ def select(
     """
     if criterion is not None:
         choice("criterion", criterion, CRITERIA)
+    if integrates := criterion == "marginal_likelihood":
+        method = method or "map"
     candidates = list(models) if isinstance(models, Iterable) else [models]
     if not candidates:
         raise ValueError("There are no models to choose from. Make some with lz.grid.")
@@ -177,26 +191,33 @@ def select(
     folds, responses = whole_number("folds", folds, 2), as_responses(data)
     if folds != 5 and criterion != "held_out":
         warn("folds= has no effect unless criterion='held_out'.")
+    limits = evidence.checked_limits(budget=budget)
+    if integrates:
+        evidence.check_simple_sample(responses)
+        settings |= limits
+    elif budget != evidence.BUDGET:
+        warn("budget= has no effect unless criterion='marginal_likelihood'.")
     check_comparable(candidates, responses)
     requests = [Request.of(model, responses, method, seed, options) for model in candidates]
     held = folds if criterion == "held_out" else None
 
-    def work() -> tuple[list[Fit | Exception], list[float | Exception]]:
+    def work() -> tuple[list[Fit | Exception], list[Any]]:
         found = with_nested_starts(fit_all(requests, resources, "Models"), resources)
         fitted = [result for result in found if isinstance(result, Fit)]
-        return found, held_out(fitted, folds, resources) if held else []
+        if integrates:
+            posed = [Request.of(fit.model, responses, "hmc", seed, {}) for fit in fitted]
+            return found, evidence.marginal_likelihoods(posed, resources, limits)
+        if held:
+            return found, held_out(fitted, folds, resources)
+        return found, [_score(fit, criterion) for fit in fitted]
 
-    results, unseen = resources.run(
+    results, of_fits = resources.run(
         work, lambda: describe("select", candidates, [responses], **settings, folds=held)
     )
-    scores = [np.nan] * len(results)
-    for at, fit in enumerate(results):
-        if isinstance(fit, Fit):
-            score = unseen.pop(0) if held else _score(fit, criterion)
-            if isinstance(score, Exception):
-                results[at] = score
-            else:
-                scores[at] = score
+    scores = [of_fits.pop(0) if isinstance(result, Fit) else result for result in results]
+    for at, score in enumerate(scores):
+        if isinstance(score, Exception):
+            results[at], scores[at] = score, None
 
     fits = tuple(result if isinstance(result, Fit) else None for result in results)
     failures = [
@@ -206,17 +227,22 @@ def select(
         raise failures[0][1]  # type: ignore[misc]
     for model, failure in failures:
         warn(f"{model!r} was not fitted: {failure}")
-    values = np.array(scores, float)
+    values = np.array([s and -2 * s.log_value for s in scores] if integrates else scores, float)
     best = fits[int(np.nan_to_num(values, nan=np.inf).argmin())]
     assert best is not None
-    if stopped := [fit.model for fit in fits if fit and fit is not best and not fit.converged]:
+    stopped = [fit.model for fit in fits if fit and fit is not best and not fit.converged]
+    if stopped and not integrates:
         warn(f"These did not converge, so their criteria may be too high: {listing(stopped)}.")
     announce(best)
     settled = [fit.model if fit else model for fit, model in zip(fits, candidates, strict=True)]
-    selection = Selection(_table(settled, results, criterion, values), fits, best, criterion)
+    cautions = tuple(_cautions(*pair, criterion) for pair in zip(fits, scores, strict=True))
+    table = _table(settled, results, criterion, values, scores).assign(
+        note=[" ".join(_notes(*pair)) for pair in zip(results, cautions, strict=True)]
+    )
+    selection = Selection(table, fits, best, criterion, cautions)
     messages = _duplicate_warnings(best)
-    for fit in filter(None, fits):
-        messages += [f"{fit.model!r}: {text}" for text in _loo_warnings(fit, criterion)]
+    for model, texts in zip(settled, cautions, strict=True):
+        messages += [f"{model!r}: {text}" for text in texts]
     for message in messages + selection._edge_warnings:
         warn(message)
     return selection
@@ -269,16 +295,17 @@ def _score(fit: Fit, criterion: str) -> float | Exception:
         return error
 
 
-def _loo_warnings(fit: Fit, criterion: str) -> list[str]:
-    if criterion != "loo" or not (count := fit._loo.n_unreliable):
-        return []
-    return [f"LOO is unreliable for {count} {fit._units.name}(s). Use criterion='held_out'."]
+def _cautions(fit: Fit | None, score: Any, criterion: str) -> tuple[str, ...]:
+    """Return warnings about the value of the criterion."""
+    if fit is None or criterion != "loo" or not (count := fit._loo.n_unreliable):
+        return getattr(score, "warnings", ())
+    return (f"LOO is unreliable for {count} {fit._units.name}(s). Use criterion='held_out'.",)
 
 
-def _notes(result: Fit | Exception, criterion: str) -> list[str]:
+def _notes(result: Fit | Exception, cautions: Iterable[str]) -> list[str]:
     if isinstance(result, Exception):
         return [str(result)]
-    return [*result.warnings, *_duplicate_warnings(result), *_loo_warnings(result, criterion)]
+    return [*result.warnings, *_duplicate_warnings(result), *cautions]
 
 
 def _duplicate_warnings(fit: Fit) -> list[str]:
@@ -294,7 +321,11 @@ def _sizes(fit: Fit) -> dict[str, int]:
 
 
 def _table(
-    models: list[Any], results: list[Fit | Exception], criterion: str, values: np.ndarray
+    models: list[Any],
+    results: list[Fit | Exception],
+    criterion: str,
+    values: np.ndarray,
+    scores: list,
 ) -> pd.DataFrame:
     settings = pd.DataFrame(
         {"model": repr(model)}
@@ -317,7 +348,7 @@ def _table(
     figures = pd.DataFrame(
         {
             name: getattr(result, name, None)
-            for name in ("log_likelihood", "n_parameters", *_OF_A_FIT, "entropy", *extra)
+            for name in ("log_likelihood", "n_parameters", *INFORMATION_CRITERIA, "entropy", *extra)
         }
         | {"smallest_class": result.class_sizes.min() if isinstance(result, Fit) else None}
         for result in results
@@ -330,7 +361,9 @@ def _table(
         loos = [result._loo if isinstance(result, Fit) else None for result in results]
         figures["delta_error"] = [loo and loo.error(loos[np.nanargmin(values)]) for loo in loos]
         figures["pareto_k"] = [loo and loo.pareto_k for loo in loos]
-    return pd.concat([settings, figures], axis=1).assign(
-        converged=[isinstance(result, Fit) and result.converged for result in results],
-        note=[" ".join(_notes(result, criterion)) for result in results],
-    )
+    if criterion == "marginal_likelihood":
+        figures["log_marginal_likelihood"] = logs = -values / 2
+        figures["error"] = [np.nan if score is None else score.error for score in scores]
+        figures["probability"] = softmax(np.nan_to_num(logs, nan=-np.inf)) + 0 * logs
+    converged = [isinstance(result, Fit) and result.converged for result in results]
+    return pd.concat([settings, figures], axis=1).assign(converged=converged)

@@ -25,7 +25,12 @@ from latentzoo.inference.results.curvature import MOST_PARAMETERS, Curvature
 from latentzoo.inference.results.predictive import check_table
 from latentzoo.inference.results.result import Result
 from latentzoo.inference.running.threads import in_float64
-from latentzoo.inference.sampling.diagnostics import MIXED_SLOWLY, mixing_within, n_superchains
+from latentzoo.inference.sampling.diagnostics import (
+    MIXED_SLOWLY,
+    mixing_within,
+    n_superchains,
+    without_empty_classes,
+)
 from latentzoo.models.program import WithoutCode
 
 _MOST_CHECKED = 2e8  # the work of a predictive check that a report makes unasked
@@ -78,7 +83,9 @@ def mixing_of(fit: Result, rows: Any = np.s_[:]) -> pd.DataFrame | None:
     """Return the ESS and R-hat of these `rows` of the summary, or None if the fit has no chains."""
     if fit._draws is None or fit.method == "svi":
         return None
-    draws = labels.as_vector(fit._program, fit._program.report(fit._draws))[..., rows]
+    program, size = fit._program, fit._units.weights.sum() if fit._has_rows else np.inf
+    judged = without_empty_classes(program.report(fit._draws), program.dims, size)
+    draws = labels.as_vector(program, judged)[..., rows]
     return mixing_within(draws, fit._sample_stats.get("optimum"), _superchains(fit))
 
 

@@ -1,18 +1,23 @@
 """A statistic of the data beside its values in simulated copies."""
 
 from collections.abc import Callable
+from inspect import signature
+from itertools import repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from latentzoo.backend.coding import Params
 from latentzoo.data.messages import choice
 from latentzoo.data.responses import Responses
+from latentzoo.inference.results import labels
 from latentzoo.inference.results.replicates import (
     completions,
     has_gaps_at_random,
     replicates,
     respondents,
+    some_draws,
 )
 from latentzoo.inference.results.result import Result
 from latentzoo.inference.running.progress import progress_bar
@@ -20,7 +25,7 @@ from latentzoo.inference.running.progress import progress_bar
 
 def check_table(
     fit: Result,
-    statistic: str | Callable[[pd.DataFrame], Any],
+    statistic: str | Callable[..., Any],
     n: int,
     coverage: float,
     seed: int,
@@ -35,23 +40,26 @@ def check_table(
     edges = np.cumsum(data._weights)
     picks = edges.searchsorted((np.arange(count := round(edges[-1])) + 0.5) * edges[-1] / count)
 
-    def compute(table: Responses) -> pd.Series:
-        if callable(statistic):
-            return pd.Series(statistic(table.to_frame().iloc[picks]), dtype=float)
-        return _STATISTICS[statistic](*_numbers(table))
+    def compute(table: Responses, params: Params) -> pd.Series:
+        if not callable(statistic):
+            return _STATISTICS[statistic](*_numbers(table))
+        more = [labels.as_dataset(fit._program, fit._program.report(params))] if realised else []
+        return pd.Series(statistic(table.to_frame().iloc[picks], *more), dtype=float)
 
     incomplete = not of_prior and has_gaps_at_random(fit) and data._gap_counts.any()
-    observed, filled, copies = compute(data), completions(fit, n, seed), []
-    baselines = [] if incomplete else [observed] * n
+    realised = callable(statistic) and _takes_parameters(statistic)
+    observed, copies, baselines = compute(data, fit._estimate), [], []
+    filled = completions(fit, n, seed) if incomplete else repeat(data)
+    each = zip(replicates(fit, n, seed, not incomplete), filled, some_draws(fit, n), strict=False)
     with progress_bar("Copies", n, progress) as bar:
-        for copy in replicates(fit, n, seed, with_gaps=not incomplete):
-            copies.append(compute(copy))
-            baselines += [compute(next(filled))] if incomplete else []
+        for copy, real, params in each:
+            copies.append(compute(copy, params))
+            baselines.append(compute(real, params) if incomplete or realised else observed)
             bar.update()
     table = pd.concat([observed, *copies, *baselines], axis=1, ignore_index=True)
     table = table.fillna(0).sort_index() if statistic == "totals" else table
     observed, baseline = table.pop(0), table.iloc[:, n:]
-    observed = baseline.mean(axis=1) if statistic == "totals" else observed
+    observed = baseline.mean(axis=1) if statistic == "totals" or realised else observed
     differences = table.iloc[:, :n] - baseline.to_numpy()
     if not of_prior and (factor := _spread_factor(fit, data)) != 1:
         centre = differences.mean(axis=1)
@@ -74,6 +82,15 @@ def check_table(
             f"{100 * coverage:g}% posterior predictive intervals"
         )
     return found
+
+
+def _takes_parameters(statistic: Callable[..., Any]) -> bool:
+    """Return whether the function needs two arguments, and so is a discrepancy."""
+    try:
+        signature(statistic).bind(None)
+    except (TypeError, ValueError) as error:  # the second is for a function without a signature
+        return isinstance(error, TypeError)
+    return False
 
 
 def is_outside(table: pd.DataFrame) -> pd.Series:

@@ -141,7 +141,7 @@ def _proposal(
     first, second = jax.random.split(key)
     length = _LENGTH * jax.random.uniform(first, minval=0.4, maxval=1.6)
     n_steps = jnp.minimum(jnp.ceil(length / step), _MOST_STEPS)
-    end, error = trajectory(
+    _, end, error = trajectory(
         jax.value_and_grad(partial(potential, alignment, target)),
         Point(z, jnp.zeros((), z.dtype), jnp.zeros_like(z)),
         jax.random.normal(second, z.shape),

@@ -5,6 +5,7 @@ are computed here for all parameters at once, since ArviZ takes longer than a sm
 Nested R-hat is that of Margossian and others (2024).
 """
 
+from collections.abc import Mapping
 from itertools import count
 
 import numpy as np
@@ -20,6 +21,7 @@ LEAST_CHECKED = 0.02
 """The least share of the posterior at which a mode's mixing is checked."""
 
 _LEAST_SHOWN = 0.1  # a smaller mode leaves too few draws in the result for a steady R-hat
+_OFTEN_EMPTY = 0.1  # of the draws
 _MANY_CHAINS = 16
 _SHORT_CHAIN = 500  # draws
 _CELLS = 2**16  # of the draws that are ranked at once, so that they stay near the processor
@@ -73,6 +75,22 @@ def mixing_within(
     ]
     worst = pd.concat(tables).groupby(level=0)
     return worst.agg({"ess_bulk": "min", "r_hat": "max", "ess_tail": "min"})
+
+
+def without_empty_classes(
+    draws: Params, dims: Mapping[str, tuple[str, ...]], size: float
+) -> Params:
+    """Put 0 for the parameters of any class that is often empty, as in a sparse mixture, so that
+    their mixing is not judged. A class counts as empty if its weight is less than one unit's."""
+    if len(dims.get("weights", ())) != 1:
+        return draws
+    (axis,), kept = dims["weights"], (draws["weights"] * size < 1).mean((0, 1)) < _OFTEN_EMPTY
+
+    def masked(name: str) -> np.ndarray:
+        shape = [len(kept) if dim == axis else 1 for dim in dims[name]]
+        return draws[name] * kept.reshape(shape) if axis in dims[name] else draws[name]
+
+    return draws if kept.all() or not kept.any() else {name: masked(name) for name in draws}
 
 
 def diagnose(draws: Params, share: float = 1, superchains: int = 0) -> tuple[bool, list[str]]:

@@ -32,34 +32,39 @@ def trajectory(
     start: Point,
     momentum: Array,
     step: Array,
-    n_steps: Array,
+    n_steps: Array | int,
     evaluated: bool = True,
-) -> tuple[Point, Array]:
-    """Follow the dynamics from `start`. Return the end, and the error in the energy.
+    near_normal: bool = True,
+) -> tuple[Point, Point, Array]:
+    """Follow the dynamics from `start`. Return the start, the end, and the error in the energy.
 
     The error is infinite if the trajectory diverged. A large fall in the energy counts too: far
     out in the tails, rounding can give a density so high that a chain would never leave.
 
     `evaluate` gives the potential and its gradient. If the start has not been `evaluated`, a step
-    of length 0 does that, so that `evaluate` is compiled only once.
+    of length 0 does that, so that `evaluate` is compiled only once. For a density that is not
+    `near_normal`, the steps are plain leapfrog ones.
     """
 
     def advance(number: Array, state: tuple[Point, Point, Array]) -> tuple[Point, Point, Array]:
         first, (position, _, gradient), velocity = state
         angle = step if evaluated else jnp.where(number < 0, 0, step)
-        velocity -= angle / 2 * (gradient - position)
-        cos, sin = jnp.cos(angle), jnp.sin(angle)
-        position, velocity = cos * position + sin * velocity, cos * velocity - sin * position
+        velocity -= angle / 2 * (gradient - near_normal * position)
+        if near_normal:
+            cos, sin = jnp.cos(angle), jnp.sin(angle)
+            position, velocity = cos * position + sin * velocity, cos * velocity - sin * position
+        else:
+            position += angle * velocity
         point = Point(position, *evaluate(position))
         first = first if evaluated else chosen(number < 0, point, first)
-        return first, point, velocity - angle / 2 * (point.gradient - position)
+        return first, point, velocity - angle / 2 * (point.gradient - near_normal * position)
 
     start, end, velocity = jax.lax.fori_loop(
         0 if evaluated else -1, n_steps, advance, (start, start, momentum)
     )
     error = end.potential - start.potential + (velocity**2 - momentum**2).sum(-1) / 2
     sound = (abs(error) < _DIVERGENT) & jnp.isfinite(end.gradient).all(-1)
-    return end, jnp.where(sound, error, jnp.inf)
+    return start, end, jnp.where(sound, error, jnp.inf)
 
 
 def chosen(condition: Array, one: Point, other: Point) -> Point:

@@ -81,7 +81,7 @@ class GibbsKernel(MCMCKernel):
 
     def __init__(self, model: MFAMD, data: Any) -> None:
         if not isinstance(model, MFAMD):
-            raise TypeError(f"The Gibbs sampler is for lz.MFAMD(...), not {model!r}.")
+            raise TypeError(f"This Gibbs sampler is for lz.MFAMD(...), not {model!r}.")
         responses = as_responses(data)
         self._program = model._checked(responses)
         problem = _checked(Problem(MFAMDTuning(self._program), responses._patterns))
@@ -232,23 +232,29 @@ def _threshold_root(counts: np.ndarray) -> np.ndarray:
     return np.linalg.cholesky(covariance / (counts + 1).sum()) / density[:, None]
 
 
-def _checked(problem: Problem) -> Problem:
-    """Return the problem, or refuse it if it has anything that the conditionals do not allow."""
-    model, weights = Sizes.of(problem.program), problem.weights
+def check_conjugate(problem: Problem) -> None:
+    """Refuse priors, constraints and weights that no Gibbs sampler of ours allows."""
+    weights, priors = problem.weights, type(problem.program.model._hyperparameters).__name__
     if problem.program.replaced:
         raise ValueError(
-            "The Gibbs sampler needs its conjugate priors, so it takes only lz.MFAMDPriors(...). "
+            f"The Gibbs sampler needs its conjugate priors, so it takes only lz.{priors}(...). "
             "For other distributions use method='hmc'."
         )
-    if problem.program.is_constrained or problem.program.layout.n_known:
-        raise ValueError(
-            "The Gibbs sampler takes no constraints, groups or known classes. Use 'hmc'."
-        )
+    if problem.program.is_constrained:
+        raise ValueError("The Gibbs sampler takes no constraints or groups. Use 'hmc'.")
     if not np.allclose(weights, weights.round(), rtol=0, atol=1e-9):
         raise ValueError(
             "Method 'gibbs' draws latent variables for each respondent, so it cannot take "
             "fractional or survey weights. Use method='hmc' or 'ml', which can."
         )
+
+
+def _checked(problem: Problem) -> Problem:
+    """Return the problem, or refuse it if it has anything that the conditionals do not allow."""
+    check_conjugate(problem)
+    model, weights = Sizes.of(problem.program), problem.weights
+    if problem.program.layout.n_known:
+        raise ValueError("MFAMD's Gibbs sampler takes no known classes. Use 'hmc'.")
     if weights.sum() * len(model.latents) > _MOST_CELLS:
         raise ValueError(
             f"Method 'gibbs' would draw {len(model.latents)} latent responses for each of "

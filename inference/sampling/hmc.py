@@ -191,7 +191,7 @@ def _advance(alignment: Alignment, run: tuple, target: Target) -> tuple[Point, d
 
     def transition(start: Point, given: tuple) -> tuple[Point, dict[str, Array]]:
         momentum, threshold, size, count = given
-        end, error = trajectory(evaluate, start, momentum, size, count)
+        _, end, error = trajectory(evaluate, start, momentum, size, count)
         point = chosen(accepted := error < threshold, end, start)
         return point, {
             "position": point.position,

@@ -8,7 +8,7 @@ from latentzoo.inference.draws import concatenate, flatten, take, unflatten
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.priors import log_priors
 from latentzoo.inference.problems.base import BaseProblem, Outcome
-from latentzoo.inference.sampling.diagnostics import LEAST_CHECKED, diagnose
+from latentzoo.inference.sampling.diagnostics import LEAST_CHECKED, diagnose, without_empty_classes
 from latentzoo.inference.sampling.modes import Modes
 from latentzoo.inference.sampling.shares import Shares, estimate_shares
 
@@ -54,7 +54,9 @@ def pool(
         of_mode = np.resize(places, (shape[0], max(1, len(places) // shape[0])))
         aligned, _ = alignment.posterior(take(flat, of_mode), mode.params)
         if chained and found.shares[at] >= LEAST_CHECKED:
-            mixed, notes = diagnose(problem.program.report(aligned), found.shares[at], superchains)
+            reported, size = problem.program.report(aligned), problem.weights.sum()
+            judged = without_empty_classes(reported, problem.program.dims, size)
+            mixed, notes = diagnose(judged, found.shares[at], superchains)
             place = f"At optimum {mode.optimum}: " * (len(order) > 1)
             converged, warnings = converged and mixed, warnings + [place + note for note in notes]
         kept = np.linspace(0, of_mode.shape[1] - 1, count).round().astype(int)

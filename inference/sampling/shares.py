@@ -15,7 +15,13 @@ from scipy.special import expit, softmax
 from latentzoo.backend.coding import Params
 from latentzoo.inference.draws import concatenate, flatten, leading_shape
 from latentzoo.inference.sampling.modes import Modes
-from latentzoo.inference.sampling.target import coordinates, log_posteriors, log_volume, parameters
+from latentzoo.inference.sampling.target import (
+    coordinates,
+    is_same_copy,
+    log_posteriors,
+    log_volume,
+    parameters,
+)
 
 _ALIKE = 0.75  # the overlap of two runs' visits
 _BATCH = 25  # successive draws, beyond which they are taken to be independent
@@ -105,7 +111,7 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
             return np.nan, np.inf
         # A proposal counts only in this mode, and in the one labelling that the draws were given.
         again = in_each(parameters(alignment, targets[at], proposed[finite]))
-        moved = ((again[at] - proposed[finite]) ** 2).sum(1) > 0.5 + 0.02 * others.shape[1]
+        moved = ~is_same_copy(proposed[finite], again[at])
         logs[finite[moved | (leader[likeliest(again)] != at)]] = -np.inf
         value, error = _bridge(
             log_posteriors(alignment, targets[at], others) - normal.log_prob(others),

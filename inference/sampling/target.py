@@ -140,6 +140,12 @@ def coordinates(alignment: Alignment, target: Target, draws: Params) -> np.ndarr
     return (points - origin) @ np.linalg.pinv(fetch(target.whitening)).T
 
 
+def is_same_copy(points: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+    """Return which `points` were already their own `nearest` copies, as `coordinates` gives those.
+    A slight rotation does not count as a change."""
+    return ((nearest - points) ** 2).sum(1) <= 0.5 + 0.02 * points.shape[1]
+
+
 def parameters(alignment: Alignment, target: Target, points: np.ndarray) -> Params:
     """Apply `params_at` to many points."""
     data = target._replace(likelihood=None)  # type: ignore[arg-type]
@@ -161,8 +167,8 @@ def log_posteriors(alignment: Alignment, target: Target, points: np.ndarray) -> 
 
 
 def log_volume(target: Target) -> float:
-    """Return what turns an integral over these coordinates into one over the sites, up to a
-    constant that is the same at every mode."""
+    """Return the log of the factor that turns an integral over these coordinates into one over the
+    sites, apart from the volume of the rotations themselves."""
     whitening, rotations = fetch(target.whitening), fetch(target.rotations)
     grams = whitening.T @ whitening, rotations @ rotations.T
     return float(np.subtract(*(np.linalg.slogdet(gram)[1] for gram in grams)) / 2)
@@ -195,21 +201,26 @@ def _rotations(alignment: Alignment, sites: Params) -> Float[Array, "rotation si
 
 def potential(alignment: Alignment, target: Target, z: Array) -> Array:
     """Return minus the log-density that a sampler follows."""
-    return _potential_and_preference(alignment, target, z)[0]
+    return potential_terms(alignment, target, z)[0]
 
 
-def _potential_and_preference(alignment: Alignment, target: Target, z: Array) -> tuple[Array, Any]:
+def potential_terms(
+    alignment: Alignment, target: Target, z: Array, with_preference: bool = True
+) -> tuple[Array, Array, Array]:
+    """Return the `potential`, and two of its terms: the preference for labels and the log prior."""
     tuning, sites = alignment.tuning, _sites(target, z)
-    params, density = constrain(tuning.program, sites, tuning.program.names)
-    preference = tuning.log_labelling_weight(params, target.mode)
-    density += target.likelihood(tuning.program, params) + preference
+    params, log_prior = constrain(tuning.program, sites, tuning.program.names)
+    preference = tuning.log_labelling_weight(params, target.mode) if with_preference else 0.0
+    density = log_prior + target.likelihood(tuning.program, params) + preference
     if len(target.rotations):
         overlap = target.rotations @ _rotations(alignment, sites).T
         density += 2 * jnp.log(jnp.linalg.cholesky(overlap).diagonal()).sum()
-    return -density, jnp.asarray(preference, float)
+    return -density, jnp.asarray(preference, float), log_prior
 
 
 def _potential_and_more(alignment: Alignment, z: Array, target: Target) -> tuple[Array, ...]:
-    function = jax.value_and_grad(_potential_and_preference, 2, has_aux=True)
-    (value, preference), gradient = function(alignment, target, z)
+    function = jax.value_and_grad(
+        lambda at: potential_terms(alignment, target, at)[:2], has_aux=True
+    )
+    (value, preference), gradient = function(z)
     return value, gradient, preference

@@ -21,7 +21,7 @@ from tests.monte_carlo import mean_and_error
 def follow(potential, position, momentum, step, n_steps, evaluated=True):
     evaluate = jax.value_and_grad(potential)
     start = Point(position, *evaluate(position if evaluated else 0 * position))
-    return trajectory(evaluate, start, momentum, step, n_steps, evaluated)
+    return trajectory(evaluate, start, momentum, step, n_steps, evaluated)[1:]
 
 
 @pytest.mark.usefixtures("float64")

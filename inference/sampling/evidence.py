@@ -1,0 +1,155 @@
+"""The marginal likelihood, by sequential Monte Carlo along the better of two paths.
+
+The path from the prior reaches every mode and every copy of one, but is long if the data are many,
+and may pass a narrow mode by. That from the modes' normal approximations is short, but sees only
+the modes that the search found. Either can fall short of the truth, and neither can exceed it by
+much, so where they disagree the higher is believed.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from math import lgamma, log, pi
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import logsumexp, stdtrit
+
+from latentzoo.inference.alignment import Alignment
+from latentzoo.inference.draws import unstack
+from latentzoo.inference.priors import unconstrained_prior_draws
+from latentzoo.inference.problems.base import BaseProblem
+from latentzoo.inference.sampling import target as whitened
+from latentzoo.inference.sampling.modes import Modes, leading_runs, mode_search, told_apart, weigh
+from latentzoo.inference.sampling.tempering import move_cost, temper
+
+N_RUNS = 8
+
+_PARTICLES, _SPREAD = 32, 0.7  # of a run at an effort of 1
+_FEWEST_PARTICLES = 8
+
+
+class Round(NamedTuple):
+    """Independent runs along one path."""
+
+    path: str
+    effort: float
+    log_values: np.ndarray  # (run,)
+    seconds: float  # as estimated from the size of the work, and not by the clock
+    examples: Any  # some of the parameters at the end
+
+    @property
+    def log_value(self) -> float:
+        return float(logsumexp(self.log_values) - log(N_RUNS))
+
+    @property
+    def error(self) -> float:
+        """Return the standard error of the log of a mean of log-normal values. It is widened as
+        Student's t is, so that two errors make a 95% interval."""
+        if not np.isfinite(self.log_values).all():
+            return np.inf
+        variance = self.log_values.var(ddof=1)
+        return np.sqrt(variance * (1 + variance / 2) / N_RUNS) * stdtrit(N_RUNS - 1, 0.975) / 2
+
+
+def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: float) -> list[Any]:
+    """Return the estimate in the user's units, its error, and the name of the path that gave it."""
+    program, size, rng = problem.program, problem.tuning.n_coordinates, problem.rng(21)
+    if not size:
+        value, error = problem.log_likelihood(problem.tuning.from_free(np.zeros(0)))
+        return [value + problem.offset, error, "exact"]
+    unconstrained_prior_draws(program, 1000, rng)  # refuses a prior before any work is done
+    search = told_apart(problem, mode_search(problem, None).run())
+    modes = weigh(problem, leading_runs(search), whitened=size <= whitened.MOST_WHITENED)
+    whole = whitened.whiten(problem, modes.alignment, search.best.params, dense=False)[0]
+    whole = whole._replace(likelihood=problem.likelihood(modes.level))
+    # From the prior, there are about as many temperatures as this.
+    length = np.sqrt(size) * np.log(2 + problem.weights.sum()) / 2 / _SPREAD
+    seconds = 1e-9 * move_cost(modes.alignment, whole) * N_RUNS * _PARTICLES * length
+    effort = float(np.clip(budget / 30 / seconds, 0.25, 4))
+
+    paths: dict[str, Callable[[float], Round]] = {}
+    if (log_copies := _log_copies(modes)) is not None:
+        paths["modes"] = partial(_from_modes, modes, log_copies, rng)
+    if not paths or effort * seconds < budget / 2:
+        paths["prior"] = partial(_from_prior, modes.alignment, whole, rng)
+    latest = {name: run(effort) for name, run in paths.items()}
+    budget -= sum(found.seconds for found in latest.values())
+    while (best := _better(list(latest.values()))).error > tolerance:
+        growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
+        if growth < 1.5:
+            break
+        latest[best.path] = paths[best.path](growth * best.effort)
+        budget -= latest[best.path].seconds
+    # A finer quadrature would add about this much.
+    changes = [problem.quadrature_error(params, modes.level) for params in best.examples]
+    error = np.hypot(best.error, np.std(changes) / np.sqrt(len(changes)) + np.var(changes) / 2)
+    return [float(best.log_value + np.mean(changes) + problem.offset), float(error), best.path]
+
+
+def _better(rounds: list[Round]) -> Round:
+    """Return the round that is clearly the higher, or else the more precise one."""
+    low, high = (choose(rounds, key=lambda found: found.log_value) for choose in (min, max))
+    if high.log_value - low.log_value > 2 * np.hypot(min(high.error, 0.5), min(low.error, 0.5)):
+        return high
+    return min(rounds, key=lambda found: found.error)
+
+
+def _sizes(effort: float) -> tuple[int, float]:
+    """Divide the effort between more particles, and more temperatures with a smaller spread."""
+    count = max(_FEWEST_PARTICLES, 8 * round(_PARTICLES * np.sqrt(effort) / 8))
+    return count, min(_SPREAD * count / _PARTICLES / effort, 1)
+
+
+def _from_prior(
+    alignment: Alignment, target: whitened.Target, rng: np.random.Generator, effort: float
+) -> Round:
+    count, spread = _sizes(effort)
+    sites = unconstrained_prior_draws(alignment.tuning.program, N_RUNS * count, rng)
+    points = np.hstack([values.reshape(N_RUNS * count, -1) for values in jax.tree.leaves(sites)])
+    origin = jax.tree.map(np.zeros_like, target.origin)
+    target = target._replace(origin=origin, whitening=np.ones(points.shape[1]))
+    found = temper(alignment, target, points.reshape(N_RUNS, count, -1), True, spread, rng)
+    examples = unstack(whitened.parameters(alignment, target, found.positions[:, 0]))
+    seconds = 1e-9 * move_cost(alignment, target) * N_RUNS * count * found.n_moves
+    return Round("prior", effort, found.log_values, seconds, examples)
+
+
+def _from_modes(modes: Modes, log_copies: float, rng: np.random.Generator, effort: float) -> Round:
+    """Integrate around each mode, over the points that are nearer to it than to any other mode or
+    to any of its own copies."""
+    alignment, targets = modes.alignment, [mode.target for mode in modes.each]
+    (count, spread), logs, seconds, examples = _sizes(effort), [], 0.0, list[Any]()
+    volumes = np.array([*map(whitened.log_volume, targets)])
+    for at, target in enumerate(targets):
+        size = target.whitening.shape[1]
+        start = rng.standard_normal((N_RUNS, count, size))
+        found = temper(alignment, target, start, False, spread, rng)
+        points = found.positions.reshape(-1, size)
+        params = whitened.parameters(alignment, target, points)
+        copies = np.array([whitened.coordinates(alignment, other, params) for other in targets])
+        nearest = ((copies**2).sum(-1) / 2 + volumes[:, None]).argmin(0)
+        within = (nearest == at) & whitened.is_same_copy(points, copies[at])
+        with np.errstate(divide="ignore"):
+            logs.append(found.log_values + volumes[at] + np.log(within.reshape(N_RUNS, -1).mean(1)))
+        seconds += 1e-9 * move_cost(alignment, target) * N_RUNS * count * found.n_moves
+        examples = examples or unstack(params, N_RUNS)
+    return Round("modes", effort, logsumexp(logs, 0) + log_copies, seconds, examples)
+
+
+def _log_copies(modes: Modes) -> float | None:
+    """Return the log of the number of relabellings, times the volume of the rotations and
+    reflections; or None if the model may have symmetries that are not known."""
+    symmetries, target = modes.alignment.symmetries, modes.each[0].target
+    program, sizes = symmetries.program, [*map(len, symmetries.rotatable)]
+    sizes *= program.n_states if symmetries.separately else 1
+    arrays = any(site.size > 1 for site in program.hierarchy.of("class", "state"))
+    if target is None or symmetries.warnings() or arrays or "factor" in program.labels:
+        return None
+    is_counted = len(target.rotations) == sum(size * (size - 1) // 2 for size in sizes)
+    if not is_counted or (program.model._oblique and program.n_traits > 1):
+        return None
+    orders = sum(lgamma(len(one) + 1) for _, sets in symmetries.exchangeable for one in sets)
+    # The orthogonal group of d traits has the volume of the spheres in 1 to d dimensions.
+    spheres = (k for size in sizes for k in range(1, size + 1))
+    return orders + sum(log(2) + k / 2 * log(pi) - lgamma(k / 2) for k in spheres)

@@ -1,0 +1,127 @@
+"""Sequential Monte Carlo along a path of tempered densities (Del Moral, Doucet and Jasra, 2006).
+
+Particles are drawn from a density whose integral is 1, and are reweighted, resampled and moved
+until they follow the posterior. The product of their mean weights estimates its integral. Several
+runs go in step: they share their temperatures and their step size, but no particles.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from scipy.optimize import brentq
+from scipy.special import logsumexp, softmax
+
+from latentzoo.inference.alignment import Alignment
+from latentzoo.inference.running.threads import parallel_map
+from latentzoo.inference.running.vectorised import Step, stepper_of
+from latentzoo.inference.sampling.chains import joined
+from latentzoo.inference.sampling.dynamics import LONGEST_STEP, Point, chosen, trajectory
+from latentzoo.inference.sampling.target import Target, potential_terms
+
+_N_STEPS = 6  # in a trajectory
+_ACCEPTANCE = 0.7
+_PARTS = 8  # into which the particles are divided, for the threads
+_BESIDES = 2e4  # the nanoseconds of a gradient that do not depend on the data
+
+
+class Particles(NamedTuple):
+    """The end of several runs."""
+
+    log_values: np.ndarray  # (run,): each one's estimate of the log of the integral
+    positions: np.ndarray  # (run, particle, coordinate)
+    n_moves: int
+
+
+def move_cost(alignment: Alignment, target: Target) -> float:
+    """Return about how many nanoseconds a CPU takes to move one particle."""
+    return (_N_STEPS + 1) * (target.likelihood.cost(alignment.tuning.program) + _BESIDES)
+
+
+def temper(
+    alignment: Alignment,
+    target: Target,
+    positions: np.ndarray,
+    from_prior: bool,
+    spread: float,
+    rng: np.random.Generator,
+) -> Particles:
+    """Take (run, particle, coordinate) `positions` to the posterior. They are draws `from_prior`,
+    or else from a standard normal. At each temperature the log weights have about this `spread`."""
+    (n_runs, count, size), program = positions.shape, alignment.tuning.program
+    needs = move_cost(alignment, target), target.likelihood.memory(program)
+    stepper = stepper_of(Step(_move, (alignment, from_prior), target, *needs), n_runs * count)
+    parts = np.array_split(np.arange(n_runs * count), _PARTS)
+
+    def move(positions: np.ndarray, scales: Any, power: float, step: float) -> list[np.ndarray]:
+        noise = rng.standard_normal(positions.shape), rng.standard_exponential((n_runs, count))
+        steps = step * rng.uniform(0.3, 1, (n_runs, count))
+        given = positions, scales + 0 * positions, np.full(steps.shape, power), steps, *noise
+        flat = [values.reshape(-1, *values.shape[2:]) for values in given]
+        moved = parallel_map(lambda part: stepper([v[part] for v in flat], 0 * part), parts)
+        return [values.reshape(n_runs, count, *values.shape[1:]) for values in joined(moved, 0)]
+
+    _, log_ratios, *_ = move(positions, 1.0, 1.0, 0.0)
+    log_values, power, step, n_moves = np.zeros(n_runs), 0.0, 0.5, 1
+    scales = 1 / np.maximum(positions.std((0, 1)), 1e-300) if from_prior else np.ones(size)
+    curvatures = np.broadcast_to(scales**2, (n_runs, 1, size))
+    while power < 1:
+        if not np.isfinite(log_ratios).any(1).all():
+            raise FloatingPointError("The data have no finite likelihood at any of the particles.")
+        rise = _next_rise(log_ratios, 1 - power, spread)
+        power = 1.0 if rise == 1 - power else power + rise
+        log_values += logsumexp(rise * log_ratios, 1) - np.log(count)
+        picks = _resampled(softmax(rise * log_ratios, 1), rng)
+        positions = np.take_along_axis(positions, picks[..., None], 1)
+        positions, log_ratios, gradients, rates = move(positions, curvatures**-0.5, power, step)
+        # The mean squared gradient is the mean curvature, however far apart the modes may lie.
+        squares = np.minimum(np.nan_to_num(gradients**2), 100 * curvatures)
+        curvatures = 0.5 * curvatures + 0.5 * squares.mean(1, keepdims=True)
+        step = min(step * np.exp(rates.mean() - _ACCEPTANCE), LONGEST_STEP)
+        n_moves += 1
+    return Particles(log_values, positions, n_moves)
+
+
+def _next_rise(log_ratios: np.ndarray, most: float, spread: float) -> float:
+    """Return the rise in the power that leaves an effective sample of exp(-spread**2) of a run."""
+    n_finite = np.isfinite(log_ratios).sum(1)
+
+    def excess(log_rise: float) -> float:
+        weights = softmax(np.exp(log_rise) * log_ratios, 1)
+        return np.log(n_finite * (weights**2).sum(1)).mean() - spread**2
+
+    return most if excess(top := np.log(most)) < 0 else np.exp(brentq(excess, -700, top, xtol=0.01))
+
+
+def _resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return the particles that each run keeps, by systematic resampling."""
+    count = weights.shape[1]
+    points = (np.arange(count) + rng.random((len(weights), 1))) / count
+    edges = weights.cumsum(1)
+    return np.array([e.searchsorted(e[-1] * at) for e, at in zip(edges, points, strict=True)])
+
+
+def _move(alignment: Alignment, from_prior: bool, particle: list, target: Target) -> tuple:
+    """Make one HMC transition under the first density times the `power` of the posterior's ratio
+    to it. Return the position, that log ratio, the gradient and the chance of acceptance."""
+    position, scales, power, step, momentum, threshold = particle
+
+    def log_densities(z: Array) -> tuple[Array, Array]:
+        value, _, log_prior = potential_terms(alignment, target, z, with_preference=False)
+        return log_prior if from_prior else -(z @ z + len(z) * np.log(2 * np.pi)) / 2, -value
+
+    def tempered(scaled: Array) -> Array:
+        first, last = log_densities(scales * scaled)
+        return -(1 - power) * first - power * last
+
+    start = Point(position / scales, jnp.zeros(()), jnp.zeros_like(position))
+    evaluate = jax.value_and_grad(tempered)
+    start, end, error = trajectory(evaluate, start, momentum, step, _N_STEPS, False, not from_prior)
+    point = chosen(error < threshold, end, start)
+    # XLA drops the likelihood from this call, since only the first density is used.
+    log_ratio = -(point.potential + log_densities(scales * point.position)[0]) / power
+    log_ratio = jnp.where(jnp.isfinite(log_ratio), log_ratio, -jnp.inf)
+    chance = jnp.exp(-jnp.maximum(error, 0))
+    return scales * point.position, log_ratio, point.gradient / scales, chance
