@@ -113,14 +113,19 @@ class Pilot:
         the direction in which each row pulls it."""
         program, n_groups, size = self._tuning.program, len(self._groups), len(self._centre)
         traits = self._rng(3).standard_normal((N_EXAMPLES, self._n_normal))
-        at = partial(scores, self._tuning, self._centre, self._rows, traits)
+        at = partial(scores, self._tuning, self._centre, self._rows)
+        # Random effects stay at 0, where they do not inflate the residuals. Their variances then
+        # have no scores, and get a scale of 1, which suits only a family's standard units.
+        centred = traits * (np.arange(self._n_normal) < program.n_traits)
         information, pulls = np.zeros((n_groups, size)), np.zeros((N_EXAMPLES, size))
         for group, groups in enumerate(self._groups):
-            of_group = at(groups, 1.0, 0.0)[:, :size]
+            of_group = at(centred, groups, 1.0, 0.0)[:, :size]
+            if program.n_effects and not program.is_trusted:
+                of_group = np.where(of_group.any(0), of_group, at(traits, groups, 1.0, 0.0)[:, :size])
             information[group], pulls = (of_group**2).mean(0), pulls + of_group
         combinations = np.arange(count := n_combinations(program))
         combinations = combinations if count <= N_EXAMPLES else self._rng(8).permutation(count)
-        of_classes = (at(np.resize(combinations, N_EXAMPLES), 0.0, 1.0)[:, :size] ** 2).mean(0)
+        of_classes = (at(traits, np.resize(combinations, N_EXAMPLES), 0.0, 1.0) ** 2).mean(0)[:size]
         used = information > 1e-12 * information.max(0)
         self._owners = np.where(
             (used.sum(0) == 1) & (n_groups == self._n_groups), used.argmax(0), _SHARED
