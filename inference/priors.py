@@ -52,7 +52,8 @@ def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
     return dict(totals)
 
 
-@partial(jax.jit, static_argnums=0)
+# Optimising the samplers of NumPyro takes seconds, which the draws would never repay.
+@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
 def _sample(program: SizedModel, keys: Array) -> tuple[Params, Params, Params]:
     """Return the parameters, the sample sites on the real line, and whether each site's value
     survives the way there and back."""

@@ -129,7 +129,7 @@ def simulation_study(
 
     found, fits = resources.run(
         lambda: replicate(requests(), len(cells), summarise, resources),
-        lambda: describe_fits("simulation_study", [truth], tables=digest(cells), **settings),
+        lambda: describe_fits("simulation_study", [truth], design=digest(cells), **settings),
     )
     fits.index = pd.MultiIndex.from_tuples(cells, names=["n", "replication", "model"])
     report_outcomes(fits.iloc[:: len(candidates)] if not any(found[:: len(candidates)]) else fits)
@@ -186,7 +186,7 @@ def _table(estimates: pd.DataFrame) -> pd.DataFrame:
     table, errors = groups.mean(), groups.sem().drop(columns="truth")
     table["rmse"] **= 0.5
     errors["rmse"] /= 2 * table["rmse"]
-    table = table.join(errors, rsuffix="_error").assign(n_intervals=groups["width"].count())
+    table = table.join(errors.add_suffix("_error")).assign(n_intervals=groups["width"].count())
     return table[table["rmse"] > 1e-12]  # the others are fixed
 
 

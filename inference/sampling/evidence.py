@@ -21,11 +21,12 @@ from latentzoo.inference.priors import unconstrained_prior_draws
 from latentzoo.inference.problems.base import BaseProblem
 from latentzoo.inference.sampling import target as whitened
 from latentzoo.inference.sampling.modes import Modes, leading_runs, mode_search, told_apart, weigh
+from latentzoo.inference.sampling.target import Target
 from latentzoo.inference.sampling.tempering import move_cost, temper
 
 N_RUNS = 8
 
-_PARTICLES, _SPREAD = 32, 0.7  # of a run at an effort of 1
+_PARTICLES, _SPREAD = 32, 0.35  # of a run at an effort of 1
 _FEWEST_PARTICLES = 8
 
 
@@ -46,9 +47,10 @@ class Round(NamedTuple):
     def error(self) -> float:
         """Return the standard error of the log of a mean of log-normal values. It is widened as
         Student's t is, so that two errors make a 95% interval."""
-        if not np.isfinite(self.log_values).all():
-            return np.inf
-        variance = self.log_values.var(ddof=1)
+        with np.errstate(invalid="ignore"):
+            variance = self.log_values.var(ddof=1)
+            if not np.isfinite(variance):  # all the particles of some run left the mode
+                variance = np.nan_to_num(np.exp(self.log_values - self.log_value).var(), nan=np.inf)
         return np.sqrt(variance * (1 + variance / 2) / N_RUNS) * stdtrit(N_RUNS - 1, 0.975) / 2
 
 
@@ -70,7 +72,8 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
 
     paths: dict[str, Callable[[float], Round]] = {}
     if (log_copies := _log_copies(modes)) is not None:
-        paths["modes"] = partial(_from_modes, modes, log_copies, rng)
+        targets = [_widened(modes.alignment, mode.target, rng) for mode in modes.each]
+        paths["modes"] = partial(_from_modes, modes.alignment, targets, log_copies, rng)
     if not paths or effort * seconds < budget / 2:
         paths["prior"] = partial(_from_prior, modes.alignment, whole, rng)
     latest = {name: run(effort) for name, run in paths.items()}
@@ -102,7 +105,7 @@ def _sizes(effort: float) -> tuple[int, float]:
 
 
 def _from_prior(
-    alignment: Alignment, target: whitened.Target, rng: np.random.Generator, effort: float
+    alignment: Alignment, target: Target, rng: np.random.Generator, effort: float
 ) -> Round:
     count, spread = _sizes(effort)
     sites = unconstrained_prior_draws(alignment.tuning.program, N_RUNS * count, rng)
@@ -115,10 +118,25 @@ def _from_prior(
     return Round("prior", effort, found.log_values, seconds, examples)
 
 
-def _from_modes(modes: Modes, log_copies: float, rng: np.random.Generator, effort: float) -> Round:
+def _widened(alignment: Alignment, target: Target, rng: np.random.Generator) -> Target:
+    """Widen a mode's normal approximation, up to twice, by how far the posterior is from normal.
+    Particles that begin too close together miss its outskirts in every run alike, and the error
+    would not show that."""
+    points = rng.standard_normal((_PARTICLES, size := target.whitening.shape[1]))
+    log_ratios = whitened.log_posteriors(alignment, target, points) + (points**2).sum(1) / 2
+    misfit = log_ratios.std() / np.sqrt(size) if np.isfinite(log_ratios).all() else np.inf
+    return target._replace(whitening=target.whitening * min(1 + 2 * misfit, 2))
+
+
+def _from_modes(
+    alignment: Alignment,
+    targets: list[Target],
+    log_copies: float,
+    rng: np.random.Generator,
+    effort: float,
+) -> Round:
     """Integrate around each mode, over the points that are nearer to it than to any other mode or
     to any of its own copies."""
-    alignment, targets = modes.alignment, [mode.target for mode in modes.each]
     (count, spread), logs, seconds, examples = _sizes(effort), [], 0.0, list[Any]()
     volumes = np.array([*map(whitened.log_volume, targets)])
     for at, target in enumerate(targets):

@@ -2,7 +2,8 @@
 
 Particles are drawn from a density whose integral is 1, and are reweighted, resampled and moved
 until they follow the posterior. The product of their mean weights estimates its integral. Several
-runs go in step: they share their temperatures and their step size, but no particles.
+runs go in step: they share their temperatures and the tuning of their moves, but no particles.
+Tuning a run by its own particles alone would make its estimate too high.
 """
 
 from typing import Any, NamedTuple
@@ -65,8 +66,7 @@ def temper(
 
     _, log_ratios, *_ = move(positions, 1.0, 1.0, 0.0)
     log_values, power, step, n_moves = np.zeros(n_runs), 0.0, 0.5, 1
-    scales = 1 / np.maximum(positions.std((0, 1)), 1e-300) if from_prior else np.ones(size)
-    curvatures = np.broadcast_to(scales**2, (n_runs, 1, size))
+    curvatures = 1 / positions.var((0, 1)) if from_prior else np.ones(size)
     while power < 1:
         if not np.isfinite(log_ratios).any(1).all():
             raise FloatingPointError("The data have no finite likelihood at any of the particles.")
@@ -78,7 +78,7 @@ def temper(
         positions, log_ratios, gradients, rates = move(positions, curvatures**-0.5, power, step)
         # The mean squared gradient is the mean curvature, however far apart the modes may lie.
         squares = np.minimum(np.nan_to_num(gradients**2), 100 * curvatures)
-        curvatures = 0.5 * curvatures + 0.5 * squares.mean(1, keepdims=True)
+        curvatures = 0.5 * curvatures + 0.5 * squares.mean((0, 1))
         step = min(step * np.exp(rates.mean() - _ACCEPTANCE), LONGEST_STEP)
         n_moves += 1
     return Particles(log_values, positions, n_moves)

@@ -121,7 +121,9 @@ class Pilot:
         for group, groups in enumerate(self._groups):
             of_group = at(centred, groups, 1.0, 0.0)[:, :size]
             if program.n_effects and not program.is_trusted:
-                of_group = np.where(of_group.any(0), of_group, at(traits, groups, 1.0, 0.0)[:, :size])
+                of_group = np.where(
+                    of_group.any(0), of_group, at(traits, groups, 1.0, 0.0)[:, :size]
+                )
             information[group], pulls = (of_group**2).mean(0), pulls + of_group
         combinations = np.arange(count := n_combinations(program))
         combinations = combinations if count <= N_EXAMPLES else self._rng(8).permutation(count)
