@@ -145,6 +145,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--criterion", choices=CRITERIA, help="default: loo for a method with draws, else bic")
     add("--sample", action="store_true", help="then sample the best model's posterior, by hmc")
     add("--folds", type=int, metavar="N", help="for --criterion held_out; default: 5")
+    add("--budget", type=float, metavar="SECONDS", help="for --criterion marginal_likelihood")
 
     add = fit.add_argument_group("data (separate several values by commas or spaces)").add_argument
     several: dict[str, Any] = {"default": [], **repeated}

@@ -36,7 +36,7 @@ from latentzoo.models.base import Model
 
 _DEFAULTS = {"n_classes": range(1, 5), "n_traits": [1], "n_states": range(1, 5)}
 _ROLES = (*WEIGHT_ROLES, *DESIGN_ROLES, "case", "situation", "group", "known_class")
-_SEARCH = ("criterion", "folds", "method", "seed", "device", "dtype", *OPTIONS)
+_SEARCH = ("criterion", "folds", "budget", "method", "seed", "device", "dtype", *OPTIONS)
 _SAMPLING = ("chains", "warmup", "draws")  # with --sample, these go to HMC alone
 _SHARED = ("seed", "device", "dtype", "starts")  # and these to both the search and HMC
 _FILE_OPTIONS = [field.name for field in fields(FileOptions) if field.name != "missing"]

@@ -1,27 +1,18 @@
 """Simulation-based calibration (Talts and others, 2018), on a small model of each family.
 
-Parameters drawn from the prior, and data from those, must rank uniformly among the posterior's
-draws. The statistics ignore labels and rotations: the log-likelihood of the data and of one row,
-and the largest weight or, with one class, the sum of the squared slopes.
-
 python -m benchmarks.calibration [--method nuts] [--seed SEED] [--replications COUNT] [MODEL ...]
 """
 
 import argparse
 import warnings
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 import latentzoo as lz
-from latentzoo.inference.draws import flatten, unstack
-from latentzoo.inference.priors import prior_draws
 
-ROWS, RANKS = 60, 39
+ROWS = 60
 
 _RNG = np.random.default_rng(0)
 FRAME = pd.DataFrame(_RNG.integers(2, size=(ROWS, 4)), columns=list("abcd")).assign(
@@ -85,30 +76,6 @@ MODELS: dict[str, tuple[Any, dict[str, Any]]] = {
 }
 
 
-def ranks(model: Any, roles: dict[str, Any], count: int, run: int, method: str) -> pd.DataFrame:
-    shape = lz.Responses(FRAME, **{"items": list("abcd")} | roles)
-    template = lz.fit(model, shape, "map", starts=1, progress=False)
-    truths, rows = unstack(prior_draws(template._program, count, run)), []
-    for seed, truth in enumerate(truths, run * count):
-        codes = replace(template, _estimate=truth)._replicate(np.arange(ROWS), seed)[0]
-        options = {"chains": 2, "warmup": 150, "draws": 200, "starts": 2, "progress": False}
-        fit = lz.fit(model, shape._with(codes), method, seed=seed, **options)
-        problem, units = fit._problem(), fit._units
-        values = []
-        for params in [truth, *unstack(flatten(fit._draws), RANKS)]:
-            terms = problem.units_at(params).log_likelihood[units.places]
-            weights = fit._program.class_weights(params)
-            values.append(
-                [
-                    terms.sum(),
-                    terms[0],
-                    weights.max() if len(weights) > 1 else (params["slopes"] ** 2).sum(),
-                ]
-            )
-        rows.append((np.array(values[1:]) < values[0]).sum(0))
-    return pd.DataFrame(rows, columns=["log-likelihood", "first row's", "largest weight"])
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("models", nargs="*", default=list(MODELS))
@@ -118,14 +85,9 @@ if __name__ == "__main__":
     given = parser.parse_args()
     warnings.simplefilter("ignore", lz.LatentZooWarning)
     print(f"Pearson's p-value for uniform ranks in five bins, {given.replications} replications")
-    with jax.enable_x64(True):
-        for name in given.models:
-            bins = (
-                ranks(*MODELS[name], given.replications, given.seed, given.method)
-                * 5
-                // (RANKS + 1)
-            )
-            print(name, flush=True)
-            for statistic, own in bins.items():
-                counts = np.bincount(own, minlength=5)
-                print(f"  {statistic:16}{stats.chisquare(counts).pvalue:6.3f}", counts, flush=True)
+    options = {"chains": 2, "warmup": 150, "draws": 200, "starts": 2, "seed": given.seed}
+    for name in given.models:
+        model, roles = MODELS[name]
+        data = lz.Responses(FRAME, **{"items": list("abcd")} | roles)
+        study = lz.calibration_study(model, data, given.replications, given.method, **options)
+        print(name, study, sep="\n", flush=True)

@@ -58,9 +58,9 @@ def plot_selection(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
             ax.errorbar(x, y, line["delta_error"], fmt="none", color=ink, lw=1)
         if "probability" in line:
             ax.errorbar(x, y, 2 * line["error"], fmt="none", color=ink, lw=1)
-            for *point, chance in zip(x, y, line["probability"], strict=True):
+            for size, value, chance in zip(x, y, line["probability"], strict=True):
                 text = f"{chance:.2f}" if chance >= 0.005 else ""
-                ax.annotate(text, point, (0, -20), textcoords="offset points", ha="center")
+                ax.annotate(text, (size, value), (0, -20), textcoords="offset points", ha="center")
     ax.plot(best[across], best[criterion], "o", ms=14, mfc="none", color="black", label=word)
     ax.set(xlabel=across.replace("n_", "number of "), ylabel=criterion)
     style.integer_ticks(ax)

@@ -214,7 +214,9 @@ def select(
     results, of_fits = resources.run(
         work, lambda: describe("select", candidates, [responses], **settings, folds=held)
     )
-    scores = [of_fits.pop(0) if isinstance(result, Fit) else result for result in results]
+    scores: list[Any] = [
+        of_fits.pop(0) if isinstance(result, Fit) else result for result in results
+    ]
     for at, score in enumerate(scores):
         if isinstance(score, Exception):
             results[at], scores[at] = score, None

@@ -25,11 +25,12 @@ class MarginalLikelihood:
     Attributes:
         log_value: The log of the marginal likelihood, in the data's own units.
         error: Its Monte Carlo error. About 95% of estimates lie within two errors of the truth.
-        path: Where the particles that gave it began: at the "prior", or around the "modes".
+        path: Where the particles that gave it began: at the "prior", or around the "modes". It is
+            "exact" if every parameter is fixed.
         warnings: What it warned about.
 
     Example:
-        >>> lz.marginal_likelihood(lz.LCA(2), votes).log_value
+        >>> lz.marginal_likelihood(lz.LCA(2), votes, budget=30).log_value
     """
 
     log_value: float

@@ -103,7 +103,7 @@ def simulation_study(
     if not isinstance(truth, Fit):
         raise TypeError(f"The truth is a fit, not {type(truth).__name__}. See lz.with_params.")
     if truth._draws is not None:
-        values = {name: array.to_numpy() for name, array in truth._as_start.items()}
+        values = {str(name): array.to_numpy() for name, array in truth._as_start.items()}
         truth = replace(truth, _estimate=truth._program.recover(values), _draws=None, _modes=None)
     n = int(truth._units.counts.sum()) if n is None else n
     sizes = sorted({whole_number("n", one, 2) for one in (n if isinstance(n, Iterable) else [n])})
@@ -119,7 +119,7 @@ def simulation_study(
     def requests() -> Iterator[Request]:
         for size, number in product(sizes, range(count)):
             table_seed = np.random.default_rng([settings["seed"], size, number]).integers(2**31)
-            table = truth._like(truth.simulate(size, table_seed))
+            table = truth._like(truth.simulate(size, int(table_seed)))
             yield from (Request.of(model, table, method, seed, options) for model in candidates)
 
     def summarise(number: int, fit: Fit) -> tuple[Any, Any]:

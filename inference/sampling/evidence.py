@@ -19,6 +19,7 @@ from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.priors import unconstrained_prior_draws
 from latentzoo.inference.problems.base import BaseProblem
+from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.sampling import target as whitened
 from latentzoo.inference.sampling.modes import Modes, leading_runs, mode_search, told_apart, weigh
 from latentzoo.inference.sampling.target import Target
@@ -70,20 +71,21 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     seconds = 1e-9 * move_cost(modes.alignment, whole) * N_RUNS * _PARTICLES * length
     effort = float(np.clip(budget / 30 / seconds, 0.25, 4))
 
-    paths: dict[str, Callable[[float], Round]] = {}
+    paths: dict[str, Callable[..., Round]] = {}
     if (log_copies := _log_copies(modes)) is not None:
         targets = [_widened(modes.alignment, mode.target, rng) for mode in modes.each]
         paths["modes"] = partial(_from_modes, modes.alignment, targets, log_copies, rng)
     if not paths or effort * seconds < budget / 2:
         paths["prior"] = partial(_from_prior, modes.alignment, whole, rng)
-    latest = {name: run(effort) for name, run in paths.items()}
-    budget -= sum(found.seconds for found in latest.values())
-    while (best := _better(list(latest.values()))).error > tolerance:
-        growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
-        if growth < 1.5:
-            break
-        latest[best.path] = paths[best.path](growth * best.effort)
-        budget -= latest[best.path].seconds
+    with progress_bar("Particles", budget, problem.progress) as bar:
+        latest = {name: run(effort, bar.update) for name, run in paths.items()}
+        budget -= sum(found.seconds for found in latest.values())
+        while (best := _better(list(latest.values()))).error > tolerance:
+            growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
+            if growth < 1.5:
+                break
+            latest[best.path] = paths[best.path](growth * best.effort, bar.update)
+            budget -= latest[best.path].seconds
     # A finer quadrature would add about this much.
     changes = [problem.quadrature_error(params, modes.level) for params in best.examples]
     error = np.hypot(best.error, np.std(changes) / np.sqrt(len(changes)) + np.var(changes) / 2)
@@ -105,17 +107,16 @@ def _sizes(effort: float) -> tuple[int, float]:
 
 
 def _from_prior(
-    alignment: Alignment, target: Target, rng: np.random.Generator, effort: float
+    alignment: Alignment, target: Target, rng: np.random.Generator, effort: float, report: Any
 ) -> Round:
     count, spread = _sizes(effort)
     sites = unconstrained_prior_draws(alignment.tuning.program, N_RUNS * count, rng)
     points = np.hstack([values.reshape(N_RUNS * count, -1) for values in jax.tree.leaves(sites)])
     origin = jax.tree.map(np.zeros_like, target.origin)
     target = target._replace(origin=origin, whitening=np.ones(points.shape[1]))
-    found = temper(alignment, target, points.reshape(N_RUNS, count, -1), True, spread, rng)
+    found = temper(alignment, target, points.reshape(N_RUNS, count, -1), True, spread, rng, report)
     examples = unstack(whitened.parameters(alignment, target, found.positions[:, 0]))
-    seconds = 1e-9 * move_cost(alignment, target) * N_RUNS * count * found.n_moves
-    return Round("prior", effort, found.log_values, seconds, examples)
+    return Round("prior", effort, found.log_values, found.seconds, examples)
 
 
 def _widened(alignment: Alignment, target: Target, rng: np.random.Generator) -> Target:
@@ -134,6 +135,7 @@ def _from_modes(
     log_copies: float,
     rng: np.random.Generator,
     effort: float,
+    report: Any,
 ) -> Round:
     """Integrate around each mode, over the points that are nearer to it than to any other mode or
     to any of its own copies."""
@@ -142,7 +144,7 @@ def _from_modes(
     for at, target in enumerate(targets):
         size = target.whitening.shape[1]
         start = rng.standard_normal((N_RUNS, count, size))
-        found = temper(alignment, target, start, False, spread, rng)
+        found = temper(alignment, target, start, False, spread, rng, report)
         points = found.positions.reshape(-1, size)
         params = whitened.parameters(alignment, target, points)
         copies = np.array([whitened.coordinates(alignment, other, params) for other in targets])
@@ -150,7 +152,7 @@ def _from_modes(
         within = (nearest == at) & whitened.is_same_copy(points, copies[at])
         with np.errstate(divide="ignore"):
             logs.append(found.log_values + volumes[at] + np.log(within.reshape(N_RUNS, -1).mean(1)))
-        seconds += 1e-9 * move_cost(alignment, target) * N_RUNS * count * found.n_moves
+        seconds += found.seconds
         examples = examples or unstack(params, N_RUNS)
     return Round("modes", effort, logsumexp(logs, 0) + log_copies, seconds, examples)
 

@@ -120,7 +120,9 @@ class _Sweeps(NamedTuple):
     schedule: Schedule
     thin: int
 
-    step = Step(id, (), None, np.inf, uneven=True)  # type: ignore[misc]
+    @property
+    def step(self) -> Step:
+        return Step(id, (), None, np.inf, uneven=True)
 
     @property
     def kind(self) -> Hashable:

@@ -6,6 +6,7 @@ runs go in step: they share their temperatures and the tuning of their moves, bu
 Tuning a run by its own particles alone would make its estimate too high.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,7 @@ class Particles(NamedTuple):
 
     log_values: np.ndarray  # (run,): each one's estimate of the log of the integral
     positions: np.ndarray  # (run, particle, coordinate)
-    n_moves: int
+    seconds: float  # as estimated from the size of the work, and not by the clock
 
 
 def move_cost(alignment: Alignment, target: Target) -> float:
@@ -48,13 +49,16 @@ def temper(
     from_prior: bool,
     spread: float,
     rng: np.random.Generator,
+    report: Callable[[float], Any],
 ) -> Particles:
     """Take (run, particle, coordinate) `positions` to the posterior. They are draws `from_prior`,
-    or else from a standard normal. At each temperature the log weights have about this `spread`."""
+    or else from a standard normal. At each temperature the log weights have about this `spread`.
+    Each move's estimated seconds go to `report`."""
     (n_runs, count, size), program = positions.shape, alignment.tuning.program
     needs = move_cost(alignment, target), target.likelihood.memory(program)
     stepper = stepper_of(Step(_move, (alignment, from_prior), target, *needs), n_runs * count)
     parts = np.array_split(np.arange(n_runs * count), _PARTS)
+    seconds = 1e-9 * needs[0] * n_runs * count
 
     def move(positions: np.ndarray, scales: Any, power: float, step: float) -> list[np.ndarray]:
         noise = rng.standard_normal(positions.shape), rng.standard_exponential((n_runs, count))
@@ -62,6 +66,7 @@ def temper(
         given = positions, scales + 0 * positions, np.full(steps.shape, power), steps, *noise
         flat = [values.reshape(-1, *values.shape[2:]) for values in given]
         moved = parallel_map(lambda part: stepper([v[part] for v in flat], 0 * part), parts)
+        report(seconds)
         return [values.reshape(n_runs, count, *values.shape[1:]) for values in joined(moved, 0)]
 
     _, log_ratios, *_ = move(positions, 1.0, 1.0, 0.0)
@@ -81,7 +86,7 @@ def temper(
         curvatures = 0.5 * curvatures + 0.5 * squares.mean((0, 1))
         step = min(step * np.exp(rates.mean() - _ACCEPTANCE), LONGEST_STEP)
         n_moves += 1
-    return Particles(log_values, positions, n_moves)
+    return Particles(log_values, positions, n_moves * seconds)
 
 
 def _next_rise(log_ratios: np.ndarray, most: float, spread: float) -> float:

@@ -10,7 +10,7 @@ import pytest
 from tests.marks import first_in_ci
 
 ROOT = Path(__file__).parents[2]
-PAGES = ["data", "constraints", "results", "analysis", "scale", "programs", "priors"]
+PAGES = ["data", "constraints", "results", "analysis", "scale", "programs", "priors", "classes"]
 
 
 def run(*command, **options):

@@ -101,7 +101,8 @@ def test_reflections_and_rotations_are_counted_as_importance_sampling_does(by_pa
     ratios = np.exp(terms - (truth := logsumexp(terms) - np.log(len(terms))))
     model = lz.LTA(n_traits, priors=lz.MLTAPriors(intercept_scale=0.3, slope_scale=1.5))
     rounds, found = by_path(model, x)
-    assert (error := ratios.std() / np.sqrt(len(ratios))) < 0.1
+    error = ratios.std() / np.sqrt(len(ratios))
+    assert error < 0.1
     for one in (found, *rounds.values()):
         assert_near(one, truth, error)
     assert rounds["modes"].error < 0.15  # so a missed factor of two would show
@@ -140,7 +141,6 @@ FAMILIES = {
 def test_the_path_that_counts_copies_agrees_with_the_one_that_visits_them(by_path, name):
     model, roles = FAMILIES[name]
     rounds, _ = by_path(model, lz.Responses(structured(), **roles), tolerance=1)
-    print(name, {k: (round(v.log_value, 2), round(v.error, 2)) for k, v in rounds.items()})
     assert_near(rounds["modes"], rounds["prior"].log_value, rounds["prior"].error)
 
 

@@ -128,7 +128,7 @@ def test_both_programs_have_the_same_rows(fit, frame):
 def test_a_collapsed_class_is_never_the_best_fit():
     rng = np.random.default_rng(0)
     tied = pd.DataFrame({"x": np.append(rng.normal([0, 4], 1, (150, 2)), [9.5] * 3), "y": 0})
-    with pytest.raises(FloatingPointError, match="collapsed.*on tied values"):
+    with pytest.raises(FloatingPointError, match=r"collapsed.*on tied values"):
         lz.fit(lz.LCA(2), tied.assign(x=np.where(tied["x"] > 2, 7.5, tied["x"])), starts=6)
     fit = lz.fit(lz.LCA(3), tied)
     assert fit.params["variances"].min() > 1e-3
