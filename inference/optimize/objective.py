@@ -133,8 +133,9 @@ class Objective(Optimizer):
             return stepper((state, *settings), state["number"])
 
         advance = on_device if self.step.function is _many_steps else None
+        hopeless = partial(self._is_spurious, max(objective._size for objective in objectives))
         maxima = maximize_all(
-            evaluate, points, *limits, rounding(), slot, scales, self._has_collapsed, advance
+            evaluate, points, *limits, rounding(), slot, scales, hopeless, advance
         )
         runs = []
         for job, maximum in zip(jobs, maxima, strict=True):
@@ -144,10 +145,11 @@ class Objective(Optimizer):
             job.report(1)
         return runs
 
-    def _has_collapsed(self, point: np.ndarray) -> bool:
-        """Return whether a class has collapsed. Before a run ends, only continuous items count."""
+    def _is_spurious(self, n_units: float, point: np.ndarray) -> bool:
+        """Return whether a run is on its way to a spurious maximum, where it would crawl for long.
+        Before a run ends, only continuous items are checked."""
         possible = self.tuning.program.layout.continuous.size > 0 and not self.prior
-        return possible and self.tuning.has_collapsed(self.tuning.from_free(point))
+        return possible and self.tuning.is_spurious(self.tuning.from_free(point), n_units)
 
     @cached_property
     def _stepper(self) -> Stepper:

@@ -17,7 +17,7 @@ _WITHIN_A_BAR = ContextVar("within_a_bar", default=False)
 
 
 @contextmanager
-def progress_bar(label: str, total: int, shown: bool) -> Iterator[Any]:
+def progress_bar(label: str, total: float, shown: bool) -> Iterator[Any]:
     """Provide a tqdm bar that appears only if the work takes a while, and goes when it is done."""
     notebook = "ipykernel" in sys.modules
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())

@@ -143,7 +143,8 @@ class HierarchicalTuning(FamilyTuning):
         whitener = np.linalg.inv(np.linalg.cholesky(np.average(covariances, 0, shares)))
         narrow = np.linalg.eigvalsh(whitener @ covariances @ whitener.T)[:, 0] < _NARROW
         regression, n_rows = self.regressions[2], n_units * self.program.layout.case_size
-        spare = n_rows * shares - (regression.n_situations if regression.by_group else 1)
+        # A narrow state outweighs the others, and so can bend shared effects to its own rows.
+        spare = n_rows * shares - max(regression.n_situations, 1) - regression.n_covariates
         return bool((narrow & (spare < _FEW_ROWS * (self.covariance.n_joint + 1))).any())
 
     def warnings(self, params: Params) -> list[str]:

@@ -66,7 +66,8 @@ def test_the_checks_and_the_report_take_any_family(fit, tmp_path):
 @pytest.mark.exhaustive
 def test_every_method_survives_saving(fit, tmp_path):
     for method in FAMILIES[type(fit.model)].methods:
-        if method == "vem" and not fit._program.is_logistic:
+        is_conjugate = not {"associations", "correlations"} & set(fit.params)
+        if not {"vem": fit._program.is_logistic, "gibbs": is_conjugate}.get(method, True):
             continue
         ours = fit if method == "ml" else lz.fit(fit.model, fit.responses, method, **brief(method))
         ours.save(tmp_path / "fit.nc")
