@@ -80,7 +80,14 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     with progress_bar("Particles", budget, problem.progress) as bar:
         latest = {name: run(effort, bar.update) for name, run in paths.items()}
         budget -= sum(found.seconds for found in latest.values())
-        while (best := _better(list(latest.values()))).error > tolerance:
+        while True:
+            # Among several modes there are often more, which only the path from the prior finds.
+            wide = latest.get("prior") if len(modes.each) > 1 else None
+            in_reach = wide and wide.seconds * ((wide.error / tolerance) ** 2 - 1) < budget / 2
+            if (
+                best := _better(list(latest.values()), wide if in_reach else None)
+            ).error < tolerance:
+                break
             growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
             if growth < 1.5:
                 break
@@ -92,12 +99,12 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     return [float(best.log_value + np.mean(changes) + problem.offset), float(error), best.path]
 
 
-def _better(rounds: list[Round]) -> Round:
-    """Return the round that is clearly the higher, or else the more precise one."""
+def _better(rounds: list[Round], preferred: Round | None) -> Round:
+    """Return the round that is clearly the higher; or else any `preferred`, or the more precise."""
     low, high = (choose(rounds, key=lambda found: found.log_value) for choose in (min, max))
     if high.log_value - low.log_value > 2 * np.hypot(min(high.error, 0.5), min(low.error, 0.5)):
         return high
-    return min(rounds, key=lambda found: found.error)
+    return preferred or min(rounds, key=lambda found: found.error)
 
 
 def _sizes(effort: float) -> tuple[int, float]:

@@ -21,7 +21,7 @@ def by_path(monkeypatch):
 
     def estimate(model, data, **settings):
         seen, better = [], evidence._better
-        monkeypatch.setattr(evidence, "_better", lambda found: seen.append(found) or better(found))
+        monkeypatch.setattr(evidence, "_better", lambda *of: seen.append(of[0]) or better(*of))
         found = lz.marginal_likelihood(model, data, **settings)
         return {one.path: one for one in seen[0]}, found
 
