@@ -31,7 +31,8 @@ SEEDS = range(5)
 def search(models: list[Any], name: str = "lca", **options: Any) -> Callable[[], Any]:
     data = lz.load_dataset(name).drop(columns="stratum") if name == "households" else answers(name)
     columns = ["model", "log_marginal_likelihood", "error", "probability"]
-    return lambda: lz.select(models, data, "marginal_likelihood", **options).table[columns]
+    work = partial(lz.select, models, data, "marginal_likelihood", **options)
+    return lambda: work().table[columns].to_string(float_format="{:.2f}".format)
 
 
 def ours(n_classes: int, seed: int) -> Callable[[], float]:

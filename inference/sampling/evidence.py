@@ -93,18 +93,28 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
                 break
             latest[best.path] = paths[best.path](growth * best.effort, bar.update)
             budget -= latest[best.path].seconds
+    # Paths that agree are averaged, but the error stays that of the more precise alone.
+    agreed = [one for one in latest.values() if not in_reach and not _disagree(one, best)] or [best]
+    weights = 1 / np.clip([one.error for one in agreed], 1e-9, 1e9) ** 2
+    value = weights @ [one.log_value for one in agreed] / weights.sum()
     # A finer quadrature would add about this much.
     changes = [problem.quadrature_error(params, modes.level) for params in best.examples]
     error = np.hypot(best.error, np.std(changes) / np.sqrt(len(changes)) + np.var(changes) / 2)
-    return [float(best.log_value + np.mean(changes) + problem.offset), float(error), best.path]
+    return [float(value + np.mean(changes) + problem.offset), float(error), best.path]
 
 
 def _better(rounds: list[Round], preferred: Round | None) -> Round:
     """Return the round that is clearly the higher; or else any `preferred`, or the more precise."""
-    low, high = (choose(rounds, key=lambda found: found.log_value) for choose in (min, max))
-    if high.log_value - low.log_value > 2 * np.hypot(min(high.error, 0.5), min(low.error, 0.5)):
-        return high
+    if _disagree(rounds[0], rounds[-1]):
+        return max(rounds, key=lambda found: found.log_value)
     return preferred or min(rounds, key=lambda found: found.error)
+
+
+def _disagree(one: Round, other: Round) -> bool:
+    """Return whether they differ by more than chance. A wild round's error counts as 0.5."""
+    return abs(one.log_value - other.log_value) > 2 * np.hypot(
+        *np.minimum([one.error, other.error], 0.5)
+    )
 
 
 def _sizes(effort: float) -> tuple[int, float]:
