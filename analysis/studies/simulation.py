@@ -107,6 +107,8 @@ def simulation_study(
         truth = replace(truth, _estimate=truth._program.recover(values), _draws=None, _modes=None)
     n = int(truth._units.counts.sum()) if n is None else n
     sizes = sorted({whole_number("n", one, 2) for one in (n if isinstance(n, Iterable) else [n])})
+    if not sizes:
+        raise ValueError("n= names no sample size.")
     count, coverage = whole_number("replications", replications, 2), share("coverage", coverage)
     candidates = list(dict.fromkeys([truth.model, *models]))
     settings, *_ = [checked_settings(model, method, seed, options) for model in candidates]

@@ -84,9 +84,10 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
             # Among several modes there are often more, which only the path from the prior finds.
             wide = latest.get("prior") if len(modes.each) > 1 else None
             in_reach = wide and wide.seconds * ((wide.error / tolerance) ** 2 - 1) < budget / 2
-            if (
-                best := _better(list(latest.values()), wide if in_reach else None)
-            ).error < tolerance:
+            best = _better(list(latest.values()), wide if in_reach else None)
+            # A first round that overrules a more precise one may have been lucky, so repeat it.
+            overrules = any(_disagree(best, r) and r.error < best.error for r in latest.values())
+            if best.error < tolerance and not (overrules and best.effort == effort):
                 break
             growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
             if growth < 1.5:

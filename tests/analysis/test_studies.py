@@ -11,6 +11,8 @@ from scipy import stats
 
 import latentzoo as lz
 from latentzoo.inference.sampling import latent_classes
+from tests import small
+from tests.marks import first_in_ci
 
 COINS = pd.DataFrame(np.random.default_rng(0).integers(2, size=(30, 3)), columns=[*"abc"])
 
@@ -71,6 +73,19 @@ def test_the_true_weights_are_those_at_each_tables_own_covariates(truth):
     study = lz.simulation_study(lz.with_params(lz.LCA(2), values, data), 100, 3, starts=2)
     weights = study.estimates.xs("weights[0]", level="parameter")["truth"]
     assert weights.nunique() == 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::latentzoo.LatentZooWarning")
+@pytest.mark.parametrize(
+    "model", first_in_ci([*[*small.EXTENDED][::-1], *small.MODELS], 1), ids=small.name
+)
+def test_any_family_can_be_the_truth(model):
+    truth = lz.fit(model, small.responses(model), "ml", starts=2)
+    study = lz.simulation_study(truth, 300, 2, "ml", starts=2)
+    assert not study.fits["failed"].any()
+    assert study.table["bias"].notna().all()
+    assert set(study.table.loc[300].index) <= set(truth.summary().index)
 
 
 SHORT = {"chains": 1, "warmup": 20, "draws": 100, "starts": 1}
