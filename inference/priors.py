@@ -72,7 +72,7 @@ def _sample(program: SizedModel, keys: Array) -> tuple[Params, Params, Params]:
         sampled = {name: site for name, site in found.items() if site["type"] == "sample"}
         if factors := [n for n, s in sampled.items() if s["is_observed"] or s["scale"] is not None]:
             raise ValueError(
-                f"A prior with the factor or the scaled site {listing(factors)} is not normalised, "
+                f"A prior with the scaled site or factor {listing(factors)} is not normalised, "
                 "so it cannot be sampled."
             )
         maps = {name: dist.biject_to(site["fn"].support) for name, site in sampled.items()}

@@ -222,7 +222,7 @@ TEXT = LIKERT.assign(q0=LIKERT["q0"].map(dict(enumerate("wxyz"))))[ITEMS[:4]]
             lz.MFAMD(1, 1),
             lz.Responses(LIKERT, group="group"),
             {"method": "gibbs"},
-            "no constraints, groups",
+            "no constraints or groups",
         ),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
