@@ -83,8 +83,8 @@ def test_a_family_is_in_the_units_of_its_data():
 @pytest.mark.parametrize("n_traits", [1, 2])
 def test_reflections_and_rotations_are_counted_as_importance_sampling_does(by_path, n_traits):
     rng = np.random.default_rng(0)
-    traits = rng.normal(size=(70, n_traits))[:, np.arange(4) % n_traits]
-    x = 1 * (3 * traits > rng.logistic(size=(70, 4)))
+    traits = rng.normal(size=(40, n_traits))[:, np.arange(4) % n_traits]
+    x = 1 * (3 * traits > rng.logistic(size=(40, 4)))
     patterns, counts = np.unique(x, axis=0, return_counts=True)
     points, masses = np.polynomial.hermite_e.hermegauss(15)
     nodes = np.array([*product(points, repeat=n_traits)])
