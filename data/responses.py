@@ -313,6 +313,11 @@ class Responses:
         return f"<p>{escape(self._headline)}</p>{table}" + f"<ul>{notes}</ul>" * bool(notes)
 
     @property
+    def _is_complex_sample(self) -> bool:
+        """Whether the rows have survey weights, strata or clusters."""
+        return self._weighting.kind == "survey" or any(c is not None for c in self._design)
+
+    @property
     def _printed_notes(self) -> list[str]:
         """Return what was passed over or taken for a gap, the covariates' codings, and the
         warnings."""

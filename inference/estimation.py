@@ -306,7 +306,7 @@ def _posed(request: Request, **settings: Any) -> _Posed:
     if start is not None:
         problem = replace(problem, start=starting_point(problem, start))
     whole = problem if request.own is None else DividedProblem.of(problem, request.own._patterns)
-    if responses._weighting.kind == "survey" or any(c is not None for c in responses._design):
+    if responses._is_complex_sample:
         units = units_of(program, responses)
         _ = units.primary  # checks the design
         if gives_draws(method, options):

@@ -58,7 +58,8 @@ def co_clustering(fit: Fit, data: Any = None) -> pd.DataFrame:
     """
     _check_classes(fit, "co_clustering")
     responses = fit._like(data)
-    each = (fit._with_draws(stack([one])).predict_proba(responses) for one in _draws(fit, 400))
+    draws = unstack(fit._ensemble, 400)
+    each = (fit._with_draws(stack([one])).predict_proba(responses) for one in draws)
     if len(first := next(each)) > _MOST_PAIRED:
         raise ValueError(
             f"A matrix of {len(first):,} by {len(first):,} would take "
@@ -107,17 +108,13 @@ def _check_classes(fit: Fit, name: str) -> None:
         raise TypeError(f"{name} is for classes, and in {fit.model!r} a row is a blend of types.")
 
 
-def _draws(fit: Fit, most: int) -> list[Any]:
-    return unstack(fit._ensemble, most)
-
-
 def _drawn_classes(fit: Fit, name: str, seed: int, most: int = _MOST_DRAWS) -> Iterator[np.ndarray]:
     """Yield, for each of several draws, how many respondents of each distinct row or case are in
     each class."""
     _check_classes(fit, name)
     rng, units = np.random.default_rng([whole_number("seed", seed, 0), _STREAM]), fit._units
     counts, problem = np.bincount(units.places, units.counts).astype(int), fit._problem()
-    for params in _draws(fit, most):
+    for params in unstack(fit._ensemble, most):
         shares = problem.units_at(params).memberships
         yield rng.multinomial(counts, shares / shares.sum(1, keepdims=True))
 

@@ -111,7 +111,7 @@ def checked_limits(tolerance: Any = TOLERANCE, budget: Any = BUDGET) -> dict[str
 
 
 def check_simple_sample(responses: Responses) -> None:
-    if responses._weighting.kind == "survey" or any(c is not None for c in responses._design):
+    if responses._is_complex_sample:
         raise ValueError(
             "With survey weights, strata or clusters the likelihood is no probability of the data, "
             "so there is no marginal likelihood. Compare the models by 'bic' or 'loo', which allow "
