@@ -3,7 +3,7 @@
 The peer runs NumPyro's NUTS on a hand-written LCA, bridges its draws to a normal distribution, and
 multiplies by the number of relabellings, which supposes that its chain kept to one.
 
-python -m benchmarks.marginal_likelihood [votes] [bridge] [coverage] [households] [sparse]
+python -m benchmarks.marginal_likelihood [votes] [bridge] [coverage] [households] [sparse] [study]
 """
 
 import sys
@@ -22,6 +22,7 @@ from numpyro.infer.util import potential_energy
 from scipy import optimize, special, stats
 
 import latentzoo as lz
+from benchmarks.batches import small_tables
 from benchmarks.harness import machine, measure
 from benchmarks.posteriors import answers, classes
 
@@ -72,6 +73,16 @@ def sparse() -> Callable[[], Any]:
     return lambda: repr(lz.fit(model, table, "gibbs", draws=7000))
 
 
+def study() -> Callable[[], Any]:
+    def work() -> str:
+        found = lz.simulation_study(truth, 300, 500, "hmc", progress=False)
+        covered, converged = found.table["coverage"].mean(), found.fits["converged"].sum()
+        return f"{converged} converged, and their 95% intervals cover {covered:.1%}"
+
+    truth = lz.fit(lz.LCA(3), small_tables(1)[0], "map")
+    return work
+
+
 def exact(table: np.ndarray, n_classes: int) -> float:
     """Sum over every allocation of a few rows of binary items to the classes."""
     numbers = np.indices([n_classes] * len(table)).reshape(len(table), -1).T
@@ -102,7 +113,7 @@ def show(title: str, contender: Callable[[], Any]) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lz.LatentZooWarning)
     print(machine("jax", "numpyro"))
-    chosen = sys.argv[1:] or ["votes", "bridge", "coverage", "households", "sparse"]
+    chosen = sys.argv[1:] or ["votes", "bridge", "coverage", "households", "sparse", "study"]
     if "votes" in chosen:
         show("1 to 6 classes", partial(search, lz.grid(lz.LCA, n_classes=range(1, 7))))
         show("MLTA", partial(search, [lz.MLTA(2, 1)]))
@@ -122,3 +133,5 @@ if __name__ == "__main__":
         show("The households", partial(search, grid, "households"))
     if "sparse" in chosen:
         show("30,000 sweeps of a sparse mixture", sparse)
+    if "study" in chosen:
+        show("500 posteriors in a simulation study", study)

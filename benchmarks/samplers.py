@@ -1,6 +1,6 @@
 """MFAMD's samplers by their smallest bulk ESS per processor second, all of their work included.
 
-python -m benchmarks.samplers [bfi] [households]
+python -m benchmarks.samplers [bfi] [households] [votes]
 
 "bfi" needs R with the packages psych and MCMCpack.
 """
@@ -65,13 +65,43 @@ def on_bfi() -> None:
         show(method, run, f"   {ratio:.0f}x")
 
 
+def with_predictions() -> Callable[[], Any]:
+    """Sample the households by "hmc". Outside that time, show how long the next steps take."""
+
+    def work() -> Callable[[], float]:
+        fit = lz.fit(lz.MFAMD(3, 1), data, "hmc", chains=2, progress=False)
+        return partial(after_sampling, fit)
+
+    def after_sampling(fit: lz.Fit) -> float:
+        for step in (fit.__repr__, fit.predict_proba, fit.trait_scores):
+            started = time.perf_counter()
+            step()
+            print(f"  {step.__name__}: {time.perf_counter() - started:.1f} s", flush=True)
+        return fit.summary()["ess_bulk"].min()
+
+    data = households()
+    return work
+
+
 def on_households() -> None:
     print("households: 17,617 rows, 28 items; 3 classes, 1 trait; 2 chains")
-    for method in METHODS:
+    show("hmc", measure(with_predictions))
+    for method in METHODS[1:]:
         show(method, measure(partial(ours, lz.MFAMD(3, 1), households, method=method, chains=2)))
+
+
+def gibbs_with_modes() -> Callable[[], pd.DataFrame]:
+    votes = lz.load_dataset("house_votes").drop(columns="party")
+    return lambda: lz.diagnostics([lz.fit(lz.MFAMD(2, 1), votes, "gibbs", progress=False)])
+
+
+def on_votes() -> None:
+    seconds, table, *_ = measure(gibbs_with_modes)
+    print(f"the votes; 2 classes, 1 trait; gibbs: {seconds:.0f} s\n{table.to_string()}")
 
 
 if __name__ == "__main__":
     print(machine("jax", "numpyro"))
-    for chosen in sys.argv[1:] or ["bfi", "households"]:
-        {"bfi": on_bfi, "households": on_households}[chosen]()
+    parts = {"bfi": on_bfi, "households": on_households, "votes": on_votes}
+    for chosen in sys.argv[1:] or parts:
+        parts[chosen]()
