@@ -5,11 +5,13 @@ python -m benchmarks.coverage [simple] [skips] [weights] [clusters] [forms] [gro
 
 Whatever needs many refits or a sampler is run on every fourth sample. The last four designs are for
 the three-step analyses alone: in them the errors of classification depend on the covariate.
+`lz.simulation_study` judges a fit's own intervals under the simple design. It draws neither gaps nor
+a survey's design, and knows no other analysis, so everything else goes through `sample`.
 """
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -24,6 +26,27 @@ ODDS_RATIO = 3.0  # of the smaller class, for a binary covariate
 UNEQUAL_ERRORS = {"forms": 1.0, "groups": ODDS_RATIO, "known": 1.0, "waves": ODDS_RATIO}
 INTERCEPTS = np.linspace(-1, 1, 6)
 QUIET = {"progress": False}
+SEARCH = {"starts": 2, **QUIET}
+
+CLASSES, TRAIT = lz.LCA(2), lz.LTA(1)
+TRUTHS = {
+    CLASSES: {"weights": [1 - SHARE, SHARE], "probs": np.tile(np.c_[1 - PROBS, PROBS], 6)},
+    TRAIT: {"weights": [1.0], "intercepts": [INTERCEPTS], "slopes": np.full((1, 6, 1), SLOPE)},
+}
+# The parameters whose intervals are judged, with their true values.
+JUDGED = {
+    CLASSES: pd.Series(
+        {"weights[1]": SHARE} | {f"probs[{g}, q{k}=1]": PROBS[g] for g in (0, 1) for k in range(6)}
+    ),
+    TRAIT: pd.Series({f"slopes[0, q{k}, 0]": SLOPE for k in range(6)}),
+}
+# Each has a model, a method, whether it is run on only a quarter of the samples, and options.
+FITS = {
+    "standard_errors, LCA": (CLASSES, "ml", False, {}),
+    "standard_errors, LTA": (TRAIT, "ml", False, {}),
+    "nuts, LCA": (CLASSES, "nuts", True, {"chains": 1, "warmup": 150}),
+    "svi with draws, LTA": (TRAIT, "svi", True, {"draws": 500}),
+}
 
 
 def sample(seed: int, design: str, trait: bool = False) -> tuple[pd.DataFrame, pd.DataFrame, dict]:
@@ -92,30 +115,46 @@ def covers(lower, upper, truth) -> float:
     return float(np.mean((np.asarray(lower) < truth) & (truth < np.asarray(upper))))
 
 
-def intervals(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, float]]:
-    (items, others, roles), options = sample(seed, design), {"starts": 2, **QUIET}
-    data = lz.Responses(items, **roles)
+def of_studies(replications: int) -> pd.DataFrame:
+    """Return the share of each simple sample's intervals that cover, for each of the `FITS`."""
+    items, shares = sample(0, "simple")[0], {}
+    for name, (model, method, thorough, options) in FITS.items():
+        truth, count = lz.with_params(model, TRUTHS[model], items), replications // 4**thorough
+        found = lz.simulation_study(truth, N_ROWS, count, method, **SEARCH, **options).estimates
+        found = found[found.index.isin(JUDGED[model].index, "parameter")]
+        covered = found["truth"].between(found["lower"], found["upper"])
+        shares[name] = covered.groupby("replication").mean()
+    return pd.DataFrame(shares)
+
+
+def wald(fit: lz.Fit, errors, design: str) -> float:
+    """Return the share of Wald's intervals that cover, with the design's degrees of freedom."""
     reach = stdtrit(N_CLUSTERS - N_STRATA if design == "clusters" else np.inf, 0.975)
-    fit = lz.fit(lz.LCA(2), data, **options)
-    names = ["weights[1]", *(f"probs[{g}, q{k}=1]" for g in (0, 1) for k in range(6))]
-    truth = np.append(SHARE, np.repeat(PROBS, 6))
+    table = fit.summary().assign(error=np.concatenate([v.data.ravel() for v in errors.values()]))
+    estimate, error = table.loc[JUDGED[fit.model].index, ["estimate", "error"]].T.to_numpy()
+    return covers(estimate - reach * error, estimate + reach * error, JUDGED[fit.model])
 
-    def wald(fit: lz.Fit, errors, names: list[str], truth) -> float:
-        table = fit.summary().assign(
-            error=np.concatenate([v.data.ravel() for v in errors.values()])
-        )
-        estimate, error = table.loc[names, ["estimate", "error"]].T.to_numpy()
-        return covers(estimate - reach * error, estimate + reach * error, truth)
 
-    def posterior(model, data, method: str, names: list[str], truth, **own) -> float:
-        table = lz.fit(model, data, method, **options, **own).summary().loc[names]
-        return covers(table["2.5%"], table["97.5%"], truth)
+def of_fits(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, float]]:
+    for name, (model, method, is_slow, options) in FITS.items():
+        if is_slow and not thorough:
+            continue
+        items, _, roles = sample(seed, design, model == TRAIT)
+        fit = lz.fit(model, lz.Responses(items, **roles), method, **SEARCH, **options)
+        if method == "ml":
+            yield name, wald(fit, lz.standard_errors(fit), design)
+        else:
+            table = fit.summary().loc[JUDGED[model].index]
+            yield name, covers(table["2.5%"], table["97.5%"], JUDGED[model])
 
-    yield "standard_errors, LCA", wald(fit, lz.standard_errors(fit), names, truth)
-    table = lz.bootstrap(fit, **QUIET).table.loc[names]
-    yield "bootstrap", covers(table["lower"], table["upper"], truth)
+
+def intervals(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, float]]:
+    items, others, roles = sample(seed, design)
+    fit = lz.fit(CLASSES, lz.Responses(items, **roles), **SEARCH)
+    table = lz.bootstrap(fit, **QUIET).table.loc[JUDGED[CLASSES].index]
+    yield "bootstrap", covers(table["lower"], table["upper"], JUDGED[CLASSES])
     joint = lz.Responses(items.assign(x=others["x"]), covariates="x", **roles)
-    odds = {"odds_ratios": lz.odds_ratios(lz.fit(lz.LCA(2), joint, **options))}
+    odds = {"odds_ratios": lz.odds_ratios(lz.fit(CLASSES, joint, **SEARCH))}
     for method in ("ml", "bch"):
         odds[f"three_step_covariates, {method}"] = lz.three_step_covariates(
             fit, others["x"], method
@@ -125,18 +164,10 @@ def intervals(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, flo
         yield f"three_step_outcomes, {method}", covers(table["lower"], table["upper"], -1)
     for name, table in odds.items():
         yield name, covers(table["lower"], table["upper"], ODDS_RATIO)
-    scale, slopes = (
-        lz.Responses(sample(seed, design, True)[0], **roles),
-        [f"slopes[0, q{k}, 0]" for k in range(6)],
-    )
-    lta = lz.fit(lz.LTA(1), scale, **options)
-    yield "standard_errors, LTA", wald(lta, lz.standard_errors(lta), slopes, SLOPE)
     if thorough:
         groups = 100 if design == "weights" else None
         errors = lz.standard_errors(fit, "jackknife", groups=groups, **QUIET)
-        yield "jackknife", wald(fit, errors, names, truth)
-        yield "nuts, LCA", posterior(lz.LCA(2), data, "nuts", names, truth, chains=1, warmup=150)
-        yield "svi with draws, LTA", posterior(lz.LTA(1), scale, "svi", slopes, SLOPE, draws=500)
+        yield "jackknife", wald(fit, errors, design)
 
 
 def three_steps(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, float]]:
@@ -173,15 +204,19 @@ def alarms(seed: int, design: str, thorough: bool) -> Iterator[tuple[str, float]
 
 
 def run(design: str, replications: int) -> None:
-    measures = {"Coverage": intervals, "False alarms": alarms}
-    for title, measure in (
-        {"Coverage": three_steps} if design in UNEQUAL_ERRORS else measures
-    ).items():
-        rows = [dict(measure(seed, design, seed % 4 == 0)) for seed in range(replications)]
-        table = 100 * pd.DataFrame(rows).astype(float).agg(["mean", "sem"]).T
-        print(
-            f"{title} in %, {design}, {replications} samples", table.round(1), sep="\n", flush=True
-        )
+    def over_samples(measure: Callable[..., Iterator[tuple[str, float]]]) -> pd.DataFrame:
+        return pd.DataFrame(dict(measure(k, design, k % 4 == 0)) for k in range(replications))
+
+    def show(title: str, figures: pd.DataFrame) -> None:
+        table = (100 * figures.astype(float).agg(["mean", "sem"]).T).round(1)
+        print(f"{title} in %, {design}, {replications} samples", table, sep="\n", flush=True)
+
+    if design in UNEQUAL_ERRORS:
+        show("Coverage", over_samples(three_steps))
+    else:
+        show("Coverage", of_studies(replications) if design == "simple" else over_samples(of_fits))
+        show("Coverage of other analyses", over_samples(intervals))
+        show("False alarms", over_samples(alarms))
 
 
 if __name__ == "__main__":
