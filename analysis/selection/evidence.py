@@ -120,8 +120,7 @@ def check_simple_sample(responses: Responses) -> None:
 
 
 def _estimate(request: Request, progress: bool, tolerance: float, budget: float) -> Record:
-    problem = problem_of(request._replace(method="hmc", options={}), progress)
-    return log_marginal_likelihood(problem, tolerance, budget)
+    return log_marginal_likelihood(problem_of(request, progress), tolerance, budget)
 
 
 def _estimate_or_reason(request: Request, progress: bool, limits: dict[str, float]) -> Record:
