@@ -5,8 +5,8 @@ python -m benchmarks.coverage [simple] [skips] [weights] [clusters] [forms] [gro
 
 Whatever needs many refits or a sampler is run on every fourth sample. The last four designs are for
 the three-step analyses alone: in them the errors of classification depend on the covariate.
-`lz.simulation_study` judges a fit's own intervals under the simple design. It draws neither gaps nor
-a survey's design, and knows no other analysis, so everything else goes through `sample`.
+`lz.simulation_study` judges a fit's own intervals under the simple design. It draws neither gaps
+nor a survey's design, and knows no other analysis, so everything else goes through `sample`.
 """
 
 import sys
