@@ -108,7 +108,7 @@ def unequal_errors(seed: int, design: str, size: int = N_ROWS) -> tuple[lz.Fit, 
         later = member ^ (rng.random(size) < np.where(x, 0.02, 0.4))
         items = pd.concat([items, answers(later)], keys=[0, 1], names=["wave", "id"]).reset_index()
         model, roles = lz.LatentTransition(2), {"case": "id", "time": "wave"}
-    return lz.fit(model, lz.Responses(items, **roles), starts=2, **QUIET), others
+    return lz.fit(model, lz.Responses(items, **roles), **SEARCH), others
 
 
 def covers(lower, upper, truth) -> float:
@@ -118,8 +118,9 @@ def covers(lower, upper, truth) -> float:
 def of_studies(replications: int) -> pd.DataFrame:
     """Return the share of each simple sample's intervals that cover, for each of the `FITS`."""
     items, shares = sample(0, "simple")[0], {}
-    for name, (model, method, thorough, options) in FITS.items():
-        truth, count = lz.with_params(model, TRUTHS[model], items), replications // 4**thorough
+    for name, (model, method, is_slow, options) in FITS.items():
+        truth = lz.with_params(model, TRUTHS[model], items)
+        count = replications // 4 if is_slow else replications
         found = lz.simulation_study(truth, N_ROWS, count, method, **SEARCH, **options).estimates
         found = found[found.index.isin(JUDGED[model].index, "parameter")]
         covered = found["truth"].between(found["lower"], found["upper"])
