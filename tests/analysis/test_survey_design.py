@@ -113,8 +113,9 @@ def test_four_copies_in_a_cluster_give_the_posterior_of_one(model, method):
     once, nested = small.FRAME, isinstance(model, lz.HierarchicalMixture)
     copies = pd.concat([once.assign(who=once["who"] + 100 * k) for k in range(4)])
     copies = copies.assign(psu=copies["who"] % 100 if nested else copies.index)
+    # MCLT mixes worst. Between seeds its ratio has a deviation of 0.03, and with one chain 0.11.
     options = {"draws": 300, "starts": 2} | (
-        {} if method == "svi" else {"chains": 1, "warmup": 150}
+        {} if method == "svi" else {"chains": 4, "warmup": 150}
     )
     plain, survey = (
         lz.fit(model, small.responses(model, frame, **roles), method, **options).summary()["sd"]
