@@ -37,8 +37,8 @@ class Layout(Coding):
     Compiled code reads only the fields that are compared, so it serves all data of one layout.
 
     Attributes:
-        units: The centre and spread of each measured item, if the program takes them as they are.
-            Otherwise it takes continuous items in standard units.
+        is_standardised: Whether the program gets continuous items and covariates standardised.
+        units: If it does not, the centre and spread of each measured item.
         n_covariates: The names of the program's tables of covariates, and their widths.
         n_blocks: The number of values of the argument `block`.
         n_situations: The number of values of `situation`; None unless rows are nested in cases.
@@ -58,6 +58,7 @@ class Layout(Coding):
 
     kinds: tuple[str, ...]
     _: KW_ONLY
+    is_standardised: bool = True
     units: tuple[tuple[float, float], ...] = ()
     n_covariates: tuple[tuple[str, int], ...] = ()
     n_blocks: int = 0
@@ -119,7 +120,8 @@ class Layout(Coding):
         """Return the layout for a program that takes continuous items and covariates in the user's
         units."""
         measured = [self.items[place] for place in self.measured]
-        layout = replace(self, units=tuple((it.centre or 0.0, it.spread or 1.0) for it in measured))
+        units = tuple((item.centre or 0.0, item.spread or 1.0) for item in measured)
+        layout = replace(self, is_standardised=False, units=units)
         if self.covariates is None:
             return layout
         plain, means = self.covariates.in_own_units(), self.covariates.centres

@@ -45,6 +45,7 @@ from latentzoo.inference.running.threads import in_float64, rows_in_float64
 from latentzoo.inference.sampling.modes import mode_search
 from latentzoo.inference.starting import given_point, given_values, starting_point
 from latentzoo.models.base import Model
+from latentzoo.models.family import Family
 
 ONE_MODE = (
     "The draws are from around one starting point, and no other mode was sought, so their share of "
@@ -247,7 +248,7 @@ def _fields(posed: _Posed, outcome: Outcome) -> dict[str, Any]:
             "methods that give draws."
         )
     notes += [
-        *model._idle_warnings(program),
+        *program.warnings(),
         *_idle_options(request, problem, params),
         *model._warnings(own_program, responses),
         *outcome.warnings,
@@ -297,7 +298,7 @@ def _posed(request: Request, **settings: Any) -> _Posed:
         settings["moments"] = Moments.of(model, responses, method)  # type: ignore[arg-type]
         request = request._replace(model=settings["moments"].model)
     program = request.fitted_model._checked(responses)
-    if program.is_trusted and not gives_draws(method, options):
+    if isinstance(model, Family) and not gives_draws(method, options):
         _check_enough_units(program, responses)
     if isinstance(model.priors, PriorMap) and not program.replaced:
         request.model._sized(responses)  # a mistake in them is one even where they are ignored

@@ -38,6 +38,7 @@ from latentzoo.inference.tuning.mlta import MLTATuning
 from latentzoo.inference.variational.svi import fit_svi
 from latentzoo.inference.variational.vem import fit_vem
 from latentzoo.models.base import Model
+from latentzoo.models.family import Family
 from latentzoo.models.growth import GrowthMixture
 from latentzoo.models.hierarchical import HierarchicalMixture
 from latentzoo.models.lca import LCA
@@ -98,7 +99,7 @@ def entry_of(model: Model) -> Entry:
     """Return how a model is fitted. A subclass is fitted as its family is, unless it has a program
     of its own, which that family's tuning and special methods do not know."""
     entry = next(FAMILIES[kind] for kind in type(model).__mro__ if kind in FAMILIES)
-    if model._built_in and not model._is_vetted:
+    if isinstance(model, Family) and not model._is_vetted:
         return Entry(tuning=entry.general, latents=entry.latents, general=entry.general)
     return entry
 

@@ -1,36 +1,32 @@
 """What all models share, our families and users' programs alike."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from latentzoo.backend import numpyro_models
-from latentzoo.backend.coding import Params
+from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.interpreter import IS_TESTED
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters import axes
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.constrained import TRAIT_PRIORS, constrained
 from latentzoo.backend.parameters.constraints import Constraint
 from latentzoo.backend.parameters.formulas import prior_formulas
 from latentzoo.backend.parameters.priors import NotSaved, PriorMap
-from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import check_combinations
 from latentzoo.backend.reading.safeguards import check_fast_routes, check_support
 from latentzoo.data.items import is_negative
-from latentzoo.data.messages import choice, listing, whole_number
+from latentzoo.data.messages import listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.data.roles import DESIGN_ROLES
 
 Names = tuple[str, ...]
 Units = dict[str, tuple[Any, Any]]
-
-NO_CONTINUOUS_ITEM = (
-    "no item is continuous. Whole numbers are read as categories, unless they are named in "
-    "lz.Responses(frame, continuous=[...])."
-)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -56,7 +52,9 @@ class Model(_Constrained, ABC):
     _oblique: ClassVar[bool] = False  # whether the slopes can undo any linear map of the traits
     _anchors: ClassVar[tuple[Names, ...]] = ()  # those that fix the traits' origin, and their scale
     _by_time_allowed: ClassVar[Names] = ()  # parameters that `ByTime` may free
-    _built_in: ClassVar[bool] = False  # whether it is a `Family`
+    _trait_axes: ClassVar[Names] = ("trait", "trait2")  # those along which parameters can rotate
+    _built_in: ClassVar[bool] = False
+    _skips_constants: ClassVar[bool] = False  # whether it leaves constant items unobserved
 
     @abstractmethod
     def program(self, *args: Any, **kwargs: Any) -> None:
@@ -111,8 +109,7 @@ class Model(_Constrained, ABC):
 
     def _layout(self, responses: Responses) -> Layout:
         """Return the layout of the items and the side data, or refuse data that do not suit."""
-        layout = Layout.of(responses)
-        return layout if self._built_in else layout.in_own_units()
+        return Layout.of(responses).in_own_units()
 
     def _check(self, program: SizedModel, responses: Responses) -> None:
         """Refuse training data that cannot determine the parameters."""
@@ -133,27 +130,8 @@ class Model(_Constrained, ABC):
         return responses if same else responses._with(counts_empty_rows=counts)
 
     def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
-        """Return warnings about data that the model accepts but that suit it poorly."""
-        nested = program.layout.is_nested and program.n_classes == 1
-        names = program.layout.nesting.for_classes.names if nested else []
-        note = f"The covariates {listing(names)} have no effect, since there is one class."
-        return [note] if names else []
-
-    def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        """Return the settings that can have no effect on these data, each with the reason."""
-        return {}
-
-    def _idle_warnings(self: Any, program: SizedModel) -> list[str]:
-        defaults = {field.name: field.default for field in fields(self)}
-        warnings = [
-            f"{name}={self._shown(name)} has no effect, since {reason}"
-            for name, reason in self._idle_settings(program.layout).items()
-            if getattr(self, name) != defaults[name]
-        ]
-        idle = program.layout.covariates is not None and not program.layout.direct_effects
-        if self._built_in and idle and program.n_classes == 1:
-            warnings.append("The covariates have no effect, since there is only one class.")
-        return warnings + program.warnings()
+        """Return warnings about settings that have no effect, or data that suit it poorly."""
+        return []
 
     def _example_side(self) -> dict[str, Any]:
         """Return the fields of a `Layout` with which to print the priors."""
@@ -164,6 +142,33 @@ class Model(_Constrained, ABC):
     def _dims(self, layout: Layout) -> Dims:
         """Return the parameters to report, and the names of their axes."""
         return {}
+
+    def _all_dims(self, program: SizedModel) -> Dims:
+        """Return the axes of every parameter, with those from plates where `_dims` names none."""
+        return axes.completed(self._dims(program.layout), program)
+
+    def _parameters(self, program: SizedModel) -> list[str]:
+        """Return the sites whose values a fit keeps. Everything else is computed from them."""
+        return program.sample_sites
+
+    def _has_standard_form(self, program: SizedModel) -> bool:
+        """Return whether only `_dims` names its parameters' axes. That holds for independent rows
+        whose plate and latent sites have the names that the families give them."""
+        is_plain = not program.layout.is_nested and not getattr(self, "coords", None)
+        return is_plain and program.hierarchy.has_standard_names
+
+    def _site_labels(self, program: SizedModel) -> dict[str, Any]:
+        """Return the labels along the axes of its observed sites and of its latent variables."""
+        labels = {
+            site: [program.layout.items[k].name for k in columns]
+            for site, columns in program.observed_items.items()
+            if site not in ("item", "response")  # which always run over all the items
+        }
+        return labels | axes.latent_labels(program)
+
+    def _shares(self, program: SizedModel, params: Params, role: str) -> AnyArray:
+        """Return the probabilities of the classes or of the states, at the covariates' means."""
+        return program.computed(params, role)
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
         """Return the labels along any axes other than class, trait, item and response."""
@@ -182,16 +187,9 @@ class Model(_Constrained, ABC):
         cells."""
         return {}
 
-    def _is_chosen(self, *names: str) -> bool:
-        """Return whether the user's priors or constraints name any of these parameters."""
-        named = {c.parameter for c in self.constraints}
-        named.update(self.priors if isinstance(self.priors, PriorMap) else ())
-        return not named.isdisjoint(names)
-
     def _constants(self, n_classes: int) -> list[str]:
-        """Return the parameters that have only one possible value, such as a single class's
-        weight."""
-        return ["weights", EFFECTS] if n_classes == 1 else []
+        """Return the parameters that have only one possible value, such as one class's weight."""
+        return []
 
     def _count(self, layout: Layout) -> tuple[int, int] | None:
         """Count the free parameters besides covariates of class membership, and those that belong
@@ -214,17 +212,11 @@ class Model(_Constrained, ABC):
         """Return one representative of all the settings that give this same model."""
         return self
 
-    # What follows is the same for every family.
-
-    @classmethod
-    def _family(cls) -> Any:
-        """Return this class or, for a user's subclass, the one of ours that it extends."""
-        return next(kind for kind in cls.__mro__ if kind.__module__.startswith("latentzoo."))
-
     def _as_family(self) -> "Model":
-        """Return the model of the `_family` that has the same settings."""
-        names = [field.name for field in fields(self._family()) if field.init]
-        return self._family()(**{name: getattr(self, name) for name in names})
+        """Return the model of our own that a user's subclass extends, or else this one."""
+        return self
+
+    # What follows is the same for every model.
 
     @property
     def _is_vetted(self) -> bool:
@@ -285,11 +277,6 @@ class Model(_Constrained, ABC):
         if all(len(item.levels) == 1 for item in responses.items):
             raise ValueError("Every item is constant, so there is nothing to model.")
 
-    @property
-    def _hyperparameters(self) -> Any:
-        """Return the family's `Priors` object; the default one if `priors=` is a mapping."""
-        return type(self).priors if isinstance(self.priors, PriorMap) else self.priors
-
     def _with_own_priors(self: Any) -> Any:
         return self if self.priors == type(self).priors else replace(self, priors=type(self).priors)
 
@@ -297,37 +284,12 @@ class Model(_Constrained, ABC):
         ordered = sorted(fields(self), key=lambda field: field.name == "constraints")
         return {field.name: getattr(self, field.name) for field in ordered}
 
-    def _set_count(self, name: str, least: int, most: float = np.inf) -> None:
-        count = whole_number(name, getattr(self, name), least)
-        if count > most:
-            raise ValueError(f"{name} can be at most {most}, not {count}.")
-        object.__setattr__(self, name, count)
-
-    def _set_flag(self, name: str, advice: str = "") -> None:
-        if not isinstance(value := getattr(self, name), bool | np.bool_):
-            raise ValueError(f"{name} must be True or False, not {value!r}.{advice}")
-        object.__setattr__(self, name, bool(value))
-
-    def _set_choice(self, name: str, choices: Sequence[str]) -> None:
-        object.__setattr__(self, name, choice(name, getattr(self, name), choices))
-
     def _set_constraints(self) -> None:
         single = isinstance(self.constraints, Constraint)
         given: Any = (self.constraints,) if single else self.constraints
         if not all(isinstance(c, Constraint) for c in given):
             raise TypeError(f"Constraints are lz.Fixed, Equal, ByGroup or ByTime, not {given!r}.")
         object.__setattr__(self, "constraints", tuple(dict.fromkeys(given)))
-
-    def _set_priors(self) -> None:
-        self._set_constraints()
-        kind = type(type(self).priors)
-        if isinstance(self.priors, Mapping):
-            object.__setattr__(self, "priors", PriorMap(self.priors) or kind())
-        elif not isinstance(self.priors, kind):
-            raise TypeError(
-                f"priors must be lz.{kind.__name__}(...), or a mapping from parameters to NumPyro "
-                f"distributions, not {self.priors!r}."
-            )
 
     def _shown(self, name: str) -> str:
         return repr(getattr(self, name))
@@ -358,24 +320,10 @@ class Model(_Constrained, ABC):
     def __str__(self) -> str:
         heading = "Priors, for map and the methods that give draws, where the data call for them:"
         lines = [f"  {line}" for line in self._shown_priors()]
-        if not lines:
-            return repr(self)
-        if self._built_in and (self._numeric_kinds or "covariates" in self._roles):
-            lines.append(
-                "  The model's own priors are for standardised measurements and covariates."
-            )
-        return "\n".join([repr(self), heading, *lines])
+        return "\n".join([repr(self), heading, *lines]) if lines else repr(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self) if len(printer.stack) == 1 else repr(self))
-
-
-def check_traits(n_traits: int, available: int, what: str) -> None:
-    if n_traits >= available:
-        raise ValueError(
-            f"n_traits={n_traits} needs more than the {available} {what}. Ask for at most "
-            f"{available - 1}."
-        )
 
 
 def constant_logits(layout: Layout) -> np.ndarray:

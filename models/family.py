@@ -1,20 +1,28 @@
 """What our families share: each is a NumPyro function, and settings that are passed to it."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 from jaxtyping import Array
 
+from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.axes import Dims, guessed
 from latentzoo.backend.parameters.priors import PriorMap
-from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.data.messages import listing
+from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
+from latentzoo.data.messages import choice, listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
-from latentzoo.models.base import Model, Names
+from latentzoo.models.base import Model, Names, Units
 from latentzoo.models.program import Program
+
+NO_CONTINUOUS_ITEM = (
+    "no item is continuous. Whole numbers are read as categories, unless they are named in "
+    "lz.Responses(frame, continuous=[...])."
+)
 
 
 class Family(Model):
@@ -24,6 +32,7 @@ class Family(Model):
     function: ClassVar[Callable[..., None]]
 
     _built_in: ClassVar = True
+    _skips_constants: ClassVar = True
     _beyond_the_function: ClassVar[Names] = ()  # settings that `as_program` cannot carry over
 
     def program(self, answers: Array, layout: Layout, covariates: Array | None = None) -> None:
@@ -58,11 +67,10 @@ class Family(Model):
         keywords = self._keywords(replace(program.layout, time_centre=0.0))
         return Program(partial(function or type(self).function, **keywords), dims, coords)
 
-    def _check_as_program(self: Any, program: SizedModel, responses: Responses) -> None:
+    def _check_as_program(self, program: SizedModel, responses: Responses) -> None:
         """Refuse settings that act outside the function, which a `Program` would then lose."""
-        defaults = {field.name: field.default for field in fields(self)}
         names = ("constraints", *self._beyond_the_function)
-        lost = [f"{name}=" for name in names if getattr(self, name) != defaults[name]]
+        lost = [f"{name}=" for name in names if self._is_set(name)]
         if isinstance(self.priors, PriorMap):
             lost.append("a mapping in priors=")
         if program.layout.is_nested and not responses._roles.keys() & {"time", "situation"}:
@@ -79,10 +87,22 @@ class Family(Model):
     def _keywords(self, layout: Layout) -> dict[str, Any]:
         """Return the keyword arguments of the `function`, for data of this `layout`."""
 
+    @classmethod
+    def _family(cls) -> Any:
+        """Return this class or, for a user's subclass, the one of ours that it extends."""
+        return next(kind for kind in cls.__mro__ if kind.__module__.startswith("latentzoo."))
+
+    def _as_family(self) -> Model:
+        if type(self) is (family := self._family()):
+            return self
+        return family(**{one.name: getattr(self, one.name) for one in fields(family) if one.init})
+
     @property
     def _is_vetted(self) -> bool:
         kind, family = type(self), self._family()
         return kind.program is family.program and kind.function is family.function
+
+    # The data.
 
     def _check(self, program: SizedModel, responses: Responses) -> None:
         """Also refuse covariates that follow from one another."""
@@ -103,3 +123,113 @@ class Family(Model):
         ]:
             situations = data.situations[rows] if effects in program.dims else None
             coding.check_rank(values[rows], situations)
+
+    def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
+        layout = program.layout
+        notes = [
+            f"{name}={self._shown(name)} has no effect, since {reason}"
+            for name, reason in self._idle_settings(layout).items()
+            if self._is_set(name)
+        ]
+        if program.n_classes > 1:
+            return notes
+        if layout.covariates is not None and not layout.direct_effects:
+            notes.append("The covariates have no effect, since there is only one class.")
+        if layout.is_nested and (names := listing(layout.nesting.for_classes.names)):
+            notes.append(f"The covariates {names} have no effect, since there is one class.")
+        return notes
+
+    def _idle_settings(self, layout: Layout) -> dict[str, str]:
+        """Return the settings that can have no effect on these data, each with the reason."""
+        return {}
+
+    # The parameters. A family reports those in its `_dims`, and not the sites behind them.
+
+    def _all_dims(self, program: SizedModel) -> Dims:
+        """Add the covariates' effects, and any sites from a user's priors or subclass."""
+        dims = self._dims(program.layout)
+        if program.layout.covariates is not None:
+            dims[EFFECTS] = ("class_covariate", "class")
+        shapes = {name: site.shape for name, site in program.outline.parameters.items()}
+        dropped = program.original.outline.parameters.keys() - shapes.keys()
+        dims = {name: axes for name, axes in dims.items() if self._is_vetted or name not in dropped}
+        like = {name: dims[name] for name in program.replaced if name in dims and name in shapes}
+        return dims | {name: guessed(name, shapes, like) for name in program.hyperparameters}
+
+    def _parameters(self, program: SizedModel) -> list[str]:
+        return [name for name in program.dims if name in program.outline.parameters]
+
+    def _has_standard_form(self, program: SizedModel) -> bool:
+        return True
+
+    def _site_labels(self, program: SizedModel) -> dict[str, Any]:
+        return {}
+
+    def _shares(self, program: SizedModel, params: Params, role: str) -> AnyArray:
+        params = program.pooled(params)
+        if role == "state" and "state_probs" in params:
+            return (params["weights"][..., None] * params["state_probs"]).sum(-2)
+        return params["weights"]
+
+    def _units(self, layout: Layout) -> Units:
+        """Return the units of the covariates' effects on the classes."""
+        coding = layout.nesting.for_classes if layout.is_nested else layout.covariates
+        return {} if coding is None else {EFFECTS: (0, 1 / coding.spreads[:, None])}
+
+    def _constants(self, n_classes: int) -> list[str]:
+        return ["weights", EFFECTS] if n_classes == 1 else []
+
+    # The settings.
+
+    def _is_set(self: Any, name: str) -> bool:
+        """Return whether a setting differs from its default."""
+        return getattr(self, name) != self.__dataclass_fields__[name].default
+
+    def _is_chosen(self, *names: str) -> bool:
+        """Return whether the user's priors or constraints name any of these parameters."""
+        named = {c.parameter for c in self.constraints}
+        named.update(self.priors if isinstance(self.priors, PriorMap) else ())
+        return not named.isdisjoint(names)
+
+    @property
+    def _hyperparameters(self) -> Any:
+        """Return the family's `Priors` object; the default one if `priors=` is a mapping."""
+        return type(self).priors if isinstance(self.priors, PriorMap) else self.priors
+
+    def _set_count(self, name: str, least: int, most: float = np.inf) -> None:
+        count = whole_number(name, getattr(self, name), least)
+        if count > most:
+            raise ValueError(f"{name} can be at most {most}, not {count}.")
+        object.__setattr__(self, name, count)
+
+    def _set_flag(self, name: str, advice: str = "") -> None:
+        if not isinstance(value := getattr(self, name), bool | np.bool_):
+            raise ValueError(f"{name} must be True or False, not {value!r}.{advice}")
+        object.__setattr__(self, name, bool(value))
+
+    def _set_choice(self, name: str, choices: Sequence[str]) -> None:
+        object.__setattr__(self, name, choice(name, getattr(self, name), choices))
+
+    def _set_priors(self) -> None:
+        self._set_constraints()
+        kind = type(type(self).priors)
+        if isinstance(self.priors, Mapping):
+            object.__setattr__(self, "priors", PriorMap(self.priors) or kind())
+        elif not isinstance(self.priors, kind):
+            raise TypeError(
+                f"priors must be lz.{kind.__name__}(...), or a mapping from parameters to NumPyro "
+                f"distributions, not {self.priors!r}."
+            )
+
+    def __str__(self) -> str:
+        note = "\n  The model's own priors are for standardised measurements and covariates."
+        text, has_units = super().__str__(), self._numeric_kinds or "covariates" in self._roles
+        return text + note if has_units and text != repr(self) else text
+
+
+def check_traits(n_traits: int, available: int, what: str) -> None:
+    if n_traits >= available:
+        raise ValueError(
+            f"n_traits={n_traits} needs more than the {available} {what}. Ask for at most "
+            f"{available - 1}."
+        )

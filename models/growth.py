@@ -24,7 +24,7 @@ from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import Covariances, Range
 from latentzoo.backend.parameters.regression import Regression
-from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.reading.sites import computed
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
@@ -277,11 +277,10 @@ class GrowthMixture(Family):
     def _units(self, layout: Layout) -> Units:
         design, (centre, spread) = layout.nesting, layout.standardisation[:, 0]
         factors = spread / design.others["time"].spreads ** np.arange(self.degree + 1)
-        return {
+        return super()._units(layout) | {
             "means": (centre * np.eye(self.degree + 1)[0], factors),
             "covariances": (0, np.outer(factors, factors)),
             "noise_variances": (0, spread**2),
-            EFFECTS: (0, 1 / design.for_classes.spreads[:, None]),
         }
 
     def _from_centred(self, layout: Layout, params: Params) -> Params:

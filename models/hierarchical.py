@@ -34,8 +34,8 @@ from latentzoo.data.settings import (
     check_covariates,
     item_places,
 )
-from latentzoo.models.base import NO_CONTINUOUS_ITEM, Model, Units
-from latentzoo.models.family import Family
+from latentzoo.models.base import Model, Units
+from latentzoo.models.family import NO_CONTINUOUS_ITEM, Family
 from latentzoo.models.sites import Part, each
 from latentzoo.models.terms import Terms, state_covariances
 
@@ -161,6 +161,7 @@ class HierarchicalMixture(Family):
     _numeric_kinds: ClassVar = ("continuous", "count")
     _roles: ClassVar = (*Model._roles, "case_weights", "case", "situation")
     _nesting: ClassVar = {"dependent_pairs": 2} | dict.fromkeys(_COVARIATES, 1)
+    _trait_axes: ClassVar = ("factor",)
     _beyond_the_function: ClassVar = (*_COVARIATES, "attribute_covariates")
 
     function = staticmethod(hierarchical_mixture)
@@ -419,7 +420,7 @@ class HierarchicalMixture(Family):
     def _units(self, layout: Layout) -> Units:
         design, (centres, spreads) = layout.nesting, layout.standardisation[:, layout.continuous]
         of_terms = layout.standardisation[:, Terms(layout).item_of]
-        return {
+        return super()._units(layout) | {
             "intercepts": tuple(of_terms),
             "means": (centres, spreads),
             "situation_effects": (0, of_terms[1]),
@@ -427,7 +428,6 @@ class HierarchicalMixture(Family):
             "attribute_effects": (0, 1 / Terms(layout).attribute_units),
             "covariate_effects": (0, of_terms[1] / design.for_means.spreads[:, None]),
             "state_covariate_effects": (0, 1 / design.for_states.spreads[:, None]),
-            "class_covariate_effects": (0, 1 / design.for_classes.spreads[:, None]),
             "covariances": (0, np.outer(spreads, spreads)),
             "loadings": (0, spreads[:, None]),
             "noise_variances": (0, spreads**2),

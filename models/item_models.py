@@ -96,7 +96,7 @@ class ItemModels:
             observe(f"{kind}_responses", distribution, answers, layout.varying[items])
 
     def _sample_intercepts(self, scale: float, leading: tuple[int, ...]) -> Array:
-        """Return the intercepts are normal, but a graded item's decrease by half-normal gaps."""
+        """Sample normal intercepts, except that a graded item's fall by half-normal gaps."""
         if not len(self.items("graded")):
             shape = *leading, int(self.has_intercept.sum())
             return numpyro.sample("intercepts", each(dist.Normal(0, scale), *shape))

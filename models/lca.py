@@ -18,10 +18,10 @@ from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import as_mapping, as_pairs
-from latentzoo.models.base import NO_CONTINUOUS_ITEM, Units
+from latentzoo.models.base import Units
 from latentzoo.models.dependence import Dependence, direct_effects, paired_items
 from latentzoo.models.distributions import Pair
-from latentzoo.models.family import Family
+from latentzoo.models.family import NO_CONTINUOUS_ITEM, Family
 from latentzoo.models.sites import (
     Part,
     class_probabilities,
@@ -128,10 +128,8 @@ class LCA(Family):
         probs = sample_levels(
             "probs", items.coding, items.nominal, n_classes, priors.prob_concentration, with_ordered
         )
-        n_continuous, n_sets = (
-            len(layout.continuous),
-            1 if self.variances == "shared" else n_classes,
-        )
+        n_continuous = len(layout.continuous)
+        n_sets = 1 if self.variances == "shared" else n_classes
         of_variances = dist.InverseGamma(priors.noise_shape, priors.noise_rate)
         priors_by_name = {
             "means": each(dist.Normal(0, priors.mean_scale), n_classes, n_continuous),
@@ -221,7 +219,7 @@ class LCA(Family):
 
     def _units(self, layout: Layout) -> Units:
         centres, spreads = layout.standardisation[:, layout.continuous]
-        return {
+        return super()._units(layout) | {
             "means": (centres, spreads),
             "variances": (0, spreads**2),
             "covariances": (0, np.outer(spreads, spreads)),

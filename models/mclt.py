@@ -28,9 +28,9 @@ from latentzoo.data.cases import UNKNOWN
 from latentzoo.data.messages import listing, suggestion, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.models import item_models, structures
-from latentzoo.models.base import Model, check_traits
+from latentzoo.models.base import Model
 from latentzoo.models.contrasts import Contrasts
-from latentzoo.models.family import Family
+from latentzoo.models.family import Family, check_traits
 from latentzoo.models.item_models import ItemModels
 from latentzoo.models.sites import Part, class_probabilities, each
 from latentzoo.models.structures import Structure
@@ -283,7 +283,9 @@ class MCLT(Family):
     def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
         constant = [item.name for item in responses.items if len(item.levels) == 1]
         note = f"Everyone gave the same answer to {listing(constant)}, which the model leaves out"
-        warnings = [f"{note}; the slopes shown as 0 mean nothing."] if constant else []
+        warnings = super()._warnings(program, responses)
+        if constant:
+            warnings.append(f"{note}; the slopes shown as 0 mean nothing.")
         if "case" in responses._roles and not self.block_effect:
             warnings.append("case= has no effect without block_effect=True.")
         clusters = responses._design[1]

@@ -39,9 +39,9 @@ from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.backend.reading.sites import computed
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
-from latentzoo.models.base import Units, check_traits
+from latentzoo.models.base import Units
 from latentzoo.models.distributions import MultinomialProbit, OrderedProbit
-from latentzoo.models.family import Family
+from latentzoo.models.family import Family, check_traits
 from latentzoo.models.latents import Latents
 from latentzoo.models.sites import Part, class_probabilities, each, observe
 
@@ -161,7 +161,8 @@ class MFAMD(Family):
             for code in np.flatnonzero(np.bincount(column + 1, counted)[1:] == 1)
         ]
         advice = "The parameters of such a level are barely determined; consider merging it."
-        return [f"Chosen only once: {listing(lone)}. {advice}"] if lone else []
+        notes = super()._warnings(program, responses)
+        return [*notes, f"Chosen only once: {listing(lone)}. {advice}"] if lone else notes
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
         return {} if self.n_traits else {"trait_scale": "there are no traits."}
@@ -194,7 +195,8 @@ class MFAMD(Family):
         """Return the shift and factor that undo the standardisation of the continuous items."""
         centres, spreads = layout.standardisation[:, Latents(layout).item_of]
         noise = layout.standardisation[1, layout.continuous]
-        return {"means": (centres, spreads), "loadings": (0, spreads[:, None]), "noise": (0, noise)}
+        of_latents = {"means": (centres, spreads), "loadings": (0, spreads[:, None])}
+        return super()._units(layout) | of_latents | {"noise": (0, noise)}
 
     def _count(self, layout: Layout) -> tuple[int, int]:
         """Count the free parameters besides any covariates' effects, and those of one class

@@ -29,8 +29,8 @@ from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import as_mapping, item_places
 from latentzoo.models import item_models
-from latentzoo.models.base import Model, Units, check_traits, constant_logits
-from latentzoo.models.family import Family
+from latentzoo.models.base import Model, Units, constant_logits
+from latentzoo.models.family import Family, check_traits
 from latentzoo.models.item_models import ItemModels
 from latentzoo.models.sites import Part, class_probabilities
 
@@ -219,9 +219,9 @@ class MLTA(Family):
         return ItemModels(layout).settled(self._loads(layout)) if self.n_traits else {}
 
     def _units(self, layout: Layout) -> Units:
-        """Return the shift and factor for reporting: a constant item shows an intercept of 30 or
-        -30."""
-        return {"intercepts": (constant_logits(layout), 1)} if max(layout.sizes) == 2 else {}
+        """Also report an intercept of 30 or -30 for an item that everybody answered alike."""
+        of_items = {"intercepts": (constant_logits(layout), 1)} if max(layout.sizes) == 2 else {}
+        return super()._units(layout) | of_items
 
     def _count(self, layout: Layout) -> tuple[int, int]:
         """Count the free parameters besides any covariates' effects, and those of one class

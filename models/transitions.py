@@ -20,14 +20,14 @@ from latentzoo.backend.layout import Layout
 from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.regression import Regression
-from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.frames import as_names
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import check_covariates
-from latentzoo.models.base import NO_CONTINUOUS_ITEM, Units
-from latentzoo.models.family import Family
+from latentzoo.models.base import Units
+from latentzoo.models.family import NO_CONTINUOUS_ITEM, Family
 from latentzoo.models.lca import LCA, LCAPriors
 from latentzoo.models.sites import Part
 
@@ -216,10 +216,8 @@ class LatentTransition(Family):
         }
 
     def _units(self, layout: Layout) -> Units:
-        return self._within._units(layout) | {
-            EFFECTS: (0, 1 / layout.nesting.for_classes.spreads[:, None]),
-            "transition_covariate_effects": (0, 1 / layout.nesting.for_states.spreads[:, None]),
-        }
+        factors = 1 / layout.nesting.for_states.spreads[:, None]
+        return self._within._units(layout) | {"transition_covariate_effects": (0, factors)}
 
     def _constants(self, n_classes: int) -> list[str]:
         return ["weights", "transitions"] * (n_classes == 1)

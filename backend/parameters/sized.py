@@ -16,7 +16,6 @@ from numpyro.distributions import constraints
 from latentzoo.backend.coding import AnyArray, Params, take
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.layout import Side, level_labels
-from latentzoo.backend.parameters import axes
 from latentzoo.backend.parameters.priors import PriorMap
 from latentzoo.backend.parameters.ranges import Covariances, Range, Simplex
 from latentzoo.backend.parameters.regression import Regression
@@ -101,7 +100,7 @@ class SizedModel(SizedProgram):
 
     @property
     def is_trusted(self) -> bool:
-        return self.model._built_in
+        return self.model._skips_constants
 
     @property
     def is_vetted(self) -> bool:
@@ -109,10 +108,7 @@ class SizedModel(SizedProgram):
 
     @property
     def has_standard_form(self) -> bool:
-        """Return whether it is a family's, or has independent rows and names its plate and its
-        latent sites as the families do. Only `dims` then names the axes of its parameters."""
-        is_plain = not self.layout.is_nested and not getattr(self.model, "coords", None)
-        return self.is_trusted or (is_plain and self.hierarchy.has_standard_names)
+        return self.model._has_standard_form(self)
 
     @property
     def replaced(self) -> list[str]:
@@ -141,28 +137,19 @@ class SizedModel(SizedProgram):
     @cached_property
     def dims(self) -> dict[str, tuple[str, ...]]:
         """Return the parameters that are reported, and their axes."""
-        dims = dict(self.model._dims(self.layout))
-        if not self.is_trusted:
-            return axes.completed(dims, self)
-        if self.layout.covariates is not None:
-            dims[EFFECTS] = ("class_covariate", "class")
-        shapes = {name: site.shape for name, site in self.outline.parameters.items()}
-        dropped = self._original.outline.parameters.keys() - shapes.keys()
-        dims = {name: axes for name, axes in dims.items() if self.is_vetted or name not in dropped}
-        like = {name: dims[name] for name in self.replaced if name in dims and name in shapes}
-        return dims | {name: axes.guessed(name, shapes, like) for name in self.hyperparameters}
+        return self.model._all_dims(self)
 
     @cached_property
     def hyperparameters(self) -> list[str]:
         """Return the sites that the user's priors or subclass add."""
-        return [n for n in self.outline.parameters if n not in self._original.outline.parameters]
+        return [n for n in self.outline.parameters if n not in self.original.outline.parameters]
 
     @cached_property
-    def _original(self) -> "SizedModel":
+    def original(self) -> "SizedModel":
         """Return the family's own program for these data, with its own priors."""
-        if self.is_vetted or not self.is_trusted:
+        if self.is_vetted or (family := self.model._as_family()) is self.model:
             return self.plain
-        return SizedModel(self.layout, self.model._as_family()._with_own_priors())
+        return SizedModel(self.layout, family._with_own_priors())
 
     @cached_property
     def sample_sites(self) -> list[str]:
@@ -170,9 +157,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def names(self) -> list[str]:
-        if not self.is_trusted:
-            return self.sample_sites
-        return [name for name in self.dims if name in self.outline.parameters]
+        return self.model._parameters(self)
 
     @cached_property
     def labels(self) -> dict[str, list]:
@@ -184,8 +169,7 @@ class SizedModel(SizedProgram):
             "item": [item.name for item in layout.items],
             "response": level_labels(layout.items),
         }
-        if not self.is_trusted:
-            labels |= axes.latent_labels(self)
+        labels |= self.model._site_labels(self)
         group, known = layout.memberships
         if group is not None:
             labels["group"] = group.levels
@@ -197,9 +181,6 @@ class SizedModel(SizedProgram):
             labels["class"] = [*known.levels, *islice(spare, n_unnamed)]
         if layout.covariates is not None:
             labels |= dict.fromkeys(("covariate", "class_covariate"), layout.covariates.labels)
-        if not self.is_trusted:
-            observed = self.observed_items.items()
-            labels = {site: [labels["item"][k] for k in items] for site, items in observed} | labels
         labels |= self.model._labels(layout)
         for name in self.dims.keys() & self.outline.parameters.keys():
             sizes = zip(self.dims[name], self.outline.parameters[name].shape, strict=True)
@@ -232,7 +213,7 @@ class SizedModel(SizedProgram):
         site = self.outline.parameters.get(name)
         if site is not None and 0 in site.shape:
             return True
-        return self.is_trusted and name in self.model._constants(self.n_classes)
+        return name in self.model._constants(self.n_classes)
 
     @property
     def has_class_covariates(self) -> bool:
@@ -267,10 +248,10 @@ class SizedModel(SizedProgram):
         return self.model._settled(self.layout)
 
     def _range(self, name: str) -> Range | None:
-        site, derivations = self.outline.parameters[name], self._original.outline.derivations
+        site, derivations = self.outline.parameters[name], self.original.outline.derivations
         if name in derivations:
             return derivations[name].range()
-        if self.is_trusted and self.dims[name][-1:] == ("factor",) and site.shape[-1] > 1:
+        if self.dims[name][-1:] == self.model._trait_axes == ("factor",) and site.shape[-1] > 1:
             return None  # several factors can be rotated, which would undo any constraint
         if site.support is type(constraints.simplex):
             return Simplex(concentration=self._concentration(name))
@@ -307,8 +288,8 @@ class SizedModel(SizedProgram):
     def sites(self, params: Params) -> Params:
         """Invert `parameters`."""
         values = dict(params)
-        for derivation in self._original.outline.derivations.values() if self.is_trusted else ():
-            values |= derivation.inverse(params)
+        for name, derivation in self.original.outline.derivations.items():
+            values |= derivation.inverse(params) if name in self.names else {}
         return {name: values[name] for name in self.sample_sites}
 
     # Between the parameters and what is reported.
@@ -316,10 +297,7 @@ class SizedModel(SizedProgram):
     @cached_property
     def units(self) -> dict[str, tuple[AnyArray, AnyArray]]:
         """Return the shift and the factor that put a parameter in the user's units."""
-        units = self.model._units(self.layout)
-        if self.is_trusted and self.layout.covariates is not None:
-            units[EFFECTS] = 0, 1 / self.layout.covariates.spreads[:, None]
-        return units
+        return self.model._units(self.layout)
 
     def report(self, params: Params) -> Params:
         """Return the parameters as users see them: with the shapes of `dims`, and in their
@@ -330,9 +308,13 @@ class SizedModel(SizedProgram):
 
     def derived(self, params: Params) -> Params:
         """Return what is reported besides the `params`, or in their places."""
-        if self.is_trusted:
-            return self.model._derived(self.layout, params)
-        return self._computed(params)
+        found = self.model._derived(self.layout, params)
+        return found | self.computed(params) if self.deterministic_sites else found
+
+    @cached_property
+    def deterministic_sites(self) -> list[str]:
+        """Return the sites that are reported, but computed from the parameters that a fit keeps."""
+        return [n for n in self.dims if n in self.outline.parameters and n not in self.names]
 
     def expanded(self, params: Params) -> Params:
         """Expand the parameters to their full shapes, with 0 for a constant item and shared values
@@ -364,26 +346,18 @@ class SizedModel(SizedProgram):
 
     def class_weights(self, params: Params) -> AnyArray:
         """Return the (..., class) probabilities of the classes, at the covariates' means."""
-        return params["weights"] if self.is_trusted else self._computed(params, "class")
+        return self.model._shares(self, params, "class")
 
     def shares(self, params: Params, axis: str) -> AnyArray:
         """Return the (..., member) probabilities along an axis of classes, states or the values of
         one discrete site, at the covariates' means."""
         role, digits = self.hierarchy.on_axis(axis)
-        if role == "state" and not self.is_trusted:
-            joint = self._computed(params, role)
-        elif role == "state" and "state_probs" in params:
-            joint = (
-                self.class_weights(params)[..., None] * self.pooled(params)["state_probs"]
-            ).sum(-2)
-        else:
-            joint = self.class_weights(params)
+        is_state = role == "state"
+        joint = self.model._shares(self, params, role) if is_state else self.class_weights(params)
         return joint if digits is None else joint @ np.eye(digits.max() + 1)[digits]
 
-    def _computed(self, params: Params, role: str | None = None) -> Any:
+    def computed(self, params: Params, role: str | None = None) -> Any:
         """Run the program for the deterministic sites, or for the probabilities of a `role`."""
-        if role is None and len(self.names) == len(self.dims):
-            return {}
         name = self.names[0]
         leading = np.shape(params[name])[: np.ndim(params[name]) - len(self.dims[name])]
         flat = {n: np.reshape(params[n], (-1, *self.full_shape(n))) for n in self.names}
@@ -405,8 +379,8 @@ def _concentration(program: SizedModel, name: str, shift: Any) -> Any:
 def _computed(program: SizedModel, role: str | None, draws: Params, side: Side) -> Any:
     def of_draw(params: Params) -> Any:
         if role is None:
-            found, names = program.parameter_sites(params), program.dims.keys() - set(program.names)
-            return {name: jnp.asarray(found[name]["value"]) for name in names}
+            found = program.parameter_sites(params)
+            return {name: jnp.asarray(found[name]["value"]) for name in program.deterministic_sites}
         weights = jnp.exp(program.log_probs("class", params, {}, side))
         if role == "class" or program.class_is_first_state:
             return weights

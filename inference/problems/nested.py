@@ -161,10 +161,8 @@ class NestedProblem(BaseProblem):
         if self.program.n_effects or self.program.n_traits:
             yield from self.joint_posterior(params, rows, self.rng(18))
             return
-        probs, n_states = (
-            self.predict([params]).pairs[rows],
-            self.program.outline.latents.get("state", 1),
-        )
+        probs = self.predict([params]).pairs[rows]
+        n_states = self.program.outline.latents.get("state", 1)
         classes, states = np.divmod(np.arange(probs.shape[1]), n_states)
         yield LatentPosterior(rows, {"class": classes[None], "state": states[None]}, probs)
 
@@ -189,10 +187,8 @@ class NestedProblem(BaseProblem):
 
     def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
         level = self.quadrature.first if first is None else first
-        terms, error = (
-            self.weighted_terms(params, level),
-            np.inf if self.quadrature.n_traits else 0.0,
-        )
+        terms = self.weighted_terms(params, level)
+        error = np.inf if self.quadrature.n_traits else 0.0
         while error > TOLERANCE:
             level, coarser = self.quadrature.finer(level), terms
             terms = self.weighted_terms(params, level)
@@ -260,7 +256,7 @@ class NestedProblem(BaseProblem):
                 f"The model has {n_parameters} parameters, but a case has only {n_patterns} "
                 "patterns of answers, so it is not identified. Fit fewer classes or states."
             )
-        if program.is_trusted and "situation_effects" in program.dims:
+        if "situation_effects" in program.original.outline.derivations:
             labels = layout.nesting.situations
             known = data.situations + 1
             counts = np.array(
@@ -305,8 +301,8 @@ def _draw(
 
 
 def _few_waves(program: SizedModel, most: int, n_parameters: int) -> list[str]:
-    layout, size = program.layout, program.n_effects * program.is_trusted
-    if most <= size:
+    layout, size = program.layout, program.n_effects
+    if most <= size and program.is_linear and len(layout.sizes) == 1:
         fault = f"{most} waves cannot tell {size} random coefficients from the noise"
     elif (
         not layout.nesting.for_states.names

@@ -1,6 +1,5 @@
 """The problem of a program whose rows are independent."""
 
-from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +22,7 @@ from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowV
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import Starts
+from latentzoo.models.family import Family
 
 _node_posterior = jax.jit(marginal.node_posterior, static_argnums=0)
 _row_bounds = jax.jit(tipping.row_bounds, static_argnums=0)
@@ -46,24 +46,6 @@ def as_rows(program: SizedProgram, patterns: Patterns, gaps: bool = False) -> Ro
     return program.as_rows(codes, patterns.weights, layout.side_data(patterns), gaps)
 
 
-def weighted_picks(
-    rng: np.random.Generator, weights: np.ndarray, shape: tuple[int, int]
-) -> Callable[[], np.ndarray]:
-    """Return a function that draws rows in proportion to their weights."""
-    edges = np.cumsum(weights)
-    return lambda: edges.searchsorted(edges[-1] * rng.random(shape), "right")
-
-
-def sampled_patterns(rng: np.random.Generator, patterns: Patterns, size: int) -> Patterns:
-    """Draw so many rows in proportion to their weights."""
-    codes, weights, _, cases, columns = patterns
-    picks = rng.choice(len(weights), size, p=weights / weights.sum())
-    kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
-    cases = None if cases is None else cases[kept]
-    columns = None if columns is None else columns.iloc[kept]
-    return Patterns(codes[kept], counts.astype(float), of_row, cases, columns)
-
-
 class RowBatch(NamedTuple):
     rule: AnyRule
     rows: Rows
@@ -84,8 +66,8 @@ class RowBatch(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PatternProblem(BaseProblem):
-    """What does not depend on the kind of latent variable that each row has."""
+class Problem(BaseProblem):
+    """The rows are independent, and each has a class and normal traits."""
 
     patterns: Patterns
 
@@ -100,11 +82,6 @@ class PatternProblem(BaseProblem):
     @property
     def offset(self) -> float:
         return float(self.weights @ self.program.layout.log_jacobian(self.patterns.codes))
-
-    @abstractmethod
-    def rule(self, level: int | None) -> AnyRule:
-        """Return the rule at a level of the quadrature, or without a level that of the variational
-        methods."""
 
     @cached_property
     def by_row(self) -> RowView:
@@ -127,37 +104,41 @@ class PatternProblem(BaseProblem):
         self, size: int | None, count: int, level: int | None = None
     ) -> tuple[RowBatch, Callable[[], np.ndarray]]:
         rows = self.rows.padded(self.rows.padded_length(Padding(*self.pad_to).rows))
-        draw = weighted_picks(self.rng(5), self.weights, (count, size or 0))
+        rng, edges = self.rng(5), np.cumsum(self.weights)
+
+        def draw() -> np.ndarray:
+            return edges.searchsorted(edges[-1] * rng.random((count, size or 0)), "right")
+
         return jax.device_put(RowBatch(self.rule(level), rows)), draw
 
     def subsample(self, size: int) -> Self:
-        return replace(self, patterns=sampled_patterns(self.rng(7), self.patterns, size), pad_to=())
+        picks = self.rng(7).choice(len(self.weights), size, p=self.weights / self.weights.sum())
+        kept, of_row, counts = np.unique(picks, return_inverse=True, return_counts=True)
+        return self._of_rows(kept, self.patterns.codes[kept], counts.astype(float), of_row)
 
     def scrambled(self, size: int) -> Self:
         picks = self.rng(7).choice(np.flatnonzero(self.weights), size)
-        codes, _, _, cases, columns = self.patterns
-        given = (
-            None if cases is None else cases[picks],
-            None if columns is None else columns.iloc[picks],
-        )
-        patterns = Patterns(
-            self._random_answers(codes[picks]), np.ones(size), np.arange(size), *given
-        )
-        return replace(self, patterns=patterns, pad_to=())
+        codes = self._random_answers(self.patterns.codes[picks])
+        return self._of_rows(picks, codes, np.ones(size), np.arange(size))
+
+    def _of_rows(
+        self, picks: np.ndarray, codes: np.ndarray, weights: np.ndarray, of_row: np.ndarray
+    ) -> Self:
+        """Return the problem of new patterns, which have the side data of the rows in `picks`."""
+        *_, cases, columns = self.patterns
+        cases = None if cases is None else cases[picks]
+        columns = None if columns is None else columns.iloc[picks]
+        return replace(self, patterns=Patterns(codes, weights, of_row, cases, columns), pad_to=())
 
     def tempered(self, power: float) -> Self:
         return replace(self, patterns=self.patterns._replace(weights=power * self.weights))
-
-
-@dataclass(frozen=True)
-class Problem(PatternProblem):
-    """Each row has a class and normal traits."""
 
     @property
     def has_bound(self) -> bool:
         return self.program.is_vetted and self.program.is_logistic
 
     def rule(self, level: int | None) -> AnyRule:
+        """Return the rule at a `level` of the quadrature, or else the variational methods' rule."""
         quadrature = self.quadrature
         if level is None and self.has_bound:
             return marginal.Bound()
@@ -177,12 +158,9 @@ class Problem(PatternProblem):
         return Terms(found.log_likelihood, found.responsibilities)
 
     def latent_posterior(self, params: Params, rows: np.ndarray) -> Iterator[LatentPosterior]:
-        program, quadrature = self.program, self.quadrature
-        rule, cost = (
-            quadrature.rule(level := quadrature.standard),
-            quadrature.cost(program, level, 1024),
-        )
-        size = int(np.clip(2**34 // cost, 16, 1024))
+        program, level = self.program, self.quadrature.standard
+        rule = self.quadrature.rule(level)
+        size = int(np.clip(2**34 // self.quadrature.cost(program, level, 1024), 16, 1024))
         for first in range(0, len(rows), size):
             own = rows[first : first + size]
             some = self.rows.take(np.resize(own, size))
@@ -200,15 +178,12 @@ class Problem(PatternProblem):
         return integration.log_likelihood(self.program, params, self.rows, first=first)
 
     def warnings(self, n_parameters: int) -> list[str]:
-        layout = self.program.layout
-        if self.program.is_trusted:  # covariates of full rank are identified if the classes are
+        layout, is_family = self.program.layout, isinstance(self.program.model, Family)
+        if is_family:  # covariates of full rank are identified if the classes are
             n_parameters -= self.program.on_classes.n_effects
-        with_side = (
-            layout.n_known
-            or layout.direct_effects
-            or (layout.n_covariates and not self.program.is_trusted)
-        )
-        if with_side or n_parameters <= (layout.n_patterns - 1) * max(layout.n_groups, 1):
+        if layout.n_known or layout.direct_effects or (layout.n_covariates and not is_family):
+            return []
+        if n_parameters <= (layout.n_patterns - 1) * max(layout.n_groups, 1):
             return []
         return [
             f"The model has {n_parameters} parameters, but the items allow only "

@@ -14,7 +14,7 @@ from latentzoo.inference.moments import mixture
 from latentzoo.inference.moments.moments import Moments
 from latentzoo.inference.problems.base import LatentPosterior, Terms
 from latentzoo.inference.problems.integration import total_error
-from latentzoo.inference.problems.rows import PatternProblem
+from latentzoo.inference.problems.rows import Problem
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.lls import MomentStarts
 
@@ -30,7 +30,7 @@ _ADEQUATE = 0.3
 
 
 @dataclass(frozen=True)
-class DirichletProblem(PatternProblem):
+class DirichletProblem(Problem):
     """LLS with its data. `moments` give the starts, and are None where no fit is to be made."""
 
     moments: Moments | None = None
@@ -113,7 +113,7 @@ class DirichletProblem(PatternProblem):
         wanted += 7 * self.tuning.is_generic
         return int(np.clip(_SEARCH_BUDGET / self.cost(self.level), 1, wanted))
 
-    def tuned_starts(self, tuning: Tuning) -> MomentStarts:
+    def tuned_starts(self, tuning: Tuning) -> MomentStarts:  # type: ignore[override]
         assert self.moments is not None
         return MomentStarts(self.moments, self.rng)
 
