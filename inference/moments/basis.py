@@ -69,10 +69,12 @@ def barycentric(types: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _corners(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Begin at far-apart tips, then move each to the tip that lies furthest from the other ones."""
+    """Return the corners of a simplex around the points. Each is a tip: the mean of the 1% of rows
+    that lie furthest in some direction. They start far apart, and then each in turn moves to the
+    tip that lies furthest from the opposite face."""
 
-    def tip(heights: np.ndarray) -> np.ndarray:
-        order = np.argsort(-heights, kind="stable")
+    def tip(projections: np.ndarray) -> np.ndarray:
+        order = np.argsort(-projections, kind="stable")
         mass = np.diff(np.minimum(np.cumsum(weights[order]), _TIP * weights.sum()), prepend=0)
         return mass @ points[order] / mass.sum()
 

@@ -11,8 +11,8 @@ _KMEANS_STARTS = 10
 
 
 def representatives(weights: np.ndarray, most: int) -> np.ndarray:
-    """Return the points repeated by their whole weights if those sum to at `most`, and otherwise an
-    even sample of them."""
+    """Return the positions of `most` points, sampled evenly by weight. If the weights are whole
+    numbers with a smaller sum, each point is repeated by its weight instead."""
     edges = np.cumsum(weights)
     count = most if (weights % 1).any() else min(most, round(edges[-1]))
     return edges.searchsorted((np.arange(count) + 0.5) * edges[-1] / count)

@@ -10,19 +10,56 @@ from functools import cached_property
 
 import numpy as np
 
+from latentzoo.backend.coding import Coding
 from latentzoo.backend.indicators import Indicators, item_sums, row_slices
-from latentzoo.inference.moments.rotation import Rotation
 
 MOST_CELLS = 2**30
 """The limit on the size of the table of indicators or its Gram matrix, whichever is smaller."""
 
 _DOUBLE_CELLS = 2**24  # a larger matrix is kept in single precision
-_DOUBLE_WIDTH = 500  # past this the products are formed in it, with errors far below sampling's
+_DOUBLE_WIDTH = 500  # wider tables are multiplied in single precision; sampling error is far larger
 _BAND = 4096
 
 
+class Rotation:
+    """The paper's rotation of each item's simplex, which drops a coordinate and keeps distances.
+
+    It acts on directions: (response, ...) arrays that sum to 0 over each item's levels. Rotated,
+    they have a *column* for each level but an item's first. `item_of` gives the position of each
+    column's item among the items that vary.
+    """
+
+    def __init__(self, coding: Coding) -> None:
+        self.coding, self._widths = coding, np.array(coding.sizes)[coding.varying] - 1
+        self.item_of = np.repeat(np.arange(len(self._widths)), self._widths)
+
+    def sums(self, columns: np.ndarray) -> np.ndarray:
+        """Sum over each item's columns, which gives (varying item, ...)."""
+        if len(columns) == len(self._widths):
+            return columns
+        return np.add.reduceat(columns, np.cumsum(self._widths) - self._widths)
+
+    def from_others(self, others: np.ndarray) -> np.ndarray:
+        """Rotate directions that are given without each item's first level, into (column,
+        direction). The matrix of this map is symmetric."""
+        shear = (np.sqrt(self._widths + 1) - 1) / self._widths
+        return others + (shear[:, None] * self.sums(others))[self.item_of]
+
+    def backward(self, columns: np.ndarray) -> np.ndarray:
+        """Invert the rotation, which gives (response, direction)."""
+        coding, roots = self.coding, np.sqrt(self._widths + 1)[:, None]
+        firsts = -self.sums(columns) / roots
+        directions = np.zeros((len(coding.item_of), columns.shape[1]))
+        directions[coding.others] = columns + (firsts / (roots + 1))[self.item_of]
+        directions[np.flatnonzero(coding.level_of == 0)[coding.varying]] = firsts
+        return directions
+
+
 class Gram:
-    """X.T @ X, kept as whichever of it and X is smaller. `rows_of` makes rows of X in a dtype."""
+    """Multiplies by X.T @ X, and stores whichever of that and X is smaller.
+
+    `rows_of(rows, dtype)` returns a slice of the rows of X.
+    """
 
     def __init__(
         self, rows_of: Callable[[slice, type], np.ndarray], shape: tuple[int, int]
@@ -40,8 +77,6 @@ class Gram:
             part = rows_of(rows, np.float32 if width > _DOUBLE_WIDTH else np.float64)
             if self._factored:
                 self._matrix[rows] = part
-            elif width <= _BAND:
-                self._matrix += part.T @ part
             else:
                 for band in row_slices(width, 1, _BAND):
                     self._matrix[band] += part[:, band].T @ part
@@ -52,19 +87,47 @@ class Gram:
 
 
 class Covariance:
-    """`weights` are the rows'; `squares` the sums of their respondents' squared weights."""
+    """The means and covariances of the indicators of the responses.
+
+    For each distinct row, `weights` sums its respondents' weights and `squares` their squares.
+    """
 
     def __init__(self, answers: Indicators, weights: np.ndarray, squares: np.ndarray) -> None:
         coding = answers.coding
         self.answers, self.weights, self._squares = answers, weights, squares
         self.rotation, self.size = Rotation(coding), coding.n_logits
-        counts = answers.totals(weights)
+        self.counts = counts = answers.totals(weights)
         totals = item_sums(coding, counts)
         even = 1 / np.array(coding.sizes)[coding.item_of]
         of_item = totals[coding.item_of]
         self.means = np.divide(counts, of_item, even, where=of_item > 0)
         self.variances = item_sums(coding, self.means * (1 - self.means))[coding.varying]
         self._totals = totals[coding.varying]
+
+    def frequencies(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return how often each response in `first` is given with each in `second`, and the
+        effective number of rows behind each share.
+
+        A share is a covariance plus a product of means, so the shares sum to the means even with
+        gaps. Within an item, or if no row answered both items, it is that product, from 0 rows.
+        """
+        answers, means = self.answers, self.means
+        items = answers.coding.item_of[first], answers.coding.item_of[second]
+        products, totals, squares = np.zeros((3, len(first), len(second)))
+        for rows in row_slices(len(answers), len(first) + len(second), 2**22):
+            asked = [answers.answered[rows][:, these].astype(float) for these in items]
+            left, right = (
+                (answers.dense(side, rows) - means[side]) * flags
+                for side, flags in zip((first, second), asked, strict=True)
+            )
+            products += (left.T * self.weights[rows]) @ right
+            asked = asked if answers.has_gaps else [flags[:, :1] for flags in asked]
+            totals += (asked[0].T * self.weights[rows]) @ asked[1]
+            squares += (asked[0].T * self._squares[rows]) @ asked[1]
+        known = (totals > 0) & (items[0][:, None] != items[1])
+        totals, squares = np.where(known, totals, 1), np.where(known, squares, 1)
+        shares = np.outer(means[first], means[second]) + known * products / totals
+        return shares, known * totals**2 / squares
 
     def pair_sums(self, values: np.ndarray) -> np.ndarray:
         """Return, for each item, the sum of the other items' `values` times the weight of each
@@ -76,7 +139,7 @@ class Covariance:
         return sums.reshape(values.shape) / self._pair_weight
 
     def residual_times(self, loadings: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Return what `loadings @ loadings.T` leaves of the observed blocks, times `columns`."""
+        """Return (covariance - loadings @ loadings.T) @ columns, over the observed blocks only."""
         rotation, coding = self.rotation, self.answers.coding
         means, plain = self.means[coding.others, None], rotation.from_others(columns)
         within = means * (plain - rotation.sums(means * plain)[rotation.item_of])
@@ -132,3 +195,11 @@ class Covariance:
             lambda rows, dtype: answered[rows] * np.sqrt(self.weights[rows, None]).astype(dtype),
             answered.shape,
         )
+
+
+def wilson(frequencies: np.ndarray, sizes: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ends of the score interval that reaches `z` standard errors each way."""
+    shares = np.clip(frequencies, 0, 1)
+    centre = (sizes * shares + z**2 / 2) / (sizes + z**2)
+    reach = z * np.sqrt(sizes * shares * (1 - shares) + z**2 / 4) / (sizes + z**2)
+    return centre - reach, centre + reach

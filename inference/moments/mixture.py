@@ -9,7 +9,7 @@ from latentzoo.backend.indicators import Indicators, row_slices
 from latentzoo.inference.running.threads import stop_if_cancelled
 
 _CELLS = 2**21
-_LEAST_SLICE = 512  # points, and rows: for the matrix products to run at full speed
+_LEAST_SLICE = 512  # with fewer points or rows at a time, the matrix products are slow
 
 
 class Posterior(NamedTuple):

@@ -35,17 +35,9 @@ class Sample:
     def weights(self) -> np.ndarray:
         return self.responses._patterns.weights
 
-    @cached_property
-    def squares(self) -> np.ndarray:
-        """Return each distinct row's share in the variance of a weighted count."""
-        units = self.responses._units
-        return np.bincount(units.places, units.squares)
-
     def covariance(self) -> Covariance:
-        return Covariance(self.answers, self.weights, self.squares)
-
-    def minor_spectrum(self) -> tuple[np.ndarray, float]:
-        return rank.minor_spectrum(self.answers, self.weights, self.squares)
+        units = self.responses._units
+        return Covariance(self.answers, self.weights, np.bincount(units.places, units.squares))
 
 
 @dataclass(frozen=True)
@@ -68,7 +60,7 @@ class Moments:
         sample, wanted = Sample(layout, responses), model.n_types
         covariance, most = sample.covariance(), rank.most_types(sample.answers, sample.weights)
         if wanted is None and model.rank_rule == "minor" and most > 1:
-            values, threshold = sample.minor_spectrum()
+            values, threshold = rank.minor_spectrum(covariance)
             wanted = int(np.clip(np.count_nonzero(values > threshold), 1, most))
         if wanted is not None and wanted > most:
             raise _too_many(wanted, most, "The pairs of items that were answered together identify")
@@ -85,7 +77,8 @@ class Moments:
 
     @cached_property
     def cloud(self) -> np.ndarray:
-        """Return the rows' points, shrunk so that those with few answers do not stand out."""
+        """Return the rows' points in the plane, shrunk so that rows with few answers lie near its
+        centre."""
         return locate(self.plane, self.sample.answers, shrunk=True).points
 
     def types(self, rng: np.random.Generator) -> np.ndarray:

@@ -15,7 +15,7 @@ from latentzoo.inference.moments.covariance import Covariance
 
 _DENSE = 150  # up to this size, a full eigendecomposition is the quicker
 _MAX_ITER = 2000
-_NIL = 1e-9  # an eigenvalue, over the items' total variance
+_NIL = 1e-9  # an eigenvalue below this share of the items' total variance counts as 0
 _STIFFNESS = 20.0  # of the bound on an item's share of the variance
 
 
@@ -70,8 +70,7 @@ def find_plane(covariance: Covariance, n_types: int, significant: bool) -> Solut
 def residual_spectrum(
     covariance: Covariance, loadings: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the largest eigenvalues of what the `loadings` leave, largest first, and their
-    vectors."""
+    """Return the largest eigenvalues of the residual covariance, largest first, with vectors."""
     size = covariance.size
     if size <= max(_DENSE, 2 * count):
         values, vectors = np.linalg.eigh(covariance.residual_times(loadings, np.eye(size)))

@@ -4,15 +4,15 @@ import numpy as np
 from scipy.linalg import svdvals
 
 from latentzoo.backend.indicators import Indicators
-from latentzoo.inference.moments.frequencies import pairwise, wilson
+from latentzoo.inference.moments.covariance import Covariance, wilson
 
 _MOST_COUNTED_ITEMS = 500  # past this, the pairs never answered together hardly matter
 _MOST_MINOR_ITEMS = 1000
 
 
 def most_types(answers: Indicators, weights: np.ndarray) -> int:
-    """Return the largest number whose plane has no more unknowns than there are moments to
-    observe."""
+    """Return the largest number of types whose plane has no more unknowns than there are observed
+    moments."""
     coding, answered = answers.coding, answers.answered[weights > 0]
     widths = np.array(coding.sizes, float) - 1
     if np.count_nonzero(widths) < 3:
@@ -37,21 +37,17 @@ def unlinked_items(answers: Indicators, weights: np.ndarray) -> np.ndarray:
     return varying[~reached]
 
 
-def minor_spectrum(
-    answers: Indicators, weights: np.ndarray, squares: np.ndarray
-) -> tuple[np.ndarray, float]:
+def minor_spectrum(covariance: Covariance) -> tuple[np.ndarray, float]:
     """Return the singular values of a minor without diagonal blocks, and twice its total Wilson
     error.
 
     The items are dealt to its two sides at random, since neighbours in a survey tend to be alike.
     A cell that nobody answered is taken at independence, with the unconstrained error.
     """
-    coding = answers.coding
+    coding = covariance.answers.coding
     dealt = np.random.default_rng(0).permutation(coding.varying)[:_MOST_MINOR_ITEMS]
     sides = [np.flatnonzero(np.isin(coding.item_of, dealt[side::2])) for side in (0, 1)]
-    counts = answers.totals(weights)
-    means = counts / np.maximum(coding.item_totals(counts), 1e-300)
-    covariances, sizes = pairwise(answers, weights, squares, means, *sides)
-    minor = np.outer(means[sides[0]], means[sides[1]]) + covariances
+    minor, sizes = covariance.frequencies(*sides)
+    minor *= np.outer(*(covariance.counts[side] > 0 for side in sides))  # for unanswered items
     lower, upper = wilson(minor, sizes, 1.0)
     return svdvals(minor), float(np.linalg.norm(upper - lower))

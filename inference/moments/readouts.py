@@ -9,9 +9,10 @@ from scipy.special import ndtri
 
 from latentzoo.backend.indicators import Indicators, row_slices
 from latentzoo.data.messages import share
-from latentzoo.inference.moments.frequencies import pairwise, wilson
+from latentzoo.inference.moments.covariance import wilson
 from latentzoo.inference.moments.moments import Sample
 from latentzoo.inference.moments.plane import Plane, residual_spectrum
+from latentzoo.inference.moments.rank import minor_spectrum
 from latentzoo.inference.moments.scores import project
 
 _MOST_RESPONSES = 4000
@@ -22,10 +23,10 @@ def singular_values(sample: Sample, plane: Plane, rule: str, count: int) -> pd.D
     none for the first type."""
     if len(sample.layout.varying) < 2:
         raise ValueError("The moments are of pairs of items, and only one item varies.")
+    covariance, first = sample.covariance(), 1 if rule == "minor" else 2
     if rule == "minor":
-        (values, threshold), first = sample.minor_spectrum(), 1
+        values, threshold = minor_spectrum(covariance)
     else:
-        covariance, first = sample.covariance(), 2
         loadings = covariance.rotation.from_others(plane.directions[sample.layout.others])
         values, threshold = np.linalg.svdvals(loadings) ** 2, covariance.threshold
         if (further := min(count, covariance.size) - len(values)) > 0:
@@ -49,12 +50,9 @@ def frequencies(
             f"The matrix is made for at most {_MOST_RESPONSES:,} responses, not {len(shown):,}. "
             "Choose some with items=[...]."
         )
-    means = sample.covariance().means
-    covariances, sizes = pairwise(
-        sample.answers, sample.weights, sample.squares, means, shown, shown
-    )
-    independent, directions = np.outer(means[shown], means[shown]), plane.directions[shown]
-    observed = np.where(sizes > 0, independent + covariances, np.nan)
+    covariance, directions = sample.covariance(), plane.directions[shown]
+    shares, sizes = covariance.frequencies(shown, shown)
+    observed = np.where(sizes > 0, shares, np.nan)
     lower, upper = wilson(observed, sizes, ndtri(0.5 + coverage / 2))
     low, high = wilson(observed, sizes, 1)
     matrices = {
@@ -62,11 +60,11 @@ def frequencies(
         "lower": lower,
         "upper": upper,
         "error": (high - low) / 2,
-        "completed": np.where(sizes > 0, observed, independent + directions @ directions.T),
+        "completed": np.where(sizes > 0, observed, shares + directions @ directions.T),
     }
     coords = dict.fromkeys(["response", "response2"], labels[shown].to_numpy())
     variables = {name: (list(coords), values) for name, values in matrices.items()}
-    return xr.Dataset(variables, coords).assign(marginal=("response", means[shown]))
+    return xr.Dataset(variables, coords).assign(marginal=("response", covariance.means[shown]))
 
 
 def conditional_points(plane: Plane, sample: Sample, patterns: Indicators) -> np.ndarray:

@@ -12,7 +12,9 @@ from latentzoo.backend.indicators import Indicators, item_sums
 from latentzoo.inference.moments.plane import Plane
 from latentzoo.inference.moments.qp import nearest_feasible
 
-_FAINT = 1e-8  # of the weakest dimension: keeps what a row's answers leave open at the centre
+# A ridge of this share of the least eigenvalue puts a row at the centre in any direction on which
+# its answers say nothing.
+_FAINT = 1e-8
 
 
 class Located(NamedTuple):

@@ -11,8 +11,8 @@ import latentzoo as lz
 from benchmarks import akushevich
 from latentzoo.backend.coding import Coding
 from latentzoo.inference.moments import covariance
+from latentzoo.inference.moments.covariance import Rotation
 from latentzoo.inference.moments.qp import nearest_feasible
-from latentzoo.inference.moments.rotation import Rotation
 from tests import oracles_lls
 
 SIZES = [2, 3, 4, 5] * 6
