@@ -64,7 +64,7 @@ def write_report(
     title, links, parts = escape(repr(fit.model)), [], []
     for number, (heading, guide, *makers) in enumerate(_sections(fit, selection)):
         links.append(f'<a href="#part-{number}">{heading}</a>')
-        parts += [f'<h2 id="part-{number}">{heading}</h2>', f"<p>{guide}</p>" * bool(guide)]
+        parts += [f'<h2 id="part-{number}">{heading}</h2>', f"<p>{guide}</p>" if guide else ""]
         for make in makers:
             try:
                 parts.append(make())
@@ -117,8 +117,8 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
             "The draws can be trusted if R-hat is at most 1.01, bulk ESS is in the hundreds, and "
             "no transition diverged. The chains should overlap; these are the worst."
         )
-        traces = [picture(posterior.plot_trace)] * (fit.method != "svi")
-        modes = [lambda: _folded("Each mode's share", fit.modes)] * (len(fit.modes) > 1)
+        traces = [] if fit.method == "svi" else [picture(posterior.plot_trace)]
+        modes = [partial(_folded, "Each mode's share", fit.modes)] if len(fit.modes) > 1 else []
         yield "The draws", guide, *traces, *modes, lambda: _folded("Every parameter", fit.summary())
         guide = (
             "The data beside copies that were simulated from the posterior. If the model fits, at "
@@ -153,10 +153,10 @@ def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]
         yield "What tells the classes apart", guide, picture(heat_maps.plot_hellinger)
     if by_row and len(fit._coordinates["trait"]):
         guide = "How closely each item follows each trait, within a class."
-        responses = [picture(plot_response_curves)] * any(item.categorical for item in items)
+        responses = [picture(plot_response_curves)] if any(it.categorical for it in items) else []
         yield "Loadings", guide, picture(heat_maps.plot_loadings), *responses
         yield "Information", "Where the first trait is measured well.", picture(plot_information)
-        maps = [picture(plot_trait_map)] * (len(fit._coordinates["trait"]) > 1)
+        maps = [picture(plot_trait_map)] if len(fit._coordinates["trait"]) > 1 else []
         yield "The rows' traits", "", picture(plot_traits), *maps
     guide = "Above about 4, two items are more or less associated than the model allows."
     if len(items) > 1:

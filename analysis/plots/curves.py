@@ -85,12 +85,11 @@ def plot_uncertainty(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     shares, weights, ax = fit.predict_proba(), fit._units.weights, style.axes(ax, (7.2, 4.4))
     assigned, uncertainty = shares.to_numpy().argmax(1), 1 - shares.to_numpy().max(1)
     levels = np.linspace(0, max(0.5, uncertainty.max()), 201)[1:]
-    for number, name in enumerate(shares):
+    for number, name in enumerate(style.names(fit, shares.columns.name)):
         if (in_class := weights * (assigned == number)).any():
             counts = np.histogram(uncertainty, [*levels, 2], weights=in_class)[0]
             tails, ink = counts[::-1].cumsum()[::-1] / in_class.sum(), style.colour(number)
-            label = style.short(name) if isinstance(name, str) else f"{shares.columns.name} {name}"
-            ax.plot(levels, tails, style.dashes(number // 10), color=ink, label=label)
+            ax.plot(levels, tails, style.dashes(number // 10), color=ink, label=name)
     ax.set(xlabel="chance of belonging elsewhere", ylabel="share of members above it")
     ax.set(ylim=(0, 1.02), xlim=(0, None))
     style.legend(ax)

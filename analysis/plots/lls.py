@@ -1,7 +1,7 @@
 """The plots of a linear latent structure."""
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -68,13 +68,13 @@ def plot_mixing_distribution(
     shown = _places(fit, types, 1 if fit.n_types == 2 else fit.n_types)
     scores, weights = fit._training_scores[:, shown], fit._sample.weights
     edges = np.histogram_bin_edges(np.append(scores, [0, 1]), whole_number("bins", bins, 1))
-    ax, single = style.axes(ax), len(shown) == 1
+    ax, single, names = style.axes(ax), len(shown) == 1, style.names(fit, "type")
     for place, column in zip(shown, scores.T, strict=True):
         density = np.histogram(column, edges, weights=weights, density=True)[0]
         ink = style.colour(place)
         ax.stairs(density, edges, fill=True, color=ink, alpha=0.5 if single else 0.1)
-        ax.stairs(density, edges, color=ink, lw=1.5, label=_name(fit, place))
-    ax.set(xlabel=f"score on {_name(fit, shown[0])}" if single else "score", ylabel="density")
+        ax.stairs(density, edges, color=ink, lw=1.5, label=names[place])
+    ax.set(xlabel=f"score on {names[shown[0]]}" if single else "score", ylabel="density")
     if not single:
         style.legend(ax)
     return ax
@@ -118,9 +118,10 @@ def plot_polyhedron(
     ax.scatter(x, y, 6000 * shares, color=style.colour(0), alpha=0.5, lw=0)
     badge = {"boxstyle": "round,pad=0.2", "facecolor": "white", "edgecolor": style.colour(1)}
     for place, corner in zip(shown, _CORNERS, strict=True):
-        look: dict[str, Any] = {"ha": "center", "va": "center", "bbox": badge}
-        away = tuple(45 * (corner - _CORNERS.mean(0)))
-        ax.annotate(_name(fit, place), tuple(corner), away, textcoords="offset points", **look)
+        name, away = style.names(fit, "type")[place], tuple(45 * (corner - _CORNERS.mean(0)))
+        ax.annotate(
+            name, corner, away, textcoords="offset points", ha="center", va="center", bbox=badge
+        )
     ax.set(aspect="equal", xticks=[], yticks=[], frame_on=False)
     ax.margins(0.12)
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, frameon=False)
@@ -151,8 +152,3 @@ def _places(fit: LLSFit, types: Sequence[Hashable] | None, default: int) -> list
     if not given or any(name not in known for name in given):
         raise ValueError(f"types must be among {listing(known, 12)}, not {types!r}.")
     return list(dict.fromkeys(map(known.index, given)))
-
-
-def _name(fit: LLSFit, place: int) -> str:
-    name = fit._coordinates["type"][place]
-    return style.plain(name) if isinstance(name, str) else f"type {name}"

@@ -109,17 +109,14 @@ def plot_flows(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         edge = start + bend * (tops[step + 1, later] + flows[step, :state, later].sum() - start)
         width, ink = flows[step, state, later], style.colour(state)
         ax.fill_between(step + across, edge, edge + width, color=ink, alpha=0.35, lw=0)
-    for state, (of_state, top) in enumerate(zip(shares.T, tops.T, strict=True)):
-        ink, name = style.colour(state), style.named("state", fit._coordinates["state"][state])
-        ax.bar(
-            range(len(of_state)), of_state, 2 * _HALF_WIDTH, top, color=ink, label=style.plain(name)
-        )
-        for wave in np.flatnonzero(of_state > 0.03).tolist() if len(times) <= 10 else ():
-            box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "lw": 0, "alpha": 0.85}
-            middle = top[wave] + of_state[wave] / 2
-            ax.text(
-                wave, middle, f"{of_state[wave]:.0%}", ha="center", va="center", size=8, bbox=box
-            )
+    box = {"boxstyle": "round,pad=0.15", "facecolor": "white", "lw": 0, "alpha": 0.85}
+    for state, name in enumerate(style.names(fit, "state")):
+        ink, waves = style.colour(state), range(len(shares))
+        ax.bar(waves, shares[:, state], 2 * _HALF_WIDTH, tops[:, state], color=ink, label=name)
+    for (wave, state), size in np.ndenumerate(shares):
+        if size > 0.03 and len(times) <= 10:
+            middle = tops[wave, state] + size / 2
+            ax.text(wave, middle, f"{size:.0%}", ha="center", va="center", size=8, bbox=box)
     style.list_columns(ax, list(times))
     roles = fit.responses._roles
     ax.set_xlabel(style.short(roles["time" if "time" in roles else "situation"].columns[0]))

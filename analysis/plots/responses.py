@@ -1,11 +1,14 @@
 """The probabilities of answers along a trait."""
 
 from collections.abc import Hashable, Iterable
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from latentzoo.analysis.plots import style
+from latentzoo.analysis.plots.profiles import response_lines
 from latentzoo.analysis.readouts import averaging
 from latentzoo.analysis.readouts.information import item_information
 from latentzoo.data.messages import share, warn
@@ -56,7 +59,7 @@ def plot_response_curves(
     place = 0 if given_class is None else fit._class_place(given_class)
     if coverage != 0.95 and fit._draws is None:
         warn("coverage= has no effect, since only a posterior has bands.")
-    coding, sizes = program.layout, np.array(program.layout.sizes)
+    sizes = np.array(program.layout.sizes)
     chosen = np.flatnonzero(fit.responses._chosen(items) & (sizes > 1))
     if not len(chosen):
         raise ValueError("Response curves are for categorical items that vary.")
@@ -64,75 +67,63 @@ def plot_response_curves(
     every = given_class is None and (len(chosen) == 1 or (in_panels and sizes[chosen].max() == 2))
     members = list(range(program.n_classes)) if every else [place]
     names = [style.named("class", name) for name in fit._coordinates["class"]]
-    views = [fit]
-    if averaging.differs_by_group(fit):
-        views = [*map(fit._in_group, range(coding.n_groups))]
-    # A curve for each class within each group.
-    groups = [(member, number) for number in range(len(views)) for member in members]
-    suffixes = (
-        [f", {style.cut(label)}" for label in program.labels["group"]] if len(views) > 1 else [""]
-    )
+    views = averaging.in_groups(fit) if averaging.differs_by_group(fit) else [fit]
+    sides = [view._program.layout.typical_side() for view in views]
+    suffixes = style.suffixes(program.labels["group"] if len(views) > 1 else ())
+    lines = response_lines(fit, chosen)
 
     def curves_of(params: Any) -> np.ndarray:
-        sides = (view._program.layout.typical_side() for view in views)
-        each = (averaging.along_trait(program, trait, params, _ALONG, side)[0] for side in sides)
-        return np.concatenate([np.asarray(array)[members] for array in each])
+        """Return the (curve, value) probabilities, by group, then class, then response."""
+        found = [averaging.along_trait(program, trait, params, _ALONG, side)[0] for side in sides]
+        return np.array(found)[:, members][..., lines.index].mT.reshape(-1, len(_ALONG))
 
     each = np.array([*map(curves_of, averaging.some_draws(fit))])
     means, bands = each.mean(0), np.quantile(each, [tail, 1 - tail], axis=0)
-    steepness = np.ptp(means, axis=1).max(0)
+    keys = product(range(len(views)), members, lines.index)
+    curves = pd.DataFrame(keys, columns=["group", "member", "response"]).join(lines, "response")
+    curves["steepness"] = np.ptp(means, axis=1)
 
-    def responses(item: Any) -> np.ndarray:
-        """Return the responses to draw. A binary item shows only its second level."""
-        return np.flatnonzero(coding.item_of == item)[int(sizes[item] == 2) :]
-
-    def draw(ax: "Axes", group: int, response: int, ink: object, dash: int, label: str) -> None:
-        curve = means[group, :, response]
-        view = groups[group][1]
-        dash, label = view if len(views) > 1 else dash, label + suffixes[view]
-        ax.plot(_ALONG, curve, style.dashes(dash), color=ink, lw=1.4, label=style.short(label))
+    def draw(ax: "Axes", curve: Any, ink: object, label: str, dash: int = 0) -> None:
+        dashes = style.dashes(curve.group if len(views) > 1 else dash)
+        label = style.short(label + suffixes[curve.group])
+        ax.plot(_ALONG, means[curve.Index], dashes, color=ink, lw=1.4, label=label)
         if fit._draws is not None:
-            ax.fill_between(_ALONG, *bands[:, group, :, response], color=ink, alpha=0.2, lw=0)
+            ax.fill_between(_ALONG, *bands[:, curve.Index], color=ink, alpha=0.2, lw=0)
 
-    within = f" in {names[place]}" if len(members) < program.n_classes else ""
-    across = style.plain(
-        f"{style.named('trait', fit._coordinates['trait'][trait])}{within}, in standard deviations"
-    )
-    labels = _labels(fit)
+    within = style.plain(f" in {names[place]}") if len(members) < program.n_classes else ""
+    across = f"{style.names(fit, 'trait')[trait]}{within}, in standard deviations"
     if in_panels:
-        ranked = sorted(chosen, key=lambda item: -steepness[responses(item)].max())
-        shown = [(item, fit.responses.items[item]) for item in sorted(ranked[:_MOST_PANELS])]
-        alike = len({item.levels if len(item.levels) > 2 else () for _, item in shown}) == 1
+        steepest = curves.groupby("item")["steepness"].max().nlargest(_MOST_PANELS)
+        shown = {at: fit.responses.items[at] for at in sorted(steepest.index)}
+        alike = len({item.levels if len(item.levels) > 2 else () for item in shown.values()}) == 1
         panels = style.panels(len(shown), across, "probability")
-        for panel, (at, item) in zip(panels, shown, strict=True):
-            places, inks = responses(at), style.level_colours(item, for_lines=True)
-            for group, level in np.ndindex(len(groups), len(places)):
-                ink = style.colour(groups[group][0]) if len(places) == 1 else inks[level]
-                name = names[groups[group][0]] if len(places) == 1 else str(item.levels[level])
-                draw(panel, group, places[level], ink, 0, name)
-            style.title(
-                panel, labels[places[0]] if len(places) == 1 else fit.responses._caption(item.name)
-            )
+        for panel, (at, item) in zip(panels, shown.items(), strict=True):
+            binary, inks = len(item.levels) == 2, style.level_colours(item, for_lines=True)
+            for curve in curves[curves["item"] == at].itertuples():
+                if binary:
+                    draw(panel, curve, style.colour(curve.member), names[curve.member])
+                else:
+                    level = program.layout.level_of[curve.response]
+                    draw(panel, curve, inks[level], str(item.levels[level]))
+            style.title(panel, curve.label if binary else curve.caption)
             panel.set(xlim=(-3, 3), ylim=(-0.02, 1.02), xticks=[-2, 0, 2], yticks=[0, 0.5, 1])
-            if len(places) > 1 and not alike:
+            if not binary and not alike:
                 panel.legend(fontsize=5.5, frameon=False, handlelength=0.8, labelspacing=0.1)
         if alike and len(panels[0].lines) > 1:
             style.legend_beside(panels, panels[0].lines)
         return panels[0]
 
-    ax, drawn = style.axes(ax, (8, 4.8)), np.concatenate([*map(responses, chosen)])
-    curves = [(group, response) for group in range(len(groups)) for response in drawn]
-    steepest = sorted(curves, key=lambda key: -np.ptp(means[key[0], :, key[1]]))[:10]
-    named = [key for key in curves if len(curves) <= _MOST_NAMED or key in steepest]
-    for group, response in curves:
-        if (group, response) not in named:
-            ax.plot(_ALONG, means[group, :, response], color="0.8", lw=0.7, zorder=1)
+    ax = style.axes(ax, (8, 4.8))
+    named = curves if len(curves) <= _MOST_NAMED else curves.nlargest(10, "steepness").sort_index()
+    for curve in curves.itertuples():
+        if curve.Index not in named.index:
+            ax.plot(_ALONG, means[curve.Index], color="0.8", lw=0.7, zorder=1)
         elif len(members) > 1:
-            label = f"{names[groups[group][0]]}: {labels[response]}"
-            draw(ax, group, response, style.colour(groups[group][0]), response - drawn[0], label)
+            label = f"{names[curve.member]}: {curve.label}"
+            draw(ax, curve, style.colour(curve.member), label, curve.response - lines.index[0])
         else:
-            rank = [*dict.fromkeys(label for _, label in named)].index(response)
-            draw(ax, group, response, style.colour(rank), rank // 10, labels[response])
+            rank = list(named["response"].unique()).index(curve.response)
+            draw(ax, curve, style.colour(rank), curve.label, rank // 10)
     ax.set(xlabel=across, ylabel="probability", ylim=(-0.02, 1.02))
     style.legend(ax)
     return ax
@@ -156,9 +147,7 @@ def plot_information(
         >>> lz.plot_information(trait_fit)
     """
     found = item_information(fit, trait=trait).isel({"class": fit._class_place(given_class)})
-    groups = (
-        [f", {style.cut(label)}" for label in found.indexes["group"]] if found.ndim > 2 else [""]
-    )
+    groups = style.suffixes(found.indexes.get("group", ()))
     values, along = found.to_numpy().reshape(-1, *found.shape[-2:]), found["value"]
     ax = style.axes(ax, (8, 4.8))
     for number, (of_group, group) in enumerate(zip(values, groups, strict=True)):
@@ -166,24 +155,12 @@ def plot_information(
         ax.plot(along, of_group.sum(1), style.dashes(number), color="0.1", lw=2.4, label=label)
     peaks = values[0].max(0)
     for rank, item in enumerate(np.argsort(-peaks, kind="stable")[: np.count_nonzero(peaks)]):
-        look: dict[str, Any] = {
-            "color": style.colour(rank),
-            "label": style.short(fit.responses._caption(found.indexes["item"][item])),
-        }
-        look = look if rank < 10 else {"color": "0.8"}
-        ax.plot(along, values[0, :, item], lw=1, **look)
-    name = style.named("trait", fit._coordinates["trait"][fit._trait_place(trait)])
-    ax.set(
-        xlabel=style.plain(f"{name}, in standard deviations"), ylabel="information", ylim=(0, None)
-    )
+        if rank < 10:
+            label = style.short(fit.responses._caption(found.indexes["item"][item]))
+            ax.plot(along, values[0, :, item], color=style.colour(rank), lw=1, label=label)
+        else:
+            ax.plot(along, values[0, :, item], color="0.8", lw=1)
+    name = style.names(fit, "trait")[fit._trait_place(trait)]
+    ax.set(xlabel=f"{name}, in standard deviations", ylabel="information", ylim=(0, None))
     style.legend(ax)
     return ax
-
-
-def _labels(fit: Fit) -> list[str]:
-    """Return an "item=level" for each response."""
-    return [
-        f"{fit.responses._caption(item.name)}={level}"
-        for item in fit.responses.items
-        for level in item.levels or [""]
-    ]

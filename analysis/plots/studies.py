@@ -60,11 +60,9 @@ def plot_study(study: SimulationStudy | CalibrationStudy) -> "Axes":
             panel.axhline(0, color="0.6", lw=0.8, zorder=0)
     if study.choices is not None:
         for number, (name, shares) in enumerate(study.choices["correct"].groupby("criterion")):
-            places, look = (
-                sizes.searchsorted(shares.index.get_level_values("n")),
-                style.marker(number),
-            )
-            panels[-1].plot(places, shares, look + "-", color=style.colour(number), label=name)
+            places = sizes.searchsorted(shares.index.get_level_values("n"))
+            look = style.marker(number) + "-"
+            panels[-1].plot(places, shares, look, color=style.colour(number), label=name)
         panels[-1].set_title("share that picks the true model", size=10)
         panels[-1].set_ylim(-0.03, 1.03)
         panels[-1].legend(fontsize=8, frameon=False)

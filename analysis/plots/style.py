@@ -1,7 +1,7 @@
 """The figures, colours, labels and legends that the plots share."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from textwrap import wrap
 from typing import TYPE_CHECKING, Any
@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from latentzoo.data.items import Item
+from latentzoo.inference.results.fit import Fit
+from latentzoo.inference.running.threads import setting
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,8 +41,7 @@ def panels(
     columns: int | None = None,
     share_y: bool = True,
 ) -> list["Axes"]:
-    """Return a new figure's grid of small axes, each of this `size`, with ticks named only
-    outside."""
+    """Return a new figure's grid of small axes of this `size`. Only the outer ticks have labels."""
     least = count if count <= 5 else min(int(np.ceil(count**0.5)), 7)
     columns = min(count, columns or min(least, least + 1, key=lambda across: -count % across))
     rows = -(-count // columns)
@@ -68,14 +69,9 @@ def _figure(size: tuple[float, float]) -> "Figure":
     return plt.figure(figsize=size, layout="constrained")
 
 
-@contextmanager
-def off_screen() -> Iterator[None]:
+def off_screen() -> AbstractContextManager[None]:
     """Make new figures outside pyplot, so that they need no display and are never shown."""
-    token = _OFF_SCREEN.set(True)
-    try:
-        yield
-    finally:
-        _OFF_SCREEN.reset(token)
+    return setting(_OFF_SCREEN, True)
 
 
 def colour(number: int) -> str:
@@ -83,8 +79,8 @@ def colour(number: int) -> str:
 
 
 def level_colours(item: Item, for_lines: bool = False) -> list[Any]:
-    """Return a colour for each level, in a gradient if they are ordered. Bars get pale ones, for
-    text."""
+    """Return a colour for each level, in a gradient if they are ordered. Those for bars are pale,
+    so that text on them can be read."""
     from matplotlib import colormaps
     from matplotlib.colors import to_rgb
 
@@ -125,6 +121,16 @@ def named(kind: str, label: Any) -> str:
     return cut(label) if isinstance(label, str) else f"{kind} {label}"
 
 
+def names(fit: Fit, axis: str) -> list[str]:
+    """Return the names of the fit's classes, traits, states or types, escaped for Matplotlib."""
+    return [plain(named(axis, label)) for label in fit._coordinates[axis]]
+
+
+def suffixes(labels: Iterable[Any]) -> list[str]:
+    """Return an ending such as ", women" for each group or wave, or else one empty ending."""
+    return [f", {cut(label)}" for label in labels] or [""]
+
+
 def label_width(labels: Sequence[Any], most: int = _ROW_LENGTH) -> float:
     """Return the approximate width of the longest label, in inches."""
     return 0.0075 * _size(labels) * max(len(cut(label, most)) for label in labels)
@@ -138,7 +144,7 @@ def title(ax: "Axes", label: Any) -> None:
 
 
 def list_rows(ax: "Axes", labels: Sequence[Any], most: int = _MOST_LABELS) -> None:
-    """Name the rows from the top; of very many, only some."""
+    """Label the rows from the top down. If there are more than `most`, label evenly spaced ones."""
     step, texts = -(-len(labels) // most), [short(label, _ROW_LENGTH) for label in labels]
     ax.set_yticks(range(0, len(labels), step), texts[::step], size=_size(labels))
     ax.set_ylim(len(labels) - 0.5, -0.5)

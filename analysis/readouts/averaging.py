@@ -24,8 +24,10 @@ from latentzoo.inference.draws import unstack
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
 
-MOST_DRAWS = 200  # where each needs an integral
+MOST_DRAWS = 200  # to average over, if each of them needs an integral
 _NODES_PER_CALL = 4096
+
+_class_log_probs = jax.jit(SizedModel.class_log_probs, static_argnums=0)
 
 
 def some_draws(fit: Fit) -> list[Params]:
@@ -42,18 +44,22 @@ def has_class_profiles(fit: Fit) -> bool:
 
 
 def differs_by_group(fit: Fit, with_traits: bool = False) -> bool:
-    """Return whether a class's response probabilities at given traits differ by group;
-    `with_traits`, also whether the traits' distribution does. False once `fit._in_group` has chosen
-    a group."""
+    """Return whether a class's response probabilities at given traits differ by group. If
+    `with_traits`, a difference in the traits' distribution counts too. It is False for the fits
+    that `in_groups` returns."""
     program = fit._program
     sites = () if with_traits else [site.name for site in program.outline.observed]
     return program.layout.shown_group is None and "group" in program.varies_by_row(*sites)
 
 
+def in_groups(fit: Fit) -> list[Fit]:
+    """Return a copy of the fit for each group, whose read-outs are for that group alone."""
+    return [fit._in_group(place) for place in range(fit._program.layout.n_groups)]
+
+
 def by_group(fit: Fit, function: Callable[[Fit], Any]) -> Any:
     """Return a read-out of each group, along a first axis."""
-    groups = fit._coordinates["group"]
-    parts = [function(fit._in_group(place)) for place in range(len(groups))]
+    parts, groups = [*map(function, in_groups(fit))], fit._coordinates["group"]
     if isinstance(parts[0], xr.DataArray):
         return xr.concat(parts, groups)
     return pd.concat(parts, keys=groups)
@@ -123,8 +129,8 @@ def deviations(program: SizedModel, draws: list[Params], rule: Grid) -> np.ndarr
 def along_trait(
     program: SizedModel, trait: int, params: Params, values: Array, side: Side
 ) -> tuple[Float[Array, "cls value response"], Float[Array, "cls value item"]]:
-    """Return the answers' expectations and scales, at so many of the first group's standard
-    deviations along one trait from each class's centre."""
+    """Return the answers' expectations and scales along one trait. The `values` are distances from
+    each class's centre, in the first group's standard deviations."""
     traits = values[:, None] * np.eye(program.n_traits)[trait] + np.zeros((program.n_classes, 1, 1))
     prior = program.trait_prior(params, {n: v[None] for n, v in side.items() if n != "group"})
     if prior is not None:
@@ -138,11 +144,15 @@ def along_trait(
     return jax.tree.map(lambda array: array[:, 0], found)
 
 
+def in_states(program: SizedModel, draws: list[Params]) -> np.ndarray:
+    """Return a nested row's expectations, as (draw, situation, state, response). A model without
+    states has its classes in their place."""
+    side = program.layout.typical_side()
+    return program.layout.in_user_units(np.array([_in_states(program, one, side) for one in draws]))
+
+
 @partial(jax.jit, static_argnums=0)
-def in_states(
-    program: SizedModel, params: Params, side: Side
-) -> Float[Array, "situation state response"]:
-    """Return a nested row's expectations in each situation and state, or else in each class."""
+def _in_states(program: SizedModel, params: Params, side: Side) -> Array:
     quadrature = Quadrature.of(program)
     grids = quadrature.rule(quadrature.first)
 
@@ -151,11 +161,6 @@ def in_states(
 
     count = program.layout.n_situations if "situation" in program.varies_by_row() else 1
     return jax.vmap(of_situation)(np.arange(count or 1, dtype=np.int32))
-
-
-@partial(jax.jit, static_argnums=0)
-def _class_log_probs(program: SizedModel, params: Params, side: Side) -> Array:
-    return program.class_log_probs(params, side)
 
 
 @partial(jax.jit, static_argnums=(0, 4))

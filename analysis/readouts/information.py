@@ -78,8 +78,8 @@ def test_information(
 def _information(
     program: SizedModel, trait: int, params: Params, values: Array, side: Side
 ) -> Float[Array, "cls value item"]:
-    """Return an expectation's squared derivative over its variance, summed over an item's
-    levels."""
+    """Return each item's Fisher information: the squared derivative of each response's expectation
+    over its variance (for a level, over its probability), summed over the item's responses."""
     layout = program.layout
     along = partial(averaging.along_trait, program, trait, params, side=side)
     (means, scales), (slopes, _) = jax.jvp(along, (values,), (jnp.ones_like(values),))

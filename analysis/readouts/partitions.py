@@ -15,7 +15,7 @@ from latentzoo.inference.running.threads import in_float64
 
 _MOST_DRAWS = 1000
 _MOST_PAIRED = 10_000  # rows
-_MOST_CELLS = 2e7  # of the draws of the rows' classes that a partition is judged by
+_MOST_CELLS = 2e7  # in the (row, draw, class) array by which a partition is judged
 _STREAM = 33
 
 

@@ -37,12 +37,8 @@ def response_probabilities(fit: Fit, *, draws: bool = False) -> xr.DataArray:
         return by_draw(fit, response_probabilities, "probability")
     if isinstance(fit, LLSFit):
         return fit.params["basis"].rename("probability")
-    if isinstance(fit, HierarchicalFit) and not fit._program.is_trusted:
-        return _of_nested_program(fit)
     if isinstance(fit, HierarchicalFit):
-        if "probs" not in fit.params:
-            raise ValueError("Probabilities are of categorical items, and this fit has none.")
-        return fit.params["probs"].rename("probability")
+        return _of_states(fit).rename("probability")
     if averaging.differs_by_group(fit, with_traits=True):
         return averaging.by_group(fit, response_probabilities)
     return labelled_probabilities(fit, class_expectations(fit)).rename("probability")
@@ -87,7 +83,8 @@ def hellinger_distances(fit: Fit, *, total: bool = False, draws: bool = False) -
         return by_draw(fit, lambda one: hellinger_distances(one, total=total), "hellinger_distance")
     if averaging.differs_by_group(fit, with_traits=True):
         return averaging.by_group(fit, lambda one: hellinger_distances(one, total=total))
-    program, expected = fit._row_program, class_expectations(fit)
+    program = fit._row_program
+    expected = program.layout.by_item(class_expectations(fit), 0)
     for site in program.outline.observed:
         measured = program.layout.is_measured[site.columns].any()
         if measured and not (site.is_tabulated or program.is_trusted):
@@ -95,12 +92,12 @@ def hellinger_distances(fit: Fit, *, total: bool = False, draws: bool = False) -
                 "The distances are for categorical, normal and Poisson answers, which those at the "
                 f"site {site.name!r} are not."
             )
-    roots = np.sqrt(np.abs(program.layout.by_item(expected, 0)))
+    roots = np.sqrt(np.abs(expected))
     squares = ((roots[:, None] - roots) ** 2).sum(-1) / 2
     kinds = np.array([item.kind for item in fit.responses.items])
     squares[..., kinds == "count"] = -np.expm1(-squares[..., kinds == "count"])
     if "continuous" in kinds:
-        means = program.layout.by_item(expected, 0)[:, kinds == "continuous", 0]
+        means = expected[:, kinds == "continuous", 0]
         rule = averaging.prior_rule(fit, fine=False)
         deviations = in_float64(averaging.deviations)(program, averaging.some_draws(fit), rule)
         pooled = deviations[:, None] ** 2 + deviations**2
@@ -152,11 +149,11 @@ def clustering_uncertainty(fit: Fit, data: Any = None, *, draws: bool = False) -
     return (1 - fit.predict_proba(data).max(axis=1)).clip(lower=0).rename("uncertainty")
 
 
-def labelled_probabilities(fit: Fit, expected: np.ndarray) -> xr.DataArray:
-    """Label (class, response) expectations, without the places of the continuous items."""
-    coding, coords = fit._row_program.layout, fit._coordinates
-    categorical = ~np.isin(coding.item_of, coding.measured)
-    return xr.DataArray(expected[:, categorical], [coords["class"], coords["response"]])
+def labelled_probabilities(fit: Fit, expected: np.ndarray, axis: str = "class") -> xr.DataArray:
+    """Label (class, response) expectations, and leave out those of the measured items."""
+    layout, coords = fit._program.layout, fit._coordinates
+    categorical = ~layout.is_measured[layout.item_of]
+    return xr.DataArray(expected[:, categorical], [coords[axis], coords["response"]])
 
 
 @in_float64
@@ -166,13 +163,12 @@ def class_expectations(fit: Fit) -> np.ndarray:
 
 
 @in_float64
-def _of_nested_program(fit: Fit) -> xr.DataArray:
+def _of_states(fit: HierarchicalFit) -> xr.DataArray:
     """Return the response probabilities in each state or class, averaged over any waves."""
-    program, draws = fit._program, unstack(fit._ensemble, averaging.MOST_DRAWS)
-    side, axis = program.layout.typical_side(), "state" if "state" in program.labels else "class"
-    means = np.mean([averaging.in_states(program, params, side) for params in draws], (0, 1))
-    categorical = ~program.layout.is_measured[program.layout.item_of]
-    if not categorical.any():
+    program = fit._program
+    if program.layout.is_measured.all() or (program.is_trusted and "probs" not in fit.params):
         raise ValueError("Probabilities are of categorical items, and this fit has none.")
-    coords = [fit._coordinates[axis], fit._coordinates["response"]]
-    return xr.DataArray(means[:, categorical], coords, name="probability")
+    if program.is_trusted:
+        return fit.params["probs"]
+    means = averaging.in_states(program, unstack(fit._ensemble, averaging.MOST_DRAWS)).mean((0, 1))
+    return labelled_probabilities(fit, means, "state" if "state" in program.labels else "class")
