@@ -16,8 +16,8 @@ from latentzoo.inference.results.fit import Fit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_NUMBERS = 300  # cells, to write their values in
-_MOST_NAMED = 50  # respondents
+_MOST_NUMBERS = 300  # a map of up to this many cells has their values written in
+_MOST_NAMED = 50  # up to this many respondents are labelled
 
 
 def plot_loadings(fit: Fit, *, paper: bool = False, ax: "Axes | None" = None) -> "Axes":
@@ -67,7 +67,7 @@ def plot_lift(fit: Fit, given_class: Any = 0, *, ax: "Axes | None" = None) -> "A
     table = lifts[place].to_pandas().mask(np.eye(len(fit.responses.items), dtype=bool))
     top = float(np.exp(np.clip(np.nanmax(np.abs(np.log(table + 1e-300))), 0.2, np.log(8))))
     ticks = np.round(top ** np.linspace(-0.95, 0.95, 5), 2).tolist()
-    title = f"lift in {style.named('class', lifts.indexes['class'][place])}{group}"
+    title = f"lift in {style.names(fit, 'class')[place]}{group}"
     norm = LogNorm(1 / top, top)
     return _heat_map(_captioned(table, fit), title, ax, ticks, cmap="RdBu_r", norm=norm)
 
@@ -145,14 +145,12 @@ def plot_co_clustering(fit: Fit, data: Any = None, *, ax: "Axes | None" = None) 
 
 
 def _captioned(table: pd.DataFrame, fit: Fit) -> pd.DataFrame:
-    """Return the table with question texts in its rows. Items in its columns keep their short
-    names."""
+    """Label the table's rows with the questions' texts. Its columns keep their short names."""
     return table.set_axis(pd.Index(map(fit.responses._caption, table.index), tupleize_cols=False))
 
 
 def _first_group(values: xr.DataArray) -> tuple[xr.DataArray, str]:
-    """Return the first group's values and a phrase that names it; without groups, all and no
-    phrase."""
+    """Return the first group's values and a phrase that names it, if there are any groups."""
     if "group" not in values.dims:
         return values, ""
     return values[0], f", in the group {style.short(values.indexes['group'][0])}"

@@ -1,3 +1,4 @@
+from io import BytesIO
 from itertools import pairwise
 
 import numpy as np
@@ -141,6 +142,13 @@ def test_heat_maps_and_curves_show_their_read_outs(mlta_fit):
     doubt = lz.clustering_uncertainty(mlta_fit)[mlta_fit.predict() == 0]
     doubt = doubt[mlta_fit.responses.to_frame().notna().any(axis=1)]
     assert tails[40] == pytest.approx((doubt >= levels[40]).mean())
+
+
+def test_a_classs_name_on_the_colour_bar_is_not_taken_for_maths(mlta_fit):
+    named = mlta_fit.relabel(names=[r"$\bad{$", "other"])
+    figure = lz.plot_lift(named, ax=Figure().subplots()).figure
+    figure.savefig(BytesIO())
+    assert figure.axes[1].get_ylabel() == r"lift in \$\bad{\$"
 
 
 def test_a_report_is_one_file_in_which_names_stay_text(survey, tmp_path):
