@@ -10,6 +10,7 @@ from typing import Any
 
 from latentzoo.analysis.selection.comparison import CRITERIA
 from latentzoo.backend.parameters.constraints import KINDS, Constraint
+from latentzoo.data.gaps import GAPS
 from latentzoo.data.items import as_number
 from latentzoo.inference.registry import FAMILIES, FITTERS
 from latentzoo.models.mclt import MCLT
@@ -180,9 +181,10 @@ def make_parser() -> argparse.ArgumentParser:
     add("--sheet", metavar="NAME", help="of a workbook; or a web page's table, or R's data frame")
     add("--member", metavar="NAME", help="the file to read from a zip archive")
     add("--index", metavar="COLUMN", help="the column that identifies the rows")
-    add("--na-values", nargs="*", metavar="TEXT", help="gaps, in place of NA, N/A, . and ?")
-    add("--keep-empty-rows", help="take rows of empty cells for respondents", **on)
-    off: dict[str, Any] = {"action": "store_const", "const": False}
+    meaning = "gaps, in place of NA, N/A, . and ?"
+    add("--na-values", nargs="*", default=GAPS, metavar="TEXT", help=meaning)
+    add("--keep-empty-rows", action="store_true", help="take rows of empty cells for respondents")
+    off: dict[str, Any] = {"action": "store_false"}
     add("--no-fold-case", dest="fold_case", help="keep Red and RED apart", **off)
     add("--no-value-labels", dest="value_labels", help="keep SPSS's and Stata's codes", **off)
 

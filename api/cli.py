@@ -18,7 +18,6 @@ from latentzoo._keeping import checkpoint_for, enable_compilation_cache
 from latentzoo.analysis.report import memberships, write_report
 from latentzoo.analysis.selection.comparison import Selection, select
 from latentzoo.analysis.selection.grids import grid
-from latentzoo.data.files.options import FileOptions
 from latentzoo.data.files.reading import find_column, read_table, to_responses
 from latentzoo.data.files.source import Source
 from latentzoo.data.files.writing import write_csv
@@ -39,7 +38,6 @@ _ROLES = (*WEIGHT_ROLES, *DESIGN_ROLES, "case", "situation", "group", "known_cla
 _SEARCH = ("criterion", "folds", "budget", "method", "seed", "device", "dtype", *OPTIONS)
 _SAMPLING = ("chains", "warmup", "draws")  # with --sample, these go to HMC alone
 _SHARED = ("seed", "device", "dtype", "starts")  # and these to both the search and HMC
-_FILE_OPTIONS = [field.name for field in fields(FileOptions) if field.name != "missing"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -148,10 +146,7 @@ def _models(arguments: argparse.Namespace) -> list[Model]:
 
 def _responses(arguments: argparse.Namespace) -> Responses:
     missing = [code for text in arguments.missing for code in words(text)]
-    given = {
-        name: value for name in _FILE_OPTIONS if (value := getattr(arguments, name)) is not None
-    }
-    source = Source(arguments.file.expanduser(), FileOptions(missing=missing, **given))
+    source = Source(arguments.file, vars(arguments) | {"missing": missing})
     table = read_table(source, vars(arguments))
     frame = table.frame
 

@@ -10,6 +10,9 @@ import numpy as np
 from latentzoo.data.items import Column, as_number, plain_text, tally
 from latentzoo.data.messages import listing
 
+GAPS = ("NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "#NULL!", ".", "?")
+"""The default `na_values` of `read`."""
+
 SPELT_GAP = re.compile(
     r"<NA>|<na>|NaT|\\N|(?i:[nk]\. ?a\.?|n/a)"
     r"|\.[a-z]"  # Stata's extended missing values

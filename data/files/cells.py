@@ -4,6 +4,7 @@ Each distinct value of a column is looked at once.
 """
 
 import re
+from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable
 from itertools import takewhile
 from typing import Any
@@ -14,15 +15,31 @@ import pandas as pd
 from latentzoo.data.files.rows import respondents
 from latentzoo.data.files.sample import tidy_cell
 from latentzoo.data.files.source import Source, Table
-from latentzoo.data.files.spellings import Texts, with_one_spelling, without_gaps
-from latentzoo.data.items import Distinct, as_number, factorised, recoded
+from latentzoo.data.gaps import GAP_AMONG_NUMBERS
+from latentzoo.data.items import (
+    POLARITY,
+    Distinct,
+    as_number,
+    factorised,
+    plain_text,
+    recoded,
+    tally,
+)
+from latentzoo.data.messages import listing
 
 _POINT_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 _COMMA_DECIMAL = re.compile(r"[-+]?(\d+|\d{1,3}([. \u202f']\d{3})+)?(,\d+)?([eE][-+]?\d+)?(?<=\d)")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _AMBIGUOUS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")  # thousands, or three decimals
 _WHOLE = re.compile(r"^(-?\d+)\.0+$")
-_TRUTHS = {"true": True, "false": False}
+# As spreadsheets write them in English, German, French, Spanish, Italian, Portuguese, Dutch,
+# Swedish, Polish and Russian.
+_TRUE = "true wahr vrai verdadero vero verdadeiro waar sant prawda истина 1"
+_FALSE = "false falsch faux falso onwaar falskt fałsz ложь 0"
+_TRUTHS = dict.fromkeys(_TRUE.split(), True) | dict.fromkeys(_FALSE.split(), False)
+
+Texts = dict[int, Distinct]
+"""A table's columns of text, by their position."""
 
 
 def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFrame:
@@ -36,11 +53,11 @@ def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFr
         counted = isinstance(frame.index, pd.RangeIndex)
         frame = frame[kept].reset_index(drop=True) if counted else frame[kept]
         columns, texts = _split(frame, table.records)
-    texts = without_gaps(texts, names, _is_number, source)
+    texts = _without_gaps(texts, names, source)
     decimal = source.options.decimal or table.decimal
     decimal = decimal or _decimal_mark(texts, names, table.separator, source)
     answers = {place: column for place, column in texts.items() if names[place] not in ids}
-    for place, (positions, values) in (texts | with_one_spelling(answers, names, source)).items():
+    for place, (positions, values) in (texts | _with_one_spelling(answers, names, source)).items():
         columns[place] = pd.Series(_typed(values, positions, decimal), frame.index, copy=False)
     return _named(columns, names, source)
 
@@ -68,7 +85,7 @@ def _distinct(column: pd.Series) -> Distinct:
 
 
 def _is_number(value: Any) -> bool:
-    """Return whether it is a number, or spells one with either decimal mark."""
+    """Return whether a value is a number, or spells one with either decimal mark."""
     if not isinstance(value, str):
         return type(as_number(value)) in (int, float)
     text = value.replace("\u2212", "-")
@@ -76,7 +93,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) -> str | None:
-    """Infer it from the columns that hold only numbers. None leaves cells with commas as text."""
+    """Infer the decimal mark from the columns that hold only numbers. If it is None, cells with
+    commas stay text."""
     marked: dict[str, list[tuple[Hashable, str]]] = {",": [], ".": []}
     for place, (_, values) in texts.items():
         cells = [value for value in values if isinstance(value, str)]
@@ -120,7 +138,7 @@ def _typed(values: list[Any], positions: np.ndarray, decimal: str | None) -> Any
     if len(numbers) == len(values):
         gaps = None in numbers or positions.min(initial=0) < 0
         return np.array([*numbers, None] if gaps else numbers, float if gaps else None)[positions]
-    if all(value is None or str(value).casefold() in _TRUTHS for value in values):
+    if all(value is None or str(value).casefold() in ("true", "false") for value in values):
         values = [None if value is None else _TRUTHS[str(value).casefold()] for value in values]
     elif all(isinstance(value, str | int | float | None) for value in values):
         values = [value if value is None else _WHOLE.sub(r"\1", str(value)) for value in values]
@@ -157,3 +175,111 @@ def _named(columns: dict[int, pd.Series], names: list, source: Source) -> pd.Dat
                 )
             frame.index = pd.Index(column.array)
     return frame
+
+
+# Gaps that were spelt out, and one answer that was typed in several ways
+
+
+def _without_gaps(texts: Texts, names: list, source: Source) -> Texts:
+    """Replace each spelling of a gap with None. A sign such as a dash is a gap in a column of
+    numbers. In a column of nothing else, it is one only if it is a gap in another column."""
+    options, gaps, alone = source.options, {}, {}
+    for place, (_, values) in texts.items():
+        words = [value for value in values if isinstance(value, str)]
+        gaps[place] = set(filter(options.is_gap, words))
+        rest = (value for value in values if value is not None and value not in gaps[place])
+        signs, numbers = set(), 0
+        for value in rest if options.finds_gaps else ():
+            if _is_number(value):
+                numbers += 1
+            elif isinstance(value, str) and GAP_AMONG_NUMBERS.fullmatch(value):
+                signs.add(value)
+            else:
+                break
+        else:
+            if numbers:
+                gaps[place] |= signs
+            else:
+                alone[place] = signs
+    known = set().union(*gaps.values())
+    found = {}
+    for place, (positions, values) in texts.items():
+        spellings = gaps[place] | (alone[place] if alone.get(place, {None}) <= known else set())
+        for text in sorted(spellings):
+            source.note_column(names[place], f"Took {text!r} for a gap")
+        found[place] = positions, [None if value in spellings else value for value in values]
+    return found
+
+
+def _with_one_spelling(texts: Texts, names: list, source: Source) -> Texts:
+    """Return each answer in its commonest spelling, and words such as WAHR as True or False."""
+    usual = _usual_punctuation(texts)
+    found = {}
+    for place, (positions, values) in texts.items():
+        for text in filter(usual.__contains__, values) if usual else ():
+            source.note_column(names[place], f"Took {text!r} for {usual[text]!r}")
+        values = [usual.get(value, value) for value in values] if usual else values
+        if source.options.fold_case:
+            values = _in_one_case(names[place], values, positions, source)
+        found[place] = positions, _in_one_language(names[place], values, source)
+    return found
+
+
+def _usual_punctuation(texts: Texts) -> dict[str, str]:
+    """Map texts that differ only in apostrophes, quotes, dashes or spaces to the file's commonest
+    form."""
+    words = {value for _, values in texts.values() for value in values if isinstance(value, str)}
+    groups: dict[str, set[str]] = defaultdict(set)
+    for word in words:
+        if (plain := plain_text(word)) != word:
+            groups[plain] |= {word} | ({plain} & words)
+    twins = {word for group in groups.values() if len(group) > 1 for word in group}
+    uses = Counter[str]()
+    for positions, values in texts.values() if twins else ():
+        if not twins.isdisjoint(values):
+            for value, count in zip(values, tally(positions, len(values)), strict=True):
+                uses[value] += count
+    usual = {
+        plain: max(group, key=lambda word: (uses[word], word == plain, word))
+        for plain, group in groups.items()
+    }
+    return {
+        word: usual[key] for key, group in groups.items() for word in group if word != usual[key]
+    }
+
+
+def _in_one_case(name: Hashable, values: list, positions: np.ndarray, source: Source) -> list[Any]:
+    """Merge answers that differ only in case, except short codes such as "Aa" and "AA"."""
+    groups: dict[str, list[int]] = defaultdict(list)
+    for place, value in enumerate(values):
+        if isinstance(value, str) and (len(value) > 2 or value.casefold() in POLARITY):
+            groups[value.casefold()].append(place)
+    groups = {key: group for key, group in groups.items() if len({values[at] for at in group}) > 1}
+    if not groups:
+        return values
+    values, counts = values.copy(), tally(positions, len(values))
+    if words := [
+        values[at] for key, group in groups.items() if key not in POLARITY for at in group
+    ]:
+        source.note_column(
+            name,
+            f"Took {listing(words)} for the same answers in another case",
+            "fold_case=False keeps them apart.",
+        )
+    for group in groups.values():
+        usual = max((counts[at], values[at]) for at in group)[1]
+        for at in group:
+            values[at] = usual
+    return values
+
+
+def _in_one_language(name: Hashable, values: list[Any], source: Source) -> list[Any]:
+    """Merge TRUE with WAHR or 1. A column that has only WAHR and FALSCH keeps its words."""
+    if not all(value is None or str(value).casefold() in _TRUTHS for value in values):
+        return values
+    words = {str(value).casefold() for value in values if value is not None}
+    others = words - {"true", "false"}
+    if not others or (others == words and len({_TRUTHS[word] for word in words}) == len(words)):
+        return values
+    source.note_column(name, f"Took {listing(sorted(map(str.upper, others)))} for true or false")
+    return [None if value is None else _TRUTHS[str(value).casefold()] for value in values]

@@ -51,26 +51,24 @@ _UNSUPPORTED = {
 
 
 def unpack(source: Source) -> None:
-    """Set the source's `unpacked` content, and the `suffix` of the kind of file that it really
-    is."""
-    name, most = PurePosixPath(source.path.name), _most_bytes(source)
+    """Decompress the file into `source.unpacked`, and set `source.suffix` to that of its real
+    kind."""
+    name = PurePosixPath(source.path.name)
     if not source.path.is_file():  # a pipe can be read only once
         source.unpacked = source.path.read_bytes()
     if source.options.member is not None and not source.read(4).startswith(_ZIP):
         source.note("member= has no effect on a file of this kind", "It is for zip archives.")
     for _ in range(_MOST_LAYERS):
         start = source.read(16)
-        if stream := next(
-            (stream for key, stream in _STREAMS.items() if re.match(key, start)), None
-        ):
+        opener = next((stream for key, stream in _STREAMS.items() if re.match(key, start)), None)
+        if opener is not None:
             if name.suffix.lower() in (".gz", ".bz2", ".xz"):
                 name = PurePosixPath(name.stem)
-            opener = stream
-        elif start.startswith(_ZIP) and (member := _member(source, most)):
+        elif start.startswith(_ZIP) and (member := _member(source)):
             name, opener = PurePosixPath(member), partial(_open_member, member)
         else:
             break
-        source.unpacked = _expanded(source, opener, most)
+        source.unpacked = _expanded(source, opener)
     source.suffix = _true_suffix(source, name.suffix.lower())
 
 
@@ -90,21 +88,17 @@ def _true_suffix(source: Source, given: str) -> str:
     return ".txt" if given == ".xls" else given  # many programs give that name to text
 
 
-def _most_bytes(source: Source) -> int:
-    return min(MOST_BYTES, max(_SMALL_BYTES, MOST_EXPANSION * source.path.stat().st_size))
-
-
-def _member(source: Source, most: int) -> str | None:
+def _member(source: Source) -> str | None:
     """Return the file to read from a zip archive, or None if the archive is a workbook."""
     with _unpacking(source, ".zip or .xlsx"), ZipFile(BytesIO(source.read())) as archive:
         sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
     if "[Content_Types].xml" in sizes or {"mimetype", "content.xml"} <= set(sizes):
-        _check_expansion(source, sum(sizes.values()), most)
+        _check_expansion(source, sum(sizes.values()))
         return None
     names = [name for name in sizes if not re.search(r"(^|/)(__MACOSX/|\.[^./]|$)", name)]
     tables = [name for name in names if not _DOCUMENT.search(name)]
     member = source.choose("member", "file", names, tables)
-    _check_expansion(source, sizes[member], most)
+    _check_expansion(source, sizes[member])
     return member
 
 
@@ -112,12 +106,12 @@ def _open_member(member: str, archive: BytesIO) -> Any:
     return ZipFile(archive).open(member)
 
 
-def _expanded(source: Source, opener: Callable[..., Any], most: int) -> bytes:
+def _expanded(source: Source, opener: Callable[..., Any]) -> bytes:
     """Decompress the file. Large content is measured first, so that it takes no memory if it is
     refused."""
     kept, size = BytesIO(), 0
     for chunk in _chunks(source, opener):
-        _check_expansion(source, size := size + len(chunk), most)
+        _check_expansion(source, size := size + len(chunk))
         if size <= _SMALL_BYTES:
             kept.write(chunk)
     if size > _SMALL_BYTES:
@@ -131,7 +125,8 @@ def _chunks(source: Source, opener: Callable[..., Any]) -> Iterator[bytes]:
         yield from iter(partial(file.read, _CHUNK_BYTES), b"")
 
 
-def _check_expansion(source: Source, size: int, most: int) -> None:
+def _check_expansion(source: Source, size: int) -> None:
+    most = min(MOST_BYTES, max(_SMALL_BYTES, MOST_EXPANSION * source.path.stat().st_size))
     if size > most:
         raise ValueError(
             f"{source} expands to more than {most / 2**20:,.0f} MB, the limit for a compressed "

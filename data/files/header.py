@@ -35,39 +35,38 @@ def find_header(rows: Rows, lines: Sequence[int], source: Source) -> Header:
     filled = [place for place, row in enumerate(rows) if any(row)]
     if not filled:
         raise ValueError(f"{source} is empty: it has no header and no rows.")
-    given, first = source.options.header_row, filled[0]
-    if given == 0 or (given is None and _has_no_header(rows, filled, lines, source)):
+    rows, lines = [rows[place] for place in filled], [lines[place] for place in filled]
+    given = source.options.header_row
+    if given == 0 or (given is None and _has_no_header(rows, lines[0], source)):
         if source.options.label_rows:
             raise ValueError(f"label_rows= counts rows under a header, and {source} has none.")
-        return Header(range(len(rows[first])), 0)
-    if given is None:
-        place = _below_title(rows, filled, lines, source)
-    elif (place := next((at for at in filled if lines[at] == given), -1)) < 0:
+        return Header(range(len(rows[0])), 0)
+    if given is not None and given not in lines:
         raise ValueError(f"header_row={given}, but {source} has no names there.")
-    below = [at for at in filled if at >= place]
-    head, body = rows[place], [rows[at] for at in below[1:]]
+    at = _below_title(rows, filled, lines, source) if given is None else lines.index(given)
+    head, *body = rows[at:]
     if _has_row_names(head, body):
         counted = all(row[0].isdigit() for row in body)
         advice = "If the header lacks another name, add it." * (not counted)
         source.note("Took the first cell of each line for row names, as R writes them", advice)
-        return Header(["", *head], place + 1)
-    count, names, texts = _label_rows(head, body, [lines[at] for at in below[1:]], source)
+        return Header(["", *head], filled[at] + 1)
+    count, names, texts = _label_rows(head, body, lines[at + 1 :], source)
     labels: dict[Hashable, str] = {
         name: text for name, text in zip(names, texts, strict=False) if text and text != name
     }
-    return Header(names, below[count] + 1, [head, *body[:count]], labels)
+    return Header(names, filled[at + count] + 1, [head, *body[:count]], labels)
 
 
 # No header
 
 
-def _has_no_header(rows: Rows, filled: list[int], lines: Sequence[int], source: Source) -> bool:
-    """Return whether the first row is answers. Where it could be either, a warning says what was
-    taken."""
-    row, *below = (rows[place] for place in filled)
+def _has_no_header(rows: Rows, line: int, source: Source) -> bool:
+    """Return whether the first row, which is on this `line`, holds answers. Where it could be
+    either, a warning says what was taken."""
+    row, *below = rows
     if not below or len(row) != len(below[0]) or (share := _share_of_answers(row, below)) <= 0.5:
         return False
-    line, cells = lines[filled[0]], [cell for cell in row if cell]
+    cells = [cell for cell in row if cell]
     shown = f"Line {line} looks like answers"
     if len(cells) == 1 and len(row) > 2 and not is_number(cells[0]):
         return False  # a title
@@ -92,21 +91,25 @@ def _has_no_header(rows: Rows, filled: list[int], lines: Sequence[int], source: 
 
 
 def _share_of_answers(row: Row, below: Rows) -> float:
-    """Return the share of its cells that are like the answers under them; 0 for a word above
-    numbers."""
+    """Return the share of a row's cells that are like the answers under them. It is 0 if any cell
+    is a word above numbers."""
     could_be_names = len(set(row)) == len(row) and (len(row) > 2 or not is_number(row[0]))
     # Copies of what could be names are no evidence, since a header may recur.
     others = [other for other in below if other != row or not could_be_names] or below
     found = []
-    for cell, answers in zip(row, answers_by_column(others, len(row)), strict=False):
-        if is_gap(cell) or not answers:
-            continue
+    for cell, answers in _with_answers(row, others):
         if holds_numbers(answers) and not is_number(cell) and cell not in answers:
             return 0
         # In a column of tick boxes, the only answer may be its name.
         recurs = cell in answers and (len(answers) > 1 or is_number(cell))
         found.append(recurs or (is_number(cell) and _is_in_range(to_float(cell), answers)))
     return sum(found) / len(found) if found else float(len(row) > 1 and all(map(is_gap, row)))
+
+
+def _with_answers(row: Row, below: Rows) -> list[tuple[str, Counter[str]]]:
+    """Pair each cell that is no gap with the answers under it, if it has any."""
+    pairs = zip(row, answers_by_column(below, len(row)), strict=False)
+    return [(cell, answers) for cell, answers in pairs if answers and not is_gap(cell)]
 
 
 def _is_in_range(number: float, answers: Counter[str]) -> bool:
@@ -121,28 +124,27 @@ def _is_in_range(number: float, answers: Counter[str]) -> bool:
 # A title, and R's row names
 
 
-def _below_title(rows: Rows, filled: list[int], lines: Sequence[int], source: Source) -> int:
-    uses = Counter(column for place in filled for column, cell in enumerate(rows[place]) if cell)
-    width = sum(count > 1 or len(filled) < 3 for count in uses.values())
-    length = Counter(len(rows[place]) for place in filled[1:] or filled).most_common(1)[0][0]
+def _below_title(rows: Rows, places: list[int], lines: Sequence[int], source: Source) -> int:
+    """Return which of the filled `rows` is the header. Their `places` count empty rows too."""
+    uses = Counter(column for row in rows for column, cell in enumerate(row) if cell)
+    width = sum(count > 1 or len(rows) < 3 for count in uses.values())
+    length = Counter(map(len, rows[1:] or rows)).most_common(1)[0][0]
 
     def is_header(at: int) -> bool:
-        row = rows[filled[at]]
+        row, *body = rows[at:]
         if not _is_title(row, width, length, min(uses)):
             return True
-        body = [rows[place] for place in filled[at + 1 :]]
-        adjacent = filled[at + 1 : at + 2] == [filled[at] + 1]
-        return _has_row_names(row, body) or (adjacent and _is_continued(row, body))
+        return _has_row_names(row, body) or (places[at] + 1 in places and _is_continued(row, body))
 
-    header = next((filled[at] for at in range(len(filled)) if is_header(at)), filled[0])
-    if header == filled[0]:
+    header = next(filter(is_header, range(len(rows))), 0)
+    if header == 0:
         return header
-    below = [rows[place] for place in filled if place > header]
-    if not below or _share_of_answers(rows[header], below) > 0.5:
+    head, *below = rows[header:]
+    if not below or _share_of_answers(head, below) > 0.5:
         raise ValueError(
-            f"Line {lines[filled[0]]} of {source} does not name every column, and line "
-            f"{lines[header]} looks like answers. Name the columns, or give their line in "
-            "header_row= (0 if there is none)."
+            f"Line {lines[0]} of {source} does not name every column, and line {lines[header]} "
+            "looks like answers. Name the columns, or give their line in header_row= (0 if there "
+            "is none)."
         )
     title = [cell for row in rows[:header] for cell in row if cell]
     source.note(
@@ -173,9 +175,10 @@ def _has_row_names(head: Row, body: Rows) -> bool:
 # Further header rows
 
 
-def _label_rows(head: Row, body: Rows, lines: list[int], source: Source) -> tuple[int, Row, Row]:
-    """Return the number of header rows under `head`; the columns' names; and their question
-    texts."""
+def _label_rows(
+    head: Row, body: Rows, lines: Sequence[int], source: Source
+) -> tuple[int, Row, Row]:
+    """Return how many header rows follow `head`, the columns' names, and the question texts."""
     count, advice = source.options.label_rows, ""
     if count is not None and count > len(body):
         raise ValueError(f"label_rows={count}, but {source} has no such rows under its header.")
@@ -235,7 +238,7 @@ def _is_continued(head: Row, body: Rows) -> bool:
 
 
 def _fills_blanks(head: Row, second: Row) -> bool:
-    """Return whether it has a cell under a blank of `head`, past the first name."""
+    """Return whether the second row has a cell under a blank of `head`, past the first name."""
     first = next(at for at, cell in enumerate(head) if cell)
     return any(b and not a for a, b in zip(head[first:], second[first:], strict=False))
 
@@ -254,18 +257,14 @@ def _question_rows(head: Row, body: Rows) -> int:
 
 
 def _is_unlike_answers(row: Row, below: Rows, least_words: int) -> bool:
-    """Return whether no cell is like those under it, and the cells are words above numbers, or new
-    above a few levels: phrases, or else several of them."""
+    """Return whether a row looks like question texts. None of its cells may recur below it, and
+    enough must be words above numbers, or phrases above a column with few levels."""
     found = []
-    for cell, answers in zip(row, answers_by_column(below, len(row)), strict=False):
-        if is_gap(cell) or not answers:
-            continue
-        if holds_numbers(answers):
-            if is_number(cell) or cell in answers:
-                return False
-            found.append(True)
-        elif cell in answers:
+    for cell, answers in _with_answers(row, below):
+        if cell in answers or (holds_numbers(answers) and is_number(cell)):
             return False
+        if holds_numbers(answers):
+            found.append(True)
         elif 2 * len(answers) <= answers.total():
             found.append(cell.endswith("?") or len(cell.split()) >= least_words)
     asks = any(cell.endswith("?") and not is_gap(cell) for cell in row)

@@ -2,18 +2,16 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from io import BytesIO, StringIO
-from itertools import chain, islice
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from latentzoo.data.files.footers import MOST_FOOTER_ROWS, is_footnote
-from latentzoo.data.files.options import FileOptions
+from latentzoo.data.files.rows import MOST_FOOTER_ROWS, is_footnote
 from latentzoo.data.files.sample import HEAD_ROWS, answers_by_column, is_number
 from latentzoo.data.files.source import Source
 from latentzoo.data.frames import in_order
@@ -46,8 +44,17 @@ def parse(
     gaps = {*filter(options.is_gap, set().union(*columns)), *filter(is_number, options.na_values)}
     cuts = list(_cuts(data, start, max(_PIECE_BYTES, 2**13 * width)))
     several = len(cuts) > 1
-    piece = partial(_parse_piece, data, sep, width, settings, several)
-    pieces = list(in_order(partial(_with_gaps, piece, gaps, options), cuts, several))
+
+    def parsed(cut: slice) -> list[pd.Series] | None:
+        """Parse a piece. If it shows new spellings of a gap, add them to `gaps` and parse again."""
+        known = list(gaps)
+        piece = _parse_piece(data[cut], sep, width, known, settings, several)
+        if found := set(options.na_values).difference(known).intersection(_texts(piece or [])):
+            gaps.update(found)
+            piece = _parse_piece(data[cut], sep, width, list(gaps), settings, several)
+        return piece
+
+    pieces = list(in_order(parsed, cuts, several))
     if not pieces or None in pieces:
         return None, None
     if gaps - {""}:
@@ -112,33 +119,18 @@ def _cuts(data: bytes, start: int, size: int) -> Iterator[slice]:
         start = stop
 
 
-def _with_gaps(
-    piece: Callable[..., Any], gaps: set[str], options: FileOptions, cut: slice
-) -> list[pd.Series] | None:
-    """Parse a piece. If it shows new spellings of a gap, add them to `gaps` and parse it again."""
-    columns = piece(cut, known := list(gaps))
-    texts = [
-        (column.dtype.categories if column.dtype == "category" else column.unique()).tolist()
-        for column in columns or ()
-        if column.dtype.kind == "O"
-    ]
-    found = {*options.na_values}.intersection(chain(*texts))
-    if found.issubset(known):
-        return columns
-    gaps.update(found)
-    return piece(cut, list(gaps))
+def _texts(columns: list[pd.Series]) -> Iterator[Any]:
+    """Yield the distinct values of the columns that are not numbers."""
+    for column in columns:
+        if column.dtype.kind == "O":
+            distinct = column.dtype.categories if column.dtype == "category" else column.unique()
+            yield from distinct.tolist()
 
 
 def _parse_piece(
-    data: bytes,
-    sep: str,
-    width: int,
-    settings: dict[str, Any],
-    downcast: bool,
-    cut: slice,
-    gaps: list[str],
+    text: bytes, sep: str, width: int, gaps: list[str], settings: dict[str, Any], downcast: bool
 ) -> list[pd.Series] | None:
-    text = data[cut]
+    """Return the columns, or None if some line may be empty or have too few or too many cells."""
     try:
         frame = pd.read_csv(
             BytesIO(text),

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,10 +10,9 @@ import pandas as pd
 from latentzoo.data.files import cells, records, sheets
 from latentzoo.data.files.containers import unpack
 from latentzoo.data.files.delimited import read_delimited
-from latentzoo.data.files.options import GAPS, FileOptions
-from latentzoo.data.files.r_objects import read_r
-from latentzoo.data.files.source import Source, Table
+from latentzoo.data.files.source import FileOptions, Source, Table
 from latentzoo.data.frames import as_frame, as_names, column_names
+from latentzoo.data.gaps import GAPS
 from latentzoo.data.items import as_number
 from latentzoo.data.messages import warn
 from latentzoo.data.responses import SIDE_ROLES, WEIGHT_ROLES, Responses
@@ -25,7 +23,7 @@ _READERS = (
     | dict.fromkeys([".html", ".htm"], sheets.read_web_page)
     | dict.fromkeys([".parquet", ".pq", ".feather", ".arrow"], records.read_arrow)
     | dict.fromkeys([".sav", ".zsav", ".por", ".dta", ".sas7bdat", ".xpt"], records.read_labelled)
-    | dict.fromkeys([".rds", ".rda", ".rdata"], read_r)
+    | dict.fromkeys([".rds", ".rda", ".rdata"], records.read_r)
 )
 _OWN_OPTIONS: dict[Any, set[str]] = {
     read_delimited: {"sep", "encoding", "header_row", "label_rows"},
@@ -33,7 +31,7 @@ _OWN_OPTIONS: dict[Any, set[str]] = {
     sheets.read_web_page: {"sheet", "encoding", "header_row", "label_rows"},
     records.read_arrow: set(),
     records.read_labelled: {"encoding", "value_labels"},
-    read_r: {"sheet", "encoding", "value_labels"},
+    records.read_r: {"sheet", "encoding", "value_labels"},
 }
 _ID_ROLES = ("case", "situation", *DESIGN_ROLES)
 
@@ -89,23 +87,7 @@ def read(
         >>> votes.to_csv("votes.csv", index_label="member")
         >>> lz.read("votes.csv", index="member")
     """
-    options = FileOptions(
-        sep=sep,
-        decimal=decimal,
-        encoding=encoding,
-        header_row=header_row,
-        label_rows=label_rows,
-        footer_rows=footer_rows,
-        sheet=sheet,
-        member=member,
-        index=index,
-        na_values=na_values,
-        keep_empty_rows=keep_empty_rows,
-        fold_case=fold_case,
-        value_labels=value_labels,
-        missing=roles.get("missing", ()),
-    )
-    source = Source(Path(path).expanduser(), options)
+    source = Source(path, locals() | {"missing": roles.get("missing", ())})
     return to_responses(read_table(source, roles), source, **roles)
 
 

@@ -8,8 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from latentzoo.data.files.options import GAPS
-from latentzoo.data.gaps import GAP_AMONG_NUMBERS, SPELT_GAP
+from latentzoo.data.gaps import GAP_AMONG_NUMBERS, GAPS, SPELT_GAP
 from latentzoo.data.items import tidy
 
 HEAD_ROWS = 300
@@ -41,7 +40,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_gap(cell: str) -> bool:
-    """Return whether it is empty, or any spelling of a missing value."""
+    """Return whether a cell is empty, or any spelling of a missing value."""
     spelt = SPELT_GAP, GAP_AMONG_NUMBERS
     return not cell or cell in GAPS or any(pattern.fullmatch(cell) for pattern in spelt)
 
@@ -63,5 +62,5 @@ def answers_by_column(rows: Rows, width: int) -> list[Counter[str]]:
 
 
 def holds_numbers(answers: Counter[str]) -> bool:
-    """Return whether most are numbers. Notes and further header rows may be among them."""
+    """Return whether most answers are numbers. Notes and header rows may be among the rest."""
     return sum(n for cell, n in answers.items() if is_number(cell)) > 0.7 * answers.total()

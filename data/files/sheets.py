@@ -63,7 +63,7 @@ def _as_table(grids: dict[str, pd.DataFrame], what: str, source: Source) -> Tabl
     filled = [name for name, grid in grids.items() if not grid.empty]
     grid = grids[source.choose("sheet", what, list(grids), filled)]
     rows = as_text(grid, slice(HEAD_ROWS), None)
-    header = find_header(rows, range(1, len(rows) + 2), source)
+    header = find_header(rows, range(1, len(rows) + 1), source)
     frame = grid.iloc[header.start :].reset_index(drop=True).set_axis(header.names, axis=1)
     return Table(frame, header.item_labels, header.rows)
 

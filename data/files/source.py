@@ -1,19 +1,69 @@
-"""A file that is being read, what a reader makes of it, and the notes on what was done."""
+"""A file that is being read: its options, the table found in it, and notes on what was done."""
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 from importlib.util import find_spec
+from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import pandas as pd
 
-from latentzoo.data.files.options import FileOptions
 from latentzoo.data.files.sample import Rows
+from latentzoo.data.gaps import GAPS, SPELT_GAP
 from latentzoo.data.items import as_number
-from latentzoo.data.messages import listing, warn
+from latentzoo.data.messages import choice, listing, warn, whole_number
+
+WHITESPACE = "whitespace"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """The arguments of `read` that say how a file is read, and the codes in `missing=`."""
+
+    sep: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header_row: int | None = None
+    label_rows: int | None = None
+    footer_rows: int | None = None
+    sheet: str | int | None = None
+    member: str | int | None = None
+    index: Hashable | None = None
+    na_values: Collection[str] = GAPS
+    keep_empty_rows: bool = False
+    fold_case: bool = True
+    value_labels: bool = True
+    missing: Any = ()
+
+    def __post_init__(self) -> None:
+        for names, sep in [(("tab", r"\t"), "\t"), (("space",), " "), ((r"\s+",), WHITESPACE)]:
+            if self.sep in names:
+                object.__setattr__(self, "sep", sep)
+        plain = isinstance(self.sep, str) and len(self.sep.encode()) == 1
+        if self.sep not in (None, WHITESPACE) and (not plain or self.sep in ("\n", "\r", '"')):
+            raise ValueError(
+                f"sep must be one plain character, such as ';', or 'whitespace', not {self.sep!r}."
+            )
+        if self.decimal is not None:
+            choice("decimal", self.decimal, (".", ","))
+        for name in ("header_row", "label_rows", "footer_rows"):
+            if getattr(self, name) is not None:
+                whole_number(name, getattr(self, name), 0)
+        given = [self.na_values] if isinstance(self.na_values, str) else self.na_values
+        object.__setattr__(self, "na_values", frozenset(map(str, given)))
+
+    @cached_property
+    def finds_gaps(self) -> bool:
+        """Return whether to look for other spellings of a gap, as with the default `na_values`."""
+        return self.na_values == frozenset(GAPS)
+
+    def is_gap(self, text: str) -> bool:
+        return text in self.na_values or (self.finds_gaps and bool(SPELT_GAP.fullmatch(text)))
 
 
 @dataclass
@@ -32,13 +82,17 @@ class Table:
 
 
 class Source:
-    """A file, its options, and the notes on how it was read. It prints as its path."""
+    """A file, its options, and the notes on how it was read. It prints as its path.
 
-    def __init__(self, path: Path, options: FileOptions) -> None:
-        self.path, self.options = path, options
-        self.suffix = path.suffix.lower()
+    The options are taken by name from the `arguments` of `read` or of the command line.
+    """
+
+    def __init__(self, path: str | PathLike[str], arguments: Mapping[str, Any]) -> None:
+        self.path = Path(path).expanduser()
+        self.options = FileOptions(**{key.name: arguments[key.name] for key in fields(FileOptions)})
+        self.suffix = self.path.suffix.lower()
         self.unpacked: bytes | None = None  # the content of a compressed file
-        self.far_codes: dict[Hashable, dict] = {}  # by column: those off its scale, with labels
+        self.far_codes: dict[Hashable, dict] = {}  # by column: outlying codes, with their labels
         self._notes: list[str] = []
         self._of_columns: dict[tuple[str, str], list[Hashable]] = defaultdict(list)
 
@@ -71,8 +125,8 @@ class Source:
         return self._notes
 
     def choose(self, option: str, what: str, names: list[str], filled: list[str]) -> str:
-        """Return the sheet or member that `option` names or numbers, or else the only `filled`
-        one."""
+        """Return the sheet or member that `option` names or numbers. Without the option, only one
+        may be `filled` with a table."""
         chosen = getattr(self.options, option)
         if not names:
             raise ValueError(f"{self} holds no {what}.")

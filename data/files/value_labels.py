@@ -58,8 +58,8 @@ def _labelled(
 
 
 def _gaps(name: Hashable, codes: list, labels: dict, source: Source) -> tuple[set, bool]:
-    """Return the codes that are gaps: those in `missing=`, and those off the scale with a label
-    such as "Refused". Also whether `missing=` says that the column has none."""
+    """Return the codes that are gaps, and whether `missing=` says that the column has none. Gaps
+    are the codes in `missing=`, and those off the scale with a label such as "Refused"."""
     given = source.options.missing
     settled = isinstance(given, Mapping) and name in given and not as_names(given[name])
     given = given.get(name, ()) if isinstance(given, Mapping) else given
