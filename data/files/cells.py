@@ -5,7 +5,7 @@ Each distinct value of a column is looked at once.
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable
+from collections.abc import Callable, Collection, Hashable
 from itertools import takewhile
 from typing import Any
 
@@ -185,92 +185,72 @@ def _without_gaps(texts: Texts, names: list, source: Source) -> Texts:
     numbers. In a column of nothing else, it is one only if it is a gap in another column."""
     options, gaps, alone = source.options, {}, {}
     for place, (_, values) in texts.items():
-        words = [value for value in values if isinstance(value, str)]
-        gaps[place] = set(filter(options.is_gap, words))
-        rest = (value for value in values if value is not None and value not in gaps[place])
-        signs, numbers = set(), 0
-        for value in rest if options.finds_gaps else ():
-            if _is_number(value):
-                numbers += 1
-            elif isinstance(value, str) and GAP_AMONG_NUMBERS.fullmatch(value):
-                signs.add(value)
+        gaps[place] = {text for text in values if isinstance(text, str) and options.is_gap(text)}
+        rest = [value for value in values if value is not None and value not in gaps[place]]
+        if options.finds_gaps and all(_is_number(value) or _is_sign(value) for value in rest):
+            if any(map(_is_number, rest)):
+                gaps[place].update(filter(_is_sign, rest))
             else:
-                break
-        else:
-            if numbers:
-                gaps[place] |= signs
-            else:
-                alone[place] = signs
+                alone[place] = set(rest)
     known = set().union(*gaps.values())
+    gaps |= {place: gaps[place] | signs for place, signs in alone.items() if signs <= known}
     found = {}
     for place, (positions, values) in texts.items():
-        spellings = gaps[place] | (alone[place] if alone.get(place, {None}) <= known else set())
-        for text in sorted(spellings):
+        for text in sorted(gaps[place]):
             source.note_column(names[place], f"Took {text!r} for a gap")
-        found[place] = positions, [None if value in spellings else value for value in values]
+        found[place] = positions, [None if value in gaps[place] else value for value in values]
     return found
 
 
+def _is_sign(value: Any) -> bool:
+    return isinstance(value, str) and bool(GAP_AMONG_NUMBERS.fullmatch(value))
+
+
 def _with_one_spelling(texts: Texts, names: list, source: Source) -> Texts:
-    """Return each answer in its commonest spelling, and words such as WAHR as True or False."""
-    usual = _usual_punctuation(texts)
+    """Return each answer in its commonest spelling. Apostrophes, quotes, dashes and spaces are
+    compared across the file, and case within a column."""
+    usual = _commonest_forms(texts.values(), plain_text)
     found = {}
     for place, (positions, values) in texts.items():
-        for text in filter(usual.__contains__, values) if usual else ():
-            source.note_column(names[place], f"Took {text!r} for {usual[text]!r}")
+        for text in filter(usual.__contains__, values):
+            if usual[text] != text:
+                source.note_column(names[place], f"Took {text!r} for {usual[text]!r}")
         values = [usual.get(value, value) for value in values] if usual else values
         if source.options.fold_case:
-            values = _in_one_case(names[place], values, positions, source)
+            cased = _commonest_forms([(positions, values)], _without_case)
+            if words := [text for text in cased if text.casefold() not in POLARITY]:
+                source.note_column(
+                    names[place],
+                    f"Took {listing(words)} for the same answers in another case",
+                    "fold_case=False keeps them apart.",
+                )
+            values = [cased.get(value, value) for value in values] if cased else values
         found[place] = positions, _in_one_language(names[place], values, source)
     return found
 
 
-def _usual_punctuation(texts: Texts) -> dict[str, str]:
-    """Map texts that differ only in apostrophes, quotes, dashes or spaces to the file's commonest
-    form."""
-    words = {value for _, values in texts.values() for value in values if isinstance(value, str)}
-    groups: dict[str, set[str]] = defaultdict(set)
-    for word in words:
-        if (plain := plain_text(word)) != word:
-            groups[plain] |= {word} | ({plain} & words)
-    twins = {word for group in groups.values() if len(group) > 1 for word in group}
+def _commonest_forms(columns: Collection[Distinct], key: Callable[[str], str]) -> dict[str, str]:
+    """Map each text that has the same `key` as another to the commonest of those texts."""
+    keys = {text: key(text) for _, values in columns for text in values if isinstance(text, str)}
+    sizes, groups = Counter(keys.values()), defaultdict(list)
+    for text, shared in keys.items():
+        if sizes[shared] > 1:
+            groups[shared].append(text)
+    forms = {text: group for group in groups.values() for text in group}
     uses = Counter[str]()
-    for positions, values in texts.values() if twins else ():
-        if not twins.isdisjoint(values):
+    for positions, values in columns if forms else ():
+        if not forms.keys().isdisjoint(values):
             for value, count in zip(values, tally(positions, len(values)), strict=True):
                 uses[value] += count
-    usual = {
-        plain: max(group, key=lambda word: (uses[word], word == plain, word))
-        for plain, group in groups.items()
-    }
     return {
-        word: usual[key] for key, group in groups.items() for word in group if word != usual[key]
+        text: max(group, key=lambda form: (uses[form], form == keys[form], form))
+        for text, group in forms.items()
     }
 
 
-def _in_one_case(name: Hashable, values: list, positions: np.ndarray, source: Source) -> list[Any]:
-    """Merge answers that differ only in case, except short codes such as "Aa" and "AA"."""
-    groups: dict[str, list[int]] = defaultdict(list)
-    for place, value in enumerate(values):
-        if isinstance(value, str) and (len(value) > 2 or value.casefold() in POLARITY):
-            groups[value.casefold()].append(place)
-    groups = {key: group for key, group in groups.items() if len({values[at] for at in group}) > 1}
-    if not groups:
-        return values
-    values, counts = values.copy(), tally(positions, len(values))
-    if words := [
-        values[at] for key, group in groups.items() if key not in POLARITY for at in group
-    ]:
-        source.note_column(
-            name,
-            f"Took {listing(words)} for the same answers in another case",
-            "fold_case=False keeps them apart.",
-        )
-    for group in groups.values():
-        usual = max((counts[at], values[at]) for at in group)[1]
-        for at in group:
-            values[at] = usual
-    return values
+def _without_case(text: str) -> str:
+    """Fold the case, except that of short codes such as "Aa" and "AA"."""
+    return text.casefold() if len(text) > 2 or text.casefold() in POLARITY else text
 
 
 def _in_one_language(name: Hashable, values: list[Any], source: Source) -> list[Any]:

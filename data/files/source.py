@@ -117,10 +117,9 @@ class Source:
         self._of_columns[text, advice].append(name)
 
     def notes(self, unused: Collection[Hashable]) -> list[str]:
-        """Return all the notes, bar those on the `unused` columns. Equal ones are merged."""
-        while self._of_columns:
-            text, advice = key = next(iter(self._of_columns))
-            if names := [name for name in self._of_columns.pop(key) if name not in unused]:
+        """Add the notes on columns, bar the `unused` ones, and return all. Call it only once."""
+        for (text, advice), columns in self._of_columns.items():
+            if names := [name for name in columns if name not in unused]:
                 self.note(f"{text} in column{'s' * (len(names) > 1)} {listing(names)}", advice)
         return self._notes
 

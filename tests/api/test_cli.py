@@ -183,3 +183,14 @@ def test_ids_can_be_named_by_number_in_a_file_without_a_header(tmp_path):
 
     assert read("--case=0")._cases.labels.tolist() == ["ABC", "abc", "xyz"]
     assert read("--index=0").index.tolist() == ["abc", "ABC", "xyz"]
+
+
+def test_the_flags_for_a_files_cells_reach_the_reader(tmp_path):
+    (path := tmp_path / "t.csv").write_text("a,b\nred,1\nred,0\n,\nRED,1\nNA,0\n")
+
+    def read(*flags):
+        responses = _responses(make_parser().parse_args(["fit", str(path), *flags]))
+        return len(responses), responses.items[0].levels
+
+    assert read() == (4, ("red",))
+    assert read("--keep-empty-rows", "--no-fold-case", "--na-values") == (5, ("NA", "RED", "red"))

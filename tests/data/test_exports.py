@@ -290,6 +290,13 @@ def test_one_answer_typed_in_two_ways_is_one_level(tmp_path):
     assert "differ only in case or form" in warned(lz.Responses, pd.DataFrame(rows[1:]))[1]
 
 
+def test_padded_copies_of_a_spelling_count_towards_the_commonest(tmp_path):
+    text = "colour,n\n" + "Red,1\nRed ,2\n" * 2 + "red,1\nblue,2\n" * 3
+    responses, warnings = read(tmp_path, text)
+    assert levels(responses)[0] == ("blue", "Red")
+    assert "Took 'Red', 'red' for the same answers" in warnings
+
+
 # Labelled files and containers
 
 SCALE = {1: "low", 2: "fair", 3: "good", 4: "top"}
