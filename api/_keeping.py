@@ -33,8 +33,8 @@ def enable_compilation_cache() -> None:
 
 @contextmanager
 def checkpoint_for(work: Any, named: Path | None, out: Path | None) -> Iterator[Path | None]:
-    """Return the `named` folder; or else a temporary one for this `work`, deleted when it is
-    done."""
+    """Provide the `named` folder. Without one, provide a folder for this `work`, and delete it when
+    the work is done."""
     parent = _user_cache() / "checkpoints" if out is None else out / "checkpoints"
     folder = named or parent / digest([work, version("latentzoo")])[:16]
     if (folder / MANIFEST).is_file():

@@ -70,7 +70,8 @@ class Covariates(NamedTuple):
 def with_gaps(
     frame: pd.DataFrame, codes: Mapping[Hashable, Collection[Any]], policy: str
 ) -> tuple[pd.DataFrame, pd.Index]:
-    """Turn each covariate's missing `codes` into gaps; also the rows that the `policy` drops."""
+    """Return the table with each covariate's missing `codes` as gaps, and the labels of the rows
+    that the `policy` dropped from it."""
     choice("missing_covariates", policy, ("error", "drop"))
     frame, lacking = frame.copy(deep=False), np.zeros(len(frame), bool)
     for name, gap_codes in codes.items():
@@ -96,10 +97,8 @@ def with_text_as_levels(frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
             continue
         are_codes = float not in map(type, numbers) and 2 * len(numbers) <= len(series)
         if are_codes or len(numbers) <= MOST_INFERRED_LEVELS:
-            frame[name], coding = (
-                series.astype("category"),
-                f"dummy-coded, in {len(numbers)} levels",
-            )
+            frame[name] = series.astype("category")
+            coding = f"dummy-coded, in {len(numbers)} levels"
         else:
             coding = f"taken for a number, since it has {len(numbers):,} values"
         if len(numbers) > 2:

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data import waves
-from latentzoo.data.cubes import is_cube, unfold
-from latentzoo.data.frames import as_frame
+from latentzoo.data.frames import as_frame, is_cube, unfold
 from latentzoo.data.items import Column
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.responses import WEIGHT_ROLES, Responses
@@ -23,7 +22,10 @@ def encoded_like(training: Responses, data: Any) -> Responses:
     if not known and is_cube(data):
         data = _unfolded(training, data)
     elif not known and training._wide:
-        data = waves.long_like(data, training._wide, training._roles, training._own_codes)
+        case, time = (training._roles[role].columns[0] for role in ("case", "time"))
+        frame, first = as_frame(data), next(iter(waves.items_by_column(training._wide)))
+        if first in frame and time not in frame:
+            data = waves.wide_to_long(frame, training._wide, case, time, training._own_codes)
     frame = data.to_frame() if known else as_frame(data)
     names = [item.name for item in training._items]
     if known:
@@ -72,8 +74,8 @@ def encoded_like(training: Responses, data: Any) -> Responses:
 
 
 def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
-    """Turn a wide table into a long one, `like` another; or with each column as the next time, from
-    0."""
+    """Turn a wide table into a long one, with the times and items of `like`. Without it, the
+    columns are the times 0, 1, 2, ... of one measurement."""
     frame = pd.concat([wide.to_frame(), *wide._roles.values()], axis=1)
     roles: dict[str, Any] = {
         role: list(table) if role == "covariates" else table.columns[0]
@@ -82,9 +84,13 @@ def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
     frame = frame.loc[:, ~frame.columns.duplicated()]
     frame = frame.reindex(columns=[*frame.columns, *wide._unanswered])
     if like is None:
-        roles |= waves.arguments_in_turn(list(wide._missing), wide._items)
+        roles["time"] = {number: [name] for number, name in enumerate(wide._missing)}
+        roles["continuous"] = [item.name for item in wide._items]
     else:
-        roles |= waves.arguments_like(frame, like._wide, like._items, like._own_codes)
+        roles["time"] = {when: dict(pairs) for when, pairs in like._wide}
+        roles["items"] = list(waves.items_by_column(like._wide))
+        roles["continuous"] = [item.name for item in like._items if not item.categorical]
+        roles["missing"] = {name: codes for name, codes in like._own_codes.items() if name in frame}
     long = Responses(frame, weight_kind=wide._weighting.kind, item_labels=wide._labels, **roles)
     long._file_notes = wide._file_notes
     return long
@@ -92,10 +98,9 @@ def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
 
 def _unfolded(training: Responses, cube: Any) -> pd.DataFrame:
     """Return a three-way array under the `training` names. One without labels goes by position."""
-    roles = [training._roles.get(role) for role in ("case", "situation")]
-    if roles[0] is None or roles[1] is None:
+    if "case" not in training._roles or "situation" not in training._roles:
         raise TypeError("A three-way array needs a fit to data with case= and situation=.")
-    names = [role.columns[0] for role in roles if role is not None]
+    names = [training._roles[role].columns[0] for role in ("case", "situation")]
     dims = getattr(cube, "dims", ())
     frame, *found = unfold(cube, *(name if name in dims else None for name in names))
     frame = frame.rename(columns=dict(zip(found, names, strict=True)))

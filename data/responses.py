@@ -13,8 +13,7 @@ import pandas as pd
 from latentzoo.data import waves
 from latentzoo.data.cases import Cases
 from latentzoo.data.covariates import coding_of, with_gaps, with_text_as_levels
-from latentzoo.data.cubes import is_cube, unfold
-from latentzoo.data.frames import as_frame, as_names, column_names, in_order
+from latentzoo.data.frames import as_frame, as_names, column_names, in_order, is_cube, unfold
 from latentzoo.data.gaps import likely_gaps, undeclared_gaps
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, likely_scores, spelling
 from latentzoo.data.messages import listing, warn
@@ -124,13 +123,15 @@ class Responses:
             own = {name: codes for name, codes in missing.items() if name in frame}
             self._own_codes = missing_codes(frame, list(own), own)
         if waves.is_wide(time):
-            types = ordinal, nominal, continuous, counts
-            frame, self._wide, single, (ordinal, nominal, continuous, counts), missing = (
-                waves.as_long(frame, items, single, covariates, types, missing, self._own_codes)
+            frame, wide, single = waves.as_long(frame, items, single, covariates, self._own_codes)
+            self._wide, item_of, items = wide, waves.items_by_column(wide), None
+            ordinal, nominal, continuous, counts = (
+                waves.as_items(wide, names) for names in (ordinal, nominal, continuous, counts)
             )
-            case, items = single["case"], None
-            labels = waves.item_labels(self._wide, labels)
-            settled |= {item for _, pairs in self._wide for item, name in pairs if name in settled}
+            labels = waves.item_labels(wide, labels)
+            settled |= {item for column, item in item_of.items() if column in settled}
+            if isinstance(missing, Mapping):  # the wide columns' codes are gaps by now
+                missing = {name: codes for name, codes in missing.items() if name not in item_of}
         column_names(frame, "item_labels=", labels)
         kinds: dict[Kind, list[Hashable]] = {
             "ordinal": column_names(frame, "ordinal=", ordinal),
@@ -150,7 +151,7 @@ class Responses:
         named = missing_codes(
             frame, roles["covariates"], missing if isinstance(missing, Mapping) else ()
         )
-        frame, self._dropped = with_gaps(frame, named, missing_covariates)
+        frame, dropped = with_gaps(frame, named, missing_covariates)
         orders = ordinal if isinstance(ordinal, Mapping) else {}
 
         self._index = frame.index.copy()
@@ -162,13 +163,12 @@ class Responses:
         if roles["covariates"]:
             self._roles["covariates"], notes = with_text_as_levels(self._roles["covariates"])
             self._input_notes += notes
-        described, self._columns, self._unanswered, suspects = [], [], [], []
+        described, self._columns, suspects = [], [], []
         self._file_notes: list[str] = []
         raw = [(name, frame[name], self._missing[name]) for name in names]
         for column in in_order(lambda given: Column.parse(*given), raw, len(frame) > _LONG):
             name = column.name
             if not column.answers:
-                self._unanswered.append(name)
                 continue
             item = infer_item(column, declared.get(name), orders.get(name), weighting.of_rows)
             if item.categorical and (idle := unweighted_answers(column, weighting.of_rows)):
@@ -186,12 +186,15 @@ class Responses:
         self._items = tuple(described)
         self._labels = {item.name: labels[item.name] for item in described if labels.get(item.name)}
         self._input_notes += undeclared_gaps(suspects) + likely_scores(described)
+        if len(dropped):
+            note = f"Left out {len(dropped):,} row(s) that lack a covariate: {listing(dropped)}."
+            self._input_notes.append(note)
         if not self._items:
             raise ValueError(f"No item has any answer: {listing(names)} are empty.")
-        cases = None if case is None else pd.factorize(frame[case])[0]
+        cases = pd.factorize(frame[single["case"]])[0] if roles["case"] else None
         self._weighting = weighting.scaled(self._answered, cases)
         self._cases: Cases | None = None
-        if case is not None:
+        if roles["case"]:
             self._set_role("case", self._roles["case"])
         if strata is not None or cluster is not None:
             _ = self._units.primary  # checks the design
@@ -218,13 +221,12 @@ class Responses:
             for item, column in zip(items, codes.T, strict=True)
         ]
         self._weighting, self._input_notes, self._missing = weighting, [], missing
-        names = {item.name for item in items}
-        self._roles, self._unanswered = roles or {}, [name for name in missing if name not in names]
-        self._cases, self._dropped, self._wide = cases, index[:0], wide
+        self._roles, self._cases, self._wide = roles or {}, cases, wide
         self._own_codes, self._labels, self._file_notes = dict(own_codes or {}), {}, []
         return self
 
     def _mask_unknown(self, roles: dict[str, pd.DataFrame]) -> None:
+        """Turn blanks and missing codes in the column of known classes into gaps, in place."""
         for name, labels in roles.get("known_class", pd.DataFrame()).items():
             gaps = Column.parse(name, labels, self._own_codes.get(name, ())).positions == GAP
             roles["known_class"] = labels.mask(gaps).to_frame()
@@ -240,8 +242,7 @@ class Responses:
         codes = self._codes if codes is None else codes
         rest = self._weighting._replace(**weighting), self._missing, self._roles, self._cases
         changed = self._restore(self._items, codes, self._index, *rest, self._wide, self._own_codes)
-        changed._dropped, changed._input_notes = self._dropped, self._input_notes
-        changed._declared = self._declared
+        changed._declared, changed._input_notes = self._declared, self._input_notes
         changed._labels, changed._file_notes = self._labels, self._file_notes
         return changed
 
@@ -425,7 +426,7 @@ class Responses:
     @cached_property
     def _notes(self) -> list[str]:
         """Return what the user should know about how the table was read."""
-        notes = [*self._input_notes, *self._dropped_note]
+        notes = list(self._input_notes)
         if self._unanswered:
             notes.append(f"Left out, because nobody answered: {listing(self._unanswered)}.")
         for item, column in zip(self._items, self._columns, strict=True):
@@ -442,9 +443,10 @@ class Responses:
         return notes
 
     @property
-    def _dropped_note(self) -> list[str]:
-        count, rows = len(self._dropped), listing(self._dropped)
-        return [f"Left out {count:,} row(s) that lack a covariate: {rows}."] if count else []
+    def _unanswered(self) -> list[Hashable]:
+        """Return the columns that were meant as items, but hold no answer."""
+        answered = {item.name for item in self._items}
+        return [name for name in self._missing if name not in answered]
 
     def _decode(self, columns: Iterable[np.ndarray], index: pd.Index) -> pd.DataFrame:
         """Turn columns of codes back into the user's labels."""

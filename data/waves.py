@@ -1,15 +1,16 @@
 """Longitudinal tables: the order of the waves, and wide tables as long ones."""
 
 import re
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from latentzoo.data.frames import as_frame, as_names, column_names
-from latentzoo.data.items import GAP, Column, Item, as_number, tidy
+from latentzoo.data.frames import as_names, column_names
+from latentzoo.data.items import GAP, Column, as_number, tidy
 from latentzoo.data.messages import listing
 
 Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
@@ -22,14 +23,8 @@ def is_wide(time: Any) -> bool:
     return isinstance(time, Iterable) and not isinstance(time, str | tuple)
 
 
-class Long(NamedTuple):
-    """A wide table as a long one, with the arguments of `Responses` in terms of its columns."""
-
-    frame: pd.DataFrame
-    wide: Wide
-    single: dict[str, Any]  # the roles that take one column
-    types: list[Any]
-    missing: Any
+def items_by_column(wide: Wide) -> dict[Hashable, Hashable]:
+    return {column: item for _, pairs in wide for item, column in pairs}
 
 
 def as_long(
@@ -37,77 +32,40 @@ def as_long(
     items: Any,
     single: dict[str, Any],
     covariates: Any,
-    types: Iterable[Any],
-    missing: Any,
     own_codes: Mapping[Hashable, tuple],
-) -> Long:
-    """Reshape a wide table, and restate the arguments of `Responses` for the long one.
+) -> tuple[pd.DataFrame, Wide, dict[str, Any]]:
+    """Return a wide table as a long one, with its layout and the roles of the long one's columns.
 
-    `types` holds `ordinal`, `nominal` and so on, and `own_codes` each column's codes for a gap.
+    `single` holds the roles that take one column, and `own_codes` each column's codes for a gap.
     """
     taken = column_names(frame, "covariates=", covariates)
     taken += [name for role, name in single.items() if role != "time" and name in frame.columns]
     others = [name for name in frame if name not in taken]
     candidates = others if items is None else column_names(frame, "items=", items)
     wide = _layout(frame, single["time"], candidates)
-    _check_all_used(frame, wide, candidates)
-    case, time = _added_names(frame, single["case"])
-    column_names(frame, "case=", None if single["case"] is None else [case])
-    used = set(_columns(wide))
+    used = items_by_column(wide)
+    if strays := [name for name in frame if name in candidates and name not in used]:
+        raise ValueError(
+            f"{listing(strays)} is neither in time= nor has another role. Drop it, or name it in "
+            "covariates=."
+        )
+    case, time = single["case"], _unused(frame, "time")
+    if case is None:
+        case = _unused(frame, frame.index.name or "case")
+    else:
+        column_names(frame, "case=", [case])
     frame = frame[[name for name in frame if name in used or name in taken]]
-    if isinstance(missing, Mapping):
-        missing = {name: codes for name, codes in missing.items() if name not in used}
-    return Long(
-        _wide_to_long(frame, wide, case, time, own_codes),
-        wide,
-        single | {"case": case, "time": time},
-        [_as_items(wide, names) for names in types],
-        missing,
-    )
+    long = wide_to_long(frame, wide, case, time, own_codes)
+    return long, wide, single | {"case": case, "time": time}
 
 
 def item_labels(wide: Wide, labels: Mapping[Hashable, str]) -> dict[Hashable, str]:
     """Return each item's question text: its own, or else one that its labelled columns agree on."""
-    texts: dict[Hashable, set[str]] = {}
-    for item, column in chain(*(pairs for _, pairs in wide)):
-        texts.setdefault(item, set()).update([labels[column]] if column in labels else [])
-    columns = set(_columns(wide))
+    items, texts = items_by_column(wide), defaultdict(set)
+    for column in filter(labels.__contains__, items):
+        texts[items[column]].add(labels[column])
     agreed = {item: found.pop() for item, found in texts.items() if len(found) == 1}
-    return agreed | {name: text for name, text in labels.items() if name not in columns}
-
-
-def long_like(
-    data: Any, wide: Wide, roles: Mapping[str, pd.DataFrame], own_codes: Mapping[Hashable, tuple]
-) -> Any:
-    """Reshape new data to a long table if they have the `wide` layout, and otherwise leave them."""
-    case, time = (roles[role].columns[0] for role in ("case", "time"))
-    frame = as_frame(data)
-    if _columns(wide)[0] not in frame or time in frame:
-        return data
-    return _wide_to_long(frame, wide, case, time, own_codes)
-
-
-def arguments_like(
-    frame: pd.DataFrame, wide: Wide, items: Sequence[Item], own_codes: Mapping[Hashable, tuple]
-) -> dict[str, Any]:
-    """Return the arguments of `Responses` that read `frame` as a `wide` table with these
-    `items`."""
-    return {
-        "time": {when: dict(pairs) for when, pairs in wide},
-        "items": _columns(wide),
-        "continuous": [item.name for item in items if not item.categorical],
-        "missing": {name: codes for name, codes in own_codes.items() if name in frame},
-    }
-
-
-def arguments_in_turn(names: Sequence[Hashable], items: Sequence[Item]) -> dict[str, Any]:
-    """Return the arguments of `Responses` that take these columns for the times 0, 1, 2, ..."""
-    time = {number: [name] for number, name in enumerate(names)}
-    return {"time": time, "continuous": [item.name for item in items]}
-
-
-def _columns(wide: Wide) -> list[Hashable]:
-    return [column for _, pairs in wide for _, column in pairs]
+    return agreed | {name: text for name, text in labels.items() if name not in items}
 
 
 def _layout(frame: pd.DataFrame, time: Any, candidates: list[Hashable]) -> Wide:
@@ -155,9 +113,9 @@ def _common_name(columns: tuple[Hashable, ...]) -> Hashable:
     return stems.pop() if len(stems) == 1 and "" not in stems else columns[0]
 
 
-def _as_items(wide: Wide, names: Any) -> Any:
+def as_items(wide: Wide, names: Any) -> Any:
     """Return an argument that names columns of the wide table, with their items in their places."""
-    items = {column: item for _, pairs in wide for item, column in pairs}
+    items = items_by_column(wide)
     if not isinstance(names, Mapping):
         return [*dict.fromkeys(items.get(name, name) for name in as_names(names))]
     found: dict[Hashable, Any] = {}
@@ -167,25 +125,17 @@ def _as_items(wide: Wide, names: Any) -> Any:
     return found
 
 
-def _added_names(frame: pd.DataFrame, case: Hashable | None) -> tuple[Hashable, Hashable]:
-    """Return names for the long table's columns of cases and of times."""
-
-    def unused(name: Any) -> Hashable:
-        return unused(f"{name}_") if name in frame else name
-
-    return unused(frame.index.name or "case") if case is None else case, unused("time")
+def _unused(frame: pd.DataFrame, name: Hashable) -> Hashable:
+    """Return the name, with underscores added until no column has it."""
+    return _unused(frame, f"{name}_") if name in frame else name
 
 
-def _wide_to_long(
-    frame: pd.DataFrame,
-    wide: Wide,
-    case: Hashable,
-    time: Hashable,
-    missing: Mapping[Hashable, tuple],
+def wide_to_long(
+    frame: pd.DataFrame, wide: Wide, case: Hashable, time: Hashable, missing: Mapping[Any, tuple]
 ) -> pd.DataFrame:
     """Return a row for each case and time. The other columns are repeated. A column's own `missing`
     codes become gaps."""
-    used = column_names(frame, "time=", _columns(wide))
+    used = column_names(frame, "time=", items_by_column(wide))
     frame = frame.copy(deep=False)
     for name in filter(missing.get, used):
         frame[name] = frame[name].mask(
@@ -209,18 +159,9 @@ def _wide_to_long(
     return long.set_axis(pd.MultiIndex.from_arrays([long[case], long[time]]))
 
 
-def _check_all_used(frame: pd.DataFrame, wide: Wide, candidates: Collection[Hashable]) -> None:
-    used = set(_columns(wide))
-    if strays := [name for name in frame if name in candidates and name not in used]:
-        raise ValueError(
-            f"{listing(strays)} is neither in time= nor has another role. Drop it, or name it in "
-            "covariates=."
-        )
-
-
 def wave_labels(column: pd.Series) -> pd.Index:
-    """Return the distinct times in their order. Text has one only if it differs by a number
-    alone."""
+    """Return the distinct times in order. Texts can be ordered only if they are ISO dates, or
+    differ by a number alone."""
     labels = pd.Index(pd.factorize(column, sort=True)[1].tolist(), tupleize_cols=False)
     if getattr(column.dtype, "ordered", False) or labels.inferred_type != "string":
         return labels

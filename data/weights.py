@@ -66,7 +66,7 @@ def checked_weights(column: pd.Series) -> np.ndarray:
 
 
 def infer_kind(weights: np.ndarray, others: pd.DataFrame) -> tuple[WeightKind, list[str]]:
-    """Return what the weights seem to be, given the table's `others` columns, and any warning."""
+    """Infer the kind of the weights, and return any warning. `others` has the other columns."""
     positive = weights[weights > 0]
     n_fractions = np.count_nonzero(positive % 1)
     # Small weights are more likely a survey's, so fewer of them may be fractions.
