@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,10 @@ class Fit(Result):
         >>> fit.params["weights"], fit.bic, fit.predict_proba()
     """
 
+    # The names of the DataArrays that `predict` and `predict_proba` give by draw.
+    _predict_name: ClassVar[str] = "likeliest_class"
+    _proba_name: ClassVar[str] = "probability"
+
     def at_optimum(
         self, optimum: int, *, progress: bool = True, device: Any = None, dtype: Any = "float64"
     ) -> "Fit":
@@ -96,9 +100,8 @@ class Fit(Result):
             A Series of class numbers, or of the labels of known classes.
         """
         if draws:
-            return by_draw(self, lambda one: one.predict(data), "likeliest_class")
-        shares = self.predict_proba(data)
-        return pd.Series(shares.columns[shares.to_numpy().argmax(1)], shares.index, name="class")
+            return by_draw(self, lambda one: one.predict(data), self._predict_name)
+        return labels.likeliest(self.predict_proba(data))
 
     def predict_proba(self, data: Any = None, *, draws: bool = False) -> Any:
         """Each row's probability of each class.
@@ -111,10 +114,8 @@ class Fit(Result):
             A DataFrame of rows by classes.
         """
         if draws:
-            return by_draw(self, lambda one: one.predict_proba(data), "probability")
-        responses, found = self._predict(data)
-        shares = found.responsibilities[responses._patterns.of_row]
-        return pd.DataFrame(shares, responses.index, self._coordinates["class"])
+            return by_draw(self, lambda one: one.predict_proba(data), self._proba_name)
+        return self._class_probabilities(data)
 
     def score_samples(self, data: Any = None, *, draws: bool = False) -> Any:
         """The log-probability of each row's answers, before any weight.
@@ -128,9 +129,7 @@ class Fit(Result):
         """
         if draws:
             return by_draw(self, lambda one: one.score_samples(data), "log_likelihood")
-        responses, found = self._predict(data)
-        scores = found.log_likelihood[responses._patterns.of_row]
-        return pd.Series(scores, responses.index, name="log_likelihood")
+        return self._log_likelihoods(data).rename("log_likelihood")
 
     def trait_scores(
         self, data: Any = None, *, given_class: Any = None, draws: bool = False
@@ -333,6 +332,15 @@ class Fit(Result):
         found = prediction.predict(program, self._ensemble, as_rows(program, patterns), statistic)
         in_units = found.log_likelihood + program.layout.log_jacobian(patterns.codes)
         return responses, found._replace(log_likelihood=in_units)
+
+    def _class_probabilities(self, data: Any) -> pd.DataFrame:
+        responses, found = self._predict(data)
+        shares = found.responsibilities[responses._patterns.of_row]
+        return pd.DataFrame(shares, responses.index, self._coordinates["class"])
+
+    def _log_likelihoods(self, data: Any) -> pd.Series:
+        responses, found = self._predict(data)
+        return pd.Series(found.log_likelihood[responses._patterns.of_row], responses.index)
 
     def _traits(self, responses: Responses, given_class: Any, statistic: Statistic) -> pd.DataFrame:
         """Return the posterior means of the traits or, for "moments", of their squares too."""

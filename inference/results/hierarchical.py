@@ -14,6 +14,7 @@ from latentzoo.data.nesting import Nested
 from latentzoo.data.responses import SIDE_ROLES, Responses
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.problems.nested import Prediction
+from latentzoo.inference.results import labels
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.separation import Separation
@@ -31,9 +32,9 @@ class HierarchicalFit(Fit):
     It is that of `HierarchicalMixture`, `LatentTransition`, `GrowthMixture`, and of a `Program` for
     data with `case=`.
 
-    `predict`, `predict_proba` and `score_samples` give a line for each case, in the order in which
-    the cases first appear, and the criteria count cases. States are numbered from 0, commonest
-    first.
+    `predict`, `predict_proba` and `score_samples` take cases in the same form as the training data.
+    They give a line for each case, from all of its answers, in the order in which the cases first
+    appear. The criteria count cases. States are numbered from 0, commonest first.
 
     Attributes:
         model, method, responses: These and all the others are as in `Fit`.
@@ -49,38 +50,6 @@ class HierarchicalFit(Fit):
         `icl` counts both."""
         return self._state_separation.relative_entropy
 
-    def predict_proba(self, data: Any = None, *, draws: bool = False) -> Any:
-        """Each case's probability of each class.
-
-        Args:
-            data: Cases in the same form as the training data, which are the default.
-            draws: Whether to give a DataArray with the result under each draw of a posterior.
-
-        Returns:
-            A DataFrame of cases by classes.
-        """
-        if draws:
-            return by_draw(self, lambda one: one.predict_proba(data), "probability")
-        _, nested, found = self._posterior(data)
-        order = nested.appearance
-        return pd.DataFrame(found.classes[order], nested.labels[order], self._coordinates["class"])
-
-    def score_samples(self, data: Any = None, *, draws: bool = False) -> Any:
-        """The log-probability of all of each case's answers, before any weight.
-
-        Args:
-            data: Cases in the same form as the training data, which are the default.
-            draws: Whether to give a DataArray with the result under each draw of a posterior.
-
-        Returns:
-            A Series with a value for each case.
-        """
-        if draws:
-            return by_draw(self, lambda one: one.score_samples(data), "log_likelihood")
-        _, nested, found = self._posterior(data)
-        order = nested.appearance
-        return pd.Series(found.log_likelihood[order], nested.labels[order], name="log_likelihood")
-
     def predict_state(self, data: Any = None, *, draws: bool = False) -> Any:
         """Each row's most probable state.
 
@@ -93,8 +62,7 @@ class HierarchicalFit(Fit):
         """
         if draws:
             return by_draw(self, lambda one: one.predict_state(data), "likeliest_state")
-        shares = self.predict_state_proba(data)
-        return pd.Series(shares.columns[shares.to_numpy().argmax(1)], shares.index, name="state")
+        return labels.likeliest(self.predict_state_proba(data))
 
     def predict_state_proba(self, data: Any = None, *, draws: bool = False) -> Any:
         """Each row's probability of each state, given all the answers of its case.
@@ -149,6 +117,15 @@ class HierarchicalFit(Fit):
                 f"{type(self.model).__name__} has no states: a case is in one class at all times. "
                 "Use fit.predict() or fit.predict_proba()."
             )
+
+    def _class_probabilities(self, data: Any) -> pd.DataFrame:
+        _, nested, found = self._posterior(data)
+        shares = pd.DataFrame(found.classes, nested.labels, self._coordinates["class"])
+        return shares.iloc[nested.appearance]
+
+    def _log_likelihoods(self, data: Any) -> pd.Series:
+        _, nested, found = self._posterior(data)
+        return pd.Series(found.log_likelihood, nested.labels).iloc[nested.appearance]
 
     def _traits(self, responses: Responses, given_class: Any, statistic: Any) -> pd.DataFrame:
         """Return them by case if the rows have none of their own, and otherwise by row."""

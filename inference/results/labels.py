@@ -32,6 +32,11 @@ def place(index: pd.Index, argument: str, given: Any) -> int:
     raise ValueError(f"{argument} must be {named}from 0 to {len(index) - 1}, not {given!r}.")
 
 
+def likeliest(shares: pd.DataFrame) -> pd.Series:
+    """Return the label of each row's largest column, in a Series named as the columns are."""
+    return pd.Series(shares.columns[shares.to_numpy().argmax(1)], shares.index)
+
+
 def as_dataset(program: SizedModel, reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
     """Label `reported` parameters, whose first axes are `leading`."""
     used = {dim for dims in program.dims.values() for dim in dims}

@@ -35,6 +35,11 @@ _FEWEST_DRAWS = 100
 class LLSFit(Fit):
     """A `Fit` in which each row has scores on the pure types, in place of a class.
 
+    `predict_proba` gives each row's grades of membership, which are its scores kept from 0 to 1,
+    and `predict` the type in which it has its largest share. After "moments", `score_samples` is
+    under the empirical mixing distribution, which flatters a training row with many answers: that
+    row's own score is one of its points.
+
     Attributes:
         log_likelihood: None for "moments", as are the criteria, since that method assumes no
             distribution for the scores. The other methods integrate over Dirichlet scores.
@@ -44,6 +49,9 @@ class LLSFit(Fit):
     """
 
     model: LLS
+
+    _predict_name = "likeliest_type"
+    _proba_name = "score"
 
     @property
     def n_types(self) -> int:
@@ -131,58 +139,6 @@ class LLSFit(Fit):
             )
         return scores
 
-    def predict(self, data: Any = None, *, draws: bool = False) -> Any:
-        """The type in which each row has its largest share.
-
-        Args:
-            data: A table with the fitted items; by default the training data.
-            draws: Whether to give a DataArray with the result under each draw of a posterior.
-
-        Returns:
-            A Series of types.
-        """
-        if draws:
-            return by_draw(self, lambda one: one.predict(data), "likeliest_type")
-        return self.predict_proba(data).idxmax(axis=1).rename("type")
-
-    def predict_proba(self, data: Any = None, *, draws: bool = False) -> Any:
-        """Each row's grades of membership: its scores, kept from 0 to 1.
-
-        Args:
-            data: A table with the fitted items; by default the training data.
-            draws: Whether to give a DataArray with the result under each draw of a posterior.
-
-        Returns:
-            A DataFrame of rows by types.
-        """
-        if draws:
-            return by_draw(self, lambda one: one.predict_proba(data), "score")
-        if not self._by_moments:
-            return self.trait_scores(data)
-        responses = self._like(data)
-        found = locate(self._plane, self._answers(responses))
-        scores = self._as_scores(found.within(self._estimate["weights"], self._slopes))
-        return self._by_row(responses, np.clip(scores, 0, 1))
-
-    def score_samples(self, data: Any = None, *, draws: bool = False) -> Any:
-        """The log-probability of each row's pattern of answers.
-
-        After "moments" it is under the empirical mixing distribution, which flatters a training row
-        with many answers: that row's own score is one of its points.
-
-        Args:
-            data: A table with the fitted items; by default the training data.
-            draws: Whether to give a DataArray with the result under each draw of a posterior.
-
-        Returns:
-            A Series with a value for each row.
-        """
-        if draws:
-            return by_draw(self, lambda one: one.score_samples(data), "log_likelihood")
-        responses = self._like(data)
-        scores = self._posterior(responses).log_likelihood[responses._patterns.of_row]
-        return pd.Series(scores, responses.index, name="log_likelihood")
-
     def mixing_distribution(self) -> pd.DataFrame:
         """The scores of each distinct training row, and last its share of the sample, `weight`."""
         weights = self._sample.weights
@@ -260,6 +216,19 @@ class LLSFit(Fit):
             return self._posterior(self.responses).scores
         return self._as_scores(locate(self._plane, self._sample.answers).within(*self._plane))
 
+    def _class_probabilities(self, data: Any) -> pd.DataFrame:
+        if not self._by_moments:
+            return self.trait_scores(data)
+        responses = self._like(data)
+        found = locate(self._plane, self._answers(responses))
+        scores = self._as_scores(found.within(self._estimate["weights"], self._slopes))
+        return self._by_row(responses, np.clip(scores, 0, 1))
+
+    def _log_likelihoods(self, data: Any) -> pd.Series:
+        responses = self._like(data)
+        scores = self._posterior(responses).log_likelihood[responses._patterns.of_row]
+        return pd.Series(scores, responses.index)
+
     def _memberships(self) -> np.ndarray:
         shares = np.empty((len(self._sample.weights), self.n_types))
         shares[self.responses._patterns.of_row] = self.predict_proba()
@@ -285,22 +254,21 @@ class LLSFit(Fit):
             kept = weights > 0
             support = self._training_scores[kept], np.log(weights[kept] / weights.sum())
             return mixture.posterior(self._answers(responses), self._estimate["basis"], *support)
-        each = self._each(responses, self._some_draws(responses))
+        each = self._by_each_draw(responses, thinned=True)
         terms = np.array([one.log_likelihood for _, one in each])
         log_mean = np.logaddexp.reduce(terms) - np.log(len(terms))
         return mixture.Posterior(log_mean, np.mean([one.scores for _, one in each], axis=0))
 
-    def _some_draws(self, responses: Responses) -> list[Params]:
-        problem = self._problem(responses)
-        cost = problem.cost(problem.quadrature.resolving(1e4))
-        return unstack(self._ensemble, int(np.clip(_AVERAGING_BUDGET / cost, _FEWEST_DRAWS, 400)))
-
-    def _each(
-        self, responses: Responses, draws: list[Params]
+    def _by_each_draw(
+        self, responses: Responses, thinned: bool
     ) -> list[tuple[Params, mixture.Posterior]]:
+        """Return each draw, or as many as an average can afford, with the rows' posterior."""
         problem = self._problem(responses)
         if self._draws is None:
             return [(self._estimate, problem.refined(self._estimate)[0])]
+        affordable = _AVERAGING_BUDGET / problem.cost(problem.quadrature.resolving(1e4))
+        most = int(np.clip(affordable, _FEWEST_DRAWS, 400)) if thinned else None
+        draws = unstack(self._ensemble, most)
         level = problem.adequate_level([self._estimate], _AVERAGING_BUDGET / _FEWEST_DRAWS)
         return tracked_map("Draws", lambda one: (one, problem.posterior(one, level)), draws, True)
 
@@ -310,12 +278,12 @@ class LLSFit(Fit):
             found = locate(self._plane, self._answers(responses), shrunk=True)
             probs = np.maximum(self._plane.at(found.within(*self._plane)), 0)
         else:
-            each = self._each(responses, self._some_draws(responses))
+            each = self._by_each_draw(responses, thinned=True)
             probs = sum((one.scores @ params["basis"] for params, one in each), np.zeros(()))
         return responses, self._answer_probabilities(probs), responses._patterns.of_row
 
     def _pointwise(self) -> np.ndarray:
-        each = self._each(self.responses, unstack(self._ensemble))
+        each = self._by_each_draw(self.responses, thinned=False)
         return np.array([one.log_likelihood for _, one in each])
 
     def _replicate(self, rows: np.ndarray, seed: int) -> np.ndarray:
