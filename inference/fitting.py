@@ -1,6 +1,7 @@
 """The ways in for one table: `fit`, and `with_params`."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,10 +21,10 @@ from latentzoo.inference.estimation import (
     estimate,
 )
 from latentzoo.inference.registry import entry_of
-from latentzoo.inference.results.divided import DividedFit, membership_sums
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.loading import result_type
 from latentzoo.inference.results.records import as_record, content, describe, from_record
+from latentzoo.inference.results.separation import Separation
 from latentzoo.inference.running.checkpoints import digest, remember
 from latentzoo.inference.running.processes import from_each, in_each
 from latentzoo.inference.running.resources import Directory, Resources
@@ -97,7 +98,7 @@ def fit(
     resources = Resources.of(progress, device, dtype, checkpoint=checkpoint)
     if local_rows:
         with setting(PLACEMENT, resources.placement):
-            data, local, totals = _exchange(model, data, settings)
+            data, local, absent = _exchange(model, data, settings)
             if checkpoint is not None:  # it must know all the rows, and not only their sample
                 settings["rows"] = digest(from_each(lambda: digest(content(local))))[:12]
     request = Request.of(model, data, method, seed, options, init)
@@ -109,7 +110,7 @@ def fit(
         assert isinstance(found, Fit)
         if not local_rows:
             return found
-        return DividedFit.of(found, totals | {"memberships": membership_sums(found, local)})
+        return replace(found, responses=absent, _summed_separation=_summed_separation(found, local))
 
     result = resources.run(work, lambda: describe("fit", [model], [request.responses], **settings))
     announce(result)
@@ -149,9 +150,9 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
 
 def _exchange(
     model: Model, data: Any, settings: dict[str, Any]
-) -> tuple[Responses, Responses, dict[str, Any]]:
+) -> tuple[Responses, Responses, divided.AbsentRows]:
     """Exchange data between processes for `local_rows`. Return the sample that they share, this
-    one's rows encoded alike, and the numbers of rows in all."""
+    one's rows encoded alike, and what the fit holds in place of the whole table."""
     placement, n_processes = PLACEMENT.get(), jax.process_count()
     if entry_of(model).latents != "rows" or settings["method"] not in _DIVIDED:
         raise ValueError(
@@ -167,8 +168,14 @@ def _exchange(
     sample = divided.joined(summaries)
     for note in sample._notes:
         warn(note)
-    totals = {
-        "rows": sum(summary.n_rows for summary in summaries),
-        "empty_rows": sum(summary.n_empty for summary in summaries),
-    }
-    return sample, divided.with_items(local, sample.items), totals
+    n_rows, n_empty = sum(one.n_rows for one in summaries), sum(one.n_empty for one in summaries)
+    absent = divided.AbsentRows(sample, n_rows, n_empty)
+    return sample, divided.with_items(local, sample.items), absent
+
+
+def _summed_separation(fit: Fit, local: Responses) -> Separation:
+    """Return the separation of the classes, summed over the `local` rows of every process."""
+    here = replace(fit, responses=local)
+    vars(here)["_program"] = fit._program
+    each = from_each(lambda: Separation.of(here._memberships(), local._patterns.weights))
+    return Separation(*map(sum, zip(*each, strict=True)))

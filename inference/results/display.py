@@ -72,8 +72,11 @@ def summary(fit: Result, var_names: Any, prob: float) -> pd.DataFrame:
 
 def _standard_errors(fit: Result) -> np.ndarray | None:
     """Return those of maximum likelihood, if the fit has the rows and the code that they take."""
-    usable = fit._has_rows and not isinstance(fit._program, WithoutCode)
-    if fit.method != "ml" or not usable or not 0 < fit.n_parameters <= MOST_PARAMETERS:
+    if (
+        fit.method != "ml"
+        or not fit._has_rows_and_code
+        or not 0 < fit.n_parameters <= MOST_PARAMETERS
+    ):
         return None
     curvature, robust = Curvature.of(fit), fit._units.is_survey
     return curvature.errors(curvature.sandwich(fit) if robust else np.eye(curvature.axes.shape[1]))
@@ -97,7 +100,7 @@ def compute_for_report(fit: Result) -> None:
     """Work out what a posterior's printout shows once it is known: the criteria, LOO and, where
     they take only seconds, two predictive checks. One that cannot be had is left out."""
     program = fit._program
-    if fit._draws is None or not fit._has_rows or isinstance(program, WithoutCode):
+    if fit._draws is None or not fit._has_rows_and_code:
         return
     with suppress(ValueError):
         _ = fit.bic, fit._loo
@@ -184,8 +187,8 @@ def _title(fit: Result) -> str:
     empty = responses._n_empty
     note = f" ({empty:,} without an answer)" if empty else ""
     size = f"{len(responses):,} rows{note} and {len(responses.items):,} items"
-    if fit._has_rows and (units := fit._units).name != "row":
-        size = f"{len(units.index):,} {units.name}s, {size}"
+    if fit._program.layout.is_nested:
+        size = f"{len(fit._units.index):,} cases, {size}"
     how = "at given values, for" if fit.method == GIVEN else f"fitted by {fit.method} to"
     return f"{fit.model!r} {how} {size}"
 
@@ -198,7 +201,7 @@ def _shares(fit: Result) -> dict[str, str]:
     if averaged := has_code and program.has_class_covariates:
         label, shares = "shares", fit.class_sizes.to_numpy()
     texts, remark = [f"{value:.3f}" for value in shares], ""
-    if fit._draws is not None and has_code and len(shares) > 1 and fit._has_rows:
+    if fit._draws is not None and fit._has_rows_and_code and len(shares) > 1:
         draws = _share_draws(fit) if averaged else program.class_weights(fit._ensemble)
         ends = zip(texts, *np.quantile(draws, [0.025, 0.975], axis=0), strict=True)
         texts = [f"{text} ({low:.2f} to {high:.2f})" for text, low, high in ends]

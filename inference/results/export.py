@@ -11,13 +11,15 @@ import xarray as xr
 from latentzoo.backend.coding import Params
 from latentzoo.data.messages import warn
 from latentzoo.inference.draws import leading_shape, stack
-from latentzoo.inference.priors import log_priors
+from latentzoo.inference.priors import log_priors, prior_draws
 from latentzoo.inference.psis import imported_arviz
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.by_draw import SAMPLE
 from latentzoo.inference.results.loo import Loo
 from latentzoo.inference.results.result import MOST_BYTES, Result
 from latentzoo.models.program import WithoutCode
+
+_N_PRIOR = 500  # draws
 
 
 def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> Any:
@@ -48,7 +50,7 @@ def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> 
     if "posterior_predictive" in wanted:
         groups["posterior_predictive"] = answers().simulated(fit, seed)
     if "prior" in wanted:
-        prior = fit._prior(seed) if "posterior" in wanted else fit
+        prior = _under_prior(fit, seed) if "posterior" in wanted else fit
         groups |= {
             "prior": _parameters(prior),
             "prior_predictive": answers().simulated(prior, seed),
@@ -69,7 +71,7 @@ class _Answers:
     def __init__(self, fit: Result, wanted: set[str], by_item: bool) -> None:
         units, responses, n_draws = fit._units, fit.responses, np.prod(_shape(fit))
         nested, n_units = units.name != "row", units.counts.sum()
-        n_copies = n_draws * ("posterior_predictive" in wanted) + fit._n_prior * ("prior" in wanted)
+        n_copies = n_draws * ("posterior_predictive" in wanted) + _N_PRIOR * ("prior" in wanted)
         n_cells = (len(responses) if nested else n_units) * len(responses.items)
         n_terms = (n_cells if by_item else n_units) * ("log_likelihood" in wanted)
         width = 4 if responses._gap_counts.any() else responses._codes.itemsize
@@ -148,6 +150,14 @@ def _parameters(fit: Result) -> xr.Dataset:
     return found.drop_vars(
         [n for n, v in found.items() if not v.size or program.is_constant(str(n))]
     )
+
+
+def _under_prior(fit: Result, seed: int) -> Result:
+    """Return the fit with draws from the prior in place of its own."""
+    fit.model._check_code()
+    if fit.log_likelihood is None or fit._program.model != fit.model:
+        raise ValueError(f"Method {fit.method!r} used no prior. Use lz.sample_prior.")
+    return fit._with_draws(prior_draws(fit._program, _N_PRIOR, seed))
 
 
 def _log_prior(fit: Result) -> Params:

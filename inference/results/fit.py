@@ -195,7 +195,7 @@ class Fit(Result):
             known class of a random training row, in the last columns.
         """
         n, seed = self._simulated_size(n), whole_number("seed", seed, 0)
-        responses, program, patterns = self.responses, self._row_program, self.responses._patterns
+        responses, program, patterns = self._held_rows, self._row_program, self._held_rows._patterns
         codes, models = prediction.simulate_mixed(program, self._ensemble, patterns, n, seed)
         frame = responses._decode(codes.T, pd.RangeIndex(n))
         if program.layout.n_blocks and responses._cases and patterns.cases is not None:

@@ -5,7 +5,6 @@ from os import PathLike
 from latentzoo.data.responses import Responses
 from latentzoo.inference.registry import latents_of
 from latentzoo.inference.results import storage
-from latentzoo.inference.results.divided import DividedFit
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.lls import LLSFit
@@ -35,11 +34,8 @@ def load(path: str | PathLike[str], model: Model | None = None) -> Fit:
         >>> lz.load("fit.nc").params
     """
     fields = storage.read(path, model)
-    totals = fields.pop("_totals")
     fit = result_type(fields["model"], fields["responses"])(**fields)
-    if totals is not None:
-        return DividedFit.of(fit, totals)
-    if model is not None and not model._is_vetted:
+    if model is not None and not model._is_vetted and fit._has_rows:
         problem = fit._problem()
         value, error = in_float64(problem.log_likelihood)(fit._estimate)
         slack = 0.01 + 1e-6 * abs(value) + 3 * (error + fit.log_likelihood_error)

@@ -24,8 +24,7 @@ def as_record(result: dict[str, Any] | Exception, asked_for: Model) -> Record:
     """Turn the fields of a `Fit`, or its failure, into a record."""
     if isinstance(result, Exception):
         return {"failure": [isinstance(result, FloatingPointError), str(result)]}
-    plain = (*storage.PLAIN_FIELDS, "_options", "_modes", "_from_program", "_chosen_device")
-    record = {name: result[name] for name in plain}
+    record = {name: value for name, value in result.items() if name not in ("model", "responses")}
     for name in _GROUPS:
         record[name] = result[name] and {key: np.asarray(v) for key, v in result[name].items()}
     settings = result["model"]._settings()

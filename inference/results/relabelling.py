@@ -108,7 +108,13 @@ def _permuted(fit: R, axes: tuple[str, ...], order: np.ndarray) -> R:
         _optima=permute(fit._optima, 1),
         _names=names,
     )
-    return moved._with_class_order(order) if "class" in axes else moved
+    if "class" in axes and (stored := fit._from_program):
+        weights = np.take(stored["weights"], order).tolist()
+        moved = replace(moved, _from_program=stored | {"weights": weights})
+    if "class" in axes and (sums := fit._summed_separation):
+        products = sums.products[np.ix_(order, order)]
+        moved = replace(moved, _summed_separation=sums._replace(products=products))
+    return moved
 
 
 def _matched(fit: R, like: Any) -> R:

@@ -3,7 +3,7 @@
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import xarray as xr
 from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.data.divided import AbsentRows
 from latentzoo.data.messages import warn, whole_number
 from latentzoo.data.responses import Responses
 from latentzoo.data.units import Units
@@ -19,7 +20,6 @@ from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.design_effects import mean_design_effect
 from latentzoo.inference.draws import flatten, leading_shape, stack, unstack
 from latentzoo.inference.estimation import Request, estimate, model_as_fitted, pose, units_of
-from latentzoo.inference.priors import prior_draws
 from latentzoo.inference.problems import prediction
 from latentzoo.inference.problems.counting import stated_counts
 from latentzoo.inference.problems.rows import as_rows
@@ -59,9 +59,7 @@ class Result:
     _from_program: dict[str, Any] | None = None  # what takes a user's code to work out
     _chosen_device: str | None = None  # for predictions; files do not keep it
     _names: dict[str, list[str]] = field(default_factory=dict)  # the user's, by their axes
-
-    _n_prior: ClassVar = 500
-    _has_rows: ClassVar[bool] = True  # whether it holds its training data
+    _summed_separation: Separation | None = None  # over the rows of all processes, for `local_rows`
 
     @property
     def params(self) -> xr.Dataset:
@@ -103,6 +101,8 @@ class Result:
         """How many times survey weights, strata and clusters multiply the variance of an estimate,
         on average over the parameters. The criteria multiply their penalty by it, and divide the
         sample size by it."""
+        if not self._has_rows:
+            return 1.0
         if "design_effect" in (stored := self._from_program or {}):
             return stored["design_effect"]
         if self.log_likelihood is None or not self._units.is_survey:
@@ -150,9 +150,24 @@ class Result:
         labels = self._coordinates[self._class_axis]
         return pd.Series(self._separation.sizes, labels, name="share", copy=True)
 
+    @property
+    def _has_rows(self) -> bool:
+        """Return whether the fit holds its training data, which with `local_rows` it does not."""
+        return not isinstance(self.responses, AbsentRows)
+
+    @property
+    def _held_rows(self) -> Responses:
+        """Return the training data or, with `local_rows`, the sample that the processes shared.
+        That gives the model its levels and scales, and no statistic may be taken from it."""
+        return self.responses._sample if isinstance(self.responses, AbsentRows) else self.responses
+
+    @property
+    def _has_rows_and_code(self) -> bool:
+        return self._has_rows and not isinstance(self._program, WithoutCode)
+
     @cached_property
     def _program(self) -> SizedModel:
-        program = model_as_fitted(self.model, self.method, self._options)._sized(self.responses)
+        program = model_as_fitted(self.model, self.method, self._options)._sized(self._held_rows)
         if self._names:
             vars(program := copy(program))["chosen_labels"] = self._names
         return program
@@ -183,18 +198,12 @@ class Result:
     def _with_draws(self, draws: Params) -> Self:
         """Return the same model and data under other draws, along one leading axis."""
         mean = {name: values.mean(0) for name, values in draws.items()}
-        fit = replace(self, _estimate=mean, _draws=stack([draws]), _sample_stats={})
+        fit = replace(
+            self, _estimate=mean, _draws=stack([draws]), _sample_stats={}, _summed_separation=None
+        )
         shared = ("_program", "_coding", "_coordinates", *["_units"] * self._has_rows)
         vars(fit).update({name: getattr(self, name) for name in shared}, _at_maximum=fit)
         return fit
-
-    def _with_class_order(self, order: np.ndarray) -> Self:
-        """Return the fit with all that it holds by class, but its parameters, in this `order`."""
-        if not (stored := self._from_program):
-            return self
-        return replace(
-            self, _from_program=stored | {"weights": np.take(stored["weights"], order).tolist()}
-        )
 
     def _in_group(self, place: int) -> Self:
         """Return a copy of the fit whose read-outs are for one group."""
@@ -202,13 +211,6 @@ class Result:
         vars(program)["layout"] = replace(program.layout, shown_group=place)
         vars(fit)["_program"] = program
         return fit
-
-    def _prior(self, seed: int) -> Self:
-        """Return the fit with `_n_prior` draws from the prior in place of its own."""
-        self.model._check_code()
-        if self.log_likelihood is None or self._program.model != self.model:
-            raise ValueError(f"Method {self.method!r} used no prior. Use lz.sample_prior.")
-        return self._with_draws(prior_draws(self._program, self._n_prior, seed))
 
     @cached_property
     @in_float64
@@ -248,7 +250,7 @@ class Result:
     @cached_property
     @in_float64
     def _alignment(self) -> Alignment:
-        return self._problem().alignment(self._estimate)
+        return self._problem(self._held_rows).alignment(self._estimate)
 
     @property
     def _counts(self) -> Any:
@@ -268,8 +270,8 @@ class Result:
     @cached_property
     @in_float64
     def _at_maximum(self) -> Self:
-        """Return the fit by maximum likelihood, if this one used priors."""
-        if not uses_priors(self.method, self._options) or isinstance(self._program, WithoutCode):
+        """Return the fit by maximum likelihood, if this one used priors and can be refitted."""
+        if not (uses_priors(self.method, self._options) and self._has_rows_and_code):
             return self
         options = {name: v for name, v in self._options.items() if name == "starts"}
         request = Request(self.model._with_own_priors(), self.responses, "ml", self.seed, options)
@@ -299,15 +301,15 @@ class Result:
 
     @property
     def _effective_size(self) -> float:
-        """Return the N of the criteria. A few long chains count by their waves, and not as
-        cases."""
-        size, n_rows = float(self._units.weights.sum()), self.responses.sample_size
+        """Return the N of the criteria. A few long chains count by their waves, not as cases."""
+        n_rows = self.responses.sample_size
+        size = float(self._units.weights.sum()) if self._program.layout.is_nested else n_rows
         is_long = self._program.has_chain and n_rows / size > size
         return (n_rows if is_long else size) / self.design_effect
 
     @cached_property
     def _separation(self) -> Separation:
-        return Separation.of(self._memberships(), self._units.totals)
+        return self._summed_separation or Separation.of(self._memberships(), self._units.totals)
 
     @property
     def _total_entropy(self) -> float:

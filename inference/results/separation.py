@@ -7,24 +7,27 @@ from scipy.special import entr
 
 
 class Separation(NamedTuple):
-    entropy: float  # of all the units' memberships
-    relative_entropy: float
-    sizes: np.ndarray  # (class,)
-    overlaps: np.ndarray  # (class, class): Bhattacharyya's coefficient between their answers
+    """Two weighted sums over the units. Those of the parts of a table add up to the whole's."""
+
+    entropy: float  # of the memberships
+    products: np.ndarray  # (class, class): of the square roots of the memberships
 
     @classmethod
     def of(cls, memberships: np.ndarray, weights: np.ndarray) -> "Separation":
-        return cls.of_sums(*cls.sums(memberships, weights))
-
-    @staticmethod
-    def sums(memberships: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sum over the units their entropy, and the products of the roots of their memberships."""
         roots = np.sqrt(memberships)
-        return weights @ entr(memberships).sum(1), weights * roots.T @ roots
+        return cls(float(weights @ entr(memberships).sum(1)), weights * roots.T @ roots)
 
-    @classmethod
-    def of_sums(cls, entropy: np.ndarray, products: np.ndarray) -> "Separation":
-        sizes, total = products.diagonal(), products.trace()
-        overlaps = products / np.sqrt(np.maximum(np.outer(sizes, sizes), 1e-300))
-        relative = 1 - entropy / (total * np.log(len(sizes))) if len(sizes) > 1 else 1
-        return cls(float(entropy), float(relative), sizes / total, overlaps)
+    @property
+    def relative_entropy(self) -> float:
+        count, total = len(self.products), self.products.trace()
+        return float(1 - self.entropy / (total * np.log(count))) if count > 1 else 1.0
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return self.products.diagonal() / self.products.trace()
+
+    @property
+    def overlaps(self) -> np.ndarray:
+        """Return Bhattacharyya's coefficient between the answers of each two classes."""
+        counts = self.products.diagonal()
+        return self.products / np.sqrt(np.maximum(np.outer(counts, counts), 1e-300))

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from latentzoo.backend.coding import Params
+from latentzoo.data.divided import AbsentRows
 from latentzoo.data.files.writing import replacing
 from latentzoo.data.items import Item
 from latentzoo.data.responses import Responses
@@ -23,12 +24,13 @@ from latentzoo.inference.results.by_draw import SAMPLE
 from latentzoo.inference.results.descriptions import describe_model, rebuild_model
 from latentzoo.inference.results.jsonable import decode, decode_index, encode, encode_index
 from latentzoo.inference.results.result import Result
+from latentzoo.inference.results.separation import Separation
 from latentzoo.models.base import Model
 
 FORMAT = "latentzoo fit"
 FORMAT_VERSION = 4
 
-PLAIN_FIELDS = (
+_PLAIN_FIELDS = (
     "method",
     "seed",
     "log_likelihood",
@@ -42,14 +44,13 @@ _NUMBERED = (*SAMPLE, "optimum", "class", "trait", "trait2", "state", "factor")
 _ROLES = ("case", "situation", "covariates", "strata", "cluster", "group", "known_class", "time")
 
 
-def write(fit: Result, path: str | PathLike[str], totals: dict[str, Any] | None = None) -> None:
-    """Save a fit. With `totals` over divided rows, its data are only a sample of those."""
+def write(fit: Result, path: str | PathLike[str]) -> None:
     path = Path(path).expanduser().resolve()
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: there is no folder {path.parent}.")
     if path.is_dir():
         raise IsADirectoryError(f"Cannot save to {path}: it is a folder. Name a file in it.")
-    tree = _as_tree(fit, totals)
+    tree = _as_tree(fit)
     encoding = {
         node.path: {
             name: {"zlib": True, "fletcher32": True}
@@ -90,9 +91,14 @@ def read(path: str | PathLike[str], model: Model | None = None) -> dict[str, Any
         raise ValueError(f"{path} is damaged: it lacks or garbles {error}.") from error
 
 
-def _as_tree(fit: Result, totals: dict[str, Any] | None) -> xr.DataTree:
-    program, responses = fit._program, fit.responses
-    description = {name: getattr(fit, name) for name in PLAIN_FIELDS} | {
+def _as_tree(fit: Result) -> xr.DataTree:
+    program, responses, sums = fit._program, fit._held_rows, fit._summed_separation
+    totals = sums and {
+        "rows": len(fit.responses),
+        "empty_rows": fit.responses._n_empty,
+        "memberships": [sums.entropy, sums.products.tolist()],
+    }
+    description = {name: getattr(fit, name) for name in _PLAIN_FIELDS} | {
         "model": describe_model(fit.model, program),
         "from_program": fit._from_program
         and fit._from_program | {"maximum": fit._maximum, "design_effect": fit.design_effect},
@@ -193,12 +199,16 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
     sampled, shapes = "draws" in tree, {name: v.shape for name, v in arrays("params").items()}
     if given is not None and shapes != {name: program.full_shape(name) for name in program.dims}:
         raise ValueError(f"{given!r} does not have the parameters of the saved fit, {shapes}.")
-    return {name: description[name] for name in PLAIN_FIELDS} | {
+    sums = None
+    if totals := description.get("totals"):  # the file's data are only a sample of the rows
+        responses = AbsentRows(responses, totals["rows"], totals["empty_rows"])
+        sums = Separation(totals["memberships"][0], np.array(totals["memberships"][1]))
+    return {name: description[name] for name in _PLAIN_FIELDS} | {
         "model": model,
         "responses": responses,
         "warnings": tuple(description["warnings"]),
         "_options": description["options"],
-        "_totals": description.get("totals"),
+        "_summed_separation": sums,
         "_modes": description.get("modes"),
         "_names": description.get("names", {}),
         "_from_program": description.get("from_program"),

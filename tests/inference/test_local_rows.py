@@ -31,7 +31,7 @@ def fit():
 
 def test_the_fit_is_that_of_all_rows_and_not_of_the_sample(fit, tmp_path):
     model, _, frame, roles = JOBS[0]
-    assert len(fit._sample) < 150
+    assert len(fit._held_rows) < 150
     parts.assert_alike(
         parts.figures(fit, frame), lz.fit(model, lz.Responses(frame, **roles), starts=4), frame
     )
