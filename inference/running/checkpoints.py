@@ -12,13 +12,13 @@ import json
 import shutil
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from contextvars import ContextVar
 from importlib.metadata import version
 from itertools import count
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from zipfile import BadZipFile
 
 import jax
@@ -27,6 +27,8 @@ import numpy as np
 from latentzoo.data.files.writing import replacing
 from latentzoo.inference.running.processes import all_agree, is_leader
 from latentzoo.inference.running.threads import setting
+
+T = TypeVar("T")
 
 Record = Any
 """Arrays, numbers, text and None, in lists and in dicts with text keys. Tuples return as lists."""
@@ -37,42 +39,27 @@ _INTERVAL = 2.0  # seconds between saved states
 _ARRAY = "$array"
 
 
-class Folder:
-    """Hands out slots in order; without a `path`, ones that keep nothing."""
-
-    def __init__(self, path: Path | None = None) -> None:
-        self._path, self._numbers = path, count()
-
-    def slot(self, inputs: Any = None) -> "Slot":
-        if self._path is None:
-            return Slot()
-        return Slot(self._path / f"part-{next(self._numbers)}-{_rough_digest(inputs)[:12]}")
-
-    def anew(self) -> "Folder":
-        """Return a folder that hands out the same slots again, from the first."""
-        return Folder(self._path)
-
-
-FOLDER = ContextVar("folder", default=Folder())  # noqa: B039
+# The current slot's folder, and the numbers that its parts take in turn.
+_CURRENT = ContextVar[tuple[Path | None, Iterator[int]]]("current", default=(None, count()))
 
 
 class Slot:
+    """Where one piece of work is kept. Without a `path`, it keeps nothing."""
+
     def __init__(self, path: Path | None = None) -> None:
         self.path, self._due = path, time.monotonic() + _INTERVAL
 
     def remember(self, compute: Callable[[], Record]) -> Record:
         """Return the kept result, or else that of `compute`, which is then kept."""
         if (result := self.result()) is None:
-            with self.entered():
-                result = compute()
+            result = self.run(compute)
             self.finish(result)
         return result
 
-    @contextmanager
-    def entered(self) -> Iterator[None]:
-        """Make this the place for the slots of its parts."""
-        with setting(FOLDER, Folder(self.path)):
-            yield
+    def run(self, compute: Callable[[], T]) -> T:
+        """Call `compute`, whose parts take the slots within this one, from the first."""
+        with setting(_CURRENT, (self.path, count())):
+            return compute()
 
     def result(self) -> Record:
         return self.path and _read(self.path.with_suffix(".npz"))
@@ -94,12 +81,18 @@ class Slot:
             self._due = time.monotonic() + max(_INTERVAL, 20 * (time.monotonic() - started))
 
 
+def next_slot(inputs: Any = None) -> Slot:
+    """Return the slot for the next part of the current work, which starts from these `inputs`."""
+    folder, numbers = _CURRENT.get()
+    return Slot(folder and folder / f"part-{next(numbers)}-{_rough_digest(inputs)[:12]}")
+
+
 def remember(compute: Callable[[], Record]) -> Record:
     """Return `compute()`, and keep it in the next slot of any current checkpoint."""
-    return FOLDER.get().slot().remember(compute)
+    return next_slot().remember(compute)
 
 
-def open_checkpoint(directory: str | PathLike[str], description: dict[str, str]) -> Folder:
+def open_checkpoint(directory: str | PathLike[str], description: dict[str, str]) -> Slot:
     """Begin a checkpoint of the work that has this `description`, or refuse one of other work."""
     path = Path(directory).expanduser().resolve()
     if path.exists() and not path.is_dir():
@@ -126,7 +119,7 @@ def open_checkpoint(directory: str | PathLike[str], description: dict[str, str])
             f"{'; '.join(details)}. Name another folder, or delete this one to start again."
         )
     (work := path / f"work-{digest(wanted)[:12]}").mkdir(exist_ok=True)
-    return Folder(work)
+    return Slot(work)
 
 
 def digest(tree: Any) -> str:
@@ -169,8 +162,7 @@ def _write(path: Path, record: Record) -> None:
 
 
 def _read(path: Path) -> Record:
-    """Read a record. A file that is absent or damaged gives None, and its work is then done
-    again."""
+    """Read a record. An absent or damaged file gives None, so that its work is done again."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
             return json.loads(

@@ -55,15 +55,6 @@ def find_devices(names: tuple[str, ...]) -> tuple[Any, ...]:
     return devices
 
 
-def device_if_present(name: str) -> tuple[Any, ...]:
-    """Return the named device, or none if it is absent, since a fit may come from another
-    machine."""
-    try:
-        return find_devices((name,))
-    except ValueError:
-        return ()
-
-
 def name_of(device: Any) -> str:
     return f"{device.platform}:{jax.devices(device.platform).index(device)}"
 

@@ -5,7 +5,7 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextvars import Context
 from functools import cache, partial
@@ -31,13 +31,13 @@ def as_executor(given: Any) -> Executor:
 
 
 def as_finished(
-    executor: Executor, tasks: Sequence[Callable[[], R]]
-) -> Iterator[tuple[int, Future[R]]]:
+    executor: Executor, tasks: Mapping[int, Callable[[], R]]
+) -> Generator[tuple[int, Future[R]], None, None]:
     """Yield each task's number and future, as it ends. Closing the iterator cancels the rest."""
     stop, pending = threading.Event(), dict[Future[R], int]()
     reachable = stop if isinstance(executor, ThreadPoolExecutor) else None
     try:
-        for number, task in enumerate(tasks):
+        for number, task in tasks.items():
             pending[executor.submit(partial(_work, task, reachable))] = number
         while pending:
             stop_if_cancelled()

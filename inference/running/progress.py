@@ -4,14 +4,14 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
-from latentzoo.inference.running.threads import parallel_map
+from latentzoo.inference.running.threads import parallel_map, setting
 
 T = TypeVar("T")
 R = TypeVar("R")
-
 
 _WITHIN_A_BAR = ContextVar("within_a_bar", default=False)
 
@@ -21,16 +21,10 @@ def progress_bar(label: str, total: float, shown: bool) -> Iterator[Any]:
     """Provide a tqdm bar that appears only if the work takes a while, and goes when it is done."""
     notebook = "ipykernel" in sys.modules
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    if notebook and find_spec("ipywidgets"):
-        from tqdm.notebook import tqdm as widget
-
-        kind: Any = widget
-    else:
-        from tqdm import tqdm as text
-
-        kind = text
-        watched &= not (notebook and _WITHIN_A_BAR.get())  # a cell cannot move its cursor up
-    bar = kind(
+    as_widget = notebook and find_spec("ipywidgets")
+    if notebook and not as_widget and _WITHIN_A_BAR.get():
+        watched = False  # a cell cannot move its cursor up to the outer bar
+    bar = import_module("tqdm.notebook" if as_widget else "tqdm").tqdm(
         desc=label,
         total=total * (1 + 1e-9),  # fractions that add up to the total must not pass it
         disable=not (shown and watched),
@@ -40,12 +34,8 @@ def progress_bar(label: str, total: float, shown: bool) -> Iterator[Any]:
         dynamic_ncols=True,
         file=sys.stdout if notebook else sys.stderr,
     )
-    token = _WITHIN_A_BAR.set(_WITHIN_A_BAR.get() or shown)
-    try:
-        with bar:
-            yield bar
-    finally:
-        _WITHIN_A_BAR.reset(token)
+    with setting(_WITHIN_A_BAR, _WITHIN_A_BAR.get() or shown), bar:
+        yield bar
 
 
 def tracked_map(label: str, function: Callable[[T], R], tasks: Iterable[T], shown: bool) -> list[R]:

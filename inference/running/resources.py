@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, closing, nullcontext
+from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from numbers import Real
@@ -12,13 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from latentzoo.backend.placement import PLACEMENT, Placement, breadth_of
-from latentzoo.inference.running.checkpoints import (
-    FOLDER,
-    Folder,
-    Record,
-    Slot,
-    open_checkpoint,
-)
+from latentzoo.inference.running.checkpoints import Record, Slot, next_slot, open_checkpoint
 from latentzoo.inference.running.devices import device_names, find_devices, precision
 from latentzoo.inference.running.executors import as_executor, as_finished
 from latentzoo.inference.running.processes import all_agree
@@ -66,8 +60,7 @@ class Resources:
 
     @property
     def placement(self) -> Placement:
-        """Return this process's placement, which need not have the devices of an executor's
-        workers."""
+        """Return this process's placement. It need not have the devices that workers have."""
         devices = find_devices(self.devices) if self.executor is None else ()
         return Placement(devices, self.dtype == "float32", self.memory)
 
@@ -78,18 +71,17 @@ class Resources:
 
     @cached_property
     def breadth(self) -> int:
-        """Return `Placement.breadth` where the tasks run. A worker is asked for its default
-        device."""
+        """Return `Placement.breadth` where the tasks run, and ask a worker if need be."""
         if self.executor is None:
             return Placement(find_devices(self.devices)).breadth
         if self.devices:
             return breadth_of(self.devices[0].partition(":")[0])
-        ((_, answer),) = as_finished(self.executor, [jax.default_backend])
+        ((_, answer),) = as_finished(self.executor, {0: jax.default_backend})
         return breadth_of(answer.result())
 
     def run(self, work: Callable[[], R], describe: Callable[[], dict[str, Any]]) -> R:
         """Do `work` on the devices. It is described by all that its result depends on."""
-        placement, folder = self.placement, Folder()
+        placement, slot = self.placement, Slot()
         with setting(PLACEMENT, placement):
             if self.checkpoint is not None or placement.spans_processes:
                 devices = f"{placement.parts} {'CPU' if self.breadth == 1 else 'GPU'}"
@@ -101,51 +93,41 @@ class Resources:
                         "same model and options, and the whole table unless local_rows=True."
                     )
                 if self.checkpoint is not None:
-                    folder = open_checkpoint(self.checkpoint, description)
-            attempt = partial(_within_memory, work, lambda: setting(FOLDER, folder.anew()))
-            return interruptibly(attempt)
+                    slot = open_checkpoint(self.checkpoint, description)
+            return interruptibly(partial(_within_memory, work, slot))
 
     def results(self, tasks: Sequence[Callable[[], Record]]) -> Iterator[tuple[int, Record]]:
         """Yield each task's number and result, from the checkpoint, this process or the executor,
         as they come. Call this within `run`. A `MemoryError` is given as a result, and is not
         kept."""
-        slots = [FOLDER.get().slot() for _ in tasks]
-        if self.executor is None:
-            for number, (task, slot) in enumerate(zip(tasks, slots, strict=True)):
-                attempt = partial(slot.remember, task)
-                yield number, _unless_too_large(partial(_within_memory, attempt))
-            return
-        away, open_tasks = replace(self, executor=None), []
-        for number, slot in enumerate(slots):
-            if (kept := slot.result()) is None:
-                open_tasks.append(number)
-            else:
+        slots, sent, away = [next_slot() for _ in tasks], {}, replace(self, executor=None)
+        for number, (task, slot) in enumerate(zip(tasks, slots, strict=True)):
+            if (kept := slot.result()) is not None:
                 yield number, kept
-        sent = [partial(away._on_a_worker, tasks[at], slots[at].path) for at in open_tasks]
-        with closing(as_finished(self.executor, sent)) as futures:  # type: ignore[type-var]
-            for at, future in futures:
-                if not isinstance(result := _unless_too_large(future.result), MemoryError):
-                    slots[open_tasks[at]].finish(result)
-                yield open_tasks[at], result
+            elif self.executor is None:
+                yield number, _finish(slot, partial(_within_memory, task, slot))
+            else:
+                sent[number] = partial(away._on_a_worker, task, slot.path)
+        if self.executor is not None:
+            with closing(as_finished(self.executor, sent)) as futures:
+                for number, future in futures:
+                    yield number, _finish(slots[number], future.result)
 
     def _on_a_worker(self, task: Callable[[], Record], path: Any) -> Record:
         """Do a task on a worker, which keeps its unfinished work only if it shares the checkpoint's
         disk."""
         slot = Slot(path if path and path.parent.is_dir() else None)
         with setting(PLACEMENT, self.placement):
-            return _within_memory(in_float64(task), slot.entered)
+            return _within_memory(in_float64(task), slot)
 
 
-def _within_memory(
-    attempt: Callable[[], R], context: Callable[[], AbstractContextManager] = nullcontext
-) -> R:
-    """While the device runs out of memory, try again with half as much in each call, and in a
-    fresh `context`."""
+def _within_memory(work: Callable[[], R], slot: Slot) -> R:
+    """Do the `work`, and again with half as much in each call whenever memory runs out."""
     placement = PLACEMENT.get()
     while True:
         try:
-            with setting(PLACEMENT, placement), context():
-                return attempt()
+            with setting(PLACEMENT, placement):
+                return slot.run(work)
         except jax.errors.JaxRuntimeError as error:
             if "RESOURCE_EXHAUSTED" not in str(error):
                 raise
@@ -158,8 +140,11 @@ def _within_memory(
         placement = replace(placement, halvings=placement.halvings + 1)
 
 
-def _unless_too_large(compute: Callable[[], Record]) -> Record:
+def _finish(slot: Slot, compute: Callable[[], Record]) -> Record:
+    """Keep and return the result of `compute`. A `MemoryError` is returned, and is not kept."""
     try:
-        return compute()
+        result = compute()
     except MemoryError as error:
         return error
+    slot.finish(result)
+    return result

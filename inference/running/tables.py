@@ -7,7 +7,7 @@ fails keeps its exception as its entry, and later stages pass over it.
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from latentzoo.inference.running.checkpoints import FOLDER
+from latentzoo.inference.running.checkpoints import next_slot
 from latentzoo.inference.running.threads import parallel_map
 
 FAILURES = (ValueError, FloatingPointError)
@@ -16,15 +16,14 @@ FAILURES = (ValueError, FloatingPointError)
 
 def for_each(function: Callable[..., Any], *columns: Sequence[Any]) -> list[Any]:
     """Call `function` for each table, with that table's entry from each of the `columns`."""
-    slots = [FOLDER.get().slot() for _ in columns[0]]
+    slots = [next_slot() for _ in columns[0]]
 
     def of_table(number: int) -> Any:
         entries = [column[number] for column in columns]
         if failure := _failure(entries):
             return failure
         try:
-            with slots[number].entered():
-                return function(*entries)
+            return slots[number].run(lambda: function(*entries))
         except FAILURES as error:
             return error
 

@@ -3,8 +3,8 @@
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_EXCEPTION, CancelledError, ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from concurrent.futures import FIRST_EXCEPTION, CancelledError, Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar, copy_context
 from dataclasses import replace
 from functools import partial, wraps
@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from latentzoo.backend.placement import PLACEMENT
-from latentzoo.inference.running.devices import device_if_present
+from latentzoo.inference.running.devices import find_devices
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,7 +52,8 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
         placement, first = PLACEMENT.get(), next(chain(args, kwargs.values()), None)
         if not placement.devices and (name := getattr(first, "_chosen_device", None)):
-            placement = replace(placement, devices=device_if_present(name))
+            with suppress(ValueError):  # the fit may come from a machine with other devices
+                placement = replace(placement, devices=find_devices((name,)))
         home = nullcontext() if placement.home is None else jax.default_device(placement.home)
         with jax.enable_x64(True), setting(PLACEMENT, placement), home:
             return function(*args, **kwargs)
@@ -76,19 +77,26 @@ def for_a_thread(
     return partial(copy_context().run, run)
 
 
+@contextmanager
+def _threads(count: int, pooled: bool = True) -> Iterator[Callable[..., Future]]:
+    """Provide a function that submits tasks to `count` threads. Leaving cancels what remains."""
+    stop, pool = threading.Event(), ThreadPoolExecutor(count)
+    try:
+        yield lambda task: pool.submit(for_a_thread(task, stop, pooled))
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 def interruptibly(function: Callable[[], R]) -> R:
     """Work on another thread, since the main one cannot hear Ctrl-C while XLA compiles or runs."""
     if threading.current_thread() is not threading.main_thread():
         return in_float64(function)()
-    stop, pool = threading.Event(), ThreadPoolExecutor(1)
-    try:
-        future = pool.submit(for_a_thread(function, stop, pooled=False))
+    with _threads(1, pooled=False) as submit:
+        future = submit(function)
         while not wait([future], PATIENCE).done:
             pass
         return future.result()
-    finally:
-        stop.set()
-        pool.shutdown(wait=False)
 
 
 def n_threads() -> int:
@@ -108,29 +116,21 @@ def parallel_map(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
     tasks = list(tasks)
     if (count := min(len(tasks), n_threads())) < 2:
         return [in_float64(function)(task) for task in tasks]
-    stop, pool = threading.Event(), ThreadPoolExecutor(count)
-    try:
-        futures = [pool.submit(for_a_thread(partial(function, task), stop)) for task in tasks]
+    with _threads(count) as submit:
+        futures = [submit(partial(function, task)) for task in tasks]
         for future in wait(futures, return_when=FIRST_EXCEPTION).done:
             future.result()
         return [future.result() for future in futures]
-    finally:
-        stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 @contextmanager
 def meanwhile(*tasks: Callable[[], object]) -> Iterator[None]:
     """Run `tasks` on another core, if there is one, for the code that they compile. Their results
     and errors are dropped, since the caller makes the same calls later."""
-    stop, pool = threading.Event(), ThreadPoolExecutor(1)
-    try:
+    with _threads(1) as submit:
         for task in tasks if n_threads() > 1 else ():
-            pool.submit(for_a_thread(np.errstate(all="ignore")(task), stop))
+            submit(np.errstate(all="ignore")(task))
         yield
-    finally:
-        stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def stop_if_cancelled() -> None:

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+import pandas as pd
 from jax.tree_util import GetAttrKey
 
 from latentzoo.backend.interpreter import Interpreter, interpreter_of
 from latentzoo.backend.placement import PLACEMENT, fetch
-from latentzoo.inference.running.checkpoints import FOLDER, Record, Slot
+from latentzoo.inference.running.checkpoints import Record, Slot, next_slot
 from latentzoo.inference.running.threads import parallel_map, stop_if_cancelled
 
 # For a CPU, in the units of `Step.cost`:
@@ -146,7 +147,8 @@ class _Compiled:
         self._steps, self._width = steps, width
         self._apart = tuple(apart) if width > 1 and any(apart) else ()
         if self._apart:
-            tables, self._places = _distinct([step.data for step in steps])
+            tables = list({id(step.data): step.data for step in steps}.values())
+            self._places, _ = pd.factorize(np.array([id(step.data) for step in steps]))
             padded = tables + tables[-1:] * (-len(tables) % capacity)
             columns = zip(*map(jax.tree.leaves, padded), strict=True)
             leaves = [
@@ -224,16 +226,12 @@ def side_by_side(jobs: Sequence[Job]) -> list[Record]:
 
 def call_once(step: Step, state: Any) -> list[np.ndarray]:
     """Return the leaves of the step's result, from a call that a checkpoint keeps like any job."""
-    return side_by_side([Job(_Once(step), jax.tree.map(fetch, state))])[0]
+    states = stacked([state])
 
+    def call() -> list[np.ndarray]:
+        return [leaf[0] for leaf in jax.tree.leaves(stepper_of(step)(states, np.zeros(1, int)))]
 
-class _Once(NamedTuple):
-    step: Step
-    kind: Hashable = None
-
-    def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[Record]:
-        results = stepper(stacked([job.start for job in jobs]), np.arange(len(jobs)))
-        return [list(leaves) for leaves in zip(*jax.tree.leaves(results), strict=True)]
+    return next_slot(states).remember(call)
 
 
 def stacked(trees: Sequence[Any]) -> Any:
@@ -241,8 +239,8 @@ def stacked(trees: Sequence[Any]) -> Any:
 
 
 def _apart(steps: Sequence[Step]) -> list[bool]:
-    """Return which leaves of the data differ. Weights always may, so that resampling compiles
-    nothing."""
+    """Return which leaves of the data differ between the steps. The weights always count as
+    different, so that a resampled table needs no new compilation."""
     paths = [path for path, _ in jax.tree.leaves_with_path(steps[0].data)]
     columns = zip(*(jax.tree.leaves(step.data) for step in steps), strict=True)
     return [
@@ -253,13 +251,6 @@ def _apart(steps: Sequence[Step]) -> list[bool]:
 
 def _differ(leaves: Sequence[Any]) -> bool:
     return any(leaf is not leaves[0] for leaf in leaves)
-
-
-def _distinct(tables: list[Any]) -> tuple[list[Any], np.ndarray]:
-    """Return the different ones among the `tables`, and the place of each table among those."""
-    distinct = {id(table): table for table in tables}
-    places = {key: place for place, key in enumerate(distinct)}
-    return list(distinct.values()), np.array([places[id(table)] for table in tables])
 
 
 def _serve(jobs: list[Job]) -> list[Record]:
@@ -281,7 +272,7 @@ def _serve(jobs: list[Job]) -> list[Record]:
 
     count = -(-len(jobs) // size)
     tasks = [slice(first, None, count) for first in range(count)]
-    slots = [FOLDER.get().slot([count, [job.start for job in jobs[task]]]) for task in tasks]
+    slots = [next_slot([count, [job.start for job in jobs[task]]]) for task in tasks]
 
     def run(number: int) -> list[Record]:
         task, slot = tasks[number], slots[number]
