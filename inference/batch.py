@@ -30,7 +30,7 @@ from latentzoo.models.base import Model
 
 _MOST_FITS = 32  # in a group, on a CPU
 _MOST_POSTERIORS = 8
-_MOST_UNITS = 32  # that are compared with a table's own
+_MOST_UNITS = 32  # earlier tables, with whose centres and spreads a table's are compared
 _BYTES_PER_ANSWER = 64  # of a fit in progress, with its padding and its copies on the device
 _BYTES_PER_LEVEL = 250  # of a draw in progress: a few copies of about ten parameters
 
@@ -128,8 +128,7 @@ def _warn_once(given: dict[Hashable, Any], results: list[Fit | Exception]) -> No
 
 
 def fit_all(requests: Sequence[Request], resources: Resources, label: str) -> list[Fit | Exception]:
-    """Return each request's fit, or the reason why it has none. Call this within
-    `Resources.run`."""
+    """Return each request's fit, or the reason why it has none. Call it within `Resources.run`."""
     requests = _with_shared_units(requests)
     groups, found = _groups(requests, resources), dict[int, Fit | Exception]()
     watched = resources.progress and resources.executor is None
@@ -159,7 +158,7 @@ def _fit_group(requests: list[Request], group: _Group, progress: bool) -> list[R
 
 
 def _with_shared_units(requests: Sequence[Request]) -> list[Request]:
-    """Give each table the centres and spreads of the first one whose items have about its own.
+    """Give each table the centres and spreads of the first table whose items have similar ones.
 
     A user's program is compiled with them, though they only keep its numbers near 1.
     """

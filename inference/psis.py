@@ -1,14 +1,16 @@
-"""Pareto-smoothed importance sampling, from whichever ArviZ is installed."""
+"""Pareto-smoothed importance sampling by the installed ArviZ, and leave-one-out by means of it."""
 
 import os
 import warnings
 from functools import cache
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, NamedTuple
 from unittest.mock import patch
 
 import numpy as np
-from scipy.special import log_softmax
+from scipy.special import log_softmax, logsumexp
+
+from latentzoo.data.units import Units
 
 HIGH_PARETO_K = 0.7
 
@@ -49,3 +51,42 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         found = array_stats.psislw(-log_ratios[usable])  # it takes log-likelihoods
     log_weights[usable], pareto_k[usable] = found
     return log_weights, pareto_k
+
+
+class Loo(NamedTuple):
+    units: Units
+    terms: np.ndarray  # (distinct unit,): minus twice its log predictive density
+    pareto_k: float  # the largest
+    n_unreliable: int  # the units whose k is too high
+
+    @classmethod
+    def of(cls, units: Units, pointwise: np.ndarray) -> "Loo":
+        """Compute LOO from the (draw, distinct unit) log-likelihood, as ArviZ would on export."""
+        counted = units.counts > 0
+        kinds, kind = np.unique(
+            [units.places[counted], units.powers[counted]], axis=1, return_inverse=True
+        )
+        places, powers = kinds[0].astype(int), kinds[1]
+        counts = np.bincount(kind.ravel(), units.counts[counted])
+        logs, ks = np.zeros((2, len(places)))
+        for first in range(0, len(places), 1000):
+            part = np.arange(first, min(first + 1000, len(places)))
+            terms = powers[part, None] * pointwise[:, places[part]].T
+            logs[part], varies = terms[:, 0], np.ptp(terms, axis=1) > 1e-9
+            if varies.any():
+                log_weights, ks[part[varies]] = smoothed(-terms[varies])
+                logs[part[varies]] = logsumexp(log_weights + terms[varies], axis=1)
+        totals = np.bincount(places, counts * logs, len(units.totals)) * units.weighting_effect
+        terms = -2 * totals / np.maximum(units.totals, 1e-300)
+        return cls(units, terms, float(ks.max()), int(counts @ ~(ks <= HIGH_PARETO_K)))
+
+    @property
+    def deviance(self) -> float:
+        return float(self.units.totals @ self.terms)
+
+    def error(self, other: "Loo | None" = None) -> float:
+        """Return the standard error of the deviance, or of its difference from that of an `other`
+        fit to the same data. It allows for a survey's design."""
+        terms, totals = self.terms - (0 if other is None else other.terms), self.units.totals
+        centred = terms - totals @ terms / totals.sum()
+        return float(np.linalg.norm(self.units.root(centred[:, None])))

@@ -119,9 +119,8 @@ def jacobian(
 ) -> np.ndarray:
     """Return central differences, with steps in proportion to the coordinates' `units`."""
     steps = 1e-6 * np.broadcast_to(units, point.shape)
-    return np.array([function(point + by) - function(point - by) for by in np.diag(steps)]).T / (
-        2 * steps
-    )
+    changes = [function(point + by) - function(point - by) for by in np.diag(steps)]
+    return np.array(changes).T / (2 * steps)
 
 
 def check_size(fit: Result) -> None:

@@ -38,9 +38,8 @@ def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, A
         if field.init and field.name not in ("priors", "constraints")
     ]
     arguments = {name: encode(getattr(model, name)) for name in names}
-    found: dict[str, Any] = {"name": type(model).__name__, "arguments": arguments} | _constraints(
-        model
-    )
+    found: dict[str, Any] = {"name": type(model).__name__, "arguments": arguments}
+    found |= _constraints(model)
     if is_dataclass(model.priors):
         arguments["priors"] = asdict(model.priors)  # type: ignore[arg-type]
     elif isinstance(priors := model.priors, PriorMap):
@@ -53,8 +52,7 @@ def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, A
 
 
 def rebuild_model(stored: dict[str, Any], given: Model | None = None) -> Model:
-    """Rebuild a model. A `given` one is taken in its place, if it agrees with all that was
-    stored."""
+    """Rebuild the `stored` model, or return the `given` one after checking that it agrees."""
     if given is not None:
         if not isinstance(given, Model):
             raise TypeError(f"model= takes the model that was fitted, not {given!r}.")

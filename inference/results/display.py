@@ -58,9 +58,8 @@ def summary(fit: Result, var_names: Any, prob: float) -> pd.DataFrame:
         table = pd.DataFrame({"mean": draws.mean((0, 1)), "sd": draws.std((0, 1))} | interval)
         table = table if (mixing := mixing_of(fit, rows)) is None else table.join(mixing)
     else:
-        table = pd.DataFrame(
-            {"estimate": (values := labels.as_vector(program, fit._reported)[rows])}
-        )
+        values = labels.as_vector(program, fit._reported)[rows]
+        table = pd.DataFrame({"estimate": values})
         if (errors := _standard_errors(fit)) is not None:
             reach = special.stdtrit(fit._units.df, 1 - tail) * errors[rows]
             table["standard_error"] = errors[rows]
@@ -71,7 +70,7 @@ def summary(fit: Result, var_names: Any, prob: float) -> pd.DataFrame:
 
 
 def _standard_errors(fit: Result) -> np.ndarray | None:
-    """Return those of maximum likelihood, if the fit has the rows and the code that they take."""
+    """Return the standard errors of maximum likelihood, or None if they cannot be computed."""
     if (
         fit.method != "ml"
         or not fit._has_rows_and_code
@@ -97,8 +96,8 @@ def _superchains(fit: Result) -> int:
 
 
 def compute_for_report(fit: Result) -> None:
-    """Work out what a posterior's printout shows once it is known: the criteria, LOO and, where
-    they take only seconds, two predictive checks. One that cannot be had is left out."""
+    """Compute the figures that a posterior's printout shows only if they are cached: the criteria,
+    LOO and, if they take only seconds, two predictive checks. Any that fails is left out."""
     program = fit._program
     if fit._draws is None or not fit._has_rows_and_code:
         return

@@ -10,12 +10,11 @@ import xarray as xr
 
 from latentzoo.backend.coding import Params
 from latentzoo.data.messages import warn
-from latentzoo.inference.draws import leading_shape, stack
+from latentzoo.inference.draws import leading_shape, unflatten
 from latentzoo.inference.priors import log_priors, prior_draws
-from latentzoo.inference.psis import imported_arviz
+from latentzoo.inference.psis import Loo, imported_arviz
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.by_draw import SAMPLE
-from latentzoo.inference.results.loo import Loo
 from latentzoo.inference.results.result import MOST_BYTES, Result
 from latentzoo.models.program import WithoutCode
 
@@ -91,8 +90,7 @@ class _Answers:
         return self._group(self.fit.responses._codes[self.rows], {})
 
     def simulated(self, fit: Result, seed: int) -> xr.Dataset:
-        """Return copies of the data from each draw. They have its gaps, unless the model makes its
-        own."""
+        """Return a copy of the data from each draw, with the same gaps unless they are modelled."""
         if self.by_item and fit.model._models_gaps:
             raise ValueError("With gaps='level' each copy has its own gaps, so drop by_item=True.")
         codes = np.array(fit._replicate(self.rows, seed))
@@ -144,8 +142,7 @@ class _Answers:
 
 
 def _parameters(fit: Result) -> xr.Dataset:
-    program = fit._program
-    draws = stack([stack([fit._estimate])]) if fit._draws is None else fit._draws
+    program, draws = fit._program, unflatten(fit._ensemble, _shape(fit))
     found = labels.as_dataset(program, program.report(draws), SAMPLE)
     return found.drop_vars(
         [n for n, v in found.items() if not v.size or program.is_constant(str(n))]

@@ -297,8 +297,7 @@ class Fit(Result):
 
     @property
     def _row_program(self) -> SizedModel:
-        """Return the program, or raise an error unless each row has a class and traits of its
-        own."""
+        """Return the program, or raise an error unless each row has its own class and traits."""
         if latents_of(self.model, self.responses) != "rows":
             raise TypeError(
                 "This is defined for models that give each row a class and traits of its own, "
@@ -354,11 +353,8 @@ class Fit(Result):
         return values.iloc[:, : len(traits)].set_axis(traits, axis=1)
 
     def _expectations(self, data: Any) -> tuple[Responses, np.ndarray, np.ndarray]:
-        """Return the data; (distinct row, response) expectations given the answers; each row's
-        place."""
+        """Return the encoded data, the (distinct row, response) expectations given the answers,
+        and the position of each row among the distinct rows."""
         responses, found = self._predict(data, "responses")
-        return (
-            responses,
-            self._program.layout.in_user_units(found.overall),
-            responses._patterns.of_row,
-        )
+        expected = self._program.layout.in_user_units(found.overall)
+        return responses, expected, responses._patterns.of_row

@@ -128,9 +128,9 @@ class HierarchicalFit(Fit):
         return pd.Series(found.log_likelihood, nested.labels).iloc[nested.appearance]
 
     def _traits(self, responses: Responses, given_class: Any, statistic: Any) -> pd.DataFrame:
-        """Return them by case if the rows have none of their own, and otherwise by row."""
+        """Return the traits by row or, if only the cases have traits, by case."""
         if not len(traits := self._coordinates["trait"]):
-            _ = self._row_program  # which says that this family has none
+            _ = self._row_program  # raises the error for a family without traits
         if given_class is not None:
             raise ValueError("given_class= is for models of independent rows.")
         _, nested, found = self._posterior(responses, nested_posterior.moments)
@@ -172,11 +172,8 @@ class HierarchicalFit(Fit):
 
     def _expectations(self, data: Any) -> tuple[Responses, np.ndarray, np.ndarray]:
         responses, nested, found = self._posterior(data, nested_posterior.responses)
-        return (
-            responses,
-            self._program.layout.in_user_units(found.expectation),
-            np.argsort(nested.source),
-        )
+        expected = self._program.layout.in_user_units(found.expectation)
+        return responses, expected, np.argsort(nested.source)
 
     def _pointwise(self) -> np.ndarray:
         draws, problem = unstack(self._ensemble), self._problem()

@@ -55,15 +55,13 @@ def describe(
     work: str, models: Sequence[Model], tables: Sequence[Responses], **settings: Any
 ) -> dict[str, Any]:
     """Return what a checkpoint must have in common with the work that resumes from it."""
-    exact = digest([[repr(describe_model(m)), *(_code(m, t) for t in tables[:1])] for m in models])[
-        :8
-    ]
-    named = f"{', '.join(map(repr, models)):.60} #{exact}"
+    parts = [[repr(describe_model(m)), *(_code(m, t) for t in tables[:1])] for m in models]
+    named = f"{', '.join(map(repr, models)):.60} #{digest(parts)[:8]}"
     return {"work": work, "data": digest(list(map(content, tables))), "model": named} | settings
 
 
 def describe_fits(work: str, fits: Sequence[Fit], **settings: Any) -> dict[str, Any]:
-    """Return what `describe` does, for work that starts from fits to one table."""
+    """Describe, for a checkpoint, work that starts from fits to one table."""
     found = digest([(fit.method, fit.seed, repr(fit._options), fit._estimate) for fit in fits])
     models = [fit.model for fit in fits]
     return describe(work, models, [fits[0].responses], fit=found[:12], **settings)

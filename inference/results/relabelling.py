@@ -37,7 +37,8 @@ def relabelled(fit: R, order: Any, like: Any, names: Any) -> R:
 
 
 def _by_axis(fit: Result, argument: str, given: Any) -> dict[str, list]:
-    """Return a list for each axis. A plain list is for the classes, or what stands for them."""
+    """Return a list for each axis. A plain list is for the classes or, if there is only one,
+    for the next latent axis."""
     if given is None:
         return {}
     used = {dim for dims in fit._program.dims.values() for dim in dims}

@@ -23,9 +23,9 @@ from latentzoo.inference.estimation import Request, estimate, model_as_fitted, p
 from latentzoo.inference.problems import prediction
 from latentzoo.inference.problems.counting import stated_counts
 from latentzoo.inference.problems.rows import as_rows
+from latentzoo.inference.psis import Loo
 from latentzoo.inference.registry import uses_priors
 from latentzoo.inference.results import labels
-from latentzoo.inference.results.loo import Loo
 from latentzoo.inference.results.separation import Separation
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.base import Model
@@ -56,9 +56,9 @@ class Result:
     _starts: pd.DataFrame
     _optima: Params | None  # along a leading axis; files of format version 1 lack them
     _modes: list[list[Any]] | None = None  # as in `Outcome`, if they are known
-    _from_program: dict[str, Any] | None = None  # what takes a user's code to work out
+    _from_program: dict[str, Any] | None = None  # saved figures that need the user's code
     _chosen_device: str | None = None  # for predictions; files do not keep it
-    _names: dict[str, list[str]] = field(default_factory=dict)  # the user's, by their axes
+    _names: dict[str, list[str]] = field(default_factory=dict)  # from `relabel`, by axis
     _summed_separation: Separation | None = None  # over the rows of all processes, for `local_rows`
 
     @property
@@ -224,8 +224,7 @@ class Result:
 
     @cached_property
     def _checks(self) -> dict[str, str]:
-        """Return how each predictive check that has been made of this fit came out, by its
-        statistic."""
+        """Return a sentence on each predictive check made so far, by the name of its statistic."""
         return {}
 
     @property
@@ -254,6 +253,7 @@ class Result:
 
     @property
     def _counts(self) -> Any:
+        """Return the number of free parameters, and how many belong to each class alone."""
         return self._from_program["counts"] if self._from_program else stated_counts(self._program)
 
     @property

@@ -29,7 +29,7 @@ def from_each(compute: Callable[[], T]) -> list[T]:
     except (ValueError, TypeError, MemoryError) as error:
         error.add_note(f"This happened in process {jax.process_index()}.")
         message = pickle.dumps(error)
-    # Each length is compiled for, so there are few. Unpickling ignores the padding.
+    # Each new length needs a compilation, so pad to a power of 2. Unpickling ignores the padding.
     length = 2 ** int(process_allgather(np.int32(max(len(message).bit_length(), 12))).max())
     padded = np.frombuffer(message.ljust(length), np.uint8)
     found = [pickle.loads(row.tobytes()) for row in process_allgather(padded)]
@@ -40,7 +40,7 @@ def from_each(compute: Callable[[], T]) -> list[T]:
 
 
 def in_each(compute: Callable[[], T]) -> T:
-    """Do as `from_each` does, but let each process keep its result to itself."""
+    """Return this process's result of `compute`. An error in one process is raised in all."""
     kept = list[T]()
     from_each(lambda: kept.append(compute()))
     return kept[0]

@@ -24,7 +24,7 @@ R = TypeVar("R")
 _MOST_THREADS = 8
 
 PATIENCE = 0.2
-"""The seconds of one wait. On some systems a wait without end is deaf to Ctrl-C."""
+"""The seconds that one wait lasts. On some systems Ctrl-C cannot interrupt an unlimited wait."""
 
 _STOPS = ContextVar[tuple[threading.Event, ...]]("stops", default=())
 _IN_A_POOL = ContextVar("in_a_pool", default=False)
@@ -64,7 +64,7 @@ def in_float64(function: Callable[P, R]) -> Callable[P, R]:
 def for_a_thread(
     function: Callable[[], R], stop: threading.Event, pooled: bool = True
 ) -> Callable[[], R]:
-    """Let another thread go on with this one's settings, until `stop` is set."""
+    """Wrap `function` to run on another thread with this one's settings, until `stop` is set."""
 
     def run() -> R:
         _STOPS.set((*_STOPS.get(), stop))
@@ -89,7 +89,7 @@ def _threads(count: int, pooled: bool = True) -> Iterator[Callable[..., Future]]
 
 
 def interruptibly(function: Callable[[], R]) -> R:
-    """Work on another thread, since the main one cannot hear Ctrl-C while XLA compiles or runs."""
+    """Work on another thread, since the main one would miss Ctrl-C while XLA compiles or runs."""
     if threading.current_thread() is not threading.main_thread():
         return in_float64(function)()
     with _threads(1, pooled=False) as submit:

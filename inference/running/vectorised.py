@@ -70,8 +70,8 @@ class Step(NamedTuple):
         return interpreter_of(self.function, self.static, self.example, self.data)
 
     def layout(self, n_jobs: int) -> tuple[int, int]:
-        """Return the runs of one call, and of one thread. On a CPU they do not depend on how many
-        there are in all, so that one compilation serves."""
+        """Return how many runs go into one call, and how many to one thread. On a CPU neither
+        depends on `n_jobs`, so that one compilation serves for any number."""
         placement = PLACEMENT.get()
         if placement.parts > 1 or (self.uneven and not placement.is_accelerator):
             return 1, 1
@@ -94,7 +94,7 @@ All are NumPy arrays."""
 
 
 def stepper_of(step: Step, n_jobs: int = 1) -> Stepper:
-    """Return the function that runs one step, with the code that so many of its jobs use."""
+    """Return a function that runs the `step`, with the same compiled code as `n_jobs` jobs use."""
     if interpreter := step.interpreter():
         return _Interpreted([step], interpreter)
     width, capacity = step.layout(n_jobs)
