@@ -178,4 +178,4 @@ def _summed_separation(fit: Fit, local: Responses) -> Separation:
     here = replace(fit, responses=local)
     vars(here)["_program"] = fit._program
     each = from_each(lambda: Separation.of(here._memberships(), local._patterns.weights))
-    return Separation(*map(sum, zip(*each, strict=True)))
+    return Separation._make(map(sum, zip(*each, strict=True)))

@@ -71,11 +71,8 @@ def summary(fit: Result, var_names: Any, prob: float) -> pd.DataFrame:
 
 def _standard_errors(fit: Result) -> np.ndarray | None:
     """Return the standard errors of maximum likelihood, or None if they cannot be computed."""
-    if (
-        fit.method != "ml"
-        or not fit._has_rows_and_code
-        or not 0 < fit.n_parameters <= MOST_PARAMETERS
-    ):
+    is_usable = fit.method == "ml" and fit._has_rows_and_code
+    if not is_usable or not 0 < fit.n_parameters <= MOST_PARAMETERS:
         return None
     curvature, robust = Curvature.of(fit), fit._units.is_survey
     return curvature.errors(curvature.sandwich(fit) if robust else np.eye(curvature.axes.shape[1]))
