@@ -10,14 +10,15 @@ import xarray as xr
 
 from latentzoo.backend.coding import Params
 from latentzoo.data.messages import warn
-from latentzoo.inference.draws import leading_shape, stack
-from latentzoo.inference.priors import log_priors
-from latentzoo.inference.psis import imported_arviz
+from latentzoo.inference.draws import leading_shape, unflatten
+from latentzoo.inference.priors import log_priors, prior_draws
+from latentzoo.inference.psis import Loo, imported_arviz
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.by_draw import SAMPLE
-from latentzoo.inference.results.loo import Loo
 from latentzoo.inference.results.result import MOST_BYTES, Result
 from latentzoo.models.program import WithoutCode
+
+_N_PRIOR = 500  # draws
 
 
 def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> Any:
@@ -48,7 +49,7 @@ def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> 
     if "posterior_predictive" in wanted:
         groups["posterior_predictive"] = answers().simulated(fit, seed)
     if "prior" in wanted:
-        prior = fit._prior(seed) if "posterior" in wanted else fit
+        prior = _under_prior(fit, seed) if "posterior" in wanted else fit
         groups |= {
             "prior": _parameters(prior),
             "prior_predictive": answers().simulated(prior, seed),
@@ -69,7 +70,7 @@ class _Answers:
     def __init__(self, fit: Result, wanted: set[str], by_item: bool) -> None:
         units, responses, n_draws = fit._units, fit.responses, np.prod(_shape(fit))
         nested, n_units = units.name != "row", units.counts.sum()
-        n_copies = n_draws * ("posterior_predictive" in wanted) + fit._n_prior * ("prior" in wanted)
+        n_copies = n_draws * ("posterior_predictive" in wanted) + _N_PRIOR * ("prior" in wanted)
         n_cells = (len(responses) if nested else n_units) * len(responses.items)
         n_terms = (n_cells if by_item else n_units) * ("log_likelihood" in wanted)
         width = 4 if responses._gap_counts.any() else responses._codes.itemsize
@@ -89,8 +90,7 @@ class _Answers:
         return self._group(self.fit.responses._codes[self.rows], {})
 
     def simulated(self, fit: Result, seed: int) -> xr.Dataset:
-        """Return copies of the data from each draw. They have its gaps, unless the model makes its
-        own."""
+        """Return a copy of the data from each draw, with the same gaps unless they are modelled."""
         if self.by_item and fit.model._models_gaps:
             raise ValueError("With gaps='level' each copy has its own gaps, so drop by_item=True.")
         codes = np.array(fit._replicate(self.rows, seed))
@@ -142,12 +142,19 @@ class _Answers:
 
 
 def _parameters(fit: Result) -> xr.Dataset:
-    program = fit._program
-    draws = stack([stack([fit._estimate])]) if fit._draws is None else fit._draws
+    program, draws = fit._program, unflatten(fit._ensemble, _shape(fit))
     found = labels.as_dataset(program, program.report(draws), SAMPLE)
     return found.drop_vars(
         [n for n, v in found.items() if not v.size or program.is_constant(str(n))]
     )
+
+
+def _under_prior(fit: Result, seed: int) -> Result:
+    """Return the fit with draws from the prior in place of its own."""
+    fit.model._check_code()
+    if fit.log_likelihood is None or fit._program.model != fit.model:
+        raise ValueError(f"Method {fit.method!r} used no prior. Use lz.sample_prior.")
+    return fit._with_draws(prior_draws(fit._program, _N_PRIOR, seed))
 
 
 def _log_prior(fit: Result) -> Params:

@@ -37,7 +37,8 @@ def relabelled(fit: R, order: Any, like: Any, names: Any) -> R:
 
 
 def _by_axis(fit: Result, argument: str, given: Any) -> dict[str, list]:
-    """Return a list for each axis. A plain list is for the classes, or what stands for them."""
+    """Return a list for each axis. A plain list is for the classes or, if there is only one,
+    for the next latent axis."""
     if given is None:
         return {}
     used = {dim for dims in fit._program.dims.values() for dim in dims}
@@ -108,7 +109,13 @@ def _permuted(fit: R, axes: tuple[str, ...], order: np.ndarray) -> R:
         _optima=permute(fit._optima, 1),
         _names=names,
     )
-    return moved._with_class_order(order) if "class" in axes else moved
+    if "class" in axes and (stored := fit._from_program):
+        weights = np.take(stored["weights"], order).tolist()
+        moved = replace(moved, _from_program=stored | {"weights": weights})
+    if "class" in axes and (sums := fit._summed_separation):
+        products = sums.products[np.ix_(order, order)]
+        moved = replace(moved, _summed_separation=sums._replace(products=products))
+    return moved
 
 
 def _matched(fit: R, like: Any) -> R:
