@@ -17,19 +17,20 @@ import numpyro.distributions as dist
 from jaxtyping import Array
 from numpyro.distributions import constraints
 
-from latentzoo.backend.coding import TINY, AnyArray, Coding, Params
+from latentzoo.backend.coding import TINY, AnyArray, Params
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.reading.densities import group_latents
 from latentzoo.backend.reading.sites import innermost_support, unwrapped
 from latentzoo.data.messages import listing
+from latentzoo.inference.tuning.transforms import simplex
 
 RESTART_FLOOR = 1e-4
 """No run starts with a probability below this, since a probability of 0 can never grow."""
 
 LEAST_DEVIATION = 1e-3
-"""Of a continuous item within a class, over its overall one."""
+"""The least standard deviation of a continuous item in a class, as a share of its overall one."""
 
 _HUGE = 50  # for a logit or a probit
 
@@ -52,8 +53,7 @@ class Tuning:
 
     @classmethod
     def relative(cls, program: SizedModel) -> "Tuning | None":
-        """Return a tuning whose starting values can be borrowed: of this `program` or a simpler
-        one."""
+        """Return a tuning of this `program`, or of a simpler one, whose starts can be borrowed."""
         return cls(program) if cls.suits(program) and not cls.is_generic else None
 
     @cached_property
@@ -113,8 +113,8 @@ class Tuning:
         flat = [xp.broadcast_to(parts[n], shape).ravel() for n, shape in self.shapes.items()]
         return xp.concat(flat or [xp.zeros(0)])
 
-    def to_free(self, params: Params, floor: float = 0.0, xp: Any = np) -> AnyArray:
-        return self.join(self.coordinates(params, floor), xp)
+    def to_free(self, params: Params, floor: float = 0.0) -> AnyArray:
+        return self.join(self.coordinates(params, floor))
 
     def from_free(self, free: AnyArray) -> Params:
         return self.parameters(self.split(free))
@@ -127,8 +127,8 @@ class Tuning:
         return sum(map(prod, self.shapes.values()))
 
     def centre(self) -> np.ndarray:
-        """Return where to begin: at the prior mean of a real number or a share, and otherwise
-        mid-range."""
+        """Return the coordinates from which a pilot fit begins: the prior mean of a real number or
+        a proportion, and the middle of any other range."""
         return self.join(_centre(self))
 
     # The limits of a point estimate.
@@ -138,8 +138,7 @@ class Tuning:
         return 0.0
 
     def at_limit(self, params: Params) -> Params:
-        """Return which estimates lie on the edge of their range, for the parameters that have
-        one."""
+        """Return which estimates lie on the edge of their range, for the bounded parameters."""
         flags, parts = {}, self.coordinates(params, 0.0)
         for name in parts.keys() & params.keys():
             support = self.program.outline.parameters[name].support or object
@@ -153,18 +152,15 @@ class Tuning:
                     flags[name] = is_certain(params[name]) & self.program.is_free(name)
         return flags
 
-    def has_collapsed(self, params: Params) -> bool:
-        """Return whether a run has come to where the likelihood grows without bound."""
+    def is_spurious(self, params: Params, n_units: float) -> bool:
+        """Return whether a run on `n_units` rows or cases is to be discarded, as when a variance
+        has collapsed and the likelihood grows without bound."""
         layout = self.program.layout
         if not layout.continuous.size:
             return False
         spreads = layout.scales[1, np.isin(layout.measured, layout.continuous)]
         deviations = np.asarray(_deviations(self.program, params))[..., layout.continuous]
         return bool((deviations < LEAST_DEVIATION * spreads).any())
-
-    def is_spurious(self, params: Params, n_units: float) -> bool:
-        """Return whether a run to so many units has ended at a maximum that is to be discarded."""
-        return self.has_collapsed(params)
 
     def warnings(self, params: Params) -> list[str]:
         """Return warnings about a point estimate, such as for values at a limit."""
@@ -191,8 +187,9 @@ class Tuning:
     # Telling classes, states or types apart.
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
-        """Return how unlike each member is to each of the `reference`, as (draw, reference member,
-        member), from the parameters themselves. These must be in standard units."""
+        """Return the squared distances between the classes (or other members of the `axis`) of each
+        draw and those of the `reference`, as (draw, reference member, member). The parameters must
+        be in standard units."""
         total = np.zeros(())
         for name, target in reference.items():
             dims = self.program.dims[name]
@@ -219,19 +216,6 @@ class Tuning:
 def is_certain(probs: np.ndarray) -> np.ndarray:
     """Return which estimates of probabilities are as good as 0 or 1."""
     return np.minimum(probs, 1 - probs) < 1e-6
-
-
-def simplex(roots: AnyArray) -> AnyArray:
-    """Return probabilities in proportion to the squares of `roots`, along the last axis."""
-    squares = roots**2 + TINY
-    return squares / squares.sum(-1, keepdims=True)
-
-
-def level_probs(coding: Coding, roots: AnyArray) -> AnyArray:
-    """Return (..., response) probabilities in proportion to the squares of `roots`, within each
-    item."""
-    squares = roots**2 + TINY
-    return squares / coding.item_totals(squares)
 
 
 def squared_distances(profiles: AnyArray, targets: AnyArray) -> AnyArray:
@@ -291,6 +275,8 @@ def _centre(tuning: Tuning) -> Params:
 
 @interpreted
 def _deviations(program: SizedModel, params: Params) -> Array:
+    """Return the (group, state, item) standard deviations of the answers."""
+
     def of_state(state: Any, side: Any) -> Array:
         return program.deviations(
             program.distributions(params, group_latents(program, state), side)

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 import scipy
 
-from latentzoo.backend.coding import AnyArray, Params
+from latentzoo.backend.coding import Params
 from latentzoo.inference.tuning import rotation, structure_step
+from latentzoo.inference.tuning.mclt_limits import block_unit
 from latentzoo.models.contrasts import Contrasts, common_axes, in_basis, transformed
 from latentzoo.models.structures import Structure
 
@@ -30,7 +31,20 @@ class CanonicalAxes(NamedTuple):
     def orient(self, params: Params, reference: Params | None) -> Params:
         """Return the canonical axes or, as far as they leave a choice, those closest to
         `reference`."""
-        return _oriented(self.structure, params, reference)
+        structure, (n_classes, n_traits) = self.structure, params["means"].shape[-2:]
+        equivalent = structure.equivalent(n_classes, n_traits)
+        one_shape = structure[1:] == ("E", "V") and equivalent.shape != structure.shape
+        if structure.shape == "I":
+            params = in_basis(params, np.linalg.cholesky(params["covariances"].mean(-3)))
+        if structure.shape == "I" or equivalent[1:] == ("E", "V"):
+            params = _rotated(_rescaled(params), rotation.principal(params["slopes"]), reference)
+        elif structure.orientation == "I" or structure[1:] == ("V", "E") or one_shape:
+            params = _sorted(_diagonal(params, equivalent.shape == "V"), reference)
+            params = _with_one_shape(params) if one_shape else params
+        else:
+            params = _orthonormal(params)
+            params = _rotated(params, np.linalg.eigh(_overall_covariance(params))[1], reference)
+        return params | _block_scale(params, reference) if "block_means" in params else params
 
     def rotate(self, params: Params, reference: Params) -> Params:
         """Rotate the traits towards `reference`, as far as the prior allows."""
@@ -42,12 +56,11 @@ class CanonicalAxes(NamedTuple):
         """Return how the sample sites start to move under each rotation of two traits."""
         if self.contrasts.structure[1:] == ("V", "E"):  # the common axes are the traits' own
             return []
+        n_traits = self.contrasts.n_traits
         return [
             {name: sites[name] @ generator for name in ("slopes", "means")}
             | self.contrasts.rotated(sites, generator)
-            for generator in rotation.generators(
-                range(self.contrasts.n_traits), self.contrasts.n_traits
-            )
+            for generator in rotation.generators(range(n_traits), n_traits)
         ]
 
     def average(self, mean: Params) -> Params:
@@ -56,28 +69,6 @@ class CanonicalAxes(NamedTuple):
         return mean | {
             "covariances": np.asarray(_constrain(structure, plain, mean["weights"], plain))
         }
-
-
-def block_unit(block_slopes: AnyArray) -> AnyArray:
-    """Return the typical logit that a block effect of 1 adds."""
-    return ((block_slopes**2).mean(-1) + 1e-30) ** 0.5
-
-
-def _oriented(structure: Structure, params: Params, reference: Params | None) -> Params:
-    n_classes, n_traits = params["means"].shape[-2:]
-    equivalent = structure.equivalent(n_classes, n_traits)
-    one_shape = structure[1:] == ("E", "V") and equivalent.shape != structure.shape
-    if structure.shape == "I":
-        params = in_basis(params, np.linalg.cholesky(params["covariances"].mean(-3)))
-    if structure.shape == "I" or equivalent[1:] == ("E", "V"):
-        params = _rotated(_rescaled(params), rotation.principal(params["slopes"]), reference)
-    elif structure.orientation == "I" or structure[1:] == ("V", "E") or one_shape:
-        params = _sorted(_diagonal(params, equivalent.shape == "V"), reference)
-        params = _with_one_shape(params) if one_shape else params
-    else:
-        params = _orthonormal(params)
-        params = _rotated(params, np.linalg.eigh(_overall_covariance(params))[1], reference)
-    return params | _block_scale(params, reference) if "block_means" in params else params
 
 
 def _orthonormal(params: Params) -> Params:

@@ -18,8 +18,8 @@ from latentzoo.inference.tuning.pilot import Pilot
 
 @dataclass(frozen=True)
 class LimitedSlopes(Tuning):
-    """For logit slopes, which may have no finite maximum. A penalty keeps the length of each item's
-    slopes to the limit that the family's own tuning has, so that the models stay nested."""
+    """Limits logit slopes, which may have no finite maximum. A penalty keeps the length of each
+    item's slopes to the limit in the family's own tuning, so that the models stay nested."""
 
     def penalty(self, params: Params) -> Array | float:
         excesses = (jnp.maximum(ratio - 1, 0) for ratio in self._steepness(params).values())
@@ -53,7 +53,7 @@ class LimitedSlopes(Tuning):
 
 @dataclass(frozen=True)
 class LimitedLoadings(LimitedSlopes):
-    """The same for MFAMD's loadings, whose limit for a continuous item is relative to its noise."""
+    """Limits MFAMD's loadings. The limit for a continuous item is relative to its noise."""
 
     def _limits(self, params: Params) -> dict[str, Any]:
         mfamd, noise = MFAMDTuning(self.program), params["noise"]
@@ -68,7 +68,7 @@ class LimitedLoadings(LimitedSlopes):
 class ChainTuning(Tuning):
     @classmethod
     def relative(cls, program: SizedModel) -> Tuning:
-        """Return an LCA of all the waves' rows."""
+        """Return the tuning of an LCA that takes all the waves as independent rows."""
         apart: dict[str, Any] = {"n_situations": None, "in_waves": False}
         layout = replace(program.layout, n_covariates=(), **apart)
         return LCATuning(SizedModel(layout, program.model._within))
@@ -76,7 +76,7 @@ class ChainTuning(Tuning):
 
 @dataclass(frozen=True)
 class GrowthTuning(Tuning):
-    def has_collapsed(self, params: Params) -> bool:
+    def is_spurious(self, params: Params, n_units: float) -> bool:
         """Return whether the noise has vanished. The random effects can stand in for it at as many
         times as they have dimensions."""
         noise, least = params["noise_variances"], LEAST_DEVIATION**2
@@ -95,8 +95,8 @@ class GrowthTuning(Tuning):
 
 @dataclass(frozen=True)
 class BorrowedStarts:
-    """A `StartSource`: mostly the starts of a `relative` whose parameters have the same names, made
-    to keep to the constraints. The `pilot` gives the other parameters, and starts of its own."""
+    """A `StartSource` that adapts the starts of a `relative`, a tuned model whose parameters have
+    the same names, to the constraints. The `pilot` gives the other parameters, and some starts."""
 
     tuning: Tuning
     relative: Tuning

@@ -1,8 +1,13 @@
-"""Tuning for the hierarchical mixture."""
+"""Tuning for the hierarchical mixture.
+
+A covariance matrix has the Cholesky factor L @ D, where D is diagonal and L has a diagonal of ones.
+Its coordinates are the logs of D's entries, "log_scales", and those under L's diagonal, "shears".
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import permutations
+from math import comb
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +19,9 @@ from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
-from latentzoo.inference.tuning.base import Tuning, is_certain, simplex, squared_distances
+from latentzoo.inference.tuning.base import Tuning, is_certain, squared_distances
 from latentzoo.inference.tuning.rows import FamilyTuning
-from latentzoo.inference.tuning.state_covariances import Covariance, FactorCovariance
+from latentzoo.inference.tuning.transforms import unit_triangles
 from latentzoo.models.terms import Terms, state_covariances, with_associations
 
 _CERTAIN_LOGIT = 13.8  # of a probability of 1e-6
@@ -42,7 +47,7 @@ class HierarchicalTuning(FamilyTuning):
         return Terms(self.program.layout)
 
     @cached_property
-    def regressions(self) -> tuple[Regression, Regression, Regression]:
+    def regressions(self) -> tuple[Regression, ...]:
         """Return the regressions on the classes, on the states and on the answers' terms."""
         return self.program.model._regressions(self.program.layout)
 
@@ -51,47 +56,48 @@ class HierarchicalTuning(FamilyTuning):
         return "state" in self.program.outline.latents
 
     @property
-    def memberships(self) -> dict[str, Regression]:
-        """Return the free probabilities, with the regressions that they are the intercepts of."""
-        names = ["weights", "state_probs"][: 1 + self.has_states]
-        return dict(zip(names, self.regressions, strict=False))
-
-    @cached_property
-    def covariance(self) -> Covariance | None:
-        kind = self.program.model.covariance
-        size = (self.program.n_states, len(self.program.layout.continuous))
-        if not size[1]:
-            return None
-        if kind in ("full", "shared", "shared_diagonal"):
-            return Covariance(*size, shared=kind != "full", is_diagonal=kind == "shared_diagonal")
-        n_factors = self.program.model.n_factors if kind == "factor" else 0
-        return FactorCovariance(*size, is_diagonal=not n_factors, n_factors=n_factors)
+    def n_continuous(self) -> int:
+        return len(self.program.layout.continuous)
 
     @property
-    def _plain_names(self) -> list[str]:
-        associations = ["associations"] if self.program.layout.pairs else []
-        return [*self.memberships, "intercepts", *associations]
+    def has_one_covariance(self) -> bool:
+        """Return whether all the states share their covariance matrix."""
+        return self.program.model.covariance.startswith("shared")
 
-    @cached_property
+    @property
+    def _n_joint(self) -> int:
+        """Return the number of items whose means and covariances are estimated together."""
+        return 1 if self.program.model.covariance.endswith("diagonal") else self.n_continuous
+
+    @property
     def shapes(self) -> Shapes:
-        shapes = {name: self.program.outline.parameters[name].shape for name in self._plain_names}
-        for regression in self.regressions:
-            shapes |= regression.contrast_shapes
-        return shapes | (self.covariance.shapes if self.covariance else {})
+        shapes = super().shapes
+        if shapes.pop("covariances", None):
+            n_matrices = 1 if self.has_one_covariance else self.program.n_states
+            shapes["log_scales"] = n_matrices, self.n_continuous
+            shapes["shears"] = n_matrices, comb(self._n_joint, 2)
+        return shapes
 
     def coordinates(self, params: Params, floor: float) -> Params:
-        xp, parts = params["weights"].__array_namespace__(), dict(params)
-        for regression in self.regressions:
-            parts |= regression.to_contrasts(params)
-        parts |= {name: xp.sqrt(xp.maximum(params[name], floor)) for name in self.memberships}
-        return parts | (self.covariance.to_free(params) if self.covariance else {})
+        parts = super().coordinates(params, floor)
+        if "noise_variances" in params:
+            parts["noise_variances"] = np.log(params["noise_variances"]) / 2
+        elif self.n_continuous:
+            factors = np.linalg.cholesky(params["covariances"][: self.shapes["shears"][0]])
+            scales = np.linalg.diagonal(factors)
+            parts["log_scales"] = np.log(scales)
+            parts["shears"] = (factors / scales[:, None])[:, *np.tril_indices(self._n_joint, -1)]
+        return parts
 
     def parameters(self, parts: Params) -> Params:
-        params = {name: parts[name] for name in self._plain_names}
-        params |= {name: simplex(parts[name]) for name in self.memberships}
-        for regression in self.regressions:
-            params |= regression.from_contrasts(parts)
-        return params | (self.covariance.from_free(parts) if self.covariance else {})
+        xp, params = parts["weights"].__array_namespace__(), super().parameters(parts)
+        if "noise_variances" in parts:
+            params["noise_variances"] = xp.exp(2 * parts["noise_variances"])
+        elif size := self.n_continuous:
+            factors = unit_triangles(parts["shears"], size) * xp.exp(parts["log_scales"])[:, None]
+            shape = self.program.n_states, size, size
+            params["covariances"] = xp.broadcast_to(factors @ factors.mT, shape)
+        return params
 
     def rough_information(self, parts: Params) -> Params:
         params, terms, on_terms = self.parameters(parts), self.terms, self.regressions[2]
@@ -99,12 +105,12 @@ class HierarchicalTuning(FamilyTuning):
         rows = case_size * self.state_shares(params)[:, None] + 1e-3
         means = terms.means(with_associations(params["intercepts"], params.get("associations")))
         probs, scatter = means[:, : terms.layout.n_logits], jnp.zeros((self.program.n_states, 0))
-        if self.covariance:
+        if self.n_continuous:
             scatter = jnp.linalg.diagonal(state_covariances(params))
         of_terms = [probs * (1 - probs) + 0.01, means[:, terms.of_counts] + 0.01, 1 / scatter]
         of_intercepts = rows * jnp.concat(of_terms, axis=1)
         of_situations = of_intercepts[:, None] if on_terms.by_group else of_intercepts.sum(0)
-        pooled = self.covariance is not None and self.covariance.shared
+        per_matrix = case_size if self.has_one_covariance else rows
         return {
             "weights": 4.0,
             "state_probs": 4 * case_size * params["weights"][:, None],
@@ -115,8 +121,9 @@ class HierarchicalTuning(FamilyTuning):
             "class_covariate_effects": 1 / self.program.n_classes,
             "state_covariate_effects": case_size / self.program.n_states,
             "state_situation_effects": 1 / self.program.n_states,
-            "log_scales": 2 * (case_size if pooled else rows),
-            "shears": case_size if pooled else rows,
+            "log_scales": 2 * per_matrix,
+            "shears": per_matrix,
+            "noise_variances": 2 * rows,
             "loadings": (rows / scatter)[..., None],
         }
 
@@ -128,24 +135,21 @@ class HierarchicalTuning(FamilyTuning):
         names = reported.keys() & {"probs", *["state_probs"] * self.has_states}
         return {"intercepts": low | high} | {name: is_certain(reported[name]) for name in names}
 
-    def has_collapsed(self, params: Params) -> bool:
-        if self.covariance is None:
-            return False
-        covariances = state_covariances(params)
-        return not (np.isfinite(covariances).all() and np.linalg.eigvalsh(covariances).min() > 1e-9)
-
     def is_spurious(self, params: Params, n_units: float) -> bool:
         """Return whether a state has no spread in some direction, or very little and only a few
         rows."""
-        if self.covariance is None or self.covariance.shared or self.has_collapsed(params):
-            return self.has_collapsed(params)
+        if not self.n_continuous:
+            return False
         covariances, shares = state_covariances(params), self.state_shares(params)
+        is_regular = np.isfinite(covariances).all() and np.linalg.eigvalsh(covariances).min() > 1e-9
+        if not is_regular or self.has_one_covariance:
+            return not is_regular
         whitener = np.linalg.inv(np.linalg.cholesky(np.average(covariances, 0, shares)))
         narrow = np.linalg.eigvalsh(whitener @ covariances @ whitener.T)[:, 0] < _NARROW
         regression, n_rows = self.regressions[2], n_units * self.program.layout.case_size
         # A narrow state outweighs the others, and so can bend shared effects to its own rows.
         spare = n_rows * shares - max(regression.n_situations, 1) - regression.n_covariates
-        return bool((narrow & (spare < _FEW_ROWS * (self.covariance.n_joint + 1))).any())
+        return bool((narrow & (spare < _FEW_ROWS * (self._n_joint + 1))).any())
 
     def warnings(self, params: Params) -> list[str]:
         empty = np.flatnonzero(self.state_shares(params) < 1e-8)
@@ -172,13 +176,13 @@ class HierarchicalTuning(FamilyTuning):
         def profiles(these: Params) -> AnyArray:
             means = self.terms.means_by_situation(these)
             parts = [xp.sqrt(means[..., : normals.start] + TINY)]
-            if self.covariance:
+            if self.n_continuous:
                 variances = xp.linalg.diagonal(state_covariances(reference))
                 within = self.state_shares(reference) @ variances
                 parts.append(means[..., normals] / (2 * xp.sqrt(within)))
             flat = xp.concat(parts, axis=-1).reshape(*means.shape[:-2], -1)
             flat = flat / np.sqrt(means.shape[-2])
-            if not self.covariance:
+            if not self.n_continuous:
                 return flat
             covariances = state_covariances(these)
             deviations = xp.sqrt(xp.linalg.diagonal(covariances))
@@ -202,7 +206,8 @@ class HierarchicalTuning(FamilyTuning):
 
 
 def _log_preference(distances: Array, within_reference: Array) -> Array | float:
-    """Return a softmax over every order of the labels, by total distance, at the present order."""
+    """Return the log-probability of the present order of the labels, among all their orders. An
+    order is likelier the nearer it brings the classes to those of the reference."""
     size = len(distances)
     if not 1 < size <= _MOST_LABELS:
         return 0.0

@@ -56,9 +56,14 @@ class NestedStarts:
             if index % 2 == 0:
                 probs += np.eye(n_states)[np.arange(n_classes) % n_states]
             params["state_probs"] = _normalised(probs + 0.5 / n_states)
-        if tuning.covariance:
-            variances = np.tile(self._spread[tuning.terms.of_continuous] ** 2, (n_states, 1))
-            params |= tuning.covariance.initial(rng, variances)
+        variances = np.tile(self._spread[tuning.terms.of_continuous] ** 2, (n_states, 1))
+        if "covariances" in params:
+            params["covariances"] = variances[:, None] * np.eye(tuning.n_continuous)
+        if "noise_variances" in params:
+            params["noise_variances"] = variances
+        if "loadings" in params:
+            noise = rng.standard_normal(params["loadings"].shape)
+            params["loadings"] = 0.3 * np.sqrt(variances)[..., None] * noise
         return params
 
     def moved(self, index: int, solution: Params) -> Params:
@@ -76,7 +81,7 @@ class NestedStarts:
             freed, split = choose_two(rng, tuning.state_shares(params) + 0.01)
             afresh = index % 4 == 0
             for name in params:
-                shared = name == "covariances" and tuning.covariance and tuning.covariance.shared
+                shared = name == "covariances" and tuning.has_one_covariance
                 if tuning.program.dims[name][0] == "state" and not shared:
                     params[name][freed] = fresh[name][freed] if afresh else params[name][split]
             shares = params["state_probs" if tuning.has_states else "weights"]

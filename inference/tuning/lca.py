@@ -8,18 +8,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from scipy import special
 
-from latentzoo.backend.coding import TINY, AnyArray, Params, scatter
+from latentzoo.backend.coding import TINY, AnyArray, Params
 from latentzoo.backend.parameters.axes import Shapes
-from latentzoo.backend.parameters.sized import EFFECTS
-from latentzoo.inference.tuning.base import (
-    LEAST_DEVIATION,
-    is_certain,
-    level_probs,
-    simplex,
-    squared_distances,
-)
+from latentzoo.inference.tuning.base import LEAST_DEVIATION, is_certain, squared_distances
 from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import BAND_MIDDLES, banded
+from latentzoo.inference.tuning.transforms import level_probs, simplex, unit_triangles
 from latentzoo.models.lca import CategoricalItems
 
 
@@ -30,16 +24,12 @@ class LCATuning(RowTuning):
         return self.program.model._items(self.program.layout)
 
     @property
-    def _own(self) -> list[str]:
-        return [name for name in self.program.names if name not in ("weights", EFFECTS)]
-
-    @property
     def shapes(self) -> Shapes:
-        sites = {name: self.program.outline.parameters[name] for name in self._own}
-        return super().shapes | {n: site.free_shape or site.shape for n, site in sites.items()}
+        site = self.program.outline.parameters.get("correlations")
+        return super().shapes | ({"correlations": site.free_shape} if site else {})
 
     def coordinates(self, params: Params, floor: float) -> Params:
-        parts = params | super().coordinates(params, floor)
+        parts = super().coordinates(params, floor)
         for name in params.keys() & {"probs", "rates"}:
             parts[name] = np.sqrt(np.maximum(params[name], floor))
         if "variances" in params:
@@ -48,22 +38,16 @@ class LCATuning(RowTuning):
         if "correlations" in params:  # the rows of their Cholesky factor, over its diagonal
             factors = np.linalg.cholesky(params["correlations"])
             ratios = factors / np.linalg.diagonal(factors)[..., None]
-            parts["correlations"] = ratios[:, *self._below]
+            parts["correlations"] = ratios[:, *np.tril_indices(factors.shape[-1], -1)]
         return parts
-
-    @cached_property
-    def _below(self) -> tuple[np.ndarray, ...]:
-        return np.tril_indices(len(self.program.layout.continuous), -1)
 
     def _factors(self, ratios: AnyArray) -> AnyArray:
         """Return the Cholesky factors of the correlations, from their coordinates."""
-        size = len(self.program.layout.continuous)
-        flat = scatter(ratios, np.ravel_multi_index(self._below, (size, size)), size**2)
-        rows = flat.reshape(-1, size, size) + np.eye(size)
+        rows = unit_triangles(ratios, len(self.program.layout.continuous))
         return rows / (rows**2).sum(-1, keepdims=True) ** 0.5
 
     def parameters(self, parts: Params) -> Params:
-        params, items = parts | super().parameters(parts), self._items
+        params, items = super().parameters(parts), self._items
         if "probs" in parts:
             nominal = level_probs(items.coding, parts["probs"])
             params["probs"] = items.probs(nominal, parts.get("level_logits"), parts.get("shifts"))
@@ -98,7 +82,7 @@ class LCATuning(RowTuning):
         tests = {"probs": is_certain, "rates": lambda rates: rates < 1e-6}
         return {name: test(params[name]) for name, test in tests.items() if name in params}
 
-    def has_collapsed(self, params: Params) -> bool:
+    def is_spurious(self, params: Params, n_units: float) -> bool:
         least = np.linalg.eigvalsh(params["correlations"])[:, :1] if "correlations" in params else 1
         return bool(np.any(least * params.get("variances", 1) < 2 * LEAST_DEVIATION**2))
 
@@ -122,7 +106,8 @@ class LCATuning(RowTuning):
         spreads = (chosen @ levels**2).mean(0) - means.mean(0) ** 2
         params = {
             "means": centres[:, layout.continuous],
-            "variances": np.full(self.shapes.get("variances", ()), 0.7),
+            "variances": 0.7,
+            "correlations": np.eye(len(layout.continuous)),
             "rates": np.maximum(np.expm1(scales[0] + scales[1] * centres[:, layout.counts]), 0.1),
         }
         if items.ordered:
@@ -131,9 +116,7 @@ class LCATuning(RowTuning):
         if items.coding.sizes:
             nominal = categorical[:, items.coding.item_of, items.coding.level_of]
             params["probs"] = items.probs(nominal, params.get("level_logits"), params.get("shifts"))
-        sites = self.program.outline.parameters
-        params["correlations"] = np.eye(len(layout.continuous))
-        return {name: params.get(name, 0) + np.zeros(sites[name].shape) for name in self._own}
+        return params
 
     def narrow_class(
         self, rng: np.random.Generator, solution: Params, tied: np.ndarray

@@ -6,22 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from latentzoo.backend.coding import TINY, Params
-from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.inference.moments import basis
 from latentzoo.inference.moments.clustering import spread_rows
 from latentzoo.inference.moments.moments import Moments
-from latentzoo.inference.tuning.base import is_certain, level_probs, simplex, squared_distances
+from latentzoo.inference.tuning.base import is_certain, squared_distances
 from latentzoo.inference.tuning.rows import FamilyTuning
+from latentzoo.inference.tuning.transforms import level_probs, simplex
 
 CONCENTRATION_LIMITS = (1e-3, 1e3)
 
 
 @dataclass(frozen=True)
 class LLSTuning(FamilyTuning):
-    @property
-    def shapes(self) -> Shapes:
-        return super().shapes | {"basis": self.program.full_shape("basis"), "concentration": ()}
-
     def coordinates(self, params: Params, floor: float) -> Params:
         low, high = CONCENTRATION_LIMITS
         above = np.clip(params["concentration"], low + floor, 0.999 * high) - low

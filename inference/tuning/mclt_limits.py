@@ -5,7 +5,6 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.backend.coding import AnyArray, Params
-from latentzoo.inference.tuning.canonical_axes import block_unit
 from latentzoo.models.contrasts import transformed
 
 VARIANCE_FLOOR = 1e-4
@@ -17,6 +16,11 @@ LOGIT_LIMIT = 15.0
 _NEAR_FLOOR = 3  # EM all but stalls on its way down, so it may stop this many times above
 
 
+def block_unit(block_slopes: AnyArray) -> AnyArray:
+    """Return the typical logit that a block effect of 1 adds."""
+    return ((block_slopes**2).mean(-1) + 1e-30) ** 0.5
+
+
 def slope_factor(slopes: AnyArray) -> AnyArray:
     """Return the matrix that takes the traits to axes in which slopes.T @ slopes / n_items is I."""
     xp, (n_items, n_traits) = slopes.__array_namespace__(), slopes.shape
@@ -26,6 +30,7 @@ def slope_factor(slopes: AnyArray) -> AnyArray:
 
 
 def raised_to_floor(scatters: Array, slopes: Array) -> Array:
+    """Raise any variance of the classes' `scatters` that is below the floor to that floor."""
     factor = slope_factor(slopes)
     variances, axes = jnp.linalg.eigh(transformed(scatters, factor))
     axes = jnp.linalg.inv(factor) @ axes

@@ -1,9 +1,10 @@
 """Tuning for MFAMD.
 
 The optimiser's coordinates describe the answers rather than the latent responses, so that each
-hardly depends on the others: a mean is in units of its latent's deviation, loadings are angles, an
-ordinal item's thresholds follow from the roots of its overall shares, and a continuous item's noise
-from its deviation within classes. Shifting an item's means and shares together changes nothing.
+hardly depends on the others. Those of the means (`places`) are in units of their latent's standard
+deviation, and those of the loadings are angles. The thresholds' are the roots of the overall shares
+of an item's levels, and the noise's is the log of an item's standard deviation within classes.
+Shifting an item's means and shares together changes nothing.
 """
 
 from dataclasses import dataclass
@@ -19,11 +20,11 @@ from scipy.special import ndtr, ndtri
 from latentzoo.backend.coding import TINY, AnyArray, Params
 from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.data.messages import listing
-from latentzoo.inference.tuning import angles as steepness
 from latentzoo.inference.tuning import rotation
-from latentzoo.inference.tuning.base import LEAST_DEVIATION, is_certain, simplex, squared_distances
+from latentzoo.inference.tuning.base import LEAST_DEVIATION, is_certain, squared_distances
 from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import BAND_EDGES, BAND_MIDDLES, banded
+from latentzoo.inference.tuning.transforms import from_angles, latent_deviations, simplex, to_angles
 from latentzoo.models.latents import Latents
 
 LOADING_LIMIT = 6.0
@@ -43,9 +44,7 @@ class MFAMDTuning(RowTuning):
 
     @property
     def shapes(self) -> Shapes:
-        shape = (self.program.n_classes, len(self.latents), self.program.n_traits)
-        shapes = {"places": shape[:2], "angles": shape, "level_roots": (int(self._levels.sum()),)}
-        return super().shapes | shapes | {"log_spreads": self.latents.continuous.shape}
+        return super().shapes | {"thresholds": (int(self._levels.sum()),)}
 
     @cached_property
     def limits(self) -> np.ndarray:
@@ -62,14 +61,11 @@ class MFAMDTuning(RowTuning):
         return params["loadings"] / self.latents.error_scales(params["noise"])[:, None]
 
     def parameters(self, parts: Params) -> Params:
-        return super().parameters(parts) | self._own_parameters(parts)
-
-    def _own_parameters(self, parts: Params) -> Params:
-        xp, latents = parts["places"].__array_namespace__(), self.latents
-        weights, places = simplex(parts["weights"]), parts["places"]
-        slopes, stretch = steepness.from_angles(parts["angles"], self.limits)
+        xp, latents = parts["means"].__array_namespace__(), self.latents
+        weights, places = simplex(parts["weights"]), parts["means"]
+        slopes, stretch = from_angles(parts["loadings"], self.limits)
         typical = weights @ stretch
-        noise = (LEAST_DEVIATION + xp.exp(parts["log_spreads"])) / typical[latents.continuous]
+        noise = (LEAST_DEVIATION + xp.exp(parts["noise"])) / typical[latents.continuous]
 
         shares = xp.where(self._levels, self._level_roots(parts) ** 2 + _LEAST_SHARE, 0)
         below = shares.cumsum(1)[:, :-1] / shares.sum(1, keepdims=True)
@@ -78,7 +74,7 @@ class MFAMDTuning(RowTuning):
         cuts = overall * special.ndtri(xp.where(self._levels[:, 1:], below, 0.5))
         latent, level = latents.thresholds
         scales = xp.where(self.pooled, xp.where(latents.sizes == 1, 1, typical), stretch)
-        return {
+        return super().parameters(parts) | {
             "means": places * scales - latents.spread(cuts[:, 0], latents.graded, 0.0),
             "loadings": slopes * latents.error_scales(noise)[:, None],
             "thresholds": (cuts - cuts[:, :1])[latents.graded.searchsorted(latent), level - 1],
@@ -88,8 +84,8 @@ class MFAMDTuning(RowTuning):
     def coordinates(self, params: Params, floor: float) -> Params:
         latents, graded = self.latents, self.latents.graded
         weights, means = params["weights"], params["means"]
-        angles = steepness.to_angles(self.slopes(params), self.limits, floor)
-        stretch = steepness.from_angles(angles, self.limits)[1]
+        angles = to_angles(self.slopes(params), self.limits, floor)
+        stretch = from_angles(angles, self.limits)[1]
         typical, middle = weights @ stretch, weights @ means
         farthest = -ndtri(floor) if floor else np.inf
         places = np.where(self.pooled, means, np.clip(means / stretch, -farthest, farthest))
@@ -100,23 +96,23 @@ class MFAMDTuning(RowTuning):
         shares = np.diff(ndtr(edges[graded]))[self._levels]
         spreads = params["noise"] * typical[latents.continuous] - LEAST_DEVIATION
         return super().coordinates(params, floor) | {
-            "places": places,
-            "angles": angles,
-            "level_roots": np.sqrt(np.maximum(shares - _LEAST_SHARE, floor)),
-            "log_spreads": np.log(np.maximum(spreads, max(floor, TINY))),
+            "means": places,
+            "loadings": angles,
+            "thresholds": np.sqrt(np.maximum(shares - _LEAST_SHARE, floor)),
+            "noise": np.log(np.maximum(spreads, max(floor, TINY))),
         }
 
     def rough_information(self, parts: Params) -> Params:
-        latents, weights, places = self.latents, simplex(parts["weights"])[:, None], parts["places"]
+        latents, weights, places = self.latents, simplex(parts["weights"])[:, None], parts["means"]
         # A close fit to the information of a probit, phi^2 / (Phi (1 - Phi)).
         of_probits = weights * jnp.where(self.pooled, 0.8, 0.64 * jnp.exp(-0.39 * places**2) + 0.01)
-        variances = latents.error_scales(LEAST_DEVIATION + jnp.exp(parts["log_spreads"])) ** 2
+        variances = latents.error_scales(LEAST_DEVIATION + jnp.exp(parts["noise"])) ** 2
         of_levels = 4 / jnp.where(self._levels, self._level_roots(parts) ** 2, 0).sum(1)
         return super().rough_information(parts) | {
-            "places": of_probits / variances,
-            "angles": of_probits[..., None],
-            "level_roots": of_levels[np.nonzero(self._levels)[0]],
-            "log_spreads": 2.0,
+            "means": of_probits / variances,
+            "loadings": of_probits[..., None],
+            "thresholds": of_levels[np.nonzero(self._levels)[0]],
+            "noise": 2.0,
         }
 
     def at_limit(self, params: Params) -> Params:
@@ -149,7 +145,7 @@ class MFAMDTuning(RowTuning):
         def profile(these: Params) -> tuple[np.ndarray, np.ndarray]:
             means, deviations = these["means"], self.latents.deviations(these)
             centred = means - (these["weights"][..., None] * means).sum(-2, keepdims=True)
-            scores = means / steepness.stretch(these["loadings"])
+            scores = means / latent_deviations(these["loadings"])
             place = np.where(self.pooled, centred / deviations, 2 * np.tanh(scores / 2))
             return 0.4 * place, 0.3 * these["loadings"] / deviations[..., None]
 
@@ -192,18 +188,17 @@ class MFAMDTuning(RowTuning):
         slopes = slopes.T + 0.2 * rng.standard_normal((*places.shape, self.program.n_traits))
         parts = {
             "weights": np.ones(len(places)),
-            "places": places,
-            "angles": steepness.to_angles(slopes, self.limits, 0.1),
-            "level_roots": np.sqrt(overall[latents.graded][np.nonzero(self._levels)]),
-            "log_spreads": np.full(len(latents.continuous), -0.3 * np.log(len(places))),
+            "means": places,
+            "loadings": to_angles(slopes, self.limits, 0.1),
+            "thresholds": np.sqrt(overall[latents.graded][np.nonzero(self._levels)]),
+            "noise": np.full(len(latents.continuous), -0.3 * np.log(len(places))),
         }
-        return self._own_parameters(parts)
+        return self.parameters(self.split(np.zeros(self.n_coordinates)) | parts)
 
     def shares(self, params: Params) -> np.ndarray:
-        """Return roughly how often each class gives each response."""
         latents, coding = self.latents, banded(self.program.layout)
         noise = latents.error_scales(params["noise"])
-        deviations = noise * steepness.stretch(self.slopes(params))
+        deviations = noise * latent_deviations(self.slopes(params))
         edges, shares = latents.edges(params["thresholds"]), []
         for item, size in enumerate(coding.sizes):
             places = np.flatnonzero(latents.item_of == item)
@@ -228,7 +223,7 @@ class MFAMDTuning(RowTuning):
     def _level_roots(self, parts: Params) -> AnyArray:
         """Return the (graded latent, level) roots of the levels' shares, valid where `_levels`
         holds."""
-        return parts["level_roots"][self._levels.cumsum().reshape(self._levels.shape) - 1]
+        return parts["thresholds"][self._levels.cumsum().reshape(self._levels.shape) - 1]
 
 
 def steep_loadings_warning(items: list) -> str:

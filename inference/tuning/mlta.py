@@ -13,13 +13,18 @@ import numpy as np
 
 from latentzoo.backend import linalg
 from latentzoo.backend.coding import TINY, AnyArray, Params
-from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing
-from latentzoo.inference.tuning import angles as steepness
 from latentzoo.inference.tuning import rotation
-from latentzoo.inference.tuning.base import is_certain, simplex, squared_distances
-from latentzoo.inference.tuning.rows import PROBIT_SCALE, LogisticTuning, Statistics
+from latentzoo.inference.tuning.base import is_certain, squared_distances
+from latentzoo.inference.tuning.rows import LogisticTuning, Statistics
+from latentzoo.inference.tuning.transforms import (
+    PROBIT_SCALE,
+    from_angles,
+    latent_deviations,
+    simplex,
+    to_angles,
+)
 
 SLOPE_LIMIT = 10.0
 """The greatest length of an item's vector of slopes under maximum likelihood."""
@@ -34,20 +39,15 @@ class MLTATuning(LogisticTuning):
     def suits(cls, program: SizedModel) -> bool:
         return not program.layout.item_models and "correlations" not in program.dims
 
-    @property
-    def shapes(self) -> Shapes:
-        sites = self.program.outline.parameters
-        return super().shapes | {name: sites[name].shape for name in ("intercepts", "slopes")}
-
     def coordinates(self, params: Params, floor: float) -> Params:
         return super().coordinates(params, floor) | {
             "intercepts": np.arcsin(np.sqrt(np.clip(_marginals(params)[0], floor, 1 - floor))),
-            "slopes": steepness.to_angles(params["slopes"] / PROBIT_SCALE, _PROBIT_LIMIT, floor),
+            "slopes": to_angles(params["slopes"] / PROBIT_SCALE, _PROBIT_LIMIT, floor),
         }
 
     def parameters(self, parts: Params) -> Params:
         xp = parts["slopes"].__array_namespace__()
-        slopes, stretch = steepness.from_angles(parts["slopes"], _PROBIT_LIMIT)
+        slopes, stretch = from_angles(parts["slopes"], _PROBIT_LIMIT)
         probs = xp.sin(parts["intercepts"]) ** 2
         return super().parameters(parts) | {
             "intercepts": xp.log((probs + TINY) / (1 - probs + TINY)) * stretch,
@@ -66,9 +66,8 @@ class MLTATuning(LogisticTuning):
 
     def warnings(self, params: Params) -> list[str]:
         flags = self.program.expanded(self.at_limit(params))["slopes"]
-        if not (steep := np.flatnonzero(flags.any((0, 2)))).size:
-            return super().warnings(params)
-        return [steep_slopes_warning(self.item_names(steep)), *super().warnings(params)]
+        steep = self.item_names(np.flatnonzero(flags.any((0, 2))))
+        return [steep_slopes_warning(steep)] if steep else []
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
         def profile(these: Params) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +129,7 @@ def steep_slopes_warning(items: list) -> str:
 
 def _stretch(slopes: np.ndarray) -> np.ndarray:
     """Return about how many times an intercept exceeds the log odds averaged over the traits."""
-    return steepness.stretch(slopes / PROBIT_SCALE)
+    return latent_deviations(slopes / PROBIT_SCALE)
 
 
 def _marginals(params: Params) -> tuple[np.ndarray, np.ndarray]:

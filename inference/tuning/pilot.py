@@ -33,7 +33,7 @@ _MOST_GROUPS = 32
 
 
 class Pilot:
-    """A `StartSource`. Its groups are the classes, or the states or types.
+    """A `StartSource` for any program. Its *groups* are the classes, or the states or types.
 
     Attributes:
         scale: For each coordinate, about its standard error from one row.

@@ -1,7 +1,8 @@
-"""What the families' tunings share: the weights and their covariates, starts and EM steps."""
+"""What the families' tunings share: coordinates of class membership, starts and EM steps."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -9,30 +10,49 @@ from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.axes import Shapes
+from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import EFFECTS
-from latentzoo.inference.tuning.base import Tuning, simplex
-
-PROBIT_SCALE = float(np.sqrt(8 / np.pi))
-"""The logistic curve is close to Phi(x / this)."""
+from latentzoo.inference.tuning.base import Tuning
+from latentzoo.inference.tuning.transforms import simplex
 
 
 @dataclass(frozen=True)
 class FamilyTuning(Tuning):
-    """The weights' coordinates are their roots. A subclass adds those of its own parameters."""
+    """A family's coordinates go by the names of its parameters, and need no run of the program.
+
+    They are roots for the probabilities of classes and states, and contrasts for the effects in a
+    regression. Any other parameter is its own coordinate, unless a subclass transforms it.
+    """
 
     is_generic: ClassVar = False
 
+    @cached_property
+    def memberships(self) -> list[str]:
+        """Return the names of the probabilities of the classes and of any states."""
+        return [name for name in self.program.names if name in ("weights", "state_probs")]
+
+    @cached_property
+    def regressions(self) -> tuple[Regression, ...]:
+        return (self.program.on_classes,)
+
     @property
     def shapes(self) -> Shapes:
-        return {"weights": (self.program.n_classes,)} | self.program.on_classes.contrast_shapes
+        shapes = {name: self.program.outline.parameters[name].shape for name in self.program.names}
+        for regression in self.regressions:
+            shapes |= regression.contrast_shapes
+        return shapes
 
     def coordinates(self, params: Params, floor: float) -> Params:
-        roots = np.sqrt(np.maximum(params["weights"], floor))
-        return {"weights": roots} | self.program.on_classes.to_contrasts(params)
+        parts = params | {n: np.sqrt(np.maximum(params[n], floor)) for n in self.memberships}
+        for regression in self.regressions:
+            parts |= regression.to_contrasts(params)
+        return parts
 
     def parameters(self, parts: Params) -> Params:
-        effects = self.program.on_classes.from_contrasts(parts)
-        return {"weights": simplex(parts["weights"])} | effects
+        params = {name: parts[name] for name in self.program.names if name in parts}
+        for regression in self.regressions:
+            params |= regression.from_contrasts(parts)
+        return params | {name: simplex(parts[name]) for name in self.memberships}
 
     def sites(self, parts: Params) -> dict[str, Any]:
         return self.program.sites(self.parameters(parts))
@@ -40,10 +60,7 @@ class FamilyTuning(Tuning):
     def rough_information(self, parts: Params) -> Params:
         return {"weights": 4 / (parts["weights"] ** 2).sum(), EFFECTS: 1 / self.program.n_classes}
 
-    def at_limit(self, params: Params) -> Params:
-        return {}
-
-    def has_collapsed(self, params: Params) -> bool:
+    def is_spurious(self, params: Params, n_units: float) -> bool:
         return False
 
     def warnings(self, params: Params) -> list[str]:
@@ -55,12 +72,13 @@ class FamilyTuning(Tuning):
 
 @dataclass(frozen=True)
 class RowTuning(FamilyTuning, ABC):
-    """Adds starting values. Shares and axes are laid out as in `starts.banded`."""
+    """Adds starting values. Its responses are those of `starts.banded`, which cuts each measured
+    item into bands."""
 
     @abstractmethod
     def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
         """Return starting values from (class, response) `shares` and (logit, trait) principal
-        `axes`."""
+        `axes`. They are broadcast to the parameters' shapes, and any that are left out are 0."""
 
     @abstractmethod
     def shares(self, params: Params) -> np.ndarray:
@@ -68,8 +86,10 @@ class RowTuning(FamilyTuning, ABC):
 
     def start(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
         """Return a start with classes of equal size, whatever the covariates."""
-        equal = {n: np.full(shape, n == "weights", float) for n, shape in self.shapes.items()}
-        return FamilyTuning.parameters(self, equal) | self.initial(rng, shares, axes)
+        program, found = self.program, self.initial(rng, shares, axes)
+        found["weights"] = np.full(program.n_classes, 1 / program.n_classes)
+        sites = program.outline.parameters
+        return {name: found.get(name, 0) + np.zeros(sites[name].shape) for name in program.names}
 
     def narrow_class(
         self, rng: np.random.Generator, solution: Params, tied: np.ndarray
@@ -109,15 +129,15 @@ class LogisticTuning(RowTuning):
 
     @property
     def constraints(self) -> Any:
-        """Return arrays that tell the M-step of `unconstrained` which model it works for."""
+        """Return the model's constraints as arrays, for an M-step that related models share."""
         return None
 
     @abstractmethod
     def maximize_bound(
         self, params: Params, statistics: Statistics, constraints: Any
     ) -> tuple[Params, Float[Array, "cls trait"] | None]:
-        """Return the M-step's parameters, bar the weights, and any shift that they gave the
-        traits."""
+        """Return the M-step's parameters other than the weights, and any shift that it gave each
+        class's traits."""
 
     @abstractmethod
     def em_rates(self, params: Params) -> Params:
@@ -125,7 +145,7 @@ class LogisticTuning(RowTuning):
         limit."""
 
     def unbounded(self, params: Params) -> Params:
-        """Return the parameters, bar the weights, on scales where any extrapolation is valid."""
+        """Put the parameters other than the weights on scales where any extrapolation is valid."""
         return params
 
     def bounded(self, values: Params) -> Params:

@@ -132,8 +132,8 @@ def banded(layout: Layout) -> Coding:
 def _tied_values(
     rng: np.random.Generator, values: np.ndarray, weights: np.ndarray
 ) -> np.ndarray | None:
-    """Return a sample of the rows, with NaN for the items whose values mostly differ; None if all
-    do."""
+    """Return a sample of the rows of continuous `values`, with NaN for any item that has few ties.
+    Return None if no item has many."""
     tied = np.array(
         [2 * len(np.unique(column)) < (column == column).sum() for column in values.T], bool
     )
