@@ -53,7 +53,7 @@ def _flat_directions(problem: BaseProblem, sample: BaseProblem) -> np.ndarray:
 
 
 def _moved(problem: BaseProblem, alignment: Alignment, directions: np.ndarray) -> list[str]:
-    """Return the reported parameters that change along any of the `directions` from that point."""
+    """Return the reported parameters that change along any of the `directions`."""
     tuning, point, names = problem.tuning, problem.pilot.point(0), set[str]()
     centre, program = tuning.from_free(point), tuning.program
 

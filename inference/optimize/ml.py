@@ -68,16 +68,15 @@ def fit_ml(
 
 def _finish(max_iter: int, tolerance: float, problem: BaseProblem, found: Search) -> Outcome:
     """Take the best runs of a search on to the maximum of the accurate likelihood."""
-    level = found.level
-    if likelihood := _without_refining(problem, found.best, level):
+    if likelihood := _without_refining(problem, found.best, found.level):
         return accurate_outcome(problem, found, likelihood)
-    found, doubt = _refine(problem, found, level, max_iter, max(tolerance, 1e-4))
+    found, doubt = _refine(problem, found, max_iter, max(tolerance, 1e-4))
     note = (
         "The quadrature could not be refined further at a reasonable cost. The log-likelihood "
         f"holds for these parameters, but may be up to about {doubt:.0f} short of its maximum."
     )
     likelihood = problem.log_likelihood(found.best.params)
-    return accurate_outcome(problem, found, likelihood, *[note] * (doubt > 1))
+    return accurate_outcome(problem, found, likelihood, *([note] if doubt > 1 else []))
 
 
 def mode_prior(problem: BaseProblem) -> Prior:
@@ -180,10 +179,11 @@ def _without_refining(problem: BaseProblem, best: Run, level: int) -> tuple[floa
 
 
 def _refine(
-    problem: BaseProblem, found: Search, level: int, steps: int, tolerance: float
+    problem: BaseProblem, found: Search, steps: int, tolerance: float
 ) -> tuple[Search, float]:
-    """Go on under finer rules. Also returns what may be left to gain where cost ended that."""
-    quadrature = problem.quadrature
+    """Continue the leading optima under ever finer rules. Return the search, and what may be left
+    to gain if the next rule was too costly."""
+    quadrature, level = problem.quadrature, found.level
     current, gain, last_steps = list(found.continued), np.inf, 0
     while True:
         errors: dict[int, float] = {}

@@ -44,12 +44,12 @@ _MANY_TABLES = 16
 class Objective(Optimizer):
     """A log-likelihood as a function of the tuning's coordinates, for L-BFGS.
 
-    With traits, the chain rule is kept apart from a compiled likelihood: every rule then shares the
-    one, and every program with the same `unconstrained` the other. So it is for a long table.
+    With traits, or on a long table, the likelihood and the chain rule are separate steps. All rules
+    of quadrature then share the chain rule, and programs with one `unconstrained` the likelihood.
 
     Attributes:
-        scale: Of each coordinate, where the tuning leaves that to be measured.
-        n_runs: About how many it will make, which decides whether it is compiled.
+        scale: The scale of each coordinate, which a pilot fit measures for a generic tuning.
+        n_runs: About how many runs it will make, which decides whether it is compiled.
     """
 
     tuning: Tuning

@@ -1,6 +1,6 @@
 """The start search that every family and fitter shares: many short runs, the best continued."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import cycle, islice
 from typing import Any, NamedTuple, TypeVar
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.backend.coding import Params
-from latentzoo.inference.optimize.optimizer import Optimizer, Start, maximize_together
+from latentzoo.inference.optimize.optimizer import Optimizer, Start, in_lockstep, maximize_together
 from latentzoo.inference.problems.base import BaseProblem, Run
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.tables import for_each, only, together
@@ -17,6 +17,9 @@ from latentzoo.inference.running.vectorised import Job
 from latentzoo.inference.tuning.base import Tuning
 
 P = TypeVar("P", bound=BaseProblem)
+
+Round = Generator[list[Job], list[Run], None]
+"""One table's round of starts. It yields the jobs of each stage, and is sent their runs."""
 
 _SHORT_RUN = 25
 _FEWEST_CONTINUED = 5
@@ -50,8 +53,8 @@ class Search:
         continued: The starts that were given more than a short run.
         parents: For each start that was made from a solution, that solution's objective.
         unconfirmed: Whether the budget ran out before enough starts had reached the best optimum.
-        solutions: Where optima of one value have been told apart, a number for each start's.
-        level: That of the quadrature under which the runs ended.
+        solutions: Where optima of one value have been told apart, which of them each start reached.
+        level: The level of the quadrature under which the runs ended.
     """
 
     runs: tuple[Run, ...] = ()
@@ -94,9 +97,8 @@ class Search:
     def leading_optima(self) -> list[list[int]]:
         """Return the optima of a sample that may turn out to be the best of the whole table."""
         floor = self.best.value - _RIVAL
-        return [group for group in self.optima() if self.runs[group[0]].value > floor][
-            :_MOST_CARRIED
-        ]
+        rivals = [group for group in self.optima() if self.runs[group[0]].value > floor]
+        return rivals[:_MOST_CARRIED]
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -104,7 +106,7 @@ class Search:
             f"Fewer than {_CONFIRMING_HITS} of {len(self.runs)} starts found the best optimum by "
             "themselves, so it may be only a local maximum. Raise starts=, and see fit.optima."
         )
-        return (note,) * self.unconfirmed
+        return (note,) if self.unconfirmed else ()
 
     def effort(self, first: int = 0) -> float:
         """Count the starts from the `first` on. One that collapses ends soon, and counts for
@@ -112,7 +114,7 @@ class Search:
         return sum(1 if np.isfinite(run.value) else 1 / _ROUND for run in self.runs[first:])
 
     def hits(self, margin: float) -> list[int]:
-        """Count the starts within a `margin` of the best that were not made from that same
+        """Return the starts within a `margin` of the best that were not made from that same
         optimum."""
         if not self.succeeded:
             return []
@@ -198,7 +200,7 @@ class _Table:
 
     From 16 starts on, up to half are made in rounds, each from the best solution so far. Unless the
     user gave a number of starts, more follow the default ones while their best is in doubt. Any
-    starting values of the user's are the first start, and the only one without that number.
+    starting values of the user's are the first start, and the only one unless they gave a number.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -218,8 +220,47 @@ class _Table:
         affordable = self.confirms and self.found.effort() < self.most
         return affordable and _is_in_doubt(self.found, self.margin, self.patience)
 
-    def job(self, params: Params, steps: int, report: Callable[[float], Any]) -> Job:
-        return Job(self.plan.optimizer, Start(params, steps, self.plan.tolerance), report)
+    def job(self, params: Params, steps: int, bar: Any = None) -> Job:
+        """Return the job of one run, which counts as half a start on any progress `bar`."""
+        job = Job(self.plan.optimizer, Start(params, steps, self.plan.tolerance))
+        return job if bar is None else job._replace(report=lambda count: bar.update(count / 2))
+
+    def round(self, count: int, n_parents: int, bar: Any) -> Round:
+        """Add `count` starts to the search: fresh ones, or ones made in turn from its leading
+        `n_parents` optima.
+
+        Fresh ones get a short run, and the best third goes on. The others get none, since it would
+        favour the moves that fall straight back to where they began.
+        """
+        found, steps = self.found, self.plan.steps
+        indices = range(len(found.runs), len(found.runs) + count)
+        optima = found.optima()[:n_parents] if found.succeeded else []
+        parents = dict(zip(indices, cycle(found.runs[group[0]] for group in optima)))
+        points = [
+            self.source.moved(index, parents[index].params) if parents else self.source.fresh(index)
+            for index in indices
+        ]
+        kept = count if n_parents else max(_FEWEST_CONTINUED, count // 3)
+        first_steps = steps if count <= kept else min(steps, _SHORT_RUN)
+        runs = yield [self.job(point, first_steps, bar) for point in points]
+
+        # A class that is collapsing looks best after a short run, so others then take its place.
+        waiting = np.argsort([-run.value for run in runs], kind="stable").tolist()
+        chosen, n_resumed = list[int](), 0
+        while waiting and (wanted := kept - sum(np.isfinite(runs[at].value) for at in chosen)):
+            best, waiting = waiting[:wanted], waiting[wanted:]
+            resumed = [at for at in best if not runs[at].converged and runs[at].steps < steps]
+            jobs = [self.job(runs[at].params, steps - runs[at].steps, bar) for at in resumed]
+            for at, further in zip(resumed, (yield jobs), strict=True):
+                runs[at] = further._replace(steps=runs[at].steps + further.steps)
+            chosen += best
+            n_resumed += len(resumed)
+        bar.update((count - n_resumed) / 2)
+
+        chosen += [at for at in waiting if runs[at].converged]
+        continued = *found.continued, *(indices[at] for at in chosen)
+        values = {index: parent.value for index, parent in parents.items()}
+        self.found = Search((*found.runs, *runs), continued, found.parents | values)
 
     def result(self) -> Search:
         unconfirmed = self.confirms and len(self.found.hits(self.margin)) < _CONFIRMING_HITS
@@ -230,19 +271,29 @@ def _search_in_rounds(tables: list[_Table]) -> list[Search]:
     for table in tables:
         table.found = Search()
     begun = [(table, start) for table in tables if (start := table.plan.problem.start) is not None]
-    jobs = [table.job(start, table.plan.steps, lambda count: None) for table, start in begun]
+    jobs = [table.job(start, table.plan.steps) for table, start in begun]
     for (table, _), run in zip(begun, maximize_together(jobs), strict=True):
         table.found = Search((run,), continued=(0,))
     total, shown = sum(table.count for table in tables), tables[0].plan.problem.progress
     with progress_bar("Starts", total, shown) as bar:
-        _race([_Round(t, t.count - t.n_rounds * _ROUND, 0) for t in tables if t.count], bar)
+        _race(t.round(t.count - t.n_rounds * _ROUND, 0, bar) for t in tables if t.count)
         for number in range(max(table.n_rounds for table in tables)):
-            _race([_Round(table, _ROUND, 1) for table in tables if number < table.n_rounds], bar)
+            _race(table.round(_ROUND, 1, bar) for table in tables if number < table.n_rounds)
         while doubtful := [table for table in tables if table.goes_on]:
             bar.total += 2 * sum(table.size for table in doubtful)
-            _race([_Round(table, table.size, 0) for table in doubtful], bar)
-            _race([_Round(t, t.size, _MOST_PARENTS * t.source.can_move) for t in doubtful], bar)
+            _race(table.round(table.size, 0, bar) for table in doubtful)
+            _race(t.round(t.size, _MOST_PARENTS * t.source.can_move, bar) for t in doubtful)
     return [table.result() for table in tables]
+
+
+def _race(rounds: Iterable[Round]) -> None:
+    """Run the rounds of several tables, with all the jobs of each stage side by side."""
+
+    def run_stage(stage: dict[int, list[Job]]) -> list[list[Run]]:
+        runs = iter(maximize_together([job for jobs in stage.values() for job in jobs]))
+        return [list(islice(runs, len(jobs))) for jobs in stage.values()]
+
+    in_lockstep(list(rounds), run_stage)
 
 
 def _is_in_doubt(found: Search, margin: float, most_patience: float) -> bool:
@@ -289,74 +340,3 @@ def unfinished(run: Run) -> tuple[str, ...]:
     if run.converged:
         return ()
     return (f"The fit did not converge in {run.steps} iterations. Raise max_iter=.",)
-
-
-class _Round:
-    """`count` new starts of a table: fresh ones, or ones made in turn from its leading `n_parents`
-    optima.
-
-    Fresh ones get a short run, and the best third goes on. The others get none, since it would
-    favour the moves that fall straight back to where they began.
-    """
-
-    def __init__(self, table: _Table, count: int, n_parents: int) -> None:
-        self.table, found, steps = table, table.found, table.plan.steps
-        self.indices = range(len(found.runs), len(found.runs) + count)
-        optima = found.optima()[:n_parents] if found.succeeded else []
-        self.parents = dict(zip(self.indices, cycle(found.runs[group[0]] for group in optima)))
-        self.kept = count if n_parents else max(_FEWEST_CONTINUED, count // 3)
-        self.first_leg = steps if count <= self.kept else min(steps, _SHORT_RUN)
-        self.runs, self.ranking, self.chosen = list[Run](), list[int](), list[int]()
-
-    def points(self) -> list[Params]:
-        source, parents = self.table.source, self.parents
-        return [
-            source.moved(index, parents[index].params) if parents else source.fresh(index)
-            for index in self.indices
-        ]
-
-    def choose(self) -> list[int]:
-        """Choose the next runs to go on, and return those of them that have steps left to take.
-
-        A class that is collapsing looks best after a short run, so others take its place.
-        """
-        going: list[int] = []
-        runs, steps = self.runs, self.table.plan.steps
-        while self.ranking and not going:
-            if not (wanted := self.kept - sum(np.isfinite(runs[at].value) for at in self.chosen)):
-                break
-            some, self.ranking = self.ranking[:wanted], self.ranking[wanted:]
-            self.chosen += some
-            going = [at for at in some if not runs[at].converged and runs[at].steps < steps]
-        return going
-
-    def close(self) -> None:
-        """Add the runs to the table's search."""
-        found, ended = self.table.found, [at for at in self.ranking if self.runs[at].converged]
-        continued = *found.continued, *(self.indices[at] for at in self.chosen + ended)
-        values = {index: parent.value for index, parent in self.parents.items()}
-        self.table.found = Search((*found.runs, *self.runs), continued, found.parents | values)
-
-
-def _race(rounds: list[_Round], bar: Any) -> None:
-    """Run a round of starts for each of several tables, all side by side."""
-
-    def report(count: float) -> None:
-        bar.update(count / 2)
-
-    jobs = [one.table.job(at, one.first_leg, report) for one in rounds for at in one.points()]
-    first_legs, unreported = iter(maximize_together(jobs)), len(jobs)
-    for one in rounds:
-        one.runs = [*islice(first_legs, len(one.indices))]
-        one.ranking = np.argsort([-run.value for run in one.runs], kind="stable").tolist()
-    while going := [(one, at, one.runs[at]) for one in rounds for at in one.choose()]:
-        jobs = [
-            one.table.job(run.params, one.table.plan.steps - run.steps, report)
-            for one, _, run in going
-        ]
-        for (one, at, run), further in zip(going, maximize_together(jobs), strict=True):
-            one.runs[at] = further._replace(steps=run.steps + further.steps)
-        unreported -= len(going)
-    report(unreported)
-    for one in rounds:
-        one.close()

@@ -5,7 +5,7 @@ the step from there: the objective at that state, and a state at which it is no 
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Generator, Hashable
+from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
 import jax
@@ -13,7 +13,7 @@ import numpy as np
 
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.inference.lbfgs import Maximum
-from latentzoo.inference.optimize.optimizer import Optimizer, Start
+from latentzoo.inference.optimize.optimizer import Optimizer, Start, in_lockstep
 from latentzoo.inference.problems.base import Run
 from latentzoo.inference.running.checkpoints import Slot
 from latentzoo.inference.running.vectorised import Job, Step, Stepper
@@ -30,43 +30,66 @@ class AcceleratedEM(Optimizer):
     An accelerator takes several cycles of EM as one step, so that it seldom returns to the host.
     """
 
+    kind = None  # one for all, since each job is steered by its own optimizer
+
     def __init__(self, step: Step) -> None:
         self._step, self.cycles = step, _CYCLES_ON_DEVICE if PLACEMENT.get().is_accelerator else 1
         if self.cycles > 1:
             self._step = step._replace(function=_cycles, static=(step.function, step.static))
 
-    def accelerated(
-        self, state: np.ndarray, adjust: Adjust, start: Start
-    ) -> Generator[np.ndarray, Any, Maximum]:
-        """Run to the limits of the `start`, which count cycles of EM."""
-        top = yield from accelerate(state, adjust, start.steps // self.cycles, start.tolerance)
-        return top._replace(steps=top.steps * self.cycles)
-
     @property
     def step(self) -> Step:
         return self._step
-
-    @property
-    def kind(self) -> Hashable:
-        """Return one kind for all, since each job is steered by its own optimizer."""
-        return None
 
     @abstractmethod
     def ascent(self, start: Start) -> Iteration: ...
 
     def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[Run]:
-        iterations = [job.runner.ascent(job.start) for job in jobs]
-        states, runs = dict(enumerate(map(next, iterations))), {}
-        while states:
+        def ascent(job: Job) -> Iteration:
+            run = yield from job.runner.ascent(job.start)
+            job.report(1)
+            return run
+
+        def step(states: dict[int, np.ndarray]) -> Iterable[tuple]:
             results = stepper(np.stack(list(states.values())), np.array(list(states)))
-            for number, *result in zip(list(states), *results, strict=True):
-                try:
-                    states[number] = iterations[number].send(result)
-                except StopIteration as end:
-                    runs[number] = end.value
-                    del states[number]
-                    jobs[number].report(1)
-        return [runs[number] for number in range(len(jobs))]
+            return zip(*results, strict=True)
+
+        return in_lockstep([ascent(job) for job in jobs], step)
+
+    def accelerated(
+        self, state: np.ndarray, adjust: Adjust, start: Start
+    ) -> Generator[np.ndarray, Any, Maximum]:
+        """Iterate until three estimates in a row of the objective's limit agree within the
+        tolerance of the `start`, or its number of cycles is used up.
+
+        Where a limit on the parameters costs a step a little, the better state stays the result.
+        `adjust` may improve a jump, given it and the two plain steps before it.
+        """
+        value, once, *_ = yield state
+        used, longest, best, history, limits = 1, 1.0, state, [float(value)], []
+        while True:
+            if len(history) >= 3:
+                limits.append(aitken_limit(*history[-3:]))
+            settled = len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + start.tolerance
+            if settled or used >= start.steps // self.cycles or not np.isfinite(history[-1]):
+                return Maximum(best, history[-1], used * self.cycles, bool(settled))
+            floor, twice, *_ = yield once
+            move = once - state
+            bend = twice - once - move
+            length = float(np.sqrt(_square(move) / max(_square(bend), 1e-300)))
+            length = min(max(length, 1.0), longest)
+            # One plain step lets the fast directions settle before the jump is judged.
+            _, state, *_ = yield adjust(state + 2 * length * move + length**2 * bend, once, twice)
+            value, once, *_ = yield state
+            used += 3
+            if value >= floor:
+                longest *= 4 if length == longest else 1
+            else:
+                state, longest = twice, max(1.0, length / 4)
+                value, once, *_ = yield state
+                used += 1
+            best = best if value < history[-1] else state
+            history.append(history[-1] if value < history[-1] else float(value))
 
 
 def _cycles(function: Callable[..., Any], static: tuple, state: Any, data: Any) -> tuple:
@@ -79,41 +102,6 @@ def _cycles(function: Callable[..., Any], static: tuple, state: Any, data: Any) 
     end, results = jax.lax.scan(cycle, state, length=_CYCLES_ON_DEVICE)
     value, *rest = (result[0] for result in results)
     return value, end, *rest
-
-
-def accelerate(
-    state: np.ndarray, adjust: Adjust, steps: int, tolerance: float
-) -> Generator[np.ndarray, Any, Maximum]:
-    """Iterate until three estimates in a row of the objective's limit agree within `tolerance`.
-
-    Where a limit on the parameters costs a step a little, the better state stays the result.
-    `adjust` may improve a jump, given it and the two plain steps before it.
-    """
-    value, once, *_ = yield state
-    used, longest, best, history, limits = 1, 1.0, state, [float(value)], []
-    while True:
-        if len(history) >= 3:
-            limits.append(aitken_limit(*history[-3:]))
-        settled = len(limits) >= 3 and max(limits[-3:]) < min(limits[-3:]) + tolerance
-        if settled or used >= steps or not np.isfinite(history[-1]):
-            return Maximum(best, history[-1], used, bool(settled))
-        floor, twice, *_ = yield once
-        move = once - state
-        bend = twice - once - move
-        length = float(np.sqrt(_square(move) / max(_square(bend), 1e-300)))
-        length = min(max(length, 1.0), longest)
-        # One plain step lets the fast directions settle before the jump is judged.
-        _, state, *_ = yield adjust(state + 2 * length * move + length**2 * bend, once, twice)
-        value, once, *_ = yield state
-        used += 3
-        if value >= floor:
-            longest *= 4 if length == longest else 1
-        else:
-            state, longest = twice, max(1.0, length / 4)
-            value, once, *_ = yield state
-            used += 1
-        best = best if value < history[-1] else state
-        history.append(history[-1] if value < history[-1] else float(value))
 
 
 def aitken_limit(older: float, old: float, new: float) -> float:
