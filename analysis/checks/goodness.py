@@ -4,18 +4,21 @@ Gaps may depend on the answers that were given, as in the fit. So an expected co
 model expects of the whole table, less what it expects to lie hidden in the gaps.
 """
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 from scipy.special import chdtrc
 
-from latentzoo.analysis.checks.saturated import fit_saturated
 from latentzoo.analysis.readouts.averaging import class_priors, has_class_profiles
 from latentzoo.analysis.readouts.blocks import probabilities_by_block
 from latentzoo.analysis.readouts.profiles import class_expectations
 from latentzoo.analysis.uncertainty.standard_errors import is_shrunk
+from latentzoo.backend.coding import Coding
+from latentzoo.backend.indicators import row_slices
 from latentzoo.data.items import GAP
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import collapse
@@ -27,6 +30,9 @@ from latentzoo.inference.results.replicates import replicates
 _FEWEST_PER_CELL = 5
 _MOST_DESIGN_CELLS = 2000  # past this, the cells are given the fit's design effect
 _COPIES = 100  # to simulate, where expected counts have no closed form
+_MOST_CELLS = 2**14  # of a saturated model that lists them all
+_MOST_DENSE = 4e6  # entries of a matrix whose rank is computed exactly
+_MOST_EM_STEPS = 5000
 
 
 class ChiSquare(NamedTuple):
@@ -88,7 +94,7 @@ def _item_counts(fit: Fit, design_effect: float) -> pd.DataFrame:
     shares, totals = expected / size, np.maximum(size - hidden.sum(0), 1e-300)
     expected = expected - (hidden * guessed).sum(0)
     observed = weights @ (codes[:, coding.item_of] == coding.level_of)
-    # Of the completed counts: each row's answer, or its guess, about the share in the whole table.
+    # This is the variance of a count in which each gap stands for its expected answer.
     variances = (
         expected * (1 - 2 * shares) + totals * shares**2 + (hidden * (guessed - shares) ** 2).sum(0)
     )
@@ -191,11 +197,13 @@ def chi_square(fit: Fit) -> ChiSquare:
 
 
 class _Counts(NamedTuple):
-    codes: np.ndarray  # (pattern, item): those seen
+    """The patterns of answers that were seen, with their observed and expected counts."""
+
+    codes: np.ndarray  # (pattern, item)
     observed: np.ndarray
     expected: np.ndarray
-    places: np.ndarray  # of the fit's distinct rows; -1 for one without a weight
-    n_saturated: int  # the parameters of the saturated model
+    places: np.ndarray  # the pattern of each of the fit's distinct rows; -1 if it has no weight
+    n_saturated: int  # the number of parameters of the saturated model
     examples: np.ndarray  # a row that has each pattern
 
 
@@ -236,20 +244,62 @@ def _counts(fit: Fit) -> _Counts:
             "lz.cross_validate_cells."
         )
     fit, patterns = fit._at_maximum, fit.responses._patterns
-    # Equal rows are still apart if they belong to different cases.
+    # The fit keeps equal rows apart if they belong to different cases, so merge them here.
     codes, observed, places, *_ = collapse(patterns.codes, patterns.weights)
     example = np.empty(len(codes), int)
     example[places[patterns.of_row]] = np.arange(len(patterns.of_row))
     seen = observed > 0
     codes, observed, example = codes[seen], observed[seen], example[seen]
-
-    def guesses() -> np.ndarray:
-        _, expected, of_row = fit._expectations(None)
-        return np.where(codes == GAP, fit._coding.best_guess(expected)[of_row[example]], codes)
-
-    saturated = fit_saturated(fit._coding, codes, observed, guesses)
-    expected = observed * np.exp(fit.score_samples().to_numpy()[example]) / saturated.probs
+    saturated, n_saturated = _saturated(fit, codes, observed, example)
+    expected = observed * np.exp(fit.score_samples().to_numpy()[example]) / saturated
     places = np.where(seen, np.cumsum(seen) - 1, -1)[places]
-    return _Counts(
-        codes, observed, np.maximum(expected, 1e-290), places, saturated.n_parameters, example
+    return _Counts(codes, observed, np.maximum(expected, 1e-290), places, n_saturated, example)
+
+
+def _saturated(
+    fit: Fit, codes: np.ndarray, counts: np.ndarray, examples: np.ndarray
+) -> tuple[np.ndarray, int]:
+    """Fit the saturated model to the patterns by EM, with gaps at random (Fuchs, 1982). Return each
+    pattern's probability, and the number of parameters that the patterns identify."""
+    coding, complete = fit._coding, (codes != GAP).all(1)
+    n_cells = int(coding.n_patterns)
+    if complete.all():
+        return counts / counts.sum(), n_cells - 1
+    if n_cells <= _MOST_CELLS:
+        agree = _agreement(coding, codes, np.array(list(product(*map(range, coding.sizes)))))
+        n_cells = _n_distinguished(agree, complete)
+    else:  # the only cells are the patterns as the fit imputes them
+        _, expected, of_row = fit._expectations(None)
+        imputed = np.where(codes == GAP, coding.best_guess(expected)[of_row[examples]], codes)
+        agree = _agreement(coding, codes, np.unique(imputed, axis=0))
+    probs, log_likelihood = np.full(agree.shape[1], 1 / agree.shape[1]), -np.inf
+    for _ in range(_MOST_EM_STEPS):
+        margins = agree @ probs
+        before, log_likelihood = log_likelihood, counts @ np.log(margins)
+        if log_likelihood - before < 1e-7:
+            break
+        probs *= (counts / margins) @ agree / counts.sum()
+    return margins, n_cells - 1
+
+
+def _agreement(coding: Coding, codes: np.ndarray, cells: np.ndarray) -> sparse.csr_array:
+    """Return a sparse (pattern, cell) matrix that is 1 where the cell has all the pattern's
+    answers."""
+    given, held = (
+        (part[:, coding.item_of] == coding.level_of).astype(np.float32) for part in (codes, cells)
     )
+    parts = [
+        sparse.csr_array(given[rows] @ held.T == given[rows].sum(1, keepdims=True))
+        for rows in row_slices(len(codes), len(cells), 2**22)
+    ]
+    return sparse.vstack(parts, "csr").astype(float)
+
+
+def _n_distinguished(agree: sparse.csr_array, complete: np.ndarray) -> int:
+    """Count the cells, but take as one those that only appear together, as behind a skipped
+    question."""
+    never, seen = agree.sum(0) == 0, agree[complete].sum(0) > 0
+    rest = agree[~complete][:, ~never & ~seen]
+    if 0 < np.prod(rest.shape) <= _MOST_DENSE:
+        return int(never.sum() + seen.sum() + np.linalg.matrix_rank(rest.toarray()))
+    return int(never.sum() + seen.sum() + min(rest.shape))
