@@ -124,10 +124,11 @@ def bch_weights(
     rng, sizes = answers.problem.rng(31), totals @ answers.posterior(estimate).memberships
 
     def assigned(answers: Answers) -> np.ndarray:
-        """Assign as if all groups had the same shares, or some would have a single class."""
+        """Assign by the overall class shares. By its own, a group might fall into one class."""
         joint = answers.likelihoods(estimate) * sizes
         return assign(joint / joint.sum(1, keepdims=True), modal)
 
+    # Rare designs are pooled with their neighbours, and small pools are simulated more often.
     shares = np.bincount(answers.designs, totals)
     spans = (np.cumsum(shares) - shares) // _RAREST + np.cumsum(shares) // _RAREST
     pools = np.unique(spans, return_inverse=True)[1][answers.designs]
@@ -156,7 +157,8 @@ def bch_weights(
     rest = sum(batch()(estimate) for _ in range(max(3, int(10 * size / count))))
 
     def errors_at(params: Params) -> np.ndarray:
-        """Return (pool, true, assigned) probabilities. The first batch gives their change."""
+        """Return the (pool, true, assigned) probabilities of classification. All the batches give
+        them at the estimate, and the first alone gives their change from there."""
         return _by_row(at_estimate + rest) + _by_row(first(params)) - _by_row(at_estimate)
 
     at_estimate, centring, observed = first(estimate), identity - sizes, assigned(answers)

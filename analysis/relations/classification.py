@@ -66,9 +66,9 @@ def is_about_states(fit: Fit, level: str) -> bool:
     """Return whether `level` is "state", or raise an error if the fit has nothing at that level."""
     if isinstance(fit, LLSFit):
         raise TypeError("LLS has scores, not classes. Use fit.trait_scores() instead.")
-    of_states = choice("level", level, ("class", "state")) == "state"
-    if of_states and not isinstance(fit, HierarchicalFit):
+    if choice("level", level, ("class", "state")) == "class":
+        return False
+    if not isinstance(fit, HierarchicalFit):
         raise ValueError(f"level='state' is for HierarchicalMixture, and not {fit.model!r}.")
-    if of_states and isinstance(fit, HierarchicalFit):
-        fit._check_states()
-    return of_states
+    fit._check_states()
+    return True

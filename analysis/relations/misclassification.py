@@ -36,26 +36,21 @@ log-density. The parameter "membership", if there is one, regresses the class on
 
 
 class Data(NamedTuple):
-    """The outcomes and covariates of step three."""
+    """All that step three is estimated from."""
 
-    known: np.ndarray  # (line,): those to use
-    values: np.ndarray  # (line, column)
-    covariates: np.ndarray  # (line, column)
-
-
-class _Lines(NamedTuple):
-    assigned: Any  # (line, class)
-    values: Any
-    covariates: Any
-    weights: Any
+    weights: Any  # (line,); 0 for a line that is left out
+    values: Any  # (line, column)
+    covariates: Any  # (line, column)
+    assigned: Any  # as in `Steps`
+    joint: Any
 
 
 class _FirstStep(NamedTuple):
     """Derivatives along the directions in which the fit's parameters are uncertain."""
 
-    scores: np.ndarray  # (unit, direction): of the unit's log-likelihood
-    joint: np.ndarray  # (cell, direction)
-    assigned: np.ndarray | None  # (distinct line, class, direction), if it depends on them
+    scores: np.ndarray  # (unit, direction): of each unit's log-likelihood
+    joint: np.ndarray  # (cell, direction): of the table of true and assigned classes
+    assigned: np.ndarray | None  # (distinct line, class, direction), or None if they are fixed
     places: np.ndarray  # (line,): its position among the distinct lines
 
 
@@ -64,11 +59,12 @@ class Steps:
     """The first two steps. A line is a row or a case, whichever has the class or state."""
 
     method: str  # "ml", "bch" or "naive"; or "two-step", for ML where the errors differ
-    units: Units  # with equal ones not merged
+    units: Units  # one for each row or case, even where they are equal
     owners: np.ndarray  # (line,): its unit
     weights: np.ndarray  # (line,), summing to 1
     shares: np.ndarray  # (line, class): posterior probabilities
     assigned: np.ndarray  # (line, class); where the errors differ, likelihoods or BCH's weights
+    joint: np.ndarray  # (true class, assigned class): their weighted table
     first_step: _FirstStep | None
 
     @classmethod
@@ -123,21 +119,24 @@ class Steps:
                 moves += np.tensordot(members, changes[members.index], (0, 0)).reshape(moves.shape)
             first_step = _FirstStep(curvature.scores(fit)[units.places], moves, changes, places)
         apart = replace(units, places=np.arange(len(units.index)))
-        return cls(method, apart, owners, weights, shares, assigned, first_step)
+        return cls(method, apart, owners, weights, shares, assigned, joint, first_step)
 
-    @property
-    def joint(self) -> np.ndarray:
-        """Return the weighted table of true classes by assigned classes."""
-        return self.weights * self.shares.T @ self.assigned
+    def data(self, known: np.ndarray, values: np.ndarray, covariates: np.ndarray) -> Data:
+        """Return the data of step three, which uses only the lines that are `known`."""
+        return Data(known * self.weights, values, covariates, self.assigned, self.joint)
 
     def maximize(self, density: Density | None, start: Params, data: Data) -> tuple[Params, bool]:
         """Return step three's estimate, and whether it is finite."""
         first, unravel = ravel_pytree(start)
-        given = density, self.method, start, self.joint, self._lines(data)
-        loss, gradient, hessian = (partial(_loss, given, order) for order in range(3))
-        steps = {"initial_trust_radius": 0.1, "max_trust_radius": 1}
+        loss = partial(_loss_and_derivatives, density, self.method, start, data)
         found = scipy.optimize.minimize(
-            loss, first, (), "trust-exact", gradient, hessian, tol=1e-9, options=steps
+            lambda point: jax.device_get(loss(point)[:2]),
+            first,
+            method="trust-exact",
+            jac=True,
+            hess=lambda point: np.asarray(loss(point)[2]),
+            tol=1e-9,
+            options={"initial_trust_radius": 0.1, "max_trust_radius": 1},
         )
         return unravel(found.x), np.abs(found.jac).max() < 1e-6 and np.abs(found.x).max() < 15
 
@@ -145,17 +144,18 @@ class Steps:
         self, density: Density | None, start: Params, data: Data, report: Callable[[Params], Array]
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the `report` of that estimate, and along a last axis a root of its covariance."""
-        (params, finite), known, joint = self.maximize(density, start, data), data.known, self.joint
+        params, finite = self.maximize(density, start, data)
         if not finite:
             warn(
                 "Step three has no finite estimate, as when a level never occurs in a class, so "
                 "some of its figures mean nothing. Merge rare levels."
             )
         point, unravel = ravel_pytree(params)
-        given = density, self.method, start, joint, self._lines(data)
-        scores, through_joint, through_assigned = map(np.asarray, _sensitivities(*given, point))
-        cells = (self.shares[:, :, None] * self.assigned[:, None] - joint).reshape(len(known), -1)
-        influence = (scores * known[:, None] + cells @ through_joint.T) * self.weights[:, None]
+        given = density, self.method, start, data, point
+        scores, through_joint, through_assigned = jax.device_get(_sensitivities(*given))
+        cells = self.shares[:, :, None] * self.assigned[:, None] - self.joint
+        cells = cells.reshape(len(cells), -1) * self.weights[:, None]
+        influence = scores * data.weights[:, None] + cells @ through_joint.T
         influence = pd.DataFrame(influence).groupby(self.owners).sum().to_numpy()
         influence = influence / np.maximum(self.units.weights, 1e-300)[:, None]
         if (first := self.first_step) is not None:
@@ -165,66 +165,55 @@ class Steps:
                 np.add.at(totals, first.places, through_assigned)
                 moves += np.tensordot(totals, first.assigned, ((0, 1), (0, 1)))
             influence = influence + first.scores @ moves.T
-        root = self.units.root(influence)
+        root, hessian = self.units.root(influence), _loss_and_derivatives(*given)[2]
         change = np.asarray(jax.jacfwd(lambda flat: report(unravel(flat)))(point))
-        return np.asarray(report(params)), change @ np.linalg.pinv(_loss(given, 2, point)) @ root.T
-
-    def _lines(self, data: Data) -> _Lines:
-        return _Lines(self.assigned, data.values, data.covariates, data.known * self.weights)
+        return np.asarray(report(params)), change @ np.linalg.pinv(hessian) @ root.T
 
 
-def _loss(given: tuple, order: int, point: Any) -> np.ndarray:
-    """Return minus the objective (`order` 0), or minus its gradient (1) or its Hessian (2)."""
-    return -np.asarray(_value_and_derivatives(*given, np.asarray(point))[order])
-
-
-def _terms(
-    density: Density | None, method: str, params: Params, joint: Array, lines: _Lines
-) -> Array:
-    """Return each line's term of the weighted sum that step three maximises."""
-    is_weighting, errors = method in ("bch", "naive"), joint / joint.sum(1, keepdims=True)
-    logs = jnp.log(joint.sum(1)) * (not is_weighting)
+def _terms(density: Density | None, method: str, start: Params, data: Data, point: Array) -> Array:
+    """Return each line's term of the weighted sum that step three maximises. The `point` holds the
+    parameters as a vector, and `start` gives their names and shapes."""
+    params, sizes = ravel_pytree(start)[1](point), data.joint.sum(1)
+    is_weighting, errors = method in ("bch", "naive"), data.joint / sizes[:, None]
+    logs = jnp.zeros_like(sizes) if is_weighting else jnp.log(sizes)
     if (effects := params.get("membership")) is not None:
-        logits = effects[0] + lines.covariates @ effects[1:]
+        logits = effects[0] + data.covariates @ effects[1:]
         logs = jax.nn.log_softmax(jnp.pad(logits, [(0, 0), (1, 0)]))
     if density is not None:
-        logs = logs + density(params, lines.values, lines.covariates)
+        logs = logs + density(params, data.values, data.covariates)
     if is_weighting:
-        weights = lines.assigned @ jnp.linalg.inv(errors) if method == "bch" else lines.assigned
+        weights = data.assigned @ jnp.linalg.inv(errors) if method == "bch" else data.assigned
         return (weights * logs).sum(1)
     if method == "two-step":
-        mixed = (jnp.exp(logs - peak(logs)) * lines.assigned).sum(1)
+        mixed = (jnp.exp(logs - peak(logs)) * data.assigned).sum(1)
         return peak(logs)[..., 0] + jnp.log(mixed + 1e-300)
     mixed = jnp.exp(logs - peak(logs)) @ errors
-    return (lines.assigned * (peak(logs) + jnp.log(mixed + 1e-300))).sum(1)
+    return (data.assigned * (peak(logs) + jnp.log(mixed + 1e-300))).sum(1)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _value_and_derivatives(
-    density: Density | None, method: str, start: Params, joint: Array, lines: _Lines, point: Array
+def _loss_and_derivatives(
+    density: Density | None, method: str, start: Params, data: Data, point: Array
 ) -> tuple[Array, ...]:
-    """Return the objective, its gradient and its Hessian."""
+    """Return minus the objective, with its gradient and its Hessian."""
 
-    def total(flat: Array) -> Array:
-        return lines.weights @ _terms(density, method, ravel_pytree(start)[1](flat), joint, lines)
+    def loss(point: Array) -> Array:
+        return -data.weights @ _terms(density, method, start, data, point)
 
-    return total(point), jax.grad(total)(point), jax.hessian(total)(point)
+    return loss(point), jax.grad(loss)(point), jax.hessian(loss)(point)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _sensitivities(
-    density: Density | None, method: str, start: Params, joint: Array, lines: _Lines, point: Array
+    density: Density | None, method: str, start: Params, data: Data, point: Array
 ) -> tuple[Array, Array, Array]:
     """Return each line's gradient, and how their weighted sum moves with the joint table and, as
     (line, class, parameter), with the assignments."""
+    terms = partial(_terms, density, method, start)
 
-    def terms(flat: Array, table: Array, assigned: Array) -> Array:
-        relabelled = lines._replace(assigned=assigned)
-        return _terms(density, method, ravel_pytree(start)[1](flat), table, relabelled)
+    def total(point: Array, joint: Array, assigned: Array) -> Array:
+        return data.weights @ terms(data._replace(joint=joint, assigned=assigned), point)
 
-    def total(*given: Array) -> Array:
-        return lines.weights @ terms(*given)
-
-    given = point, joint, lines.assigned
+    given = point, data.joint, data.assigned
     through_joint = jax.jacfwd(jax.grad(total), 1)(*given).reshape(len(point), -1)
-    return jax.jacfwd(terms)(*given), through_joint, jax.jacfwd(jax.grad(total, 2))(*given)
+    return jax.jacfwd(terms, 1)(data, point), through_joint, jax.jacfwd(jax.grad(total, 2))(*given)

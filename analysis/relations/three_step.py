@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
-from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc
 
 from latentzoo.analysis.relations import matching
 from latentzoo.analysis.relations.classification import is_about_states
 from latentzoo.analysis.relations.misclassification import Data, Density, Steps
 from latentzoo.analysis.uncertainty.odds import contrasts, odds_table, reference_place
-from latentzoo.analysis.uncertainty.standard_errors import holm
+from latentzoo.analysis.uncertainty.standard_errors import holm, wald_table
 from latentzoo.backend.coding import Params
 from latentzoo.data.covariates import Covariates, describe, with_gaps, with_text_as_levels
 from latentzoo.data.items import GAP, Column
@@ -70,7 +70,7 @@ def three_step_covariates(
         return jnp.pad(params["membership"][1:] / design.spreads[:, None], [(0, 0), (1, 0)])
 
     start = {"membership": np.zeros((1 + values.shape[1], len(classes) - 1))}
-    estimate, root = steps.solve(None, start, Data(known, values, values), effects)
+    estimate, root = steps.solve(None, start, steps.data(known, values, values), effects)
     errors = np.linalg.norm(contrasts(np.moveaxis(root, -1, 0), reference), axis=0)
     coefficients, others = contrasts(estimate, reference), classes.delete(reference)
     table = odds_table(coefficients, errors, design.labels, others, coverage, steps.units.df)
@@ -111,7 +111,7 @@ def three_step_outcomes(
     Example:
         >>> lz.three_step_outcomes(fit, party, pairwise=True)
     """
-    of_states, tail = is_about_states(fit, level), 0.5 + share("coverage", coverage) / 2
+    of_states, coverage = is_about_states(fit, level), share("coverage", coverage)
     reference_place(fit._coordinates[level], 0)  # refuses a single class
     frame, steps = _matched(fit, outcomes, of_states), Steps.of(fit, method, assignment, of_states)
     others = frame.iloc[:, :0] if covariates is None else _covariates(fit, covariates, of_states)
@@ -119,7 +119,7 @@ def three_step_outcomes(
         warn("missing_covariates='drop' has no effect, since there are no covariates=.")
     usable, df = _complete(others, steps.weights > 0, missing_covariates), steps.units.df
     tables = {
-        label: (_pairs if pairwise else _means)(means, root, tail, df)
+        label: (_pairs if pairwise else _means)(means, root, coverage, df)
         for name, series in frame.items()
         for label, (means, root) in _class_means(steps, name, series, others, usable).items()
     }
@@ -205,7 +205,7 @@ def _class_means(
     # The classes' shares among the lines that are used may differ from those of the fit.
     if by_likelihood and (covariates.size or (steps.weights[~known] > 0).any()):
         start["membership"] = np.zeros((1 + covariates.shape[1], size - 1))
-    data = Data(known, modelled, covariates)
+    data = steps.data(known, modelled, covariates)
     if by_likelihood and not logistic:
         density, start = _normal, _normal_start(steps, start, data, name)
     found, root = steps.solve(density, start, data, means)
@@ -249,31 +249,21 @@ def _categorical(params: Params, chosen: Array, covariates: Array) -> Array:
     return (chosen[:, None] * _log_shares(params, covariates)).sum(-1)
 
 
-def _intervals(
-    name: str, values: np.ndarray, root: np.ndarray, tail: float, df: float
-) -> pd.DataFrame:
-    errors = np.linalg.norm(root, axis=1)
-    margin = stdtrit(df, tail) * errors
-    return pd.DataFrame(
-        {name: values, "std_error": errors, "lower": values - margin, "upper": values + margin}
-    )
-
-
-def _means(means: np.ndarray, root: np.ndarray, tail: float, df: float) -> pd.DataFrame:
+def _means(means: np.ndarray, root: np.ndarray, coverage: float, df: float) -> pd.DataFrame:
+    """Tabulate the classes' means, with one test that they are all equal."""
     differences, count = np.diff(root, axis=0), len(means) - 1
     wald = np.diff(means) @ np.linalg.pinv(differences @ differences.T) @ np.diff(means)
     df2 = df - count + 1  # with clusters, the test is Korn and Graubard's F
     if df2 < 1:
         warn(f"With {df} degree(s) of freedom, {count + 1} classes cannot be tested at once.")
     p_value = chdtrc(count, wald) if np.isinf(df) else fdtrc(count, df2, wald * df2 / (count * df))
-    return _intervals("mean", means, root, tail, df).assign(p_value=p_value)
+    errors = np.linalg.norm(root, axis=1)
+    return wald_table("mean", means, errors, coverage, df).assign(p_value=p_value)
 
 
-def _pairs(means: np.ndarray, root: np.ndarray, tail: float, df: float) -> pd.DataFrame:
+def _pairs(means: np.ndarray, root: np.ndarray, coverage: float, df: float) -> pd.DataFrame:
     first, second = np.triu_indices(len(means), 1)
-    table = _intervals(
-        "difference", means[first] - means[second], root[first] - root[second], tail, df
-    )
-    table["p_value"] = 2 * stdtr(df, -(table["difference"] / table["std_error"]).abs())
+    errors = np.linalg.norm(root[first] - root[second], axis=1)
+    table = wald_table("difference", means[first] - means[second], errors, coverage, df)
     table["p_holm"] = holm(table["p_value"])
     return table.set_axis(pd.MultiIndex.from_arrays([first, second]))

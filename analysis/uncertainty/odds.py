@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import stdtr, stdtrit
 
-from latentzoo.analysis.uncertainty.standard_errors import covariance_root
+from latentzoo.analysis.uncertainty.standard_errors import covariance_root, wald_table
 from latentzoo.backend.parameters.sized import EFFECTS
-from latentzoo.data.messages import choice, share, warn
+from latentzoo.data.messages import choice, warn
 from latentzoo.inference.draws import leading_shape
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.curvature import Curvature
@@ -72,12 +71,10 @@ def odds_ratios(
             warn("errors= has no effect on a posterior, whose intervals come from its draws.")
         logs = contrasts(program.report(fit._ensemble)[EFFECTS], reference)
         if draws:
-            axes: list[Any] = [*map(range, leading_shape(fit._draws, 2)), others, names]
-            coords = dict(
-                zip(("chain", "draw", "class", "covariate"), map(list, axes), strict=True)
-            )
-            ratios = np.exp(logs).reshape([*map(len, axes)])
-            return xr.DataArray(ratios, coords, [*coords], "odds_ratio")
+            chain, draw = map(np.arange, leading_shape(fit._draws, 2))
+            coords = {"chain": chain, "draw": draw, "class": list(others), "covariate": names}
+            ratios = np.exp(logs).reshape(len(chain), len(draw), len(others), -1)
+            return xr.DataArray(ratios, coords, list(coords), "odds_ratio")
         table = odds_table(logs.mean(0), logs.std(0), names, others, coverage)
         table["lower"], table["upper"] = np.exp(
             np.quantile(logs, [0.5 - coverage / 2, 0.5 + coverage / 2], axis=0)
@@ -106,18 +103,12 @@ def odds_table(
 ) -> pd.DataFrame:
     """Tabulate Wald tests and intervals, from log odds ratios and errors laid out by
     `contrasts`."""
-    margin = stdtrit(df, 0.5 + share("coverage", coverage) / 2) * errors
+    table = wald_table("coefficient", coefficients, errors, coverage, df)
     with np.errstate(over="ignore"):
-        columns = {
-            "coefficient": coefficients,
-            "std_error": errors,
-            "p_value": 2 * stdtr(df, -np.abs(coefficients) / errors),
-            "odds_ratio": np.exp(coefficients),
-            "lower": np.exp(coefficients - margin),
-            "upper": np.exp(coefficients + margin),
-        }
+        ratios = np.exp(table[["coefficient", "lower", "upper"]])
+    tests = table[["coefficient", "std_error", "p_value"]]
     index = pd.MultiIndex.from_product([classes, names], names=["class", "covariate"])
-    return pd.DataFrame(columns, index)
+    return tests.join(ratios.rename(columns={"coefficient": "odds_ratio"})).set_axis(index)
 
 
 def reference_place(classes: pd.Index, reference: Any) -> int:

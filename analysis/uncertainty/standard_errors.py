@@ -1,13 +1,14 @@
-"""Standard errors, from the observed information, the sandwich or the jackknife; and Holm's
-adjustment of p-values."""
+"""Standard errors, from the observed information, the sandwich or the jackknife; and the tests and
+intervals that follow from them."""
 
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.special import stdtr, stdtrit
 
-from latentzoo.data.messages import choice, listing, warn, whole_number
+from latentzoo.data.messages import choice, listing, share, warn, whole_number
 from latentzoo.data.units import Units
 from latentzoo.inference.lbfgs import Evaluation, maximize
 from latentzoo.inference.results import labels
@@ -89,6 +90,17 @@ def covariance_root(fit: Fit, curvature: Curvature, method: str | None = None) -
     return curvature.sandwich(fit) if robust else np.eye(curvature.axes.shape[1])
 
 
+def wald_table(
+    name: str, estimates: np.ndarray, errors: np.ndarray, coverage: float, df: float
+) -> pd.DataFrame:
+    """Tabulate the `estimates` under `name`, with Wald's intervals and tests on `df` degrees of
+    freedom."""
+    margin = stdtrit(df, 0.5 + share("coverage", coverage) / 2) * errors
+    table = pd.DataFrame({name: estimates, "std_error": errors})
+    p_value = 2 * stdtr(df, -table[name].abs() / errors)
+    return table.assign(lower=estimates - margin, upper=estimates + margin, p_value=p_value)
+
+
 def holm(p_values: pd.Series) -> pd.Series:
     """Adjust the p-values for multiple tests, by Holm's method."""
     ranked = p_values.sort_values()
@@ -112,6 +124,7 @@ def warn_if_shrunk(fit: Fit) -> None:
 def _jackknife(
     fit: Fit, curvature: Curvature, groups: int | None, seed: int, progress: bool
 ) -> np.ndarray:
+    """Return the jackknife variances. Each refit moves only along the curvature's axes."""
     units, (_, copies, strata) = fit._units, fit._units.primary
     removed, counts, factors = _deletions(units, groups, seed)
     ones = np.ones(curvature.axes.shape[1])
