@@ -1,4 +1,4 @@
-"""McParland and others' check of fit: hide cells, refit, and impute them."""
+"""Cross-validation: of whole rows, and of single cells as by McParland and others."""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from latentzoo.backend.layout import Layout
+from latentzoo.analysis.refits import refit_each
 from latentzoo.data.items import GAP
 from latentzoo.data.messages import warn, whole_number
 from latentzoo.data.responses import Responses
-from latentzoo.inference.batch import fit_all, tables_at_once
+from latentzoo.inference.batch import fit_all
 from latentzoo.inference.estimation import Request
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe_fits
@@ -94,24 +94,21 @@ def cross_validate_cells(
 
     categorical = np.array([item.categorical for item in responses.items])
     gaps = np.where(categorical, GAP, np.nan).astype(codes.dtype)
+    # Each answer's place among the responses. A continuous item has only one.
     chosen = coding.item_of.searchsorted(range(codes.shape[1]))
     chosen = chosen + np.where(answered & categorical, codes, 0).astype(int)
     guesses, probs, converged = codes.copy(), np.full(codes.shape, np.nan), list[bool]()
 
     def predict_hidden() -> None:
-        count = tables_at_once(responses, resources)
-        for first in range(0, folds, count):
-            masks = [fold_of == fold for fold in range(folds)[first : first + count]]
-            tables = [responses._with(np.where(hidden, gaps, codes)) for hidden in masks]
-            refits = fit_all([Request.like(fit, seen) for seen in tables], resources, "Folds")
-            for hidden, refit in zip(masks, refits, strict=True):
-                if isinstance(refit, Exception):
-                    raise refit
-                _, expected, of_row = refit._expectations(None)
-                expected = expected[of_row]
-                guesses[hidden] = coding.best_guess(expected)[hidden]
-                probs[hidden] = np.take_along_axis(expected, chosen, 1)[hidden]
-                converged.append(refit.converged)
+        tables = (responses._with(np.where(fold_of == fold, gaps, codes)) for fold in range(folds))
+        for fold, refit in enumerate(refit_each([fit], tables, resources, "Folds")):
+            if isinstance(refit, Exception):
+                raise refit
+            _, expected, of_row = refit._expectations(None)
+            expected, hidden = expected[of_row], fold_of == fold
+            guesses[hidden] = coding.best_guess(expected)[hidden]
+            probs[hidden] = np.take_along_axis(expected, chosen, 1)[hidden]
+            converged.append(refit.converged)
 
     resources.run(
         predict_hidden, lambda: describe_fits("cross_validate_cells", [fit], folds=folds, seed=seed)
@@ -120,7 +117,7 @@ def cross_validate_cells(
         warn(f"{unfinished} of the {folds} refits did not converge.")
 
     weights = answered * responses._weights[:, None]
-    table, mass = _table(responses, coding, weights, guesses, probs), weights.sum(0)
+    table, mass = _by_item(fit, weights, guesses, probs), weights.sum(0)
     counted = categorical & (mass > 0)
     mean_probability, accuracy = (
         float(np.average(table[name][counted], weights=mass[counted])) if counted.any() else None
@@ -135,22 +132,15 @@ def cross_validate_cells(
     )
 
 
-def _table(
-    responses: Responses,
-    coding: Layout,
-    weights: np.ndarray,
-    guesses: np.ndarray,
-    probs: np.ndarray,
-) -> pd.DataFrame:
-    rows: list[dict[str, float]] = []
+def _by_item(fit: Fit, weights: np.ndarray, guesses: np.ndarray, probs: np.ndarray) -> pd.DataFrame:
+    """Return `CellValidation.table`. The arrays are (row, item), and a gap has a weight of 0."""
+    codes, rows = fit.responses._codes, list[dict[str, float]]()
     for item, kept in enumerate(weights.T > 0):
-        truth, guess, prob, mass = (
-            v[kept, item] for v in (responses._codes, guesses, probs, weights)
-        )
+        truth, guess, prob, mass = (v[kept, item] for v in (codes, guesses, probs, weights))
         share = mass / mass.sum()
         if not kept.any():
             rows.append({})
-        elif item in coding.measured:
+        elif item in fit._coding.measured:
             rmse, baseline = (np.sqrt(share @ (truth - v) ** 2) for v in (guess, share @ truth))
             rows.append({"rmse": rmse, "baseline": baseline})
         else:
@@ -158,4 +148,32 @@ def _table(
             hits = share @ (guess == truth)
             rows.append({"probability": share @ prob, "accuracy": hits, "baseline": commonest})
     columns = ["probability", "accuracy", "rmse", "baseline"]
-    return pd.DataFrame(rows, responses._item_index, columns)
+    return pd.DataFrame(rows, fit.responses._item_index, columns)
+
+
+def held_out(fits: list[Fit], folds: int, resources: Resources) -> list[float | Exception]:
+    """Return each fit's cross-validated deviance, or the error of a refit that failed."""
+    # The fits share one table, unless a model reshapes it, as GrowthMixture does a wide one.
+    by_table = {id(fit.responses): fit for fit in fits}
+    splits = {key: _split(fit, folds) for key, fit in by_table.items()}
+    requests = [Request.like(fit, seen) for fit in fits for seen, _ in splits[id(fit.responses)]]
+    refits = fit_all(requests, resources, "Folds")
+
+    def deviance(number: int, fit: Fit) -> float | Exception:
+        total = 0.0
+        for at, (_, hidden) in enumerate(splits[id(fit.responses)], number * folds):
+            if isinstance(refit := refits[at], Exception):
+                return refit
+            total += hidden @ refit.score_samples().to_numpy()
+        return -2 * total
+
+    return [deviance(number, fit) for number, fit in enumerate(fits)]
+
+
+def _split(fit: Fit, folds: int) -> list[tuple[Responses, np.ndarray]]:
+    """Return, for each fold of rows, cases or clusters, the data without it and its weights."""
+    units, rng = fit._units, np.random.default_rng([fit.seed, 8])
+    hidden = map(units.reweighted, units.dealt(folds, rng, "folds"))
+    return [
+        (fit._reweighted(np.maximum(units.weights - fold, 0).round(12)), fold) for fold in hidden
+    ]

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from latentzoo.analysis.checks.validation import held_out
 from latentzoo.analysis.selection import evidence
 from latentzoo.analysis.selection.containment import with_nested_starts
-from latentzoo.analysis.selection.unseen import held_out
 from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.inference.batch import fit_all
@@ -86,6 +86,7 @@ class Selection:
 
     @property
     def _shown(self) -> pd.DataFrame:
+        """Return the table as it is printed: fewer columns, and the notes as footnote marks."""
         hidden = {"model", "converged", "bic_star", "adjusted_bic"} - {self.criterion}
         hidden |= {"aic", "icl"} if self.criterion in ("loo", "marginal_likelihood") else set()
         hidden |= (
@@ -202,50 +203,55 @@ def select(
     held = folds if criterion == "held_out" else None
 
     def work() -> tuple[list[Fit | Exception], list[Any]]:
-        found = with_nested_starts(fit_all(requests, resources, "Models"), resources)
-        fitted = [result for result in found if isinstance(result, Fit)]
+        results = with_nested_starts(fit_all(requests, resources, "Models"), resources)
+        fits = [result for result in results if isinstance(result, Fit)]
         if integrates:
-            posed = [Request.of(fit.model, responses, "hmc", seed, {}) for fit in fitted]
-            return found, evidence.marginal_likelihoods(posed, resources, limits)
-        if held:
-            return found, held_out(fitted, folds, resources)
-        return found, [_score(fit, criterion) for fit in fitted]
+            posed = [Request.of(fit.model, responses, "hmc", seed, {}) for fit in fits]
+            scores: list[Any] = evidence.marginal_likelihoods(posed, resources, limits)
+        elif held:
+            scores = held_out(fits, held, resources)
+        else:
+            scores = [_score(fit, criterion) for fit in fits]
+        return results, [scores.pop(0) if isinstance(one, Fit) else one for one in results]
 
-    results, of_fits = resources.run(
+    results, scores = resources.run(
         work, lambda: describe("select", candidates, [responses], **settings, folds=held)
     )
-    scores: list[Any] = [
-        of_fits.pop(0) if isinstance(result, Fit) else result for result in results
-    ]
-    for at, score in enumerate(scores):
-        if isinstance(score, Exception):
-            results[at], scores[at] = score, None
+    return _selection(candidates, results, scores, criterion)
 
-    fits = tuple(result if isinstance(result, Fit) else None for result in results)
-    failures = [
-        pair for pair in zip(candidates, results, strict=True) if not isinstance(pair[1], Fit)
-    ]
-    if not any(fits):
-        raise failures[0][1]  # type: ignore[misc]
-    for model, failure in failures:
-        warn(f"{model!r} was not fitted: {failure}")
-    values = np.array([s and -2 * s.log_value for s in scores] if integrates else scores, float)
-    best = fits[int(np.nan_to_num(values, nan=np.inf).argmin())]
-    assert best is not None
-    stopped = [fit.model for fit in fits if fit and fit is not best and not fit.converged]
+
+def _selection(models: list[Model], results: list, scores: list, criterion: str) -> Selection:
+    """Tabulate a search and raise its warnings. A model that could not be fitted or scored has the
+    error for its score."""
+    failures = {at: score for at, score in enumerate(scores) if isinstance(score, Exception)}
+    fitted = {at: fit for at, fit in enumerate(results) if at not in failures}
+    if not fitted:
+        raise failures[0]
+    for at, failure in failures.items():
+        warn(f"{models[at]!r} was not fitted: {failure}")
+    integrates = criterion == "marginal_likelihood"
+    values = pd.Series(
+        {at: -2 * scores[at].log_value if integrates else scores[at] for at in fitted}, dtype=float
+    )
+    best = fitted[values.fillna(np.inf).idxmin()]
+    stopped = [fit.model for fit in fitted.values() if fit is not best and not fit.converged]
     if stopped and not integrates:
         warn(f"These did not converge, so their criteria may be too high: {listing(stopped)}.")
     announce(best)
-    settled = [fit.model if fit else model for fit, model in zip(fits, candidates, strict=True)]
+
+    fits = tuple(map(fitted.get, range(len(models))))
     cautions = tuple(_cautions(*pair, criterion) for pair in zip(fits, scores, strict=True))
-    table = _table(settled, results, criterion, values, scores).assign(
-        note=[" ".join(_notes(*pair)) for pair in zip(results, cautions, strict=True)]
-    )
+    table = _settings(models, fits).join(_figures(fitted, criterion, values, scores))
+    if table["n_parameters"].hasnans:
+        table["n_parameters"] = table["n_parameters"].astype("Int64")
+    table["converged"] = [fit is not None and fit.converged for fit in fits]
+    table["note"] = [
+        " ".join(_notes(fit, cautions[at])) if fit else str(failures[at])
+        for at, fit in enumerate(fits)
+    ]
     selection = Selection(table, fits, best, criterion, cautions)
-    messages = _duplicate_warnings(best)
-    for model, texts in zip(settled, cautions, strict=True):
-        messages += [f"{model!r}: {text}" for text in texts]
-    for message in messages + selection._edge_warnings:
+    named = [f"{fit.model!r}: {text}" for at, fit in fitted.items() for text in cautions[at]]
+    for message in _duplicate_warnings(best) + named + selection._edge_warnings:
         warn(message)
     return selection
 
@@ -304,10 +310,8 @@ def _cautions(fit: Fit | None, score: Any, criterion: str) -> tuple[str, ...]:
     return (f"LOO is unreliable for {count} {fit._units.name}(s). Use criterion='held_out'.",)
 
 
-def _notes(result: Fit | Exception, cautions: Iterable[str]) -> list[str]:
-    if isinstance(result, Exception):
-        return [str(result)]
-    return [*result.warnings, *_duplicate_warnings(result), *cautions]
+def _notes(fit: Fit, cautions: Iterable[str]) -> list[str]:
+    return [*fit.warnings, *_duplicate_warnings(fit), *cautions]
 
 
 def _duplicate_warnings(fit: Fit) -> list[str]:
@@ -318,54 +322,45 @@ def _duplicate_warnings(fit: Fit) -> list[str]:
     return [f"Classes {a} and {b} are near duplicates; see lz.class_overlap." for a, b in pairs]
 
 
-def _sizes(fit: Fit) -> dict[str, int]:
-    return {"n_classes": fit._program.n_classes, "n_traits": fit._program.n_traits}
-
-
-def _table(
-    models: list[Any],
-    results: list[Fit | Exception],
-    criterion: str,
-    values: np.ndarray,
-    scores: list,
-) -> pd.DataFrame:
-    settings = pd.DataFrame(
-        {"model": repr(model)}
-        | {name: value for name, value in model._settings().items() if name != "priors"}
-        | ({} if model._settings() or isinstance(fit, Exception) else _sizes(fit))
-        for model, fit in zip(models, results, strict=True)
-    )
+def _settings(models: list[Any], fits: tuple[Fit | None, ...]) -> pd.DataFrame:
+    """Return the columns that describe the models, less any optional setting that none uses."""
+    models = [fit.model if fit else model for fit, model in zip(fits, models, strict=True)]
+    rows = []
+    for model, fit in zip(models, fits, strict=True):
+        row = model._settings()
+        if fit and not row:  # a user's program has no settings, but it has sizes
+            row = {"n_classes": fit._program.n_classes, "n_traits": fit._program.n_traits}
+        rows.append({"model": repr(model)} | row)
+    table = pd.DataFrame(rows).drop(columns="priors", errors="ignore")
     unused = [
         field.name
         for field in fields(models[0])
-        if (field.kw_only or field.name in models[0]._nesting) and field.name in settings
-        if (settings[field.name].map(repr) == repr(field.default)).all()
+        if (field.kw_only or field.name in models[0]._nesting) and field.name in table
+        if (table[field.name].map(repr) == repr(field.default)).all()
     ]
-    settings = settings.drop(columns=unused)
     if len({type(model) for model in models}) > 1:
-        settings.insert(1, "family", [type(model).__name__ for model in models])
-    fitted = next(result for result in results if isinstance(result, Fit))
-    extra = ["state_entropy"] if hasattr(fitted, "predict_state") else []
-    extra += ["design_effect"] if fitted._units.is_survey else []
-    figures = pd.DataFrame(
-        {
-            name: getattr(result, name, None)
-            for name in ("log_likelihood", "n_parameters", *INFORMATION_CRITERIA, "entropy", *extra)
-        }
-        | {"smallest_class": result.class_sizes.min() if isinstance(result, Fit) else None}
-        for result in results
-    )
-    figures = figures.apply(pd.to_numeric).assign(**{criterion: values})
-    if figures["n_parameters"].hasnans:
-        figures["n_parameters"] = figures["n_parameters"].astype("Int64")
-    figures["delta"] = figures[criterion] - figures[criterion].min()
+        table.insert(1, "family", [type(model).__name__ for model in models])
+    return table.drop(columns=unused)
+
+
+def _figures(
+    fitted: dict[int, Fit], criterion: str, values: pd.Series, scores: list
+) -> pd.DataFrame:
+    """Return the numeric columns, with a line for each fit under its number. The `values` are
+    those of the criterion."""
+    fits = list(fitted.values())
+    names = ["log_likelihood", "n_parameters", *INFORMATION_CRITERIA, "entropy"]
+    names += ["state_entropy"] if hasattr(fits[0], "predict_state") else []
+    names += ["design_effect"] if fits[0]._units.is_survey else []
+    rows = [[getattr(fit, name, None) for name in names] for fit in fits]
+    table = pd.DataFrame(rows, list(fitted), names).apply(pd.to_numeric)
+    table["smallest_class"] = [fit.class_sizes.min() for fit in fits]
+    table[criterion], table["delta"] = values, values - values.min()
     if criterion == "loo":
-        loos = [result._loo if isinstance(result, Fit) else None for result in results]
-        figures["delta_error"] = [loo and loo.error(loos[np.nanargmin(values)]) for loo in loos]
-        figures["pareto_k"] = [loo and loo.pareto_k for loo in loos]
+        table["delta_error"] = [fit._loo.error(fitted[values.idxmin()]._loo) for fit in fits]
+        table["pareto_k"] = [fit._loo.pareto_k for fit in fits]
     if criterion == "marginal_likelihood":
-        figures["log_marginal_likelihood"] = logs = -values / 2
-        figures["error"] = [np.nan if score is None else score.error for score in scores]
-        figures["probability"] = softmax(np.nan_to_num(logs, nan=-np.inf)) + 0 * logs
-    converged = [isinstance(result, Fit) and result.converged for result in results]
-    return pd.concat([settings, figures], axis=1).assign(converged=converged)
+        table["log_marginal_likelihood"] = logs = -values / 2
+        table["error"] = [scores[at].error for at in fitted]
+        table["probability"] = softmax(logs.fillna(-np.inf)) + 0 * logs
+    return table

@@ -11,15 +11,16 @@ from latentzoo.inference.estimation import Request
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.resources import Resources
 
-_COPIED = ("class", "state", "type")  # a further one is a copy; a further trait or power is 0
+_COPIED = ("class", "state", "type")  # axes that grow by copying; others are padded with 0
 _SHARES = ("weights", "state_probs", "transitions")
-_STARTS = 8  # besides the given one, most of them made from it
+_STARTS = 8  # besides the smaller model's estimate; most are variations on it
 
 
 def with_nested_starts(
     results: list[Fit | Exception], resources: Resources
 ) -> list[Fit | Exception]:
-    """Return the `results` of a search, with each fit by "ml" at least as high as those within it.
+    """Return the `results` of a search, after refitting each model by "ml" whose likelihood is
+    below that of a model nested in it.
 
     A refit is kept only if it is higher, so no harm is done where the models are not nested.
     """

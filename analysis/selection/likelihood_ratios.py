@@ -1,23 +1,22 @@
 """Likelihood-ratio tests for the number of classes or traits: by bootstrap, and VLMR."""
 
+from collections.abc import Iterable
 from concurrent.futures import Executor
 from functools import partial
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy
 
+from latentzoo.analysis.refits import refit_each
 from latentzoo.analysis.selection.comparison import check_comparable
 from latentzoo.data.messages import warn, whole_number
 from latentzoo.data.responses import WEIGHT_ROLES, Responses
-from latentzoo.inference.batch import fit_all, tables_at_once
-from latentzoo.inference.estimation import Request
 from latentzoo.inference.results.curvature import Curvature
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.records import describe_fits
-from latentzoo.inference.results.replicates import replicates, respondents
+from latentzoo.inference.results.replicates import replicates
 from latentzoo.inference.running.resources import Directory, Resources
 from latentzoo.inference.running.threads import in_float64
 
@@ -102,27 +101,24 @@ def likelihood_ratio_test(
     options = {} if starts is None else {"starts": whole_number("starts", starts, 1)}
     statistic = 2 * (alternative.log_likelihood - null.log_likelihood)
 
-    def gains(tables: list[Responses]) -> list[float]:
-        requests = [Request.like(fit, table, **options) for table in tables for fit in fits]
-        refits = fit_all(requests, resources, "Simulated tables")
+    def statistics(tables: Iterable[Responses]) -> np.ndarray:
+        refits = refit_each(fits, tables, resources, "Simulated tables", **options)
         values = np.array([getattr(refit, "log_likelihood", np.nan) for refit in refits])
-        return np.maximum(2 * (values[1::2] - values[::2]), 0).tolist()
+        return np.maximum(2 * (values[1::2] - values[::2]), 0)
 
-    def all_gains() -> list[float]:
-        alike = all(fit._options | options == fit._options for fit in fits)
-        tables, found = replicates(null, n, seed), [statistic] if alike else gains([null.responses])
-        while some := list(islice(tables, tables_at_once(respondents(null)[1], resources))):
-            found += gains(some)
-        return found
+    def observed_and_simulated() -> tuple[float, np.ndarray]:
+        same_search = all(fit._options | options == fit._options for fit in fits)
+        observed = statistic if same_search else float(statistics([null.responses])[0])
+        return observed, statistics(replicates(null, n, seed))
 
     described = partial(describe_fits, "likelihood_ratio_test", fits, n=n, starts=starts, seed=seed)
-    refitted, simulated = np.split(resources.run(all_gains, described), [1])
-    if not abs(refitted[0] - statistic) < 0.1:
+    refitted, simulated = resources.run(observed_and_simulated, described)
+    if not abs(refitted - statistic) < 0.1:
         warn(
-            f"With starts={starts} the data's own statistic is {refitted[0]:.2f} and not "
+            f"With starts={starts} the data's own statistic is {refitted:.2f} and not "
             f"{statistic:.2f}, so the test is of that. Leave out starts= to search as the fits did."
         )
-        statistic = float(refitted[0])
+        statistic = refitted
     if failed := np.isnan(simulated).sum():
         warn(f"{failed} of the {n} refits failed, and count against the alternative.")
     p_value = float(1 + (~(simulated < statistic)).sum()) / (n + 1)

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from latentzoo.analysis.checks.prior import fit_of_prior
-from latentzoo.analysis.studies.replications import outcomes_line, replicate, report_outcomes
+from latentzoo.analysis.refits import outcomes_line, replicate, report_outcomes
 from latentzoo.data.messages import whole_number
 from latentzoo.inference.draws import stack, unstack
 from latentzoo.inference.estimation import Request, checked_settings
@@ -111,7 +111,7 @@ def calibration_study(
         lambda: describe("calibration_study", [model], [prior.responses], n=count, **settings),
     )
     report_outcomes(fits := fits.rename_axis("replication"))
-    table = pd.concat(dict(enumerate(found)), axis=1).T.astype(int).rename_axis("replication")
+    table = pd.concat(found, axis=1).T.astype(int).rename_axis("replication")
     expected = len(table) / N_BINS
     p_values = chdtrc(N_BINS - 1, ((binned(table) - expected) ** 2).sum() / expected)
     return CalibrationStudy(table, p_values.rename("p_value").rename_axis("statistic"), fits)
@@ -129,7 +129,7 @@ def _statistics(fit: Fit) -> pd.DataFrame:
         "log-likelihood": terms @ units.totals,
         f"log-likelihood of the first {units.name}": terms[:, units.places[units.weights > 0][0]],
     }
-    # Where the slopes can undo any linear map of the traits, fits are put in axes of their own.
+    # Where the slopes can undo any linear map of the traits, no two fits share their axes.
     for name in ["weights"] if program.model._oblique else program.names:
         values = fit._ensemble[name].reshape(len(terms), -1)
         if values.size and not program.is_constant(name):

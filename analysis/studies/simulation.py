@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from latentzoo.analysis.refits import outcomes_line, replicate, report_outcomes
 from latentzoo.analysis.selection.comparison import INFORMATION_CRITERIA, check_comparable
-from latentzoo.analysis.studies.replications import outcomes_line, replicate, report_outcomes
 from latentzoo.backend.parameters.sized import EFFECTS
 from latentzoo.data.messages import share, warn, whole_number
 from latentzoo.inference.estimation import Request, checked_settings
@@ -114,7 +114,9 @@ def simulation_study(
     settings, *_ = [checked_settings(model, method, seed, options) for model in candidates]
     resources = Resources.of(progress, device, dtype, executor, checkpoint)
     check_comparable(candidates, truth.responses)
-    criteria = [*INFORMATION_CRITERIA, *["loo"] * gives_draws(settings["method"], options)]
+    criteria = [*INFORMATION_CRITERIA] if len(candidates) > 1 else []
+    if criteria and gives_draws(settings["method"], options):
+        criteria.append("loo")
     cells = list(product(sizes, range(count), map(repr, candidates)))
     _warn_of_design(truth)
 
@@ -124,22 +126,21 @@ def simulation_study(
             table = truth._like(truth.simulate(size, int(table_seed)))
             yield from (Request.of(model, table, method, seed, options) for model in candidates)
 
-    def summarise(number: int, fit: Fit) -> tuple[Any, Any]:
-        scores = criteria if len(candidates) > 1 else []
-        found = [fit._loo.deviance if name == "loo" else getattr(fit, name) for name in scores]
-        return None if number % len(candidates) else _estimates(truth, fit, coverage), found
+    def summarise(number: int, fit: Fit) -> tuple[pd.DataFrame | None, list[float]]:
+        """Return the estimates if the fit is of the true model, and its criteria."""
+        scores = [fit._loo.deviance if name == "loo" else getattr(fit, name) for name in criteria]
+        return None if number % len(candidates) else _estimates(truth, fit, coverage), scores
 
     found, fits = resources.run(
         lambda: replicate(requests(), len(cells), summarise, resources),
         lambda: describe_fits("simulation_study", [truth], design=digest(cells), **settings),
     )
     fits.index = pd.MultiIndex.from_tuples(cells, names=["n", "replication", "model"])
-    report_outcomes(fits.iloc[:: len(candidates)] if not any(found[:: len(candidates)]) else fits)
-    pairs = [(cell, one) for cell, one in zip(cells, found, strict=True) if one is not None]
-    estimates = {cell[:2]: one[0] for cell, one in pairs if one[0] is not None}
+    report_outcomes(fits, len(candidates))
+    estimates = {cells[at][:2]: table for at, (table, _) in found.items() if table is not None}
     stacked = pd.concat(estimates, names=["n", "replication", "parameter"])
-    scores = pd.DataFrame({cell: one[1] for cell, one in pairs}, dtype=float).T
-    choices = _choices(scores.set_axis(criteria, axis=1), candidates) if scores.size else None
+    scores = pd.DataFrame({cells[at]: values for at, (_, values) in found.items()}, criteria)
+    choices = _choices(scores.T.astype(float), candidates) if criteria else None
     return SimulationStudy(_table(stacked), choices, stacked, fits, coverage)
 
 
@@ -193,7 +194,8 @@ def _table(estimates: pd.DataFrame) -> pd.DataFrame:
 
 
 def _choices(scores: pd.DataFrame, candidates: list[Model]) -> pd.DataFrame:
-    """Tabulate the picks, from each criterion of each (size, replication, model)."""
+    """Tabulate how often each criterion picks each model. The `scores` have a column for each
+    criterion, and a line for each sample size, replication and model."""
     names = [*map(repr, candidates)]
     picks = scores.groupby(level=[0, 1]).idxmin().map(lambda cell: cell[-1]).stack()
     groups = picks.rename_axis(["n", "replication", "criterion"]).groupby(level=[0, 2], sort=False)

@@ -1,4 +1,6 @@
+import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import latentzoo as lz
@@ -98,3 +100,16 @@ def test_a_search_restarts_a_model_that_ends_below_one_within_it(survey, monkeyp
     inner, outer = lz.select([lz.LCA(2), lz.LCA(3)], survey).fits
     assert lz.fit(lz.LCA(3), survey, starts=1, max_iter=1).log_likelihood < inner.log_likelihood - 1
     assert outer.log_likelihood > inner.log_likelihood - 0.01
+
+
+@pytest.mark.slow
+def test_each_model_is_cross_validated_on_the_table_in_its_own_shape():
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame(rng.normal(size=(60, 3)) + rng.normal(size=(60, 1))).add_prefix("y")
+    data = lz.Responses(wide.assign(who=range(60)), case="who")
+
+    def held_out(models):
+        return lz.select(models, data, "held_out", folds=2, starts=1).table["held_out"].tolist()
+
+    models = [lz.GrowthMixture(1, 0), lz.HierarchicalMixture(1, 1)]  # only the first reshapes it
+    assert held_out(models) == pytest.approx([held_out([model])[0] for model in models])
