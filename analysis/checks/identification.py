@@ -92,8 +92,7 @@ def identifiability(fit: Fit) -> Identifiability:
 
 
 def _generic_rank(fit: Fit, problem: Problem) -> int:
-    """Return the rank of the scores of many patterns, across the directions that are not
-    symmetries."""
+    """Return the rank of the scores of many patterns of answers, at random parameters."""
     program, tuning, rng = fit._row_program, problem.tuning, np.random.default_rng(0)
     layout, n_rows = program.layout, 500 + 4 * fit.n_parameters
     if isinstance(tuning, RowTuning):
@@ -146,6 +145,7 @@ def _nested_rank(fit: Fit, problem: NestedProblem) -> int:
 
 
 def _rank(fit: Fit, params: Params, scores: np.ndarray) -> int:
+    """Return the rank of (unit, coordinate) `scores`, not counting rotations of the traits."""
     tuning = fit._alignment.tuning
     if tuning.is_generic:  # a coordinate that the likelihood does not depend on has no score
         lengths = np.linalg.norm(scores, axis=0)

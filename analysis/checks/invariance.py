@@ -77,8 +77,9 @@ def invariance_test(
         Request.like(fit, fit.responses)._replace(model=fit.model.constrain(*freed), start=start)
         for freed in tests.values()
     ]
-    for request in requests:  # with all the items free, other optima may be better
+    for request in requests:
         request.options.pop("starts", None)
+    # Only the overall test searches further: with all the items free, other optima may be better.
     requests[0].options["starts"] = min(len(fit._starts), 16 * fit._program.n_states - 15)
     refits = resources.run(
         partial(fit_all, requests, resources, "Freer models"),
@@ -118,7 +119,7 @@ def _items_by_parameter(fit: Fit, parameters: Any) -> dict[str, set[Hashable]]:
         items = {
             item for item, cells in zip(axes[at[0]].items or (), free, strict=True) if cells.any()
         }
-        if items:  # one value for all the items is not freed for any alone
+        if items:  # a value that all the items share cannot be freed for one of them
             found[name] = items if shape[at[0]] > 1 or len(items) == 1 else set()
     wanted: Any = tuple(found) if parameters is None else as_names(parameters)
     if not wanted or not found.keys() >= set(wanted):

@@ -17,8 +17,6 @@ from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.replicates import has_gaps_at_random, some_draws
 from latentzoo.inference.running.threads import in_float64
 
-_STREAM = 32  # or the draws would repeat the random numbers of data simulated with the same seed
-
 
 @in_float64
 def plausible_values(fit: Fit, data: Any = None, *, n: int = 20, seed: int = 0) -> pd.DataFrame:
@@ -44,10 +42,7 @@ def plausible_values(fit: Fit, data: Any = None, *, n: int = 20, seed: int = 0) 
     Example:
         >>> lz.plausible_values(trait_fit, n=5).groupby("imputation").var()
     """
-    n, rng = (
-        whole_number("n", n, 1),
-        np.random.default_rng([whole_number("seed", seed, 0), _STREAM]),
-    )
+    n, rng = whole_number("n", n, 1), _generator(seed)
     if fit.log_likelihood is None:
         raise ValueError("The moments give the scores no distribution. Fit with method='ml'.")
     responses, sets = fit._like(data), []
@@ -123,6 +118,11 @@ def imputation_errors(fit: Fit, data: Any = None, *, n: int = 200, seed: int = 0
     return pd.DataFrame(np.where(gaps, errors, 0), responses.index, responses._item_index)
 
 
+def _generator(seed: int) -> np.random.Generator:
+    """Return random numbers that differ from those of data simulated with the same seed."""
+    return np.random.default_rng([whole_number("seed", seed, 0), 32])
+
+
 def _by_site(problem: Any, responses: Responses, params: Params, rng: Any) -> pd.DataFrame:
     """Return one draw of every latent site of a user's program."""
     program, columns = problem.program, dict[str, Any]()
@@ -142,10 +142,8 @@ def _by_site(problem: Any, responses: Responses, params: Params, rng: Any) -> pd
 
 
 def _completions(fit: Fit, responses: Responses, n: int, seed: int) -> Iterator[np.ndarray]:
-    n, rng = (
-        whole_number("n", n, 1),
-        np.random.default_rng([whole_number("seed", seed, 0), _STREAM]),
-    )
+    """Yield `n` copies of the (row, item) codes, with the gaps filled at random."""
+    n, rng = whole_number("n", n, 1), _generator(seed)
     if has_gaps_at_random(fit):
         problem = fit._problem(responses)
         for params in some_draws(fit, n):
