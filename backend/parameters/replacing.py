@@ -136,7 +136,9 @@ class ReplacedPriors(Messenger):
         """Return the shift and factor from the site to the reported parameter, unless they do
         nothing."""
         shift, factor = self._plain.units.get(name, (0, 1))
-        return None if np.all(factor == 1) else (shift, factor)
+        if np.ndim(shift) and "item" in self._plain.dims.get(name, ()):
+            shift = take(shift, self._plain.layout.varying)  # a site has no constant items
+        return (shift, factor) if np.any(shift != 0) or np.any(factor != 1) else None
 
     def _distribution(self, name: str, prior: Any, support: Any) -> Any:
         prior, shape = unwrapped(prior), self._plain.outline.parameters[name].shape

@@ -75,6 +75,13 @@ def test_a_prior_is_in_the_units_of_the_reported_parameter():
     assert fit.params["means"].item() == pytest.approx(expected, abs=0.01)
 
 
+def test_a_prior_is_shifted_for_an_item_whose_deviation_is_exactly_one():
+    scores = lz.Responses(pd.DataFrame({"score": [49.0, 51.0] * 16}), continuous=["score"])
+    priors = {"means": dist.Normal(48, 0.25), "variances": dist.LogNormal(0, 1e-3)}
+    fit = lz.fit(lz.LCA(1, priors=priors), scores, "map", tolerance=1e-9)
+    assert fit.params["means"].item() == pytest.approx((48 * 16 + 50 * 32) / 48, abs=0.01)
+
+
 def test_a_prior_that_tells_the_classes_apart_keeps_their_order(votes):
     model = lz.LCA(2, priors={"weights": dist.Dirichlet(jnp.array([200.0, 800.0]))})
     with pytest.warns(lz.LatentZooWarning, match="not relabelled"):
