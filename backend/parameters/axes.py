@@ -13,7 +13,7 @@ LATENT_AXES = ("class", "type", "state", "trait", "factor")
 """The axes whose members can be named."""
 
 LATENT_DIMS = (*LATENT_AXES, *(f"{axis}2" for axis in LATENT_AXES))
-"""Those, and the second axis of a matrix over each."""
+"""The latent axes, and the name of the second axis of a square matrix over each."""
 
 
 def completed(declared: Dims, program: Any) -> Dims:
@@ -111,6 +111,7 @@ def guessed(name: str, shapes: Shapes, like: Dims) -> tuple[str, ...]:
 
 
 def _axis(name: str, dim: str, size: int, sizes: dict[str, int], outline: Outline) -> str:
+    """Check an axis's length and return its name. "item" may stand for one site's items."""
     alike = [site.name for site in outline.observed if len(site.columns) == size]
     if dim == "item" and size != sizes["item"] and len(alike) == 1:
         return alike[0]

@@ -29,7 +29,8 @@ from latentzoo.backend.reading.sites import Message, any_valid_value, parameter_
 from latentzoo.data.messages import listing, suggestion
 
 MEANS, VARIANCES = "trait_means", "trait_variances"
-"""Of the traits in each group: relative to the first, or to anchor items if the scale is free."""
+"""The names of each group's trait means and variances. Those are relative to the first group's, or
+to anchor items if the scale is free."""
 
 TRAIT_PRIORS = {MEANS: dist.Normal, VARIANCES: dist.LogNormal}  # each of (0, 1)
 
@@ -57,7 +58,8 @@ def _has_free_scale(program: SizedModel) -> bool:
 
 @dataclass(frozen=True)
 class ConstrainedModel(SizedModel):
-    """`digest` stands for the cells that the labels selected, on which compiled code depends."""
+    """A model with constraints or groups. `digest` is a hash of which cells are fixed or equal, so
+    that only models that agree in this share their compiled code."""
 
     digest: str = ""
 
@@ -167,7 +169,7 @@ class ConstrainedModel(SizedModel):
         return notes
 
     def _is_fixed(self, name: str) -> bool:
-        """Return whether a constraint fixes some of it. A slope of 0 says nothing about a scale."""
+        """Return whether a constraint fixes part of this parameter. Slopes of 0 do not count."""
         is_slope = name in sum(self.model._anchors[1:], ())
         return any(
             isinstance(c, Fixed) and c.parameter == name and (c.value or not is_slope)
@@ -182,12 +184,15 @@ class ConstrainedModel(SizedModel):
         anchors = self.model._anchors[name == VARIANCES]
         return any(self._is_fixed(one) or one in self.replaced for one in (name, *anchors))
 
-    # What the constraints come to.
+    # The constraints, resolved against the data.
 
     @cached_property
     def restrictions(self) -> dict[str, Restricted]:
+        """Return each parameter that is to be computed from new sample sites."""
+        named = {*self.settled_by_settings, *self._of_traits, *(self.outer.keys() & self.names)}
+        named |= {constraint.parameter for constraint in self._constraints}
         found = {}
-        for name in filter(self._is_restricted, self._inner_dims):
+        for name in filter(named.__contains__, self._inner_dims):
             chosen = [c for c in self._constraints if c.parameter == name]
             cells = self._cells(name, self.outer.get(name, ()))
             if getattr(cells.range, "concentration", 1) is None:
@@ -207,13 +212,14 @@ class ConstrainedModel(SizedModel):
         sites = self.base.outline.parameters
         for dim in _SIDE:
             freed = {c.parameter for c in self._constraints if c.frees == dim}
-            if freed - {"weights", *self._of_traits}:
+            if freed - {"weights", *self._of_traits}:  # NaN shows what is computed from those
+                blank = {
+                    name: np.full(sites[name].shape, np.nan if name in freed else 0.5)
+                    for name in self.base.names
+                }
                 with np.errstate(all="ignore"):
-                    blank = {
-                        name: np.full(sites[name].shape, np.nan if name in freed else 0.5)
-                        for name in self.base.names
-                    }
-                    freed |= {n for n, v in self.base.derived(blank).items() if _has_nan(v)}
+                    derived = self.base.derived(blank).items()
+                freed |= {name for name, v in derived if v is not None and np.isnan(v).any()}
             for name in freed & found.keys():
                 found[name].add(dim)
         return {
@@ -246,6 +252,7 @@ class ConstrainedModel(SizedModel):
         return found
 
     def _takes_all(self, constraint: Constraint) -> bool:
+        """Return whether a constraint selects the whole of its parameter."""
         items = {item.name for item in self.layout.items if len(item.levels) != 1}
         return all(
             dim == "item" and isinstance(labels, tuple) and items.issubset(labels)
@@ -277,10 +284,6 @@ class ConstrainedModel(SizedModel):
     @cached_property
     def _inner_dims(self) -> Dims:
         return self.base.dims | self._of_traits
-
-    def _is_restricted(self, name: str) -> bool:
-        named = {*self.settled_by_settings, *(c.parameter for c in self._constraints)}
-        return name in {*named, *self._of_traits} or (name in self.outer and name in self.names)
 
     def _check(self, constraint: Constraint) -> None:
         name, base = constraint.parameter, self.base
@@ -347,12 +350,11 @@ class ConstrainedModel(SizedModel):
             raise cells.impossible(chosen)
 
 
-def _has_nan(values: Any) -> bool:
-    return values is not None and bool(np.isnan(values).any())
-
-
 class _Restricting(Messenger):
-    """Sits outside the handler of the user's priors, and so meets the sites with those."""
+    """A handler that replaces the constrained sites, and gives each row its group's values.
+
+    It is outside the handler of the user's priors, so the sites that reach it already have those.
+    """
 
     def __init__(self, program: ConstrainedModel, side: Side) -> None:
         super().__init__()

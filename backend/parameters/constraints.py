@@ -13,7 +13,7 @@ from latentzoo.data.messages import listing, suggestion
 
 @dataclass(frozen=True, init=False, repr=False)
 class Constraint:
-    """`labels` hold, for each axis that is named, a label or a tuple of labels to select."""
+    """A constraint on a `parameter`. `labels` pair an axis with one label or a tuple of them."""
 
     parameter: str
     labels: tuple[tuple[str, Any], ...]
@@ -102,7 +102,7 @@ KINDS = {kind.__name__: kind for kind in (Fixed, Equal, ByGroup, ByTime)}
 
 
 class Axis(NamedTuple):
-    """An axis of a parameter. `items` has each label's item, if they belong to items."""
+    """An axis of a parameter. If its labels belong to items, `items` has the item of each."""
 
     name: str
     labels: list
@@ -138,51 +138,40 @@ _NOT_OF_ITEMS = (
 )
 
 
-class Selected(NamedTuple):
-    """By axis: the places that a constraint selects, and whether it names them by a list."""
-
-    places: list[np.ndarray]
-    listed: list[bool]
-    by_item: list[bool]
-
-    @classmethod
-    def of(cls, constraint: Constraint, axes: list[Axis]) -> "Selected":
-        names = [axis.name for axis in axes]
-        everything = [np.arange(len(axis.labels)) for axis in axes]
-        found = cls(everything, [False] * len(axes), [False] * len(axes))
-        of_items = [at for at, axis in enumerate(axes) if axis.items is not None]
-        for dim, given in constraint.labels:
-            if dim not in names and not (dim == "item" and of_items):
-                raise ValueError(
-                    f"{constraint!r} names the axis {dim!r}, which {constraint.parameter!r} lacks."
-                    f"{suggestion(dim, names)} Its axes are {listing(names) or 'none'}."
-                )
-            at = names.index(dim) if dim in names else of_items[0]
-            known = axes[at].labels if dim in names else axes[at].items or []
-            several = isinstance(given, tuple) and given not in known
-            places = [
-                _places(constraint, dim, label, known)
-                for label in (given if several and given else [given])
-            ]
-            found.places[at] = np.array([p for p in chain(*places) if p in found.places[at]], int)
-            found.listed[at] |= several
-            found.by_item[at] |= dim not in names
-            if dim not in names and len({*map(len, places)}) > 1 and isinstance(constraint, Equal):
-                raise ValueError(f"{constraint!r} names items with unequal numbers of levels.")
-        return found
-
-    def equal_sets(self, axes: list[Axis]) -> np.ndarray:
-        """Number the cells of the selection, so that those that must be equal get the same
-        number."""
-        keys = []
-        for axis, places, listed, by_item in zip(axes, *self, strict=True):
-            within = axis.positions[places] * (by_item or not listed)
-            keys.append(within if listed or not any(self.listed) else np.arange(len(places)))
-        sizes = [len(axis.labels) for axis in axes]
-        return np.asarray(np.ravel_multi_index(np.ix_(*keys), sizes) if keys else 0)
+def select(constraint: Constraint, axes: list[Axis]) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """Return the index of the cells that a constraint selects, and a number for each of them.
+    `Equal` ties together those with the same number."""
+    names, selected = [axis.name for axis in axes], [np.arange(len(axis.labels)) for axis in axes]
+    of_items = [at for at, axis in enumerate(axes) if axis.items is not None]
+    listed, by_item = set(), set()  # the axes that are selected by a list, and by items' names
+    for dim, given in constraint.labels:
+        if dim in names:
+            at = names.index(dim)
+        elif dim == "item" and of_items:
+            by_item.add(at := of_items[0])
+        else:
+            raise ValueError(
+                f"{constraint!r} names the axis {dim!r}, which {constraint.parameter!r} lacks."
+                f"{suggestion(dim, names)} Its axes are {listing(names) or 'none'}."
+            )
+        known = axes[at].labels if dim in names else axes[at].items or []
+        if several := isinstance(given, tuple) and given not in known:
+            listed.add(at)
+        labels = given if several and given else [given]
+        places = [_places(constraint, dim, label, known) for label in labels]
+        selected[at] = np.array([p for p in chain(*places) if p in selected[at]], int)
+        if dim not in names and len({*map(len, places)}) > 1 and isinstance(constraint, Equal):
+            raise ValueError(f"{constraint!r} names items with unequal numbers of levels.")
+    keys = []
+    for at, (axis, chosen) in enumerate(zip(axes, selected, strict=True)):
+        levels = axis.positions[chosen] * (at in by_item or at not in listed)
+        keys.append(np.arange(len(chosen)) if listed and at not in listed else levels)
+    sizes = [len(axis.labels) for axis in axes]
+    return np.ix_(*selected), np.asarray(np.ravel_multi_index(np.ix_(*keys), sizes) if keys else 0)
 
 
 def _places(constraint: Constraint, dim: str, label: Any, known: list) -> list[int]:
+    """Return where a label is among those `known`, by its value or failing that by its text."""
     for same in (lambda other: other == label, lambda other: str(other) == str(label)):
         if places := [place for place, other in enumerate(known) if same(other)]:
             return places

@@ -4,10 +4,10 @@ The free cells are placed in turn, each within the interval that those before it
 values of the new sample sites give a valid parameter that keeps to the constraints.
 """
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import KW_ONLY, dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import chain
 from typing import Any, ClassVar, NamedTuple
 
@@ -23,8 +23,11 @@ Shape = tuple[int, ...]
 
 
 class Ties(NamedTuple):
-    """Flat arrays over a parameter's cells. The cells of a set are equal in the user's units,
-    which are `shifts + factors * value`."""
+    """Which cells of a parameter are equal or fixed. Each array has an entry for each cell.
+
+    Cells with the same number in `sets` are equal in the user's units, which are
+    `shifts + factors * value`.
+    """
 
     shape: Shape
     sets: np.ndarray
@@ -44,15 +47,20 @@ class Ties(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Places `cells` of different sets, and with them the rest of their sets."""
+    """One step in building a parameter. It sets some `cells` to `origin + scale * x`.
 
-    kind: str  # "free"; "above" or "below" a bound; "between" two; or "at" the upper one
+    Attributes:
+        site: The suffix of the sample site that x comes from: "free" for any number, "gaps" for a
+            positive one, and "shares" for one from 0 to 1. With None, x is 1.
+        cells: One from each of several sets. The other cells of a set follow it.
+        interval: Returns the origin and the scale. It takes all the cells so far, and then a 0.
+        beta: The two concentrations of the beta prior of each share.
+    """
+
+    site: str | None
     cells: np.ndarray
-    bounds: Callable[[AnyArray], tuple[Any, Any]] | None = None  # from the cells so far, then a 0
-    beta: Any = None  # the two concentrations of the prior of a place between bounds
-
-
-_SITES = {"free": "free", "above": "gaps", "below": "gaps", "between": "shares"}
+    interval: Callable[[AnyArray], tuple[Any, Any]] = lambda values: (0, 1)
+    beta: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,19 +102,20 @@ class Range:
 
 @dataclass(frozen=True, eq=False)
 class _InRows(Range):
-    """`rows` label the places along the last axis that belong together; -1 is for none."""
+    """Numbers that restrict each other within rows. `rows` gives the row of each place along the
+    last axis, or -1 if it is in none. By default, the whole axis is one row."""
 
     rows: Any = None
 
     def _table(self, shape: Shape) -> np.ndarray:
-        """Return the cells of each simplex as a row of a table, with -1 past its end."""
+        """Return a table of the cells in each row, with -1 past the row's end."""
         labels = np.zeros(shape[-1], int) if self.rows is None else np.asarray(self.rows)
         places = _padded([np.flatnonzero(labels == row) for row in np.unique(labels[labels >= 0])])
         firsts = np.arange(0, np.prod(shape), shape[-1])[:, None, None]
         return np.where(places < 0, -1, firsts + places).reshape(-1, places.shape[1])
 
     def _open(self, ties: Ties) -> tuple[np.ndarray, list[list[int]], dict[int, list[int]]]:
-        """Return the table, each row's free cells, and each set's rows."""
+        """Return the `_table`, the free cells of each row, and the rows that each set is in."""
         table, rows_of = self._table(ties.shape), defaultdict(list)
         free = [[c for c in row if c >= 0 and np.isnan(ties.fixed[c])] for row in table.tolist()]
         for row, cells in enumerate(free):
@@ -134,23 +143,23 @@ class Simplex(_InRows):
         spent = np.nansum(np.append(ties.fixed, 0)[table], 1) > 1 - 1e-9
         while any(free):
             unplaced = [{sets[cell]: cell for cell in cells} for cells in free]
+            # A set has no freedom if it is the last one in a row, or if the row is used up.
             last = {
                 number: (cell, [row])
                 for row, cells in enumerate(unplaced)
                 if len(cells) == 1 or spent[row]
                 for number, cell in cells.items()
             }
-            widely = {
-                number: len({frozenset(unplaced[r]) for r in rs}) for number, rs in rows_of.items()
-            }
-            order = sorted(chain(*free), key=lambda cell: -widely[sets[cell]])
+            # Otherwise the sets that lie in the most unlike rows go first.
+            reach = {n: len({frozenset(unplaced[row]) for row in rs}) for n, rs in rows_of.items()}
+            order = sorted(chain(*free), key=lambda cell: -reach[sets[cell]])
             chosen = last or {sets[c]: (c, rows_of[sets[c]]) for c in _apart(order, sets, rows_of)}
             cells = np.array([cell for cell, _ in chosen.values()])
-            rows = _padded([rows for _, rows in chosen.values()], "edge")
+            rows = _padded([rows for _, rows in chosen.values()], repeat=True)
             copies = (np.r_[sets, -1][table[rows]] == sets[cells, None, None]).sum(-1)
             rest = [alphas[[*unplaced[row].values()]].sum() for row in rows[:, 0]] - alphas[cells]
-            bounds = partial(_left_over, table[rows].astype(np.int32), copies.astype(np.int32))
-            yield Step("at" if last else "between", cells, bounds, (alphas[cells], rest))
+            interval = partial(_left_over, table[rows].astype(np.int32), copies.astype(np.int32))
+            yield Step(None if last else "shares", cells, interval, (alphas[cells], rest))
             free = [[cell for cell in cells if sets[cell] not in chosen] for cells in free]
 
     def allows(self, values: np.ndarray) -> bool:
@@ -175,28 +184,23 @@ class Ordered(_InRows):
         (table, free, rows_of), sets = self._open(ties), ties.sets
         rows = [[cell for cell in row if cell >= 0] for row in table.tolist()]
         yield Step("free", ties.leaders(np.flatnonzero(~np.isin(sets, list(rows_of)))))
-        first = {
-            cell: abs(at - (len(row) - 1) / 2 * (not self.positive))
-            for row in rows
-            for at, cell in enumerate(row)
-        }
+        start = 0 if self.positive else 0.5  # the part of a row at which its first cell is placed
+        away = {c: abs(at - start * (len(row) - 1)) for row in rows for at, c in enumerate(row)}
         while unplaced := set(chain(*free)):
-            order = sorted(
-                unplaced, key=lambda cell: (-len(rows_of[sets[cell]]), first[cell], cell)
-            )
-            chosen, kinds = _apart(order, sets, rows_of), defaultdict(list)
+            order = sorted(unplaced, key=lambda cell: (-len(rows_of[sets[cell]]), away[cell], cell))
+            chosen, by_sides = _apart(order, sets, rows_of), defaultdict(list)
             for cell in chosen:
                 below, above = [-1] * self.positive, list[int]()
                 for row in (rows[number] for number in rows_of[sets[cell]]):
                     at = sets[row].tolist().index(sets[cell])
                     below += [other for other in row[:at] if other not in unplaced]
                     above += [other for other in row[at:] if other not in unplaced]
-                kind = ("free", "above", "below", "between")[bool(below) + 2 * bool(above)]
-                kinds[kind].append((cell, below or [-1], above or [-1]))
-            for kind, steps in kinds.items():
-                cells, *ends = zip(*steps, strict=True)
-                bounds = partial(_neighbours, *(_padded(end, "edge") for end in ends))
-                yield Step(kind, np.array(cells), bounds, np.ones((2, len(cells))))
+                by_sides[bool(below), bool(above)].append((cell, below, above))
+            for sides, alike in by_sides.items():
+                cells, *ends = zip(*alike, strict=True)
+                interval = partial(_between, *(_padded(end, repeat=True) for end in ends))
+                site = ("free", "gaps", "shares")[sum(sides)]
+                yield Step(site, np.array(cells), interval, np.ones((2, len(cells))))
             done = set(sets[chosen])
             free = [[cell for cell in cells if sets[cell] not in done] for cells in free]
 
@@ -239,7 +243,7 @@ class Covariances(Range):
             )
             blocks = cells[places[:, None, None] // size**2, kept[..., None], kept[:, None]]
             beta = np.full((2, len(entries)), np.mean(self.concentration) + (size - 2 - column) / 2)
-            yield Step("between", entries, partial(_semidefinite, blocks), beta)
+            yield Step("shares", entries, partial(_semidefinite, blocks), beta)
 
     def allows(self, values: np.ndarray) -> bool:
         return bool(np.isfinite(values).all() and np.linalg.eigvalsh(values).min() > -1e-9)
@@ -275,26 +279,34 @@ class Restricted:
     steps: list[Step]
     range: Any
 
+    @cached_property
+    def _sampled(self) -> dict[str, np.ndarray]:
+        """Return the cells that each sample site has a number for."""
+        found = defaultdict(list)
+        for step in (step for step in self.steps if step.site):
+            found[f"{self.name}_{step.site}"].append(step.cells)
+        return {site: np.concatenate(parts) for site, parts in found.items()}
+
     @property
     def sizes(self) -> dict[str, int]:
         """Return the length of each sample site."""
-        sizes = Counter[str]()
-        for step in self._sampled:
-            sizes[self._site(step)] += len(step.cells)
-        return dict(sizes)
+        return {site: len(cells) for site, cells in self._sampled.items()}
 
     def priors(self, original: Any = None) -> dict[str, dist.Distribution]:
-        """Return the prior of each sample site. `original` is any at the parameter's own site."""
+        """Return the prior of each sample site. `original` is the prior at the parameter's own
+        site, if it has one."""
+
+        def at(cells: np.ndarray, values: AnyArray) -> AnyArray:
+            return values.__array_namespace__().broadcast_to(values, self.ties.shape).ravel()[cells]
+
         found = {}
-        for site in self.sizes:
-            steps = [step for step in self._sampled if self._site(step) == site]
-            cells = np.concatenate([step.cells for step in steps])
+        for site, cells in self._sampled.items():
             if site.endswith("shares"):
-                prior = dist.Beta(*np.hstack([step.beta for step in steps]))
+                prior = dist.Beta(*np.hstack([s.beta for s in self.steps if s.site == "shares"]))
             elif site.endswith("gaps"):
                 prior = dist.HalfNormal(self.range.gap_scale)
             else:
-                prior = stock.with_arrays(self.range.prior or original, partial(self._at, cells))
+                prior = stock.with_arrays(self.range.prior or original, partial(at, cells))
             found[site] = prior.expand(cells.shape).to_event()
         return found
 
@@ -304,53 +316,39 @@ class Restricted:
         return self._value(sites) if on_host else _traced_once(self, sites)
 
     def _value(self, sites: Params) -> AnyArray:
-        used = Counter[str]()
-
-        def choose(step: Step, low: Any, high: Any) -> AnyArray:
-            used[site := self._site(step)] += len(step.cells)
-            return sites[site][used[site] - len(step.cells) : used[site]]
+        def choose(step: Step, origin: Any, scale: Any) -> AnyArray:
+            site = f"{self.name}_{step.site}"
+            return take(sites[site], np.flatnonzero(np.isin(self._sampled[site], step.cells)))
 
         return self._place(choose, next(iter(sites.values()), np.zeros(0)).__array_namespace__())
 
     def sites(self, value: np.ndarray) -> Params:
         """Invert `value`. A value that breaks the constraints gives one nearby that keeps them."""
-        found, target = defaultdict(list), np.ravel(np.broadcast_to(value, self.ties.shape))
+        target = np.broadcast_to(value, self.ties.shape).ravel()
+        found = np.zeros(len(target))
 
-        def choose(step: Step, low: Any, high: Any) -> np.ndarray:
-            wanted = target[step.cells]
-            if step.kind == "between":
-                wanted = np.clip((wanted - low) / np.maximum(high - low, 1e-300), TINY, 1 - TINY)
-            elif step.kind != "free":
-                wanted = np.maximum(np.abs(wanted - (low if step.kind == "above" else high)), TINY)
-            found[self._site(step)].append(wanted)
-            return wanted
+        def choose(step: Step, origin: Any, scale: Any) -> np.ndarray:
+            x = target[step.cells] - origin
+            if step.site == "shares":
+                x = np.clip(x / np.maximum(scale, 1e-300), TINY, 1 - TINY)
+            found[step.cells] = np.maximum(np.abs(x), TINY) if step.site == "gaps" else x
+            return found[step.cells]
 
         self._place(choose, np)
-        return {site: np.concatenate(parts) for site, parts in found.items()}
+        return {site: found[cells] for site, cells in self._sampled.items()}
 
     def example(self, share: float) -> np.ndarray:
         """Return the parameter with every free cell at this `share` of its interval."""
         return self.value({site: np.full(size, share) for site, size in self.sizes.items()})
 
-    @property
-    def _sampled(self) -> list[Step]:
-        return [step for step in self.steps if step.kind != "at"]
-
-    def _site(self, step: Step) -> str:
-        return f"{self.name}_{_SITES[step.kind]}"
-
-    def _at(self, cells: np.ndarray, values: Any) -> Any:
-        return values.__array_namespace__().broadcast_to(values, self.ties.shape).ravel()[cells]
-
     def _place(self, choose: Callable[[Step, Any, Any], AnyArray], xp: Any) -> AnyArray:
+        """Take the steps in turn. `choose` gives a step's x, from its origin and scale."""
         _, sets, fixed, shifts, factors = self.ties
         values = xp.asarray(np.append(np.nan_to_num(fixed), 0))
         for step in self.steps:
-            low, high = step.bounds(values) if step.bounds else (0, 0)
-            new = high
-            if step.kind != "at":
-                chosen = choose(step, low, high)
-                new = _placed(step.kind, chosen, low, high)
+            origin, scale = step.interval(values)
+            new = origin + (scale * choose(step, origin, scale) if step.site else scale)
+            # Every cell of a set follows the one that was placed, in its own units.
             source = np.full(sets.max() + 1, -1)
             source[sets[step.cells]] = np.arange(len(step.cells))
             leaders, source = step.cells[source[sets]], np.append(source[sets], -1)
@@ -365,6 +363,8 @@ _traced_once = jax.jit(Restricted._value, static_argnums=0)
 
 @dataclass(frozen=True, eq=False)
 class _Linear(Restricted):
+    """A parameter that is an `origin` plus free contrasts, and needs no steps."""
+
     origin: np.ndarray
     basis: np.ndarray  # (cell, contrast), orthonormal
 
@@ -384,15 +384,6 @@ class _Linear(Restricted):
         return dict.fromkeys(self.sizes, moves @ self.basis)
 
 
-def _placed(kind: str, value: AnyArray, low: Any, high: Any) -> AnyArray:
-    """Return a cell's value, from the `value` of its site and its bounds."""
-    if kind == "between":
-        return low + value * (high - low)
-    if kind == "below":
-        return high - value
-    return low + value if kind == "above" else value
-
-
 def _apart(cells: list[int], sets: np.ndarray, rows_of: dict[int, list[int]]) -> list[int]:
     """Return those of the `cells` whose sets share no row with the set of any before them."""
     chosen, taken = [], set[int]()
@@ -403,11 +394,13 @@ def _apart(cells: list[int], sets: np.ndarray, rows_of: dict[int, list[int]]) ->
     return chosen
 
 
-def _padded(lists: Any, mode: Any = "constant") -> np.ndarray:
-    """Stack the lists as a table, padded with -1 or else with the last entry."""
-    width, fill = max(map(len, lists), default=1), {"constant_values": -1} if mode != "edge" else {}
-    rows = [np.pad(row, (0, width - len(row)), mode, **fill) for row in lists]
-    return np.array(rows, np.int32).reshape(-1, width)
+def _padded(lists: Any, repeat: bool = False) -> np.ndarray:
+    """Stack the lists as a table, padded with -1 unless they are to `repeat` their last entry."""
+    table = np.full((len(lists), max(map(len, lists), default=1)), -1, np.int32)
+    for row, entries in zip(table, lists, strict=True):
+        row[: len(entries)] = entries
+        row[len(entries) :] = entries[-1:] if repeat else -1
+    return table
 
 
 def _least(values: AnyArray) -> AnyArray:
@@ -417,16 +410,23 @@ def _least(values: AnyArray) -> AnyArray:
 
 
 def _left_over(rows: np.ndarray, copies: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
+    """Return the interval of probabilities that their `rows` leave for sets with so many `copies`
+    in each."""
     most = _least((1 - values[rows].sum(-1)) / copies)
     return 0, most * (most > 0)
 
 
-def _neighbours(below: np.ndarray, above: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
-    return -_least(-values[below]), _least(values[above])
+def _between(below: np.ndarray, above: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
+    """Return the interval that the cells `below` and `above` leave. Either table may be empty."""
+    low = -_least(-values[below]) if below.size else 0
+    if not above.size:
+        return low, 1
+    high = _least(values[above])
+    return (low, high - low) if below.size else (high, -1)
 
 
 def _semidefinite(blocks: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
-    """Return the bounds on the covariance of each block's last two variables, given its other
+    """Return the interval for the covariance of each block's last two variables, given its other
     entries."""
     xp, block = values.__array_namespace__(), values[blocks]
     given, explained = blocks.shape[1] - 2, 0 * block[:, -2:, -2:]
@@ -437,4 +437,4 @@ def _semidefinite(blocks: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
         )
     left = xp.linalg.diagonal(block[:, given:, given:] - explained).prod(-1)
     reach = xp.sqrt(xp.where(left > 1e-30, left, 1e-30))
-    return explained[:, 0, 1] - reach, explained[:, 0, 1] + reach
+    return explained[:, 0, 1] - reach, 2 * reach

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.primitives import Messenger
 
@@ -31,10 +32,11 @@ _SOURCES = {
 
 
 class ReplacedPriors(Messenger):
-    """Also makes constants of the sites that have nothing to sample: empty ones, and a single
-    probability of 1.
+    """A handler that gives each parameter the user's prior, or the value of the user's function.
 
-    `plain` is the `SizedModel` with its own priors, and gives the parameters' axes and units.
+    It also makes a constant of any site with nothing to sample: an empty one, or a single
+    probability of 1. `plain` is the `SizedModel` with its own priors, and gives the parameters'
+    axes and units.
     """
 
     def __init__(self, priors: Any, plain: Any) -> None:
@@ -93,19 +95,26 @@ class ReplacedPriors(Messenger):
         given = {"name": name, "shape": self._plain.full_shape(name)}
         if not set(wanted) <= set(given):
             wanted = list(given)[2 - len(wanted) :] if len(wanted) <= 2 else []
-        handler = _OwnSite(name)
-        with handler:
+
+        def stand_in(site: Message) -> Any:
+            is_own = site["type"] == "sample" and site["name"] == name
+            return any_valid_value(site["fn"]) if is_own else None
+
+        # If the function samples the parameter itself, only that site's distribution is used.
+        hidden = handlers.block(hide=[name])
+        with hidden, handlers.trace() as found, handlers.substitute(substitute_fn=stand_in):
             result = function(*map(given.get, wanted))
-        if result is None or (handler.fn is not None and result is not handler.stand_in):
+        is_sampled = name in found and found[name]["type"] == "sample"
+        if result is None or (is_sampled and result is not found[name]["value"]):
             raise ValueError(
                 f"The prior for {name!r} must return the parameter or its distribution. If it "
                 "transforms what it samples, give that site another name."
             )
-        return result if handler.fn is None else handler.fn
+        return found[name]["fn"] if is_sampled else result
 
     def _reshaped(self, name: str, shape: tuple[int, ...]) -> Any:
-        """Return a function that takes arrays for the parameter as it is reported to those of its
-        site."""
+        """Return a function that converts an array of this `shape` from the axes of the reported
+        parameter to those of its site, or None if they need no converting."""
         plain, full = self._plain, self._plain.full_shape(name)
         site, dims = plain.outline.parameters[name].shape, plain.dims.get(name, ())
         # The prior may leave out any last axes of length 1.
@@ -169,22 +178,6 @@ class ReplacedPriors(Messenger):
             layout = self._plain.layout
             return values / layout.subset(np.flatnonzero(~layout.is_measured)).item_totals(values)
         return values
-
-
-class _OwnSite(Messenger):
-    """Catches the site at which a user's function samples the parameter itself."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self._name = name
-        self.fn: Any = None
-        self.stand_in: Any = None
-
-    def process_message(self, msg: Message) -> None:
-        if msg.get("name") == self._name and msg["type"] == "sample":
-            self.fn, self.stand_in = msg["fn"], any_valid_value(msg["fn"])
-            msg["value"] = self.stand_in
-        msg["stop"] = msg.get("name") == self._name
 
 
 def _of_levels(prior: Any, shape: tuple[int, ...], name: str, coding: Coding, items: Any) -> Any:

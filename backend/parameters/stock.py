@@ -18,7 +18,7 @@ _SHAPES = ("batch_shape", "event_shape")
 
 
 def arguments(thing: Any) -> dict[str, Any]:
-    """Return what a distribution or a transform can be built from again."""
+    """Return the arguments that would build this distribution or transform again."""
     parameters = signature(type(thing)).parameters
     ignored = {"validate_args", *(_ALTERNATIVES if "scale_tril" in parameters else ())}
     found = {
@@ -52,21 +52,14 @@ def rebuild(data: Any) -> Any:
     return _stock(data["name"])(**given | shapes)
 
 
-def with_arrays(distribution: Any, change: Callable[[Any], Any]) -> Any:
-    """Return a distribution of single numbers, after a `change` to each array that it is built
-    from."""
-
-    def changed(value: Any) -> Any:
-        if isinstance(value, dist.Distribution):
-            return with_arrays(value, change)
-        if isinstance(value, transforms.Transform):
-            return type(value)(**{name: changed(part) for name, part in arguments(value).items()})
-        if isinstance(value, list):
-            return [*map(changed, value)]
-        return change(value) if getattr(value, "ndim", 0) else value
-
-    base = unwrapped(distribution)
-    return type(base)(**{name: changed(value) for name, value in arguments(base).items()})
+def with_arrays(thing: Any, change: Callable[[Any], Any]) -> Any:
+    """Rebuild a distribution of single numbers, with a `change` to each array among its arguments.
+    It recurses into any distributions, transforms and lists among those."""
+    if isinstance(thing := unwrapped(thing), dist.Distribution | transforms.Transform):
+        return type(thing)(**{name: with_arrays(v, change) for name, v in arguments(thing).items()})
+    if isinstance(thing, list):
+        return [with_arrays(part, change) for part in thing]
+    return change(thing) if getattr(thing, "ndim", 0) else thing
 
 
 def formula(thing: Any, other: Any = None) -> str:

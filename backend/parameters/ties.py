@@ -1,33 +1,30 @@
-"""From the constraints on one parameter to its sets of equal cells and its fixed values."""
+"""Turn the constraints on one parameter into its sets of equal cells and its fixed values."""
 
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from latentzoo.backend.parameters.constraints import Axis, Constraint, Equal, Fixed, Selected
+from latentzoo.backend.parameters.constraints import Axis, Constraint, Equal, Fixed, select
 from latentzoo.backend.parameters.ranges import Range, Restricted, Ties
 from latentzoo.data.messages import listing
 
-
-class _Choice(NamedTuple):
-    """What a constraint selects: which of those cells are `free`, and the numbers of these."""
-
-    constraint: Constraint
-    selected: Selected
-    free: np.ndarray
-    cells: np.ndarray
+Choices = dict[Constraint, tuple[np.ndarray, np.ndarray]]
+"""For each constraint, the free cells that it selects and what each must equal: a value for
+`Fixed`, and another cell for `Equal`."""
 
 
 class Cells(NamedTuple):
     """A parameter before any constraint.
 
     Attributes:
-        axes: As it is reported. The first `n_outer` are those of groups or times.
-        numbers: Along the other axes: each reported cell's number in the site, or -1 if constant.
-        settled: In the site's shape, after the outer axes: the model's own values, or NaN.
+        axes: Those of the reported parameter. The first `n_outer` run over groups or times.
+        numbers: The place in the site of each reported cell of one group and time, or -1 for a
+            cell that is constant.
+        settled: The values that the model itself fixes, and NaN elsewhere. It has the outer axes
+            and then those of the site.
         units: The shift and the factor to the user's units, which broadcast to `numbers`.
-        asked: For each outer axis, over the reported cells: whether any answer bears on them.
+        asked: For each outer axis, whether any answer bears on each reported cell.
     """
 
     name: str
@@ -47,7 +44,7 @@ class Cells(NamedTuple):
             np.broadcast_to(part, reported.shape) for part in self.units
         )
         shifts, factors = shifts[:-1], factors[:-1]
-        choices = [self._choice(constraint) for constraint in constraints]
+        choices = {constraint: self._choice(constraint) for constraint in constraints}
         sets = self._equal_sets(choices)
         fixed = self._fixed_values(choices, sets, shifts + factors * self.settled.ravel())
         ties = Ties(shape, sets, (fixed - shifts) / factors, shifts, factors)
@@ -81,9 +78,10 @@ class Cells(NamedTuple):
         inner = self.range.cells(self.settled.shape[self.n_outer :])
         return np.add.outer(self._firsts, inner).ravel()
 
-    def _choice(self, constraint: Constraint) -> _Choice:
-        selected = Selected.of(constraint, self.axes)
-        cells = np.asarray(self._reported[np.ix_(*selected.places)])
+    def _choice(self, constraint: Constraint) -> tuple[np.ndarray, np.ndarray]:
+        """Return a constraint's entry in `Choices`."""
+        index, keys = select(constraint, self.axes)
+        cells = np.asarray(self._reported[index])
         settled = np.append(self.settled, np.inf)[cells]
         free = np.isnan(settled)
         if not free.any() and not (settled.size and np.all(settled == constraint.value)):
@@ -91,19 +89,29 @@ class Cells(NamedTuple):
                 f"{constraint!r} names nothing that is free: the model itself settles that part "
                 f"of {self.name!r}."
             )
-        return _Choice(constraint, selected, free, cells[free])
+        if isinstance(constraint, Fixed):
+            return cells[free], _spread(constraint, cells.shape)[free]
+        _, firsts, places = np.unique(keys[free], return_index=True, return_inverse=True)
+        cells, partners, equals = cells[free], cells[free][firsts[places]], self._equals
+        if isinstance(constraint, Equal) and (equals[cells] == equals[partners]).all():
+            raise ValueError(
+                f"{constraint!r} names no two cells that could differ. Give a list of labels along "
+                f"one of the axes {listing(axis.name for axis in self.axes)}."
+            )
+        return cells, partners
 
-    def _equal_sets(self, choices: list[_Choice]) -> np.ndarray:
+    def _equal_sets(self, choices: Choices) -> np.ndarray:
         """Return, for each cell, a number that it shares with all that must equal it."""
         shape, size = self.settled.shape, self.settled.size
         cells, equals, reported = np.arange(size).reshape(shape), self._equals, self._reported
         links, freed = [np.array([cells.ravel(), equals])], np.zeros((self.n_outer, size), bool)
-        for choice in choices:
-            if isinstance(choice.constraint, Equal):
-                links.append(self._equalities(choice))
-            elif dim := choice.constraint.frees:
-                axis = [axis.name for axis in self.axes].index(dim)
-                freed[axis] |= np.isin(equals, equals[choice.cells])
+        for constraint, (chosen, partners) in choices.items():
+            if isinstance(constraint, Equal):
+                links.append(np.array([chosen, partners]))
+            elif constraint.frees:
+                axis = [axis.name for axis in self.axes].index(constraint.frees)
+                freed[axis] |= np.isin(equals, equals[chosen])
+        # A cell is the same in all the groups, and at all the times, for which it is not freed.
         for axis, is_freed in enumerate(freed.reshape(-1, *shape)):
             first = np.take_along_axis(cells, is_freed.argmin(axis, keepdims=True), axis)
             links.append(np.array([cells[~is_freed], np.broadcast_to(first, shape)[~is_freed]]))
@@ -116,42 +124,27 @@ class Cells(NamedTuple):
         graph = sparse.coo_array((np.ones(edges.shape[1]), tuple(edges)), (size, size))
         return sparse.csgraph.connected_components(graph, directed=False)[1]
 
-    def _fixed_values(
-        self, choices: list[_Choice], sets: np.ndarray, settled: np.ndarray
-    ) -> np.ndarray:
+    def _fixed_values(self, choices: Choices, sets: np.ndarray, settled: np.ndarray) -> np.ndarray:
         """Return the fixed value of each cell, or NaN. These and `settled` are in the user's
         units."""
         by_set, known = np.full(sets.max() + 1, np.nan), ~np.isnan(settled)
         by_set[sets[known]] = settled[known]
-        for constraint, selected, free, cells in choices:
+        for constraint, (cells, given) in choices.items():
             if not isinstance(constraint, Fixed):
                 continue
-            numbers, given = sets[cells], _spread(constraint, selected)[free]
-            before, by_set[numbers] = by_set[numbers], given
-            if (np.abs(before - given) > 1e-12).any() or (by_set[numbers] != given).any():
-                others = [c.constraint for c in choices if c.constraint is not constraint]
+            before, by_set[sets[cells]] = by_set[sets[cells]], given
+            if (np.abs(before - given) > 1e-12).any() or (by_set[sets[cells]] != given).any():
+                others = [other for other in choices if other != constraint]
                 raise ValueError(
                     f"{constraint!r} contradicts {', '.join(map(repr, others)) or 'the model'}: "
                     f"some cell of {self.name!r} would have two values."
                 )
         return by_set[sets]
 
-    def _equalities(self, choice: _Choice) -> np.ndarray:
-        (constraint, selected, free, chosen), equals = choice, self._equals
-        keys = np.broadcast_to(selected.equal_sets(self.axes), free.shape)[free]
-        _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-        if (equals[chosen] == equals[chosen[firsts][places]]).all():
-            raise ValueError(
-                f"{constraint!r} names no two cells that could differ. Give a list of labels along "
-                f"one of the axes {listing(axis.name for axis in self.axes)}."
-            )
-        return np.array([chosen, chosen[firsts][places]])
 
-
-def _spread(constraint: Fixed, selected: Selected) -> np.ndarray:
-    """Return its value over the selection, whose axes of one cell it may leave out."""
-    shape, value = tuple(map(len, selected.places)), np.asarray(constraint.value, float)
-    wide = tuple(size for size in shape if size > 1)
+def _spread(constraint: Fixed, shape: tuple[int, ...]) -> np.ndarray:
+    """Broadcast its value to the `shape` of its cells. It may leave out axes of length 1."""
+    value, wide = np.asarray(constraint.value, float), tuple(size for size in shape if size > 1)
     try:
         return np.broadcast_to(value.squeeze(), wide).reshape(shape)
     except ValueError:
