@@ -13,7 +13,7 @@ from latentzoo.backend.placement import AXIS, in_float32, is_narrow, narrowed, w
 
 
 class Part(NamedTuple):
-    """What a chunk yields, or all of them."""
+    """The results of one chunk. `accumulate` adds up the first two fields, and stacks the third."""
 
     value: Any = None  # of each unit; in the end, their weighted sum
     summed: Any = None

@@ -75,10 +75,7 @@ class Coding:
 
     def level_logits(self, logits: AnyArray) -> AnyArray:
         """Lay (..., logit) out as (..., item, level), with 0 for each item's first level."""
-        xp = logits.__array_namespace__()
-        padded = xp.concat([xp.zeros((*logits.shape[:-1], 1), logits.dtype), logits], axis=-1)
-        place = np.cumsum(self.level_of > 0) * (self.level_of > 0)
-        return self.by_item(padded[..., place], IMPOSSIBLE)
+        return self.by_item(scatter(logits, self.others, len(self.item_of)), IMPOSSIBLE)
 
     def probabilities(self, logits: AnyArray) -> AnyArray:
         """Return the (..., response) probabilities of every level of every item."""

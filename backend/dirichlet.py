@@ -7,6 +7,7 @@ answers, so half as many nodes are exact. With more answers it is a peak, and th
 only as their root; fewer still where little of the stick is left.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -98,47 +99,41 @@ class DirichletQuadrature:
         return min(round(3 * _GROWTH ** min(level, 30)), _MOST_ALONG)
 
 
-def _counts(along: int, exact: int, left: AnyArray) -> AnyArray:
-    """Return the nodes for a stick whose length is about `left` squared."""
-    counts = np.minimum(np.ceil(along * left + 0.5), min(along, exact))
-    return counts.astype(int).clip(min(2, exact))
-
-
-def _left(left: AnyArray, place: AnyArray, count: AnyArray) -> AnyArray:
-    """Return the root of the stick's length that each node leaves. The nodes lie about evenly in
-    the angle whose squared sine is the fraction broken off."""
-    return left * np.cos(np.pi / 2 * place / count)
+def _branches(n_sticks: int, along: int, exact: int) -> Iterator[np.ndarray]:
+    """Yield how many nodes each stick has in turn, for each combination of the earlier sticks'."""
+    lefts = np.ones(1)  # about the square root of the length that is left
+    for _ in range(n_sticks):
+        counts = np.minimum(np.ceil(along * lefts + 0.5), min(along, exact))
+        counts = counts.astype(int).clip(min(2, exact))
+        yield counts
+        # The nodes lie about evenly in the angle whose squared sine is the fraction broken off.
+        angles = np.pi / 2 * _positions(counts) / np.repeat(counts, counts)
+        lefts = np.repeat(lefts, counts) * np.cos(angles)
 
 
 @lru_cache(maxsize=256)
 def _size(n_sticks: int, along: int, exact: int) -> int:
-    lefts, total = np.ones(1), 1
-    for stick in range(n_sticks):
-        counts = _counts(along, exact, lefts)
-        if (total := int(counts.sum())) > 2**22 or stick == n_sticks - 1:
-            return total << (n_sticks - 1 - stick)
-        lefts = _left(np.repeat(lefts, counts), _positions(counts), np.repeat(counts, counts))
-    return total
+    """Return the number of nodes, or a lower bound if they are too many to count."""
+    for done, counts in enumerate(_branches(n_sticks, along, exact), 1):
+        if counts.sum() > 2**22 or done == n_sticks:
+            return int(counts.sum()) << (n_sticks - done)
+    return 1
 
 
 @lru_cache(maxsize=16)
 def _layout(n_types: int, along: int, exact: int) -> Sticks:
-    width, lefts = min(along, exact), np.ones(1)
-    sticks: list[int] = []
-    sizes: list[int] = []
-    places = np.zeros((1, 0), np.int32)
-    for stick in range(n_types - 1):
-        counts = _counts(along, exact, lefts)
+    width, places = min(along, exact), np.zeros((1, 0), np.int32)
+    sticks, sizes = list[int](), list[int]()
+    for stick, counts in enumerate(_branches(n_types - 1, along, exact)):
         distinct, line = np.unique(counts, return_inverse=True)
-        positions = _positions(counts)
-        column = np.repeat(len(sizes) + line, counts) * width + positions
+        column = np.repeat(len(sizes) + line, counts) * width + _positions(counts)
         places = np.column_stack([np.repeat(places, counts, axis=0), column]).astype(np.int32)
-        lefts = _left(np.repeat(lefts, counts), positions, np.repeat(counts, counts))
         sticks, sizes = sticks + [stick] * len(distinct), sizes + distinct.tolist()
     return Sticks(np.array(sticks, np.int32), np.arange(width) < np.c_[sizes], places)
 
 
 def _positions(counts: np.ndarray) -> np.ndarray:
+    """Return the numbers from 0 up to each of the `counts`, end to end."""
     return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
 
 

@@ -12,13 +12,13 @@ from latentzoo.backend.coding import AnyArray
 from latentzoo.backend.placement import PLACEMENT, fetch
 
 CHUNK_CELLS = 2**18
-"""The largest array of a chunk stays near the processor."""
+"""The size of a chunk's largest array, chosen so that it stays in the processor's cache."""
 
 BYTES_PER_CELL = 32
 """A gradient holds about four arrays of that size at once, in float64."""
 
 SHORT = 512
-"""The rows up to which padding costs less than a call does."""
+"""Up to this many rows, padding costs less than a call does."""
 
 
 class Rows(NamedTuple):

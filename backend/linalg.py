@@ -70,11 +70,3 @@ def cholesky(matrices: Matrices) -> Matrices:
         columns.append(jnp.where(np.arange(size)[:, None] >= k, column, 0))
         matrices = matrices - outer(columns[-1])
     return jnp.stack(columns, axis=2)
-
-
-def product(left: Array, right: Array) -> Array:
-    """Return `left @ right`. Over a short inner axis, sums of elementwise products are quicker."""
-    if left.shape[-1] > 8:
-        return left @ right
-    terms = [left[..., k, None] * right[..., None, k, :] for k in range(left.shape[-1])]
-    return sum(terms[1:], terms[0])

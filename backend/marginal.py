@@ -1,6 +1,5 @@
 """The likelihood of independent rows, with their latent variables summed and integrated out."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
@@ -17,6 +16,7 @@ from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.backend.quadrature import NODES_PER_MODE, Grid, Lattice, answer_cost, node_cost
+from latentzoo.backend.reading.densities import responses
 from latentzoo.backend.reading.reader import SizedProgram, TraitPrior
 
 Statistic = Literal["traits", "moments", "responses"] | None
@@ -33,7 +33,7 @@ AnyRule = Grid | Lattice | Sticks | Bound
 
 
 class Partial(NamedTuple):
-    """Some nodes' share of each row's integrals."""
+    """The part of each row's integrals that comes from some of the nodes."""
 
     log_mass: AnyArray  # (class, row)
     log_normaliser: AnyArray  # (row,)
@@ -56,7 +56,7 @@ class RowLikelihood(NamedTuple):
         """Return the weighted sum of log p(row). Its gradient costs no second pass over the
         rows."""
         if _uses_table(program, self.rule) and _has_weights_in_table(program):
-            values = table(program, self.rule, params, self.chunks.features.shape[-1])
+            values = _table(program, self.rule, params, self.chunks.features.shape[-1])
             return chunk_sum(kernel.expected_counts, values, self.chunks)
         term = with_gradient(partial(_chunk_values, program))
         return chunk_sum(term, params, self.chunks, self.rule)
@@ -106,7 +106,7 @@ def row_log_likelihood(
     if isinstance(rule, Bound):
         return tipping.row_bounds(program, params, rows)
     if isinstance(rule, Sticks):
-        values = table(program, rule, params, rows.features.shape[-1])
+        values = _table(program, rule, params, rows.features.shape[-1])
         return jax.nn.logsumexp(kernel.log_joint(values, rows), 0)
     part = integrate(program, None, rule, params, rows)
     return jax.nn.logsumexp(part.log_mass, axis=0) - part.log_normaliser
@@ -138,8 +138,9 @@ def integrate(
         return Partial(log_mass, normaliser, jnp.zeros((*log_mass.shape, 0)))
     values = jnp.concatenate([traits, traits**2], -1) if statistic == "moments" else traits
     if statistic == "responses":
-        alike = _uses_table(program, rule) and program.n_tables == 1
-        values = expectations(program, params, traits, None if alike else rows)
+        alike = _uses_table(program, rule) and program.n_tables == 1  # so one row stands for all
+        some = Rows(None, np.ones(1)) if alike else rows
+        values = adaptive.at_each_node(partial(responses, program, params), traits, some)
     values, axes = (values[:, 0], "gqs") if values.shape[1] == 1 else (values, "gnqs")
     expectation = jnp.einsum(f"{shares},{axes}->gns", mass, values) / total[..., None]
     return Partial(log_mass, normaliser, expectation)
@@ -171,7 +172,7 @@ def _log_joint(
         return adaptive.log_joint(program, params, rule, rows, proposal)
     n_rows, traits = len(rows.weights), grid_traits(program, params, rule.nodes, rows.side)
     if _uses_table(program, rule):
-        values = _grid_table(program, rule, params, rows.features.shape[-1], with_weights=False)
+        values = _table(program, rule, params, rows.features.shape[-1], with_weights=False)
         joint = kernel.log_joint(values, rows).reshape(program.n_classes, -1, n_rows)
     else:
         joint = adaptive.log_conditional(program, params, traits, rows) + rule.log_weights
@@ -187,39 +188,33 @@ def grid_traits(
     return program.locate(params, nodes, side)
 
 
-def expectations(
-    program: SizedProgram, params: Params, traits: Array, rows: Rows | None
-) -> Float[Array, "cls row node response"]:
-    """Return the probabilities and means of the answers. Without `rows`, for any one."""
-
-    def at_node(latents: Params, row: Rows) -> Array:
-        fns = program.distributions(params, latents, row.side)
-        return program.expectations(fns, row.values, row.answered)
-
-    return adaptive.at_each_node(at_node, traits, Rows(None, np.ones(1)) if rows is None else rows)
-
-
-def table(
-    program: SizedProgram, rule: Any, params: Params, width: int
+def _table(
+    program: SizedProgram, rule: Any, params: Params, width: int, with_weights: bool = True
 ) -> Float[Array, "node feature"]:
-    """Return the kernel's table, whose product with `width` features is log p(row, class, node)."""
-    if isinstance(rule, Grid):
-        return _grid_table(program, rule, params, width, with_weights=True)
-    fn = program.distributions(params, {}, None).get("scores")
-    nodes = rule.nodes(jnp.ones(1) if fn is None else jnp.ravel(fn.concentration))
-    return jax.vmap(partial(_table_row, program, params, {}, width, "scores", 0))(*nodes)
+    """Return the kernel's table, whose product with `width` features is log p(row, class, node), or
+    without the classes' weights log p(row, node | class). Groups' tables stand side by side."""
 
+    def table_row(side: Side, member: Any, node: Array, log_weight: Array) -> Array:
+        latents = {"class": member, "scores" if isinstance(rule, Sticks) else "traits": node}
+        return program.table_row(program.distributions(params, latents, side), log_weight, width)
 
-def _grid_table(
-    program: SizedProgram, rule: Any, params: Params, width: int, with_weights: bool
-) -> Float[Array, "node feature"]:
-    """Return the kernel's tables, side by side for all the groups that need their own."""
+    if isinstance(rule, Sticks):
+        fn = program.distributions(params, {}, None).get("scores")
+        nodes = rule.nodes(jnp.ones(1) if fn is None else jnp.ravel(fn.concentration))
+        return jax.vmap(partial(table_row, {}, 0))(*nodes)
 
     def of_group(side: Side) -> Array:
         rows = jax.tree.map(lambda values: values[None], side)
         traits = grid_traits(program, params, rule.nodes, rows)[:, 0]
         logs = rule.log_weights + (program.class_log_probs(params, rows) if with_weights else 0)
-        return _conditional_table(program, params, side, traits, logs, width)
+        logs = jnp.broadcast_to(logs, traits.shape[:2])
+        members, one = np.arange(program.n_classes), partial(table_row, side)
+        batch = max(1, int(_MOST_TABLE_COST / (len(members) * node_cost(program))))
+        if len(rule.nodes) <= batch:
+            return jax.vmap(jax.vmap(one, (None, 0, 0)))(members, traits, logs).reshape(-1, width)
+        at_node: Any = jax.checkpoint(lambda node: jax.vmap(one)(members, *node))
+        values = jax.lax.map(at_node, (traits.swapaxes(0, 1), logs.T), batch_size=batch)
+        return values.swapaxes(0, 1).reshape(-1, width)
 
     if program.n_tables == 1:
         return of_group({})
@@ -227,35 +222,8 @@ def _grid_table(
     return jax.lax.collapse(tables, 1, 3)
 
 
-def _conditional_table(
-    program: SizedProgram, params: Params, side: Side, traits: Array, log_weights: Array, width: int
-) -> Float[Array, "node feature"]:
-    members, log_weights = np.arange(len(traits)), jnp.broadcast_to(log_weights, traits.shape[:2])
-    table_row = partial(_table_row, program, params, side, width, "traits")
-    batch = max(1, int(_MOST_TABLE_COST / (len(traits) * node_cost(program))))
-    if traits.shape[1] <= batch:
-        values = jax.vmap(jax.vmap(table_row, (None, 0, 0)))(members, traits, log_weights)
-    else:
-        at_node: Callable = jax.checkpoint(lambda node: jax.vmap(table_row)(members, *node))
-        nodes = traits.swapaxes(0, 1), log_weights.T
-        values = jax.lax.map(at_node, nodes, batch_size=batch).swapaxes(0, 1)
-    return values.reshape(-1, width)
-
-
-def _table_row(
-    program: SizedProgram,
-    params: Params,
-    side: Side,
-    width: int,
-    name: str,
-    member: Any,
-    *node: Array,
-) -> Array:
-    fns = program.distributions(params, {"class": member, name: node[0]}, side)
-    return program.table_row(fns, node[1], width)
-
-
 def _chunk_values(program: SizedProgram, params: Params, chunk: Rows, rule: AnyRule) -> Array:
+    """Return log p(row) for a chunk. Each copy of a heavy row gets its own shift of a lattice."""
     if isinstance(rule, Lattice) and chunk.copies is not None:
         stride = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])[: program.n_traits]
         rule = rule._replace(points=rule.points + chunk.copies[:, None, None] * stride % 1)

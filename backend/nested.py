@@ -34,7 +34,7 @@ ByRow = Float[Array, "group cls effect state trait slot"]
 
 AXES = ("class", "random_effects", "state", "traits")
 
-_GROUP_GAPS = "answered in the group"
+_GROUP_GAPS = "answered in the group"  # a key of side data: the items that its first row answered
 
 
 class CaseLikelihood(NamedTuple):
@@ -86,14 +86,6 @@ class NormalEffects(NamedTuple):
     covariances: linalg.Matrices
 
 
-class Chain(NamedTuple):
-    """What the forward algorithm takes, at each node of a case."""
-
-    first: markov.Probabilities
-    transitions: markov.Transitions
-    logs: markov.ByWave
-
-
 class Sums(NamedTuple):
     """The sums over the latent variables of one chunk of cases."""
 
@@ -134,9 +126,7 @@ class Sums(NamedTuple):
             return mass / mass.sum((3, 4), keepdims=True)
         first, transitions, logs = self.chain()
         filtered = markov.forward(first, transitions, logs)[1]
-        if (
-            key is None
-        ):  # they are derivatives of the log-likelihood, so JAX makes the backward pass
+        if key is None:  # the gradient of the forward pass is the backward pass
             total = jax.grad(lambda logs: markov.forward(first, transitions, logs)[0].sum())
             states = total(jnp.broadcast_to(logs, filtered.shape))
         else:
@@ -144,7 +134,8 @@ class Sums(NamedTuple):
         joint = self._log_densities() + self.grids.of_rows.log_weights[:, None]
         return states[..., None, :] * jax.nn.softmax(joint, 4)
 
-    def chain(self) -> Chain:
+    def chain(self) -> tuple[markov.Probabilities, markov.Transitions, markov.ByWave]:
+        """Return the arguments of `markov.forward`, at each node of a case."""
         program, params = self.program, self.params
 
         def first(side: Side) -> Array:
@@ -161,10 +152,9 @@ class Sums(NamedTuple):
         if program.n_traits:
             weights = self.grids.of_rows.log_weights[:, None]
             logs = jax.nn.logsumexp(logs + weights, 4, keepdims=True)
-        logs = jnp.broadcast_to(
-            logs[..., 0, :], (*logs.shape[:3], program.n_states, logs.shape[-1])
-        )
-        return Chain(jax.vmap(first, 0, -1)(side), self._by_side(moves, "state")[1:], logs)
+        shape = *logs.shape[:3], program.n_states, logs.shape[-1]
+        logs = jnp.broadcast_to(logs[..., 0, :], shape)
+        return jax.vmap(first, 0, -1)(side), self._by_side(moves, "state")[1:], logs
 
     def at_nodes(self, used: Collection[str], function: Callable[[Params], Any]) -> Any:
         return at_nodes(self.program, self.grids, used, function)
@@ -185,8 +175,8 @@ class Sums(NamedTuple):
         return jax.vmap(of_group)(chunk.side, chunk.row_side, *chunk[:3], *by_slot)
 
     def _by_side(self, function: Callable[[Rows], Any], role: str) -> Any:
-        """Return `over_rows` of a `function` of the side data that a `role` depends on. If those
-        are the same throughout a group, its first slot stands for all."""
+        """Do as `over_rows` does, for a `function` of the side data that a `role` depends on. If a
+        group's rows share those data, the axis of slots has length 1."""
         if self.program.varies_by_row(role) & self.chunk.row_side.keys():
             return self.over_rows(function)
         of_group = jax.vmap(lambda side: function(Rows(None, None, side=side)))
@@ -242,18 +232,15 @@ class Sums(NamedTuple):
 
     def _over_normal_effects(self) -> tuple[ByCase, NormalEffects]:
         """Return the exact integral over random effects on which normal answers depend linearly."""
-        program, observed = self.program, self.program.outline.observed
-        columns, size = np.concatenate([site.columns for site in observed]), program.n_effects
+        program, size = self.program, self.program.n_effects
+        columns = np.sort(np.concatenate([site.columns for site in program.outline.observed]))
 
         def of_row(row: Rows) -> tuple[Array, ...]:
             def normal(effects: Array, member: Any) -> tuple[Array, tuple[Array, Array]]:
                 latents = {"class": member, "random_effects": effects}
                 fns = program.distributions(self.params, latents, row.side)
-                means = jnp.hstack([site.flat(fns[site.name].loc) for site in observed])
-                return means, (
-                    means,
-                    jnp.hstack([site.flat(fns[site.name].scale) for site in observed]),
-                )
+                means = program.by_column(fns, "loc")
+                return means, (means, program.by_column(fns, "scale"))
 
             def of_class(member: Any) -> tuple[Array, ...]:
                 slopes, (means, scales) = jax.jacfwd(normal, has_aux=True)(jnp.zeros(size), member)

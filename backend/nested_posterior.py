@@ -1,4 +1,4 @@
-"""What follows for rows that are nested in cases: expectations, draws and simulated answers."""
+"""Posterior expectations, draws and simulated answers for rows that are nested in cases."""
 
 from collections.abc import Callable
 from functools import partial
@@ -15,11 +15,12 @@ from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.nested import AXES, Sums, at_nodes, row_log_prior
 from latentzoo.backend.quadrature import Grids
+from latentzoo.backend.reading.densities import responses
 from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
 from latentzoo.backend.reading.reader import SizedProgram
 
 Statistic = Callable[[SizedProgram, Params, Params, Rows], Array]
-"""A vector, from the parameters and one row's latent variables and data."""
+"""Computes a vector from the parameters and one row's latent variables and data."""
 
 
 class Posterior(NamedTuple):
@@ -27,12 +28,6 @@ class Posterior(NamedTuple):
     classes: Float[Array, "case cls"]
     pairs: Float[Array, "group pair slot"]  # of the case's class, if it has one, and the state
     expectation: Float[Array, "group statistic slot"]
-
-
-def responses(program: SizedProgram, params: Params, latents: Params, row: Rows) -> Array:
-    """Return the probabilities and means of the answers, given the rest of the row."""
-    fns = program.distributions(params, latents, row.side)
-    return program.expectations(fns, row.values, row.answered)
 
 
 def moments(program: SizedProgram, params: Params, latents: Params, row: Rows) -> Array:
@@ -75,9 +70,8 @@ def draw(sums: Sums, key: Array, spacings: tuple[float, float]) -> Params:
     ones are spread evenly around their nodes, which have these `spacings`."""
     (log_joint, effects), keys = sums.log_joint(), jax.random.split(key, 5)
     (n_classes, n_nodes, n_cases), (of_cases, of_rows) = log_joint.shape, sums.grids
-    member, node = divmod(
-        jax.random.categorical(keys[0], log_joint.reshape(-1, n_cases), 0), n_nodes
-    )
+    of_case = jax.random.categorical(keys[0], log_joint.reshape(-1, n_cases), 0)
+    member, node = divmod(of_case, n_nodes)
     shape = n_cases, sums.program.n_effects
     if effects is None:
         noise = spacings[0] * (jax.random.uniform(keys[1], shape) - 0.5)
@@ -86,9 +80,7 @@ def draw(sums: Sums, key: Array, spacings: tuple[float, float]) -> Params:
         noise = jax.random.normal(keys[1], effects.means.shape)
         drawn = effects.means + linalg.apply(linalg.cholesky(effects.covariances), noise)
         standard = drawn[member, :, np.arange(n_cases)]
-    at_case = (member == np.arange(n_classes)[:, None, None]) & (
-        node == np.arange(n_nodes)[:, None]
-    )
+    at_case = of_case == np.arange(n_classes * n_nodes).reshape(n_classes, n_nodes, 1)
     probs = (_by_row(at_case, sums)[:, :, :, None, None] * sums.given_case(keys[2])).sum((1, 2))
     chosen = jax.random.categorical(keys[3], jnp.log(jax.lax.collapse(probs, 1, 3)), 1)
     state, node = divmod(chosen, probs.shape[2])

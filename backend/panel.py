@@ -28,7 +28,7 @@ _GROUP_COST = 6  # a group's table takes about as long as so many rows
 
 
 class Chunk(NamedTuple):
-    """Spare slots belong to a spare last case. It has weight 0, like any that pad the cases."""
+    """Some cases with their rows. Unused slots belong to an extra last case, of weight 0."""
 
     features: AnyArray  # (group, feature, slot)
     values: AnyArray  # (group, item, slot), with stand-ins in the gaps
@@ -43,6 +43,8 @@ class Chunk(NamedTuple):
 
 
 class Panel(NamedTuple):
+    """All the chunks, and where the data's rows and cases lie in them."""
+
     chunks: Chunk  # with a leading axis
     rows: np.ndarray  # each row's place along (chunk, group, slot)
     cases: np.ndarray  # each case's place along (chunk, case)
@@ -57,15 +59,15 @@ class Panel(NamedTuple):
     ) -> "Panel":
         """Arrange the data in chunks. Padding to the `extent` in `pad_to` lets unequal tables share
         their compiled code."""
-        plan = _Arrangement.of(program, data, most_rows)
-        *shape, n_cases, gaps = np.maximum(plan.extent, pad_to or 0)
+        chunk_of, places, sources, needed = _arrange(program, data, most_rows)
+        *shape, n_cases, gaps = np.maximum(needed, pad_to or 0)
         if most_rows is None:
             shape[0] += -shape[0] % PLACEMENT.get().parts
-        n_chunks, spare, numbers = shape[0], n_cases - 1, plan.numbers
-        cases = plan.chunk_of * n_cases + numbers
-        places = np.ravel_multi_index(np.unravel_index(plan.places, plan.sources.shape), shape)
-        extra = np.subtract(shape, plan.sources.shape)
-        sources = np.pad(plan.sources, [(0, count) for count in extra], "edge")
+        n_chunks, spare, numbers = shape[0], n_cases - 1, _rank_within(chunk_of)
+        cases = chunk_of * n_cases + numbers
+        places = np.ravel_multi_index(np.unravel_index(places, sources.shape), shape)
+        extra = np.subtract(shape, sources.shape)
+        sources = np.pad(sources, [(0, count) for count in extra], "edge")
 
         check_gaps(program, program.layout.answered(data.codes))
         codes = program.layout.encode(data.codes[sources.ravel()])
@@ -121,37 +123,26 @@ class Panel(NamedTuple):
 def extent(program: SizedProgram, data: Nested) -> tuple[int, ...]:
     """Return the numbers of chunks, and of their groups, slots and cases; and whether there are
     gaps."""
-    return _Arrangement.of(program, data, None).extent
+    return _arrange(program, data, None)[-1]
 
 
-class _Arrangement(NamedTuple):
-    chunk_of: np.ndarray  # (case,)
-    numbers: np.ndarray  # (case,), within its chunk
-    places: np.ndarray  # (row,), along (chunk, group, slot)
-    sources: np.ndarray  # (chunk, group, slot): the row at each
-    gaps: bool
-
-    @classmethod
-    def of(cls, program: SizedProgram, data: Nested, most_rows: int | None) -> "_Arrangement":
-        layout, n_rows, placement = program.layout, len(data.cases), PLACEMENT.get()
-        cells = _CHUNK_CELLS * placement.breadth
-        quadrature = NestedQuadrature.of(program)
-        usual = int(cells // quadrature.cells(program, quadrature.first))
-        n_chunks = -(-n_rows // max(most_rows or usual, data.sizes.max()))
-        if most_rows is None:
-            n_chunks += -n_chunks % placement.parts
-        _, chunk_of = np.unique(data.firsts * n_chunks // n_rows, return_inverse=True)
-        numbers = _rank_within(chunk_of)
-        if layout.in_waves:
-            places, sources = _waves(layout.n_situations, data, chunk_of, numbers)
-            return cls(chunk_of, numbers, places, sources, gaps=True)
+def _arrange(
+    program: SizedProgram, data: Nested, most_rows: int | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, ...]]:
+    """Return each case's chunk, the two results of `_groups`, and the `extent`."""
+    layout, n_rows, placement = program.layout, len(data.cases), PLACEMENT.get()
+    quadrature = NestedQuadrature.of(program)
+    usual = int(_CHUNK_CELLS * placement.breadth // quadrature.cells(program, quadrature.first))
+    n_chunks = -(-n_rows // max(most_rows or usual, data.sizes.max()))
+    if most_rows is None:
+        n_chunks += -n_chunks % placement.parts
+    _, chunk_of = np.unique(data.firsts * n_chunks // n_rows, return_inverse=True)
+    if layout.in_waves:
+        places, sources = _waves(layout.n_situations, data, chunk_of)
+    else:
         places, sources = _groups(chunk_of[data.cases], _kinds(program, data))
-        gaps = not layout.answered(data.codes).all()
-        return cls(chunk_of, numbers, places, sources, gaps)
-
-    @property
-    def extent(self) -> tuple[int, ...]:
-        return (*self.sources.shape, int(self.numbers.max()) + 2, self.gaps)
+    gaps = layout.in_waves or not layout.answered(data.codes).all()
+    return chunk_of, places, sources, (*sources.shape, int(np.bincount(chunk_of).max()) + 1, gaps)
 
 
 def _kinds(program: SizedProgram, data: Nested) -> np.ndarray:
@@ -164,12 +155,11 @@ def _kinds(program: SizedProgram, data: Nested) -> np.ndarray:
     return collapse(np.hstack(columns), np.ones(len(data.cases))).of_row
 
 
-def _waves(
-    n_waves: int | None, data: Nested, chunk_of: np.ndarray, numbers: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _waves(n_waves: int | None, data: Nested, chunk_of: np.ndarray) -> tuple[np.ndarray, ...]:
     """Arrange the rows by wave, in the form of `_groups`. A missed wave repeats the case's latest
     row, or else its first."""
     waves = data.situations if n_waves else _rank_within(data.cases)
+    numbers = _rank_within(chunk_of)
     shape = chunk_of.max() + 1, n_waves or waves.max() + 1, numbers.max() + 2
     places = np.ravel_multi_index((chunk_of[data.cases], waves, numbers[data.cases]), shape)
     sources = np.zeros(shape, int)
@@ -202,7 +192,7 @@ def _groups(chunk_of: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _rank_within(groups: np.ndarray) -> np.ndarray:
-    """Return how many earlier members of its group each has."""
+    """Return, for each entry, how many earlier ones are in the same group."""
     order, ranks = np.argsort(groups, kind="stable"), np.empty_like(groups)
     ranks[order] = np.arange(len(groups)) - groups[order].searchsorted(groups[order])
     return ranks

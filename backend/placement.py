@@ -37,19 +37,17 @@ class Placement:
     @property
     def local(self) -> "Placement":
         """Return the placement with this process's devices alone."""
-        return replace(self, devices=self._own_devices)
+        own = tuple(d for d in self.devices if d.process_index == jax.process_index())
+        return replace(self, devices=own)
 
     @property
     def home(self) -> Any:
         """Return this process's device for whatever is not divided, or None for the default."""
-        return next(iter(self._own_devices), None)
-
-    @property
-    def _own_devices(self) -> tuple[Any, ...]:
-        return tuple(d for d in self.devices if d.process_index == jax.process_index())
+        return next(iter(self.local.devices), None)
 
     @property
     def breadth(self) -> int:
+        """Return how many times larger a call should be than on a CPU."""
         platform = self.devices[0].platform if self.devices else jax.default_backend()
         return max(1, breadth_of(platform) >> self.halvings)
 
@@ -70,7 +68,7 @@ class Placement:
         return self._send(narrowed(arrays) if self.narrow else arrays, *[None] * axis, AXIS)
 
     def copy(self, tree: T) -> T:
-        """Give every device the whole, as it is."""
+        """Give every device a whole copy, in its present precision."""
         return self._send(jax.tree.map(np.asarray, tree))
 
     def join(self, tree: T) -> T:

@@ -142,13 +142,10 @@ class NestedQuadrature(Quadrature):
 
     @classmethod
     def of(cls, program: SizedProgram) -> "NestedQuadrature":
-        n_traits, n_effects, information = (
-            program.n_traits,
-            program.n_effects,
-            _information(program),
-        )
+        n_traits, n_effects = program.n_traits, program.n_effects
         if not program.has_quadrature:
             return cls(0, False, 0, n_exact=n_effects)
+        information = _information(program)
         first = _resolving_level(n_traits, information) if n_traits else 0
         first += n_traits + n_effects == 1
         of_case = program.layout.case_size * (min(information, 1) if n_traits else information)
@@ -184,11 +181,8 @@ class NestedQuadrature(Quadrature):
 
 def row_cells(program: SizedProgram, n_effect_nodes: float, n_trait_nodes: float) -> float:
     """Return about how many numbers the likelihood takes for one row within a case."""
-    latents, n_terms = (
-        program.outline.latents,
-        program.layout.n_logits + program.layout.measured.size,
-    )
-    sizes = {role: latents.get(role, 1) for role in ("class", "state")}
+    n_terms = program.layout.n_logits + program.layout.measured.size
+    sizes = {role: program.outline.latents.get(role, 1) for role in ("class", "state")}
     if program.is_linear:
         return sizes["class"] * (n_terms * (program.n_effects + 1) ** 2 + 4)
     counts = sizes | {"random_effects": n_effect_nodes, "traits": n_trait_nodes}

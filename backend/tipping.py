@@ -42,7 +42,7 @@ class Logistic(NamedTuple):
 
 
 class Posterior(NamedTuple):
-    """Under the bound: the traits given class and row, and log p(row | class)."""
+    """The traits' posterior given each class and row, and log p(row | class), under the bound."""
 
     means: Vectors
     covariances: Matrices

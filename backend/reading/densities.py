@@ -1,4 +1,4 @@
-"""A program's prior, and its density of one row whose latent variables are known."""
+"""A program's prior, and what it says of one row whose latent variables are known."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -51,6 +51,12 @@ def row_terms(
     prior = sum((site["fn"].log_prob(site["value"]).sum() for site in normals), jnp.zeros(()))
     answers = program.log_prob(program.unwrapped(found), row.values, row.answered)
     return answers, prior + membership(program, params, latents, row)
+
+
+def responses(program: SizedProgram, params: Params, latents: Params, row: Rows) -> Array:
+    """Return the probabilities and means of the answers, given the rest of the row."""
+    fns = program.distributions(params, latents, row.side)
+    return program.expectations(fns, row.values, row.answered)
 
 
 def membership(program: SizedProgram, params: Params, latents: Params, row: Rows) -> Array:

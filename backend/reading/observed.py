@@ -17,7 +17,6 @@ from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import at_least, take
 from latentzoo.backend.layout import Layout
-from latentzoo.backend.linalg import product
 from latentzoo.backend.reading.sites import innermost_support, is_stock
 
 _LEAST_PROBABILITY = 1e-30
@@ -72,18 +71,17 @@ class Observed(NamedTuple):
         return self.kind in ("levels", "normal", "poisson")
 
     def flat(self, values: Any) -> Float[Array, " column"]:
+        """Broadcast a distribution's argument to one number for each of the site's columns."""
         return jnp.broadcast_to(values, self.shape).ravel()
 
     def own(self, values: Array | None) -> Any:
-        """Return its part of (item,) `values`, in its own shape."""
+        """Return the site's columns of a row's (item,) `values`, in the shape of the site."""
         return None if values is None else take(values, self.columns).reshape(self.shape)
 
 
-def log_prob(
-    site: Observed, fn: Any, values: Array, answered: Array | None, shared: bool = False
-) -> Float[Array, ""]:
+def log_prob(site: Observed, fn: Any, values: Array, answered: Array | None) -> Float[Array, ""]:
     """Return the log-density of a row's (item,) `values`, over the items that it `answered`; None
-    stands for all. `shared` says that all rows have this `fn`."""
+    stands for all."""
     values, answered = site.own(values), site.own(answered)
     values = values.astype(int if fn.is_discrete else float)
     if is_stock(fn, dist.BernoulliLogits):
@@ -93,10 +91,10 @@ def log_prob(
         return _normal_with_gaps(fn, values, answered)
     if is_stock(fn, *NORMALS):
         whitener, residuals, count = _whitened(fn, values, answered)
-        if shared and answered is None:  # over many rows, this is one matrix product
+        if answered is None:  # over many rows, the first term is one matrix product
             white = whitener @ values[..., None] - whitener @ fn.loc[..., None]
         else:
-            white = product(whitener, residuals[..., None])
+            white = whitener @ residuals[..., None]
         squares = (white**2).sum() + count * np.log(2 * np.pi)
         return jnp.log(jnp.linalg.diagonal(whitener)).sum() - squares / 2
     if answered is None:
@@ -138,7 +136,8 @@ def natural_parameters(site: Observed, fn: Any, layout: Layout) -> tuple[Array, 
         rates = site.flat(fn.rate)
         return jnp.log(at_least(rates, _LEAST_PROBABILITY)), jnp.ones_like(rates), rates
     if is_stock(fn, dist.BernoulliLogits):
-        return site.flat(fn.logits), jnp.zeros(0), _softplus(site.flat(fn.logits))
+        logits = site.flat(fn.logits)
+        return logits, jnp.zeros(0), softplus_sum(logits[None], 1.0, 0)
     coding = layout.subset(site.columns)
     logs = level_log_probs(fn, site.shape, coding.sizes)
     places = coding.item_of * (logs.shape[1] - 1) + coding.level_of - 1
@@ -192,8 +191,8 @@ def sample(site: Observed, fn: Any, key: Array) -> Float[Array, " column"]:
 
 
 def _normal_with_gaps(fn: Any, values: Array, answered: Array) -> Float[Array, ""]:
-    """Return the log-density of each answer given those before it. Written out number by number, it
-    is elementwise over the rows, whose matrices LAPACK would take one at a time."""
+    """Return the sum of the log-densities of each answer given those before it. The elimination is
+    written out, so that it is elementwise over the rows. LAPACK would take one row at a time."""
     size, whole, errors = values.shape[-1], fn.scale_tril @ fn.scale_tril.mT, values - fn.loc
     left = {(i, j): whole[..., i, j] for i in range(size) for j in range(i + 1)}
     residuals, total = [errors[..., k] for k in range(size)], jnp.zeros(())
@@ -220,19 +219,15 @@ def _whitened(fn: Any, values: Array, answered: Array | None) -> tuple[Array, Ar
     return inverse, residuals, count
 
 
-def _log_product(factors: Array, axis: int) -> Array:
-    """Return the sum of the logarithms of `factors` from 1 to 2, by one logarithm for many of
-    them."""
-    size, most = factors.shape[axis], int(jnp.finfo(factors.dtype).maxexp) - 1
-    parts = jnp.split(factors, list(range(most, size, most)), axis)
-    return sum((jnp.log(part.prod(axis)) for part in parts), jnp.zeros((), factors.dtype))
-
-
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
-def softplus_sum(logits: Array, answered: Array, axis: int) -> Array:
+def softplus_sum(logits: Array, answered: Any, axis: int) -> Array:
     """Return the sum of log(1 + exp(logits)) over the `answered` items, which are 0 or 1."""
     factors = 1 + answered * jnp.exp(-jnp.abs(logits))
-    return (answered * jnp.maximum(logits, 0)).sum(axis) + _log_product(factors, axis)
+    # Each factor is from 1 to 2, so one logarithm serves as many as can be multiplied in range.
+    most = int(jnp.finfo(factors.dtype).maxexp) - 1
+    parts = jnp.split(factors, list(range(most, factors.shape[axis], most)), axis)
+    positive = (answered * jnp.maximum(logits, 0)).sum(axis)
+    return sum((jnp.log(part.prod(axis)) for part in parts), positive)
 
 
 @softplus_sum.defjvp
@@ -240,11 +235,3 @@ def _softplus_sum_jvp(axis: int, point: Any, tangents: Any) -> tuple[Array, Arra
     logits, answered = point
     slope = answered * jax.nn.sigmoid(logits)
     return softplus_sum(logits, answered, axis), (slope * tangents[0]).sum(axis)
-
-
-@jax.custom_jvp
-def _softplus(x: Array) -> Array:
-    return jnp.maximum(x, 0) + jnp.log(1 + jnp.exp(-jnp.abs(x)))
-
-
-_softplus.defjvps(lambda tangent, _, x: tangent * jax.nn.sigmoid(x))

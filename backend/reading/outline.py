@@ -30,7 +30,7 @@ from latentzoo.backend.reading.sites import (
 T = TypeVar("T")
 
 FIRST_STATE = "first state"
-"""Among the `parents`, it stands for a chain's initial probabilities, and "state" for its moves."""
+"""The key in `parents` for a chain's initial probabilities. That for its transitions is "state"."""
 
 _SUMS = ("add", "sub", "concatenate", "stack")
 _LINEAR_IN_THE_FIRST = (
@@ -39,7 +39,7 @@ _LINEAR_IN_THE_FIRST = (
 )
 
 Runner = Callable[[dict[str, Any], Any, Side], dict[str, Message]]
-"""From the values of some sites, and one row's answers and side data, to all the sites."""
+"""Takes the values of some sites, and one row's answers and side data, and returns every site."""
 
 
 class Parameter(NamedTuple):
@@ -101,16 +101,17 @@ class Trace(NamedTuple):
         self, layout: Layout, hierarchy: Hierarchy, columns: dict[str, np.ndarray]
     ) -> Outline:
         roles = {site.name: site.role for site in hierarchy.latents}
-        parameters, latents, first = {}, dict[str, int](), True
+        parameters, latents, first, opened = {}, dict[str, int](), True, False
         parents = {name: above for name, above in self.parents.items() if name not in roles}
         for name, site in self.sites.items():
+            opened |= in_rows(site)
             if site["type"] == "sample" and in_rows(site) and not site["is_observed"]:
                 role, size = roles[name], _size(site["fn"])
                 combine = mul if site["fn"].is_discrete else add
                 latents[role] = combine(latents[role], size) if role in latents else size
                 parents[role] = (parents.get(role, set()) | self.parents[name]) - {role}
             elif site["type"] in ("sample", "deterministic") and not in_rows(site):
-                first &= not any(map(in_rows, _before(self.sites, name)))
+                first &= not opened
                 if not site.get("is_observed") and not self.parents.get(name):
                     parameters[name] = _parameter(site)
         observed = tuple(
@@ -153,8 +154,8 @@ def dependence(function: Callable[[dict], dict], inputs: dict[str, Any]) -> dict
     return {name: set().union(*islice(each, len(outputs[name]))) for name in sorted(outputs)}
 
 
-def is_affine(function: Callable[[Any], Any], example: Any) -> bool:
-    """Return whether `function` only rearranges, sums and scales its argument, and adds
+def is_affine(function: Callable[[Any], Any], size: int) -> bool:
+    """Return whether `function` only rearranges, sums and scales a vector of this `size`, and adds
     constants."""
 
     def degree(step: Any, given: list[int]) -> int:
@@ -165,7 +166,9 @@ def is_affine(function: Callable[[Any], Any], example: Any) -> bool:
         whole = name == "convert_element_type" and step.params["new_dtype"].kind != "f"
         return max(given, default=0) * (1 if linear and not whole else 2)
 
-    return max(_propagate(jax.make_jaxpr(function)(example).jaxpr, [1], degree, 0)) <= 1
+    with jax.enable_x64(True):
+        traced = jax.make_jaxpr(function)(np.zeros(size))
+    return max(_propagate(traced.jaxpr, [1], degree, 0)) <= 1
 
 
 def _propagate(jaxpr: Any, inputs: list[T], rule: Callable[[Any, list[T]], T], none: T) -> list[T]:
@@ -181,6 +184,7 @@ def _propagate(jaxpr: Any, inputs: list[T], rule: Callable[[Any, list[T]], T], n
 
 
 def _output(site: Message) -> list[Any]:
+    """Return arrays that change with whatever a site depends on."""
     if site["type"] == "sample":
         return ingredients(site["fn"])
     return [site["value"]] * (site["type"] == "deterministic")
@@ -198,10 +202,6 @@ def _parameter(site: Message) -> Parameter:
     free_shape = dist.biject_to(site["fn"].support).inverse_shape(shape)
     support, joint = type(innermost_support(site["fn"])), unwrapped(site["fn"]).event_shape
     return Parameter(shape, support, free_shape, not joint, plates)
-
-
-def _before(sites: dict[str, Message], name: str) -> list[Message]:
-    return list(sites.values())[: list(sites).index(name)]
 
 
 def _size(fn: Any) -> int:

@@ -84,7 +84,7 @@ class SizedProgram(ABC):
         return _read(self)[1]
 
     def with_hierarchy(self, hierarchy: Hierarchy) -> Self:
-        """Return a copy that is run with this `hierarchy`, while that is still being checked."""
+        """Return a copy that has this `hierarchy`, so that it can be run in order to check it."""
         vars(program := copy(self))["hierarchy"] = hierarchy
         return program
 
@@ -103,8 +103,8 @@ class SizedProgram(ABC):
 
     @property
     def class_is_first_state(self) -> bool:
-        """Return whether the cases have a chain of states and no class, so that the first stands
-        in."""
+        """Return whether the cases have a chain of states and no class. The first state is then
+        reported as the class."""
         return self.has_chain and "class" not in self.outline.latents
 
     @property
@@ -163,16 +163,40 @@ class SizedProgram(ABC):
         return self.layout.n_groups if self.varies_by_row() else 1
 
     @cached_property
+    @lru_cache(maxsize=256)  # noqa: B019  # so that equal programs are traced once
     def is_logistic(self) -> bool:
         """Return whether all the answers are binary, with logits that are linear in the traits."""
-        return _is_logistic(self)
+        answers, layout = self.outline.observed, self.layout
+        if not self.n_traits or layout.is_nested or any(site.kind != "levels" for site in answers):
+            return False
+        if max(layout.sizes) > 2 or self.varies_by_row(*(site.name for site in answers)):
+            return False
+
+        def logits(traits: Array) -> Array:
+            fns = self.distributions({}, {"traits": traits}, None)
+            if all(sites.is_stock(fns[site.name], dist.BernoulliLogits) for site in answers):
+                return self.by_column(fns, "logits")
+            return jnp.exp(traits)  # anything that is not linear
+
+        return is_affine(logits, self.n_traits)
 
     @cached_property
+    @lru_cache(maxsize=256)  # noqa: B019
     def is_linear(self) -> bool:
         """Return whether the answers are normal, with means that are linear in a case's random
         effects, and the rows have no latent variables. The integral over the effects is then
         exact."""
-        return _is_linear(self)
+        if not self.n_effects or self.outline.latents.keys() & {"state", "traits"}:
+            return False
+        if any(site.kind != "normal" for site in self.outline.observed):
+            return False
+
+        def means(effects: Array) -> Array:
+            fns = self.distributions({}, {"random_effects": effects}, None)
+            # Any effect on a scale is squared, and so shows as not linear.
+            return self.by_column(fns, "loc") + self.by_column(fns, "scale") ** 2
+
+        return is_affine(means, self.n_effects)
 
     def as_rows(self, codes: AnyArray, weights: AnyArray, side: Side, gaps: bool) -> Rows:
         """Make `Rows` of (row, item) codes in the program's units. `gaps` says whether there may be
@@ -252,6 +276,12 @@ class SizedProgram(ABC):
     def unwrapped(found: dict[str, Message]) -> Distributions:
         return {name: unwrapped(s["fn"]) for name, s in found.items() if s["type"] == "sample"}
 
+    def by_column(self, fns: Distributions, argument: str) -> Float[Array, " column"]:
+        """Return one `argument` of the answers' distributions, in the order of their items."""
+        answers = self.outline.observed
+        found = jnp.concatenate([site.flat(getattr(fns[site.name], argument)) for site in answers])
+        return take(found, np.argsort(_columns(answers)))
+
     def sites_of(self, role: str, given: Params, side: Side | None, n_waves: int = 1) -> list[Any]:
         """Return the sites of one role, from a run that stops at the last of them."""
         names = [site.name for site in self.hierarchy.of(role)]
@@ -322,11 +352,7 @@ class SizedProgram(ABC):
 
     def log_prob(self, fns: Distributions, values: Array, answered: Array | None) -> Array:
         """Return the log-density of a row's (item,) `values`, over the items that it `answered`."""
-        shared = not self.layout.is_nested and not self.varies_by_row()
-        answers = self.outline.observed
-        terms = (
-            observed.log_prob(site, fns[site.name], values, answered, shared) for site in answers
-        )
+        terms = (observed.log_prob(s, fns[s.name], values, answered) for s in self.outline.observed)
         return sum(terms, jnp.zeros(()))
 
     def expectations(
@@ -340,8 +366,8 @@ class SizedProgram(ABC):
         return scatter(jnp.concatenate(found), places, len(layout.item_of), 1.0)
 
     def deviations(self, fns: Distributions) -> Float[Array, " item"]:
-        """Return the scale of each continuous item, given any before it that it is drawn with; or
-        NaN."""
+        """Return the scale of each continuous item, or NaN if it has none. In a joint distribution,
+        that is conditional on the earlier items."""
         answers = self.outline.observed
         found = jnp.concatenate([observed.deviations(site, fns[site.name]) for site in answers])
         return scatter(found, _columns(answers), len(self.layout.sizes), np.nan)
@@ -360,7 +386,7 @@ class SizedProgram(ABC):
         ]
         return scatter(jnp.concatenate(drawn), _columns(answers), len(self.layout.sizes))
 
-    # The same for every class. `side` has an axis of rows.
+    # Every class at once, for many rows. Here `side` has an axis of rows.
 
     def class_log_probs(self, params: Params, side: Side) -> Float[Array, "cls row"]:
         """Return the classes' log-probabilities. The axis of rows has length 1 if they are all
@@ -381,16 +407,10 @@ class SizedProgram(ABC):
             given = params | {"class": member, STANDARD_TRAITS: standard}
             return (self.values_of("traits", given, side),) * 2
 
-        def of_class(member: Any, side: Side) -> tuple[Array, Array]:
-            if len(self.hierarchy.of("traits")) > 1:
-                return jax.jacfwd(located, has_aux=True)(jnp.zeros(self.n_traits), member, side)[
-                    ::-1
-                ]
-            (site,) = self.sites_of("traits", params | {"class": member}, side)
-            return _normal_parameters(site["fn"], self.n_traits)
-
         def of_row(side: Side) -> tuple[Array, Array]:
-            return jax.vmap(of_class, (0, None))(np.arange(self.n_classes), side)
+            # The traits are linear in standard normal numbers, with the Cholesky factor as slope.
+            of_class = jax.vmap(jax.jacfwd(located, has_aux=True), (None, 0, None))
+            return of_class(jnp.zeros(self.n_traits), np.arange(self.n_classes), side)[::-1]
 
         parts = self._over_rows(of_row, side, "traits")
         return TraitPrior(*(jnp.moveaxis(part, 0, -1) for part in parts))
@@ -409,27 +429,17 @@ class SizedProgram(ABC):
 
         def logits(member: Any, traits: Any) -> Array:
             fns = self.distributions(params, {"class": member, "traits": traits}, None)
-            found = jnp.concatenate([site.flat(fns[site.name].logits) for site in answers])
-            return take(found, np.argsort(_columns(answers)))
+            return self.by_column(fns, "logits")
 
-        answers, corners = self.outline.observed, np.eye(1 + self.n_traits, self.n_traits, -1)
+        corners = np.eye(1 + self.n_traits, self.n_traits, -1)
         at = jax.vmap(jax.vmap(logits, (None, 0), 1), (0, None))(np.arange(self.n_classes), corners)
         return at - at[..., :1] * corners.sum(1)
 
     def _over_rows(self, function: Any, side: Side, site: str) -> Any:
+        """Apply a `function` to each row's side data, or just once if the `site` ignores those."""
         if side and self.varies_by_row(site):
             return jax.vmap(function)(side)
         return jax.tree.map(lambda values: values[None], function({}))
-
-
-def _normal_parameters(fn: Any, size: int) -> tuple[Float[Array, " trait"], Float[Array, "t t"]]:
-    """Return the mean and the Cholesky factor of one row's normal site."""
-    shape, fn = fn.shape(), unwrapped(fn)
-    mean = jnp.broadcast_to(fn.loc, shape).ravel().astype(float)
-    if isinstance(fn, dist.Normal):
-        return mean, jnp.broadcast_to(fn.scale, shape).ravel() * jnp.eye(size)
-    blocks = jnp.broadcast_to(fn.scale_tril, (*shape, shape[-1])).reshape(-1, *shape[-1:] * 2)
-    return mean, blocks[0] if len(blocks) == 1 else jax.scipy.linalg.block_diag(*blocks)
 
 
 def _value_log_probs(fn: Any, shape: tuple[int, ...], values: range, count: int) -> Array:
@@ -449,38 +459,3 @@ def _columns(answers: Iterable[observed.Observed]) -> np.ndarray:
 def _read(program: SizedProgram) -> tuple[Hierarchy, Outline]:
     with jax.enable_x64(True):
         return program._traced()
-
-
-@lru_cache(maxsize=256)
-def _is_linear(program: SizedProgram) -> bool:
-    answers = program.outline.observed
-    if not program.n_effects or program.outline.latents.keys() & {"state", "traits"}:
-        return False
-    if any(site.kind != "normal" for site in answers):
-        return False
-
-    def means(effects: Array) -> Array:
-        fns = program.distributions({}, {"random_effects": effects}, None)
-        # Any effect on a scale is squared, and so shows as not linear.
-        return jnp.hstack([s.flat(fns[s.name].loc + fns[s.name].scale ** 2) for s in answers])
-
-    with jax.enable_x64(True):
-        return is_affine(means, np.zeros(program.n_effects))
-
-
-@lru_cache(maxsize=256)
-def _is_logistic(program: SizedProgram) -> bool:
-    answers = program.outline.observed
-    if not program.n_traits or program.layout.is_nested or any(s.kind != "levels" for s in answers):
-        return False
-    if max(program.layout.sizes) > 2 or program.varies_by_row(*(site.name for site in answers)):
-        return False
-
-    def logits(traits: Array) -> Array:
-        fns = program.distributions({}, {"traits": traits}, None)
-        if all(sites.is_stock(fns[site.name], dist.BernoulliLogits) for site in answers):
-            return jnp.concatenate([site.flat(fns[site.name].logits) for site in answers])
-        return jnp.exp(traits)
-
-    with jax.enable_x64(True):
-        return is_affine(logits, np.zeros(program.n_traits))

@@ -144,8 +144,7 @@ def at_wave(site: Message, wave: Any) -> Message:
 
 
 def parameter_of(site: str) -> str:
-    """Return the name that the sites for items with different numbers of levels share, or else its
-    own."""
+    """Return the parameter that a site belongs to, such as "probs" for "probs_of_2_levels"."""
     return re.sub(r"_of_\d+_levels$", "", site)
 
 
@@ -196,6 +195,8 @@ class _StopError(Exception):
 
 @dataclass(eq=False)
 class _Run(Messenger):
+    """The handler behind `run`, which describes its fields."""
+
     given: dict[str, Any]
     key: Any
     plates: Collection[str]

@@ -168,7 +168,7 @@ def _check_jointly_normal(program: Any, normal: list[Latent]) -> None:
         return program.run({STANDARD_TRAITS: standard})[name]["value"]
 
     for site in normal[1:]:
-        if not is_affine(partial(value, site.name), np.zeros(sum(site.size for site in normal))):
+        if not is_affine(partial(value, site.name), sum(site.size for site in normal)):
             raise ValueError(
                 f"The site {site.name!r} depends on another normal variable, and not only through "
                 "its mean, in a straight line. Sample a standard normal, and then transform it."
