@@ -27,8 +27,11 @@ _ROWS, _DRAWS = 32, 256  # that are compared at once
 
 @dataclass(frozen=True)
 class Alignment:
-    """If there are example `rows`, classes are matched by what they predict for those, which does
-    not depend on the parameters' units or origin. Otherwise the `tuning` compares them."""
+    """The relabellings and rotations that bring estimates or draws into one standard form.
+
+    If there are example `rows`, classes are matched by what they predict for those, which does
+    not depend on the parameters' units or origin. Otherwise the `tuning` compares them.
+    """
 
     tuning: Tuning
     symmetries: Symmetries
@@ -61,10 +64,9 @@ class Alignment:
         """Return the (draw, member) order along the `axis` that best matches the `reference`."""
         orders = np.tile(np.arange(sum(map(len, sets))), (*leading_shape(draws), 1))
         if max(map(len, sets)) > 1:
-            sizes = self.tuning.program.shares(reference, axis)[:, None]
-            costs = (
-                np.sqrt(sizes) - np.sqrt(self.tuning.program.shares(draws, axis)[:, None])
-            ) ** 2
+            shares = self.tuning.program.shares
+            sizes = shares(reference, axis)[:, None]
+            costs = (np.sqrt(sizes) - np.sqrt(shares(draws, axis)[:, None])) ** 2
             costs += (sizes + 1e-3) * self._distances(draws, reference, axis)
             for members in map(np.array, sets):
                 orders[:, members] = members[_assignments(costs[:, members[:, None], members])]
@@ -83,20 +85,14 @@ class Alignment:
             return partial(axes.orient, reference=axes.orient(params, reference))
         if not symmetries.rotatable or program.is_oblique:
             return dict
-        n_sets, blocks = program.n_states if symmetries.separately else 1, []
+        matrices = np.eye(symmetries.n_traits)
         for traits in map(np.array, symmetries.rotatable):
-            slopes = symmetries.slopes(params, traits, n_sets)
+            slopes = symmetries.slopes(params, traits)
             if reference is None:
-                blocks.append((traits, rotation.principal(slopes)))
+                block = rotation.principal(slopes)
             else:
-                blocks.append(
-                    (
-                        traits,
-                        rotation.procrustes(slopes, symmetries.slopes(reference, traits, n_sets)),
-                    )
-                )
-        matrices = np.zeros((*slopes.shape[:-2], 1, 1)) + np.eye(symmetries.n_traits)
-        for traits, block in blocks:
+                block = rotation.procrustes(slopes, symmetries.slopes(reference, traits))
+            matrices = matrices + np.zeros((*block.shape[:-2], 1, 1))  # one for each draw and set
             matrices[..., traits[:, None], traits] = block
         return partial(symmetries.rotate, matrices=matrices)
 
@@ -124,7 +120,7 @@ class Alignment:
         return self._largest_first(draws)
 
     def _distances(self, draws: Params, reference: Params, axis: str) -> np.ndarray:
-        """Return how unlike they are, as (draw, reference member, member)."""
+        """Return the (draw, reference member, member) distances between the `axis`'s members."""
         program = self.tuning.program
         of_rows = axis == "state" or "state" not in program.outline.latents
         if self.rows is None or not of_rows or len(program.labels[axis]) != program.n_states:

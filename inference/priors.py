@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from latentzoo.backend.coding import Params
@@ -24,22 +25,22 @@ _AT_ONCE = 256  # draws, so that any number shares one compilation
 def prior_draws(program: SizedModel, count: int, seed: int) -> Params:
     """Draw parameters from the prior, along one leading axis. They are neither relabelled nor
     rotated."""
-    found = _sample(program, jax.random.split(jax.random.key(seed), count))[0]
-    return jax.tree.map(np.asarray, found)
+    keys = jax.random.split(jax.random.key(seed), count)
+    return jax.tree.map(np.asarray, _sample(program, False, keys))
 
 
-def unconstrained_prior_draws(program: SizedModel, count: int, rng: np.random.Generator) -> Params:
-    """Draw the sample sites from the prior, and map them to the real line."""
+def prior_points(program: SizedModel, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw the sample sites from the prior, and return them on the real line as (draw, site)."""
     keys = jax.random.split(jax.random.key(rng.integers(2**31)), _AT_ONCE * -(-count // _AT_ONCE))
-    parts = [_sample(program, part)[1:] for part in keys.reshape(-1, _AT_ONCE)]
-    sites, is_exact = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
+    parts = [_sample(program, True, part) for part in keys.reshape(-1, _AT_ONCE)]
+    points, is_exact = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
     if rounded := [name for name, exact in is_exact.items() if exact.mean() < 0.98]:
         raise ValueError(
             f"The prior of {listing(rounded)} has much of its mass within rounding error of the "
             "edge of its range, as a Dirichlet does with a concentration below about 0.2, so it "
             "cannot be integrated over. For a sparse mixture, use lz.occupied_classes."
         )
-    return sites
+    return points
 
 
 def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
@@ -53,10 +54,10 @@ def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
 
 
 # Optimising the samplers of NumPyro takes seconds, which the draws would never repay.
-@partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
-def _sample(program: SizedModel, keys: Array) -> tuple[Params, Params, Params]:
-    """Return the parameters, the sample sites on the real line, and whether each site's value
-    survives the way there and back."""
+@partial(jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0})
+def _sample(program: SizedModel, on_real_line: bool, keys: Array) -> Any:
+    """Return the parameters. Or return the sample sites `on_real_line`, and the share of each
+    site's values that survive the way there and back."""
 
     def draw(name: str, key: Array, fn: Any) -> Array:
         try:
@@ -66,7 +67,7 @@ def _sample(program: SizedModel, keys: Array) -> tuple[Params, Params, Params]:
             pass
         raise ValueError(f"The prior of {name!r} is improper, so it cannot be sampled.")
 
-    def one(key: Array) -> tuple[Params, Params, Params]:
+    def one(key: Array) -> Any:
         keys = zip(names := program.sample_sites, jax.random.split(key, len(names)), strict=True)
         found = program.parameter_sites({n: partial(draw, n, key) for n, key in keys})
         sampled = {name: site for name, site in found.items() if site["type"] == "sample"}
@@ -75,6 +76,8 @@ def _sample(program: SizedModel, keys: Array) -> tuple[Params, Params, Params]:
                 f"A prior with the scaled site or factor {listing(factors)} is not normalised, "
                 "so it cannot be sampled."
             )
+        if not on_real_line:
+            return {name: found[name]["value"] for name in program.names}
         maps = {name: dist.biject_to(site["fn"].support) for name, site in sampled.items()}
         free = {name: maps[name].inv(site["value"]) for name, site in sampled.items()}
         is_exact = {
@@ -82,7 +85,7 @@ def _sample(program: SizedModel, keys: Array) -> tuple[Params, Params, Params]:
             for name, site in sampled.items()
             if site["value"].size and free[name].shape != site["value"].shape
         }
-        return {name: found[name]["value"] for name in program.names}, free, is_exact
+        return ravel_pytree(free)[0], is_exact
 
     return jax.vmap(one)(keys)
 

@@ -42,7 +42,7 @@ class TraitAxis(NamedTuple):
 
 @dataclass(frozen=True)
 class Symmetries:
-    """Made by `assumed` or by `tested`.
+    """The relabellings and rotations that a program allows, as `assumed` or as `tested`.
 
     Attributes:
         exchangeable: For each set of axes, the sets of its members that can change places.
@@ -151,12 +151,10 @@ class Symmetries:
             size = len(program.labels[axes[0]])
             candidates = [dim for dim in lengths if lengths[dim] == size > 1 and dim not in axes]
             pairs = {(0, 1), (size - 2, size - 1)} if size > 1 else ()
-            found = (
-                dims
-                for dims in _subsets(candidates)
-                if any(can_swap(axes + dims, *pair) for pair in pairs)
-            )
-            exchangeable.append((axes + next(found, ()), sets))
+            for dims in _subsets(candidates):
+                if not dims or any(can_swap(axes + dims, *pair) for pair in pairs):
+                    exchangeable.append((axes + dims, sets))
+                    break
         first = 0
         for site in program.hierarchy.of("traits", "random_effects"):
             places, first = tuple(range(first, first + site.size)), first + site.size
@@ -165,16 +163,11 @@ class Symmetries:
                 candidates = [
                     n for n in program.names if program.outline.parameters[n].support in _LINEAR
                 ]
-            tried = (tuple(TraitAxis(dim, places) for dim in dims) for dims in _subsets(candidates))
-            reflected = (
-                axes
-                for axes in tried
-                if any(
-                    can_rotate(replace(self, trait_dims=axes), False, k, k)
-                    for k in {places[0], places[-1]}
-                )
-            )
-            trait_dims += next(reflected, ())
+            for dims in _subsets(candidates):
+                tried = replace(self, trait_dims=tuple(TraitAxis(dim, places) for dim in dims))
+                if any(can_rotate(tried, False, k, k) for k in {places[0], places[-1]}):
+                    trait_dims += tried.trait_dims
+                    break
         found_axes = Symmetries(program, tuple(exchangeable), (), False, tuple(trait_dims))
         return found_axes._with_every_rotation()
 
@@ -213,6 +206,11 @@ class Symmetries:
     def n_traits(self) -> int:
         return len(self.program.labels[_trait_dims(self.program)[0]])
 
+    @property
+    def n_sets(self) -> int:
+        """Return the number of sets of traits that rotate apart: one, or one for each class."""
+        return self.program.n_states if self.separately else 1
+
     def permute(self, params: Params, axes: tuple[str, ...], order: np.ndarray) -> Params:
         """Relabel, so that member `g` along these `axes` becomes what member `order[..., g]`
         was."""
@@ -231,34 +229,31 @@ class Symmetries:
         each class."""
         found, n_sets = dict(params), matrices.shape[-3]
         for name in self.rotated:
-            for dim, places in self.trait_axes(name):
-                block = matrices[..., np.array(places)[:, None], places]
-                found[name] = self._along(name, found[name], dim, n_sets, block)
+            for axis in self.trait_axes(name):
+                found[name] = self._along(name, found[name], axis, n_sets, matrices)
         return found
 
-    def slopes(self, params: Params, traits: np.ndarray, n_sets: int) -> np.ndarray:
+    def slopes(self, params: Params, traits: np.ndarray) -> np.ndarray:
         """Return the first parameter that these `traits` rotate, as (..., set, other, trait)."""
-        name, (dim, places) = next(
-            (name, axis)
-            for name in self.rotated
-            for axis in self.trait_axes(name)
-            if traits[0] in axis.places
-        )
-        return self._along(name, params[name], dim, n_sets)[..., traits - places[0]]
+        axes = ((name, axis) for name in self.rotated for axis in self.trait_axes(name))
+        name, axis = next((name, axis) for name, axis in axes if traits[0] in axis.places)
+        return self._along(name, params[name], axis, self.n_sets)[..., traits - axis.places[0]]
 
-    def _along(self, name: str, values: Any, dim: str, n_sets: int, matrices: Any = None) -> Any:
-        """Return a parameter as (..., set, other axes, `dim`); or, after multiplying that by any
-        `matrices`, in its own shape."""
+    def _along(self, name: str, values: Any, axis: TraitAxis, n_sets: int, by: Any = None) -> Any:
+        """Return a parameter as (..., set, other axes, `axis`). Or multiply that `by` this axis's
+        block of (..., set, trait, trait) matrices, and return it in its own shape."""
         xp, dims, shape = values.__array_namespace__(), self.program.dims[name], values.shape
+        dim, places = axis
         if dim not in dims:
             values, dims = values[..., None], (*dims, dim)
-        source = [dims.index(axis) - len(dims) for axis in (self._owner(name), dim)[n_sets == 1 :]]
+        source = [dims.index(one) - len(dims) for one in (self._owner(name), dim)[n_sets == 1 :]]
         target = [-len(dims), -1][n_sets == 1 :]
         moved = xp.moveaxis(values, source, target)
         table = moved.reshape(*values.shape[: -len(dims)], n_sets, -1, moved.shape[-1])
-        if matrices is None:
+        if by is None:
             return table
-        return xp.moveaxis((table @ matrices).reshape(moved.shape), target, source).reshape(shape)
+        product = table @ by[..., np.array(places)[:, None], places]
+        return xp.moveaxis(product.reshape(moved.shape), target, source).reshape(shape)
 
     def directions(self, sites: Params) -> list[Params]:
         """Return the directions in parameter space along which rotating the traits changes no
@@ -267,20 +262,15 @@ class Symmetries:
             return self.canonical_axes.rotation_directions(sites) if self.canonical_axes else []
         if not sites.keys() >= set(self.rotated) - set(self.program.replaced):
             return []  # the sites that one is computed from move in ways that are not known here
-        n_sets = self.program.n_states if self.separately else 1
+        names, n_sets = [name for name in self.rotated if name in sites], self.n_sets
 
-        def direction(generators: np.ndarray) -> Params:
-            def moved(name: str, dim: str, places: tuple[int, ...]) -> Any:
-                block = generators[..., np.array(places)[:, None], places]
-                return self._along(name, sites[name], dim, n_sets, block)
-
-            names = [name for name in self.rotated if name in sites]
-            return {
-                name: sum(moved(name, *axis) for axis in self.trait_axes(name)) for name in names
-            }
+        def direction(name: str, generators: np.ndarray) -> Any:
+            axes = self.trait_axes(name)
+            return sum(self._along(name, sites[name], axis, n_sets, generators) for axis in axes)
 
         each = [g for traits in self.rotatable for g in rotation.generators(traits, self.n_traits)]
-        return [direction(member[:, None, None] * g) for member in np.eye(n_sets) for g in each]
+        by_set = [member[:, None, None] * g for member in np.eye(n_sets) for g in each]
+        return [{name: direction(name, generators) for name in names} for generators in by_set]
 
     def trait_axes(self, name: str) -> list[TraitAxis]:
         dims = (*self.program.dims[name], *[name] * (not self.program.has_standard_form))
@@ -360,7 +350,7 @@ def _renumbered(program: SizedModel, latents: Params, axes: tuple[str, ...], ord
 
 
 def _subsets(candidates: list[str]) -> Iterable[tuple[str, ...]]:
-    """Yield the subsets of the first few `candidates`, largest first."""
+    """Yield the subsets of the first few `candidates`, from the largest to the empty one."""
     kept = candidates[:_MOST_CANDIDATES]
     return chain.from_iterable(combinations(kept, size) for size in range(len(kept), -1, -1))
 

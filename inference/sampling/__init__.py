@@ -1,1 +1,1 @@
-"""NUTS, Gibbs and the diagnostics of their chains."""
+"""HMC, NUTS, Gibbs and the diagnostics of their chains; and the marginal likelihood."""

@@ -10,7 +10,7 @@ import numpy as np
 from latentzoo.inference.sampling.dynamics import FIRST_STEP, LONGEST_STEP, Point
 
 MOST_STEPS = 128
-"""In one trajectory."""
+"""The most steps that one trajectory takes."""
 
 WINDOWS = (0.15, 0.4, 0.8)
 """The metric is learnt from the draws between these shares of the warm-up."""
@@ -31,10 +31,10 @@ class Settings(NamedTuple):
     length: np.ndarray  # (posterior,): of the mean trajectory
 
     @classmethod
-    def initial(cls, count: int, size: int) -> "Settings":
-        """Trust the normal approximation at the mode."""
-        root = np.tile(np.eye(size), (count, 1, 1)) if size <= _MOST_DENSE else None
-        return cls(np.zeros((count, size)), root, *np.outer([FIRST_STEP, _LONG], np.ones(count)))
+    def initial(cls, size: int) -> "Settings":
+        """Return one posterior's first settings, which trust the normal approximation."""
+        root = np.eye(size) if size <= _MOST_DENSE else None
+        return cls(np.zeros(size), root, np.array(FIRST_STEP), np.array(_LONG))
 
     def steps(self, transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the (posterior, transition) size and number of the steps.
@@ -95,7 +95,7 @@ def _roots(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _widest(positions: np.ndarray) -> np.ndarray:
     """Return the standard deviation of centred `positions` in the direction where it is largest.
 
-    The principal axis of one half of them is measured on the other, as it would flatter its own.
+    That direction is found in one half of them and measured in the other, to avoid overfitting.
     """
     halves, variances = np.array_split(positions, 2, axis=1), []
     for one, other in (halves, halves[::-1]):

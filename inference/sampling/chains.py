@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
 from operator import itemgetter
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.backend.placement import PLACEMENT, fetch
+from latentzoo.inference.draws import flatten, unstack
 from latentzoo.inference.optimize.search import Search, search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.checkpoints import Slot, remember
@@ -47,7 +49,6 @@ class Prepared(NamedTuple):
 
     modes: Modes
     jobs: list[list[Job]]  # at each mode; each gives "params" and statistics by chain and draw
-    check: Callable[[Outcome], Outcome] = lambda outcome: outcome  # adds the sampler's warnings
 
 
 def sample(
@@ -55,8 +56,13 @@ def sample(
     starts: int | None,
     schedule: Schedule,
     prepare: Callable[[Any, Search], Prepared],
+    diagnose: Callable[[Outcome], tuple[bool, list[str]]] | None = None,
 ) -> list[Outcome]:
-    """Find the modes of every table, run the chains that are prepared there, and pool them."""
+    """Find the modes of every table, run the chains that are prepared there, and pool them.
+
+    A sampler that follows the marginal posterior gives a function to `diagnose` its trajectories,
+    which returns whether they are sound and any warnings. Its quadrature is then checked too.
+    """
 
     def run(tables: list[Prepared]) -> list[list[dict[str, Any]]]:
         jobs = [job for table in tables for at_mode in table.jobs for job in at_mode]
@@ -67,13 +73,30 @@ def sample(
 
     def finish(problem: BaseProblem, found: Search, table: Prepared, runs: list[Any]) -> Outcome:
         shape, nested = (schedule.chains, schedule.draws), schedule.superchains
-        return table.check(pool(problem, found, table.modes, runs, shape, superchains=nested))
+        outcome = pool(problem, found, table.modes, runs, shape, superchains=nested)
+        if diagnose is None:
+            return outcome
+        is_sound, notes = diagnose(outcome)
+        notes += _coarse_rule_warnings(problem, outcome.draws, table.modes.level)
+        converged = outcome.converged and is_sound
+        return replace(outcome, converged=converged, warnings=(*outcome.warnings, *notes))
 
     shown = any(getattr(problem, "progress", False) for problem in problems)
     found = search(for_each(partial(mode_search, starts=starts), problems))
     found = for_each(told_apart, problems, found)
     tables = for_each(prepare, problems, found)
     return for_each(finish, problems, found, tables, together(run, tables))
+
+
+def _coarse_rule_warnings(problem: BaseProblem, draws: Any, level: int) -> list[str]:
+    """Warn if the error of the quadrature varies between the `draws`, and so distorts them."""
+    errors = [problem.quadrature_error(draw, level) for draw in unstack(flatten(draws), 12)]
+    if np.std(errors) < 0.5:
+        return []
+    return [
+        f"The quadrature error in the log-likelihood varies by {np.std(errors):.1f} between draws, "
+        "enough to distort the posterior. Raise refine= by 1 or 2."
+    ]
 
 
 def separate_chains(
@@ -87,7 +110,7 @@ def separate_chains(
     `step` makes `transitions`."""
     jobs, numbers = [], iter(range(len(modes.each) * schedule.chains))
     for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
-        runner, rngs = _Chains(step(mode), schedule), map(partial(problem.rng, 3), numbers)
+        runner, rngs = Chains(step(mode), schedule), map(partial(problem.rng, 3), numbers)
         states = [
             start(mode, rng, np.asarray(jax.random.PRNGKey(rng.integers(2**31))))
             for rng in islice(rngs, count)
@@ -113,7 +136,8 @@ def transitions(
 
 
 def as_first_made(state: Any) -> Any:
-    """Keep a chain's starting state. A checkpoint knows it by that, and a GPU may not repeat it."""
+    """Keep a chain's first state in any checkpoint, and return the kept one. The checkpoint knows
+    the chain by that state, which a GPU may not compute to the same bits again."""
     leaves, structure = jax.tree.flatten(state)
     return jax.tree.unflatten(structure, remember(lambda: [*map(fetch, leaves)]))
 
@@ -123,41 +147,52 @@ def joined(pieces: list[Any], axis: int) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis), *pieces)
 
 
-class _Chains(NamedTuple):
-    """The `Runner` of separate chains. How transitions fall into calls does not change them."""
+@dataclass(frozen=True)
+class Chains:
+    """The `Runner` of chains. Here each job is one chain, whose `step` makes `transitions`, and
+    whose draws do not depend on how those fall into calls."""
 
-    step: Step
+    step: Step = field(compare=False)
     schedule: Schedule
 
     @property
     def kind(self) -> Hashable:
-        return self.schedule
+        return self
+
+    def per_call(self, done: int, pace: float) -> int:
+        """Return the most transitions for the next call, if each takes `pace` seconds."""
+        if PLACEMENT.get().spans_processes:  # all of them must make the same calls
+            return _PER_CALL
+        return int(np.clip(_PATIENCE / pace, 1, _PER_CALL))
+
+    def advance(self, stepper: Stepper, state: Any, done: int, count: int) -> tuple[Any, Any]:
+        """Return the jobs' state after `count` further transitions, and the (job, chain,
+        transition) record of those."""
+        every = np.arange(len(jax.tree.leaves(state)[0]))
+        state, piece = stepper((state, np.full(len(every), count)), every)
+        return state, jax.tree.map(itemgetter(np.s_[:, None, :count]), piece)
 
     def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[dict[str, Any]]:
         leaves, structure = jax.tree.flatten(stacked([job.start for job in jobs]))
         done, leaves, pieces = slot.state() or (0, leaves, [])
-        every, warmup = np.arange(len(jobs)), self.schedule.warmup
-        total = warmup + self.schedule.draws
-        # Processes that share the rows must all make the same calls.
-        timed, pace, reported = not PLACEMENT.get().spans_processes, _PATIENCE, 0
+        warmup, total = self.schedule.warmup, self.schedule.warmup + self.schedule.draws
+        pace, reported = _PATIENCE, 0
 
         def snapshot() -> tuple:
-            pieces[:] = [joined(pieces, 1)] if pieces else []
+            pieces[:] = [joined(pieces, 2)] if pieces else []
             return done, leaves, pieces
 
         while done < total:
-            count = int(np.clip(_PATIENCE / pace, 1, _PER_CALL)) if timed else _PER_CALL
-            count = min(count, (warmup if done < warmup else total) - done)
+            count = min(self.per_call(done, pace), (warmup if done < warmup else total) - done)
             started = time.perf_counter()
-            state = jax.tree.unflatten(structure, leaves)
-            state, piece = stepper((state, np.full(len(jobs), count)), every)
+            state, piece = self.advance(stepper, jax.tree.unflatten(structure, leaves), done, count)
             pace = (time.perf_counter() - started) / count + 1e-9
             if done >= warmup:
-                pieces.append(jax.tree.map(itemgetter(np.s_[:, :count]), piece))
+                pieces.append(piece)
             done, leaves = done + count, jax.tree.leaves(state)
             slot.offer(snapshot)
             for job in jobs:
                 job.report(done - reported)
             reported = done
-        kept = joined(pieces, 1)
-        return [jax.tree.map(itemgetter([chain]), kept) for chain in every]
+        kept = joined(pieces, 2)
+        return [jax.tree.map(itemgetter(at), kept) for at in range(len(jobs))]

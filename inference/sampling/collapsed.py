@@ -20,27 +20,18 @@ from latentzoo.backend.chunks import Part, accumulate
 from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.placement import PLACEMENT, fetch
-from latentzoo.backend.quadrature import Grid, Quadrature
+from latentzoo.backend.quadrature import Quadrature
 from latentzoo.backend.reading.densities import unconstrain
-from latentzoo.inference.alignment import Alignment
-from latentzoo.inference.draws import unstack
 from latentzoo.inference.problems.rows import Padding, Problem
 from latentzoo.inference.sampling.conditionals import Chain, Data
 from latentzoo.inference.sampling.dynamics import Point, trajectory
 from latentzoo.inference.sampling.modes import Modes
-from latentzoo.inference.sampling.target import (
-    MOST_WHITENED,
-    Target,
-    parameters,
-    params_at,
-    potential,
-)
+from latentzoo.inference.sampling.target import MOST_WHITENED, Target
 from latentzoo.models.latents import Latents
 
 _LENGTH = 2.5  # of the mean trajectory, in standard deviations of the normal approximation
 _MOST_STEPS = 16
-_REACH = 1.5  # how much wider than the normal approximation the quadrature is checked
-_MOST_ERROR = 0.1  # the deviation of the quadrature's error in the log-likelihood, out there
+_MOST_ERROR = 0.1  # the standard deviation of the quadrature's error in the log-likelihood
 _CHUNK = 4096  # rows, each time with a table of their own
 _WINNER_NODES = 48
 
@@ -50,7 +41,6 @@ class Collapsed(NamedTuple):
 
     target: Target
     unwhitening: AnyArray  # (free, site): the inverse of the target's whitening
-    rule: Grid  # that of the target
     respondents: Rows  # in chunks, and in the order of the sampler's `Data`
 
 
@@ -70,33 +60,30 @@ def prepare(problem: Problem, modes: Modes, rows: np.ndarray) -> dict[int, Colla
     respondents = problem.rows._replace(values=None, answered=None).take(rows)
     chunks = respondents.chunked(_CHUNK, Padding(*problem.pad_to).rows)
     for mode in modes.each:
-        unwhitening = np.linalg.pinv(fetch(mode.target.whitening))
-        points = _REACH * rng.standard_normal((4, len(unwhitening)))
-        outskirts = unstack(parameters(modes.alignment, mode.target, points))
+        outskirts = mode.target.outskirts(rng)
         errors = [problem.quadrature_error(params, modes.level) for params in outskirts]
         if not np.std(errors) < _MOST_ERROR:
             return {}
-        found[mode.optimum] = Collapsed(
-            mode.target, copy(unwhitening), mode.target.likelihood.rule, chunks
-        )
+        unwhitening = copy(np.linalg.pinv(fetch(mode.target.whitening)))
+        found[mode.optimum] = Collapsed(mode.target, unwhitening, chunks)
     return found
 
 
 def move(
-    key: Array, alignment: Alignment, collapsed: Collapsed, data: Data, chain: Chain, step: Array
+    key: Array, collapsed: Collapsed, data: Data, chain: Chain, step: Array
 ) -> tuple[Chain, Array]:
     """Move by Hamiltonian Monte Carlo, and then `draw_rows`. Also return the chance of acceptance.
 
     The target holds one rotation of each class's loadings, so they are rotated into it and back.
     """
-    program, target = alignment.tuning.program, collapsed.target
+    program, target = collapsed.target.program, collapsed.target
     rotations = _rotations(chain.params, target)
     rotated = chain.params | {"loadings": chain.params["loadings"] @ rotations}
     sites = unconstrain(program, program.sites(rotated))
     z = collapsed.unwhitening @ (ravel_pytree(sites)[0] - ravel_pytree(target.origin)[0])
     first, second, third = jax.random.split(key, 3)
-    end, log_ratio = _proposal(first, alignment, target, z, step)
-    proposal = params_at(alignment, end, target)
+    end, log_ratio = _proposal(first, target, z, step)
+    proposal = target.params_at(end)
     # The coordinates also reach reflections of the loadings, which would not lead back here.
     traces = jnp.trace(_rotations(proposal, target), axis1=1, axis2=2)
     allowed = (traces > program.n_traits - 1).all() & jnp.isfinite(log_ratio)
@@ -104,17 +91,15 @@ def move(
     proposal["loadings"] @= rotations.mT
     taken = jax.random.uniform(second) < chance
     params = jax.tree.map(partial(jnp.where, taken), proposal, chain.params)
-    return draw_rows(third, alignment, collapsed, data, chain._replace(params=params)), chance
+    return draw_rows(third, collapsed, data, chain._replace(params=params)), chance
 
 
-def draw_rows(
-    key: Array, alignment: Alignment, collapsed: Collapsed, data: Data, chain: Chain
-) -> Chain:
+def draw_rows(key: Array, collapsed: Collapsed, data: Data, chain: Chain) -> Chain:
     """Draw each row's class and traits from the nodes of the quadrature, and then its nominal
     items' winning responses, given only the parameters and the answers. Redraw the other responses
     next."""
-    program, params, (first, second) = alignment.tuning.program, chain.params, jax.random.split(key)
-    rule, chunks = collapsed.rule, collapsed.respondents
+    (target, _, chunks), params, (first, second) = collapsed, chain.params, jax.random.split(key)
+    program, rule = target.program, target.likelihood.rule  # type: ignore[attr-defined]
 
     def pick(given: tuple, chunk: Rows, uniform: Array) -> Part:
         _, probs = marginal.node_posterior(program.unconstrained, given[0], given[1], chunk)
@@ -134,15 +119,13 @@ def draw_rows(
     return Chain(params, classes, jnp.asarray(rule.nodes)[nodes].T, responses)
 
 
-def _proposal(
-    key: Array, alignment: Alignment, target: Target, z: Array, step: Array
-) -> tuple[Array, Array]:
+def _proposal(key: Array, target: Target, z: Array, step: Array) -> tuple[Array, Array]:
     """Return the end of a trajectory of random length from `z`, and its log Metropolis ratio."""
     first, second = jax.random.split(key)
     length = _LENGTH * jax.random.uniform(first, minval=0.4, maxval=1.6)
     n_steps = jnp.minimum(jnp.ceil(length / step), _MOST_STEPS)
     _, end, error = trajectory(
-        jax.value_and_grad(partial(potential, alignment, target)),
+        jax.value_and_grad(target.potential),
         Point(z, jnp.zeros((), z.dtype), jnp.zeros_like(z)),
         jax.random.normal(second, z.shape),
         jnp.minimum(length / n_steps, step),

@@ -64,7 +64,7 @@ def mixing_within(
     draws: np.ndarray, modes: np.ndarray | None, superchains: int = 0
 ) -> pd.DataFrame:
     """Return the worst `mixing` within any of the (chain, draw) `modes`. Across them it would
-    flatter, since every chain has the same shares of them in a random order."""
+    look too good, since every chain has the same shares of them in a random order."""
     if modes is None:
         return mixing(draws, superchains, True)
     tables = [

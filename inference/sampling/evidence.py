@@ -7,6 +7,7 @@ much, so where they disagree the higher is believed.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from math import lgamma, log, pi
 from typing import Any, NamedTuple
@@ -15,14 +16,12 @@ import jax
 import numpy as np
 from scipy.special import logsumexp, stdtrit
 
-from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.draws import unstack
-from latentzoo.inference.priors import unconstrained_prior_draws
+from latentzoo.inference.priors import prior_points
 from latentzoo.inference.problems.base import BaseProblem
 from latentzoo.inference.running.progress import progress_bar
-from latentzoo.inference.sampling import target as whitened
 from latentzoo.inference.sampling.modes import Modes, leading_runs, mode_search, told_apart, weigh
-from latentzoo.inference.sampling.target import Target
+from latentzoo.inference.sampling.target import MOST_WHITENED, Target, is_same_copy
 from latentzoo.inference.sampling.tempering import move_cost, temper
 
 N_RUNS = 8
@@ -61,22 +60,24 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     if not size:
         value, error = problem.log_likelihood(problem.tuning.from_free(np.zeros(0)))
         return [value + problem.offset, error, "exact"]
-    unconstrained_prior_draws(program, 1000, rng)  # refuses a prior before any work is done
+    n_sites = prior_points(program, 1000, rng).shape[1]  # refuses a prior before any work is done
     search = told_apart(problem, mode_search(problem, None).run())
-    modes = weigh(problem, leading_runs(search), whitened=size <= whitened.MOST_WHITENED)
-    whole = whitened.whiten(problem, modes.alignment, search.best.params, dense=False)[0]
-    whole = whole._replace(likelihood=problem.likelihood(modes.level))
+    modes = weigh(problem, leading_runs(search), whitened=size <= MOST_WHITENED)
+    # The path from the prior moves the sites themselves, over all their labels and rotations.
+    origin = jax.tree.map(np.zeros_like, problem.site_scales())
+    arrays = origin, np.ones(n_sites), np.zeros((0, n_sites)), search.best.params
+    whole = Target(modes.alignment, *arrays, problem.likelihood(modes.level), modes.level)
     # From the prior, there are about as many temperatures as this.
     length = np.sqrt(size) * np.log(2 + problem.weights.sum()) / 2 / _SPREAD
-    seconds = 1e-9 * move_cost(modes.alignment, whole) * N_RUNS * _PARTICLES * length
+    seconds = 1e-9 * move_cost(whole) * N_RUNS * _PARTICLES * length
     effort = float(np.clip(budget / 30 / seconds, 0.25, 4))
 
     paths: dict[str, Callable[..., Round]] = {}
     if (log_copies := _log_copies(modes)) is not None:
-        targets = [_widened(modes.alignment, mode.target, rng) for mode in modes.each]
-        paths["modes"] = partial(_from_modes, modes.alignment, targets, log_copies, rng)
+        targets = [_widened(mode.target, rng) for mode in modes.each]
+        paths["modes"] = partial(_from_modes, targets, log_copies, rng)
     if not paths or effort * seconds < budget / 2:
-        paths["prior"] = partial(_from_prior, modes.alignment, whole, rng)
+        paths["prior"] = partial(_from_prior, whole, rng)
     with progress_bar("Particles", budget, problem.progress) as bar:
         latest = {name: run(effort, bar.update) for name, run in paths.items()}
         budget -= sum(found.seconds for found in latest.values())
@@ -105,14 +106,14 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
 
 
 def _better(rounds: list[Round], preferred: Round | None) -> Round:
-    """Return the round that is clearly the higher; or else any `preferred`, or the more precise."""
+    """Return the round that is clearly higher, or else any `preferred`, or the more precise."""
     if _disagree(rounds[0], rounds[-1]):
         return max(rounds, key=lambda found: found.log_value)
     return preferred or min(rounds, key=lambda found: found.error)
 
 
 def _disagree(one: Round, other: Round) -> bool:
-    """Return whether they differ by more than chance. A wild round's error counts as 0.5."""
+    """Return whether they differ by more than chance. No error counts as more than 0.5."""
     return abs(one.log_value - other.log_value) > 2 * np.hypot(
         *np.minimum([one.error, other.error], 0.5)
     )
@@ -124,50 +125,39 @@ def _sizes(effort: float) -> tuple[int, float]:
     return count, min(_SPREAD * count / _PARTICLES / effort, 1)
 
 
-def _from_prior(
-    alignment: Alignment, target: Target, rng: np.random.Generator, effort: float, report: Any
-) -> Round:
+def _from_prior(target: Target, rng: np.random.Generator, effort: float, report: Any) -> Round:
     count, spread = _sizes(effort)
-    sites = unconstrained_prior_draws(alignment.tuning.program, N_RUNS * count, rng)
-    points = np.hstack([values.reshape(N_RUNS * count, -1) for values in jax.tree.leaves(sites)])
-    origin = jax.tree.map(np.zeros_like, target.origin)
-    target = target._replace(origin=origin, whitening=np.ones(points.shape[1]))
-    found = temper(alignment, target, points.reshape(N_RUNS, count, -1), True, spread, rng, report)
-    examples = unstack(whitened.parameters(alignment, target, found.positions[:, 0]))
+    start = prior_points(target.program, N_RUNS * count, rng).reshape(N_RUNS, count, -1)
+    found = temper(target, start, True, spread, rng, report)
+    examples = unstack(target.parameters(found.positions[:, 0]))
     return Round("prior", effort, found.log_values, found.seconds, examples)
 
 
-def _widened(alignment: Alignment, target: Target, rng: np.random.Generator) -> Target:
+def _widened(target: Target, rng: np.random.Generator) -> Target:
     """Widen a mode's normal approximation, up to twice, by how far the posterior is from normal.
     Particles that begin too close together miss its outskirts in every run alike, and the error
     would not show that."""
-    points = rng.standard_normal((_PARTICLES, size := target.whitening.shape[1]))
-    log_ratios = whitened.log_posteriors(alignment, target, points) + (points**2).sum(1) / 2
-    misfit = log_ratios.std() / np.sqrt(size) if np.isfinite(log_ratios).all() else np.inf
-    return target._replace(whitening=target.whitening * min(1 + 2 * misfit, 2))
+    points = rng.standard_normal((_PARTICLES, target.size))
+    log_ratios = target.log_posteriors(points) + (points**2).sum(1) / 2
+    misfit = log_ratios.std() / np.sqrt(target.size) if np.isfinite(log_ratios).all() else np.inf
+    return replace(target, whitening=target.whitening * min(1 + 2 * misfit, 2))
 
 
 def _from_modes(
-    alignment: Alignment,
-    targets: list[Target],
-    log_copies: float,
-    rng: np.random.Generator,
-    effort: float,
-    report: Any,
+    targets: list[Target], log_copies: float, rng: np.random.Generator, effort: float, report: Any
 ) -> Round:
     """Integrate around each mode, over the points that are nearer to it than to any other mode or
     to any of its own copies."""
     (count, spread), logs, seconds, examples = _sizes(effort), [], 0.0, list[Any]()
-    volumes = np.array([*map(whitened.log_volume, targets)])
+    volumes = np.array([target.log_volume for target in targets])
     for at, target in enumerate(targets):
-        size = target.whitening.shape[1]
-        start = rng.standard_normal((N_RUNS, count, size))
-        found = temper(alignment, target, start, False, spread, rng, report)
-        points = found.positions.reshape(-1, size)
-        params = whitened.parameters(alignment, target, points)
-        copies = np.array([whitened.coordinates(alignment, other, params) for other in targets])
+        start = rng.standard_normal((N_RUNS, count, target.size))
+        found = temper(target, start, False, spread, rng, report)
+        points = found.positions.reshape(-1, target.size)
+        params = target.parameters(points)
+        copies = np.array([other.coordinates(params) for other in targets])
         nearest = ((copies**2).sum(-1) / 2 + volumes[:, None]).argmin(0)
-        within = (nearest == at) & whitened.is_same_copy(points, copies[at])
+        within = (nearest == at) & is_same_copy(points, copies[at])
         with np.errstate(divide="ignore"):
             logs.append(found.log_values + volumes[at] + np.log(within.reshape(N_RUNS, -1).mean(1)))
         seconds += found.seconds
@@ -179,8 +169,7 @@ def _log_copies(modes: Modes) -> float | None:
     """Return the log of the number of relabellings, times the volume of the rotations and
     reflections; or None if the model may have symmetries that are not known."""
     symmetries, target = modes.alignment.symmetries, modes.each[0].target
-    program, sizes = symmetries.program, [*map(len, symmetries.rotatable)]
-    sizes *= program.n_states if symmetries.separately else 1
+    program, sizes = symmetries.program, [*map(len, symmetries.rotatable)] * symmetries.n_sets
     arrays = any(site.size > 1 for site in program.hierarchy.of("class", "state"))
     if target is None or symmetries.warnings() or arrays or "factor" in program.labels:
         return None

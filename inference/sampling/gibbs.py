@@ -1,7 +1,7 @@
 """Metropolis-within-Gibbs for MFAMD: a state, an `init` and a `sweep`, and their NumPyro kernel."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +16,6 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import BYTES_PER_CELL, round_length
 from latentzoo.backend.placement import PLACEMENT, fetch, in_float32, is_narrow, with_full_products
 from latentzoo.data.responses import as_responses
-from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import Outcome, Run
 from latentzoo.inference.problems.rows import Problem
@@ -87,8 +86,8 @@ class GibbsKernel(MCMCKernel):
         problem = _checked(Problem(MFAMDTuning(self._program), responses._patterns))
         self._sizes, self._data = _augmented(problem)
         best = in_float64(lambda: mode_search(problem, None).run())().best
-        modes, moves = in_float64(_prepare_modes)(problem, {0: best})
-        self._mode, self._log_posterior, self._alignment = best.params, best.value, modes.alignment
+        _, moves = in_float64(_prepare_modes)(problem, {0: best})
+        self._mode, self._log_posterior = best.params, best.value
         self._collapsed = jax.tree.map(fetch, moves.get(0))
         self._responses = responses
 
@@ -111,7 +110,7 @@ class GibbsKernel(MCMCKernel):
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         rounding = abs(self._log_posterior) * jnp.finfo(state.hmc_step.dtype).eps
         precise = rounding < _MOST_ROUNDING
-        once = partial(sweep, self._alignment, self._collapsed if precise else None, self._data)
+        once = partial(sweep, self._sizes, self._collapsed if precise else None, self._data)
         return (jax.vmap(once) if state.sweeps.ndim else once)(state)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Callable[[Params], Params]:
@@ -135,12 +134,12 @@ def fit_gibbs(
         modes, moves = _prepare_modes(problem, leading_runs(search))
 
         def start(mode: Mode, _: np.random.Generator, key: np.ndarray) -> State:
-            return _begin(model, data, mode.params, warmup * thin, key)
+            return init(model, data, mode.params, warmup * thin, key)
 
         def step(mode: Mode) -> Step:
             fixed = moves.get(mode.optimum), data, np.int32(thin)
             memory = BYTES_PER_CELL * data.codes.size * model.n_classes
-            return Step(_advance, (modes.alignment,), fixed, _cost(problem), memory, uneven=True)
+            return Step(_advance, (model,), fixed, _cost(problem), memory, uneven=True)
 
         return sampling.Prepared(
             modes, sampling.separate_chains(problem, modes, schedule, start, step)
@@ -149,9 +148,22 @@ def fit_gibbs(
     return sampling.sample(for_each(_checked, problems), starts, schedule, of_table)
 
 
+def _in_precision(function: Callable[..., State]) -> Callable[..., State]:
+    """Make `function(model, data, ...)` work in float32 if the data are held in that."""
+
+    @wraps(function)
+    def wrapped(model: Sizes, data: Data, *others: Any) -> State:
+        sized = partial(function, model)
+        return (in_float32(sized) if is_narrow(data.values) else sized)(data, *others)
+
+    return wrapped
+
+
 @partial(jax.jit, static_argnums=0)
+@_in_precision
 def init(model: Sizes, data: Data, params: Params, warmup: int, key: Array) -> State:
-    """Let the rows' latent variables settle under `params`, which they would otherwise undo."""
+    """Return a chain's first state. The rows' latent variables first settle under `params`, since
+    arbitrary ones would pull the parameters away from there."""
 
     def settle(chain: Chain, keys: Array) -> tuple[Chain, None]:
         chain = conditionals.draw_responses(keys[0], model, data, chain)
@@ -168,12 +180,12 @@ def init(model: Sizes, data: Data, params: Params, warmup: int, key: Array) -> S
     return State(params, chain[1:], steps, jnp.ones(()), *of_hmc, *counts, key)
 
 
-def sweep(alignment: Alignment, prepared: Collapsed | None, data: Data, state: State) -> State:
+def sweep(model: Sizes, prepared: Collapsed | None, data: Data, state: State) -> State:
     """Make the collapsed move, if it has been `prepared`, and then draw from the full
     conditionals."""
     if prepared is not None:
         (key, move_key), chain = jax.random.split(state.rng_key), Chain(state.params, *state.rows)
-        chain, rate = collapsed.move(move_key, alignment, prepared, data, chain, state.hmc_step)
+        chain, rate = collapsed.move(move_key, prepared, data, chain, state.hmc_step)
         step = _tuned(state, state.hmc_step, rate - _TARGET_HMC_ACCEPTANCE)
         state = state._replace(
             params=chain.params,
@@ -182,9 +194,10 @@ def sweep(alignment: Alignment, prepared: Collapsed | None, data: Data, state: S
             hmc_acceptance_rate=rate,
             rng_key=key,
         )
-    return _in_precision(_conditional_moves, Sizes.of(alignment.tuning.program), data)(state)
+    return _conditional_moves(model, data, state)
 
 
+@_in_precision
 def _conditional_moves(model: Sizes, data: Data, state: State) -> State:
     key, threshold_key, *keys = jax.random.split(state.rng_key, 2 + len(_MOVES))
     chain = Chain(state.params, *state.rows)
@@ -303,24 +316,13 @@ def _placed(data: Data, in_a_batch: bool) -> Data:
     return Data._make([*rows, placement.copy(data.proposal), covariates])
 
 
-def _in_precision(function: Callable[..., State], model: Sizes, data: Data) -> Callable:
-    sized = partial(function, model)
-    return partial(in_float32(sized) if is_narrow(data.values) else sized, data)
-
-
-@partial(jax.jit, static_argnums=0)
-def _begin(model: Sizes, data: Data, *settings: Any) -> State:
-    return _in_precision(init, model, data)(*settings)
-
-
 def _advance(
-    alignment: Alignment, chain: tuple[State, Array], fixed: tuple[Collapsed | None, Data, Array]
+    model: Sizes, chain: tuple[State, Array], fixed: tuple[Collapsed | None, Data, Array]
 ) -> tuple[State, dict[str, Any]]:
     (state, count), (prepared, data, thin) = chain, fixed
-    once = partial(sweep, alignment, prepared, data)
 
     def move(state: State) -> State:
-        return jax.lax.fori_loop(0, thin, lambda _, now: once(now), state)
+        return jax.lax.fori_loop(0, thin, lambda _, now: sweep(model, prepared, data, now), state)
 
     def record(_: State, state: State) -> dict[str, Any]:
         of_hmc = {} if prepared is None else {"hmc_acceptance_rate": state.hmc_acceptance_rate}

@@ -5,11 +5,10 @@ one plain loop over an array of chains, and a batch is that loop over an array o
 numbers and the tuning stay on the host, where they cost no compilation.
 """
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,27 +16,18 @@ import numpy as np
 from jaxtyping import Array
 
 from latentzoo.backend.placement import PLACEMENT
-from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
-from latentzoo.inference.running.checkpoints import Slot
 from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import parallel_map
-from latentzoo.inference.running.vectorised import Job, Step, Stepper, stacked
+from latentzoo.inference.running.vectorised import Job, Step, Stepper
 from latentzoo.inference.sampling import adaptation
+from latentzoo.inference.sampling import chains as sampling
 from latentzoo.inference.sampling.adaptation import MOST_STEPS, WINDOWS, Settings
-from latentzoo.inference.sampling.chains import Prepared, Schedule, as_first_made, joined, sample
 from latentzoo.inference.sampling.diagnostics import n_superchains
 from latentzoo.inference.sampling.dynamics import Point, chosen, trajectory
 from latentzoo.inference.sampling.modes import leading_runs, weigh
-from latentzoo.inference.sampling.target import (
-    Target,
-    coarse_rule_warnings,
-    params_at,
-    potential,
-    small_enough,
-    starting_points,
-)
+from latentzoo.inference.sampling.target import Target, small_enough
 
 _TUNED_EVERY = 10  # transitions
 _CHEAP = 1e5  # a gradient that costs less, in the units of `Step.cost`, is best taken many at once
@@ -56,30 +46,28 @@ def fit_hmc(
 ) -> list[Outcome]:
     wide = PLACEMENT.get().is_accelerator
     chains, draws = chains or (16 if wide else 4), draws or (250 if wide else 1000)
-    schedule = Schedule(chains, warmup, draws, n_superchains(chains, draws))
-    problems = for_each(small_enough, problems)
-    return sample(problems, starts, schedule, partial(_prepare, schedule, target_accept, refine))
+    schedule = sampling.Schedule(chains, warmup, draws, n_superchains(chains, draws))
 
+    def prepare(problem: BaseProblem, search: Search) -> sampling.Prepared:
+        """Return a job for each mode of one table, which runs all of that mode's chains."""
+        modes, jobs = weigh(problem, leading_runs(search), refine), list[list[Job]]()
+        cost, memory = modes.each[0].target.needs
+        block = _chains_in_a_block(chains, cost, memory)
+        for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
+            # Tables that share a seed should not share their Monte Carlo errors.
+            rng = problem.rng(3, len(jobs), int(10 * abs(search.best.value)))
+            count = count if block == 1 else chains
+            n_starts = schedule.superchains or count
+            points = mode.target.starting_points(rng, n_starts)
+            start = Point(*(values[np.arange(count) * n_starts // count] for values in points))
+            start, seed = sampling.as_first_made((start, rng.integers(2**62)))
+            window = Point(*(values[:, None][:, :0] for values in start))  # of no transitions yet
+            step = Step(_advance, (), mode.target, block * cost, block * memory, True)
+            runner = _Lockstep(step, schedule._replace(chains=count), block, target_accept)
+            jobs.append([Job(runner, (start, seed, Settings.initial(mode.target.size), window))])
+        return sampling.Prepared(modes, jobs)
 
-def _prepare(
-    schedule: Schedule, target_accept: float, refine: int, problem: BaseProblem, search: Search
-) -> Prepared:
-    """Return a job for each mode of one table, which runs all of that mode's chains."""
-    modes, jobs = weigh(problem, leading_runs(search), refine), list[list[Job]]()
-    alignment, best = modes.alignment, modes.each[0].target
-    cost, memory = best.likelihood.cost(problem.program), best.likelihood.memory(problem.program)
-    block = _chains_in_a_block(schedule.chains, cost, memory)
-    for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
-        # Tables that share a seed should not share their Monte Carlo errors.
-        rng = problem.rng(3, len(jobs), int(10 * abs(search.best.value)))
-        count = count if block == 1 else schedule.chains
-        n_starts = schedule.superchains or count
-        points = starting_points(alignment, mode.target, rng, n_starts)
-        start = Point(*(values[np.arange(count) * n_starts // count] for values in points))
-        step = Step(_advance, (alignment,), mode.target, block * cost, block * memory, True)
-        runner = _Lockstep(step, schedule._replace(chains=count), block, target_accept)
-        jobs.append([Job(runner, as_first_made((start, rng.integers(2**62))))])
-    return Prepared(modes, jobs, partial(_checked, problem, modes.level))
+    return sampling.sample(for_each(small_enough, problems), starts, schedule, prepare, _diagnose)
 
 
 def _chains_in_a_block(chains: int, cost: float, memory: float) -> int:
@@ -92,59 +80,47 @@ def _chains_in_a_block(chains: int, cost: float, memory: float) -> int:
     return next(size for size in range(most, 0, -1) if chains % size == 0)
 
 
-class _Lockstep(NamedTuple):
-    """The `Runner` of posteriors. Its step moves a `block` of one posterior's chains at a time."""
+@dataclass(frozen=True)
+class _Lockstep(sampling.Chains):
+    """The runner whose jobs are whole posteriors. Its step moves a `block` of one's chains.
 
-    step: Step
-    schedule: Schedule
+    A job's state is its chains' point, its seed, its settings, and the window of the warm-up from
+    which the next metric will be learnt.
+    """
+
     block: int
     target_accept: float
 
     @property
-    def kind(self) -> Hashable:
-        return self[1:]
-
-    @property
-    def per_call(self) -> int:
-        """Return the most transitions between looks at the progress bar, the checkpoint and
-        Ctrl-C."""
+    def length(self) -> int:
+        """Return the number of transitions for which the step is compiled."""
         return _TUNED_EVERY * (5 if self.step.cost < _CHEAP * self.block else 1)
 
-    def run(self, jobs: list[Job], stepper: Stepper, slot: Slot) -> list[dict[str, Any]]:
-        (point, seeds), (_, warmup, draws, _) = stacked([job.start for job in jobs]), self.schedule
-        settings = Settings.initial(len(jobs), point.position.shape[-1])
-        done, point, settings, pieces = slot.state() or (0, point, settings, [])
-        point, settings, reported = Point(*point), Settings(*settings), 0
-        ends = [_TUNED_EVERY * round(share * warmup / _TUNED_EVERY) for share in WINDOWS]
-        while done < warmup + draws:
-            tuning = done < warmup
-            count = min(_TUNED_EVERY, warmup - done) if tuning else self.per_call
-            count = min(count, warmup + draws - done)
-            point, piece = self._transitions(stepper, seeds, settings, point, done, count)
-            done, pieces = done + count, [*pieces, piece]
-            if tuning:
-                gain = 1 if done <= ends[0] else 0.5 if done <= ends[-1] + _TUNED_EVERY else 0.25
-                rates = piece["acceptance_rate"]
-                settings = adaptation.with_step_size(settings, rates, self.target_accept, gain)
-                if done in ends[1:] and len(pieces) > 1:
-                    window = Point(*itemgetter("position", "lp", "gradient")(joined(pieces, 2)))
-                    settings, point = adaptation.with_metric(settings, point, window)
-                pieces = [] if done in (*ends, warmup) else pieces
-            else:
-                del piece["position"], piece["gradient"]
-            slot.offer(partial(_snapshot, done, point, settings, pieces))
-            for job in jobs:
-                job.report(done - reported)
-            reported = done
-        kept = joined(pieces, 2)
-        return [jax.tree.map(itemgetter(at), kept) for at in range(len(jobs))]
+    def per_call(self, done: int, pace: float) -> int:
+        """Ignore the `pace`, since each call's random numbers depend on where it begins."""
+        return _TUNED_EVERY if done < self.schedule.warmup else self.length
+
+    def advance(self, stepper: Stepper, state: Any, done: int, count: int) -> tuple[Any, Any]:
+        (point, seeds, settings, window), warmup = state, self.schedule.warmup
+        point, piece = self._transitions(stepper, seeds, settings, point, done, count)
+        visited = Point(piece.pop("position"), -piece["lp"], piece.pop("gradient"))
+        if (done := done + count) <= warmup:
+            ends = [_TUNED_EVERY * round(share * warmup / _TUNED_EVERY) for share in WINDOWS]
+            gain = 1 if done <= ends[0] else 0.5 if done <= ends[-1] + _TUNED_EVERY else 0.25
+            rates, window = piece["acceptance_rate"], sampling.joined([window, visited], 2)
+            settings = adaptation.with_step_size(settings, rates, self.target_accept, gain)
+            if done in ends[1:] and window.position.shape[2] > _TUNED_EVERY:
+                settings, point = adaptation.with_metric(settings, point, window)
+            if done in (*ends, warmup):
+                window = Point(*(values[:, :, :0].copy() for values in window))
+        return (point, seeds, settings, window), piece
 
     def _transitions(
         self, stepper: Stepper, seeds: Any, settings: Settings, point: Point, done: int, count: int
     ) -> tuple[Point, dict[str, Any]]:
         """Return the point after `count` further transitions of every posterior, and the
         (posterior, chain, transition) record of those."""
-        (n_jobs, chains, size), length = point.position.shape, self.per_call
+        (n_jobs, chains, size), length = point.position.shape, self.length
         n_blocks, numbers = chains // self.block, np.arange(length)
         sizes, n_steps = settings.steps(done + numbers)
         momenta = np.zeros((n_jobs, n_blocks, length, self.block, size))
@@ -156,25 +132,21 @@ class _Lockstep(NamedTuple):
         blocks = jax.tree.map(lambda v: v.reshape(n_jobs, n_blocks, -1, *v.shape[2:]), point)
         shared = settings.centre, settings.root, sizes, n_steps * (numbers < count)
 
-        def advance(which: np.ndarray) -> Any:
+        def of_blocks(which: np.ndarray) -> Any:
             posterior, block = np.divmod(which, n_blocks)
             of_block = jax.tree.map(itemgetter((posterior, block)), (blocks, momenta, thresholds))
             return stepper((*of_block, *jax.tree.map(itemgetter(posterior), shared)), posterior)
 
         # On a CPU, each block of costly chains can have a core.
         every, apart = np.arange(n_jobs * n_blocks), not PLACEMENT.get().is_accelerator
-        found = joined(parallel_map(advance, every[:, None] if apart else [every]), 0)
+        found = sampling.joined(parallel_map(of_blocks, every[:, None] if apart else [every]), 0)
         point, piece = jax.tree.map(lambda v: v.reshape(n_jobs, chains, *v.shape[2:]), found)
         for name, values in {"step_size": sizes, "n_steps": n_steps}.items():
             piece[name] = np.broadcast_to(values[:, None], piece["lp"].shape)
         return point, jax.tree.map(itemgetter(np.s_[:, :, :count]), piece)
 
 
-def _snapshot(done: int, point: Point, settings: Settings, pieces: list) -> tuple:
-    return done, point, settings, pieces and [joined(pieces, 2)]
-
-
-def _advance(alignment: Alignment, run: tuple, target: Target) -> tuple[Point, dict[str, Array]]:
+def _advance(run: tuple, target: Target) -> tuple[Point, dict[str, Array]]:
     """Make several HMC transitions of several chains. The `run` holds their state, the random
     numbers for each transition, and the tuning. Return the new state, and a record of each
     transition."""
@@ -184,7 +156,7 @@ def _advance(alignment: Alignment, run: tuple, target: Target) -> tuple[Point, d
         return centre + (position if root is None else position @ root)
 
     def evaluate(positions: Array) -> tuple[Array, Array]:
-        of_chain = jax.value_and_grad(lambda at: potential(alignment, target, in_target(at)))
+        of_chain = jax.value_and_grad(lambda at: target.potential(in_target(at)))
         if len(positions) > 1:
             return jax.vmap(of_chain)(positions)
         return jax.tree.map(itemgetter(None), of_chain(positions[0]))
@@ -203,13 +175,13 @@ def _advance(alignment: Alignment, run: tuple, target: Target) -> tuple[Point, d
         }
 
     point, record = jax.lax.scan(transition, point, (momenta, thresholds, sizes, n_steps))
-    params = jax.vmap(jax.vmap(lambda z: params_at(alignment, z, target)))
+    params = jax.vmap(jax.vmap(target.params_at))
     whole = {**record, "params": params(in_target(record["position"]))}
     return point, jax.tree.map(lambda values: values.swapaxes(0, 1), whole)
 
 
-def _checked(problem: BaseProblem, level: int, outcome: Outcome) -> Outcome:
-    """Add a warning if one step size and one trajectory could not serve the whole posterior."""
+def _diagnose(outcome: Outcome) -> tuple[bool, list[str]]:
+    """Return whether one step size and trajectory served the whole posterior, and any warning."""
     stats, signs = outcome.sample_stats, []
     energy, diverged = stats["energy"], stats["diverging"]
     if diverged.any():
@@ -218,12 +190,10 @@ def _checked(problem: BaseProblem, level: int, outcome: Outcome) -> Outcome:
         signs.append(f"{share:.0%} of the trajectories were cut short at {MOST_STEPS} steps")
     if energy.shape[1] > 1 and (bfmi := (np.diff(energy) ** 2).mean() / energy.var()) < _LEAST_BFMI:
         signs.append(f"the energy moved slowly (its BFMI is {bfmi:.2f})")
-    warnings = coarse_rule_warnings(problem, outcome.draws, level)
-    if signs or not outcome.converged:
-        warnings.append(
-            f"HMC could not follow all of the posterior{': ' * bool(signs)}{' and '.join(signs)}. "
-            "One cause is a funnel, as under a hierarchical prior, which no single step size "
-            "suits. Raise target_accept=, or use method='nuts'."
-        )
-    converged = outcome.converged and bool(diverged.mean() <= 0.01)
-    return replace(outcome, converged=converged, warnings=(*outcome.warnings, *warnings))
+    if outcome.converged and not signs:
+        return True, []
+    return bool(diverged.mean() <= 0.01), [
+        f"HMC could not follow all of the posterior{': ' * bool(signs)}{' and '.join(signs)}. "
+        "One cause is a funnel, as under a hierarchical prior, which no single step size "
+        "suits. Raise target_accept=, or use method='nuts'."
+    ]

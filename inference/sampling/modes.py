@@ -13,13 +13,7 @@ from latentzoo.inference.draws import stack, unstack
 from latentzoo.inference.optimize.ml import coarse_search
 from latentzoo.inference.optimize.search import SAME_VALUE, Plan, Search
 from latentzoo.inference.problems.base import BaseProblem, Run
-from latentzoo.inference.sampling.target import (
-    MOST_WHITENED,
-    coordinates,
-    log_volume,
-    potentials,
-    whiten,
-)
+from latentzoo.inference.sampling.target import MOST_WHITENED, whiten
 
 WINDOW = 15.0
 """How far below the best, in log-posterior, a broad mode may still carry weight."""
@@ -33,8 +27,7 @@ _MOST_COMPARED = 8000  # distinct units
 
 
 class Mode(NamedTuple):
-    """`target` is left out where it is not needed: for the only mode, if the sampler has no use
-    for it."""
+    """A mode to sample. If there is no other, it has a `target` only if the sampler needs one."""
 
     optimum: int  # its number in the search
     params: Params
@@ -59,13 +52,10 @@ def mode_search(problem: BaseProblem, starts: int | None) -> Plan:
 def told_apart(problem: BaseProblem, search: Search) -> Search:
     """Return the search with separate optima for runs that reached one value at different
     solutions."""
-    alignment, solutions, top = (
-        problem.alignment(search.best.params),
-        dict[int, int](),
-        search.best.value,
-    )
+    alignment, solutions = problem.alignment(search.best.params), dict[int, int]()
+    lowest = search.best.value - WINDOW
     for group in search.optima():
-        if search.runs[group[0]].value > top - WINDOW:
+        if search.runs[group[0]].value > lowest:
             kinds = _kinds(problem, alignment, [search.runs[start].params for start in group])
             solutions |= dict(zip(group, kinds, strict=True))
     return replace(search, solutions=solutions)
@@ -79,43 +69,43 @@ def leading_runs(search: Search) -> dict[int, Run]:
 def weigh(
     problem: BaseProblem, runs: dict[int, Run], refine: int = 0, whitened: bool = True
 ) -> Modes:
-    """Choose among the maxima of the posterior. With several, all are `whitened` anyway."""
+    """Choose the maxima to sample. If there are several, all are `whitened` to compare them."""
     ranked = sorted(runs, key=lambda number: -runs[number].value)
     best = runs[ranked[0]]
     near = [number for number in ranked if runs[number].value > best.value - WINDOW]
     alignment, dense = problem.alignment(best.params), problem.tuning.n_coordinates <= MOST_WHITENED
     if len(near) == 1 or not dense:
-        target, level = whiten(problem, alignment, best.params, refine) if whitened else (None, 0)
+        target = whiten(problem, alignment, best.params, refine) if whitened else None
         similar = [number for number in near[1:] if runs[number].value > best.value - 5]
         mode = Mode(ranked[0], best.params, target)
-        return Modes(alignment, [mode], level, _left_out(len(similar)))
+        return Modes(alignment, [mode], target.level if target else 0, _left_out(len(similar)))
 
-    found, levels, log_masses = list[Mode](), {}, []
+    def is_same(mode: Mode, run: Run) -> bool:
+        """Return whether the run ended at a copy of the mode, or too near it to count apart."""
+        is_as_high = abs(runs[mode.optimum].value - run.value) < SAME_VALUE
+        if is_as_high and not _kinds(problem, alignment, [mode.params, run.params])[1]:
+            return True
+        return bool(np.linalg.norm(mode.target.coordinates(stack([run.params]))) < _APART)
+
+    found, log_masses = list[Mode](), []
     for number in near[:_MOST_WEIGHED]:
-        params = runs[number].params
-        if not any(
-            _is_copy(problem, alignment, runs[mode.optimum], runs[number])
-            or np.linalg.norm(coordinates(alignment, mode.target, stack([params]))) < _APART
-            for mode in found
-        ):
-            target, levels[number] = whiten(problem, alignment, params, refine)
-            zero = np.zeros((1, target.whitening.shape[1]))
-            log_masses.append(log_volume(target) - potentials(alignment, target, zero)[0][0])
-            found.append(Mode(number, params, target))
+        if not any(is_same(mode, runs[number]) for mode in found):
+            target = whiten(problem, alignment, runs[number].params, refine)
+            zero = np.zeros((1, target.size))
+            log_masses.append(target.log_volume - target.potentials(zero)[0][0])
+            found.append(Mode(number, runs[number].params, target))
     shares = softmax(np.nan_to_num(log_masses, nan=-np.inf))
     order = [at for at in np.argsort(-shares, kind="stable") if shares[at] > _LEAST_SHARE]
     kept, rest = order[:_MOST_SAMPLED], order[_MOST_SAMPLED:]
-    finest = max((found[at] for at in kept), key=lambda mode: levels[mode.optimum])
+    finest = max((found[at].target for at in kept), key=lambda target: target.level)
+    rule = {"likelihood": finest.likelihood, "level": finest.level}
     each = [
-        found[at]._replace(
-            target=found[at].target._replace(likelihood=finest.target.likelihood),
-            rough_share=shares[at],
-        )
+        found[at]._replace(target=replace(found[at].target, **rule), rough_share=shares[at])
         for at in kept
     ]
     missed = len(rest) * (shares[rest].sum() > _NOTABLE_SHARE)
     missed += sum(runs[number].value > best.value - 3 for number in near[_MOST_WEIGHED:])
-    return Modes(alignment, each, levels[finest.optimum], _left_out(missed))
+    return Modes(alignment, each, finest.level, _left_out(missed))
 
 
 def _left_out(count: int) -> str:
@@ -125,13 +115,6 @@ def _left_out(count: int) -> str:
         f"{count} further mode(s) may carry weight, but were not sampled, so their shares of the "
         "posterior are unknown. See fit.optima, or fit fewer classes."
     )
-
-
-def _is_copy(problem: BaseProblem, alignment: Alignment, one: Run, other: Run) -> bool:
-    """Return whether they differ only by a symmetry of the posterior, known to the `alignment` or
-    not."""
-    level = abs(one.value - other.value) < SAME_VALUE
-    return level and not _kinds(problem, alignment, [one.params, other.params])[1]
 
 
 def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> list[int]:
@@ -160,7 +143,7 @@ def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> 
             return False
         (logs, shares), (other_logs, other_shares) = terms(one), terms(other)
         moved = np.abs(shares.T[:, None] - other_shares.T) @ weights / weights.sum()
-        # To first order, the first is the squared distance in standard errors.
+        # To first order, the sum of squares is the squared distance in standard errors.
         return weights @ (logs - other_logs) ** 2 < _APART**2 and moved.min(1).sum() < 0.2
 
     firsts, kinds = [0], [0]

@@ -1,17 +1,16 @@
 """NUTS on the marginal posterior, started at its mode and scaled by its curvature."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.util import ParamInfo
 
 from latentzoo.backend.interpreter import interpreted
-from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.optimize.search import Search
 from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.tables import for_each
@@ -19,14 +18,7 @@ from latentzoo.inference.running.vectorised import Step
 from latentzoo.inference.sampling import chains as sampling
 from latentzoo.inference.sampling.diagnostics import diagnose_trajectories
 from latentzoo.inference.sampling.modes import Mode, leading_runs, weigh
-from latentzoo.inference.sampling.target import (
-    Target,
-    coarse_rule_warnings,
-    params_at,
-    potential,
-    small_enough,
-    starting_points,
-)
+from latentzoo.inference.sampling.target import Target, small_enough
 
 
 def fit_nuts(
@@ -41,53 +33,32 @@ def fit_nuts(
     starts: int | None = None,
 ) -> list[Outcome]:
     schedule, accept = sampling.Schedule(chains, warmup, draws), np.float64(target_accept)
+    settings = warmup, max_tree_depth
+
+    def start(mode: Mode, rng: np.random.Generator, key: np.ndarray) -> HMCState:
+        point = ParamInfo(*(values[0] for values in mode.target.starting_points(rng, 1)))
+        return _start(*settings, mode.target, accept, point, key)
+
+    def step(mode: Mode) -> Step:
+        cost, memory = mode.target.needs
+        return Step(_advance, settings, (mode.target, accept), cost, memory, uneven=True)
 
     def prepare(problem: BaseProblem, search: Search) -> sampling.Prepared:
-        modes, program = weigh(problem, leading_runs(search), refine), problem.program
-        settings = modes.alignment, warmup, max_tree_depth
-
-        def start(mode: Mode, rng: np.random.Generator, key: np.ndarray) -> HMCState:
-            points = starting_points(modes.alignment, mode.target, rng, 1)
-            return _start(*settings, mode.target, accept, ParamInfo(*(v[0] for v in points)), key)
-
-        def step(mode: Mode) -> Step:
-            likelihood = mode.target.likelihood
-            needs = likelihood.cost(program), likelihood.memory(program)
-            return Step(_advance, settings, (mode.target, accept), *needs, uneven=True)
-
+        modes = weigh(problem, leading_runs(search), refine)
         jobs = sampling.separate_chains(problem, modes, schedule, start, step)
-        return sampling.Prepared(
-            modes, jobs, partial(_checked, problem, modes.level, max_tree_depth)
-        )
+        return sampling.Prepared(modes, jobs)
 
-    problems = for_each(small_enough, problems)
-    return sampling.sample(problems, starts, schedule, prepare)
+    def diagnose(outcome: Outcome) -> tuple[bool, list[str]]:
+        return diagnose_trajectories(outcome.sample_stats, max_tree_depth)
 
-
-def _checked(problem: BaseProblem, level: int, max_tree_depth: int, outcome: Outcome) -> Outcome:
-    """Add the depths of the trees, and the warnings about trajectories and the quadrature."""
-    stats = outcome.sample_stats
-    followed, warnings = diagnose_trajectories(stats, max_tree_depth)
-    warnings += coarse_rule_warnings(problem, outcome.draws, level)
-    return replace(
-        outcome,
-        converged=outcome.converged and followed,
-        sample_stats=stats | {"tree_depth": np.log2(stats["n_steps"]).astype(int) + 1},
-        warnings=(*outcome.warnings, *warnings),
-    )
+    return sampling.sample(for_each(small_enough, problems), starts, schedule, prepare, diagnose)
 
 
 def _kernel(
-    alignment: Alignment,
-    warmup: int,
-    depth: int,
-    target: Target,
-    accept: Array,
-    point: ParamInfo,
-    key: Array,
+    warmup: int, depth: int, target: Target, accept: Array, point: ParamInfo, key: Array
 ) -> tuple[HMCState, Any]:
     """Build NumPyro's sampler. That is done under `jit`, so that the data are not constants."""
-    initialise, transition = hmc(partial(potential, alignment, target), algo="NUTS")
+    initialise, transition = hmc(target.potential, algo="NUTS")
     state = initialise(
         point,
         warmup,
@@ -100,7 +71,7 @@ def _kernel(
     return state, transition
 
 
-@partial(interpreted, n_static=3)
+@partial(interpreted, n_static=2)
 def _start(*settings: Any) -> HMCState:
     """Return NumPyro's first state without its random numbers, which no transition reads."""
     state, key = _kernel(*settings)[0], settings[-1]
@@ -109,19 +80,20 @@ def _start(*settings: Any) -> HMCState:
 
 
 def _advance(
-    alignment: Alignment, warmup: int, depth: int, chain: tuple[HMCState, Array], data: tuple
+    warmup: int, depth: int, chain: tuple[HMCState, Array], data: tuple
 ) -> tuple[HMCState, dict[str, Any]]:
     (state, count), (target, accept) = chain, data
     point = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    _, transition = _kernel(alignment, warmup, depth, target, accept, point, state.rng_key)
+    _, transition = _kernel(warmup, depth, target, accept, point, state.rng_key)
 
     def record(before: HMCState, state: HMCState) -> dict[str, Any]:
         return {
-            "params": params_at(alignment, state.z, target),
+            "params": target.params_at(state.z),
             "diverging": state.diverging,
             "energy": state.energy,
             "lp": -state.potential_energy,
             "n_steps": state.num_steps,
+            "tree_depth": jnp.frexp(state.num_steps)[1].astype(int),  # its number of binary digits
             "acceptance_rate": state.accept_prob,
             "step_size": before.adapt_state.step_size,
         }

@@ -16,12 +16,11 @@ from jaxtyping import Array
 from scipy.optimize import brentq
 from scipy.special import logsumexp, softmax
 
-from latentzoo.inference.alignment import Alignment
 from latentzoo.inference.running.threads import parallel_map
 from latentzoo.inference.running.vectorised import Step, stepper_of
 from latentzoo.inference.sampling.chains import joined
 from latentzoo.inference.sampling.dynamics import LONGEST_STEP, Point, chosen, trajectory
-from latentzoo.inference.sampling.target import Target, potential_terms
+from latentzoo.inference.sampling.target import Target
 
 _N_STEPS = 6  # in a trajectory
 _ACCEPTANCE = 0.7
@@ -30,20 +29,19 @@ _BESIDES = 2e4  # the nanoseconds of a gradient that do not depend on the data
 
 
 class Particles(NamedTuple):
-    """The end of several runs."""
+    """What several runs hold when they reach the posterior."""
 
     log_values: np.ndarray  # (run,): each one's estimate of the log of the integral
     positions: np.ndarray  # (run, particle, coordinate)
     seconds: float  # as estimated from the size of the work, and not by the clock
 
 
-def move_cost(alignment: Alignment, target: Target) -> float:
+def move_cost(target: Target) -> float:
     """Return about how many nanoseconds a CPU takes to move one particle."""
-    return (_N_STEPS + 1) * (target.likelihood.cost(alignment.tuning.program) + _BESIDES)
+    return (_N_STEPS + 1) * (target.needs[0] + _BESIDES)
 
 
 def temper(
-    alignment: Alignment,
     target: Target,
     positions: np.ndarray,
     from_prior: bool,
@@ -54,11 +52,10 @@ def temper(
     """Take (run, particle, coordinate) `positions` to the posterior. They are draws `from_prior`,
     or else from a standard normal. At each temperature the log weights have about this `spread`.
     Each move's estimated seconds go to `report`."""
-    (n_runs, count, size), program = positions.shape, alignment.tuning.program
-    needs = move_cost(alignment, target), target.likelihood.memory(program)
-    stepper = stepper_of(Step(_move, (alignment, from_prior), target, *needs), n_runs * count)
+    (n_runs, count, size), cost = positions.shape, move_cost(target)
+    stepper = stepper_of(Step(_move, (from_prior,), target, cost, target.needs[1]), n_runs * count)
     parts = np.array_split(np.arange(n_runs * count), _PARTS)
-    seconds = 1e-9 * needs[0] * n_runs * count
+    seconds = 1e-9 * cost * n_runs * count
 
     def move(positions: np.ndarray, scales: Any, power: float, step: float) -> list[np.ndarray]:
         noise = rng.standard_normal(positions.shape), rng.standard_exponential((n_runs, count))
@@ -78,8 +75,8 @@ def temper(
         rise = _next_rise(log_ratios, 1 - power, spread)
         power = 1.0 if rise == 1 - power else power + rise
         log_values += logsumexp(rise * log_ratios, 1) - np.log(count)
-        picks = _resampled(softmax(rise * log_ratios, 1), rng)
-        positions = np.take_along_axis(positions, picks[..., None], 1)
+        runs = zip(positions, softmax(rise * log_ratios, 1), strict=True)
+        positions = np.array([run[resample(weights, count, rng)] for run, weights in runs])
         positions, log_ratios, gradients, rates = move(positions, curvatures**-0.5, power, step)
         # The mean squared gradient is the mean curvature, however far apart the modes may lie.
         squares = np.minimum(np.nan_to_num(gradients**2), 100 * curvatures)
@@ -100,21 +97,20 @@ def _next_rise(log_ratios: np.ndarray, most: float, spread: float) -> float:
     return most if excess(top := np.log(most)) < 0 else np.exp(brentq(excess, -700, top, xtol=0.01))
 
 
-def _resampled(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return the particles that each run keeps, by systematic resampling."""
-    count = weights.shape[1]
-    points = (np.arange(count) + rng.random((len(weights), 1))) / count
-    edges = weights.cumsum(1)
-    return np.array([e.searchsorted(e[-1] * at) for e, at in zip(edges, points, strict=True)])
+def resample(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Pick `count` indices in proportion to their `weights`, by systematic resampling."""
+    edges = weights.cumsum()
+    return edges.searchsorted(edges[-1] * (np.arange(count) + rng.random()) / count)
 
 
-def _move(alignment: Alignment, from_prior: bool, particle: list, target: Target) -> tuple:
-    """Make one HMC transition under the first density times the `power` of the posterior's ratio
-    to it. Return the position, that log ratio, the gradient and the chance of acceptance."""
+def _move(from_prior: bool, particle: list, target: Target) -> tuple:
+    """Make one HMC transition under first**(1 - power) * posterior**power, where the first density
+    is the prior or a standard normal. Return the position, the log of the posterior over the first
+    density, the gradient and the chance of acceptance."""
     position, scales, power, step, momentum, threshold = particle
 
     def log_densities(z: Array) -> tuple[Array, Array]:
-        value, _, log_prior = potential_terms(alignment, target, z, with_preference=False)
+        value, _, log_prior = target.potential_terms(z, with_preference=False)
         return log_prior if from_prior else -(z @ z + len(z) * np.log(2 * np.pi)) / 2, -value
 
     def tempered(scaled: Array) -> Array:

@@ -5,11 +5,9 @@ The rows' latent variables have the Tipping guide where that applies, and are el
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jaxtyping import Array
@@ -17,7 +15,6 @@ from numpyro.infer import SVI, Trace_ELBO
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.marginal import Bound
-from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.inference.lbfgs import Evaluation
 from latentzoo.inference.optimize.ml import plain_search
 from latentzoo.inference.optimize.objective import Objective, Prior
@@ -29,10 +26,9 @@ from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import rows_in_float64
 from latentzoo.inference.sampling.modes import WINDOW, leading_runs, told_apart
 from latentzoo.inference.tuning.base import RESTART_FLOOR, Tuning
-from latentzoo.inference.variational import vem
+from latentzoo.inference.variational import steps, vem
 from latentzoo.inference.variational.gaussian import guide_draws
 from latentzoo.inference.variational.guide import bounded_model, tipping_guide
-from latentzoo.inference.variational.steps import PER_CALL, adam, begin, learnt_values, run_steps
 
 _MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024
@@ -48,55 +44,46 @@ def fit_svi(
     max_iter: int = 10_000,
     tolerance: float = 0.01,
 ) -> list[Outcome]:
-    return for_each(partial(_fit_table, batch_size, draws, starts, max_iter, tolerance), problems)
+    def of_table(problem: BaseProblem) -> Outcome:
+        tuning, n_units = problem.tuning, len(problem.weights)
+        wanted = batch_size or (_DEFAULT_BATCH if n_units > _MOST_FULL_BATCH else n_units)
+        size = wanted if wanted < n_units else None  # of a minibatch
 
+        # EM and L-BFGS maximise the same objective, and compare starts far sooner than Adam.
+        sample = problem if n_units <= _MOST_FULL_BATCH else problem.subsample(_MOST_FULL_BATCH)
+        # A prior of the user's may tell apart optima that the likelihood does not.
+        prior: Prior = "unconstrained" if problem.with_prior and tuning.is_generic else None
+        limit = min(max_iter, 2000)
+        if not prior:
+            search = vem.bound_search(sample, starts, limit, 10 * tolerance).run()
+        else:  # under a loose tolerance L-BFGS stops on a ridge, which Adam would not leave
+            search = plain_search(sample, starts, limit, tolerance / 100, prior).run()
+        with rows_in_float64():  # its passes must resolve gains as small as the tolerance
+            objective = Objective.of(problem, problem.bound())
+        run = search.best
+        if not prior:
+            run = ascend(problem, objective, run.params, size, max_iter, tolerance)
+        if draws is None:
+            if n_units <= _MOST_FULL_BATCH:
+                search = search.extended(search.optima()[0], run)
+            warnings = unfinished(run) + search.warnings
+            table, optima = search.record()
+            return Outcome(run.params, run.converged, table, optima, run.value, warnings=warnings)
 
-def _fit_table(
-    batch_size: int | None,
-    draws: int | None,
-    starts: int | None,
-    max_iter: int,
-    tolerance: float,
-    problem: BaseProblem,
-) -> Outcome:
-    tuning, n_units = problem.tuning, len(problem.weights)
-    if batch_size is None and n_units > _MOST_FULL_BATCH:
-        batch_size = _DEFAULT_BATCH
-    if batch_size is not None and batch_size >= n_units:
-        batch_size = None
+        search = told_apart(sample, search)
+        leading = list(leading_runs(search).values())[:_MOST_MODES]
+        starting = {0: run.params} | {
+            number: run.params
+            for number, run in enumerate(leading)
+            if number and run.value > leading[0].value - 2 * WINDOW
+        }
+        found = guide_draws(problem, search, starting, size, draws, max_iter)
+        exact = prior or not problem.has_bound
+        bound = objective(tuning.to_free(found.params)).value if exact else run.value
+        warnings = unfinished(run._replace(converged=found.converged, steps=max_iter))
+        return replace(found, bound=bound, warnings=warnings + found.warnings)
 
-    # EM and L-BFGS maximise the same objective, and compare starts far sooner than Adam.
-    sample = problem if n_units <= _MOST_FULL_BATCH else problem.subsample(_MOST_FULL_BATCH)
-    # A prior of the user's may tell apart optima that the likelihood does not.
-    prior: Prior = "unconstrained" if problem.with_prior and tuning.is_generic else None
-    if not prior:
-        search = vem.bound_search(sample, starts, min(max_iter, 2000), 10 * tolerance).run()
-    else:  # under a loose tolerance L-BFGS stops on a ridge, which Adam would not leave either
-        search = plain_search(sample, starts, min(max_iter, 2000), tolerance / 100, prior).run()
-    with rows_in_float64():  # its passes must resolve gains as small as the tolerance
-        objective = Objective.of(problem, problem.bound())
-    run = search.best
-    if not prior:
-        run = ascend(problem, objective, run.params, batch_size, max_iter, tolerance)
-    if draws is None:
-        if n_units <= _MOST_FULL_BATCH:
-            search = search.extended(search.optima()[0], run)
-        warnings = unfinished(run) + search.warnings
-        table, optima = search.record()
-        return Outcome(run.params, run.converged, table, optima, run.value, warnings=warnings)
-
-    search = told_apart(sample, search)
-    leading = list(leading_runs(search).values())[:_MOST_MODES]
-    starting = {0: run.params} | {
-        number: run.params
-        for number, run in enumerate(leading)
-        if number and run.value > leading[0].value - 2 * WINDOW
-    }
-    found = guide_draws(problem, search, starting, batch_size, draws, max_iter)
-    exact = prior or not problem.has_bound
-    bound = objective(tuning.to_free(found.params)).value if exact else run.value
-    warnings = unfinished(run._replace(converged=found.converged, steps=max_iter)) + found.warnings
-    return replace(found, bound=bound, warnings=warnings)
+    return for_each(of_table, problems)
 
 
 def ascend(
@@ -113,22 +100,22 @@ def ascend(
     the minibatches (SVRG), whose noise then vanishes as the estimate settles. On a long table a
     round has many compiled calls, and its rate fades, so that Adam comes to rest before the pass.
     """
-    tuning, (data, batches) = problem.tuning, problem.batches(batch_size, PER_CALL)
-    n_calls = 1 + (len(problem.weights) // (4 * PER_CALL * batch_size) if batch_size else 0)
+    tuning, (data, batches) = problem.tuning, problem.batches(batch_size, steps.PER_CALL)
+    n_calls = 1 + (len(problem.weights) // (4 * steps.PER_CALL * batch_size) if batch_size else 0)
     free = tuning.to_free(start, RESTART_FLOOR)
 
     def full_pass(point: np.ndarray) -> Evaluation:
         return Evaluation(*remember(lambda: objective(point)))
 
-    here, rate, steps, quiet = full_pass(free), 0.3, 0, 0
+    here, rate, done, quiet = full_pass(free), 0.3, 0, 0
     with progress_bar("SVI", max_iter, problem.progress) as bar:
-        while steps < max_iter and quiet < 3:
+        while done < max_iter and quiet < 3:
             anchor = free, here.information**-0.5, here.gradient
-            state = begin(_point_svi, tuning, anchor, rate, data, batches()[0])
+            state = steps.first_state({"shift": np.zeros_like(free)})
             for call in range(n_calls):
-                fading = rate * (1 - call / n_calls) ** 3
-                state, _ = run_steps(_point_svi, tuning, anchor, fading, data, batches(), state)
-            trial = free + anchor[1] * np.asarray(learnt_values(state)["shift"])
+                given = *anchor, rate * (1 - call / n_calls) ** 3
+                state, _ = steps.run(_point_svi, (tuning,), given, data, batches(), state)
+            trial = free + anchor[1] * np.asarray(steps.learnt_values(state)["shift"])
             there = full_pass(trial)
             gain = there.value - here.value
             if gain > 0:
@@ -137,46 +124,35 @@ def ascend(
             still = abs(gain) < tolerance or (rate < 1e-4 and not gain > 0)
             quiet = quiet + n_calls if still else 0
             rate *= 1.25 if gain > tolerance else 0.4
-            steps += n_calls * PER_CALL
-            bar.update(n_calls * PER_CALL)
-    return Run(tuning.from_free(free), here.value, steps, quiet >= 3)
+            done += n_calls * steps.PER_CALL
+            bar.update(n_calls * steps.PER_CALL)
+    return Run(tuning.from_free(free), here.value, done, quiet >= 3)
 
 
-def _rows_model(program: SizedModel, params: Params, data: Any) -> None:
-    if isinstance(getattr(data, "rule", None), Bound):
-        bounded_model(program, params, data.rows)
-    else:
-        numpyro.factor("responses", data(program, params))
-
-
-def _rows_guide(program: SizedModel, params: Params, data: Any) -> None:
-    if isinstance(getattr(data, "rule", None), Bound):
-        tipping_guide(program, params, data.rows)
-
-
-def _point_svi(tuning: Tuning, anchor: tuple[Array, Array, Array], rate: Array) -> SVI:
-    """Build SVI for a point, which is a shift from the anchor in units of about one standard
-    error."""
-    origin, scale, full_gradient = anchor
+def _point_svi(tuning: Tuning, origin: Array, scale: Array, gradient: Array, rate: Array) -> SVI:
+    """Build SVI for a point, which is a shift from the `origin` in units of about one standard
+    error. The `gradient` is that of all rows at the origin."""
 
     def shift() -> Array:
-        return scale * numpyro.param("shift", jnp.zeros_like(origin))
+        return scale * numpyro.param("shift")
 
-    def model(data: Batch, sampled: bool) -> None:
+    def bound(free: Array, batch: Batch) -> Array:
+        params = tuning.from_free(free)
+        return batch(tuning.program, params) - batch.size * tuning.penalty(params)
+
+    def model(data: Any, picks: Array) -> None:
+        params, batch = tuning.from_free(origin + shift()), data.select(picks)
+        if isinstance(getattr(data, "rule", None), Bound):
+            bounded_model(tuning.program, params, batch.rows)
+        else:
+            numpyro.factor("responses", batch(tuning.program, params))
+        numpyro.factor("limits", -batch.size * tuning.penalty(params))
+        if len(picks):
+            numpyro.factor("control", -(jax.grad(bound)(origin, batch) - gradient) @ shift())
+
+    def guide(data: Any, picks: Array) -> None:
         params = tuning.from_free(origin + shift())
-        _rows_model(tuning.program, params, data)
-        numpyro.factor("limits", -data.size * tuning.penalty(params))
-        if sampled:
-            noise = jax.grad(_batch_bound, argnums=1)(tuning, origin, data) - full_gradient
-            numpyro.factor("control", -noise @ shift())
+        if isinstance(getattr(data, "rule", None), Bound):
+            tipping_guide(tuning.program, params, data.select(picks).rows)
 
-    def guide(data: Batch, sampled: bool) -> None:
-        _rows_guide(tuning.program, tuning.from_free(origin + shift()), data)
-
-    optimizer = adam(lambda step: rate * jnp.minimum(1, (step + 1) / 10))
-    return SVI(model, guide, optimizer, Trace_ELBO())
-
-
-def _batch_bound(tuning: Tuning, free: Array, data: Batch) -> Array:
-    params = tuning.from_free(free)
-    return data(tuning.program, params) - data.size * tuning.penalty(params)
+    return SVI(model, guide, steps.adam(rate, ramp=10), Trace_ELBO())

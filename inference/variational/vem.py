@@ -36,8 +36,6 @@ from latentzoo.inference.running.threads import rows_in_float64
 from latentzoo.inference.running.vectorised import Step
 from latentzoo.inference.tuning.rows import LogisticTuning, Statistics
 
-Shapes = tuple[tuple[str, tuple[int, ...]], ...]
-
 _SETTLING_STEPS = 3
 _SLOW_RATE = 0.2
 
@@ -100,13 +98,10 @@ class VariationalEM(AcceleratedEM):
     def __init__(self, tuning: LogisticTuning, rows: Rows, pad_to: int = 0) -> None:
         program, self._tuning = tuning.program, tuning
         self._chunks = marginal.chunked(program, marginal.Bound(), rows, pad_to)
-        self._shapes = tuple(
-            (n, program.outline.parameters[n].shape) for n in sorted(program.names)
-        )
         cells = self._chunks.weights.size * program.n_classes * program.layout.n_logits
         needs = 1e5 + 10 * cells, BYTES_PER_CELL * cells
         data = self._chunks, PLACEMENT.get().copy(tuning.constraints)
-        super().__init__(Step(_step, (tuning.unconstrained, self._shapes), data, *needs))
+        super().__init__(Step(_step, (tuning.unconstrained,), data, *needs))
 
     def ascent(self, start: Start) -> Iteration:
         tuning, params = self._tuning.unconstrained, start.params
@@ -116,16 +111,16 @@ class VariationalEM(AcceleratedEM):
             _, updated = yield state
             state = np.append(head, updated[len(head) :])
         top = yield from self.accelerated(state, self._lengthen_jump, start)
-        return Run(_unpack(tuning, self._shapes, top.point[: len(head)].copy())[0], *top[1:])
+        return Run(_unpack(tuning, top.point[: len(head)].copy())[0], *top[1:])
 
     def _lengthen_jump(self, jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
         """Lengthen the jump to a Newton step for parameters on which EM is known to be slow.
 
-        SQUAREM has one length for all, far too short for an intercept on its way to infinity.
+        SQUAREM takes one length for all, which is far too short for an intercept that diverges.
         """
-        shapes = self._shapes
-        known = self._tuning.em_rates(_unpack(self._tuning, shapes, twice)[0])
-        rates = np.concatenate([known.get(name, np.ones(shape)) for name, shape in shapes], None)
+        params = _unpack(self._tuning, twice)[0]
+        known = jax.tree.map(np.ones_like, params) | self._tuning.em_rates(params)
+        rates = np.concatenate([known[name] for name in sorted(params)], None)
         head, rates = slice(len(rates)), np.minimum(self.cycles * rates, 1)
         newton = np.clip((twice[head] - once[head]) / rates, -1, 1)
         longer = (rates < _SLOW_RATE) & (np.abs(newton) > np.abs(jump[head] - twice[head]))
@@ -134,14 +129,17 @@ class VariationalEM(AcceleratedEM):
 
 
 def _pack(tuning: LogisticTuning, params: Params) -> AnyArray:
+    """Lay the parameters end to end, on scales without bounds and in the order of their names."""
     xp = params["weights"].__array_namespace__()
     logged = tuning.unbounded(params) | {"weights": xp.log(params["weights"])}
     return xp.concat([logged[name].ravel() for name in sorted(logged)])
 
 
-def _unpack(tuning: LogisticTuning, shapes: Shapes, state: AnyArray) -> tuple[Params, AnyArray]:
+def _unpack(tuning: LogisticTuning, state: AnyArray) -> tuple[Params, AnyArray]:
+    """Invert `_pack`. Also return the rest of the state, which holds the rows' moments."""
     xp, params = state.__array_namespace__(), {}
-    for name, shape in shapes:
+    for name in sorted(tuning.program.names):
+        shape = tuning.program.outline.parameters[name].shape
         size = int(np.prod(shape))
         params[name], state = state[:size].reshape(shape), state[size:]
     weights = xp.exp(xp.maximum(params["weights"] - params["weights"].max(), -40))
@@ -154,10 +152,8 @@ def _prior_moments(program: SizedProgram, params: Params, chunks: Rows) -> Array
     return jax.vmap(lambda rows: tipping.prior_moments(model(rows)))(chunks)
 
 
-def _step(
-    tuning: LogisticTuning, shapes: Shapes, state: Array, data: tuple[Rows, Any]
-) -> tuple[Array, Array]:
-    (params, moments), (chunks, constraints) = _unpack(tuning, shapes, state), data
+def _step(tuning: LogisticTuning, state: Array, data: tuple[Rows, Any]) -> tuple[Array, Array]:
+    (params, moments), (chunks, constraints) = _unpack(tuning, state), data
     n_chunks, n_rows = chunks.weights.shape
     moments = moments.reshape(n_chunks, tuning.program.n_classes, -1, n_rows)
     bound, params, moments = em_step(tuning, params, moments, chunks, constraints)

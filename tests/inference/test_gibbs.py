@@ -73,7 +73,7 @@ def features(params, classes, traits, z, codes):
 def full_conditionals(problem):
     def move(key, data, chain):
         state = gibbs.State(chain.params, chain[1:], jnp.ones(1), 0.0, 0.0, 0.0, 0, 0, key)
-        state = gibbs.sweep(problem.alignment(chain.params), None, data, state)
+        state = gibbs.sweep(conditionals.Sizes.of(problem.program), None, data, state)
         return Chain(state.params, *state.rows)
 
     return move
@@ -84,7 +84,7 @@ def collapsed_move(problem):
     whitened by the prior, around a point that has nothing to do with the data."""
     program, point = problem.program, jax.device_get(from_prior(jax.random.key(1))[0])
     alignment, family = problem.alignment(point), conditionals.Sizes.of(program)
-    target, rule = whiten(problem.tempered(1e-9), alignment, point)[0], problem.rule(0)
+    target, rule = whiten(problem.tempered(1e-9), alignment, point), problem.rule(0)
     unwhitening = np.linalg.pinv(target.whitening)
 
     def move(key, data, chain):
@@ -92,9 +92,9 @@ def collapsed_move(problem):
         codes = jnp.vstack([codes, jnp.where(data.answered[4], data.values, jnp.nan)]).T
         rows = program.as_rows(codes, jnp.ones(len(codes)), {}, gaps=True)
         chunks, (first, second) = jax.tree.map(lambda v: v[None], rows), jax.random.split(key)
-        own = target._replace(likelihood=RowLikelihood(rule, chunks))
-        prepared = collapsed.Collapsed(own, unwhitening, rule, chunks)
-        chain, _ = collapsed.move(first, alignment, prepared, data, chain, 0.3)
+        own = replace(target, likelihood=RowLikelihood(rule, chunks))
+        prepared = collapsed.Collapsed(own, unwhitening, chunks)
+        chain, _ = collapsed.move(first, prepared, data, chain, 0.3)
         return conditionals.draw_responses(second, family, data, chain)
 
     return move

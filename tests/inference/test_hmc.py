@@ -12,6 +12,7 @@ import xarray as xr
 from scipy import special, stats
 
 import latentzoo as lz
+from latentzoo.inference.running.vectorised import stacked
 from latentzoo.inference.sampling import adaptation
 from latentzoo.inference.sampling.diagnostics import diagnose, mixing, n_superchains
 from latentzoo.inference.sampling.dynamics import Point, trajectory
@@ -63,7 +64,7 @@ def test_the_metric_whitens_a_normal_posterior_and_leaves_the_chains_where_they_
     draws = mean + rng.standard_normal((1, 4, 5000, 3)) @ factor.T
     window = Point(draws, None, (draws - mean) @ precision)
     now = Point(draws[:, :, -1], None, window.gradient[:, :, -1])
-    settings, moved = adaptation.with_metric(adaptation.Settings.initial(1, 3), now, window)
+    settings, moved = adaptation.with_metric(stacked([adaptation.Settings.initial(3)]), now, window)
     root = settings.root[0]
     np.testing.assert_allclose(root @ precision @ root.T, np.eye(3), atol=0.01)
     np.testing.assert_allclose(settings.centre + moved.position @ root, now.position)
@@ -71,7 +72,7 @@ def test_the_metric_whitens_a_normal_posterior_and_leaves_the_chains_where_they_
 
 
 def test_one_stuck_chain_shortens_the_step_of_all():
-    rates, settings = np.full((2, 8, 10), 0.99), adaptation.Settings.initial(2, 3)
+    rates, settings = np.full((2, 8, 10), 0.99), stacked([adaptation.Settings.initial(3)] * 2)
     rates[1, 0] = 0.01
     tuned = adaptation.with_step_size(settings, rates, 0.85, 1).step_size
     assert tuned[1] < settings.step_size[0] < tuned[0]

@@ -1,5 +1,6 @@
 """A posterior with several modes, against symmetry and against sums over every allocation."""
 
+from dataclasses import replace
 from itertools import product
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ import latentzoo as lz
 from latentzoo.inference.draws import concatenate, stack, take
 from latentzoo.inference.sampling import modes, target
 from latentzoo.inference.sampling.diagnostics import mixing_within
-from latentzoo.inference.sampling.shares import _bridge, estimate_shares
+from latentzoo.inference.sampling.pooling import _bridge, estimate_shares
 
 PATTERNS = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], 3, axis=1)
 EVEN, UNEVEN = [15, 15, 15, 15], [9, 11, 15, 14]
@@ -209,14 +210,14 @@ def test_a_slice_across_the_rotations_holds_the_prior_s_mass_over_a_full_turn(vo
     fit = lz.fit(lz.LTA(2), votes.iloc[:, :3], starts=1, max_iter=3)
     problem, rng = fit._problem().tempered(1e-12), np.random.default_rng(0)
     origin = fit._estimate | {"slopes": size * rng.standard_normal((1, 3, 2))}
-    posterior, _ = target.whiten(problem, fit._alignment, origin)
+    posterior = target.whiten(problem, fit._alignment, origin)
     axes = np.linalg.qr(np.asarray(posterior.whitening))[0]
     start = np.concatenate([np.ravel(own) for own in posterior.origin.values()])
     proposal = multivariate_t(-start @ axes, 8 * np.eye(8), 6, seed=0)
     points = proposal.rvs(20_000)
-    posterior = posterior._replace(whitening=2 * axes)
-    heights = target.log_posteriors(fit._alignment, posterior, points / 2)
-    ratios = np.exp(heights + target.log_volume(posterior) - proposal.logpdf(points)) / 2**8
+    posterior = replace(posterior, whitening=2 * axes)
+    heights = posterior.log_posteriors(points / 2)
+    ratios = np.exp(heights + posterior.log_volume - proposal.logpdf(points)) / 2**8
     mean, error = 2 * np.pi * ratios.mean(), 2 * np.pi * ratios.std() / len(ratios) ** 0.5
     assert mean == pytest.approx(1, abs=4 * error)
     assert error < 0.03
