@@ -13,12 +13,13 @@ from latentzoo.backend.parameters.constraints import KINDS, Constraint
 from latentzoo.data.gaps import GAPS
 from latentzoo.data.items import as_number
 from latentzoo.inference.registry import FAMILIES, FITTERS
+from latentzoo.models.family import Family
 from latentzoo.models.mclt import MCLT
 
 MODELS = {
     kind.__name__.lower().removesuffix("mixture").removeprefix("latent"): kind
     for kind in FAMILIES
-    if kind._built_in
+    if issubclass(kind, Family)
 }
 
 OPTIONS = {

@@ -20,6 +20,7 @@ from latentzoo.backend.dirichlet import DirichletQuadrature
 from latentzoo.backend.layout import Side
 from latentzoo.backend.marginal import AnyRule, row_log_likelihood
 from latentzoo.backend.panel import Panel
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.placement import with_full_products
 from latentzoo.backend.quadrature import Grids, Quadrature
 from latentzoo.backend.reading import sites
@@ -98,7 +99,7 @@ class Answers(dist.Distribution):
 
 
 def with_data(
-    program: SizedProgram, responses: Responses, marginal: bool, refine: int
+    program: SizedModel, responses: Responses, marginal: bool, refine: int
 ) -> Callable[[], None]:
     """Return the model in the form that suits its latent variables."""
     layout, rows = program.layout, responses._rows
@@ -107,7 +108,7 @@ def with_data(
     if any(column is not None for column in responses._design):
         warn("A NumPyro model takes no account of strata or clusters. lz.fit does.")
     if not marginal and not (
-        program.is_trusted or (program.hierarchy.has_standard_names and not layout.is_nested)
+        program.has_standard_form or (program.hierarchy.has_standard_names and not layout.is_nested)
     ):
         raise ValueError(
             "With marginal=False, a Program must name its plate 'row' and its latent sites 'class' "

@@ -27,6 +27,7 @@ from latentzoo.inference.running.resources import Directory, Resources
 from latentzoo.inference.running.tables import FAILURES
 from latentzoo.inference.running.threads import setting
 from latentzoo.models.base import Model
+from latentzoo.models.family import Family
 
 _MOST_FITS = 32  # in a group, on a CPU
 _MOST_POSTERIORS = 8
@@ -164,7 +165,7 @@ def _with_shared_units(requests: Sequence[Request]) -> list[Request]:
     """
     seen, shared = list[np.ndarray](), []
     for request in requests:
-        items = () if request.model._built_in else request.responses.items
+        items = () if isinstance(request.model, Family) else request.responses.items
         measured = [item for item in items if item.kind in ("continuous", "count")]
         units = np.reshape([(item.centre or 0.0, item.spread or 1.0) for item in measured], (-1, 2))
         near = (

@@ -21,6 +21,7 @@ from latentzoo.backend.reading.hierarchy import PREVIOUS, STANDARD_TRAITS
 from latentzoo.inference.tuning import rotation
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.canonical_axes import CanonicalAxes
+from latentzoo.models.family import Family
 
 Sets = tuple[tuple[int, ...], ...]
 
@@ -67,7 +68,7 @@ class Symmetries:
             return tuple(filter(None, [*((k,) for k in range(first)), tuple(range(first, size))]))
 
         members = tuple((axes, sets(axes)) for axes in program.exchangeable)
-        names = _trait_dims(program)
+        names = program.model._trait_axes
         axes = tuple(TraitAxis(dim, tuple(range(len(program.labels[names[0]])))) for dim in names)
         return cls(program, members, (), False, axes)._with_every_rotation()
 
@@ -183,7 +184,8 @@ class Symmetries:
             n: np.sum(np.broadcast_to(program.is_free(n), program.outline.parameters[n].shape))
             for n in names
         }
-        return sorted(names, key=lambda n: (program.is_trusted and "slopes" not in n, -sizes[n]))
+        slopes = sum(program.model._anchors[1:], ())
+        return sorted(names, key=lambda name: (name not in slopes, -sizes[name]))
 
     @property
     def canonical_axes(self) -> CanonicalAxes | None:
@@ -204,7 +206,7 @@ class Symmetries:
 
     @property
     def n_traits(self) -> int:
-        return len(self.program.labels[_trait_dims(self.program)[0]])
+        return len(self.program.labels[self.program.model._trait_axes[0]])
 
     @property
     def n_sets(self) -> int:
@@ -292,11 +294,9 @@ class Symmetries:
         named = any(map(self.trait_axes, program.dims))
         n_traits = self.n_traits if named else program.n_traits
         # That one trait has a sign is no surprise, unless the user's dims ask to align it.
-        fewest = 1 if named and program.has_standard_form and not program.is_trusted else 2
-        is_one_site = (
-            program.is_trusted or len(program.hierarchy.of("traits", "random_effects")) < 2
-        )
-        if self.rotatable != (tuple(range(n_traits)),) and n_traits >= fewest and is_one_site:
+        asked = named and program.has_standard_form and not isinstance(program.model, Family)
+        notable = n_traits >= (1 if asked else 2) and program.n_normal_sites < 2
+        if notable and self.rotatable != (tuple(range(n_traits)),):
             some = f", except within {list(self.rotatable)}" * bool(self.rotatable)
             notes.append(
                 f"{cause} the traits' directions apart, so they are not rotated{some}: that would "
@@ -331,11 +331,6 @@ def _density(
         of_rows = jax.vmap(partial(densities.row_terms, program, params))
         terms.append(jnp.add(*of_rows(latents, rows)))
     return jnp.hstack(terms)
-
-
-def _trait_dims(program: SizedModel) -> tuple[str, ...]:
-    """Return the usual names of the axes that rotate. A family's may be the factors of a state."""
-    return ("factor",) if program.is_trusted and "factor" in program.labels else ("trait", "trait2")
 
 
 def _renumbered(program: SizedModel, latents: Params, axes: tuple[str, ...], order: Any) -> Params:

@@ -52,8 +52,6 @@ class Model(_Constrained, ABC):
     _oblique: ClassVar[bool] = False  # whether the slopes can undo any linear map of the traits
     _anchors: ClassVar[tuple[Names, ...]] = ()  # those that fix the traits' origin, and their scale
     _by_time_allowed: ClassVar[Names] = ()  # parameters that `ByTime` may free
-    _trait_axes: ClassVar[Names] = ("trait", "trait2")  # those along which parameters can rotate
-    _built_in: ClassVar[bool] = False
     _skips_constants: ClassVar[bool] = False  # whether it leaves constant items unobserved
 
     @abstractmethod
@@ -202,6 +200,11 @@ class Model(_Constrained, ABC):
     def _exchangeable(self) -> tuple[tuple[str, ...], ...]:
         """Return the sets of axes whose members can be renumbered together."""
         return (("class", "class2"),)
+
+    @property
+    def _trait_axes(self) -> Names:
+        """Return the axes along which the parameters can be rotated."""
+        return ("trait", "trait2")
 
     def _unconstrained(self) -> Self:
         """Return this model without its priors and covariance structure, to share compiled

@@ -31,7 +31,6 @@ class Family(Model):
 
     function: ClassVar[Callable[..., None]]
 
-    _built_in: ClassVar = True
     _skips_constants: ClassVar = True
     _beyond_the_function: ClassVar[Names] = ()  # settings that `as_program` cannot carry over
 

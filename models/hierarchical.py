@@ -161,7 +161,6 @@ class HierarchicalMixture(Family):
     _numeric_kinds: ClassVar = ("continuous", "count")
     _roles: ClassVar = (*Model._roles, "case_weights", "case", "situation")
     _nesting: ClassVar = {"dependent_pairs": 2} | dict.fromkeys(_COVARIATES, 1)
-    _trait_axes: ClassVar = ("factor",)
     _beyond_the_function: ClassVar = (*_COVARIATES, "attribute_covariates")
 
     function = staticmethod(hierarchical_mixture)
@@ -467,6 +466,10 @@ class HierarchicalMixture(Family):
     @property
     def _exchangeable(self) -> tuple[tuple[str, ...], ...]:
         return (("state",), ("class",)) if self._has_states else (("class", "state"),)
+
+    @property
+    def _trait_axes(self) -> tuple[str, ...]:
+        return ("factor",) if self.covariance == "factor" else super()._trait_axes
 
     def _simplest(self) -> Model:
         return replace(self, fixed_membership=False) if self.n_states == 1 else self

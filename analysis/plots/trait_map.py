@@ -12,6 +12,8 @@ from latentzoo.analysis.relations.agreement import row_labels
 from latentzoo.data.messages import share, warn
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.labels import place
+from latentzoo.models.family import Family
+from latentzoo.models.mclt import MCLT
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -168,7 +170,7 @@ def _draw_classes(ax: "Axes", fit: Fit, shown: list[int], coverage: float, colou
     """Draw each class's normal distribution of the traits, if the model estimates one: as a density
     for one trait, and as an ellipse for two."""
     params = fit._program.pooled(fit._estimate)
-    covariances = params.get("covariances", ()) if fit._program.is_trusted else ()
+    covariances = params.get("covariances", ()) if isinstance(fit.model, MCLT) else ()
     if coverage != 0.9 and not (len(covariances) and len(shown) == 2):
         warn("coverage= has no effect, since only a map of two of MCLT's traits has ellipses.")
     if len(covariances):
@@ -201,8 +203,8 @@ def _full_markers(legend: Any) -> None:
 
 def _has_traits_by_class(fit: Fit) -> bool:
     """Return whether the classes differ in what the traits do to the answers."""
-    program = fit._program
-    if program.is_trusted and not program.is_constrained:
+    program, is_family = fit._program, isinstance(fit.model, Family)
+    if is_family and not program.is_constrained:
         return program.n_classes > 1 and fit._alignment.symmetries.separately
     observed = (site.name for site in program.outline.observed)
     direct = any("class" in program.outline.parents.get(name, ()) for name in observed)
@@ -213,7 +215,7 @@ def _has_traits_by_class(fit: Fit) -> bool:
         and program.outline.parameters[n].shape[d.index("class")] > 1
     ]
     shared = [dims for dims in program.dims.values() if "trait" in dims and "class" not in dims]
-    return program.n_classes > 1 and direct and bool(by_class or not (shared or program.is_trusted))
+    return program.n_classes > 1 and direct and bool(by_class or not (shared or is_family))
 
 
 def _chosen_traits(fit: Fit, traits: Sequence[int] | None) -> list[int]:

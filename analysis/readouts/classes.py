@@ -23,6 +23,7 @@ from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.base import constant_logits
 from latentzoo.models.latents import Latents
+from latentzoo.models.mfamd import MFAMD
 
 _LOGIT_SCALE = 1.702
 
@@ -105,7 +106,7 @@ def standardised_slopes(fit: Fit, *, paper: bool = False, draws: bool = False) -
     if program.is_logistic:
         values = np.asarray(_correlations(program, fit._ensemble, 1 if paper else _LOGIT_SCALE))
         values = program.layout.with_constants(values.mean(0).mT).mT[..., : len(axes[2])]
-    elif program.is_trusted and "loadings" in program.dims:
+    elif isinstance(fit.model, MFAMD) and "loadings" in program.dims:
         reported = program.report(fit._ensemble)
         reported = {
             n: v[:, program.layout.shown_group or 0] if "group" in program.dims[n] else v

@@ -13,6 +13,7 @@ from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.lls import LLSFit
 from latentzoo.inference.running.threads import in_float64
+from latentzoo.models.family import Family
 
 
 def response_probabilities(fit: Fit, *, draws: bool = False) -> xr.DataArray:
@@ -87,7 +88,7 @@ def hellinger_distances(fit: Fit, *, total: bool = False, draws: bool = False) -
     expected = program.layout.by_item(class_expectations(fit), 0)
     for site in program.outline.observed:
         measured = program.layout.is_measured[site.columns].any()
-        if measured and not (site.is_tabulated or program.is_trusted):
+        if measured and not (site.is_tabulated or isinstance(fit.model, Family)):
             raise ValueError(
                 "The distances are for categorical, normal and Poisson answers, which those at the "
                 f"site {site.name!r} are not."
@@ -165,10 +166,10 @@ def class_expectations(fit: Fit) -> np.ndarray:
 @in_float64
 def _of_states(fit: HierarchicalFit) -> xr.DataArray:
     """Return the response probabilities in each state or class, averaged over any waves."""
-    program = fit._program
-    if program.layout.is_measured.all() or (program.is_trusted and "probs" not in fit.params):
+    program, is_family = fit._program, isinstance(fit.model, Family)
+    if program.layout.is_measured.all() or (is_family and "probs" not in fit.params):
         raise ValueError("Probabilities are of categorical items, and this fit has none.")
-    if program.is_trusted:
+    if is_family:
         return fit.params["probs"]
     means = averaging.in_states(program, unstack(fit._ensemble, averaging.MOST_DRAWS)).mean((0, 1))
     return labelled_probabilities(fit, means, "state" if "state" in program.labels else "class")

@@ -145,10 +145,10 @@ def simulation_study(
 
 
 def _warn_of_design(truth: Fit) -> None:
-    program = truth._program
+    layout = truth._program.layout
     if truth._has_rows and truth._units.is_survey:
         warn("The simulated tables are simple random samples, without the data's survey design.")
-    if program.is_trusted and program.layout.is_nested and "covariates" in truth.responses._roles:
+    if layout.is_standardised and layout.is_nested and "covariates" in truth.responses._roles:
         warn(
             "Parameters that hold at the covariates' means, such as the weights, are estimated at "
             "each table's own means. That adds to their errors, and lowers their coverage."
@@ -158,9 +158,10 @@ def _warn_of_design(truth: Fit) -> None:
 def _estimates(truth: Fit, fit: Fit, coverage: float) -> pd.DataFrame:
     """Return a line for each parameter that is not constant, with the `_COLUMNS`."""
     fit, program, true = fit.relabel(like=truth), truth._program, dict(truth._reported)
-    if program.is_trusted and program.layout.covariates and fit._program.layout.covariates:
+    original, simulated = program.layout.covariates, fit._program.layout.covariates
+    if program.layout.is_standardised and original and simulated:
         # The weights are those at the covariates' means, which differ from table to table.
-        shift = fit._program.layout.covariates.centres - program.layout.covariates.centres
+        shift = simulated.centres - original.centres
         true["weights"] = softmax(np.log(true["weights"]) + shift @ true[EFFECTS])
     if fit._draws is None:
         table = fit.summary(prob=coverage if fit.method == "ml" else 0.95)

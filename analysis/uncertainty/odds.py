@@ -14,6 +14,7 @@ from latentzoo.inference.results import labels
 from latentzoo.inference.results.curvature import Curvature
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.threads import in_float64
+from latentzoo.models.family import Family
 
 
 @in_float64
@@ -48,7 +49,7 @@ def odds_ratios(
         >>> lz.odds_ratios(lz.fit(lz.LCA(2), data))
     """
     program = fit._program
-    if not program.is_trusted and program.layout.n_covariates:
+    if not isinstance(fit.model, Family) and program.layout.n_covariates:
         raise TypeError(
             "A Program has its own coefficients: see fit.params and lz.standard_errors."
         )

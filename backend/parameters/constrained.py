@@ -266,7 +266,7 @@ class ConstrainedModel(SizedModel):
         base = self.base
         if not ((self.layout.n_groups and base.n_traits) or _has_free_scale(base)):
             return {}
-        if len(self.hierarchy.of("traits", "random_effects")) > 1 and not base.is_trusted:
+        if base.n_normal_sites > 1:
             raise ValueError(
                 "group= shifts the traits of a program that has one normal site. With several, "
                 "give the groups as a covariate, on which their means depend."

@@ -99,7 +99,7 @@ class SizedModel(SizedProgram):
         return program
 
     @property
-    def is_trusted(self) -> bool:
+    def skips_constants(self) -> bool:
         return self.model._skips_constants
 
     @property

@@ -56,9 +56,8 @@ class SizedProgram(ABC):
         return {name: value for name, value in vars(self).items() if name != "outline"}
 
     @property
-    def is_trusted(self) -> bool:
-        """Return whether the program is a family's, which states its parameters' axes, units and
-        ranges."""
+    def skips_constants(self) -> bool:
+        """Return whether the program may leave out an item that everybody answered alike."""
         return False
 
     @property
@@ -127,6 +126,11 @@ class SizedProgram(ABC):
     def n_effects(self) -> int:
         """Return the number of a case's normal random effects."""
         return self.outline.latents.get("random_effects", 0)
+
+    @property
+    def n_normal_sites(self) -> int:
+        normal = self.hierarchy.of("traits", "random_effects")
+        return sum(site.role in self.outline.latents for site in normal)
 
     @property
     def has_quadrature(self) -> bool:

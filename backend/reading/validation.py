@@ -95,7 +95,7 @@ def _checked_outline(program: Any) -> Outline:
     with explained():
         whole, each = interpreted(partial(_both_ways, program, trace, answers, side), 0)()
     values = {name: each[name][1] for name in trace.answers}
-    columns = _columns(values, answers.reshape(prod(shape), -1), layout, program.is_trusted)
+    columns = _columns(values, answers.reshape(prod(shape), -1), layout, program.skips_constants)
     for name, (log_probs, _) in each.items():
         alone = log_probs.sum() if in_rows(trace.sites[name]) else log_probs[0]
         if not np.isclose(alone, whole[name], rtol=1e-8):

@@ -43,7 +43,7 @@ def emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[
 def separated(problem: BaseProblem, params: Params) -> list[str]:
     """Warn of covariates whose effects on a family's classes or states have no finite estimate."""
     program, notes = problem.program, []
-    for name in filter(params.__contains__, _EFFECTS if program.is_trusted else ()):
+    for name in filter(params.__contains__, _EFFECTS if program.layout.is_standardised else ()):
         side, (*_, covariate, kind) = problem.by_row.side, program.dims[name]
         values = next(side[key] for key in _EFFECTS[name] if key in side)
         low, high = values.min(0), values.max(0)

@@ -59,7 +59,7 @@ class Curvature:
         values, vectors = np.linalg.eigh(curvature[~held][:, ~held])
         directions = np.eye(len(point))[:, ~held] @ vectors * scale[:, None]
         axes = directions[:, values > _FLAT] / np.sqrt(values[values > _FLAT])
-        steps = np.broadcast_to(1.0 if fit._program.is_trusted else unit, point.shape)
+        steps = np.broadcast_to(1.0 if fit._program.layout.is_standardised else unit, point.shape)
         aligned = jacobian(lambda free: reported(fit._alignment, free, estimate), point, steps)
         spread = aligned @ axes
         variances = (spread**2).sum(1)
@@ -68,7 +68,7 @@ class Curvature:
 
         # What counts as no change is relative to each parameter's own unit.
         program, sizes = fit._program, np.linalg.norm(unaligned * steps, axis=1)
-        if program.is_trusted:
+        if program.layout.is_standardised:
             factors = {name: program.units.get(name, (0, 1))[1] for name in program.dims}
             whole = {
                 n: np.broadcast_to(factor, program.full_shape(n)) for n, factor in factors.items()

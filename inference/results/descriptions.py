@@ -29,7 +29,7 @@ def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, A
             sites["labels"] = {dim: program.labels[dim] for dim in named if dim in program.labels}
             sites |= {"arguments": sorted(model._arguments), "has_chain": program.has_chain}
         return {"name": "Program", "function": model._name, "sites": sites} | _constraints(model)
-    if model._built_in and type(model) is not model._family():
+    if model._as_family() is not model:
         code = {} if model._is_vetted else {"subclass": type(model).__name__}
         return describe_model(model._as_family(), program) | code
     names = [

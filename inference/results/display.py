@@ -31,6 +31,7 @@ from latentzoo.inference.sampling.diagnostics import (
     n_superchains,
     without_empty_classes,
 )
+from latentzoo.models.family import Family
 from latentzoo.models.program import WithoutCode
 
 _MOST_CHECKED = 2e8  # the work of a predictive check that a report makes unasked
@@ -165,9 +166,9 @@ def as_html(fit: Result) -> str:
     )
     warnings = "".join(f"<li>{escape(text)}</li>" for text in fit.warnings)
     parts = [f"<p><b>{escape(_title(fit))}</b></p><table>{facts}</table><ul>{warnings}</ul>"]
+    has_weights = isinstance(fit.model, Family) and "class shares" not in lines
     for name, values in fit.params.items():
-        shown = name == "weights" and fit._program.is_trusted and "class shares" not in lines
-        if values.size and values.ndim and not shown:
+        if values.size and values.ndim and not (name == "weights" and has_weights):
             across = [dim for dim in values.dims if dim in _ACROSS][: values.ndim - 1]
             series = values.to_series()
             table = series.unstack(across, sort=False) if across else series.to_frame()

@@ -22,6 +22,7 @@ from latentzoo.inference.results.relabelling import relabelled
 from latentzoo.inference.results.result import Result
 from latentzoo.inference.running.resources import Resources
 from latentzoo.inference.running.threads import in_float64
+from latentzoo.models.program import Program
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -299,9 +300,10 @@ class Fit(Result):
     def _row_program(self) -> SizedModel:
         """Return the program, or raise an error unless each row has its own class and traits."""
         if latents_of(self.model, self.responses) != "rows":
+            name = "this Program" if isinstance(self.model, Program) else type(self.model).__name__
             raise TypeError(
                 "This is defined for models that give each row a class and traits of its own, "
-                f"and {'this ' * (not self.model._built_in)}{type(self.model).__name__} is not one."
+                f"and {name} is not one."
             )
         return self._program
 

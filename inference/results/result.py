@@ -265,7 +265,7 @@ class Result:
 
     @property
     def _class_axis(self) -> str:
-        return "type" if "type" in self._program.labels and self._program.is_trusted else "class"
+        return "type" if "scores" in self._program.outline.latents else "class"
 
     @cached_property
     @in_float64

@@ -25,6 +25,7 @@ from latentzoo.backend.reading.densities import group_latents
 from latentzoo.backend.reading.sites import innermost_support, unwrapped
 from latentzoo.data.messages import listing
 from latentzoo.inference.tuning.transforms import simplex
+from latentzoo.models.family import Family
 
 RESTART_FLOOR = 1e-4
 """No run starts with a probability below this, since a probability of 0 can never grow."""
@@ -146,10 +147,9 @@ class Tuning:
                 flags[name] = is_certain(params[name])
             elif issubclass(support, constraints.interval):
                 flags[name] = is_certain(np.sin(parts[name]) ** 2)
-        if self.program.is_trusted or self.program.is_constrained:
-            for name in params.keys() - parts.keys():
-                if (allowed := self.program.ranges.get(name)) and allowed.are_probabilities:
-                    flags[name] = is_certain(params[name]) & self.program.is_free(name)
+        for name in params.keys() - parts.keys():
+            if (allowed := self.program.ranges.get(name)) and allowed.are_probabilities:
+                flags[name] = is_certain(params[name]) & self.program.is_free(name)
         return flags
 
     def is_spurious(self, params: Params, n_units: float) -> bool:
@@ -173,8 +173,8 @@ class Tuning:
                 f"The estimate of {listing(zero)} is as good as 0. If that is the scale of a "
                 "hierarchical prior, the posterior has no mode: use method='nuts'."
             ]
-        layout = self.program.layout
-        if self.program.is_trusted or len(layout.measured) or layout.covariates is not None:
+        layout, is_family = self.program.layout, isinstance(self.program.model, Family)
+        if is_family or len(layout.measured) or layout.covariates is not None:
             return []  # a family has its own limits, and other units allow any size
         real = [n for n in params if supports[n].support is _REAL]
         if huge := [name for name in real if (np.abs(params[name]) > _HUGE).any()]:

@@ -120,7 +120,7 @@ class Pilot:
         information, pulls = np.zeros((n_groups, size)), np.zeros((N_EXAMPLES, size))
         for group, groups in enumerate(self._groups):
             of_group = at(centred, groups, 1.0, 0.0)[:, :size]
-            if program.n_effects and not program.is_trusted:
+            if program.n_effects and not program.layout.is_standardised:
                 of_group = np.where(
                     of_group.any(0), of_group, at(traits, groups, 1.0, 0.0)[:, :size]
                 )
