@@ -65,8 +65,9 @@ def marginal_likelihood(
         data: A table, as for `fit`, without survey weights, strata or clusters.
         tolerance: The error at which to stop.
         budget: About how many seconds of one processor to spend at most, besides the search for
-            modes and a first round. They are estimated from the model's size, so that a seed
-            always gives the same result. If they run out, there is a warning.
+            modes. They are estimated from the model's size, so that a seed always gives the same
+            result. If they run out, there is a warning. A model that has only the path from the
+            prior follows it once, whatever that takes.
         seed, progress, device, dtype, checkpoint: As in `fit`.
 
     Returns:

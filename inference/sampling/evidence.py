@@ -6,9 +6,7 @@ the modes that the search found. Either can fall short of the truth, and neither
 much, so where they disagree the higher is believed.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from math import lgamma, log, pi
 from typing import Any, NamedTuple
 
@@ -22,7 +20,7 @@ from latentzoo.inference.problems.base import BaseProblem
 from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.sampling.modes import Modes, leading_runs, mode_search, told_apart, weigh
 from latentzoo.inference.sampling.target import MOST_WHITENED, Target, is_same_copy
-from latentzoo.inference.sampling.tempering import move_cost, temper
+from latentzoo.inference.sampling.tempering import move_cost, over_normal, temper
 
 N_RUNS = 8
 
@@ -72,14 +70,19 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     seconds = 1e-9 * move_cost(whole) * N_RUNS * _PARTICLES * length
     effort = float(np.clip(budget / 30 / seconds, 0.25, 4))
 
-    paths: dict[str, Callable[..., Round]] = {}
-    if (log_copies := _log_copies(modes)) is not None:
-        targets = [_widened(mode.target, rng) for mode in modes.each]
-        paths["modes"] = partial(_from_modes, targets, log_copies, rng)
+    log_copies = _log_copies(modes)
+    targets = [] if log_copies is None else [_widened(mode.target, rng) for mode in modes.each]
+    paths = ["modes"] if targets else []
     if not paths or effort * seconds < budget / 2:
-        paths["prior"] = partial(_from_prior, whole, rng)
+        paths.append("prior")
+
+    def run(path: str, effort: float) -> Round:
+        if path == "prior":
+            return _from_prior(whole, rng, effort, bar.update)
+        return _from_modes(targets, log_copies or 0.0, rng, effort, bar.update, budget)
+
     with progress_bar("Particles", budget, problem.progress) as bar:
-        latest = {name: run(effort, bar.update) for name, run in paths.items()}
+        latest = {path: run(path, effort) for path in paths}
         budget -= sum(found.seconds for found in latest.values())
         while True:
             # Among several modes there are often more, which only the path from the prior finds.
@@ -93,7 +96,7 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
             growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
             if growth < 1.5:
                 break
-            latest[best.path] = paths[best.path](growth * best.effort, bar.update)
+            latest[best.path] = run(best.path, growth * best.effort)
             budget -= latest[best.path].seconds
     # Paths that agree are averaged, but the error stays that of the more precise alone.
     agreed = [one for one in latest.values() if not in_reach and not _disagree(one, best)] or [best]
@@ -137,14 +140,18 @@ def _widened(target: Target, rng: np.random.Generator) -> Target:
     """Widen a mode's normal approximation, up to twice, by how far the posterior is from normal.
     Particles that begin too close together miss its outskirts in every run alike, and the error
     would not show that."""
-    points = rng.standard_normal((_PARTICLES, target.size))
-    log_ratios = target.log_posteriors(points) + (points**2).sum(1) / 2
+    log_ratios = over_normal(target, rng.standard_normal((_PARTICLES, target.size)))
     misfit = log_ratios.std() / np.sqrt(target.size) if np.isfinite(log_ratios).all() else np.inf
     return replace(target, whitening=target.whitening * min(1 + 2 * misfit, 2))
 
 
 def _from_modes(
-    targets: list[Target], log_copies: float, rng: np.random.Generator, effort: float, report: Any
+    targets: list[Target],
+    log_copies: float,
+    rng: np.random.Generator,
+    effort: float,
+    report: Any,
+    budget: float,
 ) -> Round:
     """Integrate around each mode, over the points that are nearer to it than to any other mode or
     to any of its own copies."""
@@ -152,7 +159,9 @@ def _from_modes(
     volumes = np.array([target.log_volume for target in targets])
     for at, target in enumerate(targets):
         start = rng.standard_normal((N_RUNS, count, target.size))
-        found = temper(target, start, False, spread, rng, report)
+        found = temper(
+            target, start, False, spread, rng, report, (budget - seconds) / (len(targets) - at)
+        )
         points = found.positions.reshape(-1, target.size)
         params = target.parameters(points)
         copies = np.array([other.coordinates(params) for other in targets])

@@ -48,10 +48,14 @@ def temper(
     spread: float,
     rng: np.random.Generator,
     report: Callable[[float], Any],
+    budget: float = np.inf,
 ) -> Particles:
     """Take (run, particle, coordinate) `positions` to the posterior. They are draws `from_prior`,
     or else from a standard normal. At each temperature the log weights have about this `spread`.
-    Each move's estimated seconds go to `report`."""
+
+    Each move's estimated seconds go to `report`. If the `budget` of those is short, there are fewer
+    temperatures, and at the least only one, which is importance sampling.
+    """
     (n_runs, count, size), cost = positions.shape, move_cost(target)
     stepper = stepper_of(Step(_move, (from_prior,), target, cost, target.needs[1]), n_runs * count)
     parts = np.array_split(np.arange(n_runs * count), _PARTS)
@@ -66,17 +70,23 @@ def temper(
         report(seconds)
         return [values.reshape(n_runs, count, *values.shape[1:]) for values in joined(moved, 0)]
 
-    _, log_ratios, *_ = move(positions, 1.0, 1.0, 0.0)
+    if from_prior:
+        _, log_ratios, *_ = move(positions, 1.0, 1.0, 0.0)
+    else:
+        log_ratios = over_normal(target, positions)
     log_values, power, step, n_moves = np.zeros(n_runs), 0.0, 0.5, 1
     curvatures = 1 / positions.var((0, 1)) if from_prior else np.ones(size)
     while power < 1:
         if not np.isfinite(log_ratios).any(1).all():
             raise FloatingPointError("The data have no finite likelihood at any of the particles.")
-        rise = _next_rise(log_ratios, 1 - power, spread)
+        n_left = max(np.floor(budget / seconds) - n_moves, 0)
+        rise = max(_next_rise(log_ratios, 1 - power, spread), (1 - power) / (n_left + 1))
         power = 1.0 if rise == 1 - power else power + rise
         log_values += logsumexp(rise * log_ratios, 1) - np.log(count)
         runs = zip(positions, softmax(rise * log_ratios, 1), strict=True)
         positions = np.array([run[resample(weights, count, rng)] for run, weights in runs])
+        if not n_left:
+            break
         positions, log_ratios, gradients, rates = move(positions, curvatures**-0.5, power, step)
         # The mean squared gradient is the mean curvature, however far apart the modes may lie.
         squares = np.minimum(np.nan_to_num(gradients**2), 100 * curvatures)
@@ -84,6 +94,12 @@ def temper(
         step = min(step * np.exp(rates.mean() - _ACCEPTANCE), LONGEST_STEP)
         n_moves += 1
     return Particles(log_values, positions, n_moves * seconds)
+
+
+def over_normal(target: Target, points: np.ndarray) -> np.ndarray:
+    """Return the log of the posterior over a standard normal, at (..., coordinate) `points`."""
+    logs = target.log_posteriors(points.reshape(-1, target.size)).reshape(points.shape[:-1])
+    return logs + (points**2 + np.log(2 * np.pi)).sum(-1) / 2
 
 
 def _next_rise(log_ratios: np.ndarray, most: float, spread: float) -> float:

@@ -167,6 +167,13 @@ def test_a_budget_that_ends_too_soon_is_said():
     assert_near(found, betaln(2, 3))
 
 
+def test_the_first_round_keeps_to_the_budget(by_path, votes):
+    with pytest.warns(lz.LatentZooWarning, match="budget ended"):
+        rounds, found = by_path(lz.LCA(3), votes, budget=0.2)
+    assert sum(one.seconds for one in rounds.values()) <= 0.2
+    assert abs(found.log_value + 3089.33) < 4 * found.error  # by bridge sampling
+
+
 def with_prior(statement):
     def program(answers):
         mean = statement()
