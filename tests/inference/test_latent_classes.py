@@ -89,12 +89,13 @@ def test_a_sparse_mixture_finds_three_classes_and_converges(three):
         lz.co_clustering(fit, frame.sample(10_001, replace=True))
 
 
-def test_frequencies_are_repeated_rows(three):
-    counted = three[0].value_counts().reset_index()
-    fits = lz.fit_many(SPARSE, [three[0], lz.Responses(counted, weights="count")], "gibbs")
-    one, other = map(lz.occupied_classes, fits)
-    assert abs(one - other).max() < 4 * (2 * 0.1 / 300) ** 0.5  # 300 effective draws in each
-    assert len(lz.partition(fits[1])) == len(counted)
+@pytest.mark.filterwarnings("ignore:.*not identified")
+def test_a_row_of_frequency_two_counts_as_two_respondents():
+    counted = TINY.drop([1, 4]).assign(n=[2, 1, 2, 1, 1])
+    fit = lz.fit(lz.LCA(3), lz.Responses(counted, weights="n"), "gibbs", thin=3)
+    truth = np.bincount(MEMBERS.any(-1).sum(1), exact(2.0))[1:]
+    assert (abs(lz.occupied_classes(fit) - truth) < 4 * np.sqrt(truth * (1 - truth) / 1000)).all()
+    assert len(lz.partition(fit)) == len(counted)
 
 
 @pytest.mark.slow
