@@ -92,7 +92,8 @@ def log_prob(site: Observed, fn: Any, values: Array, answered: Array | None) -> 
     if is_stock(fn, *NORMALS):
         whitener, residuals, count = _whitened(fn, values, answered)
         if answered is None:  # over many rows, the first term is one matrix product
-            white = whitener @ values[..., None] - whitener @ fn.loc[..., None]
+            means = jnp.broadcast_to(fn.loc, values.shape)
+            white = whitener @ values[..., None] - whitener @ means[..., None]
         else:
             white = whitener @ residuals[..., None]
         squares = (white**2).sum() + count * np.log(2 * np.pi)

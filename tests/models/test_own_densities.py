@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
+from scipy import stats
 
 import latentzoo as lz
 from latentzoo.backend import interpreter, primitives
@@ -104,3 +106,19 @@ def test_under_a_newer_jax_each_family_is_checked(model, unchecked, monkeypatch)
     model._checked(small.responses(model))
     assert len(safeguards._CHECKED) == 1
     assert not unchecked.is_set()
+
+
+@pytest.mark.parametrize("slope", [0.0, 0.7], ids=["alike in all rows", "with a covariate"])
+def test_a_multivariate_normal_may_have_one_mean_for_all_its_items(slope):
+    def function(answers, covariates=None):
+        mean = numpyro.sample("level", dist.Normal()) + jnp.zeros(1)
+        mean += 0 if covariates is None else slope * covariates
+        with numpyro.plate("row", len(answers)):
+            numpyro.sample("y", dist.MultivariateNormal(mean, jnp.eye(3) + 1), obs=answers)
+
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 4)), columns=[*"abcx"])
+    data = lz.Responses(frame, items=[*"abc"], covariates=["x"] if slope else None)
+    residuals = frame[[*"abc"]].sub(0.5 + slope * frame["x"], axis=0)
+    expected = stats.multivariate_normal(cov=np.eye(3) + 1).logpdf(residuals).sum()
+    found = lz.with_params(lz.Program(function), {"level": 0.5}, data).log_likelihood
+    assert found == pytest.approx(expected)
