@@ -33,6 +33,7 @@ from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.inference.tuning.hierarchical_starts import NestedStarts
 from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import Starts
+from latentzoo.models.growth import GrowthMixture
 
 # In the units of `Quadrature.cost`:
 _PREDICTION_BUDGET = 1e9  # of one pass, for the rule of a prediction
@@ -302,7 +303,7 @@ def _draw(
 
 def _few_waves(program: SizedModel, most: int, n_parameters: int) -> list[str]:
     layout, size = program.layout, program.n_effects
-    if most <= size and program.is_linear and len(layout.sizes) == 1:
+    if most <= size and isinstance(program.model, GrowthMixture):
         fault = f"{most} waves cannot tell {size} random coefficients from the noise"
     elif (
         not layout.nesting.for_states.names

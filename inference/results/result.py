@@ -24,7 +24,7 @@ from latentzoo.inference.problems import prediction
 from latentzoo.inference.problems.counting import stated_counts
 from latentzoo.inference.problems.rows import as_rows
 from latentzoo.inference.psis import Loo
-from latentzoo.inference.registry import uses_priors
+from latentzoo.inference.registry import latents_of, uses_priors
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.separation import Separation
 from latentzoo.inference.running.threads import in_float64
@@ -265,7 +265,7 @@ class Result:
 
     @property
     def _class_axis(self) -> str:
-        return "type" if "scores" in self._program.outline.latents else "class"
+        return "type" if latents_of(self.model, self.responses) == "scores" else "class"
 
     @cached_property
     @in_float64

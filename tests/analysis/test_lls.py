@@ -50,3 +50,7 @@ def test_the_plots_show_the_fit(five, lca_fit):
         lz.plot_polyhedron(fit, types=[0, 1, 5])
     with pytest.raises(TypeError, match=r"for a fit of lz\.LLS"):
         lz.plot_singular_values(lca_fit)
+
+
+def test_a_single_type_is_still_called_a_type(votes):
+    assert lz.fit(lz.LLS(1), votes).class_sizes.index.name == "type"

@@ -107,6 +107,16 @@ def test_a_subclass_is_fitted_by_its_own_function():
     np.testing.assert_allclose(2 * wider.params["slopes"], ours.params["slopes"], rtol=0.01)
 
 
+@pytest.mark.slow
+def test_a_subclass_of_the_growth_mixture_is_warned_of_too_few_waves():
+    class Robust(lz.GrowthMixture):
+        function = staticmethod(copied(lz.GrowthMixture, "Normal(curve", "StudentT(5.0, curve"))
+
+    scores = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)).cumsum(1))
+    fit = lz.fit(Robust(1), scores, starts=1, max_iter=5)
+    assert any("2 waves cannot tell 2 random coefficients" in note for note in fit.warnings)
+
+
 @pytest.mark.parametrize(
     ("model", "roles", "lost"),
     [
