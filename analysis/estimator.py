@@ -307,7 +307,7 @@ class Estimator:
 
     @property
     def _parts(self) -> dict[str, str]:
-        """Return the methods whose results `transform` joins, and the axes of their columns."""
+        """Return the methods whose results `transform` joins, each with its columns' dimension."""
         coordinates, axis = self._fitted._coordinates, self._fitted._class_axis
         traits = {"trait_scores": "trait"} if len(coordinates["trait"]) else {}
         if traits and len(coordinates[axis]) == 1:
@@ -326,7 +326,7 @@ class Estimator:
 
 
 def _checked(X: Any, fewest_rows: int) -> Any:
-    """Let scikit-learn check an array if it is in use, so that the errors are those it expects."""
+    """If scikit-learn is imported, let it check an array, so that it gets the errors it expects."""
     is_array = hasattr(X, "__array__") or hasattr(X, "toarray")
     is_labelled = hasattr(X, "columns") or getattr(getattr(X, "dtype", None), "names", None)
     if not sys.modules.get("sklearn") or not is_array or is_labelled:

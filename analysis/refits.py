@@ -1,4 +1,4 @@
-"""Fit models to more tables than could be held at once, and keep little of each fit."""
+"""Refit models to more tables than fit in memory, in batches, keeping only summaries."""
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
@@ -57,8 +57,8 @@ def replicate(
 
 
 def report_outcomes(fits: pd.DataFrame, n_models: int = 1) -> None:
-    """Warn of fits that failed or did not converge. Each table has `n_models` fits in a row, and
-    it is an error if the first model could be fitted to none."""
+    """Warn of fits that failed or did not converge. Each table has `n_models` consecutive fits.
+    Raise an error if the first model failed on every table."""
     if fits["failed"].iloc[::n_models].all():
         raise ValueError(f"No simulated table could be fitted. {fits['warnings'].iloc[0]}")
     if not fits["converged"].all():

@@ -1,4 +1,4 @@
-"""One HTML page about a fit, which needs nothing beside it."""
+"""Write a self-contained HTML report on a fit."""
 
 from base64 import b64encode
 from collections.abc import Callable, Iterator
@@ -80,8 +80,7 @@ def write_report(
 
 
 def memberships(fit: Fit) -> pd.DataFrame:
-    """Return a line for each row or case: its label, its likeliest class, and each one's
-    probability."""
+    """Tabulate each row's or case's label, its likeliest class and its class probabilities."""
     shares = fit.predict_proba()
     kind, index = shares.columns.name, shares.index
     labels = pd.concat(
@@ -95,8 +94,7 @@ def memberships(fit: Fit) -> pd.DataFrame:
 
 
 def _sections(fit: Fit, selection: Selection | None) -> Iterator[tuple[Any, ...]]:
-    """Return each section's heading, a guide to reading it, and the functions that make its
-    parts."""
+    """Yield each section's heading, its guide for the reader, and functions that make its parts."""
 
     def picture(plot: Callable[..., Any], *subjects: Any) -> Callable[[], str]:
         return partial(_picture, plot, *(subjects or [fit]))

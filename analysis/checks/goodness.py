@@ -1,7 +1,7 @@
-"""Observed against expected counts, of single answers and of whole patterns.
+"""Compare observed with expected counts, of single answers and of whole patterns.
 
-Gaps may depend on the answers that were given, as in the fit. So an expected count is what the
-model expects of the whole table, less what it expects to lie hidden in the gaps.
+As in the fit, gaps are taken to be missing at random. So an expected count is the count that the
+model expects in the complete table, less the count that it expects among the missing answers.
 """
 
 from itertools import product
@@ -29,8 +29,8 @@ from latentzoo.inference.results.replicates import replicates
 
 _FEWEST_PER_CELL = 5
 _MOST_DESIGN_CELLS = 2000  # past this, the cells are given the fit's design effect
-_COPIES = 100  # to simulate, where expected counts have no closed form
-_MOST_CELLS = 2**14  # of a saturated model that lists them all
+_COPIES = 100  # data sets to simulate where expected counts have no closed form
+_MOST_CELLS = 2**14  # the most cells that the saturated model enumerates
 _MOST_DENSE = 4e6  # entries of a matrix whose rank is computed exactly
 _MOST_EM_STEPS = 5000
 
@@ -94,7 +94,7 @@ def _item_counts(fit: Fit, design_effect: float) -> pd.DataFrame:
     shares, totals = expected / size, np.maximum(size - hidden.sum(0), 1e-300)
     expected = expected - (hidden * guessed).sum(0)
     observed = weights @ (codes[:, coding.item_of] == coding.level_of)
-    # This is the variance of a count in which each gap stands for its expected answer.
+    # This is the variance of a count in which each gap is replaced by its expected answer.
     variances = (
         expected * (1 - 2 * shares) + totals * shares**2 + (hidden * (guessed - shares) ** 2).sum(0)
     )
@@ -216,8 +216,8 @@ def _expected_by_draw(fit: Fit, counts: _Counts, chosen: np.ndarray) -> xr.DataA
 
 
 def _rao_scott(fit: Fit, counts: _Counts) -> tuple[float, float]:
-    """Return the cells' mean design effect, and Satterthwaite's factor for the degrees of
-    freedom."""
+    """Return the cells' mean design effect, and the multiplier that Satterthwaite's correction
+    applies to the degrees of freedom."""
     if not 1 < len(counts.observed) <= _MOST_DESIGN_CELLS:
         return fit.design_effect, 1.0
     units, shares = fit._units, counts.observed / counts.observed.sum()
@@ -268,7 +268,7 @@ def _saturated(
     if n_cells <= _MOST_CELLS:
         agree = _agreement(coding, codes, np.array(list(product(*map(range, coding.sizes)))))
         n_cells = _n_distinguished(agree, complete)
-    else:  # the only cells are the patterns as the fit imputes them
+    else:  # too many cells to list, so use only the observed patterns, with gaps imputed
         _, expected, of_row = fit._expectations(None)
         imputed = np.where(codes == GAP, coding.best_guess(expected)[of_row[examples]], codes)
         agree = _agreement(coding, codes, np.unique(imputed, axis=0))
@@ -283,8 +283,7 @@ def _saturated(
 
 
 def _agreement(coding: Coding, codes: np.ndarray, cells: np.ndarray) -> sparse.csr_array:
-    """Return a sparse (pattern, cell) matrix that is 1 where the cell has all the pattern's
-    answers."""
+    """Return a sparse (pattern, cell) matrix: 1 where the cell has all the pattern's answers."""
     given, held = (
         (part[:, coding.item_of] == coding.level_of).astype(np.float32) for part in (codes, cells)
     )
@@ -296,8 +295,8 @@ def _agreement(coding: Coding, codes: np.ndarray, cells: np.ndarray) -> sparse.c
 
 
 def _n_distinguished(agree: sparse.csr_array, complete: np.ndarray) -> int:
-    """Count the cells, but take as one those that only appear together, as behind a skipped
-    question."""
+    """Count the cells of the full table. Cells that only appear together in the observed patterns,
+    as behind a skipped question, count as one."""
     never, seen = agree.sum(0) == 0, agree[complete].sum(0) > 0
     rest = agree[~complete][:, ~never & ~seen]
     if 0 < np.prod(rest.shape) <= _MOST_DENSE:

@@ -1,4 +1,4 @@
-"""Whether a model's parameters can be told from data, in principle and at the estimate."""
+"""Check whether a model's parameters are identified, in principle and at the estimate."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -92,7 +92,7 @@ def identifiability(fit: Fit) -> Identifiability:
 
 
 def _generic_rank(fit: Fit, problem: Problem) -> int:
-    """Return the rank of the scores of many patterns of answers, at random parameters."""
+    """Return the rank of many answer patterns' log-likelihood gradients, at random parameters."""
     program, tuning, rng = fit._row_program, problem.tuning, np.random.default_rng(0)
     layout, n_rows = program.layout, 500 + 4 * fit.n_parameters
     if isinstance(tuning, RowTuning):
@@ -120,8 +120,8 @@ def _generic_rank(fit: Fit, problem: Problem) -> int:
 
 
 def _nested_rank(fit: Fit, problem: NestedProblem) -> int:
-    """Return the rank of the scores of cases simulated with the data's situations, covariates and
-    gaps."""
+    """Return the rank of the log-likelihood gradients of cases that are simulated with the data's
+    situations, covariates and gaps."""
     program, tuning, rng = problem.program, problem.tuning, np.random.default_rng(0)
     params = tuning.from_free(0.5 * rng.standard_normal(tuning.n_coordinates))
     for name in params.keys() & {"weights", "state_probs"}:
@@ -145,14 +145,15 @@ def _nested_rank(fit: Fit, problem: NestedProblem) -> int:
 
 
 def _rank(fit: Fit, params: Params, scores: np.ndarray) -> int:
-    """Return the rank of (unit, coordinate) `scores`, not counting rotations of the traits."""
+    """Return the rank of `scores`, the gradients of each row's or case's log-likelihood with
+    respect to the optimiser's parameters. Rotations of the traits do not count."""
     tuning = fit._alignment.tuning
-    if tuning.is_generic:  # a coordinate that the likelihood does not depend on has no score
+    if tuning.is_generic:  # a parameter that the likelihood ignores has a gradient of 0
         lengths = np.linalg.norm(scores, axis=0)
         values = np.linalg.svd(scores[:, lengths > 0] / lengths[lengths > 0], compute_uv=False)
         return min(int((values > 1e-8 * values.max(initial=0)).sum()), fit.n_parameters)
     change = jacobian(partial(reported, fit._alignment, reference=params), tuning.to_free(params))
-    if isinstance(fit, HierarchicalFit):  # the user's units must not matter
+    if isinstance(fit, HierarchicalFit):  # the data's units of measurement must not matter
         change /= np.maximum(np.linalg.norm(change, axis=1, keepdims=True), 1e-300)
     moving = np.linalg.svd(change, False).Vh[: fit.n_parameters]
     values = np.linalg.svd(scores @ moving.T, compute_uv=False)
@@ -161,7 +162,7 @@ def _rank(fit: Fit, params: Params, scores: np.ndarray) -> int:
 
 @partial(jax.jit, static_argnums=0)
 def _case_scores(tuning: Tuning, point: Array, chunk: Chunk, grids: Grids) -> Array:
-    """Return the derivatives of each case's log-likelihood, as (coordinate, case)."""
+    """Return the gradient of each case's log-likelihood, as (optimiser's parameter, case)."""
     _, along = jax.linearize(
         lambda free: case_log_likelihood(tuning.program, tuning.from_free(free), chunk, grids),
         point,

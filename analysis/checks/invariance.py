@@ -79,7 +79,7 @@ def invariance_test(
     ]
     for request in requests:
         request.options.pop("starts", None)
-    # Only the overall test searches further: with all the items free, other optima may be better.
+    # Only the overall test uses more starts: with all the items free, other optima may be better.
     requests[0].options["starts"] = min(len(fit._starts), 16 * fit._program.n_states - 15)
     refits = resources.run(
         partial(fit_all, requests, resources, "Freer models"),
@@ -107,7 +107,7 @@ def invariance_test(
 
 
 def _items_by_parameter(fit: Fit, parameters: Any) -> dict[str, set[Hashable]]:
-    """Return the parameters to free, each with the items for which it has an estimated cell."""
+    """Return the parameters to free, each with the items for which it has an estimated element."""
     base = fit._program.base
     names, found = [item.name for item in fit.responses.items], {}
     for name in base.ranges:

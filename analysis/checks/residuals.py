@@ -15,7 +15,7 @@ from latentzoo.inference.running.threads import in_float64
 
 _MOST_RESPONSES = 5000
 _SIMULATED_ROWS = 2e6  # where expected counts have no closed form
-_PRODUCTS = 3e10  # the budget of multiplications for a sum over the latent variables
+_PRODUCTS = 3e10  # the most multiplications to spend on a sum over the latent variables
 
 
 @in_float64
@@ -90,8 +90,8 @@ def _from_tables(fit: Fit, items: np.ndarray) -> np.ndarray:
 
 
 def _pair_probabilities(fit: Fit, responses: np.ndarray) -> np.ndarray | None:
-    """Return the (response, response) joint probabilities, up to a factor for each two items, or
-    None if they have no closed form."""
+    """Return the (response, response) joint probabilities, up to a multiplier for each pair of
+    items, or None if they have no closed form."""
     if isinstance(fit, LLSFit):
         if fit._program.layout.sizes != fit._coding.sizes:
             return None
@@ -109,8 +109,8 @@ def _pair_probabilities(fit: Fit, responses: np.ndarray) -> np.ndarray | None:
 
 def _from_products(fit: Fit) -> np.ndarray:
     """Return (item, item) statistics from the products of two responses' residuals, summed over the
-    posterior of the rows' latent variables. That sum is the score for an association, so its mean
-    is 0 if answers are missing at random. For LCA without gaps it is observed less expected."""
+    posterior of the rows' latent variables. That sum is a score statistic for association, with
+    mean 0 if answers are missing at random. For LCA without gaps, it is observed less expected."""
     problem, layout = fit._problem(), fit._program.layout
     weights = np.bincount(problem.by_row.of_row, fit.responses._weights)
     measured = layout.is_measured[layout.item_of]
@@ -125,7 +125,7 @@ def _from_products(fit: Fit) -> np.ndarray:
         for total, part in [(observed, values), (expected, found[:, 0])]:
             part = np.where(measured, errors**2, part * answered)
             total += shares * part.T @ part
-    # Where gaps select the rows, either estimate of the variance alone can be too small.
+    # If only selected rows answer both items, either estimate of the variance can be too small.
     variances = np.maximum(observed - excess * np.outer(~measured, ~measured), expected)
     statistics = _by_pair(layout, excess**2 / np.maximum(variances, 1e-9))
     answered = layout.answered(problem.by_row.codes)

@@ -171,7 +171,7 @@ def held_out(fits: list[Fit], folds: int, resources: Resources) -> list[float | 
 
 
 def _split(fit: Fit, folds: int) -> list[tuple[Responses, np.ndarray]]:
-    """Return, for each fold of rows, cases or clusters, the data without it and its weights."""
+    """Return, for each fold of rows, cases or clusters, the training data and held-out weights."""
     units, rng = fit._units, np.random.default_rng([fit.seed, 8])
     hidden = map(units.reweighted, units.dealt(folds, rng, "folds"))
     return [

@@ -1,4 +1,4 @@
-"""The selection curve, and the uncertainty of the classes."""
+"""Plot a criterion against the size of the model, and the uncertainty of class membership."""
 
 from typing import TYPE_CHECKING
 

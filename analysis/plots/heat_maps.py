@@ -1,4 +1,4 @@
-"""Tables of items as heat maps, on colour scales that survive colour blindness."""
+"""Draw tables of items as heat maps, on colour scales that suit colour-blind readers."""
 
 from typing import TYPE_CHECKING, Any
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _CORNERS = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
-_CELLS = 150  # along a side of the picture; the rows in one are drawn as one point
+_CELLS = 150  # grid cells along each side of the plot; the rows in a cell are drawn as one point
 _DIRECTIONS = 72
 
 
@@ -129,8 +129,7 @@ def plot_polyhedron(
 
 
 def _projected_outline(fit: LLSFit, places: np.ndarray) -> np.ndarray:
-    """Return the polyhedron's furthest points in many directions of the picture, by linear
-    programming."""
+    """Return the outline of the projected polyhedron, by a linear program for each direction."""
     from scipy.optimize import linprog
 
     plane, view = fit._plane, fit._slopes.T @ places

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _DRAWS = 200
-_MOST_PARAMETERS = 1000  # for intervals that were not asked for
+_MOST_PARAMETERS = 1000  # the most for which intervals are drawn by default
 _MOST_WORK = 5e7
 _MOST_LINES = 300
 _PITCH = 1.08  # from one class's column of bars to the next
@@ -127,7 +127,7 @@ def _draw_bars(
 
     places, names = lines["item"].unique(), list(lines.groupby("item")["caption"].first())
     shown = [fit.responses.items[place] for place in places]
-    # The commonest set of levels has a legend. Any other is written beside its row, as a key.
+    # The commonest set of levels gets the legend. Other items list their levels beside their bars.
     scales = [(item.levels, item.kind == "nominal") for item in shown]
     counts = Counter((levels, nominal) for levels, nominal in scales if levels)
     common = next((scale for scale, count in counts.most_common(1) if count > 1), None)
@@ -223,8 +223,8 @@ def _is_quick(fit: Fit) -> bool:
 
 
 def response_lines(fit: Fit, items: np.ndarray, every_level: bool = False) -> pd.DataFrame:
-    """Tabulate the responses to draw: each one's item, that item's caption, its own label, and the
-    range of its axis. A binary item has only its second level, unless `every_level` is set."""
+    """Tabulate the responses to draw, with each one's item, item caption, label and plotted range.
+    A binary item has only its second level, unless `every_level` is set."""
     responses, rows = fit.responses, {}
     for place in items:
         item, first = responses.items[place], fit._coding.item_of.searchsorted(place)
@@ -246,14 +246,14 @@ def _rounded(value: float) -> str:
 
 
 def _times(fit: Fit) -> list:
-    """Return the waves, if the states' answers differ between them."""
+    """Return the waves if the states' answers differ by wave, or else an empty list."""
     program = fit._program
     varies = program.has_chain and "situation" in program.varies_by_row()
     return program.labels["time"] if varies else []
 
 
 def group_labels(fit: Fit, by_group: bool, times: Sequence = ()) -> list[str]:
-    """Name the classes, states or types: with their shares, or within each group and time."""
+    """Return labels for the classes, states or types, with their shares or their group and time."""
     kind, sizes = fit._class_axis, fit.class_sizes.to_numpy()
     if isinstance(fit, HierarchicalFit) and "state" in fit._program.labels:
         kind, sizes = "state", fit._state_separation.sizes

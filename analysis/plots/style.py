@@ -79,8 +79,8 @@ def colour(number: int) -> str:
 
 
 def level_colours(item: Item, for_lines: bool = False) -> list[Any]:
-    """Return a colour for each level, in a gradient if they are ordered. Those for bars are pale,
-    so that text on them can be read."""
+    """Return a colour for each level, in a gradient if the levels are ordered. Colours for bars are
+    pale, so that text on them can be read."""
     from matplotlib import colormaps
     from matplotlib.colors import to_rgb
 
@@ -101,7 +101,7 @@ def marker(number: int) -> str:
 
 
 def plain(label: Any) -> str:
-    """Return a user's label as text, which Matplotlib will neither typeset as maths nor hide."""
+    """Escape a label, so that Matplotlib neither typesets it as maths nor hides it."""
     text = str(label).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
 

@@ -1,4 +1,4 @@
-"""The rows' traits: on a map, and ranked within their classes."""
+"""Plot the rows' trait scores: as a map, or ranked within their classes."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -202,7 +202,7 @@ def _full_markers(legend: Any) -> None:
 
 
 def _has_traits_by_class(fit: Fit) -> bool:
-    """Return whether the classes differ in what the traits do to the answers."""
+    """Return whether the traits' effects on the answers differ between the classes."""
     program, is_family = fit._program, isinstance(fit.model, Family)
     if is_family and not program.is_constrained:
         return program.n_classes > 1 and fit._alignment.symmetries.separately

@@ -1,4 +1,4 @@
-"""A class's expected answers, at given traits or averaged over their prior."""
+"""Compute a class's expected answers, at given traits or averaged over the traits' prior."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -36,8 +36,7 @@ def some_draws(fit: Fit) -> list[Params]:
 
 
 def has_class_profiles(fit: Fit) -> bool:
-    """Return whether the answers depend on the class and traits alone, and are locally
-    independent."""
+    """Return whether answers depend only on the class and traits, and are locally independent."""
     program = fit._program
     joint = any(site.kind == "joint" for site in program.outline.observed)
     return not (program.layout.is_nested or program.varies_by_row() or joint)
@@ -58,7 +57,7 @@ def in_groups(fit: Fit) -> list[Fit]:
 
 
 def by_group(fit: Fit, function: Callable[[Fit], Any]) -> Any:
-    """Return a read-out of each group, along a first axis."""
+    """Apply `function` to each group's copy of the fit, and stack the results by group."""
     parts, groups = [*map(function, in_groups(fit))], fit._coordinates["group"]
     if isinstance(parts[0], xr.DataArray):
         return xr.concat(parts, groups)
@@ -67,8 +66,7 @@ def by_group(fit: Fit, function: Callable[[Fit], Any]) -> Any:
 
 @in_float64
 def class_priors(fit: Fit) -> np.ndarray:
-    """Return the (distinct row, class) probabilities before the answers are seen, but given any
-    known class."""
+    """Return the prior (distinct row, class) probabilities, given any known class."""
     program, patterns = fit._row_program, fit.responses._patterns
     logs = _class_log_probs(program, fit._estimate, program.layout.side_data(patterns))
     return np.broadcast_to(softmax(logs, axis=0).T, (len(patterns.weights), program.n_classes))
@@ -92,8 +90,7 @@ def prior_rule(fit: Fit, fine: bool = True) -> Grid:
 def expectations(
     program: SizedModel, params: Params, rule: Grid
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the (class, node, response) expectations and the (node, 1) weights, some nodes at a
-    time."""
+    """Yield the (class, node, response) expectations and (node, 1) weights, in chunks of nodes."""
     for start in range(0, len(rule.nodes), _NODES_PER_CALL):
         nodes, log_weights = (part[start : start + _NODES_PER_CALL] for part in rule)
         values = _at_nodes(program.unconstrained, params, nodes, program.layout.typical_side())[0]
@@ -145,8 +142,8 @@ def along_trait(
 
 
 def in_states(program: SizedModel, draws: list[Params]) -> np.ndarray:
-    """Return a nested row's expectations, as (draw, situation, state, response). A model without
-    states has its classes in their place."""
+    """Return the expected answers of a row within a case, as (draw, situation, state, response).
+    For a model without states, the third dimension is the class."""
     side = program.layout.typical_side()
     return program.layout.in_user_units(np.array([_in_states(program, one, side) for one in draws]))
 

@@ -8,16 +8,16 @@ from latentzoo.inference.tuning.mclt_limits import logit_variances
 
 
 def median_probabilities_in_blocks(params: Params, adjusted: bool) -> np.ndarray:
-    """Return the (class, item) probabilities at a block effect of 0, or if `adjusted` the paper's
-    pi*(0)."""
+    """Return the (class, item) probabilities at a block effect of 0 or, if `adjusted`, the
+    block-adjusted probabilities that the MCLT paper calls pi*(0)."""
     if adjusted:
         return expit(_mean_logits(params)).mean(1)
     return expit(params["means"] @ params["slopes"].T)
 
 
 def probabilities_by_block(params: Params) -> np.ndarray:
-    """Return the (block, item) probabilities of a 1. Within a class and a block, a logit is
-    normal."""
+    """Return the (block, item) probabilities of a 1. Each is an integral over the logit, which is
+    normal within a class and a block."""
     means = _mean_logits(params)
     by_block = np.outer(params["block_variances"], params["block_slopes"] ** 2)
     deviations = np.sqrt(logit_variances(params)[:, None] + by_block)

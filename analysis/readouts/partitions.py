@@ -15,7 +15,7 @@ from latentzoo.inference.running.threads import in_float64
 
 _MOST_DRAWS = 1000
 _MOST_PAIRED = 10_000  # rows
-_MOST_CELLS = 2e7  # in the (row, draw, class) array by which a partition is judged
+_MOST_CELLS = 2e7  # in the (row, draw, class) array from which a partition's loss is computed
 _STREAM = 33
 
 
@@ -95,7 +95,7 @@ def partition(fit: Fit, *, seed: int = 0) -> pd.Series:
     likeliest = fit._memberships().argmax(1)
     starts = [likeliest, 0 * likeliest, *drawn[:, :: drawn.shape[1] // 3 + 1].argmax(-1).T]
     groups = min((_improved(start.copy(), drawn) for start in starts), key=lambda pair: pair[0])[1]
-    # Rows that do not count, such as those without answers, join the group most like their class.
+    # Rows of weight 0, such as those without answers, join the group most like their class.
     counted, n_classes = drawn.any((1, 2)), drawn.shape[-1]
     groups[~counted] = _tables(groups, drawn).sum(1).argmax(0)[likeliest[~counted]]
     ranks = np.argsort(np.argsort(-np.bincount(groups, units.totals, n_classes), kind="stable"))
@@ -109,8 +109,7 @@ def _check_classes(fit: Fit, name: str) -> None:
 
 
 def _drawn_classes(fit: Fit, name: str, seed: int, most: int = _MOST_DRAWS) -> Iterator[np.ndarray]:
-    """Yield, for each of several draws, how many respondents of each distinct row or case are in
-    each class."""
+    """Yield, for each draw, the (distinct row or case, class) counts of sampled memberships."""
     _check_classes(fit, name)
     rng, units = np.random.default_rng([whole_number("seed", seed, 0), _STREAM]), fit._units
     counts, problem = np.bincount(units.places, units.counts).astype(int), fit._problem()
@@ -120,7 +119,7 @@ def _drawn_classes(fit: Fit, name: str, seed: int, most: int = _MOST_DRAWS) -> I
 
 
 def _tables(groups: np.ndarray, drawn: np.ndarray) -> np.ndarray:
-    """Cross the groups with the classes of each draw, as (group, draw, class) counts."""
+    """Cross-tabulate the groups with each draw's classes, as (group, draw, class) counts."""
     return np.stack([drawn[groups == k].sum(0, dtype=float) for k in range(drawn.shape[-1])])
 
 
@@ -132,7 +131,7 @@ def _losses(tables: np.ndarray) -> np.ndarray:
 
 
 def _improved(groups: np.ndarray, drawn: np.ndarray) -> tuple[float, np.ndarray]:
-    """Move single rows and merge groups while that lowers the loss. Return it, and the groups."""
+    """Move rows and merge groups while that lowers the loss. Return the loss and the groups."""
     tables, before = _tables(groups, drawn), np.inf
     while (loss := (losses := _losses(tables)).sum()) < before - 1e-6:
         before = loss

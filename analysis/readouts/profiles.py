@@ -159,7 +159,7 @@ def labelled_probabilities(fit: Fit, expected: np.ndarray, axis: str = "class") 
 
 @in_float64
 def class_expectations(fit: Fit) -> np.ndarray:
-    """Return the (class, response) probabilities. A continuous item has its mean there."""
+    """Return the (class, response) probabilities, or for a continuous item the class means."""
     return averaging.average(fit._row_program, averaging.some_draws(fit), averaging.prior_rule(fit))
 
 

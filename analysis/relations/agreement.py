@@ -64,7 +64,7 @@ def adjusted_rand_index(first: Any, second: Any, *, draws: bool = False) -> Any:
 
 
 def row_labels(labels: Any, index: pd.Index, by_index: bool = True) -> pd.Series:
-    """Return a label for each row of `index`, or raise an error that says why there is none."""
+    """Return a label for each row of `index`, or raise an error if the labels do not match."""
     series = _as_series(labels)
     if by_index and isinstance(labels, pd.Series) and not series.index.equals(index):
         if not series.index.is_unique:

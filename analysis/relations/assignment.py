@@ -22,9 +22,9 @@ from latentzoo.inference.draws import stack
 from latentzoo.inference.problems.base import Terms
 from latentzoo.inference.problems.prediction import simulate_each
 
-_FEWEST_ROWS, _MOST_ROWS = 5000, 50_000  # that are simulated in one batch
+_FEWEST_ROWS, _MOST_ROWS = 5000, 50_000  # the limits on the rows simulated in one batch
 _RAREST = 0.01  # a design with a smaller share of the rows is pooled with similar ones
-_WEAKEST = 0.1  # the least separation of the classes that BCH inverts, as a share of the greatest
+_WEAKEST = 0.1  # BCH's floor on the classes' separation in a design, as a share of the greatest
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Answers:
 
     Attributes:
         problem: The fitted program with these answers.
-        level: The level of its quadrature.
+        level: How fine the problem's quadrature rule is.
         of_states: Whether each unit is one row of a case, which is assigned to a state.
     """
 
@@ -62,7 +62,7 @@ class Answers:
 
     @cached_property
     def designs(self) -> np.ndarray:
-        """Number the units' designs from 0, in an order in which neighbours are similar."""
+        """Return the number of each unit's design, from 0. Similar designs get nearby numbers."""
         rows, data = self.problem.by_row, self._data
         answered = self.problem.program.layout.answered(rows.codes)
         side = {name: values.reshape(len(answered), -1) for name, values in rows.side.items()}
@@ -76,7 +76,7 @@ class Answers:
         return table.groupby(list(table)).ngroup().to_numpy()
 
     def simulated(self, params: Params, picks: np.ndarray, seed: int) -> "Answers":
-        """Draw new answers from the model, in the designs of the units that `picks` numbers."""
+        """Simulate new answers from the model, in the designs of the units at positions `picks`."""
         program, data = self.problem.program, self._data
         if self._is_nested:
             data = data.take(picks)
@@ -107,7 +107,7 @@ class Answers:
 
 
 def assign(shares: np.ndarray, modal: bool) -> np.ndarray:
-    """Put each row in its likeliest class if `modal`, and otherwise share it out."""
+    """Return (row, class) assignments: 1 for the likeliest class if `modal`, or else `shares`."""
     return np.eye(shares.shape[1])[shares.argmax(1)] if modal else shares
 
 
@@ -124,7 +124,8 @@ def bch_weights(
     rng, sizes = answers.problem.rng(31), totals @ answers.posterior(estimate).memberships
 
     def assigned(answers: Answers) -> np.ndarray:
-        """Assign by the overall class shares. By its own, a group might fall into one class."""
+        """Assign classes with the overall class shares as the prior. Under a group's own shares,
+        all of its rows might be assigned to one class."""
         joint = answers.likelihoods(estimate) * sizes
         return assign(joint / joint.sum(1, keepdims=True), modal)
 
@@ -139,7 +140,8 @@ def bch_weights(
     count = int(max(n_rows / rows_each, 50 * len(pool_shares)))
 
     def batch() -> Callable[[Params], np.ndarray]:
-        """Simulate once. Under other parameters the same answers are weighted by importance."""
+        """Simulate one batch, and return a function from parameters to its (pool, true, assigned)
+        counts. Away from the estimate, it reweights the same answers by importance sampling."""
         picks = rng.choice(len(totals), count, p=chances / chances.sum())
         drawn = answers.simulated(estimate, picks, int(rng.integers(2**31)))
         classes, baseline = assigned(drawn), drawn.posterior(estimate).log_likelihood

@@ -12,8 +12,8 @@ from latentzoo.inference.results.hierarchical import HierarchicalFit
 
 
 def by_unit(fit: Fit, given: Any, advice: str) -> pd.DataFrame:
-    """Return a line for each of the fit's rows or cases. For cases, it may be given with one for
-    each row, if those of a case agree; the `advice` is for when they do not."""
+    """Return the `given` table with a line for each of the fit's rows or cases. A case may be given
+    as several rows that agree; if they do not, the error ends with `advice`."""
     frame, labelled = _as_table(given)
     index, rows = fit._units.index, fit.responses.index
     if not isinstance(fit, HierarchicalFit):

@@ -4,8 +4,8 @@ Step two assigns the rows, and estimates the joint table of true and assigned cl
 an M-estimate given that table: Bolck, Croon and Hagenaars' reweighting (BCH), or Vermunt's (2010)
 likelihood (ML). Its variance is a sandwich of each row's influence through all three steps.
 
-Where the rows differ in their errors, BCH first inverts each row's own, and ML takes the likelihood
-of the row's answers in place of that of its assignment, which is Bakk and Kuha's (2018) estimator.
+Where classification errors differ between rows, BCH first inverts each row's own, and ML uses the
+likelihood of the row's answers, not of its assignment, which is Bakk and Kuha's (2018) estimator.
 """
 
 from collections.abc import Callable
@@ -31,12 +31,12 @@ from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.hierarchical import HierarchicalFit
 
 Density = Callable[[Params, Array, Array], Array]
-"""From parameters, (line, column) values and (line, column) covariates: a (line, class)
-log-density. The parameter "membership", if there is one, regresses the class on the covariates."""
+"""A function from parameters, (line, column) values and covariates to (line, class) log-densities.
+The parameter "membership", if there is one, regresses the class on the covariates."""
 
 
 class Data(NamedTuple):
-    """All that step three is estimated from."""
+    """The data of step three. A line is a row or a case, whichever has the class or state."""
 
     weights: Any  # (line,); 0 for a line that is left out
     values: Any  # (line, column)
@@ -48,7 +48,7 @@ class Data(NamedTuple):
 class _FirstStep(NamedTuple):
     """Derivatives along the directions in which the fit's parameters are uncertain."""
 
-    scores: np.ndarray  # (unit, direction): of each unit's log-likelihood
+    scores: np.ndarray  # (row or case, direction): of each one's log-likelihood
     joint: np.ndarray  # (cell, direction): of the table of true and assigned classes
     assigned: np.ndarray | None  # (distinct line, class, direction), or None if they are fixed
     places: np.ndarray  # (line,): its position among the distinct lines
@@ -58,9 +58,9 @@ class _FirstStep(NamedTuple):
 class Steps:
     """The first two steps. A line is a row or a case, whichever has the class or state."""
 
-    method: str  # "ml", "bch" or "naive"; or "two-step", for ML where the errors differ
+    method: str  # "ml", "bch" or "naive"; or "two-step", for ML where errors differ by row
     units: Units  # one for each row or case, even where they are equal
-    owners: np.ndarray  # (line,): its unit
+    owners: np.ndarray  # (line,): the position in `units` of each line's row or case
     weights: np.ndarray  # (line,), summing to 1
     shares: np.ndarray  # (line, class): posterior probabilities
     assigned: np.ndarray  # (line, class); where the errors differ, likelihoods or BCH's weights
@@ -77,8 +77,8 @@ class Steps:
         owners, places, weights = np.arange(len(units.index)), units.places, units.weights
         if of_states:
             assert isinstance(fit, HierarchicalFit)
-            # A state is assigned from its row's own answers. Those of the case's other rows would
-            # make the errors depend on whatever goes with the case's class.
+            # A state is assigned from its row's own answers. Using the case's other rows would make
+            # the classification errors depend on anything that is related to the case's class.
             owners, problem = fit._case_of_row, replace(problem, data=problem.data.rows_apart())
             places, weights = problem.by_row.of_row, fit.responses._weights
         answers = Answers(problem, problem.adequate_level([estimate], GRADIENT_BUDGET), of_states)
@@ -143,7 +143,8 @@ class Steps:
     def solve(
         self, density: Density | None, start: Params, data: Data, report: Callable[[Params], Array]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the `report` of that estimate, and along a last axis a root of its covariance."""
+        """Return `report` at step three's estimate, and a square root of its covariance, whose
+        columns lie along the last dimension."""
         params, finite = self.maximize(density, start, data)
         if not finite:
             warn(
@@ -207,8 +208,8 @@ def _loss_and_derivatives(
 def _sensitivities(
     density: Density | None, method: str, start: Params, data: Data, point: Array
 ) -> tuple[Array, Array, Array]:
-    """Return each line's gradient, and how their weighted sum moves with the joint table and, as
-    (line, class, parameter), with the assignments."""
+    """Return each line's gradient, and the derivatives of their weighted sum with respect to the
+    joint table and, as (line, class, parameter), to the assignments."""
     terms = partial(_terms, density, method, start)
 
     def total(point: Array, joint: Array, assigned: Array) -> Array:

@@ -142,7 +142,7 @@ def _covariates(fit: Fit, given: Any, of_states: bool) -> pd.DataFrame:
 
 
 def _complete(covariates: pd.DataFrame, counted: np.ndarray, policy: str) -> np.ndarray:
-    """Return which lines to use. Under "error", any gap is left for `Covariates` to refuse."""
+    """Return which rows or cases to use. Under "error", `Covariates` later refuses any gap."""
     lines = covariates.reset_index(drop=True)[counted]
     kept, dropped = with_gaps(lines, dict.fromkeys(lines, ()), policy)
     if len(dropped):
@@ -202,7 +202,7 @@ def _class_means(
         "means": np.zeros((size, width)),
         "slopes": np.zeros((covariates.shape[1], width)),
     }
-    # The classes' shares among the lines that are used may differ from those of the fit.
+    # The class shares among the rows or cases that are used may differ from the fit's.
     if by_likelihood and (covariates.size or (steps.weights[~known] > 0).any()):
         start["membership"] = np.zeros((1 + covariates.shape[1], size - 1))
     data = steps.data(known, modelled, covariates)
@@ -213,8 +213,7 @@ def _class_means(
 
 
 def _normal_start(steps: Steps, start: Params, data: Data, name: Hashable) -> Params:
-    """Return starting values with a variance for each class, unless one would collapse on tied
-    values."""
+    """Return starting values with a variance for each class, or a common one if any collapses."""
     common = steps.maximize(_normal, start | {"log_scales": np.zeros(1)}, data)[0]
     by_class = {"log_scales": np.repeat(common["log_scales"], len(start["means"]))}
     free, finite = steps.maximize(_normal, common | by_class, data)

@@ -59,7 +59,7 @@ class Selection:
     fits: tuple[Fit | None, ...]
     best: Fit
     criterion: str
-    _cautions: tuple[tuple[str, ...], ...] = ()  # for each model, about its criterion
+    _cautions: tuple[tuple[str, ...], ...] = ()  # each model's warnings about its criterion
 
     def __repr__(self) -> str:
         table = self._shown.to_string(index=False, float_format="{:.1f}".format, na_rep="")
@@ -113,8 +113,7 @@ class Selection:
 
     @property
     def _edge_warnings(self) -> list[str]:
-        """Return a warning for each size, such as `n_classes`, whose best value is at the grid's
-        edge."""
+        """Return a warning for each size, such as `n_classes`, that is best at the grid's edge."""
         tried, notes = self.table, []
         if "family" in tried:
             tried = tried[tried["family"] == type(self.best.model).__name__]
@@ -221,8 +220,8 @@ def select(
 
 
 def _selection(models: list[Model], results: list, scores: list, criterion: str) -> Selection:
-    """Tabulate a search and raise its warnings. A model that could not be fitted or scored has the
-    error for its score."""
+    """Tabulate the models and issue warnings. `scores` holds each model's value of the criterion,
+    or the exception if fitting the model or computing that value failed."""
     failures = {at: score for at, score in enumerate(scores) if isinstance(score, Exception)}
     fitted = {at: fit for at, fit in enumerate(results) if at not in failures}
     if not fitted:
@@ -263,7 +262,7 @@ def check_comparable(models: list[Model], responses: Responses) -> None:
         text = "cases" if latents_of(model, responses) == "nested" else "rows"
         if model._models_gaps and responses._gap_counts.any():
             text += " with their gaps as answers"
-        with suppress(*FAILURES):  # its fit will say why
+        with suppress(*FAILURES):  # fitting the model will report the error
             sites = () if model._is_vetted else model._sized(responses).outline.observed
             columns = sorted(k for site in sites if not site.is_discrete for k in site.columns)
             items = [responses.items[k] for k in columns]
@@ -346,8 +345,7 @@ def _settings(models: list[Any], fits: tuple[Fit | None, ...]) -> pd.DataFrame:
 def _figures(
     fitted: dict[int, Fit], criterion: str, values: pd.Series, scores: list
 ) -> pd.DataFrame:
-    """Return the numeric columns, with a line for each fit under its number. The `values` are
-    those of the criterion."""
+    """Return the table's numeric columns, indexed like `fitted`. `values` are the criterion's."""
     fits = list(fitted.values())
     names = ["log_likelihood", "n_parameters", *INFORMATION_CRITERIA, "entropy"]
     names += ["state_entropy"] if hasattr(fits[0], "predict_state") else []

@@ -1,4 +1,4 @@
-"""Refit any model of a search that ended below a smaller one, starting from that one's estimate."""
+"""Refit a model whose likelihood is below a smaller model's, from the smaller one's estimate."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from latentzoo.inference.estimation import Request
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.running.resources import Resources
 
-_COPIED = ("class", "state", "type")  # axes that grow by copying; others are padded with 0
+_COPIED = ("class", "state", "type")  # dimensions that grow by copying; others are padded with 0
 _SHARES = ("weights", "state_probs", "transitions")
 _STARTS = 8  # besides the smaller model's estimate; most are variations on it
 
@@ -52,7 +52,7 @@ def _may_contain(larger: Fit, smaller: Fit) -> bool:
 
 
 def _enlarged(params: xr.Dataset, program: SizedModel) -> dict[str, xr.DataArray]:
-    """Return values of the larger `program`'s parameters that give the same likelihood."""
+    """Extend a smaller model's `params` to the larger `program`, with the same likelihood."""
     found = {}
     for name, dims in program.dims.items():
         values = params.get(name, xr.DataArray(0.0))

@@ -91,8 +91,7 @@ def marginal_likelihood(
 def marginal_likelihoods(
     requests: list[Request], resources: Resources, limits: dict[str, float]
 ) -> list[MarginalLikelihood | Exception]:
-    """Return each model's estimate, or the reason why it has none. Call this within
-    `Resources.run`."""
+    """Return each model's estimate, or the error that prevented it. Call within `Resources.run`."""
     shown = resources.progress and resources.executor is None
     tasks = [partial(_estimate_or_reason, request, shown, limits) for request in requests]
     records = dict(resources.results(tasks))

@@ -54,7 +54,7 @@ def grid(model: type[Model], **settings: Any) -> list[Model]:
 
 
 def _depth(value: Any) -> int:
-    """Return how many levels of lists the value has."""
+    """Return how deeply lists are nested in the value."""
     if not isinstance(value, Iterable) or isinstance(value, str | Mapping):
         return 0
     return 1 if isinstance(value, Iterator) else 1 + max(map(_depth, value), default=0)

@@ -129,7 +129,7 @@ def _statistics(fit: Fit) -> pd.DataFrame:
         "log-likelihood": terms @ units.totals,
         f"log-likelihood of the first {units.name}": terms[:, units.places[units.weights > 0][0]],
     }
-    # Where the slopes can undo any linear map of the traits, no two fits share their axes.
+    # If the slopes can undo any linear map of the traits, two fits' traits are not comparable.
     for name in ["weights"] if program.model._oblique else program.names:
         values = fit._ensemble[name].reshape(len(terms), -1)
         if values.size and not program.is_constant(name):

@@ -156,7 +156,7 @@ def _warn_of_design(truth: Fit) -> None:
 
 
 def _estimates(truth: Fit, fit: Fit, coverage: float) -> pd.DataFrame:
-    """Return a line for each parameter that is not constant, with the `_COLUMNS`."""
+    """Tabulate the true value, estimate and interval of each parameter."""
     fit, program, true = fit.relabel(like=truth), truth._program, dict(truth._reported)
     original, simulated = program.layout.covariates, fit._program.layout.covariates
     if program.layout.is_standardised and original and simulated:
@@ -195,8 +195,8 @@ def _table(estimates: pd.DataFrame) -> pd.DataFrame:
 
 
 def _choices(scores: pd.DataFrame, candidates: list[Model]) -> pd.DataFrame:
-    """Tabulate how often each criterion picks each model. The `scores` have a column for each
-    criterion, and a line for each sample size, replication and model."""
+    """Tabulate how often each criterion picks each model. `scores` holds the criteria's values,
+    with a column for each criterion and a line for each sample size, replication and model."""
     names = [*map(repr, candidates)]
     picks = scores.groupby(level=[0, 1]).idxmin().map(lambda cell: cell[-1]).stack()
     groups = picks.rename_axis(["n", "replication", "criterion"]).groupby(level=[0, 2], sort=False)

@@ -113,7 +113,7 @@ def bootstrap(
         "estimate": labels.as_vector(program, fit._reported),
         "std_error": values.std(0, ddof=1),
     }
-    # These quantiles have the stated share of further refits between them, however few there are.
+    # With Weibull's quantiles, a further refit falls in the interval at the stated rate, for any n.
     low, middle, high = np.quantile(values, [tail, 0.5, 1 - tail], axis=0, method="weibull")
     widening = stdtrit(fit._units.df, tail) / ndtri(tail) - 1
     columns |= {
@@ -131,7 +131,7 @@ def _refit_all(fit: Fit, n: int, seed: int, resources: Resources) -> list[Run]:
     parts = [part.tolist() for part in np.array_split(range(n), count)]
     runs: dict[int, Run] = {}
     with progress_bar("Bootstrap", n, resources.progress) as bar:
-        # A worker is sent the fit without what it has cached, and cannot reach the bar.
+        # A worker gets the fit without its cached values, and cannot update the progress bar.
         sent, report = (replace(fit), None) if resources.executor else (fit, bar.update)
         tasks = [partial(_refit, sent, seed, part, report) for part in parts]
         for number, found in resources.results(tasks):

@@ -102,8 +102,7 @@ def odds_table(
     coverage: float,
     df: float = np.inf,
 ) -> pd.DataFrame:
-    """Tabulate Wald tests and intervals, from log odds ratios and errors laid out by
-    `contrasts`."""
+    """Tabulate Wald tests and intervals of log odds ratios, which are ordered as by `contrasts`."""
     table = wald_table("coefficient", coefficients, errors, coverage, df)
     with np.errstate(over="ignore"):
         ratios = np.exp(table[["coefficient", "lower", "upper"]])
@@ -119,7 +118,7 @@ def reference_place(classes: pd.Index, reference: Any) -> int:
 
 
 def contrasts(effects: np.ndarray, reference: int) -> np.ndarray:
-    """Turn (..., covariate, class) effects into differences from the `reference` class, along one
-    last axis of the other classes by the covariates."""
+    """Turn (..., covariate, class) effects into differences from the `reference` class. The last
+    two dimensions are flattened into one, ordered by class and then by covariate."""
     others = np.delete(effects - effects[..., [reference]], reference, axis=-1)
     return others.mT.reshape(*effects.shape[:-2], -1)

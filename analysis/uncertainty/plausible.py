@@ -119,7 +119,7 @@ def imputation_errors(fit: Fit, data: Any = None, *, n: int = 200, seed: int = 0
 
 
 def _generator(seed: int) -> np.random.Generator:
-    """Return random numbers that differ from those of data simulated with the same seed."""
+    """Return a random generator whose stream differs from that of data simulated with this seed."""
     return np.random.default_rng([whole_number("seed", seed, 0), 32])
 
 
@@ -149,7 +149,7 @@ def _completions(fit: Fit, responses: Responses, n: int, seed: int) -> Iterator[
         for params in some_draws(fit, n):
             yield completed(problem, params, np.arange(len(responses)), rng)
         return
-    _, expected, of_row = fit._expectations(responses)  # LLS's, at each row's mean scores
+    _, expected, of_row = fit._expectations(responses)  # for LLS, at each row's mean scores
     probs, codes = fit._coding.by_item(expected, 0.0)[of_row], responses._codes
     for _ in range(n):
         yield np.where(fit._coding.answered(codes), codes, _choices(probs, rng))

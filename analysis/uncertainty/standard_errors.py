@@ -1,5 +1,5 @@
-"""Standard errors, from the observed information, the sandwich or the jackknife; and the tests and
-intervals that follow from them."""
+"""Compute standard errors from the observed information, the sandwich or the jackknife, and the
+Wald tests and intervals that follow from them."""
 
 from collections.abc import Callable
 
@@ -93,8 +93,7 @@ def covariance_root(fit: Fit, curvature: Curvature, method: str | None = None) -
 def wald_table(
     name: str, estimates: np.ndarray, errors: np.ndarray, coverage: float, df: float
 ) -> pd.DataFrame:
-    """Tabulate the `estimates` under `name`, with Wald's intervals and tests on `df` degrees of
-    freedom."""
+    """Tabulate `estimates` as `name`, with Wald intervals and tests on `df` degrees of freedom."""
     margin = stdtrit(df, 0.5 + share("coverage", coverage) / 2) * errors
     table = pd.DataFrame({name: estimates, "std_error": errors})
     p_value = 2 * stdtr(df, -table[name].abs() / errors)
@@ -124,7 +123,7 @@ def warn_if_shrunk(fit: Fit) -> None:
 def _jackknife(
     fit: Fit, curvature: Curvature, groups: int | None, seed: int, progress: bool
 ) -> np.ndarray:
-    """Return the jackknife variances. Each refit moves only along the curvature's axes."""
+    """Return the jackknife variances. Each refit moves only in the span of `curvature.axes`."""
     units, (_, copies, strata) = fit._units, fit._units.primary
     removed, counts, factors = _deletions(units, groups, seed)
     ones = np.ones(curvature.axes.shape[1])
@@ -149,8 +148,9 @@ def _jackknife(
 def _deletions(
     units: Units, groups: int | None, seed: int
 ) -> tuple[Callable[[int], np.ndarray], np.ndarray, np.ndarray]:
-    """Return the jackknife's distinct deletions: a function from a deletion's number to the copies
-    of each primary unit that it removes; how often each occurs; and its factor in the variance."""
+    """Return the jackknife's distinct deletions as three things: a function from a deletion's
+    number to how many copies of each primary sampling unit it removes; how often each deletion
+    occurs; and each one's multiplier in the variance."""
     (_, copies, strata), sizes = units.primary, units.primary.stratum_sizes
     if groups is not None:
         dealt = units.dealt(groups, np.random.default_rng(seed), "groups")

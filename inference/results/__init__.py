@@ -1,1 +1,1 @@
-"""The `Fit`: its labels, display, export and file."""
+"""The `Fit` class, and the code that labels, displays, exports and saves a fit."""

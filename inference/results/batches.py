@@ -1,4 +1,4 @@
-"""The fits of a batch, side by side."""
+"""Stack the parameters of many fits, and tabulate their diagnostics."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -47,7 +47,7 @@ def stack_fits(fits: Any, like: Fit | None = None) -> xr.Dataset:
         parts.append(
             labels.as_dataset(program, program.report(draws), SAMPLE) if draws else fit.params
         )
-    # Joined by xarray, labels that only some tables have would leave all of them sorted.
+    # If xarray joined labels that only some tables have, it would sort all the labels.
     axes = {
         dim: index.append([part.indexes[dim] for part in parts if dim in part.dims]).unique()
         for dim, index in parts[0].indexes.items()

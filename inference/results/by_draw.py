@@ -1,4 +1,4 @@
-"""Anything that is computed from a fit, under each of its draws."""
+"""Compute any function of a fit under each of its posterior draws."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -54,7 +54,7 @@ def _labelled(value: Any) -> xr.DataArray:
     if not isinstance(value, pd.Series | pd.DataFrame):
         return xr.DataArray(value)
     dims = [_dim(axis, default) for axis, default in zip(value.axes, ["row", "item"], strict=False)]
-    if dims[1:] == dims[:1]:  # as for pairs of classes; or the user's index is called "class"
+    if dims[1:] == dims[:1]:  # as for pairs of classes, or a user's index named "class"
         dims = [dims[0], f"{dims[0]}2"] if value.index.equals(value.columns) else ["row", dims[0]]
     flat = [axis.to_flat_index().rename(dim) for axis, dim in zip(value.axes, dims, strict=True)]
     return xr.DataArray(value.to_numpy(), flat, dims)

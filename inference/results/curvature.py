@@ -1,4 +1,4 @@
-"""The shape of the objective around a point estimate, in terms of the reported parameters."""
+"""The curvature of the objective at a point estimate, from which standard errors follow."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,12 +28,13 @@ class Curvature:
     Attributes:
         objective: The likelihood for "ml", the posterior density for "map", and the bound for
             "vem" and "svi".
-        point: The maximum, in the tuning's coordinates.
-        axes: (coordinate, direction): one standard error along each eigenvector that is not flat.
+        point: The maximum, as a vector of the optimiser's parameters.
+        axes: (optimiser's parameter, direction): a step of one standard error along each
+            eigenvector of the information in which the objective is not flat.
         spread: (reported parameter, direction): the same steps in the reported parameters, whose
             covariance is `spread @ spread.T`.
         at_limit: The reported parameters that lie on the edge of their range.
-        undetermined: The others that can change without changing the objective.
+        undetermined: The other parameters that can change without changing the objective.
     """
 
     objective: Objective
@@ -53,8 +54,8 @@ class Curvature:
         curvature = -hessian(lambda x: objective.gradients(x * unit) * unit, point / unit)
         curvature *= np.outer(scale / unit, scale / unit)
 
-        # A coordinate that is flat on its own is held still: aligning the traits would otherwise
-        # spread its infinite variance over all the slopes.
+        # An optimiser's parameter with no curvature of its own is held fixed. Otherwise, aligning
+        # the traits would spread its infinite variance over all the slopes.
         held = curvature.diagonal() < _FLAT
         values, vectors = np.linalg.eigh(curvature[~held][:, ~held])
         directions = np.eye(len(point))[:, ~held] @ vectors * scale[:, None]
@@ -66,7 +67,7 @@ class Curvature:
         hidden = ((aligned @ directions[:, values <= _FLAT]) ** 2).sum(1) / _FLAT
         unaligned = jacobian(lambda free: reported(fit._alignment, free, None), point, steps)
 
-        # What counts as no change is relative to each parameter's own unit.
+        # Whether a change is negligible is judged on each parameter's own scale.
         program, sizes = fit._program, np.linalg.norm(unaligned * steps, axis=1)
         if program.layout.is_standardised:
             factors = {name: program.units.get(name, (0, 1))[1] for name in program.dims}
@@ -82,13 +83,13 @@ class Curvature:
         return cls(objective, point, axes, spread, at_limit, undetermined)
 
     def derivatives(self, function: Callable[[Params], np.ndarray]) -> np.ndarray:
-        """Return how a `function` of the parameters changes along the axes, as (..., direction)."""
+        """Return the (..., direction) derivatives of a function of parameters along `axes`."""
         from_free = self.objective.tuning.from_free
         return derivatives(lambda shift: function(from_free(self.point + shift)), self.axes.T)
 
     def scores(self, fit: Result) -> np.ndarray:
-        """Return the derivatives of each unit's term of the objective, as (distinct unit,
-        direction)."""
+        """Return the derivatives along `axes` of each distinct row's or case's term of the
+        objective, as (row or case, direction)."""
         problem = fit._problem()
         if fit.bound is not None:
             return self.derivatives(problem.unit_bounds)
@@ -96,19 +97,20 @@ class Curvature:
         return self.derivatives(lambda params: problem.units_at(params, level).log_likelihood)
 
     def sandwich(self, fit: Result) -> np.ndarray:
-        """Return a root of the design-based covariance along the axes, where the usual one is I."""
+        """Return a square root of the design-based covariance along `axes`. In those directions the
+        inverse information is the identity."""
         return fit._units.root(self.scores(fit)).T
 
     def errors(self, root: np.ndarray) -> np.ndarray:
-        """Return the standard errors of the reported parameters, given a `root` of the covariance
-        along the axes. They are infinite for those at a limit or not determined."""
+        """Return the reported parameters' standard errors, from a square root of the covariance
+        along `axes`. They are infinite for parameters at a limit or not determined."""
         errors = np.linalg.norm(self.spread @ root, axis=1)
         return np.where(self.at_limit | self.undetermined, np.inf, errors)
 
 
 def reported(alignment: Alignment, free: np.ndarray, reference: Params | None) -> np.ndarray:
-    """Return the parameters that users see, as a vector, with the traits rotated to match
-    `reference`."""
+    """Convert the optimiser's parameters, `free`, to a vector of those that users see. The traits
+    are rotated to match any `reference`."""
     params, program = alignment.tuning.from_free(free), alignment.tuning.program
     params = params if reference is None else alignment.orient(params, reference)
     return labels.as_vector(program, program.report(params))
@@ -117,7 +119,7 @@ def reported(alignment: Alignment, free: np.ndarray, reference: Params | None) -
 def jacobian(
     function: Callable[[np.ndarray], np.ndarray], point: np.ndarray, units: Any = 1.0
 ) -> np.ndarray:
-    """Return central differences, with steps in proportion to the coordinates' `units`."""
+    """Return the Jacobian by central differences, with step sizes in proportion to `units`."""
     steps = 1e-6 * np.broadcast_to(units, point.shape)
     changes = [function(point + by) - function(point - by) for by in np.diag(steps)]
     return np.array(changes).T / (2 * steps)
@@ -132,7 +134,7 @@ def check_size(fit: Result) -> None:
 
 
 def objective_of(fit: Result) -> Objective:
-    """Return what the fit maximised."""
+    """Return the objective function that the fit maximised."""
     check_estimated(fit)
     if fit.log_likelihood is not None and not fit.n_parameters:
         raise ValueError("This needs estimates, and every parameter is fixed.")

@@ -1,4 +1,4 @@
-"""A model as JSON, and back. Of the user's code, only its name and its sites are described."""
+"""Convert a model to and from JSON. Of a user's code, only its name and sites are stored."""
 
 import json
 from dataclasses import asdict, fields, is_dataclass
@@ -15,8 +15,7 @@ from latentzoo.models.program import Program
 
 
 def describe_model(model: Any, program: SizedModel | None = None) -> dict[str, Any]:
-    """Describe a model as JSON. Given the `program` as it was fitted, include the sites of the
-    user's code."""
+    """Describe a model as JSON, with the sites of any user's code if `program` is given."""
     if isinstance(model, Program):
         sites = program and {
             "dims": program.dims,
@@ -95,8 +94,8 @@ def _constraints(model: Model) -> dict[str, Any]:
 
 
 def _comparable(description: dict[str, Any]) -> Any:
-    """Return the model without the names of any code, and with a later version's defaults filled
-    in."""
+    """Return the model in a form for comparison: without the names of any code, and with defaults
+    for any settings that a later version added."""
     if description["name"] == "Program":
         return "Program", description.get("constraints")
     anonymous = dict.fromkeys(description.get("code", ()), "")

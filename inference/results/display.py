@@ -1,4 +1,4 @@
-"""A fit as text, as HTML and as a table."""
+"""Display a fit as text, as HTML or as a table."""
 
 from contextlib import suppress
 from html import escape
@@ -34,8 +34,8 @@ from latentzoo.inference.sampling.diagnostics import (
 from latentzoo.models.family import Family
 from latentzoo.models.program import WithoutCode
 
-_MOST_CHECKED = 2e8  # the work of a predictive check that a report makes unasked
-_MOST_ROWS = 2000  # over which a posterior's class shares are averaged
+_MOST_CHECKED = 2e8  # the largest cost of a predictive check that a report runs by default
+_MOST_ROWS = 2000  # the number of rows over which a posterior's class shares are averaged
 _ACROSS = ("class", "trait", "state", "type")
 
 
@@ -94,8 +94,8 @@ def _superchains(fit: Result) -> int:
 
 
 def compute_for_report(fit: Result) -> None:
-    """Compute the figures that a posterior's printout shows only if they are cached: the criteria,
-    LOO and, if they take only seconds, two predictive checks. Any that fails is left out."""
+    """Compute and cache a posterior's criteria, LOO and, if they take only seconds, two predictive
+    checks. The printout shows these only once they are cached. Any that fails is left out."""
     program = fit._program
     if fit._draws is None or not fit._has_rows_and_code:
         return
@@ -111,7 +111,7 @@ def compute_for_report(fit: Result) -> None:
 
 
 def _posterior_facts(fit: Result) -> dict[str, str]:
-    """Return the diagnostics, the priors, and any LOO and checks that have been computed."""
+    """Return the lines that show a posterior's diagnostics, priors, and cached LOO and checks."""
     assert fit._draws is not None
     program, stats, modes = fit._program, fit._sample_stats, fit.modes
     chains, length = leading_shape(fit._draws, 2)
@@ -211,8 +211,8 @@ def _shares(fit: Result) -> dict[str, str]:
 
 
 def _share_draws(fit: Result) -> np.ndarray:
-    """Return (draw, class) probabilities averaged over the covariates, from evenly spaced draws
-    and rows."""
+    """Return the (draw, class) probabilities, averaged over the rows' covariates. Only evenly
+    spaced draws and rows are used."""
     problem = fit._problem()
     side = problem.data.case_side if fit._program.layout.is_nested else problem.by_row.side
     totals = np.cumsum(problem.weights)
@@ -241,7 +241,7 @@ def _facts(fit: Result) -> dict[str, str]:
         facts["bound"] = f"{fit.bound:.2f}"
     if fit.method == GIVEN:
         return facts | weights
-    # A posterior's criteria take another fit, of which a file holds only the log-likelihood.
+    # A posterior's criteria need a refit by "ml". A saved file keeps only its log-likelihood.
     if fit._draws is None or "_at_maximum" in vars(fit) or "maximum" in (fit._from_program or {}):
         facts["criteria"] = f"AIC {fit.aic:.1f}, BIC {fit.bic:.1f}"
         if fit._draws is None:

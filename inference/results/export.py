@@ -1,4 +1,4 @@
-"""A fit's draws, in the form that ArviZ takes."""
+"""Export a fit's draws to ArviZ."""
 
 from collections.abc import Collection
 from functools import cache
@@ -22,8 +22,8 @@ _N_PRIOR = 500  # draws
 
 
 def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> Any:
-    """Export the `wanted` groups, of "posterior", "log_likelihood", "posterior_predictive", "prior"
-    and "log_prior". Without the first, the `fit` itself holds draws from the prior."""
+    """Export the `wanted` groups, among "posterior", "log_likelihood", "posterior_predictive",
+    "prior" and "log_prior". Without "posterior", the draws in `fit` must be from the prior."""
     az = imported_arviz()
     wanted = {*wanted} - ({"log_likelihood"} if fit.log_likelihood is None else set())
     if isinstance(fit._program, WithoutCode) and "log_likelihood" in wanted:
@@ -61,10 +61,10 @@ def to_arviz(fit: Result, wanted: Collection[str], by_item: bool, seed: int) -> 
 
 
 class _Answers:
-    """The groups that run over the rows: as one (row, item) array, or `by_item`.
+    """Builds ArviZ's groups of data by row: one (row, item) array, or a variable for each item.
 
-    Leaving one out must leave out one respondent, so whole frequencies become repeated rows. In a
-    nested table, a case's weight repeats only its term of the likelihood.
+    LOO must leave out one respondent at a time, so a row with a whole frequency is repeated. In a
+    nested table, a case's frequency repeats only its term of the log-likelihood.
     """
 
     def __init__(self, fit: Result, wanted: set[str], by_item: bool) -> None:

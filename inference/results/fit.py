@@ -52,7 +52,7 @@ class Fit(Result):
         >>> fit.params["weights"], fit.bic, fit.predict_proba()
     """
 
-    # The names of the DataArrays that `predict` and `predict_proba` give by draw.
+    # The names of the DataArrays that `predict` and `predict_proba` return with draws=True.
     _predict_name: ClassVar[str] = "likeliest_class"
     _proba_name: ClassVar[str] = "probability"
 
@@ -344,7 +344,7 @@ class Fit(Result):
         return pd.Series(found.log_likelihood[responses._patterns.of_row], responses.index)
 
     def _traits(self, responses: Responses, given_class: Any, statistic: Statistic) -> pd.DataFrame:
-        """Return the posterior means of the traits or, for "moments", of their squares too."""
+        """Return the traits' posterior means and, for "moments", the means of their squares."""
         place = None if given_class is None else self._class_place(given_class)
         found = self._predict(responses, statistic)[1]
         values = found.overall if place is None else found.expectation[:, place]

@@ -21,7 +21,7 @@ from latentzoo.inference.results.separation import Separation
 from latentzoo.inference.running.progress import tracked_map
 from latentzoo.inference.running.threads import in_float64
 
-_AVERAGING_BUDGET = 4e8  # rows by draws; past this, an average takes evenly spaced draws
+_AVERAGING_BUDGET = 4e8  # rows times draws; past this, an average takes evenly spaced draws
 _FEWEST_DRAWS = 100
 
 

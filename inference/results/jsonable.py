@@ -1,4 +1,4 @@
-"""The user's labels and index as JSON, and back with their types."""
+"""Convert the user's labels and index to and from JSON, keeping their types."""
 
 import datetime
 from collections.abc import Callable
@@ -18,7 +18,7 @@ def _timestamp(text: str, zone: str | None) -> pd.Timestamp:
     return pd.Timestamp(text) if zone is None else pd.Timestamp(text).tz_convert(zone)
 
 
-# tag: (types, the parts of a value, the value of the parts); the first type that matches is used
+# tag: (type, function that splits a value, function that rebuilds it). The first match is used.
 _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "na": (type(pd.NA), lambda _: [], lambda: pd.NA),
     "nat": (type(pd.NaT), lambda _: [], lambda: pd.NaT),
@@ -38,8 +38,7 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
 
 
 def encode(label: Any) -> Any:
-    """Return a label as JSON. JSON's own types stay as they are, and any other becomes {tag:
-    [parts]}."""
+    """Return a label as JSON. A type that JSON lacks becomes {tag: [parts]}."""
     if isinstance(label, np.generic):
         label = pd.Index([label]).tolist()[0]
     is_finite = isinstance(label, float) and np.isfinite(label)

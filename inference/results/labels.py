@@ -23,8 +23,7 @@ def coordinates(program: SizedModel) -> dict[str, pd.Index]:
 
 
 def place(index: pd.Index, argument: str, given: Any) -> int:
-    """Return the position of a class or a trait that is `given` by its label, or else by its
-    number."""
+    """Return the position of a class or trait, `given` by its label or else by its number."""
     for known in (list(index), range(len(index))):
         if not isinstance(given, list | np.ndarray) and given in known:
             return known.index(given)
@@ -38,7 +37,7 @@ def likeliest(shares: pd.DataFrame) -> pd.Series:
 
 
 def as_dataset(program: SizedModel, reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
-    """Label `reported` parameters, whose first axes are `leading`."""
+    """Label the `reported` parameters. `leading` names any extra first dimensions of the arrays."""
     used = {dim for dims in program.dims.values() for dim in dims}
     coords = {dim: index for dim, index in coordinates(program).items() if dim in used}
     variables = {
@@ -49,7 +48,7 @@ def as_dataset(program: SizedModel, reported: Params, leading: tuple[str, ...] =
 
 
 def as_vector(program: SizedModel, reported: Params) -> np.ndarray:
-    """Return all parameters along one last axis."""
+    """Flatten the parameters and join them along the last array dimension."""
     leading = next(
         np.shape(reported[n])[: np.ndim(reported[n]) - len(d)] for n, d in program.dims.items()
     )
@@ -66,7 +65,7 @@ def from_vector(program: SizedModel, vector: np.ndarray) -> Params:
 
 
 def vector_names(program: SizedModel) -> pd.Index:
-    """Return the names along `as_vector`, spelt as ArviZ spells them."""
+    """Return a name for each element of `as_vector`, spelt as ArviZ spells it."""
     coords = coordinates(program)
     return pd.Index(
         f"{name}[{', '.join(map(str, labels))}]" if dims else name

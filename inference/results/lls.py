@@ -26,8 +26,8 @@ from latentzoo.inference.running.progress import tracked_map
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.lls import LLS
 
-_MOST_SUPPORT = 20_000  # points of the empirical mixing distribution in a pattern's probability
-_AVERAGING_BUDGET = 3e10  # in the units of `DirichletProblem.cost`
+_MOST_SUPPORT = 20_000  # the most support points of the empirical mixing distribution to sum over
+_AVERAGING_BUDGET = 3e10  # on the scale of `DirichletProblem.cost`
 _FEWEST_DRAWS = 100
 
 
@@ -211,7 +211,7 @@ class LLSFit(Fit):
 
     @cached_property
     def _training_scores(self) -> np.ndarray:
-        """Return the scores, as (distinct training row, type)."""
+        """Return the scores on the types, as (distinct training row, type)."""
         if not self._by_moments:
             return self._posterior(self.responses).scores
         return self._as_scores(locate(self._plane, self._sample.answers).within(*self._plane))
@@ -262,7 +262,8 @@ class LLSFit(Fit):
     def _by_each_draw(
         self, responses: Responses, thinned: bool
     ) -> list[tuple[Params, mixture.Posterior]]:
-        """Return each draw, or as many as an average can afford, with the rows' posterior."""
+        """Return pairs of a draw and the rows' posterior under it. If `thinned`, use only as many
+        draws as `_AVERAGING_BUDGET` allows."""
         problem = self._problem(responses)
         if self._draws is None:
             return [(self._estimate, problem.refined(self._estimate)[0])]
@@ -298,8 +299,7 @@ class LLSFit(Fit):
         return simulate_each(self._program, draws, n, int(rng.integers(2**31)), {}, given)
 
     def _answer_probabilities(self, probs: np.ndarray) -> np.ndarray:
-        """Return the (..., response) probabilities given that there is an answer, without levels
-        for gaps."""
+        """Return the (..., response) probabilities given an answer, without the gaps' levels."""
         layout, coding = self._program.layout, self._coding
         kept = probs[..., layout.level_of < np.array(coding.sizes)[layout.item_of]] + 1e-300
         return kept / coding.item_totals(kept)

@@ -1,4 +1,4 @@
-"""The class of result that each model has, and opening a saved one."""
+"""Choose the `Fit` class for a model, and load a saved fit."""
 
 from os import PathLike
 

@@ -1,4 +1,4 @@
-"""A statistic of the data beside its values in simulated copies."""
+"""Compare a statistic of the data with its values in simulated copies of the data."""
 
 from collections.abc import Callable
 from inspect import signature
@@ -32,8 +32,8 @@ def check_table(
     progress: bool,
     of_prior: bool = False,
 ) -> pd.DataFrame:
-    """Return the result of `predictive_check`. Draws `of_prior` cannot complete the data, so their
-    copies get its gaps."""
+    """Return the table of `predictive_check`. If `of_prior`, the draws are from the prior and
+    cannot impute the missing answers, so the simulated copies get the data's gaps instead."""
     data, tail = respondents(fit)[1], (1 - coverage) / 2
     if not callable(statistic):
         choice("statistic", statistic, list(_STATISTICS))
@@ -85,10 +85,10 @@ def check_table(
 
 
 def _takes_parameters(statistic: Callable[..., Any]) -> bool:
-    """Return whether the function needs two arguments, and so is a discrepancy."""
+    """Return whether the statistic is a discrepancy, which also takes the parameters."""
     try:
         signature(statistic).bind(None)
-    except (TypeError, ValueError) as error:  # the second is for a function without a signature
+    except (TypeError, ValueError) as error:  # ValueError means that the function has no signature
         return isinstance(error, TypeError)
     return False
 
@@ -99,8 +99,8 @@ def is_outside(table: pd.DataFrame) -> pd.Series:
 
 
 def _spread_factor(fit: Result, data: Responses) -> float:
-    """Return by how much to scale the copies' spread about their mean. They have no clusters, and a
-    case with a frequency is simulated only once."""
+    """Return a multiplier for the spread of the copies' statistics about their mean. It corrects
+    for the copies having no clusters, and for a case with a frequency being simulated only once."""
     units, ratio = fit._units, 1.0
     if units.clusters is not None:
         ratio = max(fit.design_effect / units.weighting_effect, 1)

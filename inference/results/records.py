@@ -1,4 +1,4 @@
-"""Fits without their data, as workers return them and checkpoints keep them."""
+"""Convert fits to and from records without their data, for workers and checkpoints."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -47,38 +47,38 @@ def from_record(record: Record, asked_for: Any, responses: Responses) -> Fit | E
         "_starts": storage.nullable_starts(record["_starts"]),
     }
     fit = result_type(asked_for, responses)(**fields)
-    _ = fit._program  # now, before the variables around a user's function can change
+    _ = fit._program  # read it now, before variables that a user's function uses can change
     return fit
 
 
 def describe(
     work: str, models: Sequence[Model], tables: Sequence[Responses], **settings: Any
 ) -> dict[str, Any]:
-    """Return what a checkpoint must have in common with the work that resumes from it."""
+    """Describe the work, data, models and settings, which must match for a checkpoint to resume."""
     parts = [[repr(describe_model(m)), *(_code(m, t) for t in tables[:1])] for m in models]
     named = f"{', '.join(map(repr, models)):.60} #{digest(parts)[:8]}"
     return {"work": work, "data": digest(list(map(content, tables))), "model": named} | settings
 
 
 def describe_fits(work: str, fits: Sequence[Fit], **settings: Any) -> dict[str, Any]:
-    """Describe, for a checkpoint, work that starts from fits to one table."""
+    """Return the description for a checkpoint of work that starts from fits to one table."""
     found = digest([(fit.method, fit.seed, repr(fit._options), fit._estimate) for fit in fits])
     models = [fit.model for fit in fits]
     return describe(work, models, [fits[0].responses], fit=found[:12], **settings)
 
 
 def _code(model: Model, responses: Responses) -> str:
-    """Return a fingerprint of what any code of the user's computes."""
+    """Return a fingerprint of the computation in any user's program or priors, or else ""."""
     if model._is_vetted and not isinstance(model.priors, PriorMap):
         return ""
     try:
         return model._sized(responses).fingerprint
     except FAILURES:
-        return ""  # its fit will say why
+        return ""  # fitting the model will report the error
 
 
 def content(responses: Responses) -> list[Any]:
-    """Return all that a fit reads of its data."""
+    """Return every part of the data that a fit depends on."""
     roles = [
         (role, repr(name), repr(column.dtype), pd.util.hash_pandas_object(column, False).to_numpy())
         for role, frame in responses._roles.items()

@@ -37,8 +37,8 @@ def relabelled(fit: R, order: Any, like: Any, names: Any) -> R:
 
 
 def _by_axis(fit: Result, argument: str, given: Any) -> dict[str, list]:
-    """Return a list for each axis. A plain list is for the classes or, if there is only one,
-    for the next latent axis."""
+    """Return the `given` order or names as a dict from latent dimension to list. A plain list is
+    for the classes or, if there is only one class, for the next latent dimension."""
     if given is None:
         return {}
     used = {dim for dims in fit._program.dims.values() for dim in dims}
@@ -70,7 +70,7 @@ def _checked_names(axis: str, names: list) -> list[str]:
 
 
 def _checked_order(fit: Result, axis: str, given: list) -> tuple[tuple[str, ...], np.ndarray]:
-    """Return the axes that run over the same members as `axis`, and the `given` order as places."""
+    """Return the dimensions that are permuted along with `axis`, and the order as positions."""
     order = np.array([labels.place(fit._coordinates[axis], "order", label) for label in given])
     if len(set(order)) < len(order):
         raise ValueError(f"order= must have each {axis} once, and has {given!r}.")
@@ -86,7 +86,7 @@ def _checked_order(fit: Result, axis: str, given: list) -> tuple[tuple[str, ...]
 
 
 def _permuted(fit: R, axes: tuple[str, ...], order: np.ndarray) -> R:
-    """Return the fit in which member `k` along these `axes` is what member `order[k]` was."""
+    """Permute the fit along the dimensions `axes`, so that member `order[k]` becomes member `k`."""
     if (order == np.arange(len(order))).all():
         return fit
     symmetries = fit._alignment.symmetries
@@ -119,7 +119,7 @@ def _permuted(fit: R, axes: tuple[str, ...], order: np.ndarray) -> R:
 
 
 def _matched(fit: R, like: Any) -> R:
-    """Give all the draws the one order and rotation that bring the fit nearest to `like`."""
+    """Apply to all draws the one permutation and rotation that bring the fit nearest to `like`."""
     reference, alignment = _as_reference(fit, like), fit._alignment
     for axes, sets in alignment.symmetries.exchangeable:
         centre = stack([fit._program.recover(_values(fit._as_start))])
@@ -134,9 +134,9 @@ def _matched(fit: R, like: Any) -> R:
 
 
 def _as_reference(fit: Result, like: Any) -> Params:
-    """Return the parameters of `like` in the shapes and on the scales of the `fit`, to match
-    classes to. One that `like` lacks, as for an answer that its data never had, is made equal in
-    all classes."""
+    """Return the parameters of `like` in the shapes and on the scales of `fit`, as the target for
+    matching classes. A value that `like` lacks, as for an answer that its data never had, is made
+    equal in all classes."""
     if not isinstance(like, Result):
         raise TypeError(f"like= takes a fit, not {type(like).__name__}. See lz.with_params.")
     ours, theirs = (one._as_start.drop_vars(LATENT_DIMS, errors="ignore") for one in (fit, like))

@@ -16,14 +16,14 @@ _MOST_CELLS = 2**28
 
 
 def has_gaps_at_random(fit: Result) -> bool:
-    """Return whether the fit lets gaps depend on the answers. LLS's moments take them to be
-    completely at random, and with gaps="level" they are answers themselves."""
+    """Return whether the fit takes gaps to be missing at random. LLS's method of moments takes them
+    to be missing completely at random, and with gaps="level" they are answers themselves."""
     return fit.log_likelihood is not None and not fit.model._models_gaps
 
 
 def respondents(fit: Result) -> tuple[np.ndarray, Responses]:
-    """Return the training rows that count, and their table, with a frequency of three as three
-    rows."""
+    """Return the positions and the table of the training rows that have weight. A row with a
+    frequency of three becomes three rows."""
     responses, units = fit.responses, fit._units
     if units.name != "row":
         return np.arange(len(responses)), responses
@@ -45,8 +45,7 @@ def replicates(fit: Result, count: int, seed: int, with_gaps: bool = True) -> It
 
 
 def completions(fit: Result, count: int, seed: int) -> Iterator[Responses]:
-    """Return the `respondents` with their gaps filled at random, from the same draws as
-    `replicates`."""
+    """Yield the `respondents` with gaps filled at random, under the same draws as `replicates`."""
     (rows, observed), problem = respondents(fit), fit._problem()
     rng = np.random.default_rng([seed, 1])
     for params in some_draws(fit, count):
@@ -59,7 +58,7 @@ def some_draws(fit: Result, count: int) -> Iterator[Params]:
 
 
 def _with_codes(observed: Responses, codes: np.ndarray) -> Responses:
-    """Return the table with other answers. A row that had none keeps its weight of 0."""
+    """Return the table with `codes` as its answers. A row that had none keeps its weight of 0."""
     within = observed._weighting.within
     if not (counted := observed._weights > 0).all():
         within = counted * (1.0 if within is None else within)

@@ -1,4 +1,4 @@
-"""What a fit holds, and what follows from that for the training data."""
+"""The fields of a fit, and the statistics of the training data that follow from them."""
 
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -32,7 +32,7 @@ from latentzoo.models.base import Model
 from latentzoo.models.program import WithoutCode
 
 MOST_BYTES = 4e9
-"""Of an array by draw and row."""
+"""The largest size allowed for an array with a value for each draw and row."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,11 +54,11 @@ class Result:
     _draws: Params | None
     _sample_stats: dict[str, np.ndarray]
     _starts: pd.DataFrame
-    _optima: Params | None  # along a leading axis; files of format version 1 lack them
+    _optima: Params | None  # stacked along a first dimension; files of format version 1 lack them
     _modes: list[list[Any]] | None = None  # as in `Outcome`, if they are known
     _from_program: dict[str, Any] | None = None  # saved figures that need the user's code
     _chosen_device: str | None = None  # for predictions; files do not keep it
-    _names: dict[str, list[str]] = field(default_factory=dict)  # from `relabel`, by axis
+    _names: dict[str, list[str]] = field(default_factory=dict)  # from `relabel`, by dimension
     _summed_separation: Separation | None = None  # over the rows of all processes, for `local_rows`
 
     @property
@@ -157,8 +157,8 @@ class Result:
 
     @property
     def _held_rows(self) -> Responses:
-        """Return the training data or, with `local_rows`, the sample that the processes shared.
-        That gives the model its levels and scales, and no statistic may be taken from it."""
+        """Return the training data or, with `local_rows`, the subset of rows that the processes
+        shared. It sets the model's levels and scales, and must not be used for statistics."""
         return self.responses._sample if isinstance(self.responses, AbsentRows) else self.responses
 
     @property
@@ -186,7 +186,7 @@ class Result:
             )
 
     def _simulated_size(self, n: Any, rows_each: float = 1) -> int:
-        """Return the argument `n` of `simulate`, unless the table would be too large to hold."""
+        """Return the `n` of `simulate`, or raise an error if the table would be too large."""
         n = whole_number("n", n, 1)
         if (size := 8 * n * rows_each * (1 + len(self.responses.items))) > 4 * MOST_BYTES:
             raise ValueError(
@@ -196,7 +196,7 @@ class Result:
         return n
 
     def _with_draws(self, draws: Params) -> Self:
-        """Return the same model and data under other draws, along one leading axis."""
+        """Return a copy of the fit with other `draws`, stacked along their first dimension."""
         mean = {name: values.mean(0) for name, values in draws.items()}
         fit = replace(
             self, _estimate=mean, _draws=stack([draws]), _sample_stats={}, _summed_separation=None
@@ -229,7 +229,8 @@ class Result:
 
     @property
     def _as_start(self) -> xr.Dataset:
-        """Return what `init=` takes from a fit. A mean over several modes would lie in none."""
+        """Return this fit's parameters as starting values. For a posterior with several modes, take
+        the largest mode's optimum, since the overall mean would lie between the modes."""
         if not self._has_modes:
             return self.params
         return self._at_optimum(self.modes.index[0])
@@ -286,11 +287,12 @@ class Result:
 
     @property
     def _maximum(self) -> float:
-        """Return the log-likelihood that the criteria take."""
+        """Return the log-likelihood that the information criteria are computed from."""
         return (self._from_program or {}).get("maximum") or self._at_maximum.log_likelihood
 
     def _penalised(self, charge: float) -> Any:
-        """Return the deviance plus the `charge`, or None if there is no likelihood."""
+        """Return the deviance plus the penalty `charge`, which is multiplied by the design effect.
+        Return None if there is no likelihood."""
         if self.log_likelihood is None:
             return None
         return self.design_effect * float(charge) - 2 * self._maximum
@@ -301,7 +303,8 @@ class Result:
 
     @property
     def _effective_size(self) -> float:
-        """Return the N of the criteria. A few long chains count by their waves, not as cases."""
+        """Return the sample size for the information criteria, divided by the design effect. Markov
+        chains count by rows instead of cases if there are more waves than cases."""
         n_rows = self.responses.sample_size
         size = float(self._units.weights.sum()) if self._program.layout.is_nested else n_rows
         is_long = self._program.has_chain and n_rows / size > size
@@ -313,12 +316,12 @@ class Result:
 
     @property
     def _total_entropy(self) -> float:
-        """Return the entropy of all the latent classes, summed over the units."""
+        """Return the entropy of all the class memberships, summed over the rows or cases."""
         return self._separation.entropy
 
     @in_float64
     def _memberships(self) -> np.ndarray:
-        """Return the (distinct unit, class) probabilities, averaged over the `_points`."""
+        """Return each distinct row's or case's class probabilities, averaged over `_points`."""
         problem, points = self._problem(), self._points
         each = (problem.units_at(params).memberships for params in points)
         return sum(each, np.zeros(())) / len(points)
@@ -329,7 +332,7 @@ class Result:
 
     @property
     def _points(self) -> list[Params]:
-        """Return the estimate; or some draws, if their mean lies between modes."""
+        """Return the estimate in a list or, if the posterior has several modes, up to 100 draws."""
         return unstack(self._ensemble, 100) if self._has_modes else [self._estimate]
 
     def _warn_of_modes(self, what: str) -> None:
@@ -337,7 +340,7 @@ class Result:
             warn(f"{what} at the mean of several modes. See fit.modes and fit.at_optimum.")
 
     def _reweighted(self, weights: np.ndarray) -> Responses:
-        """Return the training data, with these weights for its units."""
+        """Return the training data with these weights for its rows or cases."""
         return self.responses._with(values=weights)
 
     @cached_property
@@ -355,11 +358,11 @@ class Result:
 
     @property
     def _ensemble(self) -> Params:
-        """Return the parameters to average over, along one leading axis."""
+        """Return all the draws, or the point estimate as one draw, along a first dimension."""
         return stack([self._estimate]) if self._draws is None else flatten(self._draws)
 
     def _pointwise(self) -> np.ndarray:
-        """Return the log-likelihood, as (draw, distinct unit)."""
+        """Return the log-likelihood, as (draw, distinct row or case)."""
         program, patterns = self._program, self.responses._patterns
         terms = prediction.pointwise_log_likelihood(
             program, self._ensemble, as_rows(program, patterns)

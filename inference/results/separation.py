@@ -7,10 +7,10 @@ from scipy.special import entr
 
 
 class Separation(NamedTuple):
-    """Two weighted sums over the units. Those of the parts of a table add up to the whole's."""
+    """Two weighted sums over rows or cases, which can be added up across the parts of a table."""
 
-    entropy: float  # of the memberships
-    products: np.ndarray  # (class, class): of the square roots of the memberships
+    entropy: float  # of the posterior class probabilities
+    products: np.ndarray  # (class, class): cross-products of those probabilities' square roots
 
     @classmethod
     def of(cls, memberships: np.ndarray, weights: np.ndarray) -> "Separation":

@@ -59,7 +59,7 @@ def write(fit: Result, path: str | PathLike[str]) -> None:
         }
         for node in tree.subtree
     }
-    # HDF5 crashes the interpreter if it meets a full disk itself.
+    # Write to memory first, since HDF5 crashes Python if it meets a full disk.
     tree.to_netcdf(content := BytesIO(), engine="h5netcdf", encoding=encoding)
     with replacing(path) as scratch, scratch.open("wb") as file:
         file.write(content.getbuffer())
@@ -68,7 +68,7 @@ def write(fit: Result, path: str | PathLike[str]) -> None:
 
 
 def read(path: str | PathLike[str], model: Model | None = None) -> dict[str, Any]:
-    """Return the fields of the `Fit` in a file. The `model` brings back any code that it had."""
+    """Return the fields of a saved `Fit`. `model` supplies any user's code, which is not saved."""
     path = Path(path).expanduser()
     with path.open("rb") as file:
         try:
@@ -122,7 +122,7 @@ def _as_tree(fit: Result) -> xr.DataTree:
     }
 
     def labelled(reported: Params, leading: tuple[str, ...] = ()) -> xr.Dataset:
-        # NetCDF holds few kinds of label, so the true ones are kept as JSON.
+        # NetCDF supports few types of label, so these become text. The JSON keeps the originals.
         dataset = labels.as_dataset(program, reported, leading)
         users = {
             dim: index
@@ -200,7 +200,7 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
     if given is not None and shapes != {name: program.full_shape(name) for name in program.dims}:
         raise ValueError(f"{given!r} does not have the parameters of the saved fit, {shapes}.")
     sums = None
-    if totals := description.get("totals"):  # the file's data are only a sample of the rows
+    if totals := description.get("totals"):  # the file holds only a subset of the rows
         responses = AbsentRows(responses, totals["rows"], totals["empty_rows"])
         sums = Separation(totals["memberships"][0], np.array(totals["memberships"][1]))
     return {name: description[name] for name in _PLAIN_FIELDS} | {

@@ -1,1 +1,1 @@
-"""How work runs: on threads, devices and executors, side by side, and from checkpoints."""
+"""Run work on threads, devices and executors, in vectorised batches, and from checkpoints."""

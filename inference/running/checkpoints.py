@@ -1,10 +1,10 @@
-"""Checkpoints. Work is deterministic, so it resumes by running again and skipping what is kept.
+"""Checkpoints. Work is deterministic, so it resumes by running again and skipping what is saved.
 
-Each piece of work has a *slot*, named by its place in the order of calls and by its inputs. A slot
-holds the piece's result; until then, its latest state and a folder with the slots of its parts.
+Each piece of work is saved in a `Slot`, named by its place in the order of calls and by its inputs.
+A slot holds the result or, until then, the latest state and a folder with the slots of its parts.
 
-A GPU does not repeat its results to the last bit. So a slot's name takes real numbers only
-roughly, and whatever gives a kept state its meaning must be kept too.
+A GPU does not repeat its results to the last bit. So a slot's name depends only roughly on
+floating-point inputs, and any value needed to interpret a saved state must be saved too.
 """
 
 import hashlib
@@ -31,7 +31,7 @@ from latentzoo.inference.running.threads import setting
 T = TypeVar("T")
 
 Record = Any
-"""Arrays, numbers, text and None, in lists and in dicts with text keys. Tuples return as lists."""
+"""Arrays, numbers, text and None, in lists and dicts with text keys. Tuples load as lists."""
 
 MANIFEST = "checkpoint.json"
 
@@ -39,25 +39,25 @@ _INTERVAL = 2.0  # seconds between saved states
 _ARRAY = "$array"
 
 
-# The current slot's folder, and the numbers that its parts take in turn.
+# The current slot's folder, and a counter that numbers the slots within it.
 _CURRENT = ContextVar[tuple[Path | None, Iterator[int]]]("current", default=(None, count()))
 
 
 class Slot:
-    """Where one piece of work is kept. Without a `path`, it keeps nothing."""
+    """The place on disk where one piece of work is saved. Without a `path`, nothing is saved."""
 
     def __init__(self, path: Path | None = None) -> None:
         self.path, self._due = path, time.monotonic() + _INTERVAL
 
     def remember(self, compute: Callable[[], Record]) -> Record:
-        """Return the kept result, or else that of `compute`, which is then kept."""
+        """Return the saved result. If there is none, call `compute` and save its result."""
         if (result := self.result()) is None:
             result = self.run(compute)
             self.finish(result)
         return result
 
     def run(self, compute: Callable[[], T]) -> T:
-        """Call `compute`, whose parts take the slots within this one, from the first."""
+        """Call `compute`, with its parts saved in slots within this one, numbered from 0."""
         with setting(_CURRENT, (self.path, count())):
             return compute()
 
@@ -88,12 +88,12 @@ def next_slot(inputs: Any = None) -> Slot:
 
 
 def remember(compute: Callable[[], Record]) -> Record:
-    """Return `compute()`, and keep it in the next slot of any current checkpoint."""
+    """Return `compute()`, saved in or read from the next slot of any current checkpoint."""
     return next_slot().remember(compute)
 
 
 def open_checkpoint(directory: str | PathLike[str], description: dict[str, str]) -> Slot:
-    """Begin a checkpoint of the work that has this `description`, or refuse one of other work."""
+    """Create or reopen a checkpoint. Raise an error if it was made for another `description`."""
     path = Path(directory).expanduser().resolve()
     if path.exists() and not path.is_dir():
         raise NotADirectoryError(f"checkpoint= takes a folder, and {path} is a file.")
@@ -135,8 +135,8 @@ def digest(tree: Any) -> str:
 
 
 def _rough_digest(tree: Any) -> str:
-    """Return a fingerprint that takes only the shapes of real numbers, and their total size to two
-    digits."""
+    """Return a fingerprint that ignores small changes in floats. Of float arrays, it uses only the
+    shapes and the sum of all absolute values, to two significant digits."""
     leaves = [np.asarray(leaf) for leaf in jax.tree.leaves(tree)]
     size = sum(np.abs(leaf[np.isfinite(leaf)]).sum() for leaf in leaves if leaf.dtype.kind == "f")
     return digest(
@@ -154,7 +154,7 @@ def _write(path: Path, record: Record) -> None:
         return {_ARRAY: name}
 
     layout = np.frombuffer(json.dumps(record, default=set_aside).encode(), np.uint8)
-    # The folder goes when its work is done, perhaps by another run of the same work.
+    # The folder is deleted when its work is done, perhaps by another run of the same work.
     with suppress(FileNotFoundError):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as scratch, scratch.open("wb") as file:

@@ -1,4 +1,4 @@
-"""Letting go of compiled code before a long session runs out of memory mappings.
+"""Free compiled code before a long session runs out of memory mappings.
 
 JAX keeps all that it has compiled, a few hundred mappings for each model. Linux allows a process
 65,530 by default, and beyond that XLA fails with "Cannot allocate memory" or crashes.

@@ -1,4 +1,4 @@
-"""The arguments `device=` and `dtype=`, checked."""
+"""Check the arguments `device=` and `dtype=`, and find the devices."""
 
 import re
 from collections.abc import Iterable
@@ -25,7 +25,7 @@ def precision(dtype: Any) -> str:
 
 
 def device_names(device: Any) -> tuple[str, ...]:
-    """Return the devices' names as plain text, which also means something on another machine."""
+    """Return the devices' names as text, which can be sent to another machine."""
     if device is None:
         return ()
     if isinstance(device, str):

@@ -1,4 +1,4 @@
-"""Tasks on a `concurrent.futures` executor, whose workers may be threads, processes or machines."""
+"""Run tasks on a `concurrent.futures` executor of threads, processes or machines."""
 
 import os
 import pickle
@@ -19,7 +19,7 @@ _IMPORTER = os.getpid()
 
 
 def as_executor(given: Any) -> Executor:
-    """Pass an executor through, and get that of a Dask client."""
+    """Return the `given` executor or, for a Dask client, the client's executor."""
     if hasattr(given, "get_executor"):
         return given.get_executor(pure=False)
     if isinstance(given, type) or not hasattr(given, "submit"):
@@ -43,7 +43,7 @@ def as_finished(
             stop_if_cancelled()
             wait(pending, PATIENCE, FIRST_COMPLETED)
             done = [future for future in pending if future.done()]
-            # Whatever succeeded is handed over before an error can end the loop.
+            # Yield the successful tasks first, since an error may end the caller's loop.
             for future in sorted(done, key=lambda one: one.cancelled() or bool(one.exception())):
                 yield pending.pop(future), future
     finally:
@@ -55,7 +55,7 @@ def as_finished(
 def _work(task: Callable[[], R], stop: threading.Event | None = None) -> R:
     if os.getpid() == _IMPORTER:
         return Context().run(for_a_thread, task, stop or threading.Event())()
-    # JAX would hang in this forked process, which has its locks but not its threads.
+    # JAX would hang in this forked process, which inherited JAX's locks but not its threads.
     helper = _helper(os.getpid())
     assert helper.stdin is not None
     assert helper.stdout is not None
@@ -73,7 +73,7 @@ def _work(task: Callable[[], R], stop: threading.Event | None = None) -> R:
 
 @cache
 def _helper(owner: int) -> subprocess.Popen[bytes]:
-    """Return a fresh interpreter, which serves its `owner` until that ends."""
+    """Start a Python subprocess that runs tasks for the process `owner`, until the owner exits."""
     code = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import _serve; _serve()"
     return subprocess.Popen(
         [sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE

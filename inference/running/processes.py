@@ -13,12 +13,12 @@ T = TypeVar("T")
 
 
 def is_leader() -> bool:
-    """Return whether this process is the one that writes."""
+    """Return whether this process is the one that writes files."""
     return not PLACEMENT.get().spans_processes or jax.process_index() == 0
 
 
 def from_each(compute: Callable[[], T]) -> list[T]:
-    """Return what `compute` gives in each process. An error in one is raised in all, so none is
+    """Return every process's result of `compute`. An error in one is raised in all, so that none is
     left waiting."""
     if not PLACEMENT.get().spans_processes:
         return [compute()]
@@ -47,5 +47,5 @@ def in_each(compute: Callable[[], T]) -> T:
 
 
 def all_agree(value: object = None) -> bool:
-    """Wait for every process, and say whether each brought the same `value`."""
+    """Wait for every process, and return whether all passed the same `value`."""
     return all(other == value for other in from_each(lambda: value))

@@ -26,7 +26,7 @@ def progress_bar(label: str, total: float, shown: bool) -> Iterator[Any]:
         watched = False  # a cell cannot move its cursor up to the outer bar
     bar = import_module("tqdm.notebook" if as_widget else "tqdm").tqdm(
         desc=label,
-        total=total * (1 + 1e-9),  # fractions that add up to the total must not pass it
+        total=total * (1 + 1e-9),  # so that rounding cannot take the count past the total
         disable=not (shown and watched),
         delay=0.5,
         leave=False,

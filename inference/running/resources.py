@@ -1,4 +1,4 @@
-"""The arguments that say where and how work runs, and running it so."""
+"""Check the arguments that say where and how work runs, and run the work accordingly."""
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -22,7 +22,7 @@ R = TypeVar("R")
 
 Directory = str | PathLike[str]
 
-_GPU_GIGABYTES = 16  # a card with less runs out, and is then given less in each call
+_GPU_GIGABYTES = 16  # a GPU with less runs out of memory, and the calls are then made smaller
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,8 @@ class Resources:
 
     @property
     def placement(self) -> Placement:
-        """Return this process's placement. It need not have the devices that workers have."""
+        """Return this process's devices, precision and memory. With an executor no device is looked
+        up, since the workers' devices need not exist here."""
         devices = find_devices(self.devices) if self.executor is None else ()
         return Placement(devices, self.dtype == "float32", self.memory)
 
@@ -71,7 +72,7 @@ class Resources:
 
     @cached_property
     def breadth(self) -> int:
-        """Return `Placement.breadth` where the tasks run, and ask a worker if need be."""
+        """Return how many times larger a call should be on the tasks' device than on a CPU."""
         if self.executor is None:
             return Placement(find_devices(self.devices)).breadth
         if self.devices:
@@ -80,7 +81,7 @@ class Resources:
         return breadth_of(answer.result())
 
     def run(self, work: Callable[[], R], describe: Callable[[], dict[str, Any]]) -> R:
-        """Do `work` on the devices. It is described by all that its result depends on."""
+        """Run `work` on the devices. `describe` returns all that its result depends on."""
         placement, slot = self.placement, Slot()
         with setting(PLACEMENT, placement):
             if self.checkpoint is not None or placement.spans_processes:
@@ -97,9 +98,8 @@ class Resources:
             return interruptibly(partial(_within_memory, work, slot))
 
     def results(self, tasks: Sequence[Callable[[], Record]]) -> Iterator[tuple[int, Record]]:
-        """Yield each task's number and result, from the checkpoint, this process or the executor,
-        as they come. Call this within `run`. A `MemoryError` is given as a result, and is not
-        kept."""
+        """Yield each task's number and result, as they come from the checkpoint, this process or
+        the executor. Call this within `run`. A `MemoryError` is yielded, and is not saved."""
         slots, sent, away = [next_slot() for _ in tasks], {}, replace(self, executor=None)
         for number, (task, slot) in enumerate(zip(tasks, slots, strict=True)):
             if (kept := slot.result()) is not None:
@@ -114,15 +114,14 @@ class Resources:
                     yield number, _finish(slots[number], future.result)
 
     def _on_a_worker(self, task: Callable[[], Record], path: Any) -> Record:
-        """Do a task on a worker, which keeps its unfinished work only if it shares the checkpoint's
-        disk."""
+        """Run a task on a worker. Partial work is saved only if the checkpoint's disk is shared."""
         slot = Slot(path if path and path.parent.is_dir() else None)
         with setting(PLACEMENT, self.placement):
             return _within_memory(in_float64(task), slot)
 
 
 def _within_memory(work: Callable[[], R], slot: Slot) -> R:
-    """Do the `work`, and again with half as much in each call whenever memory runs out."""
+    """Run `work`. Whenever memory runs out, halve the size of each call and try again."""
     placement = PLACEMENT.get()
     while True:
         try:
@@ -141,7 +140,7 @@ def _within_memory(work: Callable[[], R], slot: Slot) -> R:
 
 
 def _finish(slot: Slot, compute: Callable[[], Record]) -> Record:
-    """Keep and return the result of `compute`. A `MemoryError` is returned, and is not kept."""
+    """Save and return the result of `compute`. A `MemoryError` is returned, and is not saved."""
     try:
         result = compute()
     except MemoryError as error:

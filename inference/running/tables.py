@@ -1,7 +1,7 @@
-"""The stages of a batch, in which each list has an entry for every table.
+"""Run the stages of fitting a batch of tables. Each stage returns a list with an entry per table.
 
 A stage either works on each table by itself, or on all of them together as one array. A table that
-fails keeps its exception as its entry, and later stages pass over it.
+fails keeps its exception as its entry, and later stages skip it.
 """
 
 from collections.abc import Callable, Sequence

@@ -45,8 +45,8 @@ def rows_in_float64() -> AbstractContextManager[None]:
 
 
 def in_float64(function: Callable[P, R]) -> Callable[P, R]:
-    """Switch on JAX's 64-bit mode and any chosen device for the call, on the calling thread. If
-    none is chosen and the first argument is a fit, that is the fit's device."""
+    """Wrap `function` to run in JAX's 64-bit mode and on any chosen device, on the calling thread
+    only. If no device is chosen and the first argument is a fit, the fit's device is used."""
 
     @wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -79,7 +79,7 @@ def for_a_thread(
 
 @contextmanager
 def _threads(count: int, pooled: bool = True) -> Iterator[Callable[..., Future]]:
-    """Provide a function that submits tasks to `count` threads. Leaving cancels what remains."""
+    """Provide a function that submits tasks to `count` threads, and cancel the tasks on exit."""
     stop, pool = threading.Event(), ThreadPoolExecutor(count)
     try:
         yield lambda task: pool.submit(for_a_thread(task, stop, pooled))
@@ -89,7 +89,7 @@ def _threads(count: int, pooled: bool = True) -> Iterator[Callable[..., Future]]
 
 
 def interruptibly(function: Callable[[], R]) -> R:
-    """Work on another thread, since the main one would miss Ctrl-C while XLA compiles or runs."""
+    """Call `function` off the main thread, which would miss Ctrl-C while XLA compiles or runs."""
     if threading.current_thread() is not threading.main_thread():
         return in_float64(function)()
     with _threads(1, pooled=False) as submit:
@@ -100,8 +100,8 @@ def interruptibly(function: Callable[[], R]) -> R:
 
 
 def n_threads() -> int:
-    """Return how many threads to use. It is one within a pool, and with several devices, which must
-    all get their calls in one order."""
+    """Return how many threads to use. It is 1 inside a thread pool, and also with several devices,
+    since they must all receive their calls in the same order."""
     if _IN_A_POOL.get() or PLACEMENT.get().parts > 1:
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -109,7 +109,7 @@ def n_threads() -> int:
 
 
 def parallel_map(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
-    """Run independent tasks on threads, since compiled code releases the interpreter.
+    """Run independent tasks on threads, which helps since compiled code releases Python's GIL.
 
     An error or Ctrl-C returns at once, and running tasks end at their next `stop_if_cancelled()`.
     """
@@ -125,8 +125,8 @@ def parallel_map(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
 
 @contextmanager
 def meanwhile(*tasks: Callable[[], object]) -> Iterator[None]:
-    """Run `tasks` on another core, if there is one, for the code that they compile. Their results
-    and errors are dropped, since the caller makes the same calls later."""
+    """Run `tasks` on another core, if there is one, so that their code is compiled in advance.
+    Their results and errors are dropped, since the caller makes the same calls later."""
     with _threads(1) as submit:
         for task in tasks if n_threads() > 1 else ():
             submit(np.errstate(all="ignore")(task))

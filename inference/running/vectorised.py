@@ -1,9 +1,8 @@
-"""Many runs of one compiled step, side by side: starts, chains, replicates or data sets.
+"""Apply one compiled step to many runs at once. A run is a start, chain, replicate or data set.
 
 A call takes as many runs, under `jax.vmap`, as suit the device: a few cheap ones on a CPU, and
-hundreds on a GPU. Work that is too little to compile for is interpreted. How runs are dealt out
-depends only on the work and the kind of device, so results do not change with the number of threads
-or workers.
+hundreds on a GPU. Work too small to repay compiling is interpreted. The grouping of runs depends
+only on the work and the kind of device, so the number of threads or workers changes no result.
 """
 
 from collections import defaultdict
@@ -23,26 +22,24 @@ from latentzoo.backend.placement import PLACEMENT, fetch
 from latentzoo.inference.running.checkpoints import Record, Slot, next_slot
 from latentzoo.inference.running.threads import parallel_map, stop_if_cancelled
 
-# For a CPU, in the units of `Step.cost`:
+# The costs below are for a CPU, in nanoseconds like `Step.cost`.
 _CALL_COST = 3e5  # of one compiled call
 _TASK_COST = 1e6  # of one step of all the runs that a thread takes on
 _INTERPRETED_CALL_COST = 2e6
 _WORTH_COMPILING = 1.5e7  # of one step of all an optimiser's runs
 
-STEPS_IN_A_RUN = 48  # typically
+STEPS_IN_A_RUN = 48  # the typical number for an optimiser
 _MOST_WIDTH = 16
 _MOST_INTERPRETED = 128
 _MOST_CALLS = 4
-_FEWEST_RUNS = 64  # of an optimiser's call on an accelerator, for each table
+_FEWEST_RUNS = 64  # per table, in an optimiser's call on an accelerator
 
 
 class Step(NamedTuple):
-    """`function(*static, state, data)`, to compile. One run takes about `cost` nanoseconds of a
-    CPU, and `memory` bytes. Where runs would wait for each other within a step, it is `uneven`.
-
-    An optimiser's step may be interpreted, given about how many runs it serves in all and an
-    `example` of one run's state.
-    """
+    """A call `function(*static, state, data)` to compile. For one run, it takes about `cost`
+    nanoseconds on a CPU and `memory` bytes. It is `uneven` if runs in one call would wait for each
+    other. An optimiser's step may be interpreted instead, given `n_runs`, the approximate total
+    number of runs, and an `example` of one run's state."""
 
     function: Callable[..., Any]
     static: tuple[Hashable, ...]
@@ -60,7 +57,7 @@ class Step(NamedTuple):
         return self.function, self.static, structure, tuple(map(np.shape, leaves))
 
     def is_brief(self, n_jobs: int = 1) -> bool:
-        """Return whether it would end sooner if it were interpreted than if it were compiled."""
+        """Return whether interpreting the step would finish the work sooner than compiling it."""
         work = self.cost * (max(self.n_runs, n_jobs) + 3)  # the runs share a pass over the data
         return work < _WORTH_COMPILING and PLACEMENT.get().is_one_cpu
 
@@ -81,7 +78,7 @@ class Step(NamedTuple):
         )
         width = 2 ** int(np.log2(np.clip(fitting, 1, most)))
         if placement.is_accelerator:
-            # An optimiser's runs vary in number, and idle places cost less than a new compilation.
+            # The number of an optimiser's runs varies, and padding costs less than recompiling.
             wanted = n_jobs if self.uneven else max(_FEWEST_RUNS * placement.tables, n_jobs // 4)
             width = min(width, 2 ** (wanted - 1).bit_length())
             return width, width
@@ -89,8 +86,8 @@ class Step(NamedTuple):
 
 
 Stepper = Callable[[Any, np.ndarray], Any]
-"""Steps of one signature. Takes stacked states and which runs they are, and stacks the results.
-All are NumPy arrays."""
+"""A function that applies steps of one signature. It takes the runs' stacked states and the index
+of each run's step, and returns their stacked results. All are NumPy arrays."""
 
 
 def stepper_of(step: Step, n_jobs: int = 1) -> Stepper:
@@ -102,7 +99,7 @@ def stepper_of(step: Step, n_jobs: int = 1) -> Stepper:
 
 
 def at_each(step: Step, states: Any) -> Any:
-    """Return the step's results for the `states`, along their leading axis."""
+    """Apply the step to each of the `states`, which are stacked along their first dimension."""
     count, example = len(jax.tree.leaves(states)[0]), jax.tree.map(itemgetter(0), states)
     stepper = stepper_of(step._replace(n_runs=count / STEPS_IN_A_RUN, example=example), count)
     # An accelerator is sent all of its calls before the host waits for any.
@@ -142,8 +139,8 @@ class _Compiled:
     def __init__(
         self, steps: Sequence[Step], width: int, capacity: int, apart: Sequence[bool]
     ) -> None:
-        """The leaves of the data that are flagged as `apart` may differ between the runs. They are
-        stacked along an axis of tables, whose length is a multiple of the `capacity`."""
+        """`apart` flags the data's arrays that may differ between runs. Those are stacked by table,
+        and the number of tables is padded to a multiple of `capacity`."""
         self._steps, self._width = steps, width
         self._apart = tuple(apart) if width > 1 and any(apart) else ()
         if self._apart:
@@ -194,7 +191,8 @@ def compiled_call(
 
 
 class Runner(Protocol):
-    """Runners of one `kind` whose steps have one signature can run each other's jobs."""
+    """The interface of an optimiser or a sampler. Runners of one `kind` whose steps have the same
+    signature can run each other's jobs."""
 
     @property
     def step(self) -> Step: ...
@@ -212,7 +210,7 @@ class Job(NamedTuple):
 
 
 def side_by_side(jobs: Sequence[Job]) -> list[Record]:
-    """Run the jobs. Those whose steps have one signature share their calls, across tables too."""
+    """Run the jobs. Those whose steps have one signature share calls, even across tables."""
     alike, kinds = defaultdict[tuple, list[int]](list), dict[int, list[int]]()
     results: dict[int, Record] = {}
     for number, (runner, *_) in enumerate(jobs):
@@ -225,7 +223,7 @@ def side_by_side(jobs: Sequence[Job]) -> list[Record]:
 
 
 def call_once(step: Step, state: Any) -> list[np.ndarray]:
-    """Return the leaves of the step's result, from a call that a checkpoint keeps like any job."""
+    """Apply the step once, and return the result's arrays. Any current checkpoint saves them."""
     states = stacked([state])
 
     def call() -> list[np.ndarray]:
@@ -239,7 +237,7 @@ def stacked(trees: Sequence[Any]) -> Any:
 
 
 def _apart(steps: Sequence[Step]) -> list[bool]:
-    """Return which leaves of the data differ between the steps. The weights always count as
+    """Return which of the data's arrays differ between the steps. The weights always count as
     different, so that a resampled table needs no new compilation."""
     paths = [path for path, _ in jax.tree.leaves_with_path(steps[0].data)]
     columns = zip(*(jax.tree.leaves(step.data) for step in steps), strict=True)
@@ -254,7 +252,7 @@ def _differ(leaves: Sequence[Any]) -> bool:
 
 
 def _serve(jobs: list[Job]) -> list[Record]:
-    """Deal jobs of one signature out to threads, each of which runs its share side by side."""
+    """Divide jobs of one signature among threads, each of which runs its share in joint calls."""
     steps, n_tables = [job.runner.step for job in jobs], PLACEMENT.get().tables
     interpreter = steps[0].interpreter(len(jobs)) if n_tables == 1 else None
     width, size = (1, _MOST_INTERPRETED) if interpreter else steps[0].layout(len(jobs))
