@@ -27,14 +27,14 @@ def enable_compilation_cache() -> None:
         _trim(folder)
         config.update("jax_compilation_cache_dir", str(folder))
         config.update("jax_persistent_cache_min_compile_time_secs", 0)
-        # An entry that a kill cut short is only compiled again.
+        # An entry truncated by a killed process is harmless, since it is simply compiled again.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
 @contextmanager
 def checkpoint_for(work: Any, named: Path | None, out: Path | None) -> Iterator[Path | None]:
-    """Provide the `named` folder. Without one, provide a folder for this `work`, and delete it when
-    the work is done."""
+    """Yield the `named` checkpoint folder, or else one for this `work` that is deleted once the
+    work is done. Yield None if that one cannot be written."""
     parent = _user_cache() / "checkpoints" if out is None else out / "checkpoints"
     folder = named or parent / digest([work, version("latentzoo")])[:16]
     if (folder / MANIFEST).is_file():

@@ -43,10 +43,10 @@ _SHARED = ("seed", "device", "dtype", "starts")  # and these to both the search 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; the status is 0 on success, 2 for bad input and 130 after Ctrl-C.
 
-    Without `argv` it owns the process: it sets up JAX's cache, and Ctrl-C ends the process.
+    Without `argv` it runs as the main program: it sets up JAX's cache, and Ctrl-C ends the process.
     """
     arguments = make_parser().parse_args(argv)
-    if isinstance(sys.stdout, TextIOWrapper):  # a name that the terminal lacks must not end the run
+    if isinstance(sys.stdout, TextIOWrapper):  # an unprintable character must not end the run
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(
@@ -177,7 +177,7 @@ def _responses(arguments: argparse.Namespace) -> Responses:
 
 
 def _columns(frame: pd.DataFrame, flag: str, text: str) -> list[Any]:
-    """Return the column of this name, or else the several that commas divide it into."""
+    """Return the column named `text`, or else the columns that it lists between commas."""
     names = [text] if text in frame else words(text)
     return column_names(frame, f"--{flag}", [find_column(frame, name) for name in names])
 

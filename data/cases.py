@@ -10,7 +10,7 @@ UNKNOWN = -1
 
 class Cases(NamedTuple):
     column: pd.Series  # each row's label, under the column's name
-    labels: pd.Index  # the cases that a model can learn about, sorted
+    labels: pd.Index  # the cases that have an informative row, sorted
     codes: np.ndarray  # (row,): the position among `labels`, or UNKNOWN
 
     @classmethod
@@ -21,13 +21,12 @@ class Cases(NamedTuple):
         return cls(column, labels, labels.get_indexer(column.astype(object)))
 
     def like(self, column: pd.Series) -> "Cases":
-        """Return the same cases, for other rows."""
+        """Return these cases with a new `column` of rows, which is coded by the same labels."""
         return Cases(column, self.labels, label_codes(self.labels, column))
 
 
 def label_codes(labels: pd.Index, column: pd.Series) -> np.ndarray:
-    """Return each row's position among the `labels`, or UNKNOWN. The text "1" matches the number
-    1."""
+    """Return each row's position among `labels`, or UNKNOWN. Text "1" matches the number 1."""
     codes = labels.get_indexer(column.astype(object))
     by_text = {str(label): code for code, label in enumerate(labels)}
     unmatched = (codes == UNKNOWN) & column.notna().to_numpy()

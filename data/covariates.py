@@ -19,7 +19,7 @@ class Covariates(NamedTuple):
 
     @classmethod
     def of(cls, frame: pd.DataFrame, weights: np.ndarray) -> "Covariates":
-        """Learn the levels, and the weighted means and deviations, from training rows."""
+        """Learn the levels, and weighted means and standard deviations, from training rows."""
         variables = tuple(describe(name, column, weights) for name, column in frame.items())
         values = _numbers(variables, frame)
         centres = weights @ values / weights.sum()
@@ -47,7 +47,7 @@ class Covariates(NamedTuple):
         return Covariates(self.variables, 0 * self.centres, np.ones_like(self.spreads))
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        """Return the covariates as a (row, column) array, in standard units."""
+        """Return the standardised covariates as a (row, column) array."""
         if absent := [name for name in self.names if name not in frame.columns]:
             raise ValueError(f"The data lack the fitted covariate(s) {listing(absent)}.")
         return (_numbers(self.variables, frame) - self.centres) / self.spreads

@@ -18,11 +18,11 @@ from latentzoo.data.responses import SIDE_ROLES, Responses, as_responses
 from latentzoo.data.weights import Weighting
 
 SAMPLE_SIZE = 100_000
-"""The rows that all the processes' samples have together."""
+"""The total number of rows in the subsamples that the processes send each other."""
 
 
 class Summary(NamedTuple):
-    """What one process tells the others of its rows."""
+    """The subsample, counts and notes that one process sends the others about its rows."""
 
     sample: Responses
     declared: Mapping[Hashable, Kind]
@@ -51,7 +51,7 @@ def summarise(local: Responses, size: int, rng: np.random.Generator) -> Summary:
 
 
 def joined(summaries: Sequence[Summary]) -> Responses:
-    """Join the samples of all the processes into one, with the levels that any of them has."""
+    """Join all the processes' subsamples into one table, with every level that any has."""
     samples, declared = [summary.sample for summary in summaries], summaries[0].declared
     first, weights = samples[0], np.concatenate([sample._weights for sample in samples])
     for number, other in enumerate(summaries):
@@ -83,7 +83,7 @@ def joined(summaries: Sequence[Summary]) -> Responses:
 
 
 def with_items(local: Responses, items: Sequence[Item]) -> Responses:
-    """Return the same rows, encoded by the levels of all the processes."""
+    """Return this process's rows, recoded by the levels pooled over all the processes."""
     if local.items == items:
         return local
     codes = _codes(local, items)
@@ -104,7 +104,7 @@ def _columns(summary: Summary) -> set[tuple[Hashable, str]]:
 def _item(
     name: Hashable, kind: Kind | None, samples: Sequence[Responses], weights: np.ndarray
 ) -> Item | None:
-    """Return the item as one table of all the rows would have it, or None if nobody answered."""
+    """Return the item as inferred from all the processes' rows, or None if nobody answered."""
     seen = [item for sample in samples for item in sample.items if item.name == name]
     kinds, levels = {item.kind for item in seen}, {level for item in seen for level in item.levels}
     complete = [item for item in seen if len(item.levels) == len(levels)]
@@ -123,8 +123,7 @@ def _answers(sample: Responses, name: Hashable) -> pd.Series:
 
 
 def _stacked(columns: Sequence[pd.Series]) -> pd.Series:
-    """Stack the columns. A pandas Categorical stays one, even if the processes' categories
-    differ."""
+    """Concatenate the columns. Categoricals stay so, even if their categories differ."""
     whole = pd.concat(columns, ignore_index=True)
     return (
         whole.astype("category") if any(column.dtype == "category" for column in columns) else whole
@@ -146,8 +145,8 @@ def _codes(local: Responses, items: Sequence[Item]) -> np.ndarray:
 
 
 class AbsentRows(Responses):
-    """The training data of a fit to divided rows. It knows their items and their number, and
-    refuses whatever would read the rows."""
+    """A stand-in for training data that were divided among processes. It holds the items and the
+    number of rows, and raises an error on any attempt to read the rows."""
 
     def __init__(self, sample: Responses, n_rows: int, n_empty: int) -> None:
         vars(self).update({name: getattr(sample, name) for name in _OF_ALL_ROWS})
@@ -184,12 +183,12 @@ class AbsentRows(Responses):
 _OF_ALL_ROWS = ("_items", "_labels", "_missing", "_own_codes", "_wide", "_cases", "_notes")
 
 
-# A weighted sample of rows that has the levels, means and variances of them all
+# A weighted subsample of rows with the same levels, means and variances as the whole table
 
 
 def _representative_sample(whole: Responses, size: int, rng: np.random.Generator) -> Responses:
-    """Return the distinct rows with a positive weight. If there are more than `size`, return about
-    that many, with weights that keep their sum."""
+    """Return the distinct rows with a positive weight. If there are more than `size`, return a
+    random subsample of about that many, reweighted to the same total weight."""
     patterns = whole._patterns
     weights, row_of = patterns.weights.copy(), np.empty(len(patterns.weights), np.intp)
     row_of[patterns.of_row] = np.arange(len(whole))
@@ -202,7 +201,7 @@ def _representative_sample(whole: Responses, size: int, rng: np.random.Generator
 
 
 def _variables(whole: Responses) -> Iterator[tuple[np.ndarray, bool]]:
-    """Yield each item and side column as floats or as codes, and whether it is a side column."""
+    """Yield each item and column of side data, as floats or codes, and whether it is side data."""
     yield from ((codes, False) for codes in whole._columns)
     for name, column in () if (side := whole._side_columns) is None else side.items():
         is_covariate = name in whole._roles.get("covariates", ()) and column.dtype != "category"
@@ -212,7 +211,8 @@ def _variables(whole: Responses) -> Iterator[tuple[np.ndarray, bool]]:
 
 
 def _examples(whole: Responses) -> np.ndarray:
-    """Return rows that show each level and gap in each group, and the extremes of each number."""
+    """Return the positions of rows that a subsample must keep: within each group, one for each
+    level of a column, one for its gaps, and one for each extreme of a numeric column."""
     counted, roles, rows = np.flatnonzero(whole._weights), whole._roles, []
     group = pd.factorize(roles["group"].iloc[counted, 0])[0] if "group" in roles else 0
     for column, _ in _variables(whole):
@@ -225,7 +225,7 @@ def _examples(whole: Responses) -> np.ndarray:
 
 
 def _raked(whole: Responses, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the nearest weights for these `rows` that give the `whole` table's `_moments`."""
+    """Rake the `weights` of these `rows`, so that the `_moments` match the `whole` table's."""
     shares, features = whole._weights / whole.sample_size, []
     for values in _moments(whole):
         deviations = values - shares @ values
@@ -245,8 +245,8 @@ def _raked(whole: Responses, rows: np.ndarray, weights: np.ndarray) -> np.ndarra
 
 
 def _moments(whole: Responses) -> Iterator[np.ndarray]:
-    """Yield the columns whose means decide the scales of numbers and the shares of side columns'
-    levels."""
+    """Yield the columns whose means raking must match: the gap indicator, deviations and squared
+    deviations of each numeric column, and the indicator of each level of the side data."""
     for column, is_side in _variables(whole):
         if column.dtype.kind == "f":
             centred = np.nan_to_num(column - np.nanmean(column))

@@ -42,7 +42,8 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def in_order(function: Callable[[Any], Any], tasks: Sequence, threads: bool) -> Iterator[Any]:
-    """Apply `map`, on `threads` if asked. That pays on long columns, where pandas frees the GIL."""
+    """Yield `function` of each task in order, using threads if asked. Threads save time on long
+    columns, where pandas releases Python's global interpreter lock."""
     if not threads:
         yield from map(function, tasks)
         return
@@ -64,8 +65,7 @@ def column_names(frame: pd.DataFrame, option: str, given: Any) -> list[Hashable]
 
 
 def as_names(given: Any) -> tuple[Hashable, ...]:
-    """Return an argument that takes none, one or several values, as a tuple of plain Python
-    ones."""
+    """Return an argument of none, one or several values as a tuple of plain Python values."""
     several = isinstance(given, Iterable) and not isinstance(given, str)
     names = given if several else [] if given is None else [given]
     return tuple(name.item() if isinstance(name, _NUMPY_SCALARS) else name for name in names)
@@ -81,9 +81,9 @@ def is_cube(table: Any) -> bool:
 def unfold(
     cube: Any, case: Hashable | None = None, situation: Hashable | None = None
 ) -> tuple[pd.DataFrame, Hashable, Hashable]:
-    """Return a row for each case and situation, and the names of the two columns that say which.
+    """Return a three-way array as a long table, and the names of its case and situation columns.
 
-    They are the first two dimensions, unless `case` and `situation` name others.
+    Cases and situations are the first two dimensions, unless `case` and `situation` name others.
     """
     if not isinstance(cube, xr.Dataset | xr.DataArray):
         if isinstance(cube, np.ma.MaskedArray):

@@ -1,4 +1,4 @@
-"""How missing values are spelt and coded, and warnings about those that pass for answers."""
+"""Spellings and codes of missing values, and warnings where one may have been read as an answer."""
 
 import re
 from collections import defaultdict
@@ -18,12 +18,12 @@ SPELT_GAP = re.compile(
     r"|\.[a-z]"  # Stata's extended missing values
     r"|#(N[/.]?[ABDV]|[¡¿]?[A-ZÀ-Þ]{3,}(/0)?[!?])|Err:\d{3}"  # spreadsheets' errors
 )
-"""Texts that are no answer in any column."""
+"""Texts that stand for a missing value in any column."""
 
 GAP_AMONG_NUMBERS = re.compile(
     r"[-\u2010-\u2015\u2212]+|[*._?#…]+|\.[A-Z_]|(?i:na|nan|null|missing|n\.d\.?)"
 )
-"""Texts that are no answer where all the others are numbers."""
+"""Texts that stand for a missing value in a column whose other values are all numbers."""
 
 _GAP_AMONG_WORDS = re.compile(r"[-\u2010-\u2015]+|na|(?i:\(?missing\)?|null)")
 _NONRESPONSE = re.compile(
@@ -32,11 +32,11 @@ _NONRESPONSE = re.compile(
     r"|do(n'?t| not) know|prefer not|keine angabe|verweigert|weiß nicht|ne sait pas|no sabe)\b"
 )
 USUAL_CODE = re.compile(r"-[1-9]|[789]|-?(9+\d|([678])\2+|9+\.9+)")
-_MOST_CODES = 12  # at one end of an item's values
+_MOST_CODES = 12  # the most codes for a gap to look for at each end of an item's values
 
 
 def means_nonresponse(label: Any) -> bool:
-    """Return whether it says "Refused", "Don't know" or the like."""
+    """Return whether a label says "Refused", "Don't know" or the like."""
     return bool(_NONRESPONSE.search(plain_text(str(label))))
 
 

@@ -67,12 +67,12 @@ THRESHOLDS = {
 _NOMINAL = ("roof", "lighting", "cooking")
 
 MEANS = np.array([means for _, latents in _ITEMS.values() for means in latents]).T
-"""(stratum, latent)."""
+"""The (stratum, latent) means of the latent responses."""
 
 
 def loadings() -> np.ndarray:
-    """Return the (stratum, latent) loadings. What is commoner among the well off also rises within
-    each stratum."""
+    """Return the (stratum, latent) loadings on one trait. They are larger for responses that are
+    commoner among the well off, so that those also rise with the trait within each stratum."""
     jitter = np.random.RandomState(1).uniform(-0.2, 0.2, MEANS.shape)
     return (0.6 * np.tanh(0.2 + MEANS[0] - MEANS[2]) + jitter).round(2)
 

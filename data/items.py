@@ -21,7 +21,7 @@ GAP = -1
 MOST_LEVELS = 5000
 MOST_INFERRED_LEVELS = 30
 _LONGEST_SCALE = 11  # from 0 to 10
-_GLANCE = 1000  # the first rows, which are searched for every value
+_GLANCE = 1000  # how many first rows `factorised` checks for an example of every value
 _FEWEST_ROWS_OF_AN_ID = 6
 POLARITY = dict.fromkeys(["n", "no", "false"], -1) | dict.fromkeys(["y", "yes", "true"], 1)
 _PLAIN = str.maketrans(
@@ -33,7 +33,7 @@ _PLAIN = str.maketrans(
 )
 
 Distinct = tuple[np.ndarray, list[Any]]
-"""Each row's position, -1 for an empty cell, among a column's distinct values."""
+"""A pair: each row's position among a column's distinct values (-1 if empty), and those values."""
 
 
 @dataclass(frozen=True)
@@ -97,8 +97,8 @@ class Column:
         return cls(name, answers, positions, series.index, declared, series.dtype.ordered)
 
     def encode(self, item: Item, owner: str) -> np.ndarray:
-        """Return each row's number, or its position among the levels, which an error calls
-        `owner`."""
+        """Return each row's numeric value or, for a categorical item, its position among the
+        levels. `owner` is the phrase for those levels in the error about an unknown answer."""
         if not item.categorical:
             if item.kind == "count":
                 _check_counts(self)
@@ -140,8 +140,7 @@ def tidy(value: Any) -> Any:
 
 
 def as_number(value: Any) -> Any:
-    """Return the number that a text spells, or else the value as it is. A Decimal is made a plain
-    one."""
+    """Convert a Decimal, or text that spells a number, to int or float; leave other values."""
     if isinstance(value, Decimal) and value.is_finite():
         return int(value) if value == int(value) else float(value)
     if not isinstance(value, str) or "_" in value:
@@ -198,7 +197,7 @@ def infer_item(
 
 
 def likely_scores(items: Sequence[Item]) -> list[str]:
-    """Warn of undeclared whole numbers that have more values than a rating scale."""
+    """Return a warning about undeclared whole numbers with more values than a rating scale."""
     names = [it.name for it in items if it.kind == "coded" and len(it.levels) > _LONGEST_SCALE]
     note = (
         f"Each whole number in {listing(names)} is taken for a level with parameters of its own, "
@@ -209,13 +208,12 @@ def likely_scores(items: Sequence[Item]) -> list[str]:
 
 
 def is_negative(level: Any) -> bool:
-    """Return whether a level, seen alone, would be read as 0 rather than 1."""
+    """Return whether a level such as 0 or "no" counts as 0 when it is its item's only level."""
     return as_number(level) == 0 or POLARITY.get(str(level).casefold()) == -1
 
 
 def plain_text(text: str) -> str:
-    """Return the text with straight quotes, hyphens for dashes, single spaces and nothing
-    invisible."""
+    """Straighten quotes, make dashes hyphens, collapse spaces and drop invisible characters."""
     plain = text if text.isascii() and "`" not in text else text.translate(_PLAIN)
     return " ".join(plain.split())
 
@@ -226,7 +224,8 @@ def spelling(level: Any) -> str:
 
 
 def factorised(series: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Apply `pd.factorize`, but in any order, and without hashing a long Categorical or Int8."""
+    """Return codes and distinct values as `pd.factorize` does, but in no promised order. This lets
+    a long Categorical or Int8 column skip the hashing."""
     if len(series) > _GLANCE and isinstance(series.dtype, pd.CategoricalDtype):
         codes, distinct = series.array.codes, series.dtype.categories
     elif len(series) > _GLANCE and series.dtype == "Int8" and series.head(_GLANCE).notna().any():
@@ -249,8 +248,7 @@ def tally(positions: np.ndarray, n_values: int, weights: np.ndarray | None = Non
 
 
 def recoded(positions: np.ndarray, codes: Sequence[Any], n_codes: int) -> np.ndarray:
-    """Return the code at each position, in the smallest type that holds them all. Gaps stay
-    gaps."""
+    """Return `codes[positions]` in the smallest integer type that fits. Gaps stay gaps."""
     dtype = np.min_scalar_type(-n_codes - 1)
     if list(codes) == list(range(len(codes))):
         return positions.astype(dtype)
@@ -262,7 +260,7 @@ def _is_number(value: Any) -> bool:
 
 
 def _measurement(column: Column, weights: np.ndarray) -> Item:
-    """Return a continuous item, unless it is constant and so has no density."""
+    """Return a continuous item, or a one-level item for a constant, which has no density."""
     answered = column.positions != GAP
     values, place = np.unique(column.numbers()[answered], return_inverse=True)
     if len(values) == 1:

@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 LIMITS = {"starts": 10**5, "chains": 10**4, "draws": 10**6, "warmup": 10**6, "thin": 10**6}
-"""The most that an argument of each of these names may be."""
+"""The largest value allowed for an argument of each of these names."""
 
 
 class LatentZooWarning(UserWarning):
@@ -24,7 +24,7 @@ class LatentZooWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Raise a `LatentZooWarning` that points at the user's own line."""
+    """Issue a `LatentZooWarning` that points at the calling line in the user's code."""
     frame, level = currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("latentzoo."):
         frame, level = frame.f_back, level + 1
@@ -45,14 +45,14 @@ def suggestion(name: Any, known: Iterable[Any]) -> str:
 
 
 def share(name: str, value: Any) -> float:
-    """Return the argument `name` as a float strictly between 0 and 1, or explain."""
+    """Return the argument `name` as a float; raise unless it is strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name} must lie between 0 and 1, not {value!r}.")
     return float(value)
 
 
 def choice(name: str, value: Any, choices: Sequence[str]) -> str:
-    """Return the argument `name` if it is one of the `choices`, or list them."""
+    """Return the argument `name` if it is among the `choices`, or raise an error listing them."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
             f"{name} must be one of {listing(choices, 20)}, not {value!r}."
@@ -62,7 +62,7 @@ def choice(name: str, value: Any, choices: Sequence[str]) -> str:
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """Return the argument `name` as an int, or explain why it cannot be one."""
+    """Return the argument `name` as an int; raise unless it is a whole number in range."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     if int(value) > LIMITS.get(name, int(value)):

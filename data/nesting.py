@@ -32,13 +32,13 @@ class Nested(NamedTuple):
 
     @property
     def side(self) -> dict[str, np.ndarray]:
-        """Return what varies within a case, under the names of a program's arguments."""
+        """Return the side data that vary within a case, keyed by the program's argument names."""
         covariates = {name: getattr(self, name) for name in ("state_covariates", "mean_covariates")}
         return {"situation": self.situations.astype(np.int32)} | covariates | self.given
 
     @property
     def case_side(self) -> dict[str, np.ndarray]:
-        """Return what a case's latent variables can depend on: the side data of its first row."""
+        """Return each case's side data: its class covariates, and `given` at its first row."""
         firsts = {name: values[self.firsts] for name, values in self.given.items()}
         return {"class_covariates": self.class_covariates} | firsts
 
@@ -54,7 +54,7 @@ class Nested(NamedTuple):
 
     @property
     def appearance(self) -> np.ndarray:
-        """Return the cases in the order of the user's table."""
+        """Return the cases' positions, in order of first appearance in the user's table."""
         return np.argsort(np.minimum.reduceat(self.source, self.firsts))
 
     def unsorted(self, values: np.ndarray, axis: int = 0) -> np.ndarray:
@@ -91,7 +91,7 @@ class Nested(NamedTuple):
         )
 
     def units(self, responses: Responses) -> Units:
-        """Return the cases of these `responses`, in the user's order."""
+        """Return the cases as `Units`, with weights and survey design, in the user's order."""
         order, kind, design, effect = self.appearance, responses._weighting.kind, [], 1.0
         for column in responses._design:
             if column is not None:
@@ -110,7 +110,7 @@ class Nested(NamedTuple):
 
 
 class Design(NamedTuple):
-    """What training data fix about the nesting: the situations, and the covariates' columns."""
+    """The coding of nested data, as learnt in training: the situations and the covariates."""
 
     situations: pd.Index  # empty if the model makes no use of them
     for_classes: Covariates
@@ -119,7 +119,7 @@ class Design(NamedTuple):
     others: dict[str, Covariates]  # by the name of the program's argument
     memberships: Memberships
     in_waves: bool  # whether the situations are times, in their order
-    by_first_wave: bool = False  # whether the classes take the first of covariates that may vary
+    by_first_wave: bool = False  # whether class covariates may vary, and the first wave's are used
 
     @classmethod
     def of(
@@ -134,7 +134,7 @@ class Design(NamedTuple):
         """Learn the design from training data.
 
         Args:
-            covariates: The names of those of the classes, of the states and of the means.
+            covariates: Three lists of names: the covariates of the classes, states and means.
             situated: Whether the model makes use of the situations.
             **others: The columns of any further arguments of the program.
         """
@@ -162,7 +162,7 @@ class Design(NamedTuple):
         )
 
     def nest(self, responses: Responses) -> Nested:
-        """Arrange training data or new data, or say which rows are at fault."""
+        """Sort and encode training or new data as `Nested`, or raise an error naming bad rows."""
         cases, labels = _labelled(responses, "case")
         role, situations = _situation_role(responses), self.situation_codes(responses)
         if role in responses._roles and (role == "situation" or len(self.situations)):
@@ -255,7 +255,7 @@ def _refuse_variation(cases: pd.Index, what: str, advice: str) -> None:
 
 
 def _covariates(responses: Responses) -> pd.DataFrame:
-    """Return the covariates, and the times or situations, which may serve as one."""
+    """Return the covariates, along with the times or situations, which may be covariates too."""
     frames = [responses._roles.get(role) for role in ("covariates", "time", "situation")]
     frames = [table.reset_index(drop=True) for table in frames if table is not None]
     empty = pd.DataFrame(index=range(len(responses)))

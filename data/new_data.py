@@ -97,7 +97,8 @@ def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
 
 
 def _unfolded(training: Responses, cube: Any) -> pd.DataFrame:
-    """Return a three-way array under the `training` names. One without labels goes by position."""
+    """Return a three-way array as a long table with the `training` data's column names. The columns
+    of an array without labels are matched by position."""
     if "case" not in training._roles or "situation" not in training._roles:
         raise TypeError("A three-way array needs a fit to data with case= and situation=.")
     names = [training._roles[role].columns[0] for role in ("case", "situation")]

@@ -34,8 +34,8 @@ from latentzoo.data.weights import Weighting, WeightKind
 WEIGHT_ROLES = ("weights", "case_weights")
 SIDE_ROLES = ("covariates", "group", "known_class")
 
-_LONG = 100_000  # rows, for threads to pay
-_MOST_LABELLED = 2000  # items in a page, where the table is the key to their question texts
+_LONG = 100_000  # above this many rows, it saves time to parse the columns on threads
+_MOST_LABELLED = 2000  # the most items in the HTML table, when it lists their question texts
 
 
 class Responses:
@@ -237,8 +237,7 @@ class Responses:
             self._cases = Cases.of(columns.iloc[:, 0], self._weights > 0)
 
     def _with(self, codes: np.ndarray | None = None, **weighting: Any) -> "Responses":
-        """Return the same items and rows, with other answers or other fields of their
-        `Weighting`."""
+        """Return a copy with other answer `codes`, or with other fields in its `Weighting`."""
         codes = self._codes if codes is None else codes
         rest = self._weighting._replace(**weighting), self._missing, self._roles, self._cases
         changed = self._restore(self._items, codes, self._index, *rest, self._wide, self._own_codes)
@@ -320,8 +319,7 @@ class Responses:
 
     @property
     def _printed_notes(self) -> list[str]:
-        """Return what was passed over or taken for a gap, the covariates' codings, and the
-        warnings."""
+        """Return the notes on skipped content, codes for gaps, covariates' coding and warnings."""
         codes = dict.fromkeys(chain(*self._missing.values(), *self._own_codes.values()))
         declared = [f"Codes for a gap: {listing(codes, 12)}."] if codes else []
         covariates = self._roles.get("covariates", pd.DataFrame()).items()
@@ -329,7 +327,7 @@ class Responses:
         return [*self._file_notes, *declared, *codings, *self._notes]
 
     def _caption(self, name: Hashable) -> Any:
-        """Return what a plot calls an item: its name, with any question text."""
+        """Return an item's caption in plots: its name, with any question text."""
         label = self._labels.get(name)
         if label is None:
             return name
@@ -352,7 +350,7 @@ class Responses:
         return pd.Index([item.name for item in self._items], name="item", tupleize_cols=False)
 
     def _chosen(self, items: Names | None) -> np.ndarray:
-        """Return whether an `items=` argument names each item. None stands for all."""
+        """Return a mask of the items that an `items=` argument names. None selects all."""
         names = self._item_index
         if items is None:
             return np.ones(len(names), bool)
@@ -378,8 +376,8 @@ class Responses:
 
     @cached_property
     def _codes(self) -> np.ndarray:
-        """Return the (row, item) positions of the answers among their levels; or their numbers,
-        with NaN for a gap."""
+        """Return the (row, item) answers. A categorical one is its position among the levels, with
+        `GAP` for a gap; a numeric one is its value, with NaN for a gap."""
         return np.stack(self._columns).T
 
     def _extremes(self, place: int) -> tuple[float, float]:
@@ -412,7 +410,7 @@ class Responses:
 
     @property
     def _side_columns(self) -> pd.DataFrame | None:
-        """Return what a model is given about each row."""
+        """Return the columns of covariates, groups and known classes, or None without any."""
         frames = [
             self._roles[role].reset_index(drop=True) for role in SIDE_ROLES if role in self._roles
         ]
@@ -425,7 +423,7 @@ class Responses:
 
     @cached_property
     def _notes(self) -> list[str]:
-        """Return what the user should know about how the table was read."""
+        """Return the warnings about how the table was read."""
         notes = list(self._input_notes)
         if self._unanswered:
             notes.append(f"Left out, because nobody answered: {listing(self._unanswered)}.")

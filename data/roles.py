@@ -47,7 +47,7 @@ def unweighted_answers(column: Column, weights: np.ndarray) -> tuple[Any, ...]:
 
 
 def idle_codes(frame: pd.DataFrame, roles: Mapping[str, list[Hashable]], missing: Any) -> list[str]:
-    """Return warnings about codes in `missing=` that do not apply to the column that holds them."""
+    """Return warnings about codes in `missing=` that have no effect on a non-item column."""
     maskable = roles["covariates"] + roles["known_class"]
     if isinstance(missing, Mapping):
         others = {name for group in roles.values() for name in group} - set(maskable)

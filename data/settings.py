@@ -16,8 +16,7 @@ class Frozen(dict):
 
 
 def as_mapping(setting: str, given: Any, example: str, value: Any = as_names) -> Frozen | None:
-    """Return a setting as a hashable mapping, with `value` applied to each value; None if it is
-    empty."""
+    """Return a setting as a hashable mapping, or None if empty. `value` converts each value."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{setting} takes a mapping, as in {example}, not {given!r}.")
     return Frozen({key: value(entry) for key, entry in given.items()}) if given else None

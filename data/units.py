@@ -13,9 +13,9 @@ from latentzoo.data.weights import WeightKind
 
 
 class PrimaryUnits(NamedTuple):
-    """The primary sampling units: the clusters, or without any the units themselves."""
+    """The primary sampling units: the clusters if there are any, or else the rows or cases."""
 
-    of_unit: np.ndarray  # (unit,): its primary unit
+    of_unit: np.ndarray  # for each row or case, the position of its primary unit
     copies: np.ndarray  # (primary unit,): how often it is in the sample; a frequency, 1 or 0
     strata: np.ndarray  # (primary unit,)
 
@@ -51,41 +51,43 @@ class Units:
 
     @property
     def is_survey(self) -> bool:
-        """Return whether the units are anything but a simple random sample."""
+        """Return whether the design has survey weights, strata or clusters."""
         return self.kind == "survey" or self.is_grouped
 
     @property
     def totals(self) -> np.ndarray:
-        """Return the sum of the weights of each distinct unit."""
+        """Return the total weight of each distinct row or case."""
         return np.bincount(self.places, self.weights)
 
     @property
     def squares(self) -> np.ndarray:
-        """Return each unit's factor in the variance of a weighted sum. A survey weight is
-        squared."""
+        """Return each row's or case's multiplier in the variance of a weighted sum: the square of a
+        survey weight, or a frequency as it is."""
         return self.weights**2 if self.kind == "survey" else self.weights
 
     @property
     def counts(self) -> np.ndarray:
-        """Return how many respondents each unit stands for."""
+        """Return how many respondents each row or case stands for."""
         counts = 1 if self.kind == "survey" else np.maximum(self.weights.round(), 1)
         return (counts * (self.weights > 0)).astype(int)
 
     @property
     def powers(self) -> np.ndarray:
-        """Return, for each unit, the exponent of one respondent's likelihood. For survey weights
-        they sum to the effective sample size, at which LOO has the design's penalty."""
+        """Return, for each row or case, the power to which one respondent's likelihood is raised.
+
+        For survey weights the powers sum to the effective sample size, so that the penalty in
+        leave-one-out cross-validation reflects the design.
+        """
         return self.weights / np.maximum(self.counts, 1) / self.weighting_effect
 
     @property
     def weighting_effect(self) -> float:
-        """Return Kish's design effect: how much unequal weights alone raise the variance of a
-        mean."""
+        """Return Kish's design effect: how much unequal weights inflate a mean's variance."""
         return float(self.squares.sum() / self.weights.sum()) * self.within_effect
 
     @property
     def df(self) -> float:
-        """Return the degrees of freedom of a variance: the clusters less the strata."""
+        """Return a variance's degrees of freedom: clusters minus strata, or inf if unclustered."""
         if self.clusters is None:
             return np.inf
         used = np.unique(self.primary.of_unit[self.weights > 0])
@@ -93,8 +95,7 @@ class Units:
 
     @cached_property
     def primary(self) -> PrimaryUnits:
-        """Return the primary sampling units. Clusters in different strata differ, even under one
-        label."""
+        """Return the primary sampling units. A cluster is identified by stratum and label."""
         strata, labels = self._codes(self.strata, "stratum")
         found = PrimaryUnits(np.arange(len(strata)), self.counts, strata)
         if self.strata is not None and self.kind != "frequency":
@@ -131,12 +132,11 @@ class Units:
         return np.linalg.qr((totals - means[strata]) * factors[:, None], mode="r")
 
     def reweighted(self, copies: np.ndarray) -> np.ndarray:
-        """Return the units' weights in a sample that has so many `copies` of each primary unit."""
+        """Return the rows' or cases' weights in a resample with these `copies` of primary units."""
         return self._of_one_copy * copies[self.primary.of_unit]
 
     def factors(self, copies: np.ndarray) -> np.ndarray:
-        """Return the weights of `reweighted`, as a multiple of the original for each distinct
-        unit."""
+        """Return each distinct row's or case's `reweighted` weight divided by its original one."""
         return np.bincount(self.places, self.reweighted(copies)) / np.maximum(self.totals, 1e-300)
 
     def resampled(self, rng: np.random.Generator) -> np.ndarray:
@@ -153,14 +153,14 @@ class Units:
         return drawn
 
     def dealt(self, n_groups: int, rng: np.random.Generator, argument: str) -> np.ndarray:
-        """Deal the primary units into random folds of about equal size, as (fold, primary unit)
-        copies."""
+        """Split the primary units at random into folds of about equal size. Return the number of
+        copies of each in each fold, as a (fold, primary unit) array."""
         _, copies, strata = self.primary
         if n_groups > copies.sum():
             what = self.name if self.clusters is None else "cluster"
             raise ValueError(f"{argument}={n_groups} is more than the {copies.sum()} {what}s.")
         shared = rng.multinomial(copies - copies % n_groups, np.full(n_groups, 1 / n_groups))
-        # Whatever is left over is dealt out in turn, so that no group is empty.
+        # Whatever is left over is dealt out in turn, so that no fold is empty.
         rest = rng.permutation(np.repeat(np.arange(len(copies)), copies % n_groups))
         rest = rest[np.argsort(strata[rest], kind="stable")]
         np.add.at(shared, (rest, np.arange(len(rest)) % n_groups), 1)
@@ -171,8 +171,8 @@ class Units:
         return self.weights / np.maximum(self.primary.copies[self.primary.of_unit], 1)
 
     def _codes(self, column: pd.Series | None, what: str) -> tuple[np.ndarray, pd.Index]:
-        """Return a column's codes from 1, and their labels. A unit of weight 0 may lack a label,
-        and then gets 0."""
+        """Return a column's codes, counted from 1, and their labels. A row or case of weight 0 may
+        lack a label, and then gets the code 0."""
         if column is None:
             return np.zeros(len(self.weights), int), pd.Index([])
         codes, labels = pd.factorize(column.mask(column.astype(str).str.strip() == ""), sort=True)

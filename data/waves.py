@@ -14,12 +14,11 @@ from latentzoo.data.items import GAP, Column, as_number, tidy
 from latentzoo.data.messages import listing
 
 Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
-"""Each time, with the pairs of an item and its column at that time."""
+"""A wide table's layout: each time, with the (item, column) pairs that belong to it."""
 
 
 def is_wide(time: Any) -> bool:
-    """Return whether `time=` describes the columns of a wide table, and does not name one
-    column."""
+    """Return whether `time=` describes a wide table's columns, rather than naming one column."""
     return isinstance(time, Iterable) and not isinstance(time, str | tuple)
 
 
@@ -108,13 +107,13 @@ def _by_item(frame: pd.DataFrame, time: Mapping[Any, Any]) -> Wide:
 
 
 def _common_name(columns: tuple[Hashable, ...]) -> Hashable:
-    """Return what is left of an item's columns without their numbers, or else the first."""
+    """Return an item's name: its columns' shared stem without wave numbers, or the first column."""
     stems = {re.sub(r"[_. ]?([tTwW](?=\d))?\d+$", "", str(column)) for column in columns}
     return stems.pop() if len(stems) == 1 and "" not in stems else columns[0]
 
 
 def as_items(wide: Wide, names: Any) -> Any:
-    """Return an argument that names columns of the wide table, with their items in their places."""
+    """Replace the wide table's column names in an argument with the names of their items."""
     items = items_by_column(wide)
     if not isinstance(names, Mapping):
         return [*dict.fromkeys(items.get(name, name) for name in as_names(names))]

@@ -19,7 +19,7 @@ class Weighting(NamedTuple):
 
     Attributes:
         values: (row,). In a multilevel table, each row has its case's weight.
-        kind: None if the user gave none.
+        kind: "frequency" or "survey"; None if the user gave no weights.
         within: (row,): the weights of rows within their case, if they have any.
         counts_empty_rows: Whether a gap is an answer, so that a row of gaps counts too.
     """
@@ -34,8 +34,8 @@ class Weighting(NamedTuple):
         return self.values if self.within is None else self.values * self.within
 
     def scaled(self, answered: np.ndarray, cases: np.ndarray | None) -> "Weighting":
-        """Scale survey weights to sum to the number of rows with an answer and a weight, and
-        likewise within each of the `cases`."""
+        """Scale survey weights to sum to the number of rows with an answer and a weight. Weights
+        within each of the `cases` are scaled to sum to that case's number of such rows."""
         if not (counted := answered & (self.of_rows > 0)).any():
             raise ValueError("Every row with an answer has a weight of 0, so no row counts.")
         if self.kind != "survey":
@@ -84,8 +84,8 @@ def infer_kind(weights: np.ndarray, others: pd.DataFrame) -> tuple[WeightKind, l
 
 
 def _is_frequency_table(weights: np.ndarray, others: pd.DataFrame) -> bool:
-    """Return whether the table looks like one of frequencies: its rows differ from each other, and
-    unless most patterns occur, some occur only rarely."""
+    """Return whether the table looks like response patterns with their frequencies: its rows seldom
+    repeat, and either most possible patterns occur or some have a small frequency."""
     some = others.iloc[:_ROWS_TO_LOOK_AT].astype(str)
     sizes = some.nunique(dropna=False)
     if (repeats := sizes < len(some)).any():  # an ID would make any rows differ

@@ -42,17 +42,17 @@ class Model(_Constrained, ABC):
 
     priors: Any = None
 
-    # The kinds of item that it takes besides categorical ones, and the other columns that it takes.
+    # The kinds of non-categorical item that the model accepts, and the roles of other columns.
     _numeric_kinds: ClassVar[Names] = ()
     _roles: ClassVar[Names] = ("weights", "covariates", "group", "known_class")
     _nesting: ClassVar[dict[str, int]] = {}  # for `grid`: how many lists deep a setting's value is
     _estimated_besides: ClassVar[Names] = ()  # parameters that a method estimates without a site
     _ambiguous_sites: ClassVar[Names] = ()  # sites whose sign or order the parameters leave open
     _relative: ClassVar[Names] = ()  # parameters of which only differences matter
-    _oblique: ClassVar[bool] = False  # whether the slopes can undo any linear map of the traits
-    _anchors: ClassVar[tuple[Names, ...]] = ()  # those that fix the traits' origin, and their scale
+    _oblique: ClassVar[bool] = False  # whether the slopes can absorb any linear map of the traits
+    _anchors: ClassVar[tuple[Names, ...]] = ()  # parameters that set the traits' origin, then scale
     _by_time_allowed: ClassVar[Names] = ()  # parameters that `ByTime` may free
-    _skips_constants: ClassVar[bool] = False  # whether it leaves constant items unobserved
+    _skips_constants: ClassVar[bool] = False  # whether the likelihood omits constant items
 
     @abstractmethod
     def program(self, *args: Any, **kwargs: Any) -> None:
@@ -121,28 +121,27 @@ class Model(_Constrained, ABC):
         return False
 
     def _counted(self, responses: Responses) -> Responses:
-        """Return the data as this model fits them: rows without answers count only if it models
-        gaps."""
+        """Return the data with empty rows counted only if this model treats a gap as an answer."""
         counts = self._models_gaps and not responses._answered.all()
         same = counts == responses._weighting.counts_empty_rows
         return responses if same else responses._with(counts_empty_rows=counts)
 
     def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
-        """Return warnings about settings that have no effect, or data that suit it poorly."""
+        """Return warnings about settings with no effect, or data that suit the model poorly."""
         return []
 
     def _example_side(self) -> dict[str, Any]:
-        """Return the fields of a `Layout` with which to print the priors."""
+        """Return the side-data fields of an example `Layout`, for printing priors without data."""
         return {"n_covariates": (("covariates", 1),)} if "covariates" in self._roles else {}
 
     # The parameters.
 
     def _dims(self, layout: Layout) -> Dims:
-        """Return the parameters to report, and the names of their axes."""
+        """Return the parameters to report, and the names of their array dimensions."""
         return {}
 
     def _all_dims(self, program: SizedModel) -> Dims:
-        """Return the axes of every parameter, with those from plates where `_dims` names none."""
+        """Return every parameter's dimension names, taken from plates where `_dims` gives none."""
         return axes.completed(self._dims(program.layout), program)
 
     def _parameters(self, program: SizedModel) -> list[str]:
@@ -150,13 +149,13 @@ class Model(_Constrained, ABC):
         return program.sample_sites
 
     def _has_standard_form(self, program: SizedModel) -> bool:
-        """Return whether only `_dims` names its parameters' axes. That holds for independent rows
-        whose plate and latent sites have the names that the families give them."""
+        """Return whether `_dims` alone names the parameters' array dimensions. That holds for
+        independent rows whose plate and latent sites are named as in our own families."""
         is_plain = not program.layout.is_nested and not getattr(self, "coords", None)
         return is_plain and program.hierarchy.has_standard_names
 
     def _site_labels(self, program: SizedModel) -> dict[str, Any]:
-        """Return the labels along the axes of its observed sites and of its latent variables."""
+        """Return the labels along the dimensions of the observed sites and latent variables."""
         labels = {
             site: [program.layout.items[k].name for k in columns]
             for site, columns in program.observed_items.items()
@@ -169,20 +168,19 @@ class Model(_Constrained, ABC):
         return program.computed(params, role)
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
-        """Return the labels along any axes other than class, trait, item and response."""
+        """Return the labels along any array dimensions besides class, trait, item and response."""
         return {}
 
     def _units(self, layout: Layout) -> Units:
-        """Return the shift and the factor that put a parameter in the user's units."""
+        """Return, by parameter, the (shift, multiplier) from standardised to original units."""
         return {}
 
     def _derived(self, layout: Layout, params: Params) -> Params:
-        """Return what is reported besides the program's sites."""
+        """Return the reported quantities that are computed from the program's parameters."""
         return {}
 
     def _settled(self, layout: Layout) -> Params:
-        """Return the values that the settings fix in each parameter, with NaN in its other
-        cells."""
+        """Return, by parameter, the values that the settings fix, with NaN in the free cells."""
         return {}
 
     def _constants(self, n_classes: int) -> list[str]:
@@ -190,40 +188,42 @@ class Model(_Constrained, ABC):
         return []
 
     def _count(self, layout: Layout) -> tuple[int, int] | None:
-        """Count the free parameters besides covariates of class membership, and those that belong
-        to each class alone. None leaves the count to the program's derivatives."""
+        """Return two counts of free parameters: all but the covariates' effects on class
+        membership, and those specific to one class. None means that they are counted from the
+        program's derivatives."""
         return None
 
-    # The changes that leave the likelihood as it is.
+    # Relabellings, rotations and changes of settings that leave the likelihood as it is.
 
     @property
     def _exchangeable(self) -> tuple[tuple[str, ...], ...]:
-        """Return the sets of axes whose members can be renumbered together."""
+        """Return the sets of array dimensions, such as classes, that are relabelled jointly."""
         return (("class", "class2"),)
 
     @property
     def _trait_axes(self) -> Names:
-        """Return the axes along which the parameters can be rotated."""
+        """Return the names of the array dimensions that a rotation of the traits acts on."""
         return ("trait", "trait2")
 
     def _unconstrained(self) -> Self:
-        """Return this model without its priors and covariance structure, to share compiled
-        likelihoods."""
+        """Return this model with default priors and no covariance structure, so that models which
+        differ only in those share one compiled likelihood."""
         return self._with_own_priors()
 
     def _simplest(self) -> "Model":
-        """Return one representative of all the settings that give this same model."""
+        """Return this model with canonical settings, so that equivalent models compare equal."""
         return self
 
     def _as_family(self) -> "Model":
-        """Return the model of our own that a user's subclass extends, or else this one."""
+        """Convert a user's subclass to the built-in family that it extends, or return self."""
         return self
 
     # What follows is the same for every model.
 
     @property
     def _is_vetted(self) -> bool:
-        """Return whether the tests vouch for its program and its symmetries, so a fit need not."""
+        """Return whether this is one of our own programs. The test suite covers their validity and
+        their invariance to relabelling and rotation, so a fit skips those checks."""
         return False
 
     def _sized(self, responses: Responses) -> SizedModel:
@@ -250,11 +250,11 @@ class Model(_Constrained, ABC):
         return program
 
     def _from_centred(self, layout: Layout, params: Params) -> Params:
-        """Convert parameters, or draws, from a `time_centre` of 0 to that of the `layout`."""
+        """Convert parameters or draws from time centred at its mean to the `layout`'s origin."""
         return params
 
     def _check_code(self) -> None:
-        """Refuse the model of a fit that was opened without the user's code."""
+        """Raise an error if this model was loaded from a file without the user's functions."""
         priors = self.priors.values() if isinstance(self.priors, PriorMap) else []
         for part in (getattr(self, "function", None), *priors):
             if isinstance(part, NotSaved):
@@ -330,6 +330,6 @@ class Model(_Constrained, ABC):
 
 
 def constant_logits(layout: Layout) -> np.ndarray:
-    """Return, for each item, the logit of an answer that everybody gave, or 0 if it varies."""
+    """Return a logit for each item: 30 or -30 if everybody gave one answer, or 0 if it varies."""
     signs = [-1 if is_negative(item.levels[0]) else 1 for item in layout.items]
     return 30.0 * np.array(signs) * (np.array(layout.sizes) == 1)

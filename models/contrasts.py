@@ -1,14 +1,14 @@
-"""Unconstrained coordinates for how the classes' covariances differ.
+"""Unconstrained parameters for how the classes' covariance matrices differ in MCLT.
 
-Whatever they have in common belongs to the slopes. So the traits are scaled to make the logarithms
-of the covariances average to zero, and only the parts that vary have coordinates:
+The slopes absorb whatever the covariances have in common. So the traits are scaled to make the
+matrix logarithms of the covariances average to zero, and only the parts that vary have parameters:
 
 - "volumes" (class): the logarithms of the volumes;
 - "shapes": the logarithms of the shapes; by class if they vary, and as whole matrices if the
   orientations vary too;
 - "orientations" (class, trait, trait): matrices to orthonormalise, if only the orientations vary.
 
-Means and traces are removed on the way, so any values are valid.
+Means over the classes and the shapes' traces are subtracted before use, so any values are valid.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,8 @@ _HALVINGS = 7
 
 @dataclass(frozen=True)
 class Contrasts:
-    """`structure` is the least constrained of its kind: a part not "V" is left to the slopes."""
+    """The map between these parameters and the covariances. `structure` must be the result of
+    `Structure.equivalent`; the slopes absorb any of its parts that is not "V"."""
 
     structure: Structure
     n_classes: int
@@ -31,7 +32,7 @@ class Contrasts:
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        """Return the shape of each array of coordinates."""
+        """Return the array shape of each unconstrained parameter."""
         classes, traits = self.n_classes, self.n_traits
         volume, shape, orientation = (part == "V" for part in self.structure)
         shapes: dict[str, tuple[int, ...]] = {"volumes": (classes,)} if volume else {}
@@ -59,7 +60,7 @@ class Contrasts:
         return root @ root
 
     def of(self, covariances: AnyArray) -> Params:
-        """Invert `covariances`."""
+        """Return the unconstrained parameters that give these `covariances`."""
         xp = covariances.__array_namespace__()
         variances, axes = xp.linalg.eigh(covariances)
         logs = (axes * xp.log(variances)[:, None]) @ axes.mT
@@ -73,16 +74,15 @@ class Contrasts:
         return {name: values[name] for name in self.shapes}
 
     def sites(self, params: Params) -> Params:
-        """Return the coordinates of the covariances in `params`. If those have a common part, the
-        slopes take it up, and they and the means are returned too."""
+        """Return the unconstrained parameters of the covariances in `params`. If those have a
+        common part, the slopes absorb it, and the transformed `params` are returned too."""
         covariances, moved = params["covariances"], {}
         if not np.allclose(self.covariances(self.of(covariances), np), covariances):
             moved = in_basis(params, self.common_part(covariances))
         return moved | self.of(moved.get("covariances", covariances))
 
     def common_part(self, covariances: np.ndarray) -> np.ndarray:
-        """Return the matrix B for which `covariances` are B @ C @ B.T, where `of` can represent
-        C."""
+        """Return B such that `covariances` are B @ C @ B.T, for some C that `of` can represent."""
         if "orientations" in self.shapes:
             log_volume = np.log(np.linalg.eigvalsh(covariances)).mean()
             return np.eye(self.n_traits) * np.exp(log_volume / 2)
@@ -99,8 +99,8 @@ class Contrasts:
         return basis
 
     def rotated(self, values: Params, generator: AnyArray) -> Params:
-        """Return the coordinates' derivative under a rotation that moves slopes by slopes @
-        generator."""
+        """Return the derivative of the unconstrained parameters along a rotation of the traits. The
+        slopes' derivative along that rotation is `slopes @ generator`."""
         if "orientations" in values:
             return {"orientations": -generator @ values["orientations"]}
         if "shapes" in values:
@@ -122,7 +122,7 @@ def common_axes(covariances: AnyArray) -> AnyArray:
 
 
 def in_basis(params: Params, basis: np.ndarray) -> Params:
-    """Return the same model, with the columns of `basis` as the axes of the traits."""
+    """Return equivalent parameters, with the columns of `basis` as the traits' directions."""
     inverse = np.linalg.inv(basis)
     covariances = transformed(params["covariances"], inverse)
     return params | {
@@ -133,8 +133,7 @@ def in_basis(params: Params, basis: np.ndarray) -> Params:
 
 
 def _exponential(matrices: AnyArray) -> AnyArray:
-    """Return the matrix exponential by scaling and squaring, which is smooth where eigenvalues
-    meet."""
+    """Return the matrix exponential by scaling and squaring, smooth even at tied eigenvalues."""
     small, identity = matrices / 2**_HALVINGS, np.eye(matrices.shape[-1])
     result = identity + small / 6
     for order in range(5, 0, -1):

@@ -1,4 +1,4 @@
-"""What can tie an LCA's items together within a class: pairs of items, and covariates."""
+"""Local dependence in LCA: associated pairs of items, and direct effects of covariates."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -19,8 +19,11 @@ _ROUNDS = 100
 
 @dataclass(frozen=True)
 class Dependence:
-    """Each of `layout.direct_effects` is (covariate's column, item, level). The level is 0 for a
-    measured item, and -1 for an effect in proportion to the level."""
+    """The dependent pairs and direct effects of a layout.
+
+    Each of `layout.direct_effects` is (covariate's column, item, level). The level is 0 for a
+    continuous or count item, and -1 for an effect in proportion to the level.
+    """
 
     layout: Layout
 
@@ -32,8 +35,7 @@ class Dependence:
 
     @property
     def cells(self) -> np.ndarray:
-        """Return which (pair, level, level) cells have a log odds ratio against the first
-        levels."""
+        """Return which (pair, level, level) cells have a log odds ratio: those past level 0."""
         levels, sizes = np.arange(max(self.layout.sizes)), np.array(self.layout.sizes)[self.pairs]
         first, second = ((levels > 0) & (levels < size[:, None]) for size in sizes.T)
         return first[..., None] & second[:, None]
@@ -53,8 +55,8 @@ class Dependence:
         return jnp.where(found > 0, jnp.log(at_least(found, 1e-30)), IMPOSSIBLE)
 
     def shifts(self, effects: Array, covariates: Array | None) -> Float[Array, "... item level"]:
-        """Return what the covariates add to each level's log odds, or first to a mean or a log
-        rate."""
+        """Return the direct effects' shift of each level's log odds. For a continuous or count
+        item, level 0 holds the shift of its mean or log rate."""
         levels = np.arange(max(self.layout.sizes))
         table = np.zeros((len(effects), len(self.layout.sizes), len(levels)))
         for row, (_, item, level) in zip(table, self.layout.direct_effects, strict=True):
@@ -87,7 +89,7 @@ class Dependence:
 
     @property
     def units(self) -> np.ndarray:
-        """Return the factors that put the direct effects in the user's units."""
+        """Return the multipliers that take the direct effects from standardised to data units."""
         layout = self.layout
         spreads = np.zeros(0) if layout.covariates is None else layout.covariates.spreads
         return np.array(

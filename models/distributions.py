@@ -16,14 +16,14 @@ from latentzoo.backend.normal import FAR, cdf, log_interval, mirrored, safe_log,
 UNBOUNDED = 1e6
 """Stands in for an infinite end of an interval, and keeps gradients finite."""
 
-_REACH = 6.0  # of a maximum's density, on either side of the largest mean
+_REACH = 6.0  # how far `log_choices` integrates on either side of the largest mean
 
 PAIR_CELLS = np.array([(0, 0, 0), (1, 0, 0), (0, 1, 0), (1, 1, 1)], np.int8)
 """The four cells of a pair of binary items, as the two answers and their product."""
 
 
 class OrderedProbit(dist.Distribution):
-    """The level k for which a unit normal around `centre` lies between `edges` k and k + 1."""
+    """The ordered probit: level k if a Normal(`centre`, 1) lies between `edges` k and k + 1."""
 
     pytree_data_fields = ("centre", "edges")
     _error: Any = dist.Normal
@@ -51,8 +51,8 @@ class OrderedProbit(dist.Distribution):
         return self._between(self.edges[..., :-1] - centres, self.edges[..., 1:] - centres)
 
     def costs(self, sizes: np.ndarray) -> tuple[float, float]:
-        """Return about how many nanoseconds all levels of items of these `sizes` take, and one of
-        each."""
+        """Estimate the nanoseconds needed for the log-probabilities of items with these numbers of
+        levels: first for all their levels, and then for one level of each item."""
         return 50.0 * sizes.sum(), 50.0 * len(sizes)
 
     def _between(self, lower: Array, upper: Array) -> Array:
@@ -60,7 +60,7 @@ class OrderedProbit(dist.Distribution):
 
 
 class OrderedLogit(OrderedProbit):
-    """The same with a standard logistic error."""
+    """The ordered logit, which is `OrderedProbit` with a standard logistic error."""
 
     _error = dist.Logistic
 
@@ -70,7 +70,8 @@ class OrderedLogit(OrderedProbit):
 
 
 class MultinomialProbit(dist.CategoricalLogits):
-    """Level k if the k-th of unit normals around the `means` is largest; 0 if all are negative."""
+    """The multinomial probit, from independent normals with these `means` and variance 1. The
+    answer is k if the k-th of them is the largest, or 0 if all are negative."""
 
     def __init__(self, means: Float[Array, "... latent"]) -> None:
         super().__init__(log_choices(means))
@@ -81,7 +82,7 @@ class MultinomialProbit(dist.CategoricalLogits):
 
 
 class Pair(dist.Distribution):
-    """Two categorical answers, from the `logits` of the cells of their table."""
+    """The joint distribution of two categorical answers, given their table's cell `logits`."""
 
     pytree_data_fields = ("logits",)
 
@@ -106,8 +107,7 @@ class Pair(dist.Distribution):
         return jnp.log((self._possible(value, answered) * jnp.exp(self._cells)).sum(-1) + 1e-37)
 
     def conditional_probs(self, value: Array, answered: Array) -> Float[Array, "... 2 level"]:
-        """Return the probabilities of each item's levels, given the answers that are not
-        missing."""
+        """Return the probabilities of each item's levels, given the pair's observed answers."""
         masses = jax.nn.softmax(jnp.where(self._possible(value, answered), self._cells, -jnp.inf))
         table = masses.reshape(masses.shape[:-1] + self.logits.shape[-2:])
         return jnp.stack([table.sum(-1), table.sum(-2)], -2)
@@ -141,16 +141,16 @@ def truncated_normal(key: Array, lower: Array, upper: Array) -> Array:
 
 
 def choice_nodes(n_latents: int) -> int:
-    """Return the number of nodes, which is larger for more latents, whose maximum is narrower."""
+    """Return the number of quadrature nodes. More normals need more: their maximum is narrower."""
     return min(22 + 2 * n_latents, 48)
 
 
 @jax.jit
 def log_choices(means: Float[Array, "... latent"]) -> Float[Array, "... 1+latent"]:
-    """Return, for unit normals, log P(all are negative) and then log P(each is largest and
-    positive).
+    """Return log P(all are negative), then log P(each is the largest and positive), for independent
+    normals with these `means` and variance 1.
 
-    The integral over the winning value, of its density times the others' CDFs, is Gauss-Legendre.
+    Gauss-Legendre quadrature integrates the largest one's density times the others' CDFs.
     """
     nodes, weights = np.polynomial.legendre.leggauss(choice_nodes(means.shape[-1]))
     top = peak(means)

@@ -26,8 +26,8 @@ NO_CONTINUOUS_ITEM = (
 
 
 class Family(Model):
-    """A model whose `function` has a site "weights", and whose priors are for continuous items and
-    covariates in standard units. A subclass may put another function in its place."""
+    """The base of our own models. Each `function` has a site "weights", and priors meant for
+    standardised continuous items and covariates. A subclass may replace the function."""
 
     function: ClassVar[Callable[..., None]]
 
@@ -104,7 +104,7 @@ class Family(Model):
     # The data.
 
     def _check(self, program: SizedModel, responses: Responses) -> None:
-        """Also refuse covariates that follow from one another."""
+        """Run the base class's checks, and also refuse collinear covariates."""
         super()._check(program, responses)
         layout, patterns = program.layout, responses._patterns
         if layout.covariates is not None:
@@ -145,7 +145,7 @@ class Family(Model):
     # The parameters. A family reports those in its `_dims`, and not the sites behind them.
 
     def _all_dims(self, program: SizedModel) -> Dims:
-        """Add the covariates' effects, and any sites from a user's priors or subclass."""
+        """Return `_dims`, plus covariates' effects and sites from a user's priors or subclass."""
         dims = self._dims(program.layout)
         if program.layout.covariates is not None:
             dims[EFFECTS] = ("class_covariate", "class")
@@ -171,7 +171,7 @@ class Family(Model):
         return params["weights"]
 
     def _units(self, layout: Layout) -> Units:
-        """Return the units of the covariates' effects on the classes."""
+        """Return the (shift, multiplier) that unstandardises the covariates' effects on classes."""
         coding = layout.nesting.for_classes if layout.is_nested else layout.covariates
         return {} if coding is None else {EFFECTS: (0, 1 / coding.spreads[:, None])}
 

@@ -34,7 +34,7 @@ from latentzoo.models.base import Model, Units
 from latentzoo.models.family import Family
 from latentzoo.models.sites import Part, each, sample_correlations
 
-_MOST_CANCELLED = 1e10  # in a variance at the mean time, when worked out from those at time 0
+_MOST_CANCELLED = 1e10  # the most cancellation allowed in moving a variance from time 0 to the mean
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,7 +70,7 @@ def growth_mixture(
     class_regression: Part,
     coefficient_model: Part,
 ) -> None:
-    """State the growth mixture. The data lead with the axes (case, wave).
+    """State the growth mixture. The data's first two dimensions are (case, wave).
 
     `coefficient_model` samples each class's means of the polynomial's coefficients and the Cholesky
     factors of any covariances, and gives the matrix that takes coefficients to the user's time 0.
@@ -148,8 +148,8 @@ class GrowthMixture(Family):
         }
 
     def _coefficient_model(self, time_centre: float) -> tuple[Array, Array | None, np.ndarray]:
-        """Sample the coefficients' means and covariances. The priors are for the mean time, and
-        the parameters for time 0, from which that lies `time_centre` away."""
+        """Sample the coefficients' means and covariances. The priors apply at the mean time, and
+        the parameters refer to time 0, which is `time_centre` standard deviations earlier."""
         priors, size, n_sets = self._hyperparameters, self.degree + 1, self._n_covariances
         uncentred, centred = (_shifted(size, sign * time_centre) for sign in (-1, 1))
         reach = (1 + abs(time_centre)) ** self.degree  # widens the priors under constraints
@@ -312,7 +312,6 @@ class GrowthMixture(Family):
 
 
 def _shifted(size: int, origin: float) -> np.ndarray:
-    """Return the matrix that takes a polynomial's coefficients to those of the time since
-    `origin`."""
+    """Return the matrix that re-expresses a polynomial's coefficients in time since `origin`."""
     powers = np.arange(size)
     return comb(powers, powers[:, None]) * origin ** np.maximum(powers - powers[:, None], 0)

@@ -81,7 +81,7 @@ def hierarchical_mixture(
     state_regression: Part,
     item_model: Part,
 ) -> None:
-    """State the hierarchical mixture. The data lead with the axes (case, situation).
+    """State the hierarchical mixture. The data's first two dimensions are (case, situation).
 
     Without `n_states`, a row's state is its case's class. The regressions sample the effects on the
     classes and on the states, and `item_model` returns the function that observes the answers.
@@ -268,12 +268,11 @@ class HierarchicalMixture(Family):
 
     @property
     def _has_states(self) -> bool:
-        """Return whether a row's state is more than its case's class."""
+        """Return whether rows have a latent state that is distinct from their case's class."""
         return self.n_states > 1 and not self.fixed_membership
 
     def _regressions(self, layout: Layout) -> tuple[Regression, Regression, Regression]:
-        """Return the regressions on the log odds of the classes, on those of the states, and on the
-        terms."""
+        """Return the regressions for the classes' log odds, the states', and the items' `Terms`."""
 
         def effects(kind: str, n_covariates: int, wanted: bool = True) -> tuple[int, bool, int]:
             n_situations = (layout.n_situations or 0) if wanted and kind != "none" else 0
@@ -355,8 +354,8 @@ class HierarchicalMixture(Family):
         return tuple(dict.fromkeys(column for columns in named for column in columns.values()))
 
     def _attribute_effects(self, responses: Responses, design: Design) -> tuple:
-        """Return each predictor's number, with a column, its item, and the ratio of their
-        deviations."""
+        """Return (predictor, column, item, ratio) for each column of `attribute_covariates`. The
+        first three are positions; the ratio is of the column's standard deviation to the item's."""
         found, columns = [], self._attribute_columns
         for number, own in enumerate((self.attribute_covariates or {}).values()):
             table = design.others["attribute_covariates"]

@@ -1,4 +1,4 @@
-"""A user's ideal profiles: as a value that a model can hold."""
+"""Convert the ideal profiles that a user gives LLS into hashable values that a model can hold."""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -12,12 +12,11 @@ from latentzoo.data.messages import listing
 
 Entries = tuple[tuple[Any, Any], ...]
 Profiles = tuple[tuple[Hashable, Entries], ...]
-"""Each name with its (item or response, value) entries. A key of None goes by position."""
+"""Each profile's name and (item or response, value) entries. Keys of None match by position."""
 
 
 def freeze(given: Any) -> Profiles:
-    """Make hashable profiles from a mapping, a table with a row per type, or a list of either
-    kind."""
+    """Return hashable profiles from a mapping, a table with a row per type, or a list."""
     if isinstance(given, xr.DataArray):
         given = given.to_pandas()
     if isinstance(given, pd.DataFrame):

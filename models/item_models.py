@@ -4,8 +4,8 @@ An item's `effect` is its slopes @ traits, and each level but its first has an i
 
 - "2pl": the log odds of a 1 are intercept + effect.
 - "3pl": the same, but with a chance of `guessing` a 1 besides (Birnbaum, 1968).
-- "graded": those are the log odds of that level or a higher one (Samejima, 1969).
-- "gpcm": those are the log odds of that level against the one below (Muraki, 1992).
+- "graded": intercept + effect is the log odds of that level or a higher one (Samejima, 1969).
+- "gpcm": intercept + effect is the log odds of that level against the one below (Muraki, 1992).
 - "nominal": each level has `level_slopes` of its own, and log odds against the first (Bock, 1972).
 """
 
@@ -96,7 +96,7 @@ class ItemModels:
             observe(f"{kind}_responses", distribution, answers, layout.varying[items])
 
     def _sample_intercepts(self, scale: float, leading: tuple[int, ...]) -> Array:
-        """Sample normal intercepts, except that a graded item's fall by half-normal gaps."""
+        """Sample normal intercepts; those of a graded item decrease by half-normal steps."""
         if not len(self.items("graded")):
             shape = *leading, int(self.has_intercept.sum())
             return numpyro.sample("intercepts", each(dist.Normal(0, scale), *shape))
@@ -114,7 +114,7 @@ class ItemModels:
         return np.flatnonzero(np.array(self.layout.item_models) == kind)
 
     def levels(self, kind: str) -> np.ndarray:
-        """Return the positions of those items' levels, among the levels that have a logit."""
+        """Return the positions of this `kind` of item's levels, among the levels with a logit."""
         return np.flatnonzero(np.isin(self.item_of, self.items(kind)))
 
     @property
@@ -127,7 +127,7 @@ class ItemModels:
         return (np.bincount(self.item_of) > 1)[self.item_of] | self.binary_intercepts
 
     def dims(self, *leading: str) -> dict[str, tuple[str, ...]]:
-        """Return the axes of the parameters that item models other than the 2PL add or change."""
+        """Return the dimension names of the parameters that non-2PL item models add or change."""
         kinds = [
             ("intercepts", (*leading, "level"), max(self.layout.sizes) > 2),
             ("level_slopes", (*leading, "nominal_level", "trait"), len(self.items("nominal"))),
@@ -145,8 +145,8 @@ class ItemModels:
         }
 
     def settled(self, loads: np.ndarray | None) -> Params:
-        """Return the slopes fixed at 0: a nominal item's, and any outside the (item, trait)
-        `loads`."""
+        """Return the slopes with 0 where they are fixed and NaN where free. The fixed ones are a
+        nominal item's, and any that the (item, trait) mask `loads` excludes."""
         nominal = np.isin(range(len(self.layout.varying)), self.items("nominal"))[:, None]
         free = {"slopes": ~nominal & (True if loads is None else loads)}
         if loads is not None and nominal.any():
@@ -160,7 +160,7 @@ class ItemModels:
 
 @lru_cache(maxsize=64)
 def _ordered(items: ItemModels, scale: float, leading: tuple[int, ...]) -> Restricted:
-    """Return the intercepts as a function of sample sites that keep a graded item's in order."""
+    """Return a parameterisation of the intercepts that keeps each graded item's decreasing."""
     rows = np.where(np.isin(items.item_of, items.items("graded")), items.item_of, -1)
     rows, sources = rows[items.has_intercept], ("intercepts_free", "intercepts_gaps")
     falling = Ordered(rows, scale, falling=True, prior=dist.Normal(0, scale), sources=sources)

@@ -17,7 +17,7 @@ from latentzoo.models.distributions import UNBOUNDED
 
 @dataclass(frozen=True)
 class Latents:
-    """Which latent responses belong to which item. Its properties are positions among them."""
+    """The map from latent responses, or "latents", to items. Sets of latents are index arrays."""
 
     layout: Layout
 
@@ -97,24 +97,21 @@ class Latents:
         return table.cumsum(1)[self.thresholds]
 
     def spread(self, values: AnyArray, at: np.ndarray, fill: float) -> AnyArray:
-        """Return a (..., latent) array with `values` at the latents `at`, and `fill` at the
-        others."""
+        """Return a (..., latent) array with `values` at the positions `at` and `fill` elsewhere."""
         return scatter(values, at, len(self), fill)
 
     def error_scales(self, noise: AnyArray) -> AnyArray:
-        """Return the (..., latent) scales: the continuous items' `noise`, and 1 for the other
-        latents."""
+        """Return each latent's residual standard deviation: `noise` if continuous, or else 1."""
         return self.spread(noise, self.continuous, 1.0)
 
     def deviations(self, params: Params) -> np.ndarray:
-        """Return the (..., class, latent) standard deviations of the latent responses within a
-        class."""
+        """Return the latents' within-class standard deviations, as (..., class, latent)."""
         noise = self.error_scales(params["noise"])
         return np.sqrt(noise[..., None, :] ** 2 + (params["loadings"] ** 2).sum(-1))
 
     @property
     def choices_by_size(self) -> dict[int, np.ndarray]:
-        """Return the (item, latent) latents of the nominal items, by their number of levels."""
+        """Return, by number of levels, the (item, latent) positions of nominal items' latents."""
         sizes = self.sizes[self.choices]
         return {
             size: self.choices[sizes == size].reshape(-1, size - 1) for size in np.unique(sizes)

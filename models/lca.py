@@ -118,7 +118,8 @@ class LCA(Family):
         return settings | {"item_model": partial(self._item_model, layout)}
 
     def _item_model(self, layout: Layout) -> Callable[..., None]:
-        """Sample the items' parameters. Those of a kind of item that the data lack are empty."""
+        """Sample the items' parameters, and return the function that observes the answers. The
+        parameters are empty arrays for any kind of item that the data lack."""
         priors, n_classes, items = self._hyperparameters, self.n_classes, self._items(layout)
         # Ordered items have a shift for each class, and nominal ones free probabilities.
         of_logits = dist.Normal(0, priors.logit_scale)
@@ -227,8 +228,8 @@ class LCA(Family):
         }
 
     def _derived(self, layout: Layout, params: Params) -> Params:
-        """Return what is also reported. Ordered items' logits and shifts are centred, since only
-        their differences matter."""
+        """Return the derived parameters: any covariances, and the ordered items' probabilities,
+        logits and shifts. The last two are centred, since only their differences matter."""
         found, items = {}, self._items(layout)
         if self.ordered and not self._is_chosen("level_logits", "shifts"):
             found = items.centred(params)
@@ -240,8 +241,8 @@ class LCA(Family):
         return found
 
     def _settled(self, layout: Layout) -> Params:
-        """Return the correlations that are 0: without covariance="full", all but the dependent
-        pairs'."""
+        """Return the correlations with 0 where they are fixed and NaN where free. Without
+        covariance="full", only those of the dependent pairs are free."""
         if not (layout.pairs and self._n_correlated(layout)):
             return {}
         free = np.eye(len(layout.sizes), dtype=bool) | (self.covariance == "full")
@@ -264,7 +265,7 @@ class LCA(Family):
 def _observe_class(
     layout: Layout, coding: Coding, params: Params, answers: Array, member: Any, covariates: Any
 ) -> None:
-    """Observe the answers of rows, or waves, in the class `member`, by kinds of item."""
+    """Observe the answers of rows or waves in class `member`, at one site per kind of item."""
     ties, n_axes, variances = Dependence(layout), 1 + layout.in_waves, params["variances"]
     pairs, of_set = ties.pairs, member % len(variances)
     moved = ties.shifts(params["direct_effects"], covariates)  # (row, item, level)
@@ -328,5 +329,5 @@ class CategoricalItems:
         logits = params["level_logits"] + ordered.level_of * common[..., ordered.item_of]
         logits = logits - ordered.item_totals(logits) / np.array(ordered.sizes)[ordered.item_of]
         found = {"level_logits": logits, "shifts": params["shifts"] - common[..., None, :]}
-        # What is centred already stays as it is, to the last bit.
+        # Values that are already centred are kept exactly, without rounding error.
         return {n: np.where(abs(v - params[n]) < 1e-12, params[n], v) for n, v in found.items()}

@@ -162,7 +162,7 @@ class LLS(Family):
         return {"type": types, "type2": types, "response": level_labels(with_gap_levels(layout))}
 
     def _derived(self, layout: Layout, params: Params) -> Params:
-        """Return the scores' covariance: that which the moments gave, or else the Dirichlet's."""
+        """Return the scores' covariance, from the method of moments or else from the Dirichlet."""
         weights, concentration = params["weights"][..., None], np.asarray(params["concentration"])
         scatter = weights * np.eye(weights.shape[-2]) - weights * weights.mT
         of_dirichlet = scatter / (1 + concentration[..., None, None])
@@ -172,8 +172,7 @@ class LLS(Family):
         return ["weights", "covariances", "concentration"] if n_classes == 1 else []
 
     def _count(self, layout: Layout) -> tuple[int, int]:
-        """Count the free parameters. None belongs to one type alone, since every row has a share in
-        each."""
+        """Count the free parameters, and 0 as specific to a type, since rows blend all types."""
         n_types = self.n_types or 0
         return n_types * (layout.n_logits + (n_types > 1)), 0
 

@@ -165,7 +165,7 @@ class MCLT(Family):
             for name, shape in contrasts.shapes.items()
         }
         if (axes := differences.get("orientations")) is not None:
-            # The axes stay uniform, and a sampler stays away from singular matrices.
+            # This penalty keeps samplers off singular matrices, and the orientations stay uniform.
             skew = axes.mT @ axes - np.eye(self.n_traits)
             numpyro.factor("nearly_orthogonal", -3 * (skew**2).sum())
         return computed("covariances", _covariances(contrasts, differences, jnp), contrasts.sites)
@@ -244,8 +244,8 @@ class MCLT(Family):
         return labels | dict.fromkeys(("trait", "trait2"), range(self.n_traits))
 
     def _derived(self, layout: Layout, params: Params) -> Params:
-        """Put the traits' origin at the mean of the classes' means, if every item has intercepts
-        and so nothing else fixes it."""
+        """Return means and intercepts with the traits' origin moved to the mean of the class means.
+        This is done only if every item has intercepts, which leaves the origin unidentified."""
         items = ItemModels(layout, False)
         if not items.has_intercept.all() or self._is_chosen("means", "intercepts"):
             return {}
@@ -268,8 +268,8 @@ class MCLT(Family):
         return others + structure.n_oblique(*size), self.n_traits + structure.n_own(*size)
 
     def _count_besides_covariances(self, n_items: int, n_blocks: int) -> int:
-        """Count the weights, slopes, means and blocks' parameters, less a linear map of the
-        traits."""
+        """Count the weights, slopes, means and blocks' parameters, less the n_traits**2 that are
+        not identified because the slopes can absorb any linear map of the traits."""
         of_blocks = n_items + 2 * n_blocks - 1 if n_blocks else 0
         of_traits = self.n_traits * (n_items + self.n_classes - self.n_traits)
         return self.n_classes - 1 + of_traits + of_blocks

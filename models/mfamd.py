@@ -13,9 +13,9 @@ means[g] + loadings[g] @ traits, where the traits are standard normal.
 The paper calls the weights pi, the means mu, the loadings Lambda, the thresholds gamma and the
 traits theta.
 
-The program says nothing of what every fit does for it. A fit sums over the class, integrates over
-the traits by quadrature, leaves missing answers out of the likelihood, and weights the rows. It
-then relabels the classes and rotates the traits, which the likelihood leaves open.
+The program states only the model, and leaves the rest to a fit. That sums over classes, integrates
+over the traits by quadrature, leaves missing answers out of the likelihood, and weights the rows.
+It then relabels the classes and rotates the traits, since the likelihood identifies neither choice.
 """
 
 from collections.abc import Callable, Mapping
@@ -192,15 +192,14 @@ class MFAMD(Family):
         }
 
     def _units(self, layout: Layout) -> Units:
-        """Return the shift and factor that undo the standardisation of the continuous items."""
+        """Return, by parameter, the (shift, multiplier) from standardised to original units."""
         centres, spreads = layout.standardisation[:, Latents(layout).item_of]
         noise = layout.standardisation[1, layout.continuous]
         of_latents = {"means": (centres, spreads), "loadings": (0, spreads[:, None])}
         return super()._units(layout) | of_latents | {"noise": (0, noise)}
 
     def _count(self, layout: Layout) -> tuple[int, int]:
-        """Count the free parameters besides any covariates' effects, and those of one class
-        alone."""
+        """Count the free parameters: all but covariates' effects, and those specific to a class."""
         latents, rotations = Latents(layout), self.n_traits * (self.n_traits - 1) // 2
         by_class = len(latents) * (1 + self.n_traits) - rotations
         shared = latents.n_free_thresholds + len(latents.continuous)
@@ -209,7 +208,7 @@ class MFAMD(Family):
 
 def _item_model(latents: Latents, priors: MFAMDPriors) -> Callable[..., None]:
     """Sample the thresholds and the noise, and return the function that observes the answers."""
-    # An ordinal item's first threshold is 0, and each further one lies a gap above the last.
+    # An ordinal item's first threshold is 0, and each further one adds a positive step.
     of_gaps = each(dist.HalfNormal(priors.gap_scale), latents.n_free_thresholds)
     thresholds = computed(
         "thresholds",

@@ -4,9 +4,9 @@ In class g, item m is 1 with log-odds intercepts[g, m] + slopes[g, m] @ traits. 
 the weights eta, the intercepts b, the slopes w and the traits y. For items of more levels, see
 `item_models`.
 
-The program says nothing of what every fit does for it. A fit sums over the class, integrates over
-the traits by quadrature, leaves missing answers out of the likelihood, and weights the rows. It
-then relabels the classes and rotates the traits, which the likelihood leaves open.
+The program states only the model, and leaves the rest to a fit. That sums over classes, integrates
+over the traits by quadrature, leaves missing answers out of the likelihood, and weights the rows.
+It then relabels the classes and rotates the traits, since the likelihood identifies neither choice.
 """
 
 from collections.abc import Hashable, Mapping
@@ -148,8 +148,7 @@ class MLTA(Family):
         return self.pattern is not None and self.n_traits > 1
 
     def _slope_shape(self, n_items: int) -> tuple[int, int, int]:
-        """Return the slopes' (class, item, trait) shape, with 1 for an axis along which they are
-        equal."""
+        """Return the slopes' (class, item, trait) shape, with a length of 1 where shared."""
         n_sets = self.n_classes if self.slopes == "free" else 1
         return n_sets, 1 if self.slopes == "rasch" else n_items, self.n_traits
 
@@ -219,13 +218,13 @@ class MLTA(Family):
         return ItemModels(layout).settled(self._loads(layout)) if self.n_traits else {}
 
     def _units(self, layout: Layout) -> Units:
-        """Also report an intercept of 30 or -30 for an item that everybody answered alike."""
+        """Return, by parameter, the (shift, multiplier) to the reported scale. The shift gives an
+        intercept of 30 or -30 to an item that everybody answered alike."""
         of_items = {"intercepts": (constant_logits(layout), 1)} if max(layout.sizes) == 2 else {}
         return super()._units(layout) | of_items
 
     def _count(self, layout: Layout) -> tuple[int, int]:
-        """Count the free parameters besides any covariates' effects, and those of one class
-        alone."""
+        """Count the free parameters: all but covariates' effects, and those specific to a class."""
         n_sets, n_slopes, n_traits = self._slope_shape(len(layout.varying))
         in_a_set = n_slopes * n_traits - n_traits * (n_traits - 1) // 2  # less the rotations
         total = self.n_classes * (1 + layout.n_logits) - 1 + n_sets * in_a_set

@@ -267,7 +267,7 @@ class Program(Model):
 
 @dataclass(frozen=True)
 class WithoutCode(SizedModel):
-    """The program of a fit that was opened without its function: only its parameters' axes."""
+    """A stand-in for a program loaded without its function, with only shapes, names and labels."""
 
     def call(self, answers: AnyArray, side: Side) -> None:
         raise self.model.function.error()
@@ -311,7 +311,7 @@ def _function_name(function: Any) -> str:
 
 
 def _checked_coords(given: Any) -> dict[str, tuple] | None:
-    """Return the labels of each axis as plain numbers or text."""
+    """Return the labels along each array dimension as plain numbers or text."""
     if given is None:
         return None
     is_listed = isinstance(given, Mapping) and all(
@@ -344,7 +344,6 @@ def _are_names(given: Any) -> bool:
 
 
 def _is_required(function: Any, bound: Any) -> bool:
-    """Return whether the last argument that was bound has no default, and so is meant for the
-    data."""
+    """Return whether the last bound argument has no default, and so is meant for the data."""
     parameter = signature(function).parameters[list(bound.arguments)[-1]]
     return parameter.default is parameter.empty

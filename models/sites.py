@@ -16,12 +16,12 @@ from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.reading.sites import computed
 
 Part = Callable[[], Any]
-"""An argument of a family's function that samples some of the parameters, as the settings ask. Most
-return a function of a row's latent variables, to be called within the plate of the rows."""
+"""A callable that is passed to a family's function and samples some of its parameters. Most return
+a function of a row's latent variables, to be called within the plate of the rows."""
 
 
 class Levels(NamedTuple):
-    """Which probabilities a site of `sample_levels` holds."""
+    """A record of the parameter and the items whose probabilities a `sample_levels` site holds."""
 
     parameter: str
     coding: Coding
@@ -34,8 +34,8 @@ def each(distribution: dist.Distribution, *shape: int) -> dist.Distribution:
 
 
 def observe(name: str, fn: Any, answers: Any, items: np.ndarray, n_axes: int = 1) -> None:
-    """Observe the answers to these `items`, which are along the last axis of the distribution `fn`.
-    Its last `n_axes` are outside any plate."""
+    """Observe the answers to these `items`, which lie along the last dimension of the distribution
+    `fn`. Its last `n_axes` dimensions become event dimensions, outside any plate."""
     numpyro.sample(name, fn.to_event(n_axes), obs=answers[..., items])
 
 
@@ -99,7 +99,7 @@ def sample_levels(
 
 
 def _by_size(name: str, coding: Coding, items: np.ndarray) -> Iterator[tuple[str, Any, Any]]:
-    """Yield each site's name, its items, and their (item, level) responses."""
+    """Yield, for each number of levels, a site's name, its items and their responses' positions."""
     sizes = np.array(coding.sizes, int)
     for size in np.unique(sizes[items][sizes[items] > 1]):
         alike = items[sizes[items] == size]

@@ -36,16 +36,17 @@ class Structure(NamedTuple):
         return self._replace(orientation="V" if self.orientation == "V" else "E")
 
     def n_nominal(self, n_classes: int, n_traits: int) -> int:
-        """Count the covariances' free parameters, in traits with fixed axes."""
+        """Count the covariances' free parameters when the traits' directions are held fixed."""
         copies = {"I": 0, "E": 1, "V": n_classes}
         return sum(copies[part] * size for part, size in zip(self, _sizes(n_traits), strict=True))
 
     def n_oblique(self, n_classes: int, n_traits: int) -> int:
-        """Return the dimension of the covariances that have this structure in some axes or
-        other."""
+        """Count the free parameters of covariances that have this structure after some linear map
+        of the traits."""
         equivalent = self.equivalent(n_classes, n_traits)
         _, shape, orientation = _sizes(n_traits)
-        # What another choice of axes adds: angles between common axes, or a sphere to turn on.
+        # The map adds parameters: the angles between the shared eigenvectors or, if only the
+        # orientations vary, the shape and orientation of the ellipsoid that the rotations preserve.
         gained = {("V", "E"): orientation, ("E", "V"): shape + orientation}.get(equivalent[1:], 0)
         free = Structure(equivalent.volume, "V", "V").n_nominal(n_classes, n_traits)
         return min(equivalent.n_nominal(n_classes, n_traits) + gained, free)

@@ -1,4 +1,4 @@
-"""The *terms* that the hierarchical mixture predicts for each row from its state.
+"""The linear predictors, or *terms*, that the hierarchical mixture gives a row from its state.
 
 They are the logits of the categorical items, the log rates of the counts, and the means of the
 continuous items, in that order. The associations of any dependent pairs follow them.
@@ -61,15 +61,15 @@ class Terms:
 
     @property
     def attribute_units(self) -> np.ndarray:
-        """Return, for each predictor, the mean ratio of its columns' standard deviations to their
-        items'."""
+        """Return each attribute covariate's scale: the mean, over its columns, of the column's
+        standard deviation divided by its item's."""
         numbers, *_, ratios = np.reshape(self.layout.direct_effects, (-1, 4)).T
         return np.bincount(numbers.astype(int), ratios) / np.bincount(numbers.astype(int))
 
     @property
     def attribute_table(self) -> np.ndarray:
-        """Return the (column, predictor, term) table that takes standardised columns to the
-        predictors."""
+        """Return the (column, predictor, term) weights that turn standardised columns into each
+        attribute covariate's value for each term."""
         width, units = dict(self.layout.n_covariates)["attribute_covariates"], self.attribute_units
         table = np.zeros((width, len(units), len(self)))
         for number, column, item, ratio in self.layout.direct_effects:
@@ -144,8 +144,7 @@ class Terms:
         return odds / odds.sum(-1, keepdims=True)
 
     def means(self, predictors: AnyArray) -> AnyArray:
-        """Return the (..., term) probability of each level with a logit, each rate and each
-        mean."""
+        """Return the (..., term) expected values: levels' probabilities, then rates and means."""
         xp, single = predictors.__array_namespace__(), self.of_items(self.singles.varying)
         probs = self.singles.probabilities(predictors[..., single])
         paired = (self.cell_probs(predictors) @ PAIR_CELLS[:, :2]).reshape(*probs.shape[:-1], -1)
@@ -166,7 +165,7 @@ class Terms:
         return self.means(with_associations(terms, associations))
 
     def by_response(self, means: np.ndarray) -> np.ndarray:
-        """Lay `means` out as (..., response), with the items' first levels too."""
+        """Rearrange (..., term) `means` as (..., response), adding each item's first level."""
         layout, n_logits = self.layout, self.layout.n_logits
         table = np.zeros((*means.shape[:-1], len(layout.item_of)))
         table[..., layout.others] = means[..., :n_logits]

@@ -46,9 +46,9 @@ def latent_transition(
     move_regression: Part,
     item_model: Part,
 ) -> None:
-    """State latent transition analysis. The data lead with the axes (case, wave).
+    """State latent transition analysis. The data's first two dimensions are (case, wave).
 
-    The transitions are (state, next state), after an axis of steps if they differ by step. The
+    The transitions are (state, next state), with a leading dimension if they differ by step. The
     regressions sample the covariates' effects on the first state and on the moves, and
     `item_model` returns the function that observes a state's answers, as in latent class analysis.
     """
@@ -154,8 +154,7 @@ class LatentTransition(Family):
         return ((layout.n_situations or 2) - 1,) * (self.transitions == "free")
 
     def _regressions(self, layout: Layout) -> tuple[Regression, Regression]:
-        """Return the regressions on the log odds of the first state, and on those of the
-        transitions."""
+        """Return the regressions for the log odds of the first state and of the transitions."""
         size = self.n_states
         first, later = (n * (size > 1) for _, n in layout.n_covariates)
         on_logits = partial(Regression, n_terms=size, relative=True)

@@ -1,1 +1,1 @@
-"""Reading tables as people save them, and writing ones that are safe to open."""
+"""Reading tables from the files that people save, and writing files that are safe to open."""

@@ -1,4 +1,4 @@
-"""Tidy what a reader gave: its rows, gaps and spellings, numbers in text, and nameless columns.
+"""Tidy a table that was read: its rows, gaps, spellings, numbers in text and nameless columns.
 
 Each distinct value of a column is looked at once.
 """
@@ -63,7 +63,7 @@ def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFr
 
 
 def _split(frame: pd.DataFrame, records: bool) -> tuple[dict[int, pd.Series], Texts]:
-    """Return every column by position, and those of text as their distinct values."""
+    """Return all the columns by position, and the text columns again in `Distinct` form."""
     columns = dict(enumerate(column for _, column in frame.items()))
     return columns, {
         place: _distinct(column)
@@ -93,8 +93,8 @@ def _is_number(value: Any) -> bool:
 
 
 def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) -> str | None:
-    """Infer the decimal mark from the columns that hold only numbers. If it is None, cells with
-    commas stay text."""
+    """Infer the decimal mark from the columns that hold only numbers. Return None if cells with
+    commas are to stay text."""
     marked: dict[str, list[tuple[Hashable, str]]] = {",": [], ".": []}
     for place, (_, values) in texts.items():
         cells = [value for value in values if isinstance(value, str)]
@@ -131,8 +131,7 @@ def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) ->
 
 
 def _typed(values: list[Any], positions: np.ndarray, decimal: str | None) -> Any:
-    """Return a column of numbers or truth values if all are such, and otherwise the values as they
-    are."""
+    """Return the column as numbers or booleans if all its values are such, or else as labels."""
     parsed = (_number(value, decimal) for value in values)
     numbers = list(takewhile(lambda number: number is None or type(number) in (int, float), parsed))
     if len(numbers) == len(values):
@@ -181,8 +180,8 @@ def _named(columns: dict[int, pd.Series], names: list, source: Source) -> pd.Dat
 
 
 def _without_gaps(texts: Texts, names: list, source: Source) -> Texts:
-    """Replace each spelling of a gap with None. A sign such as a dash is a gap in a column of
-    numbers. In a column of nothing else, it is one only if it is a gap in another column."""
+    """Replace each spelling of a gap with None. A placeholder such as a dash is a gap among
+    numbers. In a column of placeholders alone, it is a gap only if it is one in another column."""
     options, gaps, alone = source.options, {}, {}
     for place, (_, values) in texts.items():
         gaps[place] = {text for text in values if isinstance(text, str) and options.is_gap(text)}
@@ -207,8 +206,8 @@ def _is_sign(value: Any) -> bool:
 
 
 def _with_one_spelling(texts: Texts, names: list, source: Source) -> Texts:
-    """Return each answer in its commonest spelling. Apostrophes, quotes, dashes and spaces are
-    compared across the file, and case within a column."""
+    """Return each answer in its commonest spelling. Variants of apostrophes, quotes, dashes and
+    spaces are merged across the file, and upper and lower case within a column."""
     usual = _commonest_forms(texts.values(), plain_text)
     found = {}
     for place, (positions, values) in texts.items():
@@ -249,12 +248,13 @@ def _commonest_forms(columns: Collection[Distinct], key: Callable[[str], str]) -
 
 
 def _without_case(text: str) -> str:
-    """Fold the case, except that of short codes such as "Aa" and "AA"."""
+    """Return the text in lower case, unless it is a short code such as "Aa" or "AA"."""
     return text.casefold() if len(text) > 2 or text.casefold() in POLARITY else text
 
 
 def _in_one_language(name: Hashable, values: list[Any], source: Source) -> list[Any]:
-    """Merge TRUE with WAHR or 1. A column that has only WAHR and FALSCH keeps its words."""
+    """Turn mixed spellings of true and false, such as TRUE, WAHR and 1, into booleans. A column
+    with only one spelling of each, such as WAHR and FALSCH, keeps its words."""
     if not all(value is None or str(value).casefold() in _TRUTHS for value in values):
         return values
     words = {str(value).casefold() for value in values if value is not None}

@@ -51,8 +51,7 @@ _UNSUPPORTED = {
 
 
 def unpack(source: Source) -> None:
-    """Decompress the file into `source.unpacked`, and set `source.suffix` to that of its real
-    kind."""
+    """Decompress into `source.unpacked`, and set `source.suffix` to match the real format."""
     name = PurePosixPath(source.path.name)
     if not source.path.is_file():  # a pipe can be read only once
         source.unpacked = source.path.read_bytes()
@@ -107,8 +106,7 @@ def _open_member(member: str, archive: BytesIO) -> Any:
 
 
 def _expanded(source: Source, opener: Callable[..., Any]) -> bytes:
-    """Decompress the file. Large content is measured first, so that it takes no memory if it is
-    refused."""
+    """Decompress the file. Large content is first measured, so refusing it costs little memory."""
     kept, size = BytesIO(), 0
     for chunk in _chunks(source, opener):
         _check_expansion(source, size := size + len(chunk))

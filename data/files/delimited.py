@@ -54,8 +54,8 @@ def read_delimited(source: Source) -> Table:
 
 
 def _escapes_quotes(data: bytes, sep: str) -> bool:
-    """Return whether quotes within cells have a backslash before them, as R's `write.table` puts
-    it. In CSV no text could follow such a quote."""
+    """Return whether quotes within cells are escaped by a backslash, as by R's `write.table`. The
+    evidence is text straight after such a quote, which standard CSV would not allow."""
     within = re.compile(rb'\\"[^\s"' + re.escape(sep.encode()) + b"]")
     return b"\\" in data and within.search(data) is not None
 
@@ -75,7 +75,7 @@ def _head(data: bytes, source: Source) -> str:
 
 @contextmanager
 def _long_cells(source: Source) -> Iterator[None]:
-    """Raise the csv module's limit on a cell: under a wrong separator, a whole line is one."""
+    """Raise the csv module's size limit, since a wrong separator makes a whole line one cell."""
     before = csv.field_size_limit(MOST_LINE_BYTES)
     try:
         yield
@@ -86,8 +86,7 @@ def _long_cells(source: Source) -> Iterator[None]:
 
 
 def as_utf8(source: Source, declared: str | None = None) -> bytes:
-    """Return the content as UTF-8, each line ended by a line feed. `declared` is a web page's
-    charset."""
+    """Return the content as UTF-8 with Unix line endings. `declared` is a web page's charset."""
     data, encoding = source.read(), source.options.encoding or declared
     if encoding is not None or not data.isascii() or b"\0" in data:
         text = _decoded(data, encoding, source)
@@ -100,7 +99,7 @@ def as_utf8(source: Source, declared: str | None = None) -> bytes:
 
 
 def _decoded(data: bytes, named: str | None, source: Source) -> str:
-    """Return the text. Unless an encoding is `named`, it is a UTF, or Excel's Windows-1252."""
+    """Decode the bytes by the `named` encoding, or else as UTF or as Excel's Windows-1252."""
     encoding = named or json.detect_encoding(data)
     try:
         text = data.decode(encoding)
@@ -124,8 +123,8 @@ def _decoded(data: bytes, named: str | None, source: Source) -> str:
 
 
 def _first_rows(head: str, sep: str) -> tuple[list[list[str]], list[int]]:
-    """Return the first rows as trimmed cells, and the number of the line on which each starts. The
-    numbers end with that of the next line."""
+    """Return the first rows as trimmed cells, and the line number at which each starts. One extra
+    number at the end gives the line after those rows."""
     if sep == WHITESPACE:
         head, sep = _single_spaced(head.encode()).decode(), " "
     reader = csv.reader(StringIO(head), delimiter=sep, skipinitialspace=sep != " ")
@@ -137,8 +136,7 @@ def _first_rows(head: str, sep: str) -> tuple[list[list[str]], list[int]]:
 
 
 def _single_spaced(data: bytes) -> bytes:
-    """Leave one space between cells and none around a line, and write R's escaped quotes as CSV
-    does."""
+    """Leave one space between cells and none at a line's ends; make R's escaped quotes CSV's."""
     if b'"' not in data:
         return b"\n".join(b" ".join(line.split()) for line in data.split(b"\n"))
     spaced = b" ".join(_WORD.findall(data)).replace(b'\\"', b'""')

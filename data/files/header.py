@@ -1,4 +1,4 @@
-"""The rows above the answers: a title, the names, and question texts. One rule for each shape."""
+"""Recognise the rows above the answers: a title, the columns' names, and question texts."""
 
 import re
 from collections import Counter
@@ -61,8 +61,8 @@ def find_header(rows: Rows, lines: Sequence[int], source: Source) -> Header:
 
 
 def _has_no_header(rows: Rows, line: int, source: Source) -> bool:
-    """Return whether the first row, which is on this `line`, holds answers. Where it could be
-    either, a warning says what was taken."""
+    """Return whether the first row, which is on this `line`, holds answers and not names. If it
+    could be either, a warning says which was assumed."""
     row, *below = rows
     if not below or len(row) != len(below[0]) or (share := _share_of_answers(row, below)) <= 0.5:
         return False
@@ -107,7 +107,7 @@ def _share_of_answers(row: Row, below: Rows) -> float:
 
 
 def _with_answers(row: Row, below: Rows) -> list[tuple[str, Counter[str]]]:
-    """Pair each cell that is no gap with the answers under it, if it has any."""
+    """Pair each non-missing cell with the counts of the answers under it, if there are any."""
     pairs = zip(row, answers_by_column(below, len(row)), strict=False)
     return [(cell, answers) for cell, answers in pairs if answers and not is_gap(cell)]
 
@@ -125,7 +125,7 @@ def _is_in_range(number: float, answers: Counter[str]) -> bool:
 
 
 def _below_title(rows: Rows, places: list[int], lines: Sequence[int], source: Source) -> int:
-    """Return which of the filled `rows` is the header. Their `places` count empty rows too."""
+    """Return the header's index in the non-empty `rows`, whose `places` count empty rows too."""
     uses = Counter(column for row in rows for column, cell in enumerate(row) if cell)
     width = sum(count > 1 or len(rows) < 3 for count in uses.values())
     length = Counter(map(len, rows[1:] or rows)).most_common(1)[0][0]
@@ -205,8 +205,7 @@ def _is_import_ids(row: Row) -> bool:
 
 
 def _qualtrics_rows(head: Row, body: Rows) -> int:
-    """Return how many rows Qualtrics put under the names: question texts, and in text files
-    ImportIds."""
+    """Count Qualtrics' extra header rows: question texts and, in text files, ImportIds."""
     for count, row in enumerate(body[:2], 1):
         if _is_import_ids(row):
             return count
@@ -244,8 +243,7 @@ def _fills_blanks(head: Row, second: Row) -> bool:
 
 
 def _question_rows(head: Row, body: Rows) -> int:
-    """Return how many rows under the names hold texts unlike the answers, whatever program wrote
-    them."""
+    """Count the rows under the names that look like question texts, from any software."""
     body, count = _without_repeats(head, body), 0
     while count < min(_MOST_LABEL_ROWS, len(body) - 2) and len(body[count]) == len(head):
         texts = [cell for cell in body[count] if not is_gap(cell)]
@@ -273,14 +271,13 @@ def _is_unlike_answers(row: Row, below: Rows, least_words: int) -> bool:
 
 
 def _without_repeats(head: Row, body: Rows) -> Rows:
-    """Return the rows up to where the header recurs, as it does in exports that were pasted
-    together."""
+    """Return the rows before any repeat of the header, as in exports that were pasted together."""
     return body[: body.index(head)] if head in body[3:] and head not in body[:3] else body
 
 
 def _joined(head: Row, second: Row) -> tuple[Row, Row]:
-    """Return names and question texts, from a question that spans columns and each one's part of
-    it."""
+    """Return names and question texts from a header of two rows, in which `head` has questions that
+    span several columns and `second` has each column's part of its question."""
     questions: Iterable[str] = accumulate(head, lambda last, cell: cell or last)
     parts = ["" if cell in _SURVEYMONKEY else cell for cell in second]
     texts = [

@@ -23,7 +23,7 @@ _PIECE_BYTES = 2**23
 def parse(
     data: bytes, start: int, sep: str, width: int, sample: list[list[str]], source: Source
 ) -> tuple[pd.DataFrame | None, str | None]:
-    """Parse with pandas. A long file goes in pieces, on threads, and each is downcast at once.
+    """Parse with pandas. A long file is parsed in pieces on threads, each stored in compact types.
 
     Returns:
         The table, or None if some line may be empty or have too few or too many cells; and the
@@ -69,8 +69,8 @@ def parse_by_line(
     """Parse with the csv module, all as text. Empty cells past the last column are dropped.
 
     Returns:
-        The table; and the number of lines from the first that has too few or too many cells. Those
-        must be a footer.
+        The table; and the number of lines from the first one with too few or too many cells to the
+        end. Those lines must be a footer, or an error is raised.
     """
     lines = islice(StringIO(text), skipped, None)
     reader = csv.reader(lines, delimiter=sep, skipinitialspace=sep != " ")
@@ -108,7 +108,7 @@ def parse_by_line(
 
 
 def _cuts(data: bytes, start: int, size: int) -> Iterator[slice]:
-    """Yield slices of whole lines, each with its quotes closed."""
+    """Yield slices of about `size` bytes that end at a line's end, outside any quoted cell."""
     while start < len(data):
         stop = data.find(b"\n", start + size) + 1 or len(data)
         while data.find(b'"', start, stop) >= 0 and data.count(b'"', start, stop) % 2:

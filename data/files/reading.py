@@ -104,7 +104,7 @@ def read_table(source: Source, roles: Mapping[str, Any]) -> Table:
         if getattr(options, name) != getattr(FileOptions, name):
             warn(f"{name}= has no effect on a file of this kind ({source.path.name}).")
     table = reader(source)
-    source.unpacked = None  # free it
+    source.unpacked = None  # free the memory
     index = find_column(table.frame, options.index)
     ids = [find_column(table.frame, roles.get(role)) for role in _ID_ROLES]
     frame = cells.tidied(table, source, [index, *ids])
@@ -123,8 +123,7 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
 
 
 def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
-    """Make `Responses` with the file's question texts, order of levels, and notes on its
-    reading."""
+    """Make `Responses` that carry the file's question texts, order of levels and notes."""
     frame = table.frame.copy(deep=False)
     # An iterator could be read only once.
     roles = {role: list(v) if isinstance(v, Iterator) else v for role, v in roles.items()}

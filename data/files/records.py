@@ -116,8 +116,7 @@ def read_r(source: Source) -> Table:
 
 
 def _factor(codes: Any, attributes: Mapping[str, Any]) -> pd.Categorical:
-    """Convert an R factor. A gap is NA, or from some writers 0, which rdata would take for a
-    level."""
+    """Convert an R factor. A gap is NA or, in some files, 0, which rdata would make a level."""
     levels, ordered = [*attributes["levels"]], "ordered" in attributes["class"]
     known = [at for at, level in enumerate(levels, 1) if level is not None]
     positions = pd.Index(known).get_indexer(np.ma.filled(codes, 0))

@@ -1,4 +1,4 @@
-"""Rows under the header that are no respondents: repeated headers, a footer, and empty rows."""
+"""Find rows under the header that are not respondents: repeated headers, footers and empty rows."""
 
 import re
 from collections import Counter
@@ -121,7 +121,7 @@ def _footer_rows(table: Table, filled: np.ndarray, source: Source) -> int:
 
 
 def _point_out_subtotals(ids: Distinct, kept: np.ndarray, source: Source) -> None:
-    """Warn of a "Total" among the IDs. It stays, since nothing shows which rows it would sum."""
+    """Warn of a "Total" among the IDs. Its row is kept, as nothing shows which rows it sums."""
     positions, values = ids
     if len(values) < max(6, len(kept) / 2):
         return
@@ -144,7 +144,7 @@ class _Above(NamedTuple):
 
     frame: pd.DataFrame
     places: np.ndarray
-    answers: list[Counter[str]]  # by column: how often each occurs in a sample of those rows
+    answers: list[Counter[str]]  # by column: the count of each answer in a subset of those rows
 
 
 def _footer_length(frame: pd.DataFrame, filled: np.ndarray) -> int:
@@ -166,8 +166,7 @@ def _footer_length(frame: pd.DataFrame, filled: np.ndarray) -> int:
 
 
 def is_footnote(text: str, answers: Counter[str], set_apart: bool) -> bool:
-    """Return whether a cell that is alone in its row is a remark, and none of its column's
-    `answers`."""
+    """Return whether a row's only cell is a remark, rather than one of its column's `answers`."""
     words = len(re.findall(r"\b[^\W\d_]{2,}\b", text))
     if text in answers or is_gap(text) or (words < 5 and means_nonresponse(text)):
         return False
@@ -193,8 +192,7 @@ def _is_footer(row: Row, above: _Above, set_apart: bool) -> bool:
 
 
 def _is_note(cells: dict[int, str], above: _Above, set_apart: bool) -> bool:
-    """Return whether the row is a remark in the first column, or "Source:" with its text beside
-    it."""
+    """Return whether the row is a remark in the first column, or "Source:" and its text."""
     used = [at for at, answers in enumerate(above.answers) if answers]
     if not cells or not used or ((first := min(cells)) > used[0] and not set_apart):
         return False
@@ -207,8 +205,7 @@ def _is_note(cells: dict[int, str], above: _Above, set_apart: bool) -> bool:
 def _is_labelled_summary(
     words: dict[int, str], numbers: dict[int, str], n_cells: int, above: _Above, set_apart: bool
 ) -> bool:
-    """Return whether the row has numbers beside a word such as "Total" that is no answer or
-    name."""
+    """Return whether the row has numbers beside a label such as "Total" that is not an answer."""
     if len(words) != 1 or n_cells < 2:
         return False
     ((place, label),) = words.items()
@@ -227,8 +224,8 @@ def _is_labelled_summary(
 
 
 def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
-    """Return whether the row holds column sums or means without a label. The sample rules out most
-    rows at little cost."""
+    """Return whether the row holds column sums or means without a label. A cheap comparison with
+    `above.answers` rules out most rows before the whole columns are summed."""
     outside, central, least = 0, 0, max(2, len(numbers) / 2)
     new = {at: cell for at, cell in numbers.items() if cell not in above.answers[at]}
     if len(new) < least / 2 or len(numbers) < 2 or len(above.places) < 4:
@@ -250,8 +247,7 @@ def _is_bare_summary(numbers: dict[int, str], above: _Above) -> bool:
 
 
 def _is_off_every_scale(cells: dict[int, str], words: dict[int, str], above: _Above) -> bool:
-    """Return whether the row holds counts or percentages, under items that have only a few
-    levels."""
+    """Return whether the row holds counts or percentages, under items with only a few levels."""
     figures = {at: cell for at, cell in cells.items() if at not in words}
     if len(figures) < 2 or all(map(USUAL_CODE.fullmatch, figures.values())):
         return False
@@ -266,8 +262,8 @@ def _is_off_every_scale(cells: dict[int, str], words: dict[int, str], above: _Ab
 
 
 def _are_statistics(numbers: dict[int, str], statistics: Sequence[str], above: _Above) -> bool:
-    """Return whether nearly all are the same one of these statistics of their columns, when
-    rounded."""
+    """Return whether 75% or more of the `numbers` equal, up to rounding, the same one of these
+    `statistics` of their columns."""
     hits = Counter[str]()
     for done, (place, cell) in enumerate(numbers.items()):
         if done - max(hits.values(), default=0) > 0.25 * len(numbers):

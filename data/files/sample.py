@@ -13,7 +13,7 @@ from latentzoo.data.items import tidy
 
 HEAD_ROWS = 300
 JUDGED_COLUMNS = 200
-"""The rules look at this many rows and columns."""
+"""The checks for a header and a footer look at this many rows and columns."""
 
 _NUMBER = re.compile(r"[-+\u2212]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 
@@ -27,7 +27,7 @@ def tidy_cell(value: Any) -> Any:
 
 
 def as_text(frame: pd.DataFrame, places: Any, width: int | None = JUDGED_COLUMNS) -> list[Row]:
-    """Return the rows at these positions."""
+    """Return the rows at these positions as lists of text, with "" for a missing value."""
     cells = frame.iloc[:, :width].iloc[places].to_numpy(object)
     return [
         ["" if gap else str(tidy_cell(cell)) for cell, gap in zip(row, gaps, strict=True)]
@@ -50,7 +50,7 @@ def to_float(cell: str) -> float:
 
 
 def answers_by_column(rows: Rows, width: int) -> list[Counter[str]]:
-    """Return how often each answer occurs in each of the columns that are judged."""
+    """Return how often each answer occurs in each column, up to `JUDGED_COLUMNS` of them."""
     width = min(width, JUDGED_COLUMNS)
     counts = [
         Counter(column) for column in zip_longest(*(row[:width] for row in rows), fillvalue="")

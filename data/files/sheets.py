@@ -36,8 +36,7 @@ def read_workbook(source: Source) -> Table:
 
 
 def read_web_page(source: Source) -> Table:
-    """Read a web page's table, or Excel 2003's XML, which has the same structure under other
-    tags."""
+    """Read a table from a web page, or from Excel 2003's XML, which differs only in its tags."""
     parser = _Tables(source)
     declared = re.search(
         rb"""(?:charset|encoding)=["']?((?i:windows|iso)[-\w]+)""", source.read(2048)
@@ -69,9 +68,9 @@ def _as_table(grids: dict[str, pd.DataFrame], what: str, source: Source) -> Tabl
 
 
 def _scan_sheets(path: Path) -> tuple[list[tuple[int, int]], list[str]]:
-    """Return the rows and columns of any huge sheet of an .xlsx file, and the errors in its cells.
+    """Return the shape of any .xlsx sheet that may be huge, and the error values in the cells.
 
-    The libraries allocate every cell up to the furthest one, and make an error an empty cell.
+    This runs first, as the libraries allocate every cell up to the last and read errors as blanks.
     """
     extents, errors = list[tuple[int, int]](), set[bytes]()
     if not is_zipfile(path):
@@ -93,8 +92,8 @@ def _extent(cells: list[tuple[bytes, bytes]]) -> tuple[int, int]:
 
 
 class _Tables(HTMLParser):
-    """Collects each table's rows, each row's cells, and each cell's pieces of text. A merged cell
-    fills its first place, as in a workbook."""
+    """A parser that collects each table's rows, each row's cells, and each cell's pieces of text. A
+    merged cell's text goes in its first position, as in a workbook."""
 
     def __init__(self, source: Source) -> None:
         super().__init__()

@@ -78,7 +78,7 @@ class Table:
     in_code_order: set[Hashable] = field(default_factory=set)
     separator: str | None = None
     decimal: str | None = None
-    n_notes: int = 0  # last lines that are known to be no rows of the table
+    n_notes: int = 0  # how many of the last lines are known to be notes, and not data
 
 
 class Source:
@@ -112,8 +112,7 @@ class Source:
             warn(f"{self}: {text}. {advice}")
 
     def note_column(self, name: Hashable, text: str, advice: str = "") -> None:
-        """Add a note about a column. It is held back until `notes`, since the column may go
-        unused."""
+        """Add a note about a column. It waits until `notes`, since the column may go unused."""
         self._of_columns[text, advice].append(name)
 
     def notes(self, unused: Collection[Hashable]) -> list[str]:
@@ -124,8 +123,8 @@ class Source:
         return self._notes
 
     def choose(self, option: str, what: str, names: list[str], filled: list[str]) -> str:
-        """Return the sheet or member that `option` names or numbers. Without the option, only one
-        may be `filled` with a table."""
+        """Return the sheet or archive member that `option` gives by name or position. If it is not
+        set, return the one that is `filled` with a table, and raise an error if several are."""
         chosen = getattr(self.options, option)
         if not names:
             raise ValueError(f"{self} holds no {what}.")
@@ -150,7 +149,7 @@ class Source:
 
     @contextmanager
     def for_library(self, module: str, extra: str) -> Iterator[Path]:
-        """Provide a file for `module` to read. Its errors become one that names the file."""
+        """Yield a path for the library `module` to read, and add the file's name to errors."""
         if not find_spec(module):
             raise ImportError(
                 f"Reading {self.suffix} files needs the extra {extra!r}: pip install "
@@ -165,7 +164,7 @@ class Source:
                 yield path
         except (MemoryError, PermissionError, KeyboardInterrupt, SystemExit):
             raise
-        except BaseException as error:  # each has errors of its own, and Rust's are no Exception
+        except BaseException as error:  # libraries' errors vary, and Rust's are not Exceptions
             cause = str(error) or type(error).__name__
             raise ValueError(
                 f"{self} is damaged, or not a {self.suffix} file that {module} can read: {cause}"

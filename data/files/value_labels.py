@@ -1,4 +1,4 @@
-"""Codes with labels, as SPSS, Stata and R's haven keep them: categories, or numbers after all."""
+"""Turn codes with value labels, from SPSS, Stata or R's haven, into categories or numbers."""
 
 from collections import Counter
 from collections.abc import Hashable, Mapping

@@ -1,4 +1,4 @@
-"""Writing files: whole or not at all, and as CSV that runs nothing in a spreadsheet."""
+"""Write files so that a failure leaves no partial file, and CSV cannot run spreadsheet formulas."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,8 +35,7 @@ def _as_text(value: Any) -> Any:
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Provide a name to write to, which then becomes `path`, so that no failure leaves half a
-    file."""
+    """Yield a temporary path and then rename it to `path`, so no failure leaves half a file."""
     scratch = path.with_name(f".{uuid4().hex}.partial")
     try:
         yield scratch
