@@ -1,1 +1,1 @@
-"""Reads a NumPyro program and integrates its latent variables out. It knows no family."""
+"""Read a NumPyro program and integrate its latent variables out. No model family is imported."""

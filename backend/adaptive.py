@@ -61,7 +61,7 @@ def log_joint(
 ) -> tuple[Float[Array, "cls row node trait"], Float[Array, "cls row node"], Float[Array, " row"]]:
     """Return the nodes' traits, log p(row, node | class), and its log normaliser.
 
-    Dividing by the normaliser makes the rule exact for a row whose posterior is the `proposal`.
+    Dividing by the normaliser makes the quadrature exact if a row's posterior is the `proposal`.
     """
     standard, log_proposal = _standard_nodes(program, lattice, rows)
     normaliser = jax.nn.logsumexp(-0.5 * (standard**2).sum(1) - log_proposal, -1) + np.log(2)
@@ -81,8 +81,7 @@ def log_joint(
 def _logistic_conditional(
     program: SizedProgram, params: Params, proposal: TraitPrior, standard: Array, rows: Rows
 ) -> Float[Array, "cls row node"]:
-    """Return `log_conditional` at the `standard` nodes of the `proposal`, and at their mirror
-    images."""
+    """Return `log_conditional` at the proposal's `standard` nodes and at their mirror images."""
     (means, factors), coefficients = proposal, program.coefficients(params)
     if (prior := program.trait_prior(params, rows.side)) is not None:
         means = prior.means + linalg.apply(prior.factors, means)
@@ -115,9 +114,9 @@ def _mirrored_sums_jvp(point: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def _ratios(centres: Array, changes: Array) -> tuple[Array, tuple[Array, Array]]:
-    """Return the probabilities at the centres, and their ratios to those on either side. One
-    exponential serves both. A product of ratios leaves float64's range only at a node of no
-    weight."""
+    """Return the probabilities at `centres`, and their ratios to those at `centres` plus and minus
+    `changes`. One exponential gives both ratios. A product of ratios can leave float64's range only
+    at a node of negligible weight."""
     probs, others = (jax.nn.sigmoid(sign * centres)[..., None] for sign in (1, -1))
     growth = jnp.exp(jnp.clip(changes, -700, 700))
     return probs, (probs + others / growth, probs + others * growth)
@@ -126,8 +125,8 @@ def _ratios(centres: Array, changes: Array) -> tuple[Array, tuple[Array, Array]]
 def _standard_nodes(
     program: SizedProgram, lattice: Lattice, rows: Rows
 ) -> tuple[Float[Array, "row trait point"], Float[Array, "row point"]]:
-    """Return one of each mirrored pair of nodes, and the log of its density up to a constant. The
-    lattice is shifted by a hash of each row's answers, so that rows err independently."""
+    """Return one of each mirrored pair of nodes, and its log-density up to a constant. The lattice
+    is shifted by a hash of each row's answers, so that the rows' errors are independent."""
     answers = rows.values if rows.features is None else program.tabulated.split(rows.features)[0]
     hashes = np.random.default_rng(0).random((answers.shape[1] + 1, program.n_traits))
     shifts = (answers.astype(float) @ hashes[1:] + hashes[0]) % 1

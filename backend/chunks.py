@@ -15,7 +15,7 @@ from latentzoo.backend.placement import AXIS, in_float32, is_narrow, narrowed, w
 class Part(NamedTuple):
     """The results of one chunk. `accumulate` adds up the first two fields, and stacks the third."""
 
-    value: Any = None  # of each unit; in the end, their weighted sum
+    value: Any = None  # one per row or case; `accumulate` returns their weighted sum
     summed: Any = None
     stacked: Any = None
 
@@ -23,13 +23,13 @@ class Part(NamedTuple):
 def accumulate(term: Callable[..., Part], point: Any, chunks: Any, *beside: Any) -> Part:
     """Combine `term(point, chunk, *beside)` over the leading axis of `chunks` and `beside`.
 
-    The chunks' `weights` decide where and how. If they are divided among devices, each sums its
-    own. If they are float32, so is `term`, but every sum that follows it is float64.
+    The chunks' `weights` decide the devices and the precision. If they are sharded, each device
+    sums its own chunks. If they are float32, so is `term`, but every later sum is float64.
     """
     if is_narrow(chunks.weights):
         term = in_float32(term)
 
-    @jax.jit  # traced once for both its shapes and the loop
+    @jax.jit  # so that it is traced once, for both `eval_shape` and the loop
     def weighted(point: Any, chunk: Any, *beside: Any) -> tuple[Any, Any]:
         value, summed, stacked = term(point, chunk, *beside)
         return (None if value is None else widened(chunk.weights) @ value, summed), stacked
@@ -60,8 +60,8 @@ def accumulate(term: Callable[..., Part], point: Any, chunks: Any, *beside: Any)
 
 
 def block_of(chunks: Any, number: Array, count: int) -> Any:
-    """Return one of `count` blocks of the chunks, all of one shape. Chunks that an earlier block
-    has too get no weight."""
+    """Return block `number` out of `count` equal-sized blocks of the chunks. Where it overlaps an
+    earlier block, its chunks get a weight of 0."""
     size = -(-len(chunks.weights) // count)
     first = jnp.minimum(number * size, len(chunks.weights) - size)
     block = jax.tree.map(lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size), chunks)
@@ -71,7 +71,7 @@ def block_of(chunks: Any, number: Array, count: int) -> Any:
 
 
 def with_gradient(values: Callable[..., Array]) -> Callable[..., tuple[Array, Any]]:
-    """Return a term for `chunk_sum`, from a function that gives only the units' values."""
+    """Return a term for `chunk_sum`, from a function that gives each row's or case's value."""
 
     def term(point: Any, chunk: Any, *fixed: Any) -> tuple[Array, Any]:
         found, pull_back = jax.vjp(lambda at: values(at, chunk, *fixed), point)
@@ -84,9 +84,8 @@ def with_gradient(values: Callable[..., Array]) -> Callable[..., tuple[Array, An
 def chunk_sum(
     term: Callable[..., tuple[Array, Any]], point: Any, chunks: Any, *fixed: Any
 ) -> Array:
-    """Sum a value over all rows or cases, by their weights. `term(point, chunk, *fixed)` returns
-    one chunk's values, and the gradient of their weighted sum, which `jax.grad` of this function
-    uses.
+    """Return a weighted sum over all rows or cases. `term(point, chunk, *fixed)` returns one
+    chunk's values and the gradient of their weighted sum, which `jax.grad` of this sum uses.
 
     The gradient is summed in the same pass, so memory is that of one chunk.
     """
@@ -100,8 +99,8 @@ def _chunk_sum_and_gradient(
         lambda given, chunk: Part(*term(given[0], chunk, *given[1])), (point, fixed), chunks
     )
     if is_narrow(chunks.weights):
-        # Rounding the point moves every row the same way, so that error would grow with their
-        # number. The gradient says by how much.
+        # Rounding the parameters to float32 biases every row the same way, so the error grows with
+        # the number of rows. Correct it to first order with the gradient.
         def lost(exact: Array, slope: Array) -> Array:
             rounded = jax.lax.optimization_barrier(narrowed(exact))
             return (jnp.where(jnp.isfinite(rounded), exact - rounded, 0) * slope).sum()

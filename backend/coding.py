@@ -108,14 +108,12 @@ def peak(values: AnyArray) -> AnyArray:
 
 
 def at_least(values: AnyArray, floor: float) -> AnyArray:
-    """Return `maximum(values, floor)`, with a derivative that is safe from the NaN described in
-    `peak`."""
+    """Return `maximum(values, floor)`, with a derivative that avoids the NaN noted in `peak`."""
     return jnp.where(values < floor, floor, values)
 
 
 def take(values: AnyArray, places: AnyArray, axis: int = -1) -> AnyArray:
-    """Return the `places` along an axis. A run of them is sliced, which is quicker to
-    differentiate."""
+    """Index `values` along `axis`. Consecutive `places` become a slice, for a faster gradient."""
     places = np.asarray(places, np.int32)
     if len(places) and (np.diff(places) == 1).all():
         places = slice(int(places[0]), int(places[-1]) + 1)

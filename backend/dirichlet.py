@@ -1,10 +1,10 @@
 """Quadrature over Dirichlet scores.
 
-A Dirichlet vector is a stick broken at independent beta fractions, and each fraction gets the
-Gauss-Jacobi rule of its own distribution. Those absorb the density's spikes at the faces of the
-simplex. A row's probability is a polynomial in each fraction, of the degree of its number of
-answers, so half as many nodes are exact. With more answers it is a peak, and the nodes needed grow
-only as their root; fewer still where little of the stick is left.
+A Dirichlet vector is built by stick-breaking from independent beta fractions, and each fraction
+gets the Gauss-Jacobi quadrature of its own distribution, which absorbs the density's spikes at the
+faces of the simplex. A row's probability is a polynomial in each fraction, whose degree is the
+number of answers, so half that many nodes are exact. With many answers it is sharply peaked, and
+the nodes needed grow only as the square root of their number; less where little stick is left.
 """
 
 from collections.abc import Iterator
@@ -19,20 +19,21 @@ from latentzoo.backend.quadrature import check_nodes
 
 MOST_TYPES = 10
 
-_GROWTH = 1.3  # of the nodes along a stick, from one level to the next
+_GROWTH = 1.3  # multiplies the nodes per fraction from one level to the next
 _MOST_ALONG = 400
 _STANDARD_NODES = 3000
 
 
 class Sticks(NamedTuple):
-    """The layout of a rule. Its nodes and weights follow from the Dirichlet's parameters."""
+    """The layout of a quadrature rule, whose nodes and weights depend on the concentrations."""
 
-    sticks: AnyArray  # (line,): the fraction that each one-dimensional rule is for
+    sticks: AnyArray  # (line,): the fraction that each line, a one-dimensional rule, integrates
     used: AnyArray  # (line, place): which places hold a node
-    places: AnyArray  # (node, stick): into the flattened (line, place)
+    places: AnyArray  # (node, stick): indices into the flattened (line, place)
 
     def nodes(self, alpha: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Return the (node, type) scores and their log-weights, in the array library of `alpha`."""
+        """Return the (node, type) Dirichlet scores and their log-weights, as NumPy or JAX arrays to
+        match `alpha`."""
         xp = alpha.__array_namespace__()
         if len(alpha) == 1:
             return xp.ones((1, 1)), xp.zeros(1)
@@ -45,7 +46,7 @@ class Sticks(NamedTuple):
 
 @dataclass(frozen=True)
 class DirichletQuadrature:
-    """Ever finer rules for `n_types` types and rows of up to `n_answers` answers."""
+    """Ever finer quadrature rules for `n_types` types and rows of up to `n_answers` answers."""
 
     n_types: int
     n_answers: int
@@ -58,8 +59,8 @@ class DirichletQuadrature:
             )
 
     def rule(self, level: int) -> Sticks:
-        """Return a fresh copy of the rule, since JAX ties a traced array to the precision of that
-        trace."""
+        """Return a new copy of the quadrature rule. It is copied because JAX ties an array that it
+        has traced to that trace's precision."""
         check_nodes(self.size(level) * self.n_types)
         return Sticks(*map(np.copy, _layout(self.n_types, self._along(level), self._exact)))
 
@@ -79,8 +80,8 @@ class DirichletQuadrature:
         return self.resolving(_STANDARD_NODES)
 
     def resolving(self, most_nodes: float) -> int:
-        """Return the level that resolves rows whose every answer is decisive, within so many
-        nodes."""
+        """Return the level that is fine enough for a row in which every answer is decisive, or else
+        the finest level with at most `most_nodes` nodes."""
         level = 0
         while self._along(level) < 3 * np.sqrt(self.n_answers) and not self.is_last(level):
             if self.size(level + 1) > most_nodes:
@@ -90,8 +91,7 @@ class DirichletQuadrature:
 
     @property
     def _exact(self) -> int:
-        """Return the nodes per stick that are exact for a row's probability and for its mean
-        scores."""
+        """Return how many nodes per fraction make a row's probability and mean scores exact."""
         return (self.n_answers + 1) // 2 + 1
 
     @staticmethod
@@ -100,7 +100,7 @@ class DirichletQuadrature:
 
 
 def _branches(n_sticks: int, along: int, exact: int) -> Iterator[np.ndarray]:
-    """Yield how many nodes each stick has in turn, for each combination of the earlier sticks'."""
+    """Yield each fraction's number of nodes, for every combination of earlier fractions' nodes."""
     lefts = np.ones(1)  # about the square root of the length that is left
     for _ in range(n_sticks):
         counts = np.minimum(np.ceil(along * lefts + 0.5), min(along, exact))
@@ -138,8 +138,7 @@ def _positions(counts: np.ndarray) -> np.ndarray:
 
 
 def _gauss_jacobi(a: AnyArray, b: AnyArray, used: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Return (line, place) nodes and log-weights for Beta(a, b), by Golub and Welsch's
-    eigenproblem.
+    """Return (line, place) nodes and log-weights for Beta(a, b), by the Golub-Welsch algorithm.
 
     The recurrence comes from the distribution's canonical moments, which keep their precision
     when a and b are tiny. Unused places are set apart, with eigenvalues above 1.

@@ -1,4 +1,4 @@
-"""A table of answers as the matrix of their indicators, (row, response), which is never formed."""
+"""Products with the (row, response) indicator matrix of the answers, without ever forming it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ def row_slices(n_rows: int, width: int, cells: int = _CHUNK_CELLS) -> Iterator[s
 
 
 def by_slices(function: Callable[[np.ndarray], np.ndarray], table: np.ndarray) -> np.ndarray:
-    """Apply a `function` of each row, with the working memory of a few."""
+    """Apply a row-wise `function` to the `table` a few rows at a time, to save memory."""
     example = function(table[:1])
     result = np.empty((len(table), *example.shape[1:]), example.dtype)
     for rows in row_slices(len(table), example.size):
@@ -28,7 +28,7 @@ def by_slices(function: Callable[[np.ndarray], np.ndarray], table: np.ndarray) -
 
 @dataclass(frozen=True)
 class Indicators:
-    """`codes` are (row, item). A gap has no indicator set."""
+    """The indicator matrix of (row, item) `codes`. A missing answer has no indicator set."""
 
     coding: Coding
     codes: np.ndarray
@@ -59,8 +59,7 @@ class Indicators:
         return self.split_times(*self.split(values), slice(None))
 
     def split(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Split `values` into the part that multiplies `chosen` and the part that multiplies
-        `answered`."""
+        """Split `values` into the coefficients of `chosen` and those of `answered`."""
         coding = self.coding
         firsts = values[coding.level_of == 0]
         others = values[coding.others] - firsts[coding.item_of[coding.others]]
@@ -75,13 +74,11 @@ class Indicators:
         return sums
 
     def over_items(self, values: np.ndarray) -> np.ndarray:
-        """Sum `values` over the items that each row answered. Without gaps, one row stands for
-        all."""
+        """Sum `values` over each row's answered items. Without gaps, the result has one row."""
         return _product(self.answered, values) if self.has_gaps else values.sum(0)[None]
 
     def totals(self, values: np.ndarray) -> np.ndarray:
-        """Sum (..., row) `values` over the rows that gave each response, which gives (...,
-        response)."""
+        """Sum (..., row) `values` over the rows that gave each response, as (..., response)."""
         coding = self.coding
         totals = np.zeros((*values.shape[:-1], len(coding.item_of)))
         answered = np.zeros((*values.shape[:-1], len(coding.sizes)))
@@ -96,7 +93,7 @@ class Indicators:
         return np.where(np.abs(totals) > 1e-12 * answered[..., coding.item_of], totals, 0)
 
     def dense(self, responses: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        """Return the columns of these `responses`."""
+        """Return the indicator matrix's columns for these `responses`."""
         coding = self.coding
         return self.codes[rows, coding.item_of[responses]] == coding.level_of[responses]
 

@@ -19,7 +19,7 @@ from jax.extend.core import Literal
 from latentzoo.backend import primitives
 
 IS_TESTED = jax.__version_info__ < (0, 13)
-"""Whether the tests have compared every operation with this version of JAX."""
+"""Whether our test suite has compared every operation with this version of JAX."""
 
 _SWITCHED_OFF = Event()
 switch_off = _SWITCHED_OFF.set
@@ -39,8 +39,8 @@ _LONGEST_SCAN = 64
 
 
 class _Unknown(NamedTuple):
-    """An array that depends on the arguments. Its `shape` has an axis for the batch, as in
-    `primitives`. That axis, and any other that only repeats the values, has length 1."""
+    """An array that depends on the arguments. Its `shape` has a last dimension for the batch, as in
+    `primitives`. That dimension, and any other that only repeats the values, has length 1."""
 
     number: int
     shape: tuple[int, ...]
@@ -50,8 +50,8 @@ _Value = _Unknown | np.ndarray
 
 
 class Interpreter:
-    """A function as a flat list of NumPy calls, without those that are constant, repeated or
-    unused. It takes and returns the leaves of pytrees, each with a last axis for a batch of runs.
+    """A function as a flat list of NumPy calls, with constant, repeated and unused calls removed.
+    It takes and returns the leaves of pytrees, each with a last dimension for a batch of runs.
 
     Raises:
         NotImplementedError: If the results need an operation that is not among the `primitives`.
@@ -149,8 +149,7 @@ class Interpreter:
         return [self._step(function, operands, shapes[0])]
 
     def _indexed(self, step: Any, array: _Value, *others: _Value) -> _Value:
-        """Interpret a gather or a scatter. Its places are mostly constant, and then are found only
-        once."""
+        """Interpret a gather or a scatter. Constant indices, the usual case, are resolved once."""
         name, params, shape = step.primitive.name, step.params, array.shape[:-1]
         if name.startswith("dynamic"):
             n_updates, axes = len(others) - len(shape), range(len(shape))
@@ -179,8 +178,7 @@ class Interpreter:
         return self._step(function, operands, step.outvars[0].aval.shape)
 
     def _unrolled(self, step: Any, operands: list[_Value]) -> list[_Value]:
-        """Interpret a scan as a loop. Its inputs and stacked outputs have one more axis than a
-        step's."""
+        """Unroll a scan. Its scanned inputs and outputs have one more dimension than a step's."""
         body, length = step.params["jaxpr"], step.params["length"]
         if not 0 < length <= _LONGEST_SCAN:
             raise NotImplementedError("scan")
@@ -233,7 +231,7 @@ def interpreter_of(function: Callable, static: tuple, *examples: Any) -> Interpr
     leaves, structure = jax.tree.flatten(examples)
     if not jax.config.jax_enable_x64 or not all(map(_is_at_hand, leaves)):
         return None
-    # No lock: JAX makes a thread wait for another's trace, which may be waiting for that lock.
+    # Take no lock here: JAX can make a thread wait for another's trace, which could then deadlock.
     return _interpreter(function, static, structure, tuple(map(jax.typeof, leaves)))
 
 
@@ -256,14 +254,14 @@ def interpreted(function: Callable[..., Any], n_static: int = 1) -> Callable[...
 def _interpreter(function: Callable, static: tuple, structure: Any, avals: tuple) -> Any:
     try:
         return Interpreter(partial(function, *static), *structure.unflatten(avals))
-    except (NotImplementedError, TypeError):  # the latter for a type that NumPy lacks, such as keys
+    except (NotImplementedError, TypeError):  # TypeError: NumPy lacks a dtype, as of random keys
         return None
 
 
 @lru_cache
 def _takes(function: Callable, *names: str) -> bool:
-    """Return whether a primitive's parameters are all known, since a new one might change its
-    meaning."""
+    """Return whether `function` takes all of a primitive's parameters. An unknown parameter might
+    change the primitive's meaning."""
     return not names or (
         not isinstance(function, np.ufunc) and set(names) <= signature(function).parameters.keys()
     )

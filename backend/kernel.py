@@ -1,4 +1,4 @@
-"""The likelihood kernel: a finite mixture over the rows of a table. It knows no model."""
+"""The likelihood kernel: a finite mixture with one component per row of a table, for any model."""
 
 from operator import itemgetter
 from typing import NamedTuple
@@ -15,14 +15,14 @@ CHUNK_CELLS = 2**18
 """The size of a chunk's largest array, chosen so that it stays in the processor's cache."""
 
 BYTES_PER_CELL = 32
-"""A gradient holds about four arrays of that size at once, in float64."""
+"""A gradient holds about four float64 arrays of `CHUNK_CELLS` elements at once."""
 
 SHORT = 512
 """Up to this many rows, padding costs less than a call does."""
 
 
 class Rows(NamedTuple):
-    """Weighted rows as compiled code takes them; once `chunked`, with a leading axis of chunks."""
+    """Weighted rows for compiled code. After `chunked`, the first dimension runs over chunks."""
 
     features: AnyArray  # (row, feature), for the kernel
     weights: AnyArray  # (row,)
@@ -35,17 +35,18 @@ class Rows(NamedTuple):
         return jax.tree.map(itemgetter(picks), self)
 
     def divided(self) -> "Rows":
-        """Split heavy rows into copies of at most the mean weight, to integrate independently."""
+        """Split each row into copies of at most the mean weight, to be integrated separately."""
         counts = np.maximum(1, np.ceil(self.weights / self.weights.mean() - 1e-9)).astype(int)
         copies = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         repeated = self.take(np.repeat(np.arange(len(counts)), counts))
         return repeated._replace(weights=np.repeat(self.weights / counts, counts), copies=copies)
 
     def padded_length(self, pad_to: int = 0) -> int:
-        """Round the length up to at least `pad_to` and to one of few values, so that like tables
-        share their compiled code.
+        """Round the number of rows up to at least `pad_to` and to one of a few values, so that
+        similar tables share their compiled code.
 
-        Tables of one shape differ in their numbers of distinct rows, but not in their weight.
+        The total weight is used if it is close, since tables of one shape share that total although
+        their numbers of distinct rows differ.
         """
         length, total = max(len(self.weights), pad_to), round(self.weights.sum())
         if pad_to and 128 < length <= SHORT:
@@ -63,8 +64,8 @@ class Rows(NamedTuple):
         return rows._replace(weights=np.pad(self.weights, extra), copies=copies)
 
     def chunked(self, most: int, pad_to: int = 0) -> "Rows":
-        """Cut at least `pad_to` rows into equal chunks on the devices; on a CPU, of about `most`
-        rows each."""
+        """Pad to at least `pad_to` rows, cut them into equal chunks, and send those to the devices.
+        On a CPU, a chunk has about `most` rows."""
         placement, length = PLACEMENT.get(), self.padded_length(pad_to)
         n_chunks = -(-length // (max(int(most), 1) * placement.breadth))
         n_chunks += -n_chunks % placement.parts
@@ -89,14 +90,14 @@ class Rows(NamedTuple):
 
 
 def round_length(length: int) -> int:
-    """Return the next power of two if that is short, and else at most an eighth more."""
+    """Round a length up: to a power of two if it is short, and otherwise by at most an eighth."""
     if length <= SHORT:
         return max(64, 2 ** (length - 1).bit_length())
     return length + -length % (2 ** length.bit_length() // 16)
 
 
 def chunk_length(n_nodes: int, n_features: int) -> int:
-    """Return the rows of a chunk for a table of this shape. Shorter ones make slow products."""
+    """Return the rows per chunk for a table of this shape. Shorter chunks multiply slowly."""
     return int(np.clip(8 * CHUNK_CELLS // (n_nodes + n_features), 128, SHORT))
 
 
@@ -106,8 +107,8 @@ def row_cost(n_nodes: int, n_features: int) -> float:
 
 
 def features_for(table: Float[Array, "node feature"], rows: Rows) -> Float[Array, "row feature"]:
-    """Return the rows' features. If several groups' tables stand side by side, each row has
-    features only for its own group's."""
+    """Return the rows' features. If `table` concatenates several groups' tables, a row's features
+    are 0 outside its own group's columns."""
     features = rows.features.astype(table.dtype)
     if (n_groups := table.shape[1] // features.shape[1]) == 1:
         return features
@@ -116,22 +117,20 @@ def features_for(table: Float[Array, "node feature"], rows: Rows) -> Float[Array
 
 
 def log_joint(table: Float[Array, "node feature"], rows: Rows) -> Float[Array, "node row"]:
-    """Return log p(row, node). Rows come last, so that sums over nodes vectorise however few they
-    are."""
+    """Return log p(row, node), with rows last so that sums over even a few nodes vectorise."""
     return table @ features_for(table, rows).T
 
 
 def expected_counts(
     table: Float[Array, "node feature"], rows: Rows
 ) -> tuple[Float[Array, " row"], Float[Array, "node feature"]]:
-    """Return each row's log-likelihood, and the weighted total's gradient, which is also EM's
-    E-step."""
+    """Return each row's log-likelihood, and the weighted total's gradient: the E-step's counts."""
     features = features_for(table, rows)
     scores = table @ features.T
     peak = scores.max(0)
     mass = jnp.exp(scores - peak)
     total = mass.sum(0)
     scale = rows.weights / total
-    few_nodes = len(table) < table.shape[1]  # the smaller factor takes the scale
+    few_nodes = len(table) < table.shape[1]  # scale whichever matrix is the smaller
     counts = (mass * scale) @ features if few_nodes else mass @ (features * scale[:, None])
     return peak + jnp.log(total), counts

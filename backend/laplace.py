@@ -1,7 +1,7 @@
 """A normal approximation to each row's standardised traits, given its class and answers.
 
-It is Laplace's, with binary logistic items smoothed first. At the mode a steep item is either flat
-or sharply curved, and neither says how far the posterior spreads.
+This is Laplace's approximation, but binary logistic items are smoothed first. At the mode, a steep
+item's log-likelihood is flat or sharply curved, and neither reflects the posterior's spread.
 """
 
 from collections.abc import Callable
@@ -26,7 +26,7 @@ Local = Callable[[Vectors], tuple[Float[Array, "cls row"], Vectors, Matrices]]
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def approximate(program: SizedProgram, params: Params, rows: Rows) -> TraitPrior:
-    """Return the mean and the Cholesky factor. They have derivatives in `params` alone."""
+    """Return the normal's mean and Cholesky factor, differentiable only in `params`."""
     return _find_mode(*_local(program, params, rows))
 
 
@@ -49,7 +49,7 @@ def _local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Ve
     origin = jnp.zeros((program.n_classes, program.n_traits, len(rows.weights)))
     if program.is_logistic:
         local, typical = _logistic_local(program, params, rows)
-        # A first step by a typical row's curvature saves half of Newton's, which overshoot.
+        # A first step with a typical row's curvature halves the Newton steps, which overshoot.
         return local, linalg.apply(typical, local(origin)[1])
 
     def density(traits: Vectors) -> tuple[Array, Array]:
@@ -72,8 +72,7 @@ def _local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Ve
 
 
 def _logistic_local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Matrices]:
-    """Return the log-posterior of the traits in closed form, and the covariance that a typical
-    row's answers leave in them.
+    """Return the traits' log-posterior in closed form, and a typical row's posterior covariance.
 
     Each item's log-probability is averaged over that covariance, by the probit approximation.
     """

@@ -34,15 +34,15 @@ def level_labels(items: Iterable[Item], first: int = 0) -> list[str]:
 class Layout(Coding):
     """A continuous item or a count is *measured*, and has one response, which stands for its value.
 
-    Compiled code reads only the fields that are compared, so it serves all data of one layout.
+    Compiled code reads only the fields that `==` compares, so data with equal layouts share it.
 
     Attributes:
         is_standardised: Whether the program gets continuous items and covariates standardised.
-        units: If it does not, the centre and spread of each measured item.
+        units: If they are not standardised, the centre and spread of each measured item.
         n_covariates: The names of the program's tables of covariates, and their widths.
         n_blocks: The number of values of the argument `block`.
         n_situations: The number of values of `situation`; None unless rows are nested in cases.
-        case_size: Roughly, the rows of a case.
+        case_size: The approximate number of rows in a case.
         pairs: Items that the model ties together.
         item_models: For each item that varies, how its answer follows the traits.
         direct_effects: The effects of covariates on single items, in a form of the model's own.
@@ -51,9 +51,9 @@ class Layout(Coding):
         in_waves: Whether a case's rows are a sequence in time.
         case_columns: The columns of the argument `covariates` that are constant within a case.
         time_centre: How far the mean time lies from 0, in standard deviations.
-        asked: By "group" and by "time": (label, item), whether anybody answered.
-        shown_group: The group that read-outs are for, once one has been chosen.
-        count_scales: The mean and deviation of log(1 + count), for starting values.
+        asked: For "group" and "time", a (label, item) array of whether anybody answered.
+        shown_group: The group that results are shown for, once one has been chosen.
+        count_scales: The mean and standard deviation of log(1 + count), for starting values.
     """
 
     kinds: tuple[str, ...]
@@ -85,8 +85,8 @@ class Layout(Coding):
 
     @classmethod
     def of(cls, responses: Responses, **fields: Any) -> "Layout":
-        """Lay out the data. Any covariates become the argument `covariates`, unless there is a
-        `design`."""
+        """Return the layout of the data. Unless a `design` is given, any covariates become the
+        program's argument `covariates`."""
         items = responses.items
         if "covariates" in responses._roles and "design" not in fields:
             covariates = Covariates.of(responses._roles["covariates"], responses._weights)
@@ -117,8 +117,7 @@ class Layout(Coding):
         return cls(sizes, kinds, items=items, count_scales=scales, **fields)
 
     def in_own_units(self) -> "Layout":
-        """Return the layout for a program that takes continuous items and covariates in the user's
-        units."""
+        """Return the layout for a program that takes unstandardised items and covariates."""
         measured = [self.items[place] for place in self.measured]
         units = tuple((item.centre or 0.0, item.spread or 1.0) for item in measured)
         layout = replace(self, is_standardised=False, units=units)
@@ -156,7 +155,7 @@ class Layout(Coding):
         return np.inf if self.measured.size else super().n_patterns * max(self.n_blocks, 1)
 
     def without(self, items: AnyArray) -> "Layout":
-        """Return the layout with constants in the places of these items."""
+        """Return the layout with these items replaced by constant ones."""
         left_out = np.isin(range(len(self.sizes)), items)
         kept = np.flatnonzero(~left_out[self.measured])[: len(self.units)]
         return replace(
@@ -170,14 +169,14 @@ class Layout(Coding):
 
     @cached_property
     def standardisation(self) -> np.ndarray:
-        """Return the (2, item) centres and spreads that take the user's units to the program's."""
+        """Return the (2, item) centres and spreads from the data's scale to the program's."""
         by_item = [
             (0, 1) if self.units or not it.spread else (it.centre, it.spread) for it in self.items
         ]
         return np.array(by_item, float).T
 
     def encode(self, codes: AnyArray) -> AnyArray:
-        """Standardise continuous items, and give gaps any level that the layout has for them."""
+        """Standardise continuous items, and recode gaps where the layout makes them a level."""
         if self.continuous.size:
             centres, spreads = self.standardisation
             return (codes - centres.copy()) / spreads.copy()
@@ -197,13 +196,12 @@ class Layout(Coding):
         return codes.__array_namespace__().where(codes < n_levels, codes, GAP)
 
     def in_user_units(self, expectations: np.ndarray) -> np.ndarray:
-        """Convert (..., response) probabilities and means from the program's units to the
-        user's."""
+        """Convert (..., response) expectations from the program's scale to the data's."""
         centres, spreads = self.standardisation[:, self.item_of]
         return expectations * spreads + centres if self.continuous.size else expectations
 
     def log_jacobian(self, codes: AnyArray) -> AnyArray:
-        """Return what must be added to each row's log-density to put it in the user's units."""
+        """Return the log-Jacobian that puts each row's log-density on the data's scale."""
         items = self.continuous
         return (codes[..., items] == codes[..., items]) @ -np.log(self.standardisation[1, items])
 
@@ -258,8 +256,7 @@ class Layout(Coding):
 
     @property
     def stand_ins(self) -> np.ndarray:
-        """Return a valid answer for each item, to put in a gap. They are integers unless one is
-        continuous."""
+        """Return a valid answer to each item, to fill gaps: integers, if no item is continuous."""
         values = np.isin(self.kinds, "count").astype(float if self.continuous.size else np.int32)
         values[self.continuous] = self.scales[0, np.isin(self.measured, self.continuous)]
         return values
@@ -271,7 +268,7 @@ class Layout(Coding):
         codes = by_item.argmax(-1)
         return np.where(self.is_measured, means, codes) if self.measured.size else codes
 
-    # The kernel's view.
+    # The features that the likelihood kernel takes.
 
     @property
     def scales(self) -> np.ndarray:
@@ -284,8 +281,8 @@ class Layout(Coding):
         return self.n_logits + 2 * len(self.measured)
 
     def features(self, codes: AnyArray, gaps: bool) -> AnyArray:
-        """Return the (row, feature) matrix. It holds the sufficient statistics, then what was
-        answered if there may be `gaps`, and last a 1."""
+        """Return the (row, feature) matrix. It holds the sufficient statistics, then indicators of
+        the answered items if there may be `gaps`, and last a column of ones."""
         xp, measured = codes.__array_namespace__(), self.measured
         parts = [codes[:, self.item_of[self.others]] == self.level_of[self.others]]
         if measured.size:
@@ -301,19 +298,17 @@ class Layout(Coding):
         return features if measured.size else features.astype(np.uint8)
 
     def split(self, features: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Return the statistics, and what was answered. Without gaps, the 1 stands for every
-        item."""
+        """Split `features` into the sufficient statistics and the indicators of answered items.
+        Without gaps, the column of ones is the indicator for every item."""
         statistics, rest = features[..., : self.n_statistics], features[..., self.n_statistics :]
         return statistics, rest if rest.shape[-1] == 1 else rest[..., :-1]
 
     def with_constants(self, values: AnyArray, fill: float = 0.0) -> AnyArray:
-        """Widen an axis of the items that vary to all the items, with `fill` for the constant
-        ones."""
+        """Expand (..., varying item) `values` to all items, with `fill` for the constant ones."""
         return scatter(values, self.varying, len(self.sizes), fill)
 
     @cached_property
     def _levels_besides_gaps(self) -> np.ndarray | None:
-        """Return each item's number of levels without that for gaps, or None if no gap is a
-        level."""
+        """Return each item's number of levels excluding a level for gaps; None if none has one."""
         n_levels = tuple(len(item.levels) or 1 for item in self.items)
         return None if n_levels == self.sizes else np.array(n_levels, np.int32)

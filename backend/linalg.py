@@ -37,15 +37,15 @@ def invert(matrices: Matrices) -> tuple[Matrices, Float[Array, "cls row"]]:
 
 
 def inverse_cholesky(matrices: Matrices) -> Matrices:
-    """Return the lower triangular factors of the inverses."""
+    """Return the lower Cholesky factors of the inverses."""
     _, columns, pivots = _sweep(matrices)
     below = np.tri(len(pivots), dtype=bool)[..., None]
     return jnp.where(below, jnp.moveaxis(-columns * jax.lax.rsqrt(pivots)[:, :, None], 0, 2), 0)
 
 
 def _sweep(matrices: Matrices) -> tuple[Matrices, Array, Array]:
-    """Apply the sweep operator from the last pivot. Return the inverses, and each step's column and
-    pivot."""
+    """Apply the sweep operator to every pivot, from the last. Return the inverses, and each step's
+    column and pivot."""
 
     def step(matrices: Matrices, k: Array) -> tuple[Matrices, tuple[Array, Array]]:
         here = (np.arange(size) == k)[:, None]
@@ -57,13 +57,13 @@ def _sweep(matrices: Matrices) -> tuple[Matrices, Array, Array]:
 
     if not (size := matrices.shape[1]):  # a model without traits
         return matrices, jnp.moveaxis(matrices, 1, 0), jnp.moveaxis(matrices.sum(2), 1, 0)
-    # XLA fuses unrolled steps, and repeats the work of each in all that follow.
+    # Unroll only small loops: XLA fuses unrolled steps, and repeats each one's work in later ones.
     swept, steps = jax.lax.scan(step, matrices, jnp.arange(size), reverse=True, unroll=size < 3)
     return -swept, *steps
 
 
 def cholesky(matrices: Matrices) -> Matrices:
-    """Return the lower triangular factors."""
+    """Return the lower Cholesky factors."""
     size, columns = matrices.shape[1], []
     for k in range(size):
         column = matrices[:, :, k] / jnp.sqrt(matrices[:, k, k])[:, None]

@@ -21,12 +21,12 @@ from latentzoo.backend.reading.reader import SizedProgram, TraitPrior
 
 Statistic = Literal["traits", "moments", "responses"] | None
 
-_NODES_PER_BOUND = 15  # finding a row's best bound costs about as much as so many nodes
+_NODES_PER_BOUND = 15  # finding a row's best bound costs about as much as this many nodes
 _MOST_TABLE_COST = 3e7  # past this, a table is made in parts, to bound its memory
 
 
 class Bound(NamedTuple):
-    """Stands in for a rule, to ask for Tipping's bound instead of the likelihood."""
+    """A marker that replaces a quadrature rule, to ask for Tipping's bound on the likelihood."""
 
 
 AnyRule = Grid | Lattice | Sticks | Bound
@@ -41,7 +41,7 @@ class Partial(NamedTuple):
 
 
 class RowLikelihood(NamedTuple):
-    """The `Likelihood` of independent rows under one rule."""
+    """The `Likelihood` of independent rows under one quadrature rule."""
 
     rule: AnyRule
     chunks: Rows
@@ -53,8 +53,7 @@ class RowLikelihood(NamedTuple):
         return cls(PLACEMENT.get().copy(rule), chunked(program, rule, rows, pad_to))
 
     def __call__(self, program: SizedProgram, params: Params) -> Array:
-        """Return the weighted sum of log p(row). Its gradient costs no second pass over the
-        rows."""
+        """Return the weighted sum of log p(row). The same pass over the rows gives a gradient."""
         if _uses_table(program, self.rule) and _has_weights_in_table(program):
             values = _table(program, self.rule, params, self.chunks.features.shape[-1])
             return chunk_sum(kernel.expected_counts, values, self.chunks)
@@ -94,8 +93,8 @@ def chunked(program: SizedProgram, rule: AnyRule, rows: Rows, pad_to: int = 0) -
         of_modes = program.n_classes * NODES_PER_MODE * isinstance(rule, Lattice)
         cells = (_n_nodes(program, rule) + of_modes) * max(program.layout.n_statistics, 1)
         most = kernel.CHUNK_CELLS // cells
-    # A row's integration error counts once for each unit of its weight, and the optimiser would
-    # chase that of a heavy row. The errors of its copies cancel.
+    # A row's integration error is multiplied by its weight, so the optimiser would exploit the
+    # error of a heavily weighted row. Split such a row into copies, whose errors cancel.
     return (rows.divided() if isinstance(rule, Lattice) else rows).chunked(most, pad_to)
 
 
@@ -120,11 +119,11 @@ def integrate(
     rows: Rows,
     proposal: TraitPrior | None = None,
 ) -> Partial:
-    """Sum over the nodes of `rule`, which may be a part of a larger one.
+    """Sum over the nodes of a quadrature `rule`, which may be a part of a larger one.
 
-    Gives log p(row, class), and the expectation given both of the `statistic`: the traits, those
-    and then their squares, or the expectations of the responses. The parts of a lattice can share
-    one `proposal`, from `laplace.approximate`.
+    Return log p(row, class), and the expectation of the `statistic` given the row and the class.
+    That is the traits, the traits and their squares, or the responses' expectations. The parts of a
+    lattice can share one `proposal`, from `laplace.approximate`.
     """
     traits, joint, normaliser = _log_joint(program, rule, params, rows, proposal)
     node_axis, shares = (1, "gqn") if _uses_table(program, rule) else (2, "gnq")
@@ -149,8 +148,8 @@ def integrate(
 def node_posterior(
     program: SizedProgram, rule: Grid | Lattice, params: Params, rows: Rows
 ) -> tuple[Float[Array, "row node trait"], Float[Array, "row node"]]:
-    """Return the nodes of all the classes in turn: their traits, and their probability given each
-    row. The traits' axis of rows has length 1 if they are all alike."""
+    """Return the traits at every class's nodes, and each node's posterior probability given each
+    row. The traits' dimension of rows has length 1 if all rows share them."""
     traits, joint, _ = _log_joint(program, rule, params, rows)
     joint = joint.mT if _uses_table(program, rule) else joint
     joint += program.class_log_probs(params, rows.side)[..., None]
@@ -165,8 +164,8 @@ def _log_joint(
     rows: Rows,
     proposal: TraitPrior | None = None,
 ) -> tuple[Array, Array, Array]:
-    """Return the nodes' traits, log p(row, node | class), and its log normaliser. From the kernel's
-    table the second is (class, node, row), and else (class, row, node)."""
+    """Return the nodes' traits, log p(row, node | class), and its log normaliser. The second is
+    (class, node, row) if it comes from the kernel's table, and otherwise (class, row, node)."""
     if isinstance(rule, Lattice):
         proposal = proposal or laplace.approximate(program, params, rows)
         return adaptive.log_joint(program, params, rule, rows, proposal)
@@ -182,8 +181,8 @@ def _log_joint(
 def grid_traits(
     program: SizedProgram, params: Params, nodes: Array, side: Any
 ) -> Float[Array, "cls row node trait"]:
-    """Return the traits that standard normal `nodes` stand for. The axis of rows has length 1 if
-    they are all alike."""
+    """Transform standard normal `nodes` to traits. The dimension of rows has length 1 if all rows
+    have the same traits."""
     nodes = jnp.broadcast_to(nodes, (program.n_classes, 1, *nodes.shape))
     return program.locate(params, nodes, side)
 
@@ -192,7 +191,7 @@ def _table(
     program: SizedProgram, rule: Any, params: Params, width: int, with_weights: bool = True
 ) -> Float[Array, "node feature"]:
     """Return the kernel's table, whose product with `width` features is log p(row, class, node), or
-    without the classes' weights log p(row, node | class). Groups' tables stand side by side."""
+    without class weights log p(row, node | class). Groups' tables are joined column-wise."""
 
     def table_row(side: Side, member: Any, node: Array, log_weight: Array) -> Array:
         latents = {"class": member, "scores" if isinstance(rule, Sticks) else "traits": node}
@@ -223,7 +222,7 @@ def _table(
 
 
 def _chunk_values(program: SizedProgram, params: Params, chunk: Rows, rule: AnyRule) -> Array:
-    """Return log p(row) for a chunk. Each copy of a heavy row gets its own shift of a lattice."""
+    """Return log p(row) for a chunk. Each copy of a split row shifts the lattice differently."""
     if isinstance(rule, Lattice) and chunk.copies is not None:
         stride = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])[: program.n_traits]
         rule = rule._replace(points=rule.points + chunk.copies[:, None, None] * stride % 1)

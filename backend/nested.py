@@ -1,10 +1,10 @@
 """The likelihood of rows that are nested in cases, in time that is linear in the rows.
 
-A case's nodes are the pairs of a class and a node of its random effects. A row's nodes are the
-pairs of a state and a node of its traits. At each node of a case, the likelihood sums each row over
-its own nodes, or runs the forward algorithm along a chain, and adds up the case's rows. It then
-sums over the case's nodes. Arrays have the axes (class, effect, state, trait), and an axis on
-which they do not depend has length 1.
+A case's nodes are the pairs of a class and a quadrature node of its random effects. A row's nodes
+are the pairs of a state and a quadrature node of its traits. At each node of a case, the likelihood
+sums each row over its own nodes, or runs the forward algorithm along a chain, and adds up the
+case's rows. It then sums over the case's nodes. Arrays have the dimensions (class, effect, state,
+trait), with length 1 for any on which they do not depend.
 """
 
 from collections.abc import Callable, Collection
@@ -34,15 +34,15 @@ ByRow = Float[Array, "group cls effect state trait slot"]
 
 AXES = ("class", "random_effects", "state", "traits")
 
-_GROUP_GAPS = "answered in the group"  # a key of side data: the items that its first row answered
+_GROUP_GAPS = "answered in the group"  # a side-data key: the items answered in a group's first row
 
 
 class CaseLikelihood(NamedTuple):
-    """The `Likelihood` of rows that are nested in cases, under one rule."""
+    """The `Likelihood` of rows that are nested in cases, under one quadrature rule."""
 
     grids: Grids
     chunks: Chunk
-    numbers: AnyArray = None  # (chunk, case): of the cases in the data, and 0 for any spare one
+    numbers: AnyArray = None  # (chunk, case): each case's index in the data, or 0 for padding
 
     @classmethod
     def of(cls, grids: Grids, panel: Panel) -> "CaseLikelihood":
@@ -51,7 +51,7 @@ class CaseLikelihood(NamedTuple):
         return cls(placement.copy(grids), *placement.place((panel.chunks, numbers)))
 
     def __call__(self, program: SizedProgram, params: Params) -> Array:
-        """Return the weighted log-likelihood, with the memory of one chunk."""
+        """Return the weighted log-likelihood, computed one chunk at a time to bound memory."""
         term = with_gradient(partial(case_log_likelihood, program))
         return chunk_sum(term, params, self.chunks, self.grids)
 
@@ -95,7 +95,7 @@ class Sums(NamedTuple):
     grids: Grids
 
     def log_joint(self) -> tuple[ByCase, NormalEffects | None]:
-        """Return the log-probability of each case's answers and node, and any exact posterior."""
+        """Return log p(answers, node) for each case, and its effects' posterior if it is exact."""
         effects = None
         if self.program.is_linear:
             totals, effects = self._over_normal_effects()
@@ -110,7 +110,7 @@ class Sums(NamedTuple):
         return totals + self.log_prior(), effects
 
     def log_prior(self) -> ByCase:
-        """Return the log-probability of each node, plus the constant of each case."""
+        """Return the log prior probability of each node, plus each case's log-Jacobian."""
         logs = self.grids.of_cases.log_weights[None, :, None] + self.chunk.constants
         if "class" not in self.program.outline.latents:
             return logs
@@ -118,7 +118,7 @@ class Sums(NamedTuple):
 
     def given_case(self, key: Array | None = None) -> ByRow:
         """Return the probabilities of each row's nodes, given its case's node and all its answers.
-        With a `key`, they are also given one path of any chain, which is drawn."""
+        With a `key`, a path of any Markov chain is drawn, and they are conditional on it too."""
         if self.program.is_linear:
             return jnp.ones(self.chunk.cases.shape)[:, None, None, None, None]
         if not self.program.has_chain:
@@ -160,8 +160,8 @@ class Sums(NamedTuple):
         return at_nodes(self.program, self.grids, used, function)
 
     def over_rows(self, function: Callable[..., Any], *by_slot: Any) -> Any:
-        """Return (group, ..., slot) values of a `function` of one row, and of its part of any
-        further arrays. What does not depend on the slot is computed once for a group."""
+        """Apply a `function` to each row and its part of the arrays `by_slot`, which gives (group,
+        ..., slot) values. Work that is the same for all slots is done once per group."""
 
         def of_group(shared: Side, sides: Side, *arrays: Any) -> Any:
             def of_row(
@@ -175,8 +175,8 @@ class Sums(NamedTuple):
         return jax.vmap(of_group)(chunk.side, chunk.row_side, *chunk[:3], *by_slot)
 
     def _by_side(self, function: Callable[[Rows], Any], role: str) -> Any:
-        """Do as `over_rows` does, for a `function` of the side data that a `role` depends on. If a
-        group's rows share those data, the axis of slots has length 1."""
+        """Apply `over_rows` to a `function` of only the side data that a `role` depends on. If a
+        group's rows share those data, the dimension of slots has length 1."""
         if self.program.varies_by_row(role) & self.chunk.row_side.keys():
             return self.over_rows(function)
         of_group = jax.vmap(lambda side: function(Rows(None, None, side=side)))
@@ -200,9 +200,8 @@ class Sums(NamedTuple):
             return table @ row.features.astype(table.dtype) + besides
 
         def answered(site: observed.Observed, row: Rows) -> Any:
-            """Return the mask of a site's items that were answered. For a joint distribution, rows
-            were grouped by their pattern of missing answers, so that one Cholesky factor serves a
-            group."""
+            """Return the mask of a site's answered items. For a joint distribution, a group's rows
+            have the same items missing, so they share one mask and one Cholesky factor."""
             joined = site.kind == "joint" and program.layout.is_measured[site.columns].all()
             return row.side.get(_GROUP_GAPS, row.answered) if joined else row.answered
 
@@ -212,7 +211,7 @@ class Sums(NamedTuple):
         return self._replace(chunk=chunk).over_rows(of_row)
 
     def _row_mass(self, logs: ByRow) -> tuple[ByRow, ByRow]:
-        """Return the probability of each row's answers and node, and the log of its scale."""
+        """Return p(answers, node) for each row, rescaled, and the log of the divisor."""
 
         def prior(row: Rows) -> Array:
             return jnp.exp(row_log_prior(self.program, self.params, self.grids, row.side))
@@ -263,8 +262,8 @@ class Sums(NamedTuple):
 def at_nodes(
     program: SizedProgram, grids: Grids, used: Collection[str], function: Callable[[Params], Any]
 ) -> Any:
-    """Return (class, effect, state, trait, ...) values of a `function` of the latent variables. It
-    is given only those whose roles are `used`."""
+    """Evaluate a `function` of the latent variables at every node, as (class, effect, state, trait,
+    ...). The function is given only the latent variables whose roles are `used`."""
     sizes = program.outline.latents
     nodes = {role: np.arange(sizes.get(role, 1)) for role in ("class", "state")}
     nodes |= {"random_effects": grids.of_cases.nodes, "traits": grids.of_rows.nodes}

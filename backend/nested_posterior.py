@@ -26,7 +26,7 @@ Statistic = Callable[[SizedProgram, Params, Params, Rows], Array]
 class Posterior(NamedTuple):
     log_likelihood: Float[Array, " case"]
     classes: Float[Array, "case cls"]
-    pairs: Float[Array, "group pair slot"]  # of the case's class, if it has one, and the state
+    pairs: Float[Array, "group pair slot"]  # P(case's class, if any, and row's state)
     expectation: Float[Array, "group statistic slot"]
 
 
@@ -66,8 +66,8 @@ def posterior(sums: Sums, statistic: Statistic | None) -> Posterior:
 
 
 def draw(sums: Sums, key: Array, spacings: tuple[float, float]) -> Params:
-    """Return (group, size, slot) latent variables, drawn together given each case's answers. Normal
-    ones are spread evenly around their nodes, which have these `spacings`."""
+    """Draw (group, size, slot) latent variables jointly, given each case's answers. Normal ones are
+    jittered uniformly around their quadrature nodes, which have these `spacings`."""
     (log_joint, effects), keys = sums.log_joint(), jax.random.split(key, 5)
     (n_classes, n_nodes, n_cases), (of_cases, of_rows) = log_joint.shape, sums.grids
     of_case = jax.random.categorical(keys[0], log_joint.reshape(-1, n_cases), 0)
@@ -94,8 +94,8 @@ def draw(sums: Sums, key: Array, spacings: tuple[float, float]) -> Params:
 
 
 def transition_counts(sums: Sums) -> Float[Array, "step state state"]:
-    """Return the weighted numbers of cases that are expected to make each move of a chain. They are
-    the derivatives of the log-likelihood in the logarithms of the transitions."""
+    """Return the expected weighted number of cases that make each transition of a chain. These are
+    the derivatives of the log-likelihood with respect to the log transition probabilities."""
     first, transitions, logs = sums.chain()
 
     def total(transitions: Array) -> Array:
@@ -121,7 +121,7 @@ def profiles(
 def simulate(
     program: SizedProgram, params: Params, key: Array, cases: Array, side: Side, case_side: Side
 ) -> Float[Array, "row item"]:
-    """Return complete rows, in the program's units. A case's latent variables are drawn once."""
+    """Simulate complete rows on the program's scale, drawing each case's latent variables once."""
     (first, second), n_cases = jax.random.split(key), len(case_side["class_covariates"])
     logits, other = program.class_log_probs(params, case_side).T, jax.random.fold_in(first, 1)
     of_cases = {

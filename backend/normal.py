@@ -1,8 +1,8 @@
 """The standard normal distribution on an interval, accurate far into the tails.
 
-An interval is mirrored to lie mostly below 0, where the normal CDF keeps its relative precision.
-Past `FAR` deviations, where float32 is about to underflow, the log of the tail is taken as a
-quadratic in the distance from the interval's near end.
+An interval is reflected to lie mostly below 0, where the normal CDF keeps its relative precision.
+Beyond `FAR` standard deviations, where float32 is about to underflow, the log of the tail
+probability is approximated by a quadratic in the distance from the interval's near end.
 """
 
 from typing import Any
@@ -26,9 +26,8 @@ def log_interval(lower: Array, upper: Array) -> Array:
 
 @jax.custom_jvp
 def _interval(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Return the log-probability, and the density at each end divided by the probability.
-    Derivatives of every order are polynomials in those two, which is far less to compile than the
-    tails' own."""
+    """Return the log-probability, and the density at each end divided by the probability. All
+    derivatives are polynomials in those two ratios, which compile far faster than autodiff's."""
     _, below, above = mirrored(lower, upper)
     far, (distance, hazard, _, share) = above < -FAR, tail(below, above)
     mass = jnp.where(far, share / (hazard * np.sqrt(2 * np.pi)), cdf(above) - cdf(below))
@@ -50,7 +49,7 @@ def _interval_jvp(ends: Any, moves: Any) -> tuple[Any, Any]:
 
 
 def mirrored(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """Return the sign that puts the interval mostly below 0, and its ends there."""
+    """Return the sign that reflects the interval to lie mostly below 0, and its new ends."""
     flip = lower + upper > 0
     return jnp.where(flip, -1, 1), jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
 

@@ -33,10 +33,10 @@ from latentzoo.data.responses import Responses
 
 
 class Answers(dist.Distribution):
-    """The distribution of a row's codes, in the user's units and with any gaps.
+    """The distribution of a row's coded answers, on the data's scale and with any gaps.
 
-    It is conditional on the `latents` or else, given a `rule`, integrates them out. The first axes
-    of the `latents` and the `side` data are the `batch_shape`.
+    It is conditional on the `latents` or, given a quadrature `rule`, integrates them out. The
+    leading dimensions of the `latents` and the `side` data are the `batch_shape`.
     """
 
     support = dist.constraints.dependent(is_discrete=False, event_dim=1)
@@ -165,7 +165,7 @@ def joint_model(
                 program.call(jnp.broadcast_to(program.layout.stand_ins, codes.shape), data)
                 params = {name: joint.sites[name]["value"] for name in program.outline.parameters}
         n_axes, spare = codes.ndim - 1, (1,) * (-1 - max(plate.dim for plate in joint.plates))
-        # Each array with the shape of its batch, in which an enumerated class has an axis too.
+        # Split each array's shape into batch and event; an enumerated class adds a batch dimension.
         batched = {
             name: (v, v.shape[:n_axes] + spare, v.shape[n_axes:]) for name, v in data.items()
         }
@@ -190,7 +190,7 @@ def joint_model(
 
 
 def _in_groups(program: SizedProgram, side: Side) -> Params:
-    """Sample the parameters and the latent sites; the program itself takes one group at a time."""
+    """Sample the parameters and all groups' latent sites; the program itself takes one group."""
     params, rows = program.sample_parameters(), np.arange(len(side["group"]))
     side = {name: values for name, values in side.items() if name != "known_class"}
     logits, prior = program.class_log_probs(params, side).T, program.trait_prior(params, side)
@@ -209,8 +209,7 @@ def _in_groups(program: SizedProgram, side: Side) -> Params:
 
 
 def nested_joint_model(program: SizedProgram, data: Nested) -> Callable[[], None]:
-    """Return the joint model of cases. Plates are rectangular, so smaller cases are padded and
-    masked."""
+    """Return the joint model of cases. Smaller cases are padded and masked to fill the plates."""
     slots, sizes = np.arange(data.sizes.max()), data.sizes[:, None]
     rows = data.firsts[:, None] + np.minimum(slots, sizes - 1)
     side = {name: values[rows] for name, values in data.side.items()}
@@ -221,8 +220,8 @@ def nested_joint_model(program: SizedProgram, data: Nested) -> Callable[[], None
 
 
 def nested_marginal_model(program: SizedProgram, grids: Grids, data: Nested) -> Callable[[], None]:
-    """Return a NumPyro model that samples the priors, and has a factor for each case. Under
-    `Predictive` it draws the (row, item) codes instead."""
+    """Return a NumPyro model that samples the priors, and adds each case's log-likelihood with
+    `numpyro.factor`. Under `Predictive` it draws the (row, item) codes instead."""
     panel, appearance = Panel.of(program, data), data.appearance
     weighted = _weighting(data.weights[appearance])
 
@@ -234,7 +233,7 @@ def nested_marginal_model(program: SizedProgram, grids: Grids, data: Nested) -> 
             drawn = nested_posterior.simulate(program, params, numpyro.prng_key(), *given)
             numpyro.deterministic("responses", data.unsorted(program.layout.decode(drawn)))
             return
-        # Recomputing a chunk for the gradient is quicker than keeping what all of them left.
+        # Recomputing each chunk for the gradient is quicker than storing all intermediate values.
         of_chunk = partial(nested.case_log_likelihood, program, params, grids=_fresh(grids))
         terms = jax.lax.map(jax.checkpoint(of_chunk, prevent_cse=False), _fresh(panel.chunks))
         with numpyro.plate("case", len(appearance)), weighted():
@@ -244,7 +243,8 @@ def nested_marginal_model(program: SizedProgram, grids: Grids, data: Nested) -> 
 
 
 class _WithoutAnswers(Messenger):
-    """Hides the rows' observed sites, marks their discrete ones for enumeration, and keeps all."""
+    """A handler that records every site, hides the rows' observed sites from outer handlers, and
+    marks their discrete latent sites for enumeration."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -262,16 +262,16 @@ class _WithoutAnswers(Messenger):
 
     def postprocess_message(self, msg: sites.Message) -> None:
         if msg["type"] in ("sample", "deterministic"):
-            if isinstance(msg["value"], np.ndarray):  # which a traced class could not index
+            if isinstance(msg["value"], np.ndarray):  # a traced class cannot index a NumPy array
                 msg["value"] = jnp.asarray(_fresh(msg["value"]))
             self.sites[msg["name"]] = msg
 
 
 def _weighting(weights: np.ndarray) -> Callable[[], AbstractContextManager]:
-    """Return a context that scales the sites within. NumPyro takes no scale of 0, so those are
-    masked."""
-    # ArviZ compares two traces, whose scales must then be one object; but JAX ties an array that it
-    # has traced to the precision of that trace.
+    """Return a context manager that scales the sites within it by `weights`. NumPyro refuses a
+    scale of 0, so sites of weight 0 are masked instead."""
+    # ArviZ compares two traces, which needs their scales to be the same object. JAX ties a traced
+    # array to one precision, so keep one array for each precision.
     scales = {wide: np.where(weights > 0, weights, 1) for wide in (False, True)}
 
     @contextmanager
@@ -289,6 +289,5 @@ def _unless_predicting(codes: np.ndarray) -> Any:
 
 
 def _fresh(arrays: Any) -> Any:
-    """Copy the arrays, since JAX ties an array that it has traced to the precision of that
-    trace."""
+    """Copy the arrays, since JAX ties an array that it has traced to that trace's precision."""
     return jax.tree.map(np.copy, arrays)

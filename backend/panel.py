@@ -23,8 +23,8 @@ from latentzoo.data.items import GAP
 from latentzoo.data.nesting import Nested
 from latentzoo.data.patterns import collapse
 
-_CHUNK_CELLS = 2**19  # rows by states by terms
-_GROUP_COST = 6  # a group's table takes about as long as so many rows
+_CHUNK_CELLS = 2**19  # bounds the product of a chunk's rows, states and terms
+_GROUP_COST = 6  # computing a group's table takes about as long as this many rows
 
 
 class Chunk(NamedTuple):
@@ -34,18 +34,18 @@ class Chunk(NamedTuple):
     values: AnyArray  # (group, item, slot), with stand-ins in the gaps
     answered: AnyArray  # (group, item, slot); None without gaps
     side: Side  # (group, ...): what the rows of a group share
-    row_side: Side  # (group, slot, ...): the rest
+    row_side: Side  # (group, slot, ...): the side data that differ within a group
     cases: AnyArray  # (group, slot), numbered within the chunk
     case_side: Side  # (case, ...)
     weights: AnyArray  # (case,)
-    constants: AnyArray  # (case,): what turns its log-likelihood into that of the user's units
+    constants: AnyArray  # (case,): the log-Jacobian that puts its density on the data's scale
     within: AnyArray  # (group, slot): each row's weight within its case; None if all are 1
 
 
 class Panel(NamedTuple):
     """All the chunks, and where the data's rows and cases lie in them."""
 
-    chunks: Chunk  # with a leading axis
+    chunks: Chunk  # each array has a leading dimension of chunks
     rows: np.ndarray  # each row's place along (chunk, group, slot)
     cases: np.ndarray  # each case's place along (chunk, case)
 
@@ -57,8 +57,7 @@ class Panel(NamedTuple):
         most_rows: int | None = None,
         pad_to: tuple[int, ...] = (),
     ) -> "Panel":
-        """Arrange the data in chunks. Padding to the `extent` in `pad_to` lets unequal tables share
-        their compiled code."""
+        """Arrange the data in chunks, padded to the `extent` in `pad_to` to share compiled code."""
         chunk_of, places, sources, needed = _arrange(program, data, most_rows)
         *shape, n_cases, gaps = np.maximum(needed, pad_to or 0)
         if most_rows is None:
@@ -121,8 +120,8 @@ class Panel(NamedTuple):
 
 
 def extent(program: SizedProgram, data: Nested) -> tuple[int, ...]:
-    """Return the numbers of chunks, and of their groups, slots and cases; and whether there are
-    gaps."""
+    """Return the number of chunks; the numbers of groups, slots and cases in each chunk; and
+    whether there are gaps."""
     return _arrange(program, data, None)[-1]
 
 
@@ -150,14 +149,14 @@ def _kinds(program: SizedProgram, data: Nested) -> np.ndarray:
     columns = [data.situations[:, None], data.state_covariates, data.mean_covariates]
     columns += [values.reshape(len(values), -1) for values in data.given.values()]
     for site in program.outline.observed:
-        if site.kind == "joint":  # their gaps decide the matrix to factorise
+        if site.kind == "joint":  # the pattern of gaps decides which matrix is factorised
             columns.append(np.isnan(data.codes[:, site.columns]))
     return collapse(np.hstack(columns), np.ones(len(data.cases))).of_row
 
 
 def _waves(n_waves: int | None, data: Nested, chunk_of: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Arrange the rows by wave, in the form of `_groups`. A missed wave repeats the case's latest
-    row, or else its first."""
+    """Arrange the rows by wave, and return the same two arrays as `_groups`. A missed wave repeats
+    the case's latest row, or else its first."""
     waves = data.situations if n_waves else _rank_within(data.cases)
     numbers = _rank_within(chunk_of)
     shape = chunk_of.max() + 1, n_waves or waves.max() + 1, numbers.max() + 2
@@ -169,8 +168,8 @@ def _waves(n_waves: int | None, data: Nested, chunk_of: np.ndarray) -> tuple[np.
 
 
 def _groups(chunk_of: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's place, and the row at each (chunk, group, slot). A spare slot repeats a
-    row."""
+    """Return each row's place, and the row at each (chunk, group, slot). An unused slot repeats
+    another row."""
     keys = chunk_of * (kinds.max() + 1) + kinds
     _, examples, kind_of, sizes = np.unique(keys, True, True, True)
     chunks = chunk_of[examples]

@@ -13,18 +13,18 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 T = TypeVar("T")
 
 AXIS = "rows"
-"""The name of the mesh's axis."""
+"""The name of the device mesh's axis, along which the rows are sharded."""
 
 _NARROWER: dict[Any, Any] = {np.dtype("float64"): np.float32, np.dtype("int64"): np.int32}
 
 
 @dataclass(frozen=True)
 class Placement:
-    devices: tuple[Any, ...] = ()  # that share the rows; none stands for JAX's default
+    devices: tuple[Any, ...] = ()  # those that share the rows; empty means JAX's default
     narrow: bool = False  # whether the work on each row is in float32
     memory: float = 1e9  # the bytes that a batch may take
-    halvings: int = 0  # of the `breadth`, after the device ran out of memory
-    tables: int = 1  # how many a group of this batch holds at most
+    halvings: int = 0  # how often `breadth` was halved after the device ran out of memory
+    tables: int = 1  # the most tables of a batch that are run together
 
     @property
     def parts(self) -> int:
@@ -58,12 +58,11 @@ class Placement:
 
     @property
     def is_one_cpu(self) -> bool:
-        """Return whether the rows are on one CPU device and in float64, so that NumPy can stand
-        in."""
+        """Return whether the rows are on one CPU device in float64, so that NumPy can be used."""
         return self.parts == self.breadth == 1 and not (self.narrow or self.halvings)
 
     def place(self, tree: T, axis: int = 0) -> T:
-        """Send data to the devices in the chosen precision, each with its share of the `axis`."""
+        """Send data to the devices in the chosen precision, sharded along the `axis`."""
         arrays = jax.tree.map(np.asarray, tree)
         return self._send(narrowed(arrays) if self.narrow else arrays, *[None] * axis, AXIS)
 
@@ -99,13 +98,12 @@ PLACEMENT = ContextVar("placement", default=Placement())  # noqa: B039
 
 
 def breadth_of(platform: str) -> int:
-    """Return how many times more a call should take on than suits a CPU's cache."""
+    """Return how many times larger a call should be on this `platform` than on a CPU."""
     return 1 if platform == "cpu" else 64
 
 
 def rounding() -> float:
-    """Return the share of a log-likelihood that the chosen precision can get wrong, beyond
-    float64's."""
+    """Return the relative error that the chosen precision adds to a float64 log-likelihood."""
     return 1e-6 if PLACEMENT.get().narrow else 0.0
 
 

@@ -1,7 +1,7 @@
 """JAX's primitive operations in NumPy, with XLA's meaning.
 
-Each function takes a primitive's operands, and by name its parameters. Every array has one more
-axis than JAX gave it, at its end, for a batch of runs. That has length 1 if they are all alike.
+Each function takes a primitive's operands, and its parameters by name. Every array has an extra
+last dimension for a batch of runs, which has length 1 if the runs share the array.
 """
 
 from collections.abc import Callable, Sequence
@@ -60,7 +60,7 @@ ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "convert_element_type": lambda x, *, new_dtype: x.astype(new_dtype, copy=False),
 }
-"""Their operands need only broadcast against each other."""
+"""The elementwise primitives, whose operands need only broadcast against each other."""
 
 
 def _reduce(operation: np.ufunc, x: np.ndarray, *, axes: Shape) -> np.ndarray:
@@ -85,8 +85,8 @@ def _dot(
 
 @lru_cache(maxsize=4096)
 def _dot_layout(x: Shape, y: Shape, numbers: Any) -> tuple[Shape, ...]:
-    """Return the orders of axes and the shapes that make it a product of matrices, and those that
-    undo it. If the runs share `y`, they are further rows of `x`."""
+    """Return the transpositions and shapes that turn a `dot_general` into a matrix product, and
+    those that restore its result. If the runs share `y`, they become further rows of `x`."""
     (x_summed, y_summed), (x_batch, y_batch) = numbers
     x_own = [axis for axis in range(len(x) - 1) if axis not in (*x_summed, *x_batch)]
     y_own = [axis for axis in range(len(y) - 1) if axis not in (*y_summed, *y_batch)]
@@ -142,8 +142,8 @@ def _iota(*, dtype: Any, shape: Shape, dimension: int) -> np.ndarray:
 
 
 def _cholesky(x: np.ndarray) -> np.ndarray:
-    """Factorise column by column, so that a matrix that is not positive definite spoils no
-    other."""
+    """Return Cholesky factors, computed column by column so that a matrix that is not positive
+    definite does not spoil the others."""
     factor = np.zeros_like(x)
     for k in range(x.shape[-2]):
         known = (factor[..., k:, :k, :] * factor[..., k : k + 1, :k, :]).sum(-2)
@@ -208,8 +208,8 @@ def gathered_places(
 ) -> np.ndarray:
     """Return the flat places that a gather reads, or a scatter writes, in an array of this `shape`.
 
-    It takes windows of these `sizes`, as its dimension `numbers` say. Unless it is to `clip` them,
-    those that do not fit get the place past the end.
+    It takes windows of these `sizes`, as XLA's dimension `numbers` say. A window that is out of
+    bounds is moved inside if `clip` is true, and otherwise gets the index just past the end.
     """
     offset_axes, collapsed, indexed, batched, batched_indices = numbers
     strides = [prod(shape[axis + 1 :]) for axis in range(len(shape))]

@@ -1,4 +1,4 @@
-"""Rules for integrating over standard normal traits, in sequences from coarse to fine."""
+"""Quadrature rules for standard normal traits, in sequences from coarse to fine."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -14,17 +14,17 @@ from latentzoo.data.messages import listing
 MOST_TRAITS = 10
 
 _MOST_SEARCH_NODES = 1300
-_MOST_NODES = 2**22  # that the fitters choose by themselves
+_MOST_NODES = 2**22  # the most that a fitter chooses by itself
 _NODE_LIMIT = 2**25
-_MOST_COMBINATIONS = 2**16  # of a user's latent variables, under the rule for the search
-NODES_PER_MODE = 30  # finding a row's mode costs about as much as so many nodes
+_MOST_COMBINATIONS = 2**16  # of a user's latent values and nodes, at the search's level
+NODES_PER_MODE = 30  # finding a row's mode costs about as much as this many nodes
 
 
 class Grid(NamedTuple):
     """Nodes that all rows share, evenly spaced in a ball.
 
-    A steep item is a step somewhere along the trait; Gauss-Hermite nodes are too sparse to place
-    it, and spend most of their number in the far tails.
+    A steep item's response curve is a step somewhere along the trait. Gauss-Hermite nodes are too
+    sparse to locate that step, and most of them lie in the far tails.
     """
 
     nodes: AnyArray  # (node, trait)
@@ -53,7 +53,7 @@ class Grids(NamedTuple):
 
 @dataclass(frozen=True)
 class Quadrature:
-    """Ever finer rules of one kind. Level `first` is good enough to search with."""
+    """Ever finer quadrature rules of one kind. Level `first` is enough for the search of starts."""
 
     n_traits: int
     adaptive: bool
@@ -61,8 +61,8 @@ class Quadrature:
 
     @classmethod
     def of(cls, program: SizedProgram) -> "Quadrature":
-        """Choose the quadrature: a grid if one of modest size resolves a row's traits under
-        middling slopes, and otherwise an adaptive rule."""
+        """Choose the quadrature: a fixed grid if one of modest size is fine enough for a row's
+        posterior under moderate slopes, and otherwise adaptive quadrature."""
         n_traits, layout = program.n_traits, program.layout
         if layout.is_nested:
             return NestedQuadrature.of(program)
@@ -87,7 +87,7 @@ class Quadrature:
 
     @property
     def first_accurate(self) -> int:
-        """Return the level at which an accurate integral starts."""
+        """Return the first level to try when an integral must be accurate."""
         return self.first + (4 if self.adaptive else 1)
 
     @property
@@ -101,22 +101,21 @@ class Quadrature:
         return level + (2 if self.adaptive else {1: 3, 2: 2}.get(self.n_traits, 1))
 
     def size(self, level: int) -> float:
-        """Return about how many nodes the rule has."""
+        """Return the approximate number of nodes at this `level`."""
         if self.adaptive:
             return 16 * 2**level
         return _grid_size(self.n_traits, level)
 
     def cost(self, program: SizedProgram, level: int, n_rows: int) -> float:
-        """Return the work of one pass: about a nanosecond a unit, as a guide to what is
-        affordable."""
+        """Return the rough time of one pass over the rows, in nanoseconds, to judge budgets."""
         if not self.adaptive:
             return grid_cost(program, self.size(level), n_rows)
         nodes = n_rows * (NODES_PER_MODE + self.size(level))
         return program.n_classes * nodes * answer_cost(program)
 
     def rule(self, level: int) -> Any:
-        """Return a fresh copy of the rule, since JAX ties a traced array to the precision of that
-        trace."""
+        """Return a new copy of the quadrature rule. It is copied because JAX ties an array that it
+        has traced to that trace's precision."""
         check_nodes(self.size(min(level, 100)))
         if self.adaptive:
             # A wider map is smoother at the faces of the cube, which pays as the points grow dense.
@@ -127,11 +126,11 @@ class Quadrature:
 
 @dataclass(frozen=True)
 class NestedQuadrature(Quadrature):
-    """Ever finer `Grids`. Its `n_traits` counts all that is integrated numerically.
+    """Ever finer `Grids`. Its `n_traits` counts all variables that are integrated numerically.
 
     Attributes:
-        n_effects: How many of those belong to a case.
-        ahead: How many levels closer their nodes are, since all of a case's rows inform them.
+        n_effects: How many of those variables are a case's random effects.
+        ahead: How many levels finer the effects' grid is, since all of a case's rows inform them.
         n_exact: The number of random effects whose integral is exact. Their nodes stand for the
             case's normal posterior, and give its first three moments.
     """
@@ -180,7 +179,7 @@ class NestedQuadrature(Quadrature):
 
 
 def row_cells(program: SizedProgram, n_effect_nodes: float, n_trait_nodes: float) -> float:
-    """Return about how many numbers the likelihood takes for one row within a case."""
+    """Return about how many array elements the likelihood needs for one row within a case."""
     n_terms = program.layout.n_logits + program.layout.measured.size
     sizes = {role: program.outline.latents.get(role, 1) for role in ("class", "state")}
     if program.is_linear:
@@ -210,8 +209,7 @@ def check_combinations(program: SizedProgram) -> None:
 
 
 def grid_cost(program: SizedProgram, n_nodes: float, n_rows: int) -> float:
-    """Return the work of one pass over so many rows with a grid, in the units of
-    `Quadrature.cost`."""
+    """Return the rough time of one pass over `n_rows` rows with a grid, in nanoseconds."""
     if not program.has_table:
         return program.n_classes * n_nodes * n_rows * answer_cost(program)
     of_table = 0.06 * n_rows * program.layout.n_statistics + node_cost(program)
@@ -275,8 +273,7 @@ def _grid(n_traits: int, level: int, ahead: int = 0) -> Grid:
 
 @lru_cache(maxsize=32)
 def _lattice(n_traits: int, n_points: int) -> np.ndarray:
-    """Return a rank-1 lattice, built a component at a time to minimise the usual P2 error
-    criterion.
+    """Return a rank-1 lattice, built component by component to minimise the P2 error criterion.
 
     Unlike Sobol's points, a lattice can be shifted row by row with one addition.
     """

@@ -57,7 +57,7 @@ class Posterior(NamedTuple):
 
 
 def prior_moments(model: Logistic) -> Moments:
-    """Return the moments of the rows, had they given no answers."""
+    """Return the second moments of (1, traits) under the prior, for each class and row."""
     n_classes, _, n_terms = model.coefficients.shape
     shape = (n_classes, n_terms - 1, model.centred.shape[1])
     means, covariances = jnp.zeros(shape), jnp.eye(n_terms - 1)[None, ..., None]
@@ -74,8 +74,8 @@ def best_xi(coefficients: Coefficients, moments: Moments) -> Xi:
 
 
 def converged_xi(model: Logistic, tolerance: float) -> Xi:
-    """Return the xi that maximises the bound. It carries no gradient, and at a maximum needs
-    none."""
+    """Return the xi that maximises the bound. No gradient flows through it, and none is needed,
+    because the bound is stationary in xi there."""
     model = jax.lax.stop_gradient(model)
     coefficients = model.coefficients
     tolerance = max(tolerance, 100 * float(jnp.finfo(coefficients.dtype).eps))

@@ -1,1 +1,1 @@
-"""A program's parameters as users see them: their axes, units, priors and constraints."""
+"""A program's parameters as users see them: their dimensions, scales, priors and constraints."""

@@ -1,4 +1,4 @@
-"""The axes of the parameters of a user's program or prior."""
+"""The names of the array dimensions (axes) of the parameters in a user's program or prior."""
 
 from typing import Any
 
@@ -10,14 +10,14 @@ Dims = dict[str, tuple[str, ...]]
 Shapes = dict[str, tuple[int, ...]]
 
 LATENT_AXES = ("class", "type", "state", "trait", "factor")
-"""The axes whose members can be named."""
+"""The array dimensions whose entries, such as classes or traits, a user can name."""
 
 LATENT_DIMS = (*LATENT_AXES, *(f"{axis}2" for axis in LATENT_AXES))
-"""The latent axes, and the name of the second axis of a square matrix over each."""
+"""The same dimensions, and for each the name of the second dimension of a square matrix."""
 
 
 def completed(declared: Dims, program: Any) -> Dims:
-    """Return the axes of every parameter, or say why those `declared` do not suit the program."""
+    """Return every parameter's dimension names, or raise if those `declared` do not fit."""
     outline, layout = program.outline, program.layout
     shapes = {name: site.shape for name, site in outline.parameters.items()}
     if not any(site.support for site in outline.parameters.values()):
@@ -54,7 +54,7 @@ def completed(declared: Dims, program: Any) -> Dims:
 
 
 def latent_labels(program: Any) -> dict[str, Any]:
-    """Return the labels of a user's classes, states and normal variables, by their axes."""
+    """Return the labels of a user's classes, states and normal variables, by dimension name."""
     hierarchy, latents = program.hierarchy, program.outline.latents
     labels: dict[str, Any] = {"class": range(program.n_classes)}
     for role in latents.keys() & {"class", "state"}:
@@ -78,7 +78,7 @@ def site_columns(program: Any, site: Latent) -> list[str]:
 
 
 def _members(program: Any, site: Latent) -> Any:
-    """Return the labels of a latent site's numbers, from the `coords` of their axis."""
+    """Return the labels of a latent site's components, from the `coords` of their dimension."""
     model, layout = program.model, program.layout
     axis = model._dims(layout).get(site.name, (site.plate or "trait" * (not site.values),))[-1]
     labels = model._labels(layout).get(axis, ())
@@ -95,8 +95,8 @@ def _combination(sites: list[Latent], digits: list[int]) -> str:
 
 
 def guessed(name: str, shapes: Shapes, like: Dims) -> tuple[str, ...]:
-    """Return the axes of a site that has none declared: those of a parameter that may be computed
-    from it and has its shape, or else numbered ones, as in ArviZ."""
+    """Guess the dimension names of a site that has none declared: those of a parameter that has its
+    shape and may be computed from it, or else numbered ones, as in ArviZ."""
     shape, numbered = shapes[name], tuple(f"{name}_dim_{k}" for k in range(len(shapes[name])))
     found = {
         tuple(
@@ -111,7 +111,7 @@ def guessed(name: str, shapes: Shapes, like: Dims) -> tuple[str, ...]:
 
 
 def _axis(name: str, dim: str, size: int, sizes: dict[str, int], outline: Outline) -> str:
-    """Check an axis's length and return its name. "item" may stand for one site's items."""
+    """Check a dimension's length and return its name. "item" may mean one site's items only."""
     alike = [site.name for site in outline.observed if len(site.columns) == size]
     if dim == "item" and size != sizes["item"] and len(alike) == 1:
         return alike[0]

@@ -1,7 +1,7 @@
 """A model under constraints, or with groups: its own program, with some parameters replaced.
 
 A constrained parameter is computed from new sample sites. One that differs by group or by time gets
-those axes first, and the program is handed the part for the row at hand.
+those as leading array dimensions, and the program is given the current row's part.
 """
 
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ MEANS, VARIANCES = "trait_means", "trait_variances"
 """The names of each group's trait means and variances. Those are relative to the first group's, or
 to anchor items if the scale is free."""
 
-TRAIT_PRIORS = {MEANS: dist.Normal, VARIANCES: dist.LogNormal}  # each of (0, 1)
+TRAIT_PRIORS = {MEANS: dist.Normal, VARIANCES: dist.LogNormal}  # each with the arguments (0, 1)
 
 _SIDE = {"group": "group", "time": "situation"}
 _BY_GROUP = ("weights", "correlations")  # of the classes and of the traits
@@ -48,7 +48,7 @@ def constrained(base: SizedModel) -> SizedModel:
     content = b"".join(part.tobytes() for part in parts)
     found = replace(program, digest=sha256(content).hexdigest())
     vars(found).update(vars(program), digest=found.digest)
-    _ = found.outline  # which cannot be traced within compiled code
+    _ = found.outline  # trace the outline now, which cannot be done within compiled code
     return found
 
 
@@ -141,8 +141,7 @@ class ConstrainedModel(SizedModel):
         }
 
     def warnings(self) -> list[str]:
-        """Return warnings about groups that do not differ, and about what sets the traits'
-        scale."""
+        """Return warnings about groups that do not differ, and about the traits' scale."""
         notes = [
             f"With {listing(names)} free in every group, the groups' traits cannot be compared, so "
             f"{held!r} are held as in the first group. To estimate them, keep some items alike."
@@ -177,8 +176,7 @@ class ConstrainedModel(SizedModel):
         )
 
     def _is_anchored(self, name: str) -> bool:
-        """Return whether the traits' means, or their variances, need not be held in the first
-        group."""
+        """Return whether the first group's trait means, or variances, can be left free."""
         if not _has_free_scale(self.base):
             return False
         anchors = self.model._anchors[name == VARIANCES]
@@ -206,13 +204,13 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def outer(self) -> Dims:
-        """Return the axes of groups and times, for the parameters that have any. One that is
-        computed from such a parameter has them too."""
+        """Return the dimensions "group" and "time" of each parameter that differs by them, or is
+        computed from one that does."""
         found: dict[str, set[str]] = {name: set() for name in self._inner_dims}
         sites = self.base.outline.parameters
         for dim in _SIDE:
             freed = {c.parameter for c in self._constraints if c.frees == dim}
-            if freed - {"weights", *self._of_traits}:  # NaN shows what is computed from those
+            if freed - {"weights", *self._of_traits}:  # NaN reveals what depends on the freed ones
                 blank = {
                     name: np.full(sites[name].shape, np.nan if name in freed else 0.5)
                     for name in self.base.names
@@ -261,8 +259,7 @@ class ConstrainedModel(SizedModel):
 
     @cached_property
     def _of_traits(self) -> Dims:
-        """Return the axes of the groups' trait means and variances: by class too if the slopes
-        are."""
+        """Return the dimensions of the trait means and variances: by class if the slopes are."""
         base = self.base
         if not ((self.layout.n_groups and base.n_traits) or _has_free_scale(base)):
             return {}
@@ -327,8 +324,7 @@ class ConstrainedModel(SizedModel):
         return Cells(name, axes, len(outer), numbers.astype(int), settled, units, own, asked)
 
     def _asked(self, axes: list[Axis], outer: tuple[str, ...]) -> tuple[np.ndarray, ...]:
-        """Return which cells' items were asked in each group or at each time, as `Cells` takes
-        it."""
+        """Return `Cells.asked`: whether each cell's item was asked in each group or wave."""
         at = next((at for at, axis in enumerate(axes) if axis.items), None)
         if at is None:
             return ()
@@ -353,7 +349,7 @@ class ConstrainedModel(SizedModel):
 class _Restricting(Messenger):
     """A handler that replaces the constrained sites, and gives each row its group's values.
 
-    It is outside the handler of the user's priors, so the sites that reach it already have those.
+    It runs after the handler of the user's priors, so the sites that reach it already have those.
     """
 
     def __init__(self, program: ConstrainedModel, side: Side) -> None:
@@ -392,7 +388,7 @@ class _Restricting(Messenger):
         return [site.name for site in self._program.hierarchy.of(role)]
 
     def _in_group(self, fn: Any) -> Any:
-        """Return a group's traits, which are stretched about their mean and then shifted."""
+        """Return a group's distribution of traits: `fn`, rescaled about its mean and shifted."""
         means, variances = (v[self._member] if v.ndim > 1 else v for v in self.traits.values())
         inner, scales = unwrapped(fn), jnp.sqrt(variances)
         if isinstance(inner, dist.Normal):

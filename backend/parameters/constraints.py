@@ -13,13 +13,13 @@ from latentzoo.data.messages import listing, suggestion
 
 @dataclass(frozen=True, init=False, repr=False)
 class Constraint:
-    """A constraint on a `parameter`. `labels` pair an axis with one label or a tuple of them."""
+    """A constraint on a `parameter`. `labels` pair a dimension's name with one or more labels."""
 
     parameter: str
     labels: tuple[tuple[str, Any], ...]
     value: Any
 
-    frees: ClassVar[str | None] = None  # the axis along which it lets a parameter differ
+    frees: ClassVar[str | None] = None  # the dimension along which it lets a parameter differ
 
     def __init__(self, parameter: str, **labels: Any) -> None:
         if not isinstance(parameter, str):
@@ -102,7 +102,7 @@ KINDS = {kind.__name__: kind for kind in (Fixed, Equal, ByGroup, ByTime)}
 
 
 class Axis(NamedTuple):
-    """An axis of a parameter. If its labels belong to items, `items` has the item of each."""
+    """An array dimension of a parameter. If its labels belong to items, `items` lists those."""
 
     name: str
     labels: list
@@ -110,8 +110,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, name: str, labels: list, items: list[Hashable]) -> "Axis":
-        """Make the axis. A label belongs to an item if it is its name, or starts with that and
-        "="."""
+        """Make the `Axis`. A label belongs to an item if it reads "item" or "item=..."."""
         by_text = {str(item): item for item in items}
 
         def owner(label: Any) -> Hashable:

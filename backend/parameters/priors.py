@@ -14,7 +14,7 @@ from latentzoo.backend.parameters import stock
 
 
 class Priors:
-    """A frozen dataclass of positive hyperparameters."""
+    """The base class of a family's frozen dataclass of positive hyperparameters."""
 
     def __post_init__(self: Any) -> None:
         for field in fields(self):
@@ -46,11 +46,12 @@ class NotSaved:
 
 
 class PriorMap(Mapping[str, Any]):
-    """By parameter: a distribution, or a function that samples it. Equal maps hash alike."""
+    """A map from parameters to their priors: distributions, or functions that sample them. Equal
+    maps have equal hashes."""
 
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = dict(given)
-        self.descriptions: dict[str, Any] = {}  # of the stock distributions
+        self.descriptions: dict[str, Any] = {}  # of the priors that are NumPyro's own distributions
         for name, prior in self._given.items():
             if not isinstance(name, str) or isinstance(prior, type) or not callable(prior):
                 raise TypeError(

@@ -25,7 +25,7 @@ Shape = tuple[int, ...]
 class Ties(NamedTuple):
     """Which cells of a parameter are equal or fixed. Each array has an entry for each cell.
 
-    Cells with the same number in `sets` are equal in the user's units, which are
+    Cells with the same number in `sets` are equal on the data's scale, where a cell's value is
     `shifts + factors * value`.
     """
 
@@ -41,7 +41,7 @@ class Ties(NamedTuple):
         return cls(shape, np.arange(len(ones)), np.nan * ones, 0 * ones, ones)
 
     def leaders(self, cells: np.ndarray) -> np.ndarray:
-        """Return the first of these `cells` in each set that is free."""
+        """Return the first of these `cells` in each set of equal cells that is not fixed."""
         cells = cells[np.isnan(self.fixed[cells])]
         return cells[np.sort(np.unique(self.sets[cells], return_index=True)[1])]
 
@@ -52,8 +52,8 @@ class Step(NamedTuple):
     Attributes:
         site: The suffix of the sample site that x comes from: "free" for any number, "gaps" for a
             positive one, and "shares" for one from 0 to 1. With None, x is 1.
-        cells: One from each of several sets. The other cells of a set follow it.
-        interval: Returns the origin and the scale. It takes all the cells so far, and then a 0.
+        cells: One cell from each of several sets of equal cells. The others are copied from it.
+        interval: Returns the origin and the scale, from all the cells so far with a 0 appended.
         beta: The two concentrations of the beta prior of each share.
     """
 
@@ -65,10 +65,10 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Range:
-    """Numbers that can each take any value of their prior.
+    """The range of a parameter whose cells can each take any value in their prior's support.
 
     Attributes:
-        prior: Of a cell that is free. By default it is that of the parameter's own site.
+        prior: The prior of a free cell. By default it is that of the parameter's own site.
         sources: The sample sites that the program computes the parameter from.
         shared: Whether the program repeats one value along the first axis.
     """
@@ -81,8 +81,7 @@ class Range:
     are_probabilities: ClassVar = False
 
     def cells(self, shape: Shape) -> np.ndarray:
-        """Number the cells of this `shape`, so that those that are always equal get the same
-        number."""
+        """Number the cells of this `shape`, with one number for cells that are always equal."""
         cells = np.arange(np.prod(shape, dtype=int)).reshape(shape)
         return np.broadcast_to(cells[:1], shape) if self.shared else cells
 
@@ -102,8 +101,8 @@ class Range:
 
 @dataclass(frozen=True, eq=False)
 class _InRows(Range):
-    """Numbers that restrict each other within rows. `rows` gives the row of each place along the
-    last axis, or -1 if it is in none. By default, the whole axis is one row."""
+    """A range whose cells restrict each other within rows. `rows` gives the row of each place along
+    the last dimension, or -1 if it is in none. By default, all of them form one row."""
 
     rows: Any = None
 
@@ -126,8 +125,8 @@ class _InRows(Range):
 
 @dataclass(frozen=True, eq=False)
 class Simplex(_InRows):
-    """Probabilities that sum to 1 in each row. Each takes a share of what the others have left, so
-    that the free ones have the Dirichlet prior of this `concentration`."""
+    """Probabilities that sum to 1 in each row. They are built by stick-breaking, so that the free
+    ones have the Dirichlet prior of this `concentration`."""
 
     concentration: Any = 1.0
 
@@ -150,7 +149,7 @@ class Simplex(_InRows):
                 if len(cells) == 1 or spent[row]
                 for number, cell in cells.items()
             }
-            # Otherwise the sets that lie in the most unlike rows go first.
+            # Otherwise, first place the sets that occur in the most distinct rows.
             reach = {n: len({frozenset(unplaced[row]) for row in rs}) for n, rs in rows_of.items()}
             order = sorted(chain(*free), key=lambda cell: -reach[sets[cell]])
             chosen = last or {sets[c]: (c, rows_of[sets[c]]) for c in _apart(order, sets, rows_of)}
@@ -169,8 +168,8 @@ class Simplex(_InRows):
 
 @dataclass(frozen=True, eq=False)
 class Ordered(_InRows):
-    """Numbers that rise, or else fall, along each row. The middle one has the `prior`, and the
-    others lie half-normal gaps further out. Those that are `positive` start from a gap above 0."""
+    """Values that increase, or decrease, along each row. The middle one has the `prior`, and the
+    others follow by half-normal increments. If `positive`, the increments start from 0."""
 
     gap_scale: float = 1.0
     falling: bool = False
@@ -211,8 +210,8 @@ class Ordered(_InRows):
 
 @dataclass(frozen=True, eq=False)
 class Covariances(Range):
-    """Matrices on the last two axes: variances with the `prior`, or without one all 1, and partial
-    correlations that give Lewandowski, Kurowicka and Joe's prior of this `concentration`."""
+    """Covariance matrices in the last two dimensions. The variances have the `prior`, or are 1
+    without one. The partial correlations give the LKJ prior of this `concentration`."""
 
     concentration: Any = 1.0
 
@@ -225,7 +224,7 @@ class Covariances(Range):
     def steps(self, ties: Ties) -> Iterator[Step]:
         size = ties.shape[-1]
         cells = np.arange(len(ties.sets), dtype=np.int32).reshape(-1, size, size)
-        # A fixed entry that followed free ones might leave no valid matrix, so its variables lead.
+        # Put variables with fixed entries first: after free entries, no valid matrix might be left.
         order = np.argsort(np.isnan(ties.fixed[cells]).sum((0, 1)), kind="stable")
         cells = cells[:, order][:, :, order]
         varies = np.linalg.diagonal(ties.fixed[cells]) != 0
@@ -251,8 +250,8 @@ class Covariances(Range):
 
 @dataclass(frozen=True, eq=False)
 class ZeroSums(Range):
-    """Effects that sum to 0 along some `axes`, counted from the end. Their contrasts have the
-    `prior`."""
+    """Effects that sum to 0 along the array dimensions `axes`, which are counted from the end.
+    Their contrasts have the `prior`."""
 
     axes: tuple[int, ...] = ()
 
@@ -281,7 +280,7 @@ class Restricted:
 
     @cached_property
     def _sampled(self) -> dict[str, np.ndarray]:
-        """Return the cells that each sample site has a number for."""
+        """Return, for each sample site, the cells that its elements determine."""
         found = defaultdict(list)
         for step in (step for step in self.steps if step.site):
             found[f"{self.name}_{step.site}"].append(step.cells)
@@ -323,7 +322,8 @@ class Restricted:
         return self._place(choose, next(iter(sites.values()), np.zeros(0)).__array_namespace__())
 
     def sites(self, value: np.ndarray) -> Params:
-        """Invert `value`. A value that breaks the constraints gives one nearby that keeps them."""
+        """Return the sample sites' values that give this `value` of the parameter. If it breaks the
+        constraints, they give a nearby value that obeys them."""
         target = np.broadcast_to(value, self.ties.shape).ravel()
         found = np.zeros(len(target))
 
@@ -348,7 +348,7 @@ class Restricted:
         for step in self.steps:
             origin, scale = step.interval(values)
             new = origin + (scale * choose(step, origin, scale) if step.site else scale)
-            # Every cell of a set follows the one that was placed, in its own units.
+            # Copy each placed cell to the others of its set, converting to each one's scale.
             source = np.full(sets.max() + 1, -1)
             source[sets[step.cells]] = np.arange(len(step.cells))
             leaders, source = step.cells[source[sets]], np.append(source[sets], -1)
@@ -404,20 +404,19 @@ def _padded(lists: Any, repeat: bool = False) -> np.ndarray:
 
 
 def _least(values: AnyArray) -> AnyArray:
-    """Return the minimum along the last axis. See `coding.peak` for why this does not call
-    `min`."""
+    """Return the minimum along the last dimension. `coding.peak` says why `min` is avoided."""
     return values.__array_namespace__().take_along_axis(values, values.argmin(-1)[:, None], 1)[:, 0]
 
 
 def _left_over(rows: np.ndarray, copies: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
-    """Return the interval of probabilities that their `rows` leave for sets with so many `copies`
-    in each."""
+    """Return the (origin, scale) of the probabilities that are still open to each set of equal
+    cells, given its `rows` and its number of `copies` in each."""
     most = _least((1 - values[rows].sum(-1)) / copies)
     return 0, most * (most > 0)
 
 
 def _between(below: np.ndarray, above: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
-    """Return the interval that the cells `below` and `above` leave. Either table may be empty."""
+    """Return the (origin, scale) between the cells `below` and `above`. Either may be empty."""
     low = -_least(-values[below]) if below.size else 0
     if not above.size:
         return low, 1
@@ -426,8 +425,8 @@ def _between(below: np.ndarray, above: np.ndarray, values: AnyArray) -> tuple[An
 
 
 def _semidefinite(blocks: np.ndarray, values: AnyArray) -> tuple[Any, Any]:
-    """Return the interval for the covariance of each block's last two variables, given its other
-    entries."""
+    """Return the (origin, scale) of the interval in which the covariance of each block's last two
+    variables keeps the block positive semidefinite."""
     xp, block = values.__array_namespace__(), values[blocks]
     given, explained = blocks.shape[1] - 2, 0 * block[:, -2:, -2:]
     if given:

@@ -25,13 +25,13 @@ EFFECT_SCALE = 2.0  # of the prior on each contrast, for a standardised covariat
 
 @dataclass(frozen=True)
 class Regression:
-    """The effects of the situations sum to 0, as do those on `relative` terms across the terms.
+    """A linear predictor. Effects sum to 0 over situations and, if `relative`, over terms.
 
     Attributes:
-        prefix: Of the effects' names.
-        group: The name of the groups' axis.
-        term: The name of the axis of the terms that are predicted.
-        n_situations: 0 if they have no effect.
+        prefix: The prefix of the effects' names.
+        group: The name of the array dimension of the groups.
+        term: The name of the array dimension of the terms that are predicted.
+        n_situations: The number of situations, or 0 if they have no effect.
         by_group: Whether each group has effects of the situations of its own.
         relative: Whether the terms are logits that go through a softmax together.
         own_slopes: Whether each group has effects of the covariates of its own.
@@ -62,7 +62,7 @@ class Regression:
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        """Return the effects that there are, and their axes."""
+        """Return the dimension names of each effect that this regression has."""
         dims = {}
         if self.n_situations:
             dims[self.of_situations] = (self.group,) * self.by_group + ("situation", self.term)
@@ -73,7 +73,7 @@ class Regression:
 
     @property
     def contrast_shapes(self) -> dict[str, tuple[int, ...]]:
-        """Return the shape of each effect's free coordinates, by its name."""
+        """Return the shape of each effect's free contrasts, by the effect's name."""
         terms = self.n_terms - self.relative
         shapes = {
             self.of_situations: (self.n_groups,) * self.by_group + (self.n_situations - 1, terms),
@@ -86,8 +86,8 @@ class Regression:
         return sum(map(prod, self.contrast_shapes.values()))
 
     def sample(self, scale: float = EFFECT_SCALE) -> Callable[..., Array]:
-        """Sample the effects, from a normal prior on their contrasts. Return the function that
-        gives what they add for a row's covariates, group and situation."""
+        """Sample the effects, from a normal prior on their contrasts. Return a function of a row's
+        covariates, group and situation that gives the effects' part of the linear predictor."""
         contrasts = {
             name: numpyro.sample(_site(name), dist.Normal(0, scale).expand(shape).to_event())
             for name, shape in self.contrast_shapes.items()
@@ -107,7 +107,7 @@ class Regression:
         return ZeroSums(axes, prior=dist.Normal(0, scale), sources=(_site(name),))
 
     def to_contrasts(self, params: Params) -> Params:
-        """Return the effects in orthonormal coordinates that keep to the sums."""
+        """Return the effects as orthonormal (Helmert) contrasts, which are unconstrained."""
         return {name: self._transformed(name, params[name], False) for name in self.dims}
 
     def from_contrasts(self, contrasts: Params) -> Params:

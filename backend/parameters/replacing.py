@@ -36,7 +36,7 @@ class ReplacedPriors(Messenger):
 
     It also makes a constant of any site with nothing to sample: an empty one, or a single
     probability of 1. `plain` is the `SizedModel` with its own priors, and gives the parameters'
-    axes and units.
+    dimensions and units of measurement.
     """
 
     def __init__(self, priors: Any, plain: Any) -> None:
@@ -88,7 +88,7 @@ class ReplacedPriors(Messenger):
             )
 
     def _call(self, name: str, function: Any) -> Any:
-        """Return what a user's function gives: the parameter's value, or its distribution."""
+        """Call a user's prior function, and return the parameter's value or its distribution."""
         wanted = [
             p.name for p in signature(function).parameters.values() if p.default is Parameter.empty
         ]
@@ -142,8 +142,7 @@ class ReplacedPriors(Messenger):
         return None if not spare and _fits(shape, site) else reshaped
 
     def _units(self, name: str) -> tuple[Any, Any] | None:
-        """Return the shift and factor from the site to the reported parameter, unless they do
-        nothing."""
+        """Return the (shift, multiplier) from the site to the data's scale; None for (0, 1)."""
         shift, factor = self._plain.units.get(name, (0, 1))
         if np.ndim(shift) and "item" in self._plain.dims.get(name, ()):
             shift = take(shift, self._plain.layout.varying)  # a site has no constant items
@@ -181,8 +180,8 @@ class ReplacedPriors(Messenger):
 
 
 def _of_levels(prior: Any, shape: tuple[int, ...], name: str, coding: Coding, items: Any) -> Any:
-    """Return the prior of the (group, item, level) probabilities of `items` with equally many
-    levels."""
+    """Return the prior of the (group, item, level) probabilities of `items`, which all have the
+    same number of levels."""
     prior, n_items, n_levels = unwrapped(prior), len(coding.sizes), shape[-1]
     if is_stock(prior, dist.Beta) and n_levels == 2:
         pair = jnp.broadcast_arrays(prior.concentration0, prior.concentration1)

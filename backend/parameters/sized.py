@@ -37,14 +37,15 @@ EFFECTS = "class_covariate_effects"
 
 @dataclass(frozen=True)
 class SizedModel(SizedProgram):
-    """`params` are the values of the sites in `names`, which are all that the rows depend on.
+    """A model with the layout of its data. Its `params` are the values of the sites in `names`,
+    which are all the parameters that the rows depend on.
 
-    Methods that take NumPy parameters also accept leading axes of draws.
+    Methods that take NumPy parameters also accept leading array dimensions of draws.
 
     Attributes:
         model: A `Model`.
-        fingerprint: Of what the user's code computes, if the model has any. A function can change
-            with the variables around it, so its identity is not enough to share compiled code.
+        fingerprint: A hash of what any user's code computes. A function can change with the
+            variables around it, so its identity is not enough to share compiled code.
     """
 
     model: Any
@@ -52,8 +53,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def chosen_labels(self) -> dict[str, list[str]]:
-        """Return the names that the user gave to classes or traits after a fit, to show for
-        `labels`."""
+        """Return the names that the user gave classes or traits, shown in place of `labels`."""
         return {}
 
     def call(self, answers: AnyArray, side: Side) -> None:
@@ -68,13 +68,12 @@ class SizedModel(SizedProgram):
 
     @property
     def is_constrained(self) -> bool:
-        """Return whether it has constraints or groups."""
+        """Return whether the model has constraints or groups."""
         return self.base is not self
 
     @property
     def is_oblique(self) -> bool:
-        """Return whether the slopes can undo any linear map of the traits, and nothing else needs
-        to."""
+        """Return whether changing the slopes alone can undo any linear map of the traits."""
         return self.model._oblique and not self.is_constrained and not self.layout.item_models
 
     def fingerprinted(self) -> Self:
@@ -132,11 +131,11 @@ class SizedModel(SizedProgram):
             return self
         return replace(self, model=self.model._unconstrained(), fingerprint="")
 
-    # The parameters' names and axes.
+    # The parameters' names and array dimensions.
 
     @cached_property
     def dims(self) -> dict[str, tuple[str, ...]]:
-        """Return the parameters that are reported, and their axes."""
+        """Return the parameters that are reported, with the names of their array dimensions."""
         return self.model._all_dims(self)
 
     @cached_property
@@ -161,7 +160,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def labels(self) -> dict[str, list]:
-        """Return the labels along each axis."""
+        """Return the labels along each array dimension."""
         layout = self.layout
         labels: dict[str, Any] = {
             "class": range(self.n_classes),
@@ -189,7 +188,7 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def exchangeable(self) -> tuple[tuple[str, ...], ...]:
-        """Return the sets of axes whose members might be renumbered together, by their names."""
+        """Return the sets of dimensions whose labels may be permuted together, as classes are."""
         if self.has_standard_form:
             return self.model._exchangeable
         single = [site for site in self.hierarchy.of("state", "class") if site.size == 1]
@@ -198,12 +197,12 @@ class SizedModel(SizedProgram):
 
     @property
     def observed_items(self) -> dict[str, list[int]]:
-        """Return the items of each observed site, over which an axis of that site's name runs."""
+        """Return each observed site's items, which label the dimension named after that site."""
         return {site.name: site.columns.tolist() for site in self.outline.observed}
 
     def full_shape(self, name: str) -> tuple[int, ...]:
-        """Return the reported shape. A site leaves out constant items, and holds a shared value
-        once."""
+        """Return a parameter's reported shape. Its site may be smaller, since that leaves out
+        constant items and holds a shared value once."""
         if name not in self.dims:
             return self.outline.parameters[name].shape
         return tuple(len(self.labels[dim]) for dim in self.dims[name])
@@ -236,15 +235,13 @@ class SizedModel(SizedProgram):
         return {name: allowed for name, allowed in found.items() if allowed is not None}
 
     def settled(self, name: str) -> np.ndarray:
-        """Return an array in the shape of a parameter's site, with its fixed values and NaN
-        elsewhere."""
+        """Return the fixed values of a parameter in its site's shape, with NaN for free cells."""
         by_range = self.ranges[name].settled(self.outline.parameters[name].shape)
         return np.fmin(by_range, self.settled_by_settings.get(name, np.nan))
 
     @cached_property
     def settled_by_settings(self) -> Params:
-        """Return the values that the settings fix, such as slopes outside a pattern; NaN
-        elsewhere."""
+        """Return the values that settings fix, such as slopes outside a pattern; NaN if free."""
         return self.model._settled(self.layout)
 
     def _range(self, name: str) -> Range | None:
@@ -252,7 +249,7 @@ class SizedModel(SizedProgram):
         if name in derivations:
             return derivations[name].range()
         if self.dims[name][-1:] == self.model._trait_axes == ("factor",) and site.shape[-1] > 1:
-            return None  # several factors can be rotated, which would undo any constraint
+            return None  # several latent factors can be rotated, which would undo any constraint
         if site.support is type(constraints.simplex):
             return Simplex(concentration=self._concentration(name))
         if site.support is type(constraints.corr_matrix):
@@ -261,8 +258,7 @@ class SizedModel(SizedProgram):
         return Range() if elementwise else None
 
     def _concentration(self, name: str) -> Any:
-        """Return the concentration of a Dirichlet or an LKJ site, if it is a constant; otherwise
-        None."""
+        """Return a Dirichlet or LKJ site's concentration if it is a constant, or else None."""
         with jax.enable_x64(True):
             first, second = (np.array(_concentration(self, name, at), float) for at in (0.0, 0.1))
         return first if (first == second).all() else None
@@ -296,18 +292,17 @@ class SizedModel(SizedProgram):
 
     @cached_property
     def units(self) -> dict[str, tuple[AnyArray, AnyArray]]:
-        """Return the shift and the factor that put a parameter in the user's units."""
+        """Return, by parameter, the (shift, multiplier) from the program's scale to the data's."""
         return self.model._units(self.layout)
 
     def report(self, params: Params) -> Params:
-        """Return the parameters as users see them: with the shapes of `dims`, and in their
-        units."""
+        """Return the parameters as users see them: in full shape, and on the data's scale."""
         values = self.expanded(params | self.derived(params))
         in_units = {n: s + f * values[n] for n, (s, f) in self.units.items() if n in values}
         return values | in_units
 
     def derived(self, params: Params) -> Params:
-        """Return what is reported besides the `params`, or in their places."""
+        """Return the derived quantities that are reported beside the `params`, or instead."""
         found = self.model._derived(self.layout, params)
         return found | self.computed(params) if self.deterministic_sites else found
 
@@ -317,8 +312,7 @@ class SizedModel(SizedProgram):
         return [n for n in self.dims if n in self.outline.parameters and n not in self.names]
 
     def expanded(self, params: Params) -> Params:
-        """Expand the parameters to their full shapes, with 0 for a constant item and shared values
-        repeated."""
+        """Give the parameters their full shapes: 0 for constant items, shared values repeated."""
         found = {}
         for name in filter(params.__contains__, self.dims):
             values, shape, dims = params[name], self.full_shape(name), self.dims[name]
@@ -349,8 +343,8 @@ class SizedModel(SizedProgram):
         return self.model._shares(self, params, "class")
 
     def shares(self, params: Params, axis: str) -> AnyArray:
-        """Return the (..., member) probabilities along an axis of classes, states or the values of
-        one discrete site, at the covariates' means."""
+        """Return the marginal probabilities of the classes, the states or one discrete site's
+        values, as named by `axis`, at the covariates' means."""
         role, digits = self.hierarchy.on_axis(axis)
         is_state = role == "state"
         joint = self.model._shares(self, params, role) if is_state else self.class_weights(params)
@@ -391,7 +385,7 @@ def _computed(program: SizedModel, role: str | None, draws: Params, side: Side) 
 
 
 def _unscaled(values: AnyArray, shift: AnyArray, factor: AnyArray) -> AnyArray:
-    """Invert shift + factor * x to the last bit, so that a saved fit reports what it did."""
+    """Invert shift + factor * x to the last bit, so that saving a fit changes no estimate."""
     xp, found = values.__array_namespace__(), (values - shift) / factor
     for _ in range(3):
         excess = shift + factor * found - values

@@ -28,8 +28,7 @@ def arguments(thing: Any) -> dict[str, Any]:
 
 
 def describe(distribution: Any) -> dict[str, Any] | None:
-    """Return a distribution as JSON, or None if it is not made of NumPyro's own parts and arrays
-    alone."""
+    """Return a distribution as JSON, or None if it has parts other than NumPyro's and arrays."""
     try:
         description = _as_data(distribution)
         ours, theirs = (jax.tree.leaves(one) for one in (rebuild(description), distribution))
@@ -53,7 +52,7 @@ def rebuild(data: Any) -> Any:
 
 
 def with_arrays(thing: Any, change: Callable[[Any], Any]) -> Any:
-    """Rebuild a distribution of single numbers, with a `change` to each array among its arguments.
+    """Rebuild a univariate distribution, with `change` applied to each array among its arguments.
     It recurses into any distributions, transforms and lists among those."""
     if isinstance(thing := unwrapped(thing), dist.Distribution | transforms.Transform):
         return type(thing)(**{name: with_arrays(v, change) for name, v in arguments(thing).items()})
@@ -63,8 +62,8 @@ def with_arrays(thing: Any, change: Callable[[Any], Any]) -> Any:
 
 
 def formula(thing: Any, other: Any = None) -> str:
-    """Write a distribution as in "Normal(0, 2)". What is unknown, or differs in any `other`, shows
-    as "..."."""
+    """Write a distribution as in "Normal(0, 2)". An argument shows as "..." if it is unknown, or
+    differs in the distribution `other`."""
     thing, other = unwrapped(thing), unwrapped(thing if other is None else other)
     if isinstance(thing, dist.Distribution | transforms.Transform):
         try:

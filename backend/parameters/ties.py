@@ -18,12 +18,12 @@ class Cells(NamedTuple):
     """A parameter before any constraint.
 
     Attributes:
-        axes: Those of the reported parameter. The first `n_outer` run over groups or times.
+        axes: The reported parameter's array dimensions. The first `n_outer` are groups or times.
         numbers: The place in the site of each reported cell of one group and time, or -1 for a
             cell that is constant.
         settled: The values that the model itself fixes, and NaN elsewhere. It has the outer axes
             and then those of the site.
-        units: The shift and the factor to the user's units, which broadcast to `numbers`.
+        units: The shift and multiplier to the data's scale, which broadcast to `numbers`.
         asked: For each outer axis, whether any answer bears on each reported cell.
     """
 
@@ -115,7 +115,7 @@ class Cells(NamedTuple):
         for axis, is_freed in enumerate(freed.reshape(-1, *shape)):
             first = np.take_along_axis(cells, is_freed.argmin(axis, keepdims=True), axis)
             links.append(np.array([cells[~is_freed], np.broadcast_to(first, shape)[~is_freed]]))
-        for axis, asked in enumerate(self.asked):  # a cell without answers stays tied to one with
+        for axis, asked in enumerate(self.asked):  # tie a cell without answers to one that has some
             asked = np.broadcast_to(asked, reported.shape)
             first = np.take_along_axis(reported, asked.argmax(axis, keepdims=True), axis)
             idle = ~asked & (reported >= 0) & freed[axis][reported]
@@ -125,8 +125,7 @@ class Cells(NamedTuple):
         return sparse.csgraph.connected_components(graph, directed=False)[1]
 
     def _fixed_values(self, choices: Choices, sets: np.ndarray, settled: np.ndarray) -> np.ndarray:
-        """Return the fixed value of each cell, or NaN. These and `settled` are in the user's
-        units."""
+        """Return each cell's fixed value, or NaN. Like `settled`, it is on the data's scale."""
         by_set, known = np.full(sets.max() + 1, np.nan), ~np.isnan(settled)
         by_set[sets[known]] = settled[known]
         for constraint, (cells, given) in choices.items():
@@ -143,7 +142,7 @@ class Cells(NamedTuple):
 
 
 def _spread(constraint: Fixed, shape: tuple[int, ...]) -> np.ndarray:
-    """Broadcast its value to the `shape` of its cells. It may leave out axes of length 1."""
+    """Broadcast a `Fixed` value to its cells' `shape`. It may omit dimensions of length 1."""
     value, wide = np.asarray(constraint.value, float), tuple(size for size in shape if size > 1)
     try:
         return np.broadcast_to(value.squeeze(), wide).reshape(shape)

@@ -1,4 +1,4 @@
-"""A program's prior, and what it says of one row whose latent variables are known."""
+"""A program's log prior, and its densities and means for one row with known latent variables."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -26,7 +26,7 @@ def log_prior(program: SizedProgram, sites: dict[str, Any], unconstrained: bool)
 def constrain(
     program: SizedProgram, unconstrained: Params, names: Iterable[str]
 ) -> tuple[Params, Array]:
-    """Return the values of `names` and the log prior, from the sample sites on the real line."""
+    """Return the parameters in `names` and the log prior, from unconstrained sample sites."""
     found = program.parameter_sites({n: partial(_constrained, v) for n, v in unconstrained.items()})
     sampled = [site for site in found.values() if site["type"] == "sample"]
     terms = (site_log_prior(site, True, unconstrained.get(site["name"])) for site in sampled)
@@ -43,8 +43,7 @@ def unconstrain(program: SizedProgram, sites: Params) -> Params:
 def row_terms(
     program: SizedProgram, params: Params, latents: Params, row: Rows
 ) -> tuple[Array, Array]:
-    """Return the log-densities of a row's answers given its `latents`, and of those latent
-    variables."""
+    """Return log p(answers | latents) and log p(latents) for one row."""
     found = program.run(params | latents, side=dict(row.side))
     normal = [site.name for site in program.hierarchy.of("traits", "random_effects")]
     normals = [found[name] for name in normal if found.get(name, {}).get("type") == "sample"]
@@ -60,8 +59,8 @@ def responses(program: SizedProgram, params: Params, latents: Params, row: Rows)
 
 
 def membership(program: SizedProgram, params: Params, latents: Params, row: Rows) -> Array:
-    """Return the log-probability of a row's class and state. In a chain, that of the first state
-    stands for the state's, and that of the move from the previous one is added."""
+    """Return the log-probability of a row's class and state. In a Markov chain, the state is
+    evaluated as a first state, and the log-probability of the transition into it is added."""
     roles, side = program.outline.latents.keys() & {"class", "state"}, dict(row.side)
     terms = [program.log_prob_of(role, params | latents, side) for role in sorted(roles)]
     if program.has_chain:
@@ -77,9 +76,9 @@ def n_combinations(program: SizedProgram) -> int:
 
 
 def group_latents(program: SizedProgram, group: Any, standard: Any = None) -> Params:
-    """Return the latent variables of a row in one class, in one state, or almost wholly of one
-    type. Further values of `group` run through all the `n_combinations`. Any `standard` normal
-    numbers are those of the traits, and then of the random effects."""
+    """Return the latent variables of a row in class or state number `group`, or for LLS almost
+    wholly of that type. As `group` rises, it runs through all the `n_combinations`. Any `standard`
+    normal values give the traits, and then the random effects."""
     if "scores" in program.outline.latents:
         return {"scores": 0.9 * (jnp.arange(program.n_classes) == group) + 0.1 / program.n_classes}
     n_states, latents = program.n_states, {"class": group % program.n_classes}

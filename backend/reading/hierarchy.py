@@ -1,4 +1,4 @@
-"""Where a program's latent sites lie, and how those of one level make up one latent variable.
+"""A program's latent sites, and how those at one level of the data form one latent variable.
 
 The likelihood knows each latent variable by its role, whatever its sites are called:
 
@@ -8,8 +8,8 @@ The likelihood knows each latent variable by its role, whatever its sites are ca
 | A case | "class" | "random_effects" |
 | A row within a case | "state" | "traits" |
 
-Discrete sites with one role are numbered together, as digits of which the first changes slowest.
-Normal ones stand end to end. The scores of LLS are a role of their own.
+Discrete sites with one role are numbered jointly, like digits of which the first changes slowest.
+Normal sites are concatenated. The Dirichlet scores of LLS have a role of their own.
 """
 
 from functools import partial
@@ -25,20 +25,20 @@ from latentzoo.backend.reading.sites import ROW_PLATES, filled, unwrapped
 ROLES = ("class", "state", "traits", "scores", "random_effects")
 
 STANDARD_TRAITS = "standard traits"
-"""In place of "traits": standard normal values, which each site moves to its own mean and
-covariance. The values of "random_effects" are always of this kind."""
+"""A key to use in place of "traits", for standard normal values that each site transforms to its
+own mean and covariance. The values of "random_effects" are always standard normal."""
 
 PREVIOUS = "previous state"
-"""Beside "state", the state of a chain at the wave before."""
+"""The key for a Markov chain's state at the previous wave; "state" is the current one."""
 
 
 class Latent(NamedTuple):
     """A latent site.
 
     Attributes:
-        size: How many numbers it has for one row or case. A chain has one, the row's state.
-        values: Those that each number can take, if it is discrete.
-        plate: The name of any plate that runs over its numbers.
+        size: Its number of components for one row or case. A chain has one, the row's state.
+        values: The values that each component can take, if it is discrete.
+        plate: The name of any plate that runs over its components.
     """
 
     name: str
@@ -49,7 +49,7 @@ class Latent(NamedTuple):
 
 
 class Hierarchy(NamedTuple):
-    """By default that of the families, which name their latent sites after the roles.
+    """A program's plates and latent sites. By default, as in a family, sites are named by role.
 
     Attributes:
         plates: The names of the plates that run over the rows or the cases.
@@ -73,21 +73,21 @@ class Hierarchy(NamedTuple):
         return [site for role in roles for site in self.latents if site.role == role]
 
     def is_single(self, role: str) -> bool:
-        """Return whether this role is that of at most one number."""
+        """Return whether the sites with this role have at most one component in all."""
         return sum(site.size for site in self.of(role)) <= 1
 
     def axis(self, site: Latent) -> str:
-        """Return the name of the axis that runs over the values of a discrete site."""
+        """Return the name of the array dimension that runs over a discrete site's values."""
         return site.role if self.is_single(site.role) else f"value of {site.name!r}"
 
     def digits(self, role: str) -> np.ndarray:
-        """Return the (value of the role, number) positions among the sites' own values."""
+        """Return, for each joint value of a discrete role, the index of each component's value."""
         sizes = [len(site.values) for site in self.of(role) for _ in range(site.size)]
         return np.indices(sizes).reshape(len(sizes), -1).T
 
     def on_axis(self, axis: str) -> tuple[str, np.ndarray | None]:
-        """Return the role to which an `axis` belongs and, if it is that of only one of the role's
-        sites, this site's digit in each value of the role."""
+        """Return the role to which the array dimension `axis` belongs. If it is the dimension of
+        one site among several, also return that site's digit in each joint value of the role."""
         for role in ("class", "state"):
             axes = [self.axis(site) for site in self.of(role) for _ in range(site.size)]
             if axis in axes and axis != role:
@@ -122,7 +122,7 @@ def _split(sites: list[Latent], value: Any) -> list[Any]:
 
 
 def _located(standard: Any, fn: Any) -> Any:
-    """Return the value of a normal site that these `standard` normal numbers stand for."""
+    """Transform `standard` normal values to the mean and covariance of the distribution `fn`."""
     standard, fn = filled(standard, fn.shape()), unwrapped(fn)
     if isinstance(fn, dist.Normal):
         return fn.loc + fn.scale * standard

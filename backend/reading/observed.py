@@ -1,4 +1,4 @@
-"""What the distribution at an observed site says about one row's answers, with gaps left out.
+"""Densities and means of one row's answers at an observed site, with missing answers left out.
 
 A distribution over several answers together can leave out some of them only if it is multivariate
 normal, or has the methods `log_marginal` and `conditional_probs`, as `Pair` does.
@@ -26,17 +26,17 @@ NORMALS = dist.MultivariateNormal, dist.LowRankMultivariateNormal
 
 
 class Observed(NamedTuple):
-    """An observed site. The first three kinds have a log-density that is linear in the features."""
+    """An observed site. For the first three kinds, the log-density is linear in the features."""
 
     name: str
-    columns: np.ndarray  # the item at each place of its value
+    columns: np.ndarray  # the item that each element of the site's value holds
     shape: tuple[int, ...]  # of its value, for one row
     kind: Literal["levels", "normal", "poisson", "other", "joint"]
-    n_joined: int  # the answers that one draw gives together
+    n_joined: int  # the number of answers that one draw gives jointly
     takes_gaps: bool
     is_discrete: bool
     has_levels: bool  # whether its support is a few whole numbers
-    cost: float  # about the nanoseconds for every level's log-probability and its gradient
+    cost: float  # rough nanoseconds to compute all levels' log-probabilities with gradients
     answer_cost: float  # the same for the log-probability of one row's own answers
 
     @classmethod
@@ -124,8 +124,8 @@ def level_log_probs(fn: Any, shape: tuple[int, ...], sizes: Any) -> Float[Array,
 
 
 def natural_parameters(site: Observed, fn: Any, layout: Layout) -> tuple[Array, Array, Array]:
-    """Return the flat coefficients of a tabulated site's first and second sufficient statistics,
-    and what each item's answer subtracts from the log-density."""
+    """Return the natural parameters of a tabulated site, flattened: the coefficients of its first
+    and second sufficient statistics, and then each item's log normalising constant."""
     if site.kind == "normal":
         centres, spreads = layout.scales[:, layout.measured.searchsorted(site.columns)]
         means, scales = (site.flat(fn.loc) - centres) / spreads, site.flat(fn.scale)
@@ -148,9 +148,9 @@ def natural_parameters(site: Observed, fn: Any, layout: Layout) -> tuple[Array, 
 def expectations(
     site: Observed, fn: Any, layout: Layout, values: Array | None, answered: Array | None
 ) -> Float[Array, " response"]:
-    """Return the probability of each level of its items, and the means of those that are measured.
+    """Return the probability of each level of the site's items, or a measured item's mean.
 
-    With a row's `values`, an answer that is drawn with others is conditioned on those `answered`.
+    Given a row's `values`, a jointly distributed answer is conditioned on those `answered`.
     """
     coding, measured = layout.subset(site.columns), layout.is_measured[site.columns]
     if site.kind != "joint" and not measured.any():
@@ -191,8 +191,8 @@ def sample(site: Observed, fn: Any, key: Array) -> Float[Array, " column"]:
 
 
 def _normal_with_gaps(fn: Any, values: Array, answered: Array) -> Float[Array, ""]:
-    """Return the sum of the log-densities of each answer given those before it. The elimination is
-    written out, so that it is elementwise over the rows. LAPACK would take one row at a time."""
+    """Return a multivariate normal log-density, as a sum over answers given the earlier ones. The
+    elimination is written out to vectorise over rows, which LAPACK would take one at a time."""
     size, whole, errors = values.shape[-1], fn.scale_tril @ fn.scale_tril.mT, values - fn.loc
     left = {(i, j): whole[..., i, j] for i in range(size) for j in range(i + 1)}
     residuals, total = [errors[..., k] for k in range(size)], jnp.zeros(())
@@ -221,9 +221,9 @@ def _whitened(fn: Any, values: Array, answered: Array | None) -> tuple[Array, Ar
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def softplus_sum(logits: Array, answered: Any, axis: int) -> Array:
-    """Return the sum of log(1 + exp(logits)) over the `answered` items, which are 0 or 1."""
+    """Return the sum of log(1 + exp(logits)) over the items where `answered` is 1 and not 0."""
     factors = 1 + answered * jnp.exp(-jnp.abs(logits))
-    # Each factor is from 1 to 2, so one logarithm serves as many as can be multiplied in range.
+    # Each factor lies in [1, 2], so multiply as many as cannot overflow, and take one logarithm.
     most = int(jnp.finfo(factors.dtype).maxexp) - 1
     parts = jnp.split(factors, list(range(most, factors.shape[axis], most)), axis)
     positive = (answered * jnp.maximum(logits, 0)).sum(axis)

@@ -47,8 +47,8 @@ class Parameter(NamedTuple):
 
     shape: tuple[int, ...]
     support: type | None  # the class of its constraint; None if the site is deterministic
-    free_shape: tuple[int, ...] = ()  # on the real line
-    is_elementwise: bool = False  # whether its prior is of each number by itself
+    free_shape: tuple[int, ...] = ()  # the shape of its unconstrained form
+    is_elementwise: bool = False  # whether its prior is a univariate one for each element
     plates: tuple[str | None, ...] = ()  # the name of the plate along each axis that has one
 
 
@@ -56,23 +56,23 @@ class Outline(NamedTuple):
     parameters: dict[str, Parameter]
     latents: dict[str, int]  # by role: the number of classes, states, traits, effects or types
     observed: tuple[Observed, ...]
-    parents: dict[str, set[str]]  # by role, or else by site: the roles and data that it depends on
-    standard_traits: bool  # whether they are standard normal in every class and row
-    parameters_first: bool  # whether none is sampled after the plate of rows opens
+    parents: dict[str, set[str]]  # by role or site name: the roles and data that it depends on
+    standard_traits: bool  # whether the traits are standard normal in every class and row
+    parameters_first: bool  # whether all parameters come before the plate of rows
     has_chain: bool = False  # whether the states are a `MarkovChain`
     derivations: Mapping[str, Derivation] = {}  # of the parameters that the program computes
 
 
 class Trace(NamedTuple):
-    """The sites of one run. Their arrays are abstract, and have only shapes."""
+    """The sites of one traced run of a program. Their arrays have shapes but no values."""
 
     sites: dict[str, Message]
     parents: dict[str, set[str]]
 
     @classmethod
     def of(cls, runner: Runner, layout: Layout, every_site: bool) -> "Trace":
-        """Trace one run. Unless asked for `every_site`, only the rows' sites get parents, and each
-        observed value holds the numbers of its columns."""
+        """Trace one run. Unless `every_site` is true, only sites within the rows get parents, and
+        each observed site's value holds the indices of its columns."""
         found: dict[str, Message] = {}
 
         def densities(inputs: dict[str, Any]) -> dict[str, Any]:
@@ -131,8 +131,8 @@ def is_chain(site: Message) -> bool:
 
 
 def possible_values(fn: Any) -> range:
-    """Return the values that one number of a discrete distribution can take. The range is empty if
-    they are without end, or depend on anything else."""
+    """Return the values that one component of a discrete distribution can take. The range is empty
+    if they are unbounded, or depend on other variables."""
     if (support := innermost_support(fn)) is dist.constraints.boolean:
         return range(2)
     try:
@@ -155,8 +155,8 @@ def dependence(function: Callable[[dict], dict], inputs: dict[str, Any]) -> dict
 
 
 def is_affine(function: Callable[[Any], Any], size: int) -> bool:
-    """Return whether `function` only rearranges, sums and scales a vector of this `size`, and adds
-    constants."""
+    """Return whether `function` is affine, judged by its operations: it may only rearrange, sum and
+    scale a vector of this `size`, and add constants."""
 
     def degree(step: Any, given: list[int]) -> int:
         name = step.primitive.name
@@ -172,7 +172,7 @@ def is_affine(function: Callable[[Any], Any], size: int) -> bool:
 
 
 def _propagate(jaxpr: Any, inputs: list[T], rule: Callable[[Any, list[T]], T], none: T) -> list[T]:
-    """Carry a label from each input of a computation to its outputs. A constant has `none`."""
+    """Propagate labels from a jaxpr's inputs to its outputs by `rule`. Constants get `none`."""
     known = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
     for step in jaxpr.eqns:
         given = [known.get(id(variable), none) for variable in step.invars]
@@ -205,7 +205,7 @@ def _parameter(site: Message) -> Parameter:
 
 
 def _size(fn: Any) -> int:
-    """Return how many values a discrete site has for one row, or how many numbers another has."""
+    """Return a discrete site's number of values for one row, or a continuous site's dimension."""
     if isinstance(base := unwrapped(fn), MarkovChain):
         return base.initial.shape[-1]
     return len(possible_values(base)) ** prod(fn.shape()) if fn.is_discrete else prod(fn.shape())

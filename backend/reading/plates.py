@@ -40,10 +40,10 @@ def hierarchy_of(program: Any) -> Hierarchy:
             elif is_chain(site):
                 _check_chain(site, program.layout)
     plates = data_plates(program)
-    within: list[str] = []  # those that run over a case's rows
+    within: list[str] = []  # the plates that run over a case's rows
     if program.layout.is_nested:
         within = [name for name, size in _plate_sizes(found).items() if size == one[1]]
-        with suppress(TypeError, ValueError, IndexError):  # it may take only these waves
+        with suppress(TypeError, ValueError, IndexError):  # it may need exactly these waves
             within = _resized(found, _abstract_sites(program, (1, one[1] + 1)))
     latents = [
         _latent(site, plates, within, program.layout)
@@ -55,10 +55,10 @@ def hierarchy_of(program: Any) -> Hierarchy:
 
 
 def _check_draws(site: Message, waves: tuple[int, ...]) -> None:
-    """Refuse an observed site that does not draw each of one row's answers once. For a case's
-    `waves`, its value must begin with that shape."""
+    """Refuse an observed site that does not draw each of one row's answers exactly once. In panel
+    data, the shape of its value must begin with `waves`, the shape of one case."""
     name, fn, value = site["name"], unwrapped(site["fn"]), jnp.shape(site["value"])
-    if isinstance(fn, dist.Unit):  # a factor, which is refused later
+    if isinstance(fn, dist.Unit):  # a numpyro.factor, which is refused later
         return
     if np.broadcast_shapes(site["fn"].shape(), value) != value:
         raise ValueError(
@@ -124,7 +124,7 @@ def _latent(site: Message, plates: list[str], within: list[str], layout: Layout)
 
 
 def example_rows(layout: Layout, shape: tuple[int, ...]) -> tuple[np.ndarray, Side]:
-    """Return random answers and side data, whose first axes have this `shape`."""
+    """Return random answers and side data, whose leading array dimensions have this `shape`."""
     rng, whole = np.random.default_rng(0), (*shape, len(layout.sizes))
     sizes = np.where(layout.is_measured, 9, np.maximum(layout.sizes, 2))
     answers = rng.integers(sizes, size=whole).astype(layout.stand_ins.dtype)

@@ -31,7 +31,7 @@ Distributions = dict[str, Any]
 
 
 class TraitPrior(NamedTuple):
-    """Normal traits in each class and row. The axis of rows has length 1 if they are all alike."""
+    """The traits' mean and Cholesky factor by class and row. Identical rows are stored once."""
 
     means: linalg.Vectors
     factors: linalg.Matrices  # lower triangular
@@ -39,7 +39,7 @@ class TraitPrior(NamedTuple):
 
 @dataclass(frozen=True)
 class SizedProgram(ABC):
-    """A program with the layout of its data. Equal ones share their compiled code.
+    """A program with the layout of its data. Equal instances share their compiled code.
 
     Methods that take `latents` and `side` are for one row: its latent variables by their roles in
     the `hierarchy`, and its side data.
@@ -62,17 +62,15 @@ class SizedProgram(ABC):
 
     @property
     def is_vetted(self) -> bool:
-        """Return whether the tests vouch for the program, so that it need not be checked before a
-        fit."""
+        """Return whether this is one of our own programs, which a fit need not validate."""
         return False
 
     @property
     def unconstrained(self) -> Self:
-        """Return a program with the same likelihood at the same parameters, to share compiled
-        code."""
+        """Return a program with the same likelihood function, so as to share compiled code."""
         return self
 
-    # What the program is like.
+    # The program's structure.
 
     @cached_property
     def hierarchy(self) -> Hierarchy:
@@ -108,14 +106,13 @@ class SizedProgram(ABC):
 
     @property
     def n_classes(self) -> int:
-        """Return the number of classes, or of types if the rows have scores on those."""
+        """Return the number of classes, or of pure types if the rows have Dirichlet scores."""
         latents = self.outline.latents
         return latents.get("class") or latents.get("state" if self.has_chain else "scores", 1)
 
     @property
     def n_states(self) -> int:
-        """Return the number of states. A row's state is its class, unless the program says
-        otherwise."""
+        """Return the number of states, or of classes if the program has no states."""
         return self.outline.latents.get("state", self.n_classes)
 
     @property
@@ -144,8 +141,7 @@ class SizedProgram(ABC):
         return set().union(*(self.outline.parents.get(name, ()) for name in names))
 
     def varies_by_row(self, *names: str) -> set[str]:
-        """Return the side data that these sites depend on; by default, the traits and the
-        answers."""
+        """Return the side data used by these sites, or by default by the traits and answers."""
         found = self.parents(*names) if names else self.parents() | self.parents("traits")
         return found - set(ROLES)
 
@@ -187,9 +183,8 @@ class SizedProgram(ABC):
     @cached_property
     @lru_cache(maxsize=256)  # noqa: B019
     def is_linear(self) -> bool:
-        """Return whether the answers are normal, with means that are linear in a case's random
-        effects, and the rows have no latent variables. The integral over the effects is then
-        exact."""
+        """Return whether the integral over a case's random effects is exact. That needs normal
+        answers with means linear in the effects, and no latent variables at the level of rows."""
         if not self.n_effects or self.outline.latents.keys() & {"state", "traits"}:
             return False
         if any(site.kind != "normal" for site in self.outline.observed):
@@ -197,14 +192,14 @@ class SizedProgram(ABC):
 
         def means(effects: Array) -> Array:
             fns = self.distributions({}, {"random_effects": effects}, None)
-            # Any effect on a scale is squared, and so shows as not linear.
+            # Squaring the scale makes any dependence of it on the effects count as nonlinear.
             return self.by_column(fns, "loc") + self.by_column(fns, "scale") ** 2
 
         return is_affine(means, self.n_effects)
 
     def as_rows(self, codes: AnyArray, weights: AnyArray, side: Side, gaps: bool) -> Rows:
-        """Make `Rows` of (row, item) codes in the program's units. `gaps` says whether there may be
-        any."""
+        """Make `Rows` from (row, item) codes on the program's scale. `gaps` says whether any
+        answers may be missing."""
         rows, features = Rows(None, weights, side=side), partial(self.tabulated.features, gaps=gaps)
         if self.has_table or self.is_logistic or self.layout.is_nested:
             on_host = isinstance(codes, np.ndarray)
@@ -227,7 +222,7 @@ class SizedProgram(ABC):
         n_waves: int = 1,
         **options: Any,
     ) -> dict[str, Message]:
-        """Return the sites for one row, or for a case that has the row at each of `n_waves`.
+        """Return the sites of a run for one row, or for a case that repeats it `n_waves` times.
 
         `given` holds parameters, and latent variables by role. See `sites.run` for the `options`.
         """
@@ -256,13 +251,12 @@ class SizedProgram(ABC):
         return partial(self.call, *arrays)
 
     def sample_parameters(self) -> Params:
-        """Run the part of the program outside the rows as a NumPyro model, and return its
-        values."""
+        """Run the program's priors as a NumPyro model, and return the parameters' values."""
         found = self.run({}, visible=True, until=self._after_parameters)
         return {name: found[name]["value"] for name in self.outline.parameters}
 
     def parameter_sites(self, given: dict[str, Any]) -> dict[str, Message]:
-        """Return the sites outside the rows, factors included."""
+        """Return the sites outside the plate of rows, including any `numpyro.factor`."""
         found = self.run(given, until=self._after_parameters)
         return {name: site for name, site in found.items() if not sites.in_rows(site)}
 
@@ -321,12 +315,12 @@ class SizedProgram(ABC):
         return total
 
     def values_of(self, role: str, given: Params, side: Side | None) -> Array:
-        """Return the values of a normal role's sites, end to end."""
+        """Return the concatenated values of the normal sites that have this `role`."""
         found = self.sites_of(role, given, side) if role in self.outline.latents else []
         return jnp.concatenate([jnp.zeros(0), *(site["value"].ravel() for site in found)])
 
     def transitions(self, params: Params, latents: Params, side: Side) -> Float[Array, "from to"]:
-        """Return a chain's probabilities of the moves by which this row's wave is reached."""
+        """Return a chain's transition probabilities from the previous wave to this row's."""
         (site,) = self.sites_of("state", params | latents, side, 2)
         moves = unwrapped(site["fn"]).transitions
         moves = moves.reshape(-1, *moves.shape[-2:])
@@ -370,8 +364,8 @@ class SizedProgram(ABC):
         return scatter(jnp.concatenate(found), places, len(layout.item_of), 1.0)
 
     def deviations(self, fns: Distributions) -> Float[Array, " item"]:
-        """Return the scale of each continuous item, or NaN if it has none. In a joint distribution,
-        that is conditional on the earlier items."""
+        """Return the scale parameter of each continuous item, or NaN if it has none. In a joint
+        distribution, the scale is conditional on the earlier items."""
         answers = self.outline.observed
         found = jnp.concatenate([observed.deviations(site, fns[site.name]) for site in answers])
         return scatter(found, _columns(answers), len(self.layout.sizes), np.nan)
@@ -390,11 +384,11 @@ class SizedProgram(ABC):
         ]
         return scatter(jnp.concatenate(drawn), _columns(answers), len(self.layout.sizes))
 
-    # Every class at once, for many rows. Here `side` has an axis of rows.
+    # Every class at once, for many rows. Here the arrays in `side` have a dimension of rows.
 
     def class_log_probs(self, params: Params, side: Side) -> Float[Array, "cls row"]:
-        """Return the classes' log-probabilities. The axis of rows has length 1 if they are all
-        alike. A row of known class keeps its probability of that class, and has none of the
+        """Return the classes' log prior probabilities, with one column if all rows share them. A
+        row of known class keeps its probability of that class, and has probability 0 for the
         others."""
         logs = self._over_rows(partial(self.log_probs, "class", params, {}), side, "class").T
         if (known := side.get("known_class")) is None:
@@ -402,8 +396,7 @@ class SizedProgram(ABC):
         return jnp.where((known < 0) | (known == np.arange(len(logs))[:, None]), logs, IMPOSSIBLE)
 
     def trait_prior(self, params: Params, side: Side) -> TraitPrior | None:
-        """Return the traits' normal distribution in each class and row, or None if it is the
-        standard one."""
+        """Return the traits' normal prior by class and row, or None if it is standard normal."""
         if self.outline.standard_traits:
             return None
 
@@ -422,8 +415,7 @@ class SizedProgram(ABC):
     def locate(
         self, params: Params, standard: Float[Array, "cls row node trait"], side: Side
     ) -> Float[Array, "cls row node trait"]:
-        """Return the traits that standard normal nodes stand for. The axis of rows may have length
-        1."""
+        """Transform standard normal nodes to traits. The dimension of rows may have length 1."""
         if (prior := self.trait_prior(params, side)) is None:
             return standard
         return prior.means.mT[:, :, None] + standard @ jnp.moveaxis(prior.factors, -1, 1).mT
@@ -447,7 +439,7 @@ class SizedProgram(ABC):
 
 
 def _value_log_probs(fn: Any, shape: tuple[int, ...], values: range, count: int) -> Array:
-    """Return the (number, value) log-probabilities of a discrete site of this `shape`."""
+    """Return the (component, value) log-probabilities of a discrete site of this `shape`."""
     if not values.start:
         return observed.level_log_probs(fn, shape, [count] * max(np.prod(shape, dtype=int), 1))
     logs = fn.log_prob(np.reshape(values, (-1, *[1] * len(shape))))

@@ -63,7 +63,7 @@ def check_fast_routes(program: Any) -> None:
     `log_prob`, as JAX compiles it, for two rows at random values of the parameters."""
     layout, rng = program.layout, np.random.default_rng(0)
     if (key := hash((program.model, program.fingerprint, layout.sizes, layout.kinds))) in _CHECKED:
-        return  # for tables in other units too, or a batch would compile it for each
+        return  # checked once for data on any scale, or a batch would compile for each table
     codes = np.where(layout.is_measured, layout.stand_ins, rng.integers([layout.sizes] * 2))
     side = {name: np.stack([blank] * 2) for name, blank in layout.blank_side().items()}
     side |= {name: rng.random((2, width)) for name, width in layout.n_covariates}
@@ -79,7 +79,7 @@ def check_fast_routes(program: Any) -> None:
             "is compiled. The results are right, but small fits are slower. Please report this."
         )
     least, stated, *ours = compiled
-    usable = least > -25  # below that, the formulas have floors
+    usable = least > -25  # below that, our formulas clip the probabilities
     if not all(same(values[usable], stated[usable]) for values in ours):
         raise ValueError(
             "The program's own log_prob differs from the usual density of its distributions. To "
@@ -89,8 +89,8 @@ def check_fast_routes(program: Any) -> None:
 
 
 def _by_each_route(program: Any, features: Any, codes: Any, side: Side) -> list[Any]:
-    """Return each row's least log-density of one answer; and that of all its answers, from the
-    sites' own `log_prob` and then from each of our formulas that applies."""
+    """Return, for each row, the smallest log-density of any one answer, and then the total
+    log-density: first from the sites' own `log_prob`, then from each applicable formula of ours."""
     standard = np.linspace(0.3, 0.6, program.n_traits)
     given = random_values(program.outline.parameters) | {STANDARD_TRAITS: standard}
 

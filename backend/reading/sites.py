@@ -51,14 +51,14 @@ def run(
     """Run the `program`, and return its sites by name.
 
     Args:
-        given: Values for sample and deterministic sites. A function is applied to the site's
-            distribution, and gives the value.
-        key: To draw the rows' other latent variables with. Without it they get any valid value,
-            as the other parameters always do.
+        given: Values for sample and deterministic sites. A value may be a function, which is called
+            with the site's distribution.
+        key: A random key to draw the rows' latent variables that are not given. Without it they get
+            an arbitrary valid value, as parameters that are not given always do.
         plates: The names of the plates whose sites belong to the rows.
-        visible: Leave the parameters to the handlers further out instead. They never see the rows.
+        visible: Whether to leave the parameters to outer handlers, which never see the rows' sites.
         until: Stop on reaching a plate with one of these names, or after such a site.
-        otherwise: A function to stand in `given` for every other sample site.
+        otherwise: A function, as in `given`, for every sample site that is not given.
     """
     handler = _Run(given, key, plates, visible, until, otherwise)
     # Checks of a distribution's arguments do nothing in compiled code, but take long to trace.
@@ -68,7 +68,7 @@ def run(
         except _StopError:
             pass
         except Exception as error:
-            # An error in a plate comes before our handler has seen the site, which is in its frame.
+            # A plate raises before our handler has seen the site, so look for it in the traceback.
             frames = [frame.f_locals.get("msg") for frame, _ in walk_tb(error.__traceback__)]
             msg = next((local for local in frames[::-1] if isinstance(local, dict)), {})
             if msg.get("type") == "control_flow":
@@ -86,7 +86,7 @@ class Derivation(Messenger):
 
     Attributes:
         inverse: Takes the parameters, and returns the values of the sample sites behind this one.
-        range: Returns the `Range` within which constraints can place it, if it takes any.
+        range: Returns the parameter's `Range`, or None if it cannot be constrained.
     """
 
     inverse: Callable[[dict[str, Any]], dict[str, Any]]
@@ -119,8 +119,8 @@ def filled(values: Any, shape: tuple[int, ...]) -> jax.Array:
 def at_wave(site: Message, wave: Any) -> Message:
     """Return the part for one `wave` of a site whose first axes are the case and the wave.
 
-    A NumPyro distribution's arrays begin with the axes of its batch. For one whose arrays do not,
-    the result is wrong, and so the program is refused when it is checked.
+    This assumes that a distribution's arrays begin with its batch dimensions, as NumPyro's do.
+    Otherwise the result is wrong, and validation then refuses the program.
     """
     n_waves, n_axes = site["value"].shape[1], site["value"].ndim - 1
 
@@ -149,8 +149,7 @@ def parameter_of(site: str) -> str:
 
 
 def is_trivial(site: Message) -> bool:
-    """Return whether a site is empty or the weight of the only class, so that it need not be
-    recorded."""
+    """Return whether a site is empty or is the only class's weight, so need not be recorded."""
     most = 1 if site.get("name") == "weights" else 0
     return site["type"] == "deterministic" and jnp.size(site["value"]) <= most
 
@@ -163,8 +162,8 @@ def unwrapped(distribution: Any) -> Any:
 
 
 def is_stock(distribution: Any, *kinds: type) -> bool:
-    """Return whether it is of one of these `kinds` and still has that kind's `log_prob`. Only then
-    may a formula of ours take the place of that method."""
+    """Return whether the distribution is of one of these `kinds` and does not override `log_prob`.
+    Only then may a formula of ours take the place of that method."""
     method = getattr(getattr(distribution, "log_prob", None), "__func__", None)
     return any(isinstance(distribution, kind) and method is kind.log_prob for kind in kinds)  # type: ignore[attr-defined]
 
@@ -195,7 +194,7 @@ class _StopError(Exception):
 
 @dataclass(eq=False)
 class _Run(Messenger):
-    """The handler behind `run`, which describes its fields."""
+    """The handler that `run` uses. See that function for the meaning of the fields."""
 
     given: dict[str, Any]
     key: Any
@@ -246,9 +245,9 @@ class _Run(Messenger):
         return filled(value, distribution.shape()) if in_rows(msg) else value
 
     def loop_error(self, msg: Message) -> ValueError:
-        """Return the refusal of NumPyro's `scan` or `cond`, with the first site that it holds."""
+        """Return the error that refuses NumPyro's `scan` or `cond`, naming its first site."""
         before = set(self.sites)
-        with suppress(Exception):  # one step of a scan is run only to learn that name
+        with suppress(Exception):  # run one step of a scan, only to learn its site's name
             body, carried, along = msg["args"][:3]
             body(carried, jax.tree.map(lambda values: values[0], along))
         names = [

@@ -35,12 +35,12 @@ _CASE_LEVEL = ("class", "random_effects")
 
 
 def checked(program: Any) -> tuple[Hierarchy, Outline]:
-    """Return what a `SizedProgram` is like, or raise an error that names the site at fault."""
+    """Return a program's hierarchy and outline, or raise an error that names the site at fault."""
     layout = program.layout
     with explained():
         hierarchy = hierarchy_of(program)
     if layout.in_waves and layout.n_situations:
-        with suppress(ValueError):  # a run for one wave is quicker, where it gives the same
+        with suppress(ValueError):  # running one wave at a time is quicker, if it is valid
             return hierarchy, _checked_outline(program.with_hierarchy(hierarchy))
         hierarchy = hierarchy._replace(all_waves=True)
     return hierarchy, _checked_outline(program.with_hierarchy(hierarchy))
@@ -48,7 +48,7 @@ def checked(program: Any) -> tuple[Hierarchy, Outline]:
 
 @contextmanager
 def explained() -> Iterator[None]:
-    """Add to an error from within a program the likely reason for it."""
+    """Re-raise an error from within a user's program, with advice on its likely cause."""
     try:
         yield
     except (TypeError, ValueError, IndexError, AssertionError) as error:
@@ -176,8 +176,8 @@ def _check_jointly_normal(program: Any, normal: list[Latent]) -> None:
 
 
 def _both_ways(program: Any, trace: Trace, answers: Any, side: Side) -> tuple[dict, dict]:
-    """Return each site's log-density from one run for all the rows. From a run for each row, return
-    that row's part of it and the site's value."""
+    """Return each site's log-density from one run for all the rows; and, from a separate run for
+    each row, that row's term of the log-density and the site's value."""
     hierarchy, shape, rng = program.hierarchy, answers.shape[:-1], np.random.default_rng(1)
     names = [n for n, s in trace.sites.items() if s["type"] == "sample" and not in_rows(s)]
     params, latents = random_values(names), {}
@@ -234,7 +234,7 @@ def _densities(found: dict[str, Message]) -> dict[str, tuple[Any, Any]]:
 
 
 def _together(program: Any, trace: Trace, answers: Any, side: Side, given: dict) -> dict[str, Any]:
-    """Return the same densities from one run for all the rows."""
+    """Return the log-densities of `_densities`, from one run for all the rows."""
     call = partial(program.call, *jax.tree.map(jnp.asarray, (answers, side)))
     found = sites.run(call, given, plates=program.hierarchy.plates)
     for name, site in trace.sites.items():

@@ -1,1 +1,1 @@
-"""A program with its data, for each shape of latent variable."""
+"""A problem is a program with its data. Each structure of latent variables has its own kind."""

@@ -25,11 +25,11 @@ from latentzoo.inference.tuning.pilot import N_EXAMPLES, Pilot
 
 
 class Likelihood(Protocol):
-    """Data laid out for compiled code, as a pytree. Its *units* are independent: rows, or cases."""
+    """A pytree of data for compiled code. Its *units* are the independent rows or cases."""
 
     @property
     def chunks(self) -> Any:
-        """Return the units, as `accumulate` takes them."""
+        """Return the rows or cases in chunks, as `accumulate` takes them."""
 
     def _replace(self, *, chunks: Any) -> Self: ...
 
@@ -38,34 +38,35 @@ class Likelihood(Protocol):
 
     @property
     def size(self) -> float:
-        """Return the sum of the units' weights."""
+        """Return the total weight of the rows or cases."""
 
     def cost(self, program: Any) -> float:
         """Return about how many nanoseconds a CPU takes for the value and its gradient."""
 
     def memory(self, program: Any) -> float:
-        """Return about how many bytes that takes, which are those of one chunk."""
+        """Return about how many bytes the value and gradient need, one chunk at a time."""
 
     def scaled(self, factors: np.ndarray) -> Self:
-        """Return this likelihood with each unit's weight multiplied by its factor."""
+        """Return this likelihood with each row's or case's weight multiplied by `factors`."""
 
 
 class Batch(Protocol):
-    """Data as SVI takes them, as a pytree."""
+    """A pytree of data for stochastic variational inference, which gives minibatches."""
 
     def select(self, picks: Array) -> Self:
         """Return a minibatch, weighted to stand for the whole; or with no `picks`, the whole."""
 
     def __call__(self, program: Any, params: Params) -> Array:
-        """Return the weighted log-likelihood, or its bound."""
+        """Return the weighted log-likelihood, or a lower bound on it."""
 
     @property
     def size(self) -> Array:
-        """Return the sum of the units' weights."""
+        """Return the total weight of the rows or cases."""
 
 
 class StartSource(Protocol):
-    """Start number `index` depends only on the seed and the data, not on the other starts."""
+    """A source of starting values. Start number `index` depends only on the seed and the data, and
+    not on the other starts."""
 
     @property
     def can_move(self) -> bool: ...
@@ -83,15 +84,15 @@ class Terms(NamedTuple):
 class RowView(NamedTuple):
     """The distinct rows of the data, whether or not they are independent."""
 
-    codes: np.ndarray  # (row, item), in the user's units
+    codes: np.ndarray  # (row, item), on the data's scale
     side: Side
-    of_row: np.ndarray  # the place of each of the user's rows
+    of_row: np.ndarray  # for each of the user's rows, the index of its distinct row
 
 
 class LatentPosterior(NamedTuple):
-    """The latent variables behind some rows' answers, as weighted nodes."""
+    """The posterior of some rows' latent variables, as nodes with probabilities."""
 
-    rows: np.ndarray  # of the `RowView`
+    rows: np.ndarray  # indices into the `RowView`
     latents: Params  # (row, node, ...); the first axis may have length 1
     probs: np.ndarray  # (row, node)
 
@@ -119,8 +120,8 @@ class BaseProblem(ABC):
 
     @cached_property
     def levels(self) -> list[int]:
-        """Return the levels of quadrature for which `likelihood` has been asked, and so code
-        compiled."""
+        """Return the quadrature levels for which `likelihood` has been called, and so for which
+        code has been compiled."""
         return []
 
     def starts(self) -> StartSource:
@@ -133,16 +134,17 @@ class BaseProblem(ABC):
         )
 
     def site_scales(self) -> Params:
-        """Return, for each sample site on the real line, a step that moves a logit by about 1."""
+        """Return, for each unconstrained sample site, a step that moves a logit by about 1."""
         sites = {name: self.program.outline.parameters[name] for name in self.program.sample_sites}
         scales = {name: np.ones(site.free_shape) for name, site in sites.items()}
-        if self.tuning.is_generic:  # the user's numbers may be in any units
+        if self.tuning.is_generic:  # the user's parameters may be on any scale
             steps = self.tuning.split(self.pilot.scale / 2)
             scales |= {n: steps[n] for n in sites if sites[n].support is type(constraints.real)}
         return scales
 
     def alignment(self, near: Params) -> Alignment:
-        """Return the alignment by the symmetries that the program has around these parameters."""
+        """Return the `Alignment`, using only those relabellings, sign changes and rotations that
+        leave the model unchanged near these parameters."""
         program = self.program
         examples = self.examples() if self.tuning.is_generic else None
         changed = program.is_constrained or program.is_oblique != program.model._oblique
@@ -169,11 +171,11 @@ class BaseProblem(ABC):
 
     @property
     def offset(self) -> float:
-        """Return what turns its log-likelihoods into those of the user's units."""
+        """Return the log-Jacobian that puts this problem's log-likelihood on the data's scale."""
         return 0.0
 
     def rng(self, *purpose: int) -> np.random.Generator:
-        """Return a stream of its own for each purpose, so that one never shifts another."""
+        """Return a separate random stream for each `purpose`, so that none affects another."""
         return np.random.default_rng([self.seed, *purpose])
 
     @property
@@ -196,8 +198,7 @@ class BaseProblem(ABC):
 
     @property
     def has_bound(self) -> bool:
-        """Return whether the variational methods work on Tipping's bound, and not on the
-        likelihood."""
+        """Return whether variational methods use Tipping's bound in place of the likelihood."""
         return False
 
     def cost(self, level: int) -> float:
@@ -206,19 +207,19 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def weighted_terms(self, params: Params, level: int) -> np.ndarray:
-        """Return each unit's part of the log-likelihood, under this `level` of the quadrature."""
+        """Return each row's or case's weighted log-likelihood, at this quadrature `level`."""
 
     def adequate_level(self, examples: Sequence[Params], budget: float) -> int:
-        """Return the level of quadrature that is accurate at the `examples`, within the
-        `budget`."""
+        """Return a quadrature level within `budget` that is accurate at the `examples`."""
         return adequate_level(self.quadrature, self.weighted_terms, self.cost, examples, budget)
 
     def quadrature_error(self, params: Params, level: int) -> float:
-        """Return what a finer rule would add to the log-likelihood."""
+        """Return the change in the log-likelihood under a finer quadrature rule."""
         return self.under_finer_rule(params, level)[1] if self.program.has_quadrature else 0.0
 
     def under_finer_rule(self, params: Params, level: int) -> tuple[float, float, float]:
-        """Return the log-likelihood under the next rule, its change, and the error of that."""
+        """Return the log-likelihood under the next finer quadrature rule, its change from this
+        `level`, and the error that this change suggests."""
         used, finer = (
             self.weighted_terms(params, at) for at in (level, self.quadrature.finer(level))
         )
@@ -231,7 +232,8 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def units_at(self, params: Params, level: int | None = None) -> Terms:
-        """Return each unit's terms under one rule, and so smooth in the parameters."""
+        """Return each row's or case's log-likelihood and class probabilities. They come from one
+        fixed quadrature rule, and so are smooth in the parameters."""
 
     @property
     @abstractmethod
@@ -239,18 +241,18 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def latent_posterior(self, params: Params, rows: np.ndarray) -> Iterator[LatentPosterior]:
-        """Yield the posterior of the latent variables behind these rows of `by_row`, in consecutive
-        parts."""
+        """Yield the posterior of the latent variables of these rows of `by_row`, for consecutive
+        parts of the rows."""
 
     def joint_posterior(
         self, params: Params, rows: np.ndarray, rng: np.random.Generator
     ) -> Iterator[LatentPosterior]:
-        """Yield the same as `latent_posterior`, to draw from. Rows that depend on each other may be
-        drawn here, together."""
+        """Yield a posterior to draw from, in the form of `latent_posterior`. For rows that depend
+        on each other, it may already be a single joint draw."""
         return self.latent_posterior(params, rows)
 
     def unit_bounds(self, params: Params) -> np.ndarray:
-        """Return each unit's term of the `bound`."""
+        """Return each row's or case's term of the `bound`."""
         return self.units_at(params).log_likelihood
 
     @abstractmethod
@@ -258,29 +260,28 @@ class BaseProblem(ABC):
 
     @abstractmethod
     def bound(self) -> Likelihood:
-        """Return what the variational methods maximise."""
+        """Return the likelihood, or the lower bound on it, that the variational methods use."""
 
     @abstractmethod
     def log_likelihood(self, params: Params, first: int | None = None) -> tuple[float, float]:
-        """Return the accurate value, and its estimated error. The `first` level of the quadrature
-        may be given, if one is known to be about fine enough."""
+        """Return the accurate log-likelihood, and its estimated error. `first` is the quadrature
+        level to start from, if one is known to be about fine enough."""
 
     @abstractmethod
     def batches(
         self, size: int | None, count: int, level: int | None = None
     ) -> tuple[Batch, Callable[[], np.ndarray]]:
-        """Return the data, and a function that draws the picks of `count` minibatches of `size`
-        units. They give the likelihood at a `level` of the quadrature, or without one the
-        `bound`."""
+        """Return the data, and a function that draws the indices of `count` minibatches of `size`
+        rows or cases. A batch gives the likelihood at a quadrature `level`, or else the `bound`."""
 
     @abstractmethod
     def subsample(self, size: int) -> Self:
-        """Return the problem on so many units, drawn by their weights."""
+        """Return the problem on `size` rows or cases, drawn in proportion to their weights."""
 
     @abstractmethod
     def scrambled(self, size: int) -> Self:
-        """Return a problem of so many units, with the side data and gaps of random ones and random
-        answers."""
+        """Return a problem of `size` random rows or cases, which keep their side data and gaps but
+        get random answers."""
 
     def _random_answers(self, codes: np.ndarray) -> np.ndarray:
         layout, rng = self.program.layout, self.rng(19)
@@ -294,7 +295,7 @@ class BaseProblem(ABC):
         """Return the problem with its likelihood raised to this `power`."""
 
     def weighted_as(self, whole: "BaseProblem") -> Self:
-        """Return this sample with its weights scaled up to those of the `whole`."""
+        """Return this subsample with its weights scaled up to the total of the `whole` problem."""
         return self if self is whole else self.tempered(whole.weights.sum() / self.weights.sum())
 
     def without_within_weights(self) -> Self:
@@ -307,7 +308,7 @@ class BaseProblem(ABC):
 
 
 class Run(NamedTuple):
-    """Where an optimiser got to."""
+    """The state in which one run of an optimiser ended."""
 
     params: Params
     value: float
@@ -317,23 +318,22 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A fitter's result. Draws and sampler statistics lead with the axes (chain, draw)."""
+    """A fitter's result. Draws and sampler statistics have leading dimensions (chain, draw)."""
 
     params: Params
     converged: bool
     starts: pd.DataFrame
     optima: list[Params]  # in the order of their numbers in `starts`
     bound: float | None = None
-    log_likelihood: tuple[Any, float] | None = None  # if known: it, or None for none, and its error
+    log_likelihood: tuple[Any, float] | None = None  # if known: (the value or None, its error)
     draws: Params | None = None
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     pareto_k: float | None = None
-    modes: list[list[Any]] | None = None  # of a posterior: each one's optimum, share and its error
+    modes: list[list[Any]] | None = None  # each posterior mode's optimum, share and share's error
 
     def shifted(self, offset: float) -> "Outcome":
-        """Add a constant of the log-likelihood to the starts' objectives, the bound and the
-        sampler's statistics."""
+        """Add a log-likelihood `offset` to the objectives, the bound and sampler statistics."""
         signs, stats = {"lp": 1, "energy": -1}, self.sample_stats
         moved = {name: stats[name] + sign * offset for name, sign in signs.items() if name in stats}
         return replace(

@@ -23,8 +23,8 @@ _METROPOLIS_STEPS = 30
 def completed(
     problem: BaseProblem, params: Params, rows: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return the (row, item) codes of these training `rows`, with each gap drawn given the
-    answers."""
+    """Return the (row, item) codes of these training `rows`, with each missing answer drawn from
+    its distribution given the observed ones."""
     layout, view = problem.program.layout, problem.by_row
     places = view.of_row[rows]
     codes = view.codes[places]
@@ -60,8 +60,8 @@ def latent_draws(
 def residuals(
     problem: BaseProblem, params: Params, weights: np.ndarray, least: float
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield, in parts, pairs of a distinct row and a value of its latent variables. Each comes with
-    the row, the pair's share of the row's weight, and the (pair, 2, response) expectations of the
+    """Yield, in parts, pairs of a distinct row and a value of its latent variables. A part holds
+    each pair's row, its share of the row's weight, and the (pair, 2, response) expectations of the
     answers: given the latent variables alone, and given the row's other answers too.
 
     Pairs whose share is under `least` are thinned at random, so that sums stay unbiased.
@@ -80,8 +80,8 @@ def residuals(
 def _random_nodes(
     problem: BaseProblem, params: Params, places: np.ndarray, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, LatentPosterior, np.ndarray, np.ndarray]]:
-    """Yield, for some of these `places` of distinct rows at a time: which they are, their
-    posterior, their rows within it, and a node that is drawn for each."""
+    """Draw a posterior node for each distinct row in `places`. Yield, in parts: the indices into
+    `places`, the part's posterior, the rows' indices within it, and the nodes drawn."""
     order = np.argsort(places, kind="stable")
     for part in problem.joint_posterior(params, np.unique(places), rng) if len(places) else ():
         picked = order[slice(*places[order].searchsorted([part.rows[0], part.rows[-1] + 1]))]
@@ -139,8 +139,7 @@ def _locate(program: SizedModel, params: Params, latents: Params, row: Rows, _: 
 def _draw_traits(
     program: SizedModel, params: Params, latents: Params, row: Rows, seed: Array
 ) -> Array:
-    """Return the traits after Metropolis steps of many sizes, so that they are not tied to a
-    grid."""
+    """Move the traits off the quadrature's nodes, by Metropolis steps of many sizes."""
 
     def log_density(traits: Array) -> Array:
         return jnp.add(*row_terms(program, params, latents | {"traits": traits}, row))
@@ -163,8 +162,8 @@ def _draw_gaps(
     drawn, layout = program.simulate(params, first, latents, row.side), program.layout
     if not any(site.kind == "joint" and site.takes_gaps for site in program.outline.observed):
         return drawn
-    # An answer that is drawn together with others moves from its distribution given their drawn
-    # values to that given their real ones: a normal one by a shift, and a level by a new draw.
+    # A jointly distributed answer was drawn given the others' simulated values. Condition it on
+    # their observed values instead: shift a normal answer, and redraw a categorical one.
     fns = program.distributions(params, latents, row.side)
     real = layout.by_item(program.expectations(fns, row.values, row.answered), 0.0)
     simulated = layout.by_item(program.expectations(fns, drawn, row.answered), 0.0)

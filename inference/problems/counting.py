@@ -1,8 +1,8 @@
 """The number of free parameters of a program that does not state it.
 
-It is the rank of the scores of rows whose latent variables are known: the directions in which the
-parameters change anything. A rotation of the traits that the parameters can make up for is no
-change, and is taken off.
+It is the rank of the scores, the gradients of the log-likelihood, of rows with known latent
+variables. That counts the directions in which the parameters change the distribution. Rotations of
+the traits that the parameters can compensate for change nothing, and are subtracted.
 """
 
 from itertools import combinations
@@ -19,13 +19,12 @@ from latentzoo.backend.reading.densities import group_latents, n_combinations
 from latentzoo.inference.problems.base import BaseProblem
 from latentzoo.inference.tuning.pilot import N_EXAMPLES, scores
 
-_MOST_COORDINATES = 2500  # for a rank; beyond, each coordinate that changes anything counts
-_MOST_CELLS = 64  # values of the discrete variables that each get a hundred rows
+_MOST_COORDINATES = 2500  # beyond this, skip the rank and count every parameter with an effect
+_MOST_CELLS = 64  # the most values of the discrete variables that get a hundred rows each
 
 
 def stated_counts(program: SizedModel) -> tuple[int, Any] | None:
-    """Return the free parameters, and those that belong to each class alone, if the model states
-    them."""
+    """Return the number of free parameters, in all and for each class, if the model states it."""
     if not program.is_vetted or (counts := program.model._count(program.layout)) is None:
         return None
     total = counts[0] + program.on_classes.n_effects
@@ -34,7 +33,7 @@ def stated_counts(program: SizedModel) -> tuple[int, Any] | None:
     if not _n_sampled(program):
         return 0, 0
     base = program.base
-    # What constraints take away can be counted, unless they may also end a redundancy.
+    # Subtract the parameters that constraints remove, unless they may also remove a redundancy.
     if program.n_traits or (_n_sampled(base.plain) > total and not program.layout.is_nested):
         return None
     return total + _n_sampled(program.plain) - _n_sampled(base.plain), counts[1]
@@ -45,8 +44,8 @@ def _n_sampled(program: SizedModel) -> int:
 
 
 def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.ndarray]:
-    """Return the counts of `stated_counts`, from the scores at a random point; the sites that do
-    not affect the likelihood; and for a constrained model, the directions in which it is flat."""
+    """Return the counts of `stated_counts`, from the gradients at a random point; the sites that do
+    not affect the likelihood; and for a constrained model, the likelihood's flat directions."""
     tuning, program, rng = problem.tuning, problem.program, problem.rng(9)
     point, examples = problem.pilot.point(not program.is_constrained), problem.examples()
     n_values, n_traits = n_combinations(program), program.n_traits
@@ -58,7 +57,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     )
     cells = np.arange(n_calls * N_EXAMPLES).reshape(n_calls, -1) % n_cells
     groups, classes = np.divmod(cells, min(n_values, _MOST_CELLS))
-    if n_values > _MOST_CELLS:  # each value comes up, but not often enough to rotate its traits
+    if n_values > _MOST_CELLS:  # each value occurs, but too seldom to detect its traits' rotation
         classes = rng.permutation(cells.size).reshape(cells.shape) % n_values
     traits = rng.standard_normal((*classes.shape, n_traits + program.n_effects))
     given = [
@@ -72,7 +71,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
     classes, traits, size = classes.ravel(), np.concatenate(traits), len(point)
     slopes, answers, membership = answers[:, size:], answers[:, :size], membership[:, :size]
     members = group_latents(program, classes).get("class", classes)
-    # A row's traits can turn with its class and state, and a case's effects only with its class.
+    # A row's traits can rotate by class and state, but a case's random effects only by class.
     levels = [
         (range(n_traits), cells.ravel()),
         (range(n_traits, traits.shape[1]), groups.ravel() * program.n_classes + members),
@@ -111,8 +110,7 @@ def derived_counts(problem: BaseProblem) -> tuple[int, list[int], list[str], np.
 def _varied(
     program: SizedModel, examples: Rows, groups: np.ndarray, rng: np.random.Generator
 ) -> Rows:
-    """Return complete rows, in which every level and every value of a covariate is about as
-    common."""
+    """Return complete rows in which all levels and covariate values are about equally common."""
 
     def shuffled(table: np.ndarray) -> np.ndarray:
         columns = [rng.choice(np.unique(column), len(table)) for column in table.T]

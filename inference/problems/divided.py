@@ -22,10 +22,10 @@ from latentzoo.inference.running.threads import setting
 
 @dataclass(frozen=True)
 class DividedProblem(Problem):
-    """Its `patterns` are a sample that all the processes share, weighted to stand for the whole.
+    """A problem whose `patterns` are a weighted subsample of the rows, shared by all processes.
 
-    So they all make the same starts and the same choices of rule. Only the likelihood reads a
-    process's `own` rows, and all must ask for it together.
+    So all processes choose the same starts and quadrature rules. Only the likelihood reads a
+    process's `own` rows, and all processes must ask for it together.
     """
 
     own: Patterns
@@ -40,8 +40,7 @@ class DividedProblem(Problem):
 
     @cached_property
     def _summed_rows(self) -> Rows:
-        """Return this process's rows, laid out as in all the others, whichever of them have
-        gaps."""
+        """Return this process's rows, laid out to allow for gaps if any process has them."""
         layout = self.program.layout
         gaps = any(from_each(lambda: not layout.answered(layout.encode(self.own.codes)).all()))
         return in_each(lambda: as_rows(self.program, self.own, gaps))

@@ -1,7 +1,7 @@
 """Accurate integrals for each row, with an estimate of their error.
 
-Each row goes to finer rules until two levels agree well enough for its weight. Rows and
-nodes go through in slices of fixed shapes, so that new levels and data seldom compile anything.
+Each row gets finer quadrature rules until two levels agree well enough for its weight. Rows and
+nodes are processed in slices of fixed shapes, so that new levels and data seldom compile anything.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -28,9 +28,9 @@ TOLERANCE = 0.03
 
 _ROW_TOLERANCE = 3e-3
 _BUDGET = 6e10  # about a minute of one core, in the units of `Quadrature.cost`
-_NEGLIGIBLE = 1e5  # a pass so cheap that a coarser rule than usual is not worth trying
-_WORTH_COMPILING = 1e8  # of all the passes
-_INTERPRETED_PASS = 2e5  # what interpreting adds to the smallest one
+_NEGLIGIBLE = 1e5  # below this cost of a pass, a coarser level than usual is not worth trying
+_WORTH_COMPILING = 1e8  # the total cost of all passes above which compiling pays
+_INTERPRETED_PASS = 2e5  # the overhead of the interpreter on even the smallest pass
 
 PASSES = ContextVar("passes", default=1)
 """How many times the caller will repeat each pass, as for each draw of a posterior."""
@@ -61,7 +61,7 @@ def integrate(
     statistic: Statistic = None,
     chosen: np.ndarray | None = None,
 ) -> Integrals:
-    """Apply one rule to every row, or to the `chosen` ones."""
+    """Integrate every row, or the `chosen` ones, with one quadrature rule."""
     count = len(rows.weights if chosen is None else chosen)
     n_nodes, n_rows = _call_shape(program, rule, count)
     parts, at_once = list(_node_slices(rule, n_nodes)), PLACEMENT.get().breadth
@@ -104,11 +104,11 @@ def integrate_accurately(
     tolerance: float = TOLERANCE,
     first: int | None = None,
 ) -> tuple[Integrals, float]:
-    """Integrate out each row's latent variables by ever finer quadrature. Return its likelihood,
-    class probabilities and expected `statistic`, and the estimated error of the total
+    """Integrate out each row's latent variables by ever finer quadrature. Return each row's
+    likelihood, class probabilities and expected `statistic`, and the estimated error of the total
     log-likelihood.
 
-    The estimate is the change from the last rule but one, so it is usually too large. The `first`
+    The estimate is the change between the last two levels, so it is usually too large. The `first`
     level may be given, if one is known to be about fine enough.
     """
     quadrature = Quadrature.of(program)
@@ -152,7 +152,7 @@ def log_likelihood(
     tolerance: float = TOLERANCE,
     first: int | None = None,
 ) -> tuple[float, float]:
-    """Return the accurate total, and its estimated error."""
+    """Return the accurate total log-likelihood, and its estimated error."""
     integrals, error = integrate_accurately(program, params, rows, None, tolerance, first)
     return float((rows.weights * integrals.log_likelihood).sum()), error
 
@@ -196,7 +196,7 @@ def _call_shape(program: SizedModel, rule: Rule, count: int) -> tuple[int, int]:
         n_rows = 512 if count < 8192 else 4096
     else:
         n_rows = int(np.clip(2**14 // n_nodes, 16, 512))
-    # An accelerator takes as many more as there are, in steps that keep the shapes few.
+    # An accelerator takes more rows per call, in a few fixed multiples so that few shapes compile.
     factors = [factor for factor in (1, 8, 64) if factor <= PLACEMENT.get().breadth]
     return n_nodes, n_rows * next((f for f in factors if f * n_rows >= count), factors[-1])
 

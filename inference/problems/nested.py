@@ -35,9 +35,9 @@ from latentzoo.inference.tuning.rows import RowTuning
 from latentzoo.inference.tuning.starts import Starts
 
 # In the units of `Quadrature.cost`:
-_PREDICTION_BUDGET = 1e9  # of one pass, for the rule of a prediction
+_PREDICTION_BUDGET = 1e9  # for one pass, when choosing the quadrature level of a prediction
 _ACCURATE_BUDGET = 2e10  # of the last pass of an accurate log-likelihood
-_WORTH_COMPILING = 1e8  # of all the passes that are asked for at once
+_WORTH_COMPILING = 1e8  # the total cost of the requested passes above which compiling pays
 
 _simulate = jax.jit(nested_posterior.simulate, static_argnums=0)
 
@@ -46,12 +46,12 @@ class Prediction(NamedTuple):
     log_likelihood: np.ndarray  # (case,)
     classes: np.ndarray  # (case, class)
     states: np.ndarray  # (row, state)
-    expectation: np.ndarray  # (row, statistic), in the program's units, if one was asked for
+    expectation: np.ndarray  # (row, statistic), on the program's scale, if one was asked for
     pairs: np.ndarray  # (row, pair of a class and a state)
 
 
 class CaseBatch(NamedTuple):
-    """A minibatch is one chunk."""
+    """A `Batch` of nested data, in which each minibatch is one chunk of cases."""
 
     grids: Grids
     chunks: Chunk
@@ -143,7 +143,7 @@ class NestedProblem(BaseProblem):
         return self.weights * next(self.pointwise([params], level))
 
     def simulate(self, params: Params, key: Array) -> np.ndarray:
-        """Draw complete new (row, item) codes, in the user's units."""
+        """Simulate complete new (row, item) codes, on the data's scale."""
         given = self.data.cases, self.data.side, self.data.case_side
         return decoded(self.program, np.asarray(_simulate(self.program, params, key, *given)))
 
@@ -170,7 +170,7 @@ class NestedProblem(BaseProblem):
         self, params: Params, rows: np.ndarray, rng: np.random.Generator
     ) -> Iterator[LatentPosterior]:
         quadrature, chunks = self.quadrature, self.panel.chunks
-        level = quadrature.finer(quadrature.first)  # so that spreading the nodes adds little
+        level = quadrature.finer(quadrature.first)  # fine, so that jittering the nodes adds little
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(chunks.weights))
         rule = quadrature.rule(level), quadrature.spacings(level)
         drawn = _draw(self.program, params, keys, chunks, *rule)

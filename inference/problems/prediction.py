@@ -1,4 +1,4 @@
-"""What a fit says about rows, averaged over its draws if it has any."""
+"""Predictions and simulations for rows, averaged over a fit's posterior draws if it has any."""
 
 from collections.abc import Callable
 from functools import partial
@@ -30,10 +30,10 @@ _DRAW_BUDGET = 3e7
 _AVERAGING_BUDGET = 6e10  # past this, an average takes evenly spaced draws instead of all
 
 _FEWEST_DRAWS = 100
-# A block of the work has at most so many:
+# The largest sizes of one block of the work:
 _MOST_DRAWS = 250
 _MOST_ROWS = 2**15
-_BLOCK_CELLS = 2**21  # results
+_BLOCK_CELLS = 2**21  # elements of the results
 _SIMULATED_CELLS = 2**21  # in one compiled call
 
 
@@ -44,14 +44,15 @@ class Prediction(NamedTuple):
 
     @property
     def overall(self) -> np.ndarray:
-        """(row, statistic): the expectation given the row alone."""
+        """Return the (row, statistic) expectation given the row alone, averaged over classes."""
         return np.einsum("ng,ngs->ns", self.responsibilities, self.expectation)
 
 
 def predict(
     program: SizedModel, draws: Params, rows: Rows, statistic: Statistic = None
 ) -> Prediction:
-    """Average over `draws`, which have one leading axis; a point estimate is a single draw."""
+    """Return the rows' `Prediction`, averaged over `draws`, which have one leading array dimension.
+    A point estimate counts as a single draw."""
     if (count := leading_shape(draws)[0]) == 1:
         found, _ = integration.integrate_accurately(program, unstack(draws)[0], rows, statistic)
         return Prediction(found.log_likelihood, found.responsibilities, found.expectation)
@@ -98,8 +99,7 @@ def _under_draws(
     reduce: Callable[..., tuple],
 ) -> list[np.ndarray]:
     """Integrate each row under each draw, in blocks of both. `reduce` takes a block's `_integrals`,
-    with a leading axis of draws, and its results are joined along their first axes and their rows.
-    """
+    with draws first. Its results are concatenated along their first dimension and their rows."""
     (n_draws,), n_rows = leading_shape(draws), len(rows.weights)
     likelihood = RowLikelihood.of(program, rule, rows.take(np.arange(min(n_rows, _MOST_ROWS))))
     n_chunks, size = likelihood.chunks.weights.shape
@@ -136,8 +136,8 @@ def _under_draws(
 def _integrals(
     program: SizedModel, statistic: Statistic, params: Params, data: tuple[Rule, Rows]
 ) -> tuple[Array, Array, Array]:
-    """Return the rows' log-likelihoods, their (class, row) memberships, and the (class, row,
-    statistic) expectations."""
+    """Return the rows' log-likelihoods, their (class, row) posterior class probabilities, and the
+    (class, row, statistic) expectations."""
     found = marginal.integrate(program, statistic, data[0], params, data[1])
     total = jax.nn.logsumexp(found.log_mass, axis=0)
     return total - found.log_normaliser, jnp.exp(found.log_mass - total), found.expectation
@@ -165,7 +165,7 @@ def simulate_each(
 
 
 def decoded(program: Any, codes: np.ndarray) -> np.ndarray:
-    """Return simulated (..., item) `codes` in the user's units, if they are all possible."""
+    """Return simulated `codes` on the data's scale, or raise if one is not a valid level."""
     layout = program.layout
     if not program.is_vetted:
         foreign = ~layout.is_measured & ((codes < 0) | (codes >= layout.sizes) | (codes % 1 > 0))
@@ -184,7 +184,7 @@ def simulate_mixed(
     program: SizedModel, draws: Params, training: Patterns, n_rows: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Simulate (row, item) codes from the predictive distribution, each row under a random draw.
-    Also return the `training` patterns whose block and covariates they have, if there are any."""
+    Also return, for each, the `training` pattern from which it took any block and covariates."""
     rng, each = np.random.default_rng(seed), unstack(draws)
     picked = stack([each[draw] for draw in rng.permutation(len(each))[:n_rows]])
     shape = *leading_shape(picked), -(-n_rows // leading_shape(picked)[0])
@@ -211,7 +211,7 @@ def _simulate(program: SizedModel, n_rows: int, draws: Params, keys: Array, *giv
 
 
 def _rule_for_draws(program: SizedModel, draws: Params, rows: Rows) -> tuple[Rule, float]:
-    """Return the rule, and its cost for one draw."""
+    """Return the quadrature rule to use for all the draws, and its cost for one draw."""
     quadrature = Quadrature.of(program)
     terms = partial(integration.weighted_terms, program, rows)
     cost = partial(quadrature.cost, program, n_rows=len(rows.weights))

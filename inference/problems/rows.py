@@ -36,8 +36,7 @@ class Padding(NamedTuple):
 
 
 def as_rows(program: SizedProgram, patterns: Patterns, gaps: bool = False) -> Rows:
-    """Return the distinct rows for compiled code, which allows for `gaps` if asked to or if need
-    be."""
+    """Return the distinct rows for compiled code, allowing for `gaps` if asked or if any occur."""
     layout = program.layout
     codes = layout.encode(patterns.codes)
     gaps = gaps or not layout.answered(codes).all()
@@ -67,7 +66,7 @@ class RowBatch(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem(BaseProblem):
-    """The rows are independent, and each has a class and normal traits."""
+    """The problem of independent rows, each of which has a class and normal traits."""
 
     patterns: Patterns
 
@@ -138,7 +137,7 @@ class Problem(BaseProblem):
         return self.program.is_vetted and self.program.is_logistic
 
     def rule(self, level: int | None) -> AnyRule:
-        """Return the rule at a `level` of the quadrature, or else the variational methods' rule."""
+        """Return the quadrature rule at `level`, or for None the one for variational methods."""
         quadrature = self.quadrature
         if level is None and self.has_bound:
             return marginal.Bound()

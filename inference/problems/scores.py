@@ -1,4 +1,4 @@
-"""The problem of Dirichlet scores: its quadrature and its starts."""
+"""The problem of LLS, whose rows have Dirichlet scores: its quadrature and starting values."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -63,8 +63,8 @@ class DirichletProblem(Problem):
             yield LatentPosterior(rows[some], {"scores": points[None]}, softmax(joint, axis=1))
 
     def refined(self, params: Params) -> tuple[mixture.Posterior, float]:
-        """Return the result of the first level that agrees with the one before, and their
-        difference."""
+        """Refine the quadrature until two successive levels agree. Return the posterior at the
+        finer level, and the difference in log-likelihood as an estimate of its error."""
         quadrature, level = self.quadrature, self._free_level
         found, error = self.posterior(params, level), np.inf
         while not quadrature.is_last(level) and error > _ACCURATE:
@@ -97,12 +97,12 @@ class DirichletProblem(Problem):
         return Terms(*self.posterior(params, self._free_level if level is None else level))
 
     def finest_level(self, params: Params) -> int:
-        """Return the level for an optimiser to finish on."""
+        """Return the quadrature level for an optimiser's final steps."""
         return self.adequate_level([params], _STEP_BUDGET)
 
     @cached_property
     def level(self) -> int:
-        """Return the level to search on."""
+        """Return the quadrature level for the search among starting values."""
         from_moments = self.moments and not self.tuning.is_generic
         start = self.starts().fresh(0) if from_moments else self.start
         return self.adequate_level([start] if start else [], _SEARCH_BUDGET)
