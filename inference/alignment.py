@@ -1,4 +1,4 @@
-"""Undo label switching and rotation, as far as they leave the density unchanged."""
+"""Undo label switching and the traits' rotation, as far as that leaves the density unchanged."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ from latentzoo.inference.tuning import rotation
 from latentzoo.inference.tuning.base import Tuning, squared_distances
 
 _ROUNDS = 3
-_ROWS, _DRAWS = 32, 256  # that are compared at once
+_ROWS, _DRAWS = 32, 256  # the numbers of each that `_distances` compares at once
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Alignment:
 
     tuning: Tuning
     symmetries: Symmetries
-    rows: Rows | None = field(default=None, compare=False)  # compiled code does not read them
+    rows: Rows | None = field(default=None, compare=False)  # compiled code does not read the rows
 
     def standardise(self, params: Params) -> Params:
         """Number the classes from the largest, and give the traits their standard orientation."""
@@ -49,7 +49,7 @@ class Alignment:
         return self.orient(self.relabel(draws, reference), reference)
 
     def nearest_copy(self, draws: Params, reference: Params) -> Params:
-        """Align the draws as `align` does, but only by changes that keep the prior too."""
+        """Align the draws as `align` does, but only by changes that preserve the prior too."""
         draws, axes = self.relabel(draws, reference), self.symmetries.canonical_axes
         return self.orient(draws, reference) if axes is None else axes.rotate(draws, reference)
 
@@ -61,7 +61,7 @@ class Alignment:
         return draws
 
     def orders(self, draws: Params, reference: Params, axis: str, sets: Sets) -> np.ndarray:
-        """Return the (draw, member) order along the `axis` that best matches the `reference`."""
+        """Return each draw's permutation of the classes (or states) closest to the `reference`."""
         orders = np.tile(np.arange(sum(map(len, sets))), (*leading_shape(draws), 1))
         if max(map(len, sets)) > 1:
             shares = self.tuning.program.shares
@@ -79,7 +79,7 @@ class Alignment:
         return self.rotation(params, reference)(params)
 
     def rotation(self, params: Params, reference: Params | None) -> Callable[[Params], Params]:
-        """Return the rotation by which `orient` moves these `params`, to apply to their draws."""
+        """Return the rotation that `orient` gives these `params`, as a function for their draws."""
         symmetries, program = self.symmetries, self.tuning.program
         if (axes := symmetries.canonical_axes) is not None:
             return partial(axes.orient, reference=axes.orient(params, reference))
@@ -92,13 +92,12 @@ class Alignment:
                 block = rotation.principal(slopes)
             else:
                 block = rotation.procrustes(slopes, symmetries.slopes(reference, traits))
-            matrices = matrices + np.zeros((*block.shape[:-2], 1, 1))  # one for each draw and set
+            matrices = matrices + np.zeros((*block.shape[:-2], 1, 1))  # one per draw and set
             matrices[..., traits[:, None], traits] = block
         return partial(symmetries.rotate, matrices=matrices)
 
     def posterior(self, draws: Params, mode: Params) -> tuple[Params, Params]:
-        """Align (chain, draw) draws with their own mean, in standard form. Return them and that
-        mean."""
+        """Align (chain, draw) draws with their own mean. Return them and that standardised mean."""
         leading, flat, mean = leading_shape(draws, 2), flatten(draws), self.standardise(mode)
         for _ in range(_ROUNDS):
             flat = self.align(flat, mean)
@@ -107,8 +106,8 @@ class Alignment:
         return unflatten(flat, leading), mean
 
     def together(self, draws: Params, modes: np.ndarray) -> tuple[Params, Params]:
-        """Give the draws of several `modes`, each aligned within itself, the labels and axes that
-        best match the largest. Returns them and their mean."""
+        """Relabel and rotate the draws of several `modes`, each aligned within itself, to match the
+        largest mode. Return the draws and their mean."""
         names, counts = np.unique(modes, return_counts=True)
         draws = {name: np.array(values) for name, values in draws.items()}
         largest = self._average(take(draws, modes == names[counts.argmax()]))
@@ -120,7 +119,7 @@ class Alignment:
         return self._largest_first(draws)
 
     def _distances(self, draws: Params, reference: Params, axis: str) -> np.ndarray:
-        """Return the (draw, reference member, member) distances between the `axis`'s members."""
+        """Return (draw, reference class, class) distances, or those of states if `axis` says so."""
         program = self.tuning.program
         of_rows = axis == "state" or "state" not in program.outline.latents
         if self.rows is None or not of_rows or len(program.labels[axis]) != program.n_states:
@@ -171,7 +170,7 @@ def _predictions(program: SizedModel, draws: Params, rows: Rows) -> tuple[Array,
 
 
 def _assignments(costs: np.ndarray) -> np.ndarray:
-    """Return the (draw, row) column of each row in the cheapest assignment.
+    """Solve each draw's assignment problem, and return the column chosen for each row of `costs`.
 
     In most draws each row's cheapest column is a different one, and nothing is left to solve.
     """

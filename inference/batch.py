@@ -1,4 +1,4 @@
-"""Many fits at once: grouped so that they share compiled calls, here or on an executor."""
+"""Many fits at once, in groups that share compiled calls, in this process or on an executor."""
 
 import re
 import warnings
@@ -31,9 +31,9 @@ from latentzoo.models.family import Family
 
 _MOST_FITS = 32  # in a group, on a CPU
 _MOST_POSTERIORS = 8
-_MOST_UNITS = 32  # earlier tables, with whose centres and spreads a table's are compared
-_BYTES_PER_ANSWER = 64  # of a fit in progress, with its padding and its copies on the device
-_BYTES_PER_LEVEL = 250  # of a draw in progress: a few copies of about ten parameters
+_MOST_UNITS = 32  # the most earlier tables whose centres and spreads a table may reuse
+_BYTES_PER_ANSWER = 64  # for a fit in progress, with its padding and its copies on the device
+_BYTES_PER_LEVEL = 250  # for each item level and draw: a few copies of about ten parameters
 
 
 class _Group(NamedTuple):
@@ -148,7 +148,7 @@ def fit_all(requests: Sequence[Request], resources: Resources, label: str) -> li
 
 
 def tables_at_once(responses: Responses, resources: Resources) -> int:
-    """Return how many copies of a table to make and hold, for one call of `fit_all`."""
+    """Return how many tables of this size fit in the memory of one call of `fit_all`."""
     return max(1, int(resources.memory // (16 * len(responses) * len(responses.items))))
 
 
@@ -161,7 +161,7 @@ def _fit_group(requests: list[Request], group: _Group, progress: bool) -> list[R
 def _with_shared_units(requests: Sequence[Request]) -> list[Request]:
     """Give each table the centres and spreads of the first table whose items have similar ones.
 
-    A user's program is compiled with them, though they only keep its numbers near 1.
+    They only keep a user's program's numbers near 1, but each new set means compiling it again.
     """
     seen, shared = list[np.ndarray](), []
     for request in requests:
@@ -207,8 +207,7 @@ def _working_bytes(request: Request) -> float:
 def _size_classes(
     requests: Sequence[Request], members: list[int]
 ) -> list[tuple[list[int], tuple[int, ...]]]:
-    """Divide the tables into sets that are padded alike: those that are short, or within a factor
-    of two in length."""
+    """Group the tables for padding: the short ones together, and others within a factor of two."""
     if len(members) == 1:
         return [(members, ())]
     extents, classes, unfit = {}, list[list[int]](), list[tuple[list[int], tuple[int, ...]]]()
@@ -216,7 +215,7 @@ def _size_classes(
         try:
             extents[at] = requests[at].extent()
         except FAILURES:
-            unfit.append(([at], ()))  # its fit will say why
+            unfit.append(([at], ()))  # fitting it will report the error
     for at in sorted(extents, key=lambda at: extents[at][0]):
         if not classes or extents[at][0] > max(SHORT, 2 * extents[classes[-1][0]][0]):
             classes.append([])
@@ -253,7 +252,7 @@ def _is_polars_groups(datasets: Any) -> bool:
 
 
 def _polars_groups(grouped: Any) -> dict[Hashable, Any]:
-    """Return the groups, keyed and sorted as by pandas. As in polars, the rows without a key are a
+    """Return the groups, keyed and sorted as by pandas. As in polars, the rows without a key form a
     group too."""
     if type(grouped).__name__ != "GroupBy":
         raise TypeError(
@@ -267,7 +266,7 @@ def _polars_groups(grouped: Any) -> dict[Hashable, Any]:
 
 
 def _read(name: Hashable, data: Any) -> Responses | ValueError:
-    """Return one data set as `Responses`, or the reason why it has none, as when it is empty.
+    """Return one data set as `Responses`, or the error that prevents it, as when it is empty.
 
     Its warnings are raised later, with its name.
     """

@@ -1,7 +1,7 @@
-"""What survey weights, strata and clusters do to the variance of a fit's estimates.
+"""The effect of survey weights, strata and clusters on the variance of a fit's estimates.
 
-`mean_design_effect` and `with_design_spread` compare the variance of the total score under the
-design with that under simple random sampling, as Rao and Scott do.
+`mean_design_effect` and `with_design_spread` compare the variance of the log-likelihood's gradient
+under the design with that under simple random sampling, as Rao and Scott do.
 """
 
 from collections.abc import Callable, Iterable
@@ -20,16 +20,16 @@ from latentzoo.inference.problems.base import BaseProblem, Outcome
 from latentzoo.inference.running.threads import parallel_map
 
 GRADIENT_BUDGET = 3e8
-"""For the rule under which derivatives are taken, in the units of `Quadrature.cost`."""
+"""The most `Quadrature.cost` allowed for the quadrature rule under which derivatives are taken."""
 
-_MOST_DIRECTIONS = 200  # past this, a mean design effect is taken over random ones
+_MOST_DIRECTIONS = 200  # with more parameters, the mean design effect uses random directions
 _STEP = 1e-3
 
 
 def derivatives(
     function: Callable[[np.ndarray], np.ndarray], directions: Iterable[np.ndarray]
 ) -> np.ndarray:
-    """Return (..., direction) central differences of a `function` of a shift, at 0."""
+    """Return the (..., direction) derivatives of `function` at 0, by central differences."""
 
     def along(direction: np.ndarray) -> np.ndarray:
         return (function(_STEP * direction) - function(-_STEP * direction)) / (2 * _STEP)
@@ -55,8 +55,8 @@ def mean_design_effect(problem: BaseProblem, units: Units, params: Params) -> fl
 
 
 def with_design_spread(problem: BaseProblem, units: Units, outcome: Outcome) -> Outcome:
-    """Stretch aligned draws about the mean of their mode, on the real line, until the data's share
-    of their covariance is the design's. This follows Williams and Savitsky (2021).
+    """Rescale aligned draws about their mode's mean, on the unconstrained scale, so that the
+    likelihood's part of their covariance is the design-based one (Williams and Savitsky, 2021).
 
     The `problem` is the one that was sampled, whose weights sum to the effective sample size.
     """
@@ -91,7 +91,7 @@ def _stretched(problem: BaseProblem, units: Units, draws: Params, mean: Params) 
     def params_at(point: AnyArray, held: Params) -> Params:
         return constrain(program, held | unravel(point), program.names)[0]
 
-    # In these coordinates the draws have a mean of 0 and the identity for their covariance.
+    # Whiten the draws: `standard` has a mean of 0 and the identity for its covariance.
     deviations, spreads = points - points.mean(0), points.std(0) + 1e-300
     standard, values, axes = np.linalg.svd(deviations / spreads, full_matrices=False)
     kept = values > 1e-6 * values[0]
@@ -111,7 +111,7 @@ def _stretched(problem: BaseProblem, units: Units, draws: Params, mean: Params) 
     vectors = basis @ vectors
     change = (vectors * (np.sqrt(np.maximum(ratios, 0)) - 1)) @ vectors.T
     stretched = standard + standard @ change
-    if np.isfinite(df := units.df):  # that covariance is itself estimated, from the clusters
+    if np.isfinite(df := units.df):  # the design's covariance is itself estimated, from clusters
         stretched *= np.sqrt(df / problem.rng(15).chisquare(df, (len(points), 1)))
     moved = jax.vmap(params_at)(points + (stretched - standard) @ axes, sites)
     return jax.tree.map(np.asarray, moved)
@@ -120,8 +120,8 @@ def _stretched(problem: BaseProblem, units: Units, draws: Params, mean: Params) 
 def _score_roots(
     problem: BaseProblem, units: Units, near: Callable[[np.ndarray], Params], directions: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return roots of the covariance of the total score along the `directions`: under the design,
-    and under simple random sampling."""
+    """Return matrix square roots of the covariance of the log-likelihood's derivatives along the
+    `directions`: under the design, and under simple random sampling."""
     level = problem.adequate_level([near(0 * directions[0])], GRADIENT_BUDGET)
     totals, size = units.totals, units.counts.sum()
 

@@ -1,4 +1,4 @@
-"""Sets of parameters along leading axes."""
+"""Operations on draws, which are dicts of parameter arrays with extra leading dimensions."""
 
 from typing import Any
 
@@ -12,7 +12,7 @@ def leading_shape(draws: Params, n_axes: int = 1) -> tuple[int, ...]:
 
 
 def flatten(draws: Params) -> Params:
-    """Merge the axes of chain and draw."""
+    """Merge the array dimensions of chain and draw into one."""
     return {name: v.reshape(v.shape[0] * v.shape[1], *v.shape[2:]) for name, v in draws.items()}
 
 
@@ -21,7 +21,7 @@ def stack(draws: list[Params]) -> Params:
 
 
 def unstack(draws: Params, most: int | None = None) -> list[Params]:
-    """Return the draws one by one; no more than `most`, evenly spaced."""
+    """Return a list of the single draws, thinned evenly to no more than `most`."""
     (count,) = leading_shape(draws)
     picks = np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
     return [{name: values[pick] for name, values in draws.items()} for pick in picks]

@@ -53,13 +53,13 @@ ONE_MODE = (
 )
 
 GIVEN = "given"
-"""Stands for the method of a fit whose parameters the user chose."""
+"""The name of the method for a fit whose parameters the user chose."""
 
 _LARGE_ERROR = 0.1
 
 
 class Request(NamedTuple):
-    """All that a fit depends on, checked."""
+    """The checked inputs on which a fit depends."""
 
     model: Model
     responses: Responses
@@ -67,9 +67,9 @@ class Request(NamedTuple):
     seed: int
     options: dict[str, Any]
     start: Any = None  # a mapping of starting values, as they are reported
-    one_mode: str = ONE_MODE  # the warning for draws from around that start alone
-    own: Responses | None = None  # this process's rows, if the `responses` are a sample of all
-    units: tuple = ()  # that a batch's tables share, in place of their own `Layout.units`
+    one_mode: str = ONE_MODE  # the warning to give if all chains begin at that start
+    own: Responses | None = None  # this process's rows, if `responses` is a subset of all rows
+    units: tuple = ()  # the items' centres and spreads that a batch shares, for `Layout.units`
 
     @classmethod
     def of(
@@ -98,8 +98,7 @@ class Request(NamedTuple):
         return model_as_fitted(self.model, self.method, self.options)
 
     def extent(self) -> tuple[int, ...]:
-        """Return the sizes that decide the shapes of compiled code; the first grows with the
-        rows."""
+        """Return the sizes that fix the compiled code's shapes. The first grows with the rows."""
         if latents_of(self.model, self.responses) != "nested":
             return Padding(
                 len(self.responses._patterns.weights), bool(self.responses._gap_counts.any())
@@ -119,7 +118,7 @@ def check_estimated(fit: Any) -> None:
 def checked_settings(
     model: Model, method: str | None, seed: int, options: dict[str, Any], init: Any = None
 ) -> dict[str, Any]:
-    """Check the settings, and return them by name as a checkpoint describes them."""
+    """Check the settings, and return them by name in the form that a checkpoint records."""
     method, options = resolve(model, method, options)
     seed = whole_number("seed", seed, 0)
     settings = {"method": method, "seed": seed, "options": dict(sorted(options.items()))}
@@ -151,14 +150,14 @@ def units_of(program: SizedModel, responses: Responses) -> Units:
 class _Posed(NamedTuple):
     """A table that is ready for its fitter.
 
-    A posterior of a survey is sampled at the effective sample size, and then adjusted.
+    For a survey, the posterior is sampled at the effective sample size, and then adjusted.
     """
 
-    request: Request  # with any setting that is left to the data filled in
-    program: SizedModel  # the table's own; that of the problems may be one that a batch shares
+    request: Request  # with the settings that depend on the data filled in
+    program: SizedModel  # this table's own; the problems below may use one that a batch shares
     problem: BaseProblem
-    whole: BaseProblem  # with the rows of all processes
-    fitted: BaseProblem  # the same, with its weights divided by the `design_effect`
+    whole: BaseProblem  # the `problem` with the rows of all processes
+    fitted: BaseProblem  # `whole`, with its weights divided by the `design_effect`
     design_effect: float = 1.0
 
 
@@ -171,7 +170,7 @@ def estimate(request: Request, progress: bool = False) -> dict[str, Any]:
 def estimate_all(
     requests: Sequence[Request], progress: bool = False, pad_to: tuple[int, ...] = ()
 ) -> list[Any]:
-    """Fit tables together by one model, method and options. A failed table gives its exception."""
+    """Fit tables that share a model, method and options. Return each one's fields or exception."""
     free_compiled_code()
     model, _, method, _, options, *_ = requests[0]
     run = partial(fitter(model, method), **options)
@@ -301,7 +300,7 @@ def _posed(request: Request, **settings: Any) -> _Posed:
     if isinstance(model, Family) and not gives_draws(method, options):
         _check_enough_units(program, responses)
     if isinstance(model.priors, PriorMap) and not program.replaced:
-        request.model._sized(responses)  # a mistake in them is one even where they are ignored
+        request.model._sized(responses)  # reports mistakes in the priors even if they are ignored
     shared = _for_a_batch(program, request) if settings.get("pad_to") else program
     problem = pose(shared, responses, **settings)
     if start is not None:
@@ -312,7 +311,7 @@ def _posed(request: Request, **settings: Any) -> _Posed:
         _ = units.primary  # checks the design
         if gives_draws(method, options):
             effect = units.weighting_effect
-            if units.clusters is not None and method != "gibbs":  # which takes whole rows only
+            if units.clusters is not None and method != "gibbs":  # Gibbs needs integer weights
                 mode = mode_search(whole, options.get("starts")).run().best.params
                 effect = max(effect, mean_design_effect(whole, units, mode))
             return _Posed(request, program, problem, whole, whole.tempered(1 / effect), effect)
@@ -320,7 +319,7 @@ def _posed(request: Request, **settings: Any) -> _Posed:
 
 
 def _check_enough_units(program: SizedModel, responses: Responses) -> None:
-    """Refuse a point estimate of a family with more classes or states than the data can fill."""
+    """Refuse a point estimate of a family with more classes or states than rows or cases."""
     if not program.layout.is_nested:
         n_distinct = np.count_nonzero(responses._patterns.weights)
         if program.n_classes > n_distinct:
@@ -340,9 +339,9 @@ def _check_enough_units(program: SizedModel, responses: Responses) -> None:
 
 
 def _for_a_batch(program: SizedModel, request: Request) -> SizedModel:
-    """Return an equivalent program whose compiled code holds no figures of this one table.
+    """Return an equivalent program that holds no constants of this table, for a batch to share.
 
-    Constraints, priors and starting values are stated at the table's own time 0, which then stays.
+    The table's origin of time is kept if constraints, priors or starting values refer to it.
     """
     layout = replace(program.layout, units=program.layout.units and request.units)
     if request.start is None and not (program.is_constrained or program.replaced):
@@ -353,14 +352,14 @@ def _for_a_batch(program: SizedModel, request: Request) -> SizedModel:
 
 
 def _log_likelihood(problem: BaseProblem, outcome: Outcome, params: Params) -> tuple[Any, float]:
-    """Return the log-likelihood in the user's units and in float64, with its error; or None for a
-    method without one."""
+    """Return the log-likelihood, in float64 and on the data's scale, with its error. It is None for
+    a method that has no likelihood."""
     known = outcome.log_likelihood
     if known is not None and known[0] is None:
         return known
     if known is None or (PLACEMENT.get().narrow and not known[1]):
         with rows_in_float64():
-            known = replace(problem).log_likelihood(params)  # without what it has cached
+            known = replace(problem).log_likelihood(params)  # the copy has an empty cache
     return float(known[0] + problem.offset), float(known[1])
 
 

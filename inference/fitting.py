@@ -1,4 +1,4 @@
-"""The ways in for one table: `fit`, and `with_params`."""
+"""The public functions that fit one table: `fit` and `with_params`."""
 
 from collections import Counter
 from dataclasses import replace
@@ -99,7 +99,7 @@ def fit(
     if local_rows:
         with setting(PLACEMENT, resources.placement):
             data, local, absent = _exchange(model, data, settings)
-            if checkpoint is not None:  # it must know all the rows, and not only their sample
+            if checkpoint is not None:  # it must identify all the rows, not only the shared subset
                 settings["rows"] = digest(from_each(lambda: digest(content(local))))[:12]
     request = Request.of(model, data, method, seed, options, init)
 
@@ -151,8 +151,8 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
 def _exchange(
     model: Model, data: Any, settings: dict[str, Any]
 ) -> tuple[Responses, Responses, divided.AbsentRows]:
-    """Exchange data between processes for `local_rows`. Return the sample that they share, this
-    one's rows encoded alike, and what the fit holds in place of the whole table."""
+    """Exchange data between processes for `local_rows`. Return the subset of rows that all share,
+    this process's rows in the same encoding, and the fit's placeholder for the whole table."""
     placement, n_processes = PLACEMENT.get(), jax.process_count()
     if entry_of(model).latents != "rows" or settings["method"] not in _DIVIDED:
         raise ValueError(

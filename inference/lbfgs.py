@@ -26,7 +26,7 @@ _PATIENCE = 4  # steps over which the gain must stay below the tolerance
 
 
 class Evaluation(NamedTuple):
-    """At one point, or with a leading axis at several."""
+    """The objective and its derivatives at one point, or at several along a leading dimension."""
 
     value: AnyArray
     gradient: np.ndarray
@@ -67,10 +67,10 @@ def maximize_all(
     is_hopeless: Callable[[np.ndarray], bool] = lambda point: False,
     on_device: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]] | None = None,
 ) -> list[Maximum]:
-    """Maximise from each of the `points`. `evaluate` takes some points, and which runs they are.
+    """Maximise from each of the `points`. `evaluate` takes trial points and their runs' numbers.
 
-    Values may err by `rounding` times their size. Within that, gains come from the gradients.
-    No step moves a coordinate by more than half of its entry in `scales`. Every few steps, a run is
+    Values may have a relative error of `rounding`; within that, gains are estimated from gradients.
+    No step moves a parameter by more than half of its entry in `scales`. Every few steps, a run is
     ended if its point `is_hopeless`. Given `on_device`, which applies `many_steps` to the state of
     some runs, `evaluate` is not called.
     """
@@ -80,7 +80,7 @@ def maximize_all(
     elif on_device is None:
         there = evaluate(points, np.arange(len(points)))
         maxima, runs = [None] * len(points), _Runs.at(points, there, 1)
-    else:  # any first value is a gain on this
+    else:  # start from a value of minus infinity, so that the first evaluation is accepted
         nothing = Evaluation(np.full(len(points), -np.inf), 0 * points, np.ones(points.shape))
         runs = _Runs(**on_device(vars(_Runs.at(points, nothing, 0))))
         maxima = [None] * len(points)
@@ -135,26 +135,26 @@ def many_steps(
 
 @dataclass
 class _Runs:
-    """The unfinished runs, along the first axis of each array. Memory is kept in a ring."""
+    """The unfinished runs, along each array's first dimension. The memory is a ring buffer."""
 
-    number: np.ndarray  # its position among all the runs
+    number: np.ndarray  # the run's position among all the runs
     used: np.ndarray  # evaluations so far
     point: np.ndarray
     value: np.ndarray
     gradient: np.ndarray
     information: np.ndarray
-    gains: np.ndarray  # of the last few steps
+    gains: np.ndarray  # the rise in the objective at each of the last few steps
     # The line search:
     direction: np.ndarray
     promise: np.ndarray  # the directional derivative: the gain of a full step, to first order
-    length: np.ndarray  # NaN before its first trial
-    stuck: np.ndarray  # it failed even along the scaled gradient
+    length: np.ndarray  # the step length, or NaN before a line search's first trial
+    stuck: np.ndarray  # whether the search failed even along the scaled gradient
     # The memory:
     n_pairs: np.ndarray
     moves: np.ndarray
     changes: np.ndarray  # the fall in the gradient over each move
-    curvatures: np.ndarray  # each move times its change
-    inverse: np.ndarray  # of the triangle of older moves times newer changes
+    curvatures: np.ndarray  # the inner product of each move and its change
+    inverse: np.ndarray  # the inverse of the triangular matrix of older moves times newer changes
 
     @classmethod
     def at(cls, points: np.ndarray, there: Evaluation, used: int) -> "_Runs":
@@ -236,7 +236,7 @@ class _Runs:
     def _store_pair(
         self, which: np.ndarray, move: np.ndarray, change: np.ndarray, curvature: np.ndarray
     ) -> None:
-        """Put a pair in the place of the oldest. The rest of a triangle's inverse stays valid."""
+        """Replace the oldest (move, change) pair, and update only its part of `inverse`."""
         place = self.n_pairs[which] % _MEMORY
         row, column = np.s_[which, place], np.s_[which, :, place]
         inverse = _put(_put(self.inverse, row, 0), column, 0)
@@ -254,8 +254,8 @@ class _Runs:
 
 
 def _places(mask: Any) -> Any:
-    """Return the places where the `mask` holds. In compiled code, places past the end fill the
-    array, and set nothing."""
+    """Return the indices where `mask` holds. In compiled code the array is padded with indices past
+    the end, which `_put` skips."""
     if isinstance(mask, np.ndarray):
         return np.flatnonzero(mask)
     return jnp.flatnonzero(mask, size=len(mask), fill_value=len(mask))

@@ -19,18 +19,18 @@ from latentzoo.backend.reading.sites import parameter_of, unwrapped
 from latentzoo.data.messages import listing
 from latentzoo.inference.draws import stack, unstack
 
-_AT_ONCE = 256  # draws, so that any number shares one compilation
+_AT_ONCE = 256  # draws in each call, so that any number of draws needs only one compilation
 
 
 def prior_draws(program: SizedModel, count: int, seed: int) -> Params:
-    """Draw parameters from the prior, along one leading axis. They are neither relabelled nor
-    rotated."""
+    """Draw parameters from the prior, along a leading dimension, with no relabelling or
+    rotation."""
     keys = jax.random.split(jax.random.key(seed), count)
     return jax.tree.map(np.asarray, _sample(program, False, keys))
 
 
 def prior_points(program: SizedModel, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw the sample sites from the prior, and return them on the real line as (draw, site)."""
+    """Draw from the prior, and return one row of unconstrained site values for each draw."""
     keys = jax.random.split(jax.random.key(rng.integers(2**31)), _AT_ONCE * -(-count // _AT_ONCE))
     parts = [_sample(program, True, part) for part in keys.reshape(-1, _AT_ONCE)]
     points, is_exact = jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
@@ -44,8 +44,7 @@ def prior_points(program: SizedModel, count: int, rng: np.random.Generator) -> n
 
 
 def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
-    """Return each draw's log-density at each sample site, under the name of that site's
-    parameter."""
+    """Return each draw's log prior density by parameter, summed over that parameter's sites."""
     totals: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(()))
     sites = stack([*map(program.sites, unstack(draws))])
     for site, values in _log_priors(program, sites).items():
@@ -53,11 +52,11 @@ def log_priors(program: SizedModel, draws: Params) -> dict[str, np.ndarray]:
     return dict(totals)
 
 
-# Optimising the samplers of NumPyro takes seconds, which the draws would never repay.
+# XLA takes seconds to optimise NumPyro's samplers, which is more than it saves on the draws.
 @partial(jax.jit, static_argnums=(0, 1), compiler_options={"xla_backend_optimization_level": 0})
 def _sample(program: SizedModel, on_real_line: bool, keys: Array) -> Any:
-    """Return the parameters. Or return the sample sites `on_real_line`, and the share of each
-    site's values that survive the way there and back."""
+    """Draw the parameters from the prior. If `on_real_line`, return the unconstrained site values
+    instead, with the share of each site's values that transforming back would recover."""
 
     def draw(name: str, key: Array, fn: Any) -> Array:
         try:

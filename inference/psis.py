@@ -1,4 +1,4 @@
-"""Pareto-smoothed importance sampling by the installed ArviZ, and leave-one-out by means of it."""
+"""Pareto-smoothed importance sampling by ArviZ, and the leave-one-out criterion that uses it."""
 
 import os
 import warnings
@@ -32,7 +32,7 @@ def imported_arviz() -> Any:
 
 
 def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the normalised log weights along the last axis, and Pareto's k.
+    """Return the smoothed, normalised log weights along the last dimension, and Pareto's k.
 
     No distribution can be fitted to a tail that is too short, or that is one draw which a chain
     repeated. Those weights stay as they are, and k is infinite.
@@ -55,13 +55,13 @@ def smoothed(log_ratios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 class Loo(NamedTuple):
     units: Units
-    terms: np.ndarray  # (distinct unit,): minus twice its log predictive density
+    terms: np.ndarray  # minus twice the log predictive density of each distinct row or case
     pareto_k: float  # the largest
-    n_unreliable: int  # the units whose k is too high
+    n_unreliable: int  # the number of rows or cases whose k is too high
 
     @classmethod
     def of(cls, units: Units, pointwise: np.ndarray) -> "Loo":
-        """Compute LOO from the (draw, distinct unit) log-likelihood, as ArviZ would on export."""
+        """Compute LOO from the (draw, distinct row or case) log-likelihood, as ArviZ would."""
         counted = units.counts > 0
         kinds, kind = np.unique(
             [units.places[counted], units.powers[counted]], axis=1, return_inverse=True

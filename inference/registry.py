@@ -50,7 +50,7 @@ from latentzoo.models.program import Program
 from latentzoo.models.transitions import LatentTransition
 
 Fitter = Callable[..., list[Outcome]]
-"""Takes a problem for each table. Its keyword-only arguments are its method's options."""
+"""A fitter takes a problem for each table. Its keyword-only arguments are its method's options."""
 
 SAMPLERS = ("hmc", "nuts", "gibbs")
 
@@ -61,7 +61,7 @@ class Entry(NamedTuple):
     methods: tuple[str, ...] = ("ml", "hmc", "nuts", "svi", "map")
     tuning: type[Tuning] = Tuning
     latents: str = "rows"  # a class and traits for each row; or "nested", or "scores"
-    general: type[Tuning] = Tuning  # where constraints or settings go beyond its own tuning
+    general: type[Tuning] = Tuning  # used if constraints or settings rule out the family's `tuning`
 
 
 FAMILIES: dict[type[Model], Entry] = {
@@ -105,7 +105,7 @@ def entry_of(model: Model) -> Entry:
 
 
 def latents_of(model: Model, responses: Responses) -> str:
-    """Return the `latents` of its `Entry`, which for a user's program depend on the data."""
+    """Return the model's `Entry.latents`, which for a user's program depends on the data."""
     is_nested = isinstance(model, Program) and "case" in responses._roles
     return "nested" if is_nested else entry_of(model).latents
 
@@ -136,7 +136,7 @@ def tuning_for(program: SizedModel) -> Tuning:
 
 
 def relative_of(program: SizedModel) -> Tuning | None:
-    """Return the tuning of a simpler model whose starting values serve."""
+    """Return the tuning of a simpler model from which starting values can be borrowed, if any."""
     return None if program.replaced else entry_of(program.model).tuning.relative(program.base)
 
 

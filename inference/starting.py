@@ -18,7 +18,7 @@ from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing, suggestion
 from latentzoo.inference.problems.base import BaseProblem
 
-_FLOOR = 1e-8  # of a probability
+_FLOOR = 1e-8  # the least probability in a starting point
 
 
 def given_values(init: Any, argument: str = "init=") -> dict[str, Any] | None:
@@ -33,16 +33,15 @@ def given_values(init: Any, argument: str = "init=") -> dict[str, Any] | None:
 
 
 def starting_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
-    """Return a start from values as they are reported. A random start supplies the parameters that
-    they lack."""
+    """Convert values in the form of `fit.params` to a start, drawing missing ones at random."""
     program = problem.program
     values = _completed(problem, _checked(program, given, "init="))
-    # The optimiser's coordinates keep to any constraint that the values break.
+    # Converting to the optimiser's parameters and back enforces any constraint that values break.
     return problem.tuning.from_free(_coordinates(problem, program.recover(values), "init="))
 
 
 def given_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
-    """Return the parameters from reported values, which must be complete and keep to the model."""
+    """Return the parameters from values like `fit.params`, which must be complete and valid."""
     program, tuning = problem.program, problem.tuning
     values = _checked(program, given, "params")
     if lacking := [n for n in program.names if n not in values and not program.is_constant(n)]:
@@ -52,7 +51,7 @@ def given_point(problem: BaseProblem, given: Mapping[str, Any]) -> Params:
     _coordinates(problem, params, "params")
     allowed = jax.tree.map(np.asarray, program.parameters(program.sites(params)))
     pairs = [(program.report(params), values), (allowed, params)]
-    if program.is_oblique:  # the sites may hold the same model in other axes
+    if program.is_oblique:  # the sites may hold the same model with the traits transformed
         orient = problem.alignment(params).orient
         pairs[1] = orient(allowed, orient(params)), orient(params)
     if broken := [
@@ -92,7 +91,7 @@ def _completed(problem: BaseProblem, values: Params) -> Params:
 
 
 def _coordinates(problem: BaseProblem, params: Params, argument: str) -> np.ndarray:
-    """Return the optimiser's coordinates of the `params`, if the model allows them."""
+    """Return the optimiser's parameters for `params`, or raise if the model does not allow them."""
     program = problem.program
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
         free = problem.tuning.to_free(params, _FLOOR)
@@ -106,8 +105,7 @@ def _coordinates(problem: BaseProblem, params: Params, argument: str) -> np.ndar
 
 @interpreted
 def _in_range(program: SizedModel, sites: Params) -> Array:
-    """Return whether each site is within its support or on the boundary, as a point estimate may
-    be."""
+    """Return whether every site's value is within its support or on the boundary."""
     found = program.parameter_sites(sites)
 
     def holds(name: str) -> Array:

@@ -1,4 +1,4 @@
-"""Which relabellings and rotations leave a program's density as it is."""
+"""Symmetries: the relabellings, reflections and rotations that preserve a program's density."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -26,15 +26,15 @@ from latentzoo.models.family import Family
 Sets = tuple[tuple[int, ...], ...]
 
 _LINEAR = (None, type(constraints.real), type(constraints.corr_matrix))
-_MOST_CANDIDATES = 8  # axes, all of whose subsets may be tried
+_MOST_CANDIDATES = 8  # the most array dimensions whose subsets are all tried
 
 
 class TraitAxis(NamedTuple):
-    """An axis of parameters that runs over some of the normal latent variables.
+    """An array dimension of the parameters that indexes some of the normal latent variables.
 
     Attributes:
-        dim: Its name; or that of a parameter that changes its sign with one such variable.
-        places: Their positions among the traits, which any random effects follow.
+        dim: Its name, or the name of a parameter whose sign changes with one such variable.
+        places: The variables' positions, counting the traits first and then any random effects.
     """
 
     dim: str
@@ -46,10 +46,10 @@ class Symmetries:
     """The relabellings and rotations that a program allows, as `assumed` or as `tested`.
 
     Attributes:
-        exchangeable: For each set of axes, the sets of its members that can change places.
+        exchangeable: Pairs of array dimensions permuted together and sets of swappable indices.
         rotatable: The sets of traits that can be rotated or reflected among themselves.
         separately: Whether each class's traits can be rotated by themselves.
-        trait_dims: The axes along which the parameters are rotated.
+        trait_dims: The array dimensions along which the parameters are rotated.
     """
 
     program: SizedModel
@@ -60,10 +60,10 @@ class Symmetries:
 
     @classmethod
     def assumed(cls, program: SizedModel) -> "Symmetries":
-        """Return every symmetry that the names of the axes suggest, untested."""
+        """Return every relabelling and rotation that the dimensions' names suggest, unchecked."""
 
         def sets(axes: tuple[str, ...]) -> Sets:
-            """Return the sets of members that can change places. A known class keeps its label."""
+            """Return the sets of labels that can be swapped. A known class keeps its label."""
             first, size = program.layout.n_known * ("class" in axes), len(program.labels[axes[0]])
             return tuple(filter(None, [*((k,) for k in range(first)), tuple(range(first, size))]))
 
@@ -86,8 +86,8 @@ class Symmetries:
     def tested(
         cls, tuning: Tuning, near: Params, rows: Rows | None, with_prior: bool
     ) -> "Symmetries":
-        """Return the symmetries that hold at a random point `near` these parameters: for any priors
-        of the user's and, given example `rows`, for the likelihood too."""
+        """Return the relabellings and rotations that, at a random point `near` these parameters,
+        preserve any priors of the user's and, given example `rows`, the likelihood too."""
         program, full, rng = tuning.program, cls.assumed(tuning.program), np.random.default_rng(0)
         free = tuning.to_free(near, 1e-3)
         noise = rng.standard_normal((2, len(free)))
@@ -142,8 +142,8 @@ class Symmetries:
         return found
 
     def _with_found_axes(self, can_swap: Callable, can_rotate: Callable) -> "Symmetries":
-        """Return these symmetries with the axes that run over each latent site's values. They are
-        found by trial, among the axes of the right length."""
+        """Add the array dimensions that must be permuted or rotated with each latent site. They are
+        found by trial, among the dimensions of the right length."""
         program, exchangeable, trait_dims = self.program, [], list[TraitAxis]()
         lengths = {
             dim: len(program.labels[dim]) for name in program.names for dim in program.dims[name]
@@ -174,8 +174,8 @@ class Symmetries:
 
     @property
     def rotated(self) -> list[str]:
-        """Return the parameters that rotating the traits changes, with slopes first and then by
-        size."""
+        """Return the names of the parameters that rotating the traits changes. Slopes come first,
+        and otherwise those with more free entries."""
         program = self.program
         sites = program.outline.parameters | program.base.plain.outline.parameters
         names = [n for n in program.names if self.trait_axes(n) and 0 not in sites[n].shape]
@@ -189,13 +189,12 @@ class Symmetries:
 
     @property
     def canonical_axes(self) -> CanonicalAxes | None:
-        """Return the standard axes of traits that the slopes can map linearly, unless priors fix
-        them."""
+        """Return the standard basis of traits that allow any linear map, unless priors fix one."""
         free = self.program.is_oblique and self.rotatable == (tuple(range(self.n_traits)),)
         return CanonicalAxes.of(self.program.model) if free else None
 
     def _owner(self, name: str) -> str | None:
-        """Return a parameter's axis of the classes or states that may have traits of their own."""
+        """Return the parameter's class or state dimension, along which rotations may differ."""
         has_states = self.program.layout.is_nested and "state" in self.program.labels
         if has_states and self.program.n_effects:
             return None  # the rows of a case share its effects, whatever their states
@@ -210,12 +209,11 @@ class Symmetries:
 
     @property
     def n_sets(self) -> int:
-        """Return the number of sets of traits that rotate apart: one, or one for each class."""
+        """Return the number of independent rotations: one in all, or one for each class."""
         return self.program.n_states if self.separately else 1
 
     def permute(self, params: Params, axes: tuple[str, ...], order: np.ndarray) -> Params:
-        """Relabel, so that member `g` along these `axes` becomes what member `order[..., g]`
-        was."""
+        """Relabel, so that index `g` along these `axes` takes the value at `order[..., g]`."""
 
         def take(name: str, values: np.ndarray) -> np.ndarray:
             for axis, dim in enumerate(self.program.dims[name], order.ndim - 1):
@@ -227,8 +225,7 @@ class Symmetries:
         return {name: take(name, values) for name, values in params.items()}
 
     def rotate(self, params: Params, matrices: np.ndarray) -> Params:
-        """Rotate the traits by (..., set, trait, trait) `matrices`: one set for all, or one for
-        each class."""
+        """Rotate the traits by (..., set, trait, trait) `matrices`, with 1 set or one per class."""
         found, n_sets = dict(params), matrices.shape[-3]
         for name in self.rotated:
             for axis in self.trait_axes(name):
@@ -242,8 +239,8 @@ class Symmetries:
         return self._along(name, params[name], axis, self.n_sets)[..., traits - axis.places[0]]
 
     def _along(self, name: str, values: Any, axis: TraitAxis, n_sets: int, by: Any = None) -> Any:
-        """Return a parameter as (..., set, other axes, `axis`). Or multiply that `by` this axis's
-        block of (..., set, trait, trait) matrices, and return it in its own shape."""
+        """Reshape a parameter to (..., set, other dimensions, `axis`). Given (..., set, trait,
+        trait) matrices `by`, multiply by their block for `axis` and restore the original shape."""
         xp, dims, shape = values.__array_namespace__(), self.program.dims[name], values.shape
         dim, places = axis
         if dim not in dims:
@@ -258,12 +255,11 @@ class Symmetries:
         return xp.moveaxis(product.reshape(moved.shape), target, source).reshape(shape)
 
     def directions(self, sites: Params) -> list[Params]:
-        """Return the directions in parameter space along which rotating the traits changes no
-        density."""
+        """Return the directions in which the sites move under rotations that keep the density."""
         if self.program.is_oblique:
             return self.canonical_axes.rotation_directions(sites) if self.canonical_axes else []
         if not sites.keys() >= set(self.rotated) - set(self.program.replaced):
-            return []  # the sites that one is computed from move in ways that are not known here
+            return []  # a rotated parameter is computed from sites whose movement is unknown
         names, n_sets = [name for name in self.rotated if name in sites], self.n_sets
 
         def direction(name: str, generators: np.ndarray) -> Any:
@@ -282,7 +278,7 @@ class Symmetries:
         """Return warnings about what is not aligned, though the user may expect it to be."""
         program, notes = self.program, []
         if program.is_constrained or program.layout.n_known or program.layout.item_models:
-            return []  # these are meant to tell classes and traits apart
+            return []  # these settings are meant to tell classes and traits apart
         cause = "The priors tell" if program.is_vetted else "The program, with its dims, tells"
         for (axis, *_), sets in self.exchangeable:
             if len(sets) > 1:
@@ -293,7 +289,7 @@ class Symmetries:
                 )
         named = any(map(self.trait_axes, program.dims))
         n_traits = self.n_traits if named else program.n_traits
-        # That one trait has a sign is no surprise, unless the user's dims ask to align it.
+        # A single trait's fixed sign merits no warning, unless the user's dims ask to align it.
         asked = named and program.has_standard_form and not isinstance(program.model, Family)
         notable = n_traits >= (1 if asked else 2) and program.n_normal_sites < 2
         if notable and self.rotatable != (tuple(range(n_traits)),):
@@ -309,8 +305,9 @@ class Symmetries:
 def _density(
     program: SizedModel, with_prior: bool, sites: Params, params: Params, latents: Params, rows: Any
 ) -> Any:
-    """Return numbers that a symmetry keeps: the log prior or its being finite, the rows'
-    log-densities, and how far the parameters are from those that their sites give."""
+    """Return numbers that a valid relabelling or rotation must preserve: the log prior (NaN outside
+    its support), the parameters' distances from those that their sites give, and the rows'
+    log-densities."""
     found = program.parameter_sites(sites)
     plain = program.plain.outline.parameters if program.is_vetted else {}
     sampled = [
@@ -334,9 +331,9 @@ def _density(
 
 
 def _renumbered(program: SizedModel, latents: Params, axes: tuple[str, ...], order: Any) -> Params:
-    """Return the discrete `latents` after two members of these `axes` have changed places."""
+    """Return the discrete `latents` after two labels along the dimensions `axes` are swapped."""
     role, digits = program.hierarchy.on_axis(axes[0])
-    if digits is not None:  # a step of this site's digit is a stride in the role's value
+    if digits is not None:  # the site is one digit of a joint index, so scale by its place value
         order = np.arange(len(digits)) + (order[digits] - digits) * digits.argmax() // digits.max()
     keys = {role, *axes} | ({PREVIOUS} if role == "state" else set())
     return latents | {
@@ -351,7 +348,7 @@ def _subsets(candidates: list[str]) -> Iterable[tuple[str, ...]]:
 
 
 def _linked(members: Iterable[int], linked: Callable[[int, int], bool]) -> Sets:
-    """Return the sets of `members` within which every two are `linked`, which is transitive."""
+    """Split the `members` into the equivalence classes of the relation `linked`."""
     sets: list[list[int]] = []
     for member in members:
         if (joined := next((group for group in sets if linked(group[0], member)), None)) is None:

@@ -1,4 +1,4 @@
-"""Choosing the types: (type, dimension) points of the polyhedron that span the plane."""
+"""The choice of LLS's types, as (type, dimension) points of the polyhedron that span the plane."""
 
 from collections.abc import Sequence
 
@@ -17,8 +17,7 @@ _STEPS = 30
 
 
 def pure_types(plane: Plane, points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the valid simplex that best covers the cloud of `points`, carried out to the
-    boundary."""
+    """Return the valid simplex that best covers the `points`, with its corners on the boundary."""
     corners = to_boundary(plane, _corners(points, weights))
     picks, counts = np.unique(representatives(weights, _SAMPLE), return_counts=True)
     return to_boundary(plane, _covering(plane, corners, points[picks], counts / counts.sum()))
@@ -62,8 +61,7 @@ def to_boundary(plane: Plane, points: np.ndarray) -> np.ndarray:
 
 
 def barycentric(types: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return (type,) offsets and (type, dimension) slopes. A point's scores are offsets + slopes @
-    point."""
+    """Return the offsets and slopes that give a point's LLS scores, as offsets + slopes @ point."""
     inverse = np.linalg.inv(_homogeneous(types)).T
     return inverse[:, 0], inverse[:, 1:]
 
@@ -100,8 +98,8 @@ def _corners(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _covering(
     plane: Plane, types: np.ndarray, points: np.ndarray, shares: np.ndarray
 ) -> np.ndarray:
-    """Lower the mean squared distance from the points to the simplex, by projected gradient steps
-    with momentum. A type moves by the mean residual of the points that have a share in it."""
+    """Move the `types` to lower the points' mean squared distance from their simplex, by projected
+    gradient steps with momentum. Each moves by the points' mean residual, weighted by score."""
     root, best, ahead = np.eye(points.shape[1])[None], (np.inf, types), types
     for step in range(_STEPS):
         offsets, slopes = barycentric(types)
@@ -124,7 +122,7 @@ def _homogeneous(points: np.ndarray) -> np.ndarray:
 
 
 def _dependent(points: np.ndarray) -> int | None:
-    """Return the first point that is an affine combination of those before it."""
+    """Return the index of the first point that is an affine combination of earlier ones, if any."""
     left = np.zeros(len(points))
     found = np.abs(np.linalg.qr(_homogeneous(points).T, mode="r").diagonal())
     left[: len(found)] = found

@@ -21,9 +21,9 @@ def representatives(weights: np.ndarray, most: int) -> np.ndarray:
 def cluster(
     points: np.ndarray, weights: np.ndarray, n_clusters: int, method: str, rng: np.random.Generator
 ) -> np.ndarray:
-    """Return each point's cluster, numbered from the heaviest.
+    """Return each point's cluster, numbered in order of total weight from the largest.
 
-    A point outside the sample that is clustered joins its nearest neighbour in it.
+    Only a subset of the points is clustered. Each of the others joins its nearest neighbour there.
     """
     from scipy.cluster import hierarchy
     from scipy.spatial import KDTree
@@ -48,7 +48,7 @@ def _kmeans(points: np.ndarray, n_clusters: int, rng: np.random.Generator) -> np
     from scipy.cluster.vq import kmeans2, vq
 
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "One of the clusters is empty")  # that start loses
+        warnings.filterwarnings("ignore", "One of the clusters is empty")  # that start will lose
         runs = [
             kmeans2(points, n_clusters, 50, minit="++", seed=rng)[0] for _ in range(_KMEANS_STARTS)
         ]

@@ -1,8 +1,8 @@
-"""The second moments of the answers: the paper's frequency matrix, centred and rotated.
+"""The second moments of the answers: the LLS paper's frequency matrix, centred and rotated.
 
-Two items' block comes from the rows that answered both, and counts in proportion to their weight.
-An item's block with itself cannot be observed and counts for nothing, like that of two items that
-were never answered together. All sums are over the mean weight of a pair of items.
+The block for two items comes from the rows that answered both, and is weighted by their total. An
+item's block with itself cannot be observed and has no weight, like that of two items that were
+never answered together. All sums are divided by the mean weight of a pair of items.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from latentzoo.backend.coding import Coding
 from latentzoo.backend.indicators import Indicators, item_sums, row_slices
 
 MOST_CELLS = 2**30
-"""The limit on the size of the table of indicators or its Gram matrix, whichever is smaller."""
+"""The most cells in the table of indicators or in its Gram matrix, whichever is smaller."""
 
 _DOUBLE_CELLS = 2**24  # a larger matrix is kept in single precision
 _DOUBLE_WIDTH = 500  # wider tables are multiplied in single precision; sampling error is far larger
@@ -40,8 +40,8 @@ class Rotation:
         return np.add.reduceat(columns, np.cumsum(self._widths) - self._widths)
 
     def from_others(self, others: np.ndarray) -> np.ndarray:
-        """Rotate directions that are given without each item's first level, into (column,
-        direction). The matrix of this map is symmetric."""
+        """Rotate directions that lack each item's first level, by a symmetric matrix. Return them
+        as (column, direction)."""
         shear = (np.sqrt(self._widths + 1) - 1) / self._widths
         return others + (shear[:, None] * self.sums(others))[self.item_of]
 
@@ -56,7 +56,7 @@ class Rotation:
 
 
 class Gram:
-    """Multiplies by X.T @ X, and stores whichever of that and X is smaller.
+    """An operator that multiplies by X.T @ X, and stores whichever of that and X is smaller.
 
     `rows_of(rows, dtype)` returns a slice of the rows of X.
     """
@@ -130,8 +130,7 @@ class Covariance:
         return shares, known * totals**2 / squares
 
     def pair_sums(self, values: np.ndarray) -> np.ndarray:
-        """Return, for each item, the sum of the other items' `values` times the weight of each
-        pair."""
+        """Return each item's sum of the other items' `values`, weighted by the pairs' weights."""
         flat = values.reshape(len(values), -1)
         if not self.answers.has_gaps:
             return (flat.sum(0) - flat).reshape(values.shape)
@@ -150,11 +149,10 @@ class Covariance:
 
     @cached_property
     def threshold(self) -> float:
-        """Return a bound on the largest eigenvalue that sampling error alone would give, at about
-        99%.
+        """Return a roughly 99% bound on the largest eigenvalue due to sampling error alone.
 
-        It is the edge of a random matrix's spectrum, twice the largest standard error of a whole
-        row, widened by Tracy and Widom's allowance, plus what one respondent can add.
+        It is the edge of a random matrix's spectrum (twice the largest standard error of a whole
+        matrix row), widened by Tracy and Widom's allowance, plus what one respondent can add.
         """
         answers, coding, means = self.answers, self.answers.coding, self.means
         within = 1 - 2 * means + item_sums(coding, means**2)[coding.item_of]
@@ -198,7 +196,7 @@ class Covariance:
 
 
 def wilson(frequencies: np.ndarray, sizes: np.ndarray, z: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ends of the score interval that reaches `z` standard errors each way."""
+    """Return the ends of Wilson's score interval, at `z` standard errors each way."""
     shares = np.clip(frequencies, 0, 1)
     centre = (sizes * shares + z**2 / 2) / (sizes + z**2)
     reach = z * np.sqrt(sizes * shares * (1 - shares) + z**2 / 4) / (sizes + z**2)

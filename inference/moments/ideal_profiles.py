@@ -12,8 +12,8 @@ from latentzoo.models.ideal_profiles import Profiles
 
 
 def as_probabilities(profiles: Profiles, items: Sequence[Item], means: np.ndarray) -> np.ndarray:
-    """Return the profiles as (type, response) probabilities. What a profile leaves open follows the
-    sample's `means`."""
+    """Return the profiles as (type, response) probabilities. Levels that a profile omits share the
+    remaining probability in proportion to the observed `means`."""
     starts = np.cumsum([0, *(len(item.levels) for item in items)])
     places = {item.name: place for place, item in enumerate(items)}
     responses = {
@@ -45,8 +45,7 @@ def as_probabilities(profiles: Profiles, items: Sequence[Item], means: np.ndarra
 
 
 def _shares(name: Hashable, item: Item, value: Any) -> list[tuple[int, Any]]:
-    """Return the levels' probabilities, from an answer, from such pairs, or from a binary item's
-    P(1)."""
+    """Return (level, probability) pairs from an answer, such pairs, or a binary item's P(1)."""
     codes = {as_number(level): code for code, level in enumerate(item.levels)}
     if not isinstance(value, tuple):
         if len(codes) == 2 and as_number(value) not in codes and isinstance(value, Real):

@@ -1,4 +1,4 @@
-"""Rows under a finite mixing distribution: the nodes of a Dirichlet, or the rows' own scores."""
+"""Rows' posteriors under a finite mixing distribution: a Dirichlet's nodes, or rows' LLS scores."""
 
 from typing import NamedTuple
 
@@ -14,13 +14,13 @@ _LEAST_SLICE = 512  # with fewer points or rows at a time, the matrix products a
 
 class Posterior(NamedTuple):
     log_likelihood: np.ndarray  # (row,)
-    scores: np.ndarray  # (row, type): their means
+    scores: np.ndarray  # (row, type): the posterior means of the LLS scores
 
 
 def posterior(
     answers: Indicators, basis: np.ndarray, points: np.ndarray, log_weights: np.ndarray
 ) -> Posterior:
-    """Sum over (point, type) `points`, in blocks of both points and rows."""
+    """Return the rows' posteriors over (point, type) `points`, in blocks of points and rows."""
     peaks = np.full(len(answers), -np.inf)
     sums = np.zeros((len(answers), 1 + len(basis)))
     for some in row_slices(len(points), 1, max(_LEAST_SLICE, _CELLS // basis.shape[1])):

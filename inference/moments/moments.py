@@ -42,7 +42,7 @@ class Sample:
 
 @dataclass(frozen=True)
 class Moments:
-    """The plane of a sample, with the `model` that says how many types it has."""
+    """The plane fitted to the data's moments, and the `model` with its number of types."""
 
     model: LLS
     sample: Sample
@@ -77,8 +77,7 @@ class Moments:
 
     @cached_property
     def cloud(self) -> np.ndarray:
-        """Return the rows' points in the plane, shrunk so that rows with few answers lie near its
-        centre."""
+        """Return the rows' points in the plane, shrunk to its centre if they have few answers."""
         return locate(self.plane, self.sample.answers, shrunk=True).points
 
     def types(self, rng: np.random.Generator) -> np.ndarray:
@@ -96,8 +95,8 @@ class Moments:
         return basis.pure_types(plane, self.cloud, sample.weights)
 
     def params(self, types: np.ndarray) -> Params:
-        """Return the parameters. The concentration is that of a Dirichlet with the same total
-        variance, or else 0."""
+        """Return the parameters for these `types`. The concentration is that of a Dirichlet with
+        the LLS scores' total variance, or 0 if there is no such Dirichlet."""
         weights, slopes = basis.barycentric(types)
         spread = (1 - weights @ weights) / (slopes**2).sum() if len(types) > 1 else 2.0
         return {
@@ -109,7 +108,7 @@ class Moments:
 
 
 def plane_of(reported: Params) -> tuple[Plane, np.ndarray]:
-    """Return the plane, and the (type, dimension) slopes that turn its points into scores."""
+    """Return the plane, and the (type, dimension) slopes that turn its points into LLS scores."""
     values, vectors = np.linalg.eigh(reported["covariances"])
     slopes = (vectors * np.sqrt(np.maximum(values, 0)))[:, 1:]
     return Plane(reported["weights"] @ reported["basis"], reported["basis"].T @ slopes), slopes

@@ -1,7 +1,7 @@
-"""The supporting plane: a matrix of low rank through the moments that can be observed.
+"""The supporting plane, found by fitting a matrix of low rank to the moments that can be observed.
 
-The paper completes the diagonal blocks and takes principal components by turns. Where that settles,
-the squared distance to the observed blocks is least, so here that distance is minimised directly.
+The LLS paper alternates between filling in the diagonal blocks and taking principal components. Its
+fixed point minimises the squared distance to the observed blocks, which we minimise directly.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from latentzoo.inference.moments.covariance import Covariance
 _DENSE = 150  # up to this size, a full eigendecomposition is the quicker
 _MAX_ITER = 2000
 _NIL = 1e-9  # an eigenvalue below this share of the items' total variance counts as 0
-_STIFFNESS = 20.0  # of the bound on an item's share of the variance
+_STIFFNESS = 20.0  # the weight of the penalty on an item that shares more than all its variance
 
 
 class Plane(NamedTuple):
@@ -41,16 +41,16 @@ class Solution(NamedTuple):
 
 
 def find_plane(covariance: Covariance, n_types: int, significant: bool) -> Solution:
-    """Add the residual's leading eigenvectors and refit, up to `n_types`.
+    """Grow the plane up to `n_types`, by adding the residual's leading eigenvectors and refitting.
 
-    It stops short where nothing is left or, if `significant`, nothing but sampling error.
+    It stops early if no residual is left or, given `significant`, only sampling error.
     """
     loadings, steps, converged = np.zeros((covariance.size, 0)), 0, True
     nil = _NIL * covariance.variances.sum()
     floor = max(covariance.threshold, nil) if significant else nil
     while (rank := loadings.shape[1]) < n_types - 1:
-        # Emptying the diagonal blocks adds no positive eigenvalue, so those found are all real.
-        # Gaps, or a completion of too low a rank, can add some.
+        # Emptying the diagonal blocks adds no positive eigenvalue, so those found are all genuine.
+        # Gaps, or a completion of too low a rank, can add spurious ones.
         at_once = n_types - 1 if rank == 0 and not covariance.answers.has_gaps else 1
         at_once = min(at_once, 8) if significant else at_once
         values, vectors = residual_spectrum(covariance, loadings, at_once)
@@ -85,8 +85,8 @@ def residual_spectrum(
 
 
 def _closeness(covariance: Covariance) -> Callable[[np.ndarray], Evaluation]:
-    """Return the objective, which is minus half the squared residuals. No item may share more than
-    all of its variance."""
+    """Return the objective: minus half the sum of squared residuals, with a penalty for any item
+    whose common variance exceeds its total variance."""
     rotation = covariance.rotation
 
     def evaluate(point: np.ndarray) -> Evaluation:

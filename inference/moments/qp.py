@@ -1,8 +1,8 @@
 """Many small quadratic programmes with the same constraints, solved side by side.
 
-This is Goldfarb and Idnani's dual method. It starts at the free minimum and takes in one violated
-constraint at a time, so its cost hardly depends on the thousands that never bind. General solvers
-carry all of them through every step.
+This is Goldfarb and Idnani's dual method. It starts at the unconstrained minimum and adds one
+violated constraint at a time, so its cost hardly depends on the thousands that never bind. General
+solvers carry all of them through every step.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ def nearest_feasible(
 ) -> np.ndarray:
     """Return, for each point, the nearest x that has `offsets + normals @ x >= 0`.
 
-    A row's distance is |inv(root) @ (x - point)|. `roots` has a leading axis of rows, or of 1.
+    A point's distance is |inv(root) @ (x - point)|. `roots` holds one per point, or one for all.
     """
     lengths = np.linalg.norm(normals, axis=1)
     if not (used := lengths > 0).any():
@@ -73,7 +73,7 @@ def _solve(
 
 
 def _most_violated(x: np.ndarray, offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
-    """Return each point's worst constraint, or -1."""
+    """Return the index of each point's most violated constraint, or -1 if it meets them all."""
     radii = np.linalg.norm(x, axis=1)
     near = max(1, int(offsets.searchsorted(radii.max(initial=0), "right")))
     slack = x @ normals[:near].T

@@ -1,4 +1,4 @@
-"""How many types a design can identify, and how many the data show by the paper's rule."""
+"""How many types a design can identify, and how many the data show by the LLS paper's criterion."""
 
 import numpy as np
 from scipy.linalg import svdvals
@@ -11,8 +11,7 @@ _MOST_MINOR_ITEMS = 1000
 
 
 def most_types(answers: Indicators, weights: np.ndarray) -> int:
-    """Return the largest number of types whose plane has no more unknowns than there are observed
-    moments."""
+    """Return the most types for which the plane has no more unknowns than observed moments."""
     coding, answered = answers.coding, answers.answered[weights > 0]
     widths = np.array(coding.sizes, float) - 1
     if np.count_nonzero(widths) < 3:
@@ -26,7 +25,7 @@ def most_types(answers: Indicators, weights: np.ndarray) -> int:
 
 
 def unlinked_items(answers: Indicators, weights: np.ndarray) -> np.ndarray:
-    """Return the items that no chain of shared rows ties to the one most often answered."""
+    """Return the items that no chain of jointly answered pairs links to the most answered item."""
     varying = answers.coding.varying
     if not answers.has_gaps:
         return varying[:0]
@@ -38,11 +37,11 @@ def unlinked_items(answers: Indicators, weights: np.ndarray) -> np.ndarray:
 
 
 def minor_spectrum(covariance: Covariance) -> tuple[np.ndarray, float]:
-    """Return the singular values of a minor without diagonal blocks, and twice its total Wilson
-    error.
+    """Return the singular values of a submatrix of the frequencies that has no diagonal blocks, and
+    a threshold for them: twice the norm of its cells' Wilson standard errors.
 
-    The items are dealt to its two sides at random, since neighbours in a survey tend to be alike.
-    A cell that nobody answered is taken at independence, with the unconstrained error.
+    Items are split at random between its rows and columns, since nearby items tend to be alike. A
+    cell that nobody answered takes its value under independence, and the widest possible error.
     """
     coding = covariance.answers.coding
     dealt = np.random.default_rng(0).permutation(coding.varying)[:_MOST_MINOR_ITEMS]

@@ -1,4 +1,4 @@
-"""What the moments show besides the plane: their spectrum, their matrix and the main system."""
+"""Summaries of LLS's moments: singular values, the frequency matrix and the paper's main system."""
 
 from collections.abc import Hashable, Iterable
 

@@ -1,6 +1,6 @@
-"""Where rows lie in the plane: least squares on the whole vector of their indicators.
+"""The rows' positions in the plane, by least squares on the whole vector of their indicators.
 
-The paper fits only the level that was observed, which is biased for items of three or more levels.
+The LLS paper fits only the observed level, which is biased for items of three or more levels.
 """
 
 from typing import NamedTuple
@@ -24,13 +24,13 @@ class Located(NamedTuple):
     roots: np.ndarray  # (row or 1, dimension, dimension): of the inverse Hessians
 
     def within(self, offsets: np.ndarray, normals: np.ndarray) -> np.ndarray:
-        """Return the best points at which `offsets + normals @ point` has nothing negative."""
+        """Return the least squares points subject to `offsets + normals @ point >= 0`."""
         return nearest_feasible(self.points, self.roots, offsets, normals)
 
 
 def locate(plane: Plane, answers: Indicators, shrunk: bool = False) -> Located:
-    """Return each row's least squares point, without constraints. `shrunk` ones are drawn to the
-    centre as far as a row's noise warrants."""
+    """Return each row's least squares point, without constraints. If `shrunk`, points are shrunk
+    towards the centre, and more so for rows that carry less information."""
     coding, directions = answers.coding, plane.directions
     expected = item_sums(coding, plane.centre[:, None] * directions)
     pulls = answers.times(directions - expected[coding.item_of])

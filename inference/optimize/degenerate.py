@@ -13,7 +13,7 @@ from latentzoo.inference.problems.nested import NestedProblem
 _SEPARATING = 15.0  # a log odds ratio per standard deviation
 _SEPARATING_DUMMY = 10.0  # between the two values of a covariate that has no others
 
-# The effects on membership, and the side data that can hold their covariates.
+# The effects on membership, each with the fields of side data that may hold its covariates.
 _EFFECTS = {
     "class_covariate_effects": ("covariates", "class_covariates"),
     "state_covariate_effects": ("state_covariates",),
@@ -22,16 +22,16 @@ _EFFECTS = {
 
 
 def emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[str]:
-    """Warn of classes that hold less than half a row, or states that no wave is in."""
+    """Warn of classes, or states of a Markov chain, whose expected size is under half a row."""
     program, least = problem.program, 0.5 * min(1, responses._weights[responses._weights > 0].min())
     sizes, kind = program.class_weights(params) * problem.weights.sum(), "class"
     if sizes.min() < least and isinstance(problem, NestedProblem) and program.class_is_first_state:
         kind, states = "state", problem.predict([params]).states
         sizes = problem.weights[problem.data.cases] @ states
-    elif sizes.min() < least and program.has_class_covariates:  # the weights are at their means
+    elif sizes.min() < least and program.has_class_covariates:  # weights hold at mean covariates
         sizes = problem.weights @ problem.units_at(params).memberships
     if not program.hierarchy.is_single("class") and kind == "class":
-        return []  # a combination of several variables may well be rare
+        return []  # a joint class of several latent variables may well be rare
     if not (empty := list(compress(program.labels[kind], sizes < least))):
         return []
     return [

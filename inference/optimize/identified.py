@@ -1,4 +1,4 @@
-"""Whether a constrained model's likelihood tells its parameters apart."""
+"""A check of whether a constrained model's parameters are identified."""
 
 from dataclasses import replace
 
@@ -17,12 +17,12 @@ _STEP = 1e-5
 
 
 def warnings(problem: BaseProblem, alignment: Alignment, known: np.ndarray) -> list[str]:
-    """Return a warning if what is reported can change while the likelihood does not. Some such
-    directions in the coordinates may be `known` already."""
+    """Warn if reported parameters can change while the likelihood does not. `known` holds any such
+    directions that have already been found, in the optimiser's parameters."""
     names, size = _moved(problem, alignment, known), problem.tuning.n_coordinates
     if not names and size <= _MOST_COORDINATES:
         with rows_in_float64():
-            # The data's own rows need nothing compiled, but may be too few to clear the model.
+            # The data's own rows need no compiling, but may be too few to show identification.
             actual = [replace(problem)] * (len(problem.weights) <= _MOST_UNITS)
             for sample in [*actual, problem.scrambled(max(2000, 20 * size))]:
                 if not (names := _moved(problem, alignment, _flat_directions(problem, sample))):
@@ -36,8 +36,9 @@ def warnings(problem: BaseProblem, alignment: Alignment, known: np.ndarray) -> l
 
 
 def _flat_directions(problem: BaseProblem, sample: BaseProblem) -> np.ndarray:
-    """Return the (direction, coordinate) directions along which no unit of the `sample` has a
-    score, at a random point. Gradients under random weights span the same space as the scores."""
+    """Return, as rows, the directions in which the log-likelihood of every row or case in `sample`
+    is flat at a random point. Randomly weighted sums of their gradients stand in for those
+    gradients, whose space they span."""
     point, scale = problem.pilot.point(0), problem.pilot.scale
     objective = Objective.of(problem, sample.likelihood(problem.levels[0] if problem.levels else 0))
     inverses = np.divide(1, sample.weights, 0.0 * sample.weights, where=sample.weights > 0)

@@ -1,4 +1,4 @@
-"""The fitters that are LLS's own: its moments, and maximum likelihood from there."""
+"""The fitters of LLS: the method of moments, and maximum likelihood that starts from it."""
 
 from collections.abc import Sequence
 
@@ -41,7 +41,7 @@ def fit_dirichlet(
     tolerance: float = 1e-5,
 ) -> list[Outcome]:
     def plan(problem: DirichletProblem) -> Plan:
-        # A costly step is on a large table, whose quadrature error dwarfs such a tolerance.
+        # Steps are costly on a large table, where quadrature error dwarfs the usual tolerance.
         looser = tolerance * max(1, problem.cost(problem.level) / 1e5)
         return plain_search(problem, starts, max_iter, looser, mode_prior(problem))
 
@@ -50,13 +50,13 @@ def fit_dirichlet(
 
 
 def _refined(problem: DirichletProblem, plan: Plan, found: Search) -> Outcome:
-    """Take the leading optima of a coarse search on, under a rule that is fine enough."""
+    """Continue the best optima of a coarse search under an accurate enough quadrature rule."""
     best, level = found.best, max(problem.level, problem.finest_level(found.best.params))
     margin = 1 + 5 * abs(problem.quadrature_error(best.params, problem.level))
     groups = [runs for runs in found.optima() if found.runs[runs[0]].value > best.value - margin]
     if level > problem.level or len(groups) > 1:
         objective = Objective.of(problem, problem.likelihood(level), mode_prior(problem))
-        # A rule's error depends on the order of the types, which would pass for another optimum.
+        # Align first: quadrature error depends on the types' order, and could fake another optimum.
         ends = stack([found.runs[group[0]].params for group in groups])
         points = unstack(problem.alignment(best.params).align(ends, best.params))
         runs = objective.maximize_all([Start(at, plan.steps, plan.tolerance) for at in points])

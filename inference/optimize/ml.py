@@ -1,4 +1,4 @@
-"""Maximum likelihood and MAP: search under a coarse rule, then refine that rule."""
+"""Maximum likelihood and MAP: search under a coarse quadrature rule, then refine that rule."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -30,15 +30,15 @@ from latentzoo.inference.running.progress import progress_bar
 from latentzoo.inference.running.tables import for_each
 from latentzoo.inference.running.threads import meanwhile
 
-# In the units of `Quadrature.cost`, for one step:
-_FREE = 2e7  # of the whole search, when it takes less time than compiling for a second rule
-_COSTLY = 3e8  # of the whole search, when a pilot run that may cheapen it is worth its time
+# Limits on the `Quadrature.cost` of one step:
+_FREE = 2e7  # of all starts together; below this, compiling a second rule would take longer
+_COSTLY = 3e8  # of all starts together; above this, a pilot run looks for a coarser rule
 _AFFORDABLE = 2.5e9  # of one refinement, for each `_LONG` rows
-# And for a whole refinement, per unit of log-likelihood that the one before it gained:
+# The limit on a whole refinement's cost, per unit of log-likelihood that the previous one gained:
 _WORTHWHILE = 1e10
 
 _LONG = 100_000
-_FINER = 5  # times the cost of the search's rule, up to which a long table takes an accurate one
+_FINER = 5  # a long table takes an accurate rule if it costs at most this times the search's
 _PILOT_STEPS = 25
 _PILOT_ROWS = 10_000
 _SEARCH_ERROR = 1.0
@@ -67,7 +67,7 @@ def fit_ml(
 
 
 def _finish(max_iter: int, tolerance: float, problem: BaseProblem, found: Search) -> Outcome:
-    """Take the best runs of a search on to the maximum of the accurate likelihood."""
+    """Continue the best runs of a search to the maximum of the accurately integrated likelihood."""
     if likelihood := _without_refining(problem, found.best, found.level):
         return accurate_outcome(problem, found, likelihood)
     found, doubt = _refine(problem, found, max_iter, max(tolerance, 1e-4))
@@ -87,7 +87,7 @@ def mode_prior(problem: BaseProblem) -> Prior:
 def coarse_search(
     problem: BaseProblem, starts: int | None, steps: int, tolerance: float, prior: Prior = None
 ) -> Plan:
-    """Plan the start search on the likelihood or the posterior, under a rule that is cheap."""
+    """Plan the start search on the likelihood or the posterior, under a cheap quadrature rule."""
     program, quadrature = problem.program, problem.quadrature
     if "scores" in program.outline.latents:
         return plain_search(problem, starts, steps, tolerance, prior)
@@ -101,7 +101,7 @@ def coarse_search(
     if starts > 2 and level > 0 and starts * problem.cost(level) > _COSTLY:
         level = _coarsest_level(problem, level, prior)
     if program.has_quadrature and problem.cost(level) * starts > _FREE:
-        # A finer rule will finish the job.
+        # A loose tolerance is enough, since the best runs continue under a finer rule.
         tolerance = max(tolerance, 0.2 if quadrature.adaptive else 1e-3)
     likelihood = problem.likelihood(level)
     unscaled = Objective(problem.tuning, likelihood, prior, n_runs=starts)
@@ -122,7 +122,7 @@ def _on_all_rows(
     prior: Prior,
     found: Search,
 ) -> Search:
-    """Go on from the search of a `sample`, under an accurate rule if that costs little more."""
+    """Continue a subset's search on all rows, under finer quadrature if that costs little more."""
     program, level = problem.program, found.level
     if program.has_quadrature and not problem.quadrature.adaptive:
         optima = [found.runs[group[0]].params for group in found.leading_optima()]
@@ -135,7 +135,7 @@ def _on_all_rows(
 def plain_search(
     problem: BaseProblem, starts: int | None, steps: int, tolerance: float, prior: Prior = None
 ) -> Plan:
-    """Plan the start search for a problem that picks its own rule, or needs none."""
+    """Plan the start search for a problem that picks its own quadrature rule, or needs none."""
     objective = Objective.of(problem, problem.bound(), prior, starts or problem.default_starts)
     if (sample := search_sample(problem)) is not problem:
         on_all_rows = partial(carried_over, problem, objective, steps, tolerance)
@@ -146,7 +146,7 @@ def plain_search(
 def accurate_outcome(
     problem: BaseProblem, found: Search, likelihood: tuple[float, float], *warnings: str
 ) -> Outcome:
-    """Return the best run, with its accurate `likelihood` in the table of starts too."""
+    """Return the best run's outcome, and put its accurate `likelihood` in the table of starts."""
     best, (table, optima) = found.best, found.record()
     objective_value = likelihood[0] + _log_prior(problem, best.params)
     table.loc[table["optimum"].eq(0).fillna(False), "objective"] += objective_value - best.value
@@ -155,8 +155,8 @@ def accurate_outcome(
 
 
 def _coarsest_level(problem: BaseProblem, level: int, prior: Prior) -> int:
-    """Return the coarsest level of quadrature that serves. The first allows for steep items, and a
-    short run shows whether these need it."""
+    """Return the coarsest level of quadrature that is accurate enough for the search. The given
+    `level` allows for steep slopes, and a short run shows whether these data need it."""
     sample = problem.subsample(_PILOT_ROWS) if len(problem.weights) > 2 * _PILOT_ROWS else problem
     objective = Objective.of(problem, sample.likelihood(level), prior)
     pilot = objective.maximize(problem.starts().fresh(0), _PILOT_STEPS, _SEARCH_ERROR).params
@@ -167,13 +167,12 @@ def _coarsest_level(problem: BaseProblem, level: int, prior: Prior) -> int:
 
 
 def _without_refining(problem: BaseProblem, best: Run, level: int) -> tuple[float, float] | None:
-    """Return the accurate log-likelihood, if the search's rule is known to have been fine
-    enough."""
+    """Return the accurate log-likelihood, or None if the search's quadrature may be too coarse."""
     if not problem.program.has_quadrature:
         return problem.log_likelihood(best.params) if problem.with_prior else (best.value, 0.0)
     if not is_long(problem) or problem.quadrature.adaptive:
         return None
-    likelihood = problem.log_likelihood(best.params, level)  # the sample chose that rule to suffice
+    likelihood = problem.log_likelihood(best.params, level)  # a rule chosen on the subset of rows
     objective_value = likelihood[0] + _log_prior(problem, best.params)
     return likelihood if abs(objective_value - best.value) <= _SMALL_ERROR else None
 
@@ -181,8 +180,8 @@ def _without_refining(problem: BaseProblem, best: Run, level: int) -> tuple[floa
 def _refine(
     problem: BaseProblem, found: Search, steps: int, tolerance: float
 ) -> tuple[Search, float]:
-    """Continue the leading optima under ever finer rules. Return the search, and what may be left
-    to gain if the next rule was too costly."""
+    """Continue the best optima under ever finer quadrature rules. Return the search, and the
+    log-likelihood that may be left to gain if the next rule was too costly."""
     quadrature, level = problem.quadrature, found.level
     current, gain, last_steps = list(found.continued), np.inf, 0
     while True:
@@ -194,7 +193,7 @@ def _refine(
             objective_value = value + _log_prior(problem, run.params)
             found = found.extended(group, run._replace(value=objective_value, steps=0))
 
-        # A lower optimum stays in contention while its error could hide the difference.
+        # A lower optimum stays in contention while its quadrature error could hide the difference.
         groups = _optima_among(found, current)
         groups = [
             group
@@ -211,7 +210,7 @@ def _refine(
         objective = Objective.of(problem, problem.likelihood(level), mode_prior(problem))
         points = [found.runs[group[0]].params for group in groups]
         before = [objective(problem.tuning.to_free(params)).value for params in points]
-        # A run far more precise than the rule only rotates the traits to where it errs upwards.
+        # A much tighter tolerance only rotates the traits to where the quadrature overestimates.
         precision = min(0.01 * error, 0.5) if quadrature.adaptive else min(1e-3 * error, 0.01)
         starts = [Start(params, steps, max(tolerance, precision)) for params in points]
         with progress_bar("Refining", len(starts), problem.progress) as bar:
@@ -229,8 +228,7 @@ def _log_prior(problem: BaseProblem, params: Params) -> float:
 
 
 def _no_mode(problem: BaseProblem, params: Params) -> list[str]:
-    """Return a warning if the estimate lies on a boundary towards which the prior grows without
-    limit."""
+    """Warn if the estimate lies on a boundary at which the prior density is infinite."""
     tuning = problem.tuning
     if not problem.with_prior or not any(map(np.any, tuning.at_limit(params).values())):
         return []

@@ -32,23 +32,23 @@ from latentzoo.inference.running.vectorised import (
 from latentzoo.inference.tuning.base import RESTART_FLOOR, Tuning
 
 Prior = Literal["constrained", "unconstrained"] | None
-"""Whether to add the log prior: that of the parameters, whose maximum is the MAP estimate, or that
-of their transforms to the real line, around whose maximum a sampler moves."""
+"""Which log prior to add, if any: that of the parameters, whose maximum is the MAP estimate, or
+that of their unconstrained transforms, around whose maximum a sampler moves."""
 
-_BLOCK_COST = 1e7  # the least, in the units of `Likelihood.cost`
+_BLOCK_COST = 1e7  # the least `Likelihood.cost` of a block of rows
 _MOST_BLOCKS = 32
 _MANY_TABLES = 16
 
 
 @dataclass(frozen=True)
 class Objective(Optimizer):
-    """A log-likelihood as a function of the tuning's coordinates, for L-BFGS.
+    """A log-likelihood as a function of the optimiser's parameters, for L-BFGS.
 
-    With traits, or on a long table, the likelihood and the chain rule are separate steps. All rules
-    of quadrature then share the chain rule, and programs with one `unconstrained` the likelihood.
+    With traits, or on a long table, the likelihood and the chain rule are compiled separately. All
+    quadrature rules then share the second, and programs with the same `unconstrained` the first.
 
     Attributes:
-        scale: The scale of each coordinate, which a pilot fit measures for a generic tuning.
+        scale: The scale of each parameter, which a pilot fit measures for a generic tuning.
         n_runs: About how many runs it will make, which decides whether it is compiled.
     """
 
@@ -89,8 +89,7 @@ class Objective(Optimizer):
 
     @property
     def _loops_on_device(self) -> bool:
-        """Return whether whole runs are compiled, which pays on an accelerator or for many
-        tables."""
+        """Return whether to compile whole runs, which pays on an accelerator or for many tables."""
         placement = PLACEMENT.get()
         return placement.is_accelerator or (
             placement.tables >= _MANY_TABLES and self._n_blocks == 1
@@ -220,8 +219,8 @@ def _unpacked(packed: Any, scale: Any) -> Evaluation:
 
 
 def _in_free_coordinates(tuning: Tuning, prior: Prior, state: tuple, _: None) -> Array:
-    """Apply the chain rule and add the prior or penalty. Return the value, the gradient and the
-    information."""
+    """Convert the gradient to the optimiser's parameters, and add the prior or penalty. Return the
+    value, the gradient and the information in one vector."""
     free, size, value, gradient = state
 
     def besides(free: Array) -> tuple[Params, Array]:

@@ -1,4 +1,4 @@
-"""What the optimisers share: runs from many points, side by side."""
+"""The optimisers' common base, which runs from many starting points side by side."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Iterable, Sequence

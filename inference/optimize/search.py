@@ -1,4 +1,4 @@
-"""The start search that every family and fitter shares: many short runs, the best continued."""
+"""The search among starting values, for all fitters: make many short runs and continue the best."""
 
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,22 +23,22 @@ Round = Generator[list[Job], list[Run], None]
 
 _SHORT_RUN = 25
 _FEWEST_CONTINUED = 5
-_ROUND = 8  # starts made from one solution
+_ROUND = 8  # starts in a round, all made by changing one solution
 SAME_VALUE = 0.1
 _CONFIRMING_HITS = 3
 _FEWEST_TO_CONFIRM = 6  # default starts; with fewer, the model has hardly any local maxima
 _MOST_DEFAULT = 128
 _MOST_ADDED = 500
 _MOST_PARENTS = 4
-_PATIENCE = 20  # starts without a gain, for each rival optimum
-_LARGE = 200_000  # distinct units, past which the starts are tried on a sample
+_PATIENCE = 20  # starts without a gain that must follow the best optimum, for each other optimum
+_LARGE = 200_000  # with more distinct rows or cases, the starts are tried on a subset
 _SAMPLE = 50_000
 _MOST_CARRIED = 3
-_RIVAL = 50.0  # in the sample's log-likelihood, below the best
-# For one step of so many starts, in the units of `Quadrature.cost`:
-_BUDGET = 1e9  # the default ones
-_CONFIRMING_BUDGET = 1e8  # those that may be added to confirm the best optimum
-_PATIENCE_BUDGET = 1e7  # those that go on without a gain, where optima are many
+_RIVAL = 50.0  # optima within this of the subset's best log-likelihood may continue on all rows
+# Limits on the `Quadrature.cost` of one step, times the number of starts:
+_BUDGET = 1e9  # for the default starts
+_CONFIRMING_BUDGET = 1e8  # for starts that may be added to confirm the best optimum
+_PATIENCE_BUDGET = 1e7  # for starts that go on without a gain, where optima are many
 
 
 class NoMaximumError(FloatingPointError, ValueError):
@@ -47,13 +47,13 @@ class NoMaximumError(FloatingPointError, ValueError):
 
 @dataclass(frozen=True)
 class Search:
-    """Where every start ended.
+    """The results of all the starts.
 
     Attributes:
         continued: The starts that were given more than a short run.
         parents: For each start that was made from a solution, that solution's objective.
         unconfirmed: Whether the budget ran out before enough starts had reached the best optimum.
-        solutions: Where optima of one value have been told apart, which of them each start reached.
+        solutions: Which optimum each start reached, among distinct optima of equal objective.
         level: The level of the quadrature under which the runs ended.
     """
 
@@ -95,7 +95,7 @@ class Search:
         ]
 
     def leading_optima(self) -> list[list[int]]:
-        """Return the optima of a sample that may turn out to be the best of the whole table."""
+        """Return the optima on a subset of rows that may prove the best on the whole table."""
         floor = self.best.value - _RIVAL
         rivals = [group for group in self.optima() if self.runs[group[0]].value > floor]
         return rivals[:_MOST_CARRIED]
@@ -109,13 +109,11 @@ class Search:
         return (note,) if self.unconfirmed else ()
 
     def effort(self, first: int = 0) -> float:
-        """Count the starts from the `first` on. One that collapses ends soon, and counts for
-        little."""
+        """Count the starts from the `first` on, discounting collapsed ones, which end early."""
         return sum(1 if np.isfinite(run.value) else 1 / _ROUND for run in self.runs[first:])
 
     def hits(self, margin: float) -> list[int]:
-        """Return the starts within a `margin` of the best that were not made from that same
-        optimum."""
+        """Return the starts within `margin` of the best optimum, except those made from it."""
         if not self.succeeded:
             return []
         floor = self.best.value - margin
@@ -123,7 +121,7 @@ class Search:
         return [start for start in reached if self.parents.get(start, -np.inf) <= floor]
 
     def extended(self, starts: list[int], further: Run) -> "Search":
-        """Record that `starts`, which stood at one optimum, went on as `further`."""
+        """Return the search after the `starts`, all at one optimum, continued as `further`."""
         runs = [
             further._replace(steps=run.steps + further.steps) if start in starts else run
             for start, run in enumerate(self.runs)
@@ -147,8 +145,7 @@ class Search:
 
 
 def default_starts(tuning: Tuning, cost: float) -> int:
-    """Return how many starts to make: more for more classes, and fewer if a step has a high
-    `cost`."""
+    """Return how many starts to make: more for more classes, and fewer if a step is costly."""
     program = tuning.program
     if program.layout.is_nested and (n_states := program.n_states) * program.n_classes > 1:
         wanted = (
@@ -198,9 +195,9 @@ def search(plans: Sequence[Plan]) -> list[Search]:
 class _Table:
     """The state of one table's search.
 
-    From 16 starts on, up to half are made in rounds, each from the best solution so far. Unless the
-    user gave a number of starts, more follow the default ones while their best is in doubt. Any
-    starting values of the user's are the first start, and the only one unless they gave a number.
+    With 16 starts or more, up to half are made in rounds, each from the best solution so far. If
+    the user gave no number of starts, more are added while the best optimum is in doubt. The user's
+    starting values, if any, are the first start, and the only one unless they gave a number.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -215,8 +212,7 @@ class _Table:
 
     @property
     def goes_on(self) -> bool:
-        """Return whether further starts are wanted to confirm the best optimum, and can be
-        afforded."""
+        """Return whether more starts are needed to confirm the best optimum, and are affordable."""
         affordable = self.confirms and self.found.effort() < self.most
         return affordable and _is_in_doubt(self.found, self.margin, self.patience)
 
@@ -226,11 +222,10 @@ class _Table:
         return job if bar is None else job._replace(report=lambda count: bar.update(count / 2))
 
     def round(self, count: int, n_parents: int, bar: Any) -> Round:
-        """Add `count` starts to the search: fresh ones, or ones made in turn from its leading
-        `n_parents` optima.
+        """Add `count` starts: fresh ones, or changed copies of the best `n_parents` optima.
 
-        Fresh ones get a short run, and the best third goes on. The others get none, since it would
-        favour the moves that fall straight back to where they began.
+        Fresh starts get a short run, and the best third continue. The copies all run to the end,
+        since a short run would favour those that fall straight back to the optimum they came from.
         """
         found, steps = self.found, self.plan.steps
         indices = range(len(found.runs), len(found.runs) + count)
@@ -244,7 +239,7 @@ class _Table:
         first_steps = steps if count <= kept else min(steps, _SHORT_RUN)
         runs = yield [self.job(point, first_steps, bar) for point in points]
 
-        # A class that is collapsing looks best after a short run, so others then take its place.
+        # A collapsing class looks best after a short run, so replace the runs that then fail.
         waiting = np.argsort([-run.value for run in runs], kind="stable").tolist()
         chosen, n_resumed = list[int](), 0
         while waiting and (wanted := kept - sum(np.isfinite(runs[at].value) for at in chosen)):
@@ -297,8 +292,8 @@ def _race(rounds: Iterable[Round]) -> None:
 
 
 def _is_in_doubt(found: Search, margin: float, most_patience: float) -> bool:
-    """Return whether the best optimum has too few hits, or has yet to outlast a number of further
-    starts that grows with the number of its rivals. Runs that collapse count as rivals."""
+    """Return whether too few starts have reached the best optimum, or too few have been tried since
+    the first did. The more other optima and collapsed runs there are, the more must be tried."""
     if len(hits := found.hits(margin)) < _CONFIRMING_HITS:
         return True
     n_rivals = len(found.optima()) - 1 + (len(found.runs) - found.effort()) / _ROUND
@@ -306,21 +301,21 @@ def _is_in_doubt(found: Search, margin: float, most_patience: float) -> bool:
 
 
 def is_long(problem: BaseProblem) -> bool:
-    """Return whether the starts are tried on a sample."""
+    """Return whether the table is so long that the starts are tried on a subset of its rows."""
     return problem.n_units > _LARGE and problem.start is None
 
 
 def search_sample(problem: P) -> P:
-    """Return the problem on which the starts are tried, which for a long table is a sample."""
+    """Return the problem on which the starts are tried: for a long table, a random subset."""
     return problem.subsample(_SAMPLE) if is_long(problem) else problem
 
 
 def carried_over(
     problem: BaseProblem, optimizer: Optimizer, steps: int, tolerance: float, found: Search
 ) -> Search:
-    """Go on from a sample's leading optima, on the whole `problem`.
+    """Continue the best optima of a subset of the rows on the whole `problem`.
 
-    The other starts keep their distance below the best, scaled up to the whole.
+    The other starts keep their distance below the best objective, scaled up to all the rows.
     """
     top, groups = found.best.value, found.leading_optima()
     with progress_bar("All rows", len(groups), problem.progress) as bar:

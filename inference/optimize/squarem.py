@@ -1,7 +1,7 @@
-"""SQUAREM (Varadhan and Roland, 2008): extrapolate an EM map, and never accept a fall.
+"""SQUAREM (Varadhan and Roland, 2008), which extrapolates EM but never lets the objective fall.
 
-A run is a generator, so that many can share each compiled call. It yields a state and is sent
-the step from there: the objective at that state, and a state at which it is no lower.
+A run is a generator, so that many can share each compiled call. It yields a state, and is sent the
+result of one EM step: the objective at that state, and a new state at which it is no lower.
 """
 
 from abc import abstractmethod
@@ -25,12 +25,12 @@ _CYCLES_ON_DEVICE = 12
 
 
 class AcceleratedEM(Optimizer):
-    """Its step maps a flat state to a tuple that starts with the objective and the next state.
+    """An optimiser whose step maps a state vector to (objective, next state, any other results).
 
     An accelerator takes several cycles of EM as one step, so that it seldom returns to the host.
     """
 
-    kind = None  # one for all, since each job is steered by its own optimizer
+    kind = None  # any jobs can share a call, since each is steered by its own optimizer
 
     def __init__(self, step: Step) -> None:
         self._step, self.cycles = step, _CYCLES_ON_DEVICE if PLACEMENT.get().is_accelerator else 1
@@ -59,11 +59,11 @@ class AcceleratedEM(Optimizer):
     def accelerated(
         self, state: np.ndarray, adjust: Adjust, start: Start
     ) -> Generator[np.ndarray, Any, Maximum]:
-        """Iterate until three estimates in a row of the objective's limit agree within the
+        """Iterate until three successive estimates of the objective's limit agree within the
         tolerance of the `start`, or its number of cycles is used up.
 
-        Where a limit on the parameters costs a step a little, the better state stays the result.
-        `adjust` may improve a jump, given it and the two plain steps before it.
+        If a limit on the parameters makes a step lower the objective, the better state is kept.
+        `adjust` may improve an extrapolated state, given that and the two EM steps before it.
         """
         value, once, *_ = yield state
         used, longest, best, history, limits = 1, 1.0, state, [float(value)], []
@@ -78,7 +78,7 @@ class AcceleratedEM(Optimizer):
             bend = twice - once - move
             length = float(np.sqrt(_square(move) / max(_square(bend), 1e-300)))
             length = min(max(length, 1.0), longest)
-            # One plain step lets the fast directions settle before the jump is judged.
+            # One plain EM step lets the fast directions settle before the extrapolation is judged.
             _, state, *_ = yield adjust(state + 2 * length * move + length**2 * bend, once, twice)
             value, once, *_ = yield state
             used += 3
@@ -105,8 +105,7 @@ def _cycles(function: Callable[..., Any], static: tuple, state: Any, data: Any) 
 
 
 def aitken_limit(older: float, old: float, new: float) -> float:
-    """Return the limit of a linearly converging sequence, or infinity while it is not slowing
-    down."""
+    """Return Aitken's estimate of a sequence's limit, or infinity unless its gains shrink."""
     gain, previous_gain = new - old, old - older
     if gain <= 1e-13 * abs(new):
         return new

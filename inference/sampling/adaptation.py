@@ -1,6 +1,6 @@
-"""How "hmc" tunes its step, its trajectory and its metric, across all the chains at one mode.
+"""The adaptation of HMC's step size, trajectory length and metric, shared by a mode's chains.
 
-Every array leads with an axis of posteriors: one for each mode of each table.
+Every array's first dimension indexes posteriors: there is one for each mode of each table.
 """
 
 from typing import Any, NamedTuple
@@ -13,21 +13,21 @@ MOST_STEPS = 128
 """The most steps that one trajectory takes."""
 
 WINDOWS = (0.15, 0.4, 0.8)
-"""The metric is learnt from the draws between these shares of the warm-up."""
+"""The metric is learnt from the draws between these fractions of the warm-up."""
 
-_MOST_DENSE = 600  # coordinates; the warm-up says too little about the covariances of more
-# The mean trajectory, in standard deviations of the posterior where it is widest:
-_SHORT = 1.8  # if it is normal, where a longer one would mix the means well but the squares badly
-_LONG = 2.5  # if it is far from that
+_MOST_DENSE = 600  # parameters; the warm-up is too short to estimate a larger covariance matrix
+# The mean length of a trajectory, in units of the posterior's largest standard deviation:
+_SHORT = 1.8  # for a normal posterior, where a longer one mixes means well but squares badly
+_LONG = 2.5  # for a posterior that is far from normal
 _GOLDEN = (5**0.5 - 1) / 2
 
 
 class Settings(NamedTuple):
-    """The chains move in coordinates w, and those of their `Target` are centre + w @ root."""
+    """HMC's adapted settings. A chain's position w is the point centre + w @ root of a `Target`."""
 
     centre: np.ndarray  # (posterior, coordinate)
     root: Any  # (posterior, coordinate, coordinate), or None for the identity
-    step_size: np.ndarray  # (posterior,): the longest
+    step_size: np.ndarray  # (posterior,): the longest step allowed
     length: np.ndarray  # (posterior,): of the mean trajectory
 
     @classmethod
@@ -37,10 +37,10 @@ class Settings(NamedTuple):
         return cls(np.zeros(size), root, np.array(FIRST_STEP), np.array(_LONG))
 
     def steps(self, transitions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (posterior, transition) size and number of the steps.
+        """Return the size and the number of the steps, each as (posterior, transition).
 
-        The lengths are spread evenly about their mean, lest the trajectories come back to where
-        they began. All posteriors share that spread, so that on a GPU few wait for the others.
+        The trajectories' lengths are spread evenly about their mean, so that they do not keep
+        returning to their start. All posteriors share that spread, so on a GPU few wait for others.
         """
         lengths = self.length[:, None] * (0.4 + 1.2 * (transitions * _GOLDEN % 1))
         counts = np.minimum(np.ceil(lengths / self.step_size[:, None]), MOST_STEPS)
@@ -48,10 +48,10 @@ class Settings(NamedTuple):
 
 
 def with_step_size(settings: Settings, rates: np.ndarray, target: float, gain: float) -> Settings:
-    """Move the step size towards the `target` of the (posterior, chain, transition) `rates` of
-    acceptance. The share of rejections grows about as the square of the step.
+    """Adapt the step size to bring the (posterior, chain, transition) acceptance `rates` towards
+    the `target`. The share of rejections grows about as the square of the step.
 
-    The harmonic mean over the chains lets one that is stuck shorten the step of all.
+    The rates are pooled by their harmonic mean, so that one stuck chain shortens the step of all.
     """
     rate = 1 / (1 / (rates.mean(-1) + 1e-3)).mean(-1)
     factor = np.clip((1 - target) / np.maximum(1 - rate, 1e-3), 0.1, 3) ** (gain / 2)
@@ -59,8 +59,8 @@ def with_step_size(settings: Settings, rates: np.ndarray, target: float, gain: f
 
 
 def with_metric(settings: Settings, point: Point, window: Point) -> tuple[Settings, Point]:
-    """Whiten anew from a (posterior, chain, transition) `window` of the warm-up. Return the new
-    settings, and the chains' current `point` in the new coordinates.
+    """Update the metric from a (posterior, chain, transition) `window` of the warm-up. Return the
+    new settings, and the chains' current `point` under the new whitening.
 
     The covariance is the geometric mean of that of the draws and the inverse of that of their
     gradients, which minimises the Fisher divergence from a standard normal (Seyboldt, Carlson and

@@ -1,4 +1,4 @@
-"""What the samplers share: the stages from the search for modes to the pooled draws."""
+"""The stages that all samplers share, from the search for modes to the pooled draws."""
 
 import time
 from collections.abc import Callable, Hashable, Sequence
@@ -24,9 +24,9 @@ from latentzoo.inference.running.vectorised import Job, Step, Stepper, side_by_s
 from latentzoo.inference.sampling.modes import Mode, Modes, mode_search, told_apart
 from latentzoo.inference.sampling.pooling import pool
 
-_PER_CALL = 10  # the most transitions between looks at the progress bar, the checkpoint and Ctrl-C
-_PATIENCE = 1.0  # seconds; a slow sampler takes fewer transitions at a time
-_MAJOR_SHARE = 0.2  # a mode with less gets half as many chains
+_PER_CALL = 10  # the most transitions between updates of progress and checkpoints, or Ctrl-C
+_PATIENCE = 1.0  # seconds for one call; a slow sampler makes fewer transitions in each
+_MAJOR_SHARE = 0.2  # a mode with a smaller share of the posterior gets half as many chains
 
 
 class Schedule(NamedTuple):
@@ -35,7 +35,7 @@ class Schedule(NamedTuple):
     chains: int
     warmup: int
     draws: int
-    superchains: int = 0  # the sets of chains that start together, if R-hat is to be nested
+    superchains: int = 0  # the number of sets of chains with a common start, for nested R-hat
 
     def chains_at(self, modes: Modes) -> list[int]:
         """Return the number of chains at each mode."""
@@ -48,7 +48,7 @@ class Prepared(NamedTuple):
     """The chains of one table, ready to run."""
 
     modes: Modes
-    jobs: list[list[Job]]  # at each mode; each gives "params" and statistics by chain and draw
+    jobs: list[list[Job]]  # for each mode; a job returns "params" and statistics by chain and draw
 
 
 def sample(
@@ -58,7 +58,7 @@ def sample(
     prepare: Callable[[Any, Search], Prepared],
     diagnose: Callable[[Outcome], tuple[bool, list[str]]] | None = None,
 ) -> list[Outcome]:
-    """Find the modes of every table, run the chains that are prepared there, and pool them.
+    """Find the modes of every table, run the chains that `prepare` sets up there, and pool them.
 
     A sampler that follows the marginal posterior gives a function to `diagnose` its trajectories,
     which returns whether they are sound and any warnings. Its quadrature is then checked too.
@@ -106,8 +106,8 @@ def separate_chains(
     start: Callable[[Mode, np.random.Generator, np.ndarray], Any],
     step: Callable[[Mode], Step],
 ) -> list[list[Job]]:
-    """Return a job for each chain at each mode, for a sampler whose chains tune themselves. Its
-    `step` makes `transitions`."""
+    """Return a job for each chain at each mode, for a sampler whose chains adapt separately. `step`
+    gives a mode's compiled step, which must return the results of `transitions`."""
     jobs, numbers = [], iter(range(len(modes.each) * schedule.chains))
     for mode, count in zip(modes.each, schedule.chains_at(modes), strict=True):
         runner, rngs = Chains(step(mode), schedule), map(partial(problem.rng, 3), numbers)
@@ -122,8 +122,8 @@ def separate_chains(
 def transitions(
     move: Callable[[Any], Any], record: Callable[[Any, Any], Any], state: Any, count: Array
 ) -> tuple[Any, Any]:
-    """Return the state after `count` moves, and arrays that start with what `record` makes of the
-    states before and after each. The loop ends at the count, under `vmap` too."""
+    """Make `count` moves. Return the last state, and arrays whose first `count` entries hold
+    `record(before, after)` for each move. The loop ends at the count, under `vmap` too."""
 
     def one(number: Array, carried: tuple[Any, Any]) -> tuple[Any, Any]:
         before, records = carried
@@ -136,8 +136,8 @@ def transitions(
 
 
 def as_first_made(state: Any) -> Any:
-    """Keep a chain's first state in any checkpoint, and return the kept one. The checkpoint knows
-    the chain by that state, which a GPU may not compute to the same bits again."""
+    """Save a chain's first state in any checkpoint, and return the saved copy. The checkpoint
+    identifies the chain by that state, which a GPU may not reproduce bit for bit."""
     leaves, structure = jax.tree.flatten(state)
     return jax.tree.unflatten(structure, remember(lambda: [*map(fetch, leaves)]))
 
@@ -149,8 +149,8 @@ def joined(pieces: list[Any], axis: int) -> Any:
 
 @dataclass(frozen=True)
 class Chains:
-    """The `Runner` of chains. Here each job is one chain, whose `step` makes `transitions`, and
-    whose draws do not depend on how those fall into calls."""
+    """The `Runner` of chains. Each job is one chain, whose `step` returns the results of
+    `transitions`. The draws do not depend on how many transitions each call makes."""
 
     step: Step = field(compare=False)
     schedule: Schedule
@@ -161,13 +161,12 @@ class Chains:
 
     def per_call(self, done: int, pace: float) -> int:
         """Return the most transitions for the next call, if each takes `pace` seconds."""
-        if PLACEMENT.get().spans_processes:  # all of them must make the same calls
+        if PLACEMENT.get().spans_processes:  # all processes must make the same calls
             return _PER_CALL
         return int(np.clip(_PATIENCE / pace, 1, _PER_CALL))
 
     def advance(self, stepper: Stepper, state: Any, done: int, count: int) -> tuple[Any, Any]:
-        """Return the jobs' state after `count` further transitions, and the (job, chain,
-        transition) record of those."""
+        """Make `count` transitions. Return the new state and a (job, chain, transition) record."""
         every = np.arange(len(jax.tree.leaves(state)[0]))
         state, piece = stepper((state, np.full(len(every), count)), every)
         return state, jax.tree.map(itemgetter(np.s_[:, None, :count]), piece)

@@ -31,13 +31,13 @@ from latentzoo.models.latents import Latents
 
 _LENGTH = 2.5  # of the mean trajectory, in standard deviations of the normal approximation
 _MOST_STEPS = 16
-_MOST_ERROR = 0.1  # the standard deviation of the quadrature's error in the log-likelihood
-_CHUNK = 4096  # rows, each time with a table of their own
+_MOST_ERROR = 0.1  # the largest standard deviation of the log-likelihood's quadrature error
+_CHUNK = 4096  # rows in a chunk, for each of which the table of nodes is computed again
 _WINNER_NODES = 48
 
 
 class Collapsed(NamedTuple):
-    """What the move needs, at one mode."""
+    """The inputs of the collapsed move at one mode."""
 
     target: Target
     unwhitening: AnyArray  # (free, site): the inverse of the target's whitening
@@ -45,8 +45,7 @@ class Collapsed(NamedTuple):
 
 
 def is_affordable(problem: Problem, budget: float, level: int | None = None) -> bool:
-    """Return whether all rows share a grid of traits, on which a gradient costs at most the
-    `budget`."""
+    """Return whether the quadrature is non-adaptive, and a gradient costs at most the `budget`."""
     quadrature, size = Quadrature.of(problem.program), problem.tuning.n_coordinates
     level = quadrature.first if level is None else level
     cost = quadrature.cost(problem.program, level, len(problem.weights)) + size**2
@@ -54,8 +53,8 @@ def is_affordable(problem: Problem, budget: float, level: int | None = None) -> 
 
 
 def prepare(problem: Problem, modes: Modes, rows: np.ndarray) -> dict[int, Collapsed]:
-    """Return the move for each of the whitened `modes`, by its optimum; `rows` are the respondents'
-    distinct rows. Empty if the quadrature is too coarse to stand in for the exact integral."""
+    """Return each whitened mode's move, by its optimum's number, or none if the quadrature is too
+    coarse to replace the exact integral. `rows` indexes each respondent's distinct row."""
     rng, copy, found = problem.rng(20), PLACEMENT.get().copy, {}
     respondents = problem.rows._replace(values=None, answered=None).take(rows)
     chunks = respondents.chunked(_CHUNK, Padding(*problem.pad_to).rows)
@@ -72,9 +71,9 @@ def prepare(problem: Problem, modes: Modes, rows: np.ndarray) -> dict[int, Colla
 def move(
     key: Array, collapsed: Collapsed, data: Data, chain: Chain, step: Array
 ) -> tuple[Chain, Array]:
-    """Move by Hamiltonian Monte Carlo, and then `draw_rows`. Also return the chance of acceptance.
+    """Make one HMC move and then `draw_rows`. Return the chain and the acceptance probability.
 
-    The target holds one rotation of each class's loadings, so they are rotated into it and back.
+    The target fixes one rotation of each class's loadings, so they are rotated to it and back.
     """
     program, target = collapsed.target.program, collapsed.target
     rotations = _rotations(chain.params, target)
@@ -84,7 +83,7 @@ def move(
     first, second, third = jax.random.split(key, 3)
     end, log_ratio = _proposal(first, target, z, step)
     proposal = target.params_at(end)
-    # The coordinates also reach reflections of the loadings, which would not lead back here.
+    # Reject a proposal that reflects the loadings, since the reverse move would not lead back here.
     traces = jnp.trace(_rotations(proposal, target), axis1=1, axis2=2)
     allowed = (traces > program.n_traits - 1).all() & jnp.isfinite(log_ratio)
     chance = jnp.where(allowed, jnp.exp(jnp.minimum(log_ratio, 0)), 0)
@@ -95,9 +94,9 @@ def move(
 
 
 def draw_rows(key: Array, collapsed: Collapsed, data: Data, chain: Chain) -> Chain:
-    """Draw each row's class and traits from the nodes of the quadrature, and then its nominal
-    items' winning responses, given only the parameters and the answers. Redraw the other responses
-    next."""
+    """Draw each row's class and traits from the quadrature nodes, and then the largest latent
+    response of each nominal item, given only the parameters and the answers. The caller must redraw
+    the other latent responses next."""
     (target, _, chunks), params, (first, second) = collapsed, chain.params, jax.random.split(key)
     program, rule = target.program, target.likelihood.rule  # type: ignore[attr-defined]
 
@@ -136,8 +135,7 @@ def _proposal(key: Array, target: Target, z: Array, step: Array) -> tuple[Array,
 
 
 def _rotations(params: Params, target: Target) -> Float[Array, "cls trait trait"]:
-    """Return the orthogonal matrices that bring the loadings nearest to those of the target's
-    origin."""
+    """Return the orthogonal matrices that bring the loadings nearest to the target's origin."""
     loadings = params["loadings"]
     overlap = loadings.mT @ target.origin.get("loadings", loadings)  # no site without traits
     if overlap.shape[-1] < 2:
@@ -152,8 +150,8 @@ def _draw_largest(
     nodes: Int[Array, " row"],
     winners: Int[Array, "item row"],
 ) -> Float[Array, "item row"]:
-    """Draw the largest of unit normals around each row's centres, given which it is and that it is
-    positive, from the points of a Gauss-Legendre rule."""
+    """Draw the largest of several normals with unit variance and each row's `centres`, given which
+    one it is and that it is positive. The draw is among Gauss-Legendre quadrature nodes."""
     points, weights = np.polynomial.legendre.leggauss(_WINNER_NODES)
     values = (jnp.maximum(centres.max(-1), 0) + 6) * ((points[:, None, None] + 1) / 2)
     excess = values[..., None] - centres  # (point, node, item, latent)
@@ -167,7 +165,7 @@ def _draw_largest(
 
 
 def _quantiles(uniform: Array, probs: Array, columns: Array | slice = np.s_[:]) -> Array:
-    """Invert the distributions in these `columns` of `probs`, with memory for one row of them."""
+    """Return the `uniform` quantiles of these `columns` of `probs`, reading one row at a time."""
 
     def add(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
         left = state[0] - row[columns]

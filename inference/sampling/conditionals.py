@@ -1,7 +1,7 @@
-"""The moves of MFAMD's Gibbs sampler. Each leaves the joint posterior as it is.
+"""The moves of MFAMD's Gibbs sampler. Each leaves the joint posterior invariant.
 
-Rows lie on the last axis. A gap's latent response is integrated out rather than imputed, and
-so is the class of a row without answers, which is -1.
+Rows lie along the last array dimension. A missing answer's latent response is integrated out rather
+than imputed. So is the class of a row without answers, which is stored as -1.
 """
 
 from typing import NamedTuple
@@ -26,7 +26,7 @@ _KEPT = 0.5  # the correlation of a proposal for the class regression with the o
 
 
 class Sizes(NamedTuple):
-    """What the moves need to know of an MFAMD."""
+    """The sizes and priors of an MFAMD, as the moves need them."""
 
     latents: Latents
     priors: MFAMDPriors
@@ -40,10 +40,10 @@ class Sizes(NamedTuple):
 
 
 class Data(NamedTuple):
-    codes: Int[Array, "latent row"]  # the level chosen in each latent's item
+    codes: Int[Array, "latent row"]  # the level chosen in each latent response's item
     values: Float[Array, "continuous row"]  # standardised
     answered: Bool[Array, "latent row"]
-    proposal: Float[Array, "graded cut cut"]  # a root of the thresholds' rough covariance
+    proposal: Float[Array, "graded cut cut"]  # Cholesky factor of thresholds' rough covariance
     covariates: Float[Array, "covariate row"] | None = None  # standardised
 
 
@@ -57,11 +57,11 @@ class Chain(NamedTuple):
 def move_thresholds(
     key: Array, model: Sizes, data: Data, chain: Chain, steps: Float[Array, " graded"]
 ) -> tuple[Chain, Float[Array, " graded"]]:
-    """Move the thresholds by Cowles's Metropolis step. It integrates out the latent responses, so
-    redraw those next.
+    """Move the thresholds by Cowles's Metropolis step, and also return its acceptance rates.
 
-    The first threshold moves too, and the item is then shifted to put it back at 0. Held still, it
-    would let the means and the other thresholds creep only together. Also returns the acceptance.
+    The step integrates out the latent responses, so redraw those next. The first threshold moves
+    too, and the item is then shifted to put it back at 0. If it were held still, the means and the
+    other thresholds could move only together, and slowly.
     """
     latents, priors, params = model.latents, model.priors, chain.params
     graded, n_cuts = latents.graded, data.proposal.shape[-1]
@@ -99,8 +99,8 @@ def move_thresholds(
 
 
 def draw_responses(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Draw the latent responses from truncated normals. In a nominal item, those below the winner
-    come first, and then it."""
+    """Draw the latent responses from truncated normals. In a nominal item, the chosen level's
+    response (the winner) is drawn after the others, which must lie below it."""
     latents, centres = model.latents, _centres(model, chain)
     edges, (first, second) = latents.edges(chain.params["thresholds"]), jax.random.split(key)
     is_ordered = np.isin(np.arange(len(latents)), latents.ordered)[:, None]
@@ -112,8 +112,7 @@ def draw_responses(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
     won = data.codes[choices] == latents.level_of[choices, None]
 
     def of_winner(values: Array) -> Float[Array, "nominal row"]:
-        """Return the value of each nominal item's winning latent, or 0 where the first level
-        won."""
+        """Return each nominal item's value at its chosen level, or 0 if that is the first."""
         return jax.ops.segment_sum(jnp.where(won, values[choices], 0), item, count)
 
     if count:
@@ -128,7 +127,7 @@ def draw_responses(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def rescale_items(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Stretch a categorical item's responses and parameters together, as parameter expansion."""
+    """Rescale a categorical item's latent responses and parameters, by parameter expansion."""
     latents, priors, params = model.latents, model.priors, chain.params
     owner, n_items = latents.thresholds[0], len(model.latents.layout.sizes)
     squares = (
@@ -182,8 +181,7 @@ def draw_weights(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def draw_coefficients(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Draw the means and loadings, from a regression of each class's latent responses on the
-    traits."""
+    """Draw the means and loadings, by regressing each class's latent responses on the traits."""
     priors, design = model.priors, _design(model, chain)
     precisions = data.answered / _noise(model, chain)[:, None] ** 2
     terms = jnp.concatenate([jnp.ones_like(chain.responses[:1]), chain.traits])
@@ -215,7 +213,7 @@ def shift_traits(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 
 def rescale_traits(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
-    """Stretch a class's traits and shrink its loadings, by a Metropolis step of parameter
+    """Rescale a class's traits, and its loadings inversely, by a Metropolis step of parameter
     expansion."""
     if model.n_traits == 0:
         return chain
@@ -234,21 +232,21 @@ def rescale_traits(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
 
 def _move_class_regression(key: Array, model: Sizes, data: Data, chain: Chain) -> Chain:
     """Move the weights and the covariates' effects together, by Metropolis. As in Gamerman (1997),
-    the proposal comes from a Newton step; it keeps a part of the old value, lest it stick in a
-    tail."""
+    the proposal comes from a Newton step. It is correlated with the old value, so that the chain
+    does not stick in a tail."""
     if model.n_classes == 1:
         return chain
     basis, members = helmert(model.n_classes), _membership(model, chain)
     design = jnp.pad(jnp.asarray(data.covariates), ((1, 0), (0, 0)), constant_values=1)
     concentration = model.priors.weight_concentration
-    # In these coordinates the Dirichlet prior is like so many rows of each class at the origin.
+    # On the logit scale the Dirichlet prior acts as extra rows of each class, at covariates of 0.
     design = jnp.hstack([design, np.eye(len(design), 1)])
     members = jnp.hstack([members, np.full((model.n_classes, 1), concentration)])
     counted = members.sum(0)
     of_prior = np.repeat([0] + [EFFECT_SCALE**-2] * (len(design) - 1), len(basis))
 
     def local(point: Array) -> tuple[Array, Array, Array]:
-        """Return the log-density, and the proposal's mean and the factor of its precision."""
+        """Return the log-density, and the proposal's mean and its precision's Cholesky factor."""
         logs = jax.nn.log_softmax((point.reshape(len(design), -1) @ basis).T @ design, axis=0)
         probs, shares = jnp.exp(logs), basis @ jnp.exp(logs)
         gradient = (design @ (members - counted * probs).T @ basis.T).ravel() - of_prior * point
@@ -292,8 +290,7 @@ def _membership(model: Sizes, chain: Chain) -> Float[Array, "cls row"]:
 
 
 def _design(model: Sizes, chain: Chain) -> Float[Array, "cls 1+trait row"]:
-    """Return the design matrix, with 1 and the traits in a row's own class and zeros in the
-    others."""
+    """Return the design matrix: 1 and the traits in a row's own class, and zeros in the others."""
     membership = _membership(model, chain)[:, None]
     return jnp.concatenate([membership, membership * chain.traits], axis=1)
 

@@ -1,7 +1,7 @@
-"""Whether a sampler's draws can be trusted.
+"""Diagnostics of convergence for a sampler's draws.
 
 R-hat and the effective sample sizes (ESS) are those of Vehtari and others (2021), as in ArviZ. They
-are computed here for all parameters at once, since ArviZ takes longer than a small posterior does.
+are computed here for all parameters at once, since ArviZ takes longer than sampling a small model.
 Nested R-hat is that of Margossian and others (2024).
 """
 
@@ -21,10 +21,10 @@ LEAST_CHECKED = 0.02
 """The least share of the posterior at which a mode's mixing is checked."""
 
 _LEAST_SHOWN = 0.1  # a smaller mode leaves too few draws in the result for a steady R-hat
-_OFTEN_EMPTY = 0.1  # of the draws
+_OFTEN_EMPTY = 0.1  # a class that is empty in this share of the draws is not judged
 _MANY_CHAINS = 16
 _SHORT_CHAIN = 500  # draws
-_CELLS = 2**16  # of the draws that are ranked at once, so that they stay near the processor
+_CELLS = 2**16  # values that are ranked at once, few enough for the processor's cache
 
 
 def n_superchains(chains: int, draws: int) -> int:
@@ -63,8 +63,8 @@ def mixing(draws: np.ndarray, superchains: int = 0, tail: bool = False) -> pd.Da
 def mixing_within(
     draws: np.ndarray, modes: np.ndarray | None, superchains: int = 0
 ) -> pd.DataFrame:
-    """Return the worst `mixing` within any of the (chain, draw) `modes`. Across them it would
-    look too good, since every chain has the same shares of them in a random order."""
+    """Return the worst `mixing` within any mode, given each draw's mode in `modes`. Mixing across
+    modes would look too good, since every chain has the same shares of them in a random order."""
     if modes is None:
         return mixing(draws, superchains, True)
     tables = [
@@ -81,7 +81,7 @@ def without_empty_classes(
     draws: Params, dims: Mapping[str, tuple[str, ...]], size: float
 ) -> Params:
     """Put 0 for the parameters of any class that is often empty, as in a sparse mixture, so that
-    their mixing is not judged. A class counts as empty if its weight is less than one unit's."""
+    their mixing is not judged. A class is empty if its expected size is under one row or case."""
     if len(dims.get("weights", ())) != 1:
         return draws
     (axis,), kept = dims["weights"], (draws["weights"] * size < 1).mean((0, 1)) < _OFTEN_EMPTY
@@ -127,8 +127,7 @@ def diagnose_trajectories(
 
 
 def _normal_scores(chains: np.ndarray) -> np.ndarray:
-    """Replace (parameter, chain, draw) values by the normal quantiles of their ranks. Tied values
-    share their mean rank."""
+    """Replace (parameter, chain, draw) values by normal scores, giving ties their mean rank."""
     flat = chains.reshape(len(chains), -1)
     size = flat.shape[1]
     order = (flat.argsort(1) + size * np.arange(len(flat))[:, None]).ravel()

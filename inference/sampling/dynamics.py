@@ -16,11 +16,11 @@ from latentzoo.backend.coding import AnyArray
 
 FIRST_STEP, LONGEST_STEP = 0.4, 1.2  # in radians of that circle
 
-_DIVERGENT = 1000.0  # a change in the energy
+_DIVERGENT = 1000.0  # a change in the energy beyond this is a divergence
 
 
 class Point(NamedTuple):
-    """A position, or with leading axes one for each chain."""
+    """A position with its potential and gradient. Leading dimensions may index chains."""
 
     position: AnyArray
     potential: AnyArray  # minus the log-density there

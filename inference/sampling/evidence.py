@@ -1,9 +1,9 @@
-"""The marginal likelihood, by sequential Monte Carlo along the better of two paths.
+"""The marginal likelihood, by sequential Monte Carlo along the better of two tempering paths.
 
-The path from the prior reaches every mode and every copy of one, but is long if the data are many,
-and may pass a narrow mode by. That from the modes' normal approximations is short, but sees only
-the modes that the search found. Either can fall short of the truth, and neither can exceed it by
-much, so where they disagree the higher is believed.
+The path from the prior reaches every mode under every labelling, but is long if the data are many,
+and may miss a narrow mode. The path from the modes' normal approximations is short, but covers only
+the modes that the search found. Either can underestimate the truth, and neither can exceed it by
+much, so where they disagree the higher is used.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ from latentzoo.inference.sampling.tempering import move_cost, over_normal, tempe
 
 N_RUNS = 8
 
-_PARTICLES, _SPREAD = 32, 0.35  # of a run at an effort of 1
+_PARTICLES, _SPREAD = 32, 0.35  # a run's particles, and its log weights' SD, at an effort of 1
 _FEWEST_PARTICLES = 8
 
 
@@ -35,7 +35,7 @@ class Round(NamedTuple):
     effort: float
     log_values: np.ndarray  # (run,)
     seconds: float  # as estimated from the size of the work, and not by the clock
-    examples: Any  # some of the parameters at the end
+    examples: Any  # a few of the final particles, as parameters
 
     @property
     def log_value(self) -> float:
@@ -43,8 +43,8 @@ class Round(NamedTuple):
 
     @property
     def error(self) -> float:
-        """Return the standard error of the log of a mean of log-normal values. It is widened as
-        Student's t is, so that two errors make a 95% interval."""
+        """Return the standard error of the log of a mean of log-normal values. It is scaled by
+        Student's t quantile, so that two standard errors each way make a 95% interval."""
         with np.errstate(invalid="ignore"):
             variance = self.log_values.var(ddof=1)
             if not np.isfinite(variance):  # all the particles of some run left the mode
@@ -53,19 +53,19 @@ class Round(NamedTuple):
 
 
 def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: float) -> list[Any]:
-    """Return the estimate in the user's units, its error, and the name of the path that gave it."""
+    """Return the estimate on the data's scale, its error, and the name of the path that gave it."""
     program, size, rng = problem.program, problem.tuning.n_coordinates, problem.rng(21)
     if not size:
         value, error = problem.log_likelihood(problem.tuning.from_free(np.zeros(0)))
         return [value + problem.offset, error, "exact"]
-    n_sites = prior_points(program, 1000, rng).shape[1]  # refuses a prior before any work is done
+    n_sites = prior_points(program, 1000, rng).shape[1]  # refuses an unusable prior early
     search = told_apart(problem, mode_search(problem, None).run())
     modes = weigh(problem, leading_runs(search), whitened=size <= MOST_WHITENED)
     # The path from the prior moves the sites themselves, over all their labels and rotations.
     origin = jax.tree.map(np.zeros_like, problem.site_scales())
     arrays = origin, np.ones(n_sites), np.zeros((0, n_sites)), search.best.params
     whole = Target(modes.alignment, *arrays, problem.likelihood(modes.level), modes.level)
-    # From the prior, there are about as many temperatures as this.
+    # This is about the number of temperatures on the path from the prior.
     length = np.sqrt(size) * np.log(2 + problem.weights.sum()) / 2 / _SPREAD
     seconds = 1e-9 * move_cost(whole) * N_RUNS * _PARTICLES * length
     effort = float(np.clip(budget / 30 / seconds, 0.25, 4))
@@ -102,7 +102,7 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     agreed = [one for one in latest.values() if not in_reach and not _disagree(one, best)] or [best]
     weights = 1 / np.clip([one.error for one in agreed], 1e-9, 1e9) ** 2
     value = weights @ [one.log_value for one in agreed] / weights.sum()
-    # A finer quadrature would add about this much.
+    # Correct the estimate by what a finer quadrature would add to the log-likelihood.
     changes = [problem.quadrature_error(params, modes.level) for params in best.examples]
     error = np.hypot(best.error, np.std(changes) / np.sqrt(len(changes)) + np.var(changes) / 2)
     return [float(value + np.mean(changes) + problem.offset), float(error), best.path]
@@ -116,14 +116,14 @@ def _better(rounds: list[Round], preferred: Round | None) -> Round:
 
 
 def _disagree(one: Round, other: Round) -> bool:
-    """Return whether they differ by more than chance. No error counts as more than 0.5."""
+    """Return whether two rounds differ by more than chance, with each error capped at 0.5."""
     return abs(one.log_value - other.log_value) > 2 * np.hypot(
         *np.minimum([one.error, other.error], 0.5)
     )
 
 
 def _sizes(effort: float) -> tuple[int, float]:
-    """Divide the effort between more particles, and more temperatures with a smaller spread."""
+    """Return the number of particles and the SD of log weights that share out this `effort`."""
     count = max(_FEWEST_PARTICLES, 8 * round(_PARTICLES * np.sqrt(effort) / 8))
     return count, min(_SPREAD * count / _PARTICLES / effort, 1)
 
@@ -137,9 +137,9 @@ def _from_prior(target: Target, rng: np.random.Generator, effort: float, report:
 
 
 def _widened(target: Target, rng: np.random.Generator) -> Target:
-    """Widen a mode's normal approximation, up to twice, by how far the posterior is from normal.
-    Particles that begin too close together miss its outskirts in every run alike, and the error
-    would not show that."""
+    """Widen a mode's normal approximation, up to twofold, as far as the posterior is not normal.
+    Particles that begin too close together miss its tails in every run alike, and the standard
+    error would not show that."""
     log_ratios = over_normal(target, rng.standard_normal((_PARTICLES, target.size)))
     misfit = log_ratios.std() / np.sqrt(target.size) if np.isfinite(log_ratios).all() else np.inf
     return replace(target, whitening=target.whitening * min(1 + 2 * misfit, 2))
@@ -154,7 +154,7 @@ def _from_modes(
     budget: float,
 ) -> Round:
     """Integrate around each mode, over the points that are nearer to it than to any other mode or
-    to any of its own copies."""
+    to any relabelled or rotated copy of itself."""
     (count, spread), logs, seconds, examples = _sizes(effort), [], 0.0, list[Any]()
     volumes = np.array([target.log_volume for target in targets])
     for at, target in enumerate(targets):
@@ -175,8 +175,8 @@ def _from_modes(
 
 
 def _log_copies(modes: Modes) -> float | None:
-    """Return the log of the number of relabellings, times the volume of the rotations and
-    reflections; or None if the model may have symmetries that are not known."""
+    """Return the log of the number of relabellings times the volume of the rotations and
+    reflections, or None if the model may have other such invariances that are not known."""
     symmetries, target = modes.alignment.symmetries, modes.each[0].target
     program, sizes = symmetries.program, [*map(len, symmetries.rotatable)] * symmetries.n_sets
     arrays = any(site.size > 1 for site in program.hierarchy.of("class", "state"))
@@ -186,6 +186,6 @@ def _log_copies(modes: Modes) -> float | None:
     if not is_counted or (program.model._oblique and program.n_traits > 1):
         return None
     orders = sum(lgamma(len(one) + 1) for _, sets in symmetries.exchangeable for one in sets)
-    # The orthogonal group of d traits has the volume of the spheres in 1 to d dimensions.
+    # The orthogonal group's volume for d traits is the product of the spheres' in R^1 to R^d.
     spheres = (k for size in sizes for k in range(1, size + 1))
     return orders + sum(log(2) + k / 2 * log(pi) - lgamma(k / 2) for k in spheres)

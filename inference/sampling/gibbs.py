@@ -35,7 +35,7 @@ _MOST_CELLS = 10**8
 _SETTLING_SWEEPS = 30
 _TARGET_ACCEPTANCE = 0.3
 _TARGET_HMC_ACCEPTANCE = 0.8
-_MOST_ROUNDING = 0.1  # of a log-likelihood that the collapsed move compares
+_MOST_ROUNDING = 0.1  # the most rounding error in a log-likelihood that the collapsed move allows
 
 _MOVES = (
     conditionals.draw_responses,
@@ -51,10 +51,10 @@ _MOVES = (
 
 class State(NamedTuple):
     params: Params
-    rows: tuple[Array, Array, Array]  # the rest of a `Chain`
-    steps: Float[Array, " graded"]  # of the threshold proposals
-    acceptance_rate: Array  # of those, in the last sweep
-    hmc_step: Array  # of the collapsed move
+    rows: tuple[Array, Array, Array]  # the classes, traits and responses of a `Chain`
+    steps: Float[Array, " graded"]  # the step sizes of the threshold proposals
+    acceptance_rate: Array  # of the threshold proposals, in the last sweep
+    hmc_step: Array  # the step size of the collapsed move
     hmc_acceptance_rate: Array
     sweeps: Array
     warmup: Array
@@ -181,8 +181,7 @@ def init(model: Sizes, data: Data, params: Params, warmup: int, key: Array) -> S
 
 
 def sweep(model: Sizes, prepared: Collapsed | None, data: Data, state: State) -> State:
-    """Make the collapsed move, if it has been `prepared`, and then draw from the full
-    conditionals."""
+    """Make the collapsed move, if one is `prepared`, and then draw from the full conditionals."""
     if prepared is not None:
         (key, move_key), chain = jax.random.split(state.rng_key), Chain(state.params, *state.rows)
         chain, rate = collapsed.move(move_key, prepared, data, chain, state.hmc_step)
@@ -211,13 +210,13 @@ def _conditional_moves(model: Sizes, data: Data, state: State) -> State:
 
 
 def _tuned(state: State, steps: Array, excess: Array) -> Array:
-    """Return the steps, which during warm-up grow with the `excess` of their acceptance rate."""
+    """Adapt step sizes during warm-up, by the `excess` of the acceptance rate over its target."""
     gain = jnp.where(state.sweeps < state.warmup, (state.sweeps + 5.0) ** -0.6, 0)
     return steps * jnp.exp(gain * excess)
 
 
 def prepare(model: Sizes, codes: np.ndarray) -> Data:
-    """Lay (row, item) codes out by latent response."""
+    """Convert (row, item) codes to `Data`, whose arrays are (latent response, row)."""
     layout, latents = model.latents.layout, model.latents
     answered = layout.answered(codes)[:, latents.item_of]
     levels = np.where(answered & (latents.sizes > 1), codes[:, latents.item_of], 0).astype(np.int32)
@@ -233,10 +232,9 @@ def prepare(model: Sizes, codes: np.ndarray) -> Data:
 
 
 def _threshold_root(counts: np.ndarray) -> np.ndarray:
-    """Return a root of the covariance that cuts of a standard normal have, given the levels'
-    counts.
+    """Return the Cholesky factor of the covariance of probit thresholds, from the levels' counts.
 
-    The two cuts around a rare level can only move together, which independent proposals miss.
+    The two thresholds around a rare level can only move together, which independent proposals miss.
     """
     shares = (counts + 1) / (counts + 1).sum()
     below = shares.cumsum()[:-1]
@@ -297,8 +295,7 @@ def _cost(problem: Problem) -> float:
 
 
 def _prepare_modes(problem: Problem, runs: dict[int, Run]) -> tuple[Modes, dict[int, Collapsed]]:
-    """Return the modes to sample, and by their optima the collapsed moves, if those are worth
-    making."""
+    """Return the modes to sample, and any affordable collapsed moves by their optima's numbers."""
     affordable = collapsed.is_affordable(problem, _cost(problem))
     modes = weigh(problem, runs, whitened=affordable)
     if not (affordable and collapsed.is_affordable(problem, _cost(problem), modes.level)):

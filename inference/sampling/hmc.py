@@ -30,7 +30,7 @@ from latentzoo.inference.sampling.modes import leading_runs, weigh
 from latentzoo.inference.sampling.target import Target, small_enough
 
 _TUNED_EVERY = 10  # transitions
-_CHEAP = 1e5  # a gradient that costs less, in the units of `Step.cost`, is best taken many at once
+_CHEAP = 1e5  # gradients with a lower `Step.cost` than this are best computed many at once
 _LEAST_BFMI = 0.3
 
 
@@ -61,7 +61,7 @@ def fit_hmc(
             points = mode.target.starting_points(rng, n_starts)
             start = Point(*(values[np.arange(count) * n_starts // count] for values in points))
             start, seed = sampling.as_first_made((start, rng.integers(2**62)))
-            window = Point(*(values[:, None][:, :0] for values in start))  # of no transitions yet
+            window = Point(*(values[:, None][:, :0] for values in start))  # an empty window
             step = Step(_advance, (), mode.target, block * cost, block * memory, True)
             runner = _Lockstep(step, schedule._replace(chains=count), block, target_accept)
             jobs.append([Job(runner, (start, seed, Settings.initial(mode.target.size), window))])
@@ -72,7 +72,7 @@ def fit_hmc(
 
 def _chains_in_a_block(chains: int, cost: float, memory: float) -> int:
     """Return how many chains share each gradient's pass over the data: as many as an accelerator
-    can hold, and on a CPU a few if they are cheap."""
+    can hold, and on a CPU a few if gradients are cheap."""
     placement, most = PLACEMENT.get(), 4 if cost < _CHEAP else 1
     if placement.is_accelerator:
         most = int(placement.memory / memory) >> placement.halvings
@@ -82,7 +82,7 @@ def _chains_in_a_block(chains: int, cost: float, memory: float) -> int:
 
 @dataclass(frozen=True)
 class _Lockstep(sampling.Chains):
-    """The runner whose jobs are whole posteriors. Its step moves a `block` of one's chains.
+    """A runner with one job for all the chains at a mode. Its step moves a `block` of them.
 
     A job's state is its chains' point, its seed, its settings, and the window of the warm-up from
     which the next metric will be learnt.
@@ -97,7 +97,7 @@ class _Lockstep(sampling.Chains):
         return _TUNED_EVERY * (5 if self.step.cost < _CHEAP * self.block else 1)
 
     def per_call(self, done: int, pace: float) -> int:
-        """Ignore the `pace`, since each call's random numbers depend on where it begins."""
+        """Return a fixed count, ignoring `pace`, since random numbers are seeded for each call."""
         return _TUNED_EVERY if done < self.schedule.warmup else self.length
 
     def advance(self, stepper: Stepper, state: Any, done: int, count: int) -> tuple[Any, Any]:
@@ -118,8 +118,8 @@ class _Lockstep(sampling.Chains):
     def _transitions(
         self, stepper: Stepper, seeds: Any, settings: Settings, point: Point, done: int, count: int
     ) -> tuple[Point, dict[str, Any]]:
-        """Return the point after `count` further transitions of every posterior, and the
-        (posterior, chain, transition) record of those."""
+        """Make `count` transitions of every posterior. Return the new point, and a record of them
+        as (posterior, chain, transition)."""
         (n_jobs, chains, size), length = point.position.shape, self.length
         n_blocks, numbers = chains // self.block, np.arange(length)
         sizes, n_steps = settings.steps(done + numbers)
@@ -137,7 +137,7 @@ class _Lockstep(sampling.Chains):
             of_block = jax.tree.map(itemgetter((posterior, block)), (blocks, momenta, thresholds))
             return stepper((*of_block, *jax.tree.map(itemgetter(posterior), shared)), posterior)
 
-        # On a CPU, each block of costly chains can have a core.
+        # On a CPU, the blocks of chains run in parallel threads.
         every, apart = np.arange(n_jobs * n_blocks), not PLACEMENT.get().is_accelerator
         found = sampling.joined(parallel_map(of_blocks, every[:, None] if apart else [every]), 0)
         point, piece = jax.tree.map(lambda v: v.reshape(n_jobs, chains, *v.shape[2:]), found)

@@ -1,8 +1,8 @@
 """The Gibbs sampler of a latent class model with conjugate priors.
 
 A sweep divides each distinct row's count among the classes, and then draws the parameters from
-their conditionals. That takes less time than compiling it would, so it runs on the host, with the
-chains along a first axis.
+their conditionals. That takes less time than compiling it would, so it runs in NumPy, with the
+chains along the first array dimension.
 """
 
 from collections.abc import Hashable, Sequence
@@ -24,7 +24,7 @@ from latentzoo.inference.sampling.gibbs import check_conjugate
 from latentzoo.inference.sampling.modes import Mode, Modes, leading_runs, weigh
 
 _SWEEPS_BETWEEN_CHECKS = 100
-_LEAST = 1e-100  # of a gamma variate, which for a tiny shape can round to 0
+_LEAST = 1e-100  # added to a gamma variate, which for a tiny shape can round to 0
 
 
 def fit_latent_classes(
@@ -36,8 +36,8 @@ def fit_latent_classes(
     thin: int = 1,
     starts: int | None = None,
 ) -> list[Outcome]:
-    """Sample each mode. A sparse mixture's chains instead begin with every class in use, and find
-    their own way between the numbers of classes, so it needs no search."""
+    """Run Gibbs chains at each mode. A sparse mixture needs no search for modes: its chains begin
+    with every class in use, and move between numbers of classes by themselves."""
     schedule, priors = Schedule(chains, warmup, draws), problems[0].program.model._hyperparameters
     is_sparse = priors.weight_concentration < 1
 
@@ -64,7 +64,7 @@ class _Data(NamedTuple):
     """The distinct rows, as the conditionals take them."""
 
     counts: np.ndarray  # (row,)
-    statistics: np.ndarray  # (row, statistic): each response; then of each number, 1, x and x**2
+    statistics: np.ndarray  # (row, statistic): indicators, then continuous items' 1, x and x**2
     allowed: Any  # (row, class): 0, or minus infinity where another class is known
     same_item: np.ndarray  # (response, response)
 

@@ -1,4 +1,4 @@
-"""The posterior's modes: finding them, and choosing those that may carry weight."""
+"""The search for the posterior's modes, and the choice of those that may carry weight."""
 
 from dataclasses import replace
 from functools import cache
@@ -18,12 +18,12 @@ from latentzoo.inference.sampling.target import MOST_WHITENED, whiten
 WINDOW = 15.0
 """How far below the best, in log-posterior, a broad mode may still carry weight."""
 
-_MOST_WEIGHED = 10  # by Laplace's approximation
+_MOST_WEIGHED = 10  # the most modes whose mass is estimated by Laplace's approximation
 _MOST_SAMPLED = 4
-_LEAST_SHARE = 0.003  # under that approximation, which may be out by a factor of ten
+_LEAST_SHARE = 0.003  # the least share sampled, by that estimate, which may be out tenfold
 _NOTABLE_SHARE = 0.05
-_APART = 3.0  # posterior standard deviations
-_MOST_COMPARED = 8000  # distinct units
+_APART = 3.0  # the least distance between distinct modes, in posterior standard deviations
+_MOST_COMPARED = 8000  # with more distinct rows or cases, solutions are compared on a subset
 
 
 class Mode(NamedTuple):
@@ -32,11 +32,11 @@ class Mode(NamedTuple):
     optimum: int  # its number in the search
     params: Params
     target: Any = None  # a `Target`
-    rough_share: float = 1.0  # by Laplace's approximation
+    rough_share: float = 1.0  # its share of the posterior, by Laplace's approximation
 
 
 class Modes(NamedTuple):
-    """The modes to sample, heaviest first, under one `level` of the quadrature."""
+    """The modes to sample, in order of their mass, under one `level` of the quadrature."""
 
     alignment: Alignment
     each: list[Mode]
@@ -50,8 +50,7 @@ def mode_search(problem: BaseProblem, starts: int | None) -> Plan:
 
 
 def told_apart(problem: BaseProblem, search: Search) -> Search:
-    """Return the search with separate optima for runs that reached one value at different
-    solutions."""
+    """Split any optimum whose runs reached the same objective at different solutions."""
     alignment, solutions = problem.alignment(search.best.params), dict[int, int]()
     lowest = search.best.value - WINDOW
     for group in search.optima():
@@ -81,7 +80,7 @@ def weigh(
         return Modes(alignment, [mode], target.level if target else 0, _left_out(len(similar)))
 
     def is_same(mode: Mode, run: Run) -> bool:
-        """Return whether the run ended at a copy of the mode, or too near it to count apart."""
+        """Return whether the run ended at the mode or very near it, up to labels and rotation."""
         is_as_high = abs(runs[mode.optimum].value - run.value) < SAME_VALUE
         if is_as_high and not _kinds(problem, alignment, [mode.params, run.params])[1]:
             return True
@@ -118,10 +117,10 @@ def _left_out(count: int) -> str:
 
 
 def _kinds(problem: BaseProblem, alignment: Alignment, points: list[Params]) -> list[int]:
-    """Return a number for each of the `points`, from 0, that is equal for copies of one solution.
+    """Number the `points` from 0, with the same number for those that are the same solution.
 
-    A user's program or constraints may have symmetries that the `alignment` does not know, so there
-    the points are told apart only by what they say of the rows.
+    A user's program or constraints may allow relabellings or rotations that the `alignment` does
+    not know. Such points are told apart only by the rows' log-likelihoods and class memberships.
     """
     aligned = unstack(alignment.align(stack(points), alignment.orient(points[0])))
     sample = problem if len(problem.weights) <= _MOST_COMPARED else problem.subsample(2000)

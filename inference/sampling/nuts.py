@@ -73,7 +73,7 @@ def _kernel(
 
 @partial(interpreted, n_static=2)
 def _start(*settings: Any) -> HMCState:
-    """Return NumPyro's first state without its random numbers, which no transition reads."""
+    """Return NumPyro's first state, leaving out the random values that no transition reads."""
     state, key = _kernel(*settings)[0], settings[-1]
     adaptation = state.adapt_state._replace(rng_key=key)
     return state._replace(energy=state.potential_energy, adapt_state=adaptation, rng_key=key)

@@ -1,4 +1,4 @@
-"""One posterior from the draws at each mode, in their right proportions.
+"""The pooling of the draws at each mode into one posterior, in proportion to the modes' masses.
 
 The mass of each mode comes from bridge sampling (Meng and Wong, 1996) between its draws and a
 normal distribution that is fitted to them.
@@ -21,21 +21,21 @@ from latentzoo.inference.sampling.diagnostics import LEAST_CHECKED, diagnose, wi
 from latentzoo.inference.sampling.modes import Modes
 from latentzoo.inference.sampling.target import is_same_copy
 
-_LARGE_ERROR = 0.05  # of a share
-_ALIKE = 0.75  # the overlap of two runs' visits
-_BATCH = 25  # successive draws, beyond which they are taken to be independent
+_LARGE_ERROR = 0.05  # a larger standard error of a mode's share gets a warning
+_ALIKE = 0.75  # two runs whose visits to the modes overlap by more than this are of one mode
+_BATCH = 25  # successive draws in a batch; batches are taken to be independent
 _FEWEST_BATCHES = 4
 _MOST_BRIDGED = 2000  # draws
 
 
 class Shares(NamedTuple):
-    """Each mode's share of the posterior. Sampled modes between which the chains move count as one,
-    whose leader is the position of the most visited of them."""
+    """Each mode's share of the posterior. Modes between which the chains move are merged, and
+    `leaders` holds the index of the most visited mode of each merged set."""
 
     leaders: np.ndarray
     shares: np.ndarray
     errors: np.ndarray  # infinite where only Laplace's approximation is known
-    of_draw: np.ndarray  # the leader of each draw's mode or -1, with all the runs end to end
+    of_draw: np.ndarray  # each draw's leader, or -1 to drop it, with the runs concatenated
 
 
 def pool(
@@ -48,17 +48,17 @@ def pool(
     exact: bool = True,
     superchains: int = 0,
 ) -> Outcome:
-    """Make draws of this (chain, draw) `shape`, from each mode's run of "params" and statistics.
+    """Pool the modes' `runs` of "params" and statistics into draws of this (chain, draw) `shape`.
 
-    Each chain takes its share of draws from each mode, in their order but interleaved at random.
-    If they are `chained`, their mixing is checked within each mode. The shares can be
-    trusted only if the draws are `exact`.
+    Each chain takes its share of draws from each mode, in their order but interleaved at random. If
+    the draws are `chained` (from Markov chains), their mixing is checked within each mode. The
+    shares can be trusted only if the draws are `exact`.
     """
     alignment, rng = modes.alignment, problem.rng(16)
     draws = [run["params"] for run in runs]
     stats = concatenate([flatten({n: v for n, v in run.items() if n != "params"}) for run in runs])
     flat = concatenate([*map(flatten, draws)])
-    if problem.program.model._oblique:  # the prior is of the axes in which they were sampled
+    if problem.program.model._oblique:  # the prior holds in the traits' basis before alignment
         stats["lprior"] = sum(log_priors(problem.program, flat).values())
     found = Shares(np.zeros(1, int), np.ones(1), np.zeros(1), np.zeros(np.prod(shape), int))
     if len(runs) > 1:
@@ -132,8 +132,7 @@ class _Normal(NamedTuple):
 
     @classmethod
     def fitted(cls, points: np.ndarray) -> "_Normal":
-        """Fit a normal, with correlations that are shrunk by their own noise, as by Schäfer and
-        Strimmer."""
+        """Fit a normal, shrinking its correlations by the method of Schäfer and Strimmer."""
         (count, size), spreads = points.shape, np.maximum(points.std(0), 0.05)
         standard = (points - points.mean(0)) / spreads
         apart = standard.T @ standard / count * (1 - np.eye(size))
@@ -169,7 +168,7 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
     cells = likeliest(points)
 
     def visits(counted: np.ndarray) -> np.ndarray:
-        """Return the share of each run's draws in each cell, as (run, cell)."""
+        """Return the share of each run's draws that are assigned to each mode, as (run, mode)."""
         visited = (cells[counted & (of_run == at)] for at in np.unique(of_run))
         counts = [np.bincount(some, minlength=len(runs)) for some in visited]
         return counts / np.sum(counts, axis=1, keepdims=True)
@@ -181,7 +180,7 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
     leader = np.array([(late[groups == g].sum(0) * (groups == g)).argmax() for g in groups])
     leader = np.where(groups[leader] == groups, leader, np.arange(len(runs)))
     of_draw = leader[cells]
-    # A run that took long to reach its leader's mode does not count as a sample of that mode.
+    # Drop a run's draws at its leader's mode if it took long to get there.
     slow = np.minimum(whole, whole[leader]).sum(1) < _ALIKE
     of_draw[slow[of_run] & (of_draw == leader[of_run])] = -1
     leaders = np.unique(of_draw[of_draw >= 0])
@@ -219,8 +218,8 @@ def estimate_shares(modes: Modes, runs: list[Params], rng: np.random.Generator) 
 
 
 def _bridge(of_draws: np.ndarray, of_proposals: np.ndarray) -> tuple[float, float]:
-    """Return the log of the posterior's mass, and its standard error as Frühwirth-Schnatter (2004)
-    gives it, from equally many log ratios of the posterior to the proposal."""
+    """Return the bridge estimate of the log mass, with Frühwirth-Schnatter's (2004) standard error.
+    The arguments are log(posterior / proposal) at equally many draws from each."""
     ratios = np.concatenate([of_draws, of_proposals])
     ratios = ratios[np.isfinite(ratios)]
 

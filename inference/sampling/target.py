@@ -1,4 +1,4 @@
-"""The posterior in coordinates that are centred on its mode and scaled by its curvature."""
+"""The posterior, reparameterised to be centred on its mode and scaled by its curvature."""
 
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -26,10 +26,10 @@ from latentzoo.inference.running.vectorised import Step, at_each
 from latentzoo.inference.sampling.dynamics import Point
 
 GRADIENT_BUDGET = 1e7
-"""The most that a sampler's gradient may cost, in the units of `Quadrature.cost`."""
+"""The greatest `Quadrature.cost` that a sampler's gradient may have."""
 
 MOST_WHITENED = 3000
-"""The number of coordinates past which the curvature is computed only for HMC and NUTS."""
+"""The number of parameters past which the curvature is computed only for HMC and NUTS."""
 
 _MOST_PARAMETERS = 10_000
 _LEAST_CURVATURE = 0.1
@@ -39,12 +39,12 @@ _LIGHT = 1e4  # the cost of a step that does not read the data
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The posterior in whitened coordinates z: the sites are origin + whitening @ z.
+    """The posterior of whitened parameters z: the unconstrained sites are origin + whitening @ z.
 
     With several traits, every rotation of the slopes fits equally well, and a sampler that drifted
-    along them would leave its preconditioner behind. So `whitening` spans only the directions
-    across the `rotations` at the origin, and the density gains the Jacobian that makes this slice
-    stand for the whole space.
+    along them would no longer suit its preconditioner. So `whitening` spans only the directions
+    orthogonal to the `rotations` at the origin, and the density gains the Jacobian that makes this
+    slice stand for the whole space.
     """
 
     alignment: Alignment = field(metadata={"static": True})
@@ -70,8 +70,8 @@ class Target:
 
     @property
     def log_volume(self) -> float:
-        """Return the log of the factor that turns an integral over these coordinates into one over
-        the sites, apart from the volume of the rotations themselves."""
+        """Return the log of the multiplier that turns an integral over z into one over the sites,
+        apart from the volume of the rotations themselves."""
         whitening, rotations = fetch(self.whitening), fetch(self.rotations)
         grams = whitening.T @ whitening, rotations @ rotations.T
         return float(np.subtract(*(np.linalg.slogdet(gram)[1] for gram in grams)) / 2)
@@ -86,8 +86,7 @@ class Target:
         return self.potential_terms(z)[0]
 
     def potential_terms(self, z: Array, with_preference: bool = True) -> tuple[Array, Array, Array]:
-        """Return the `potential`, and two of its terms: the preference for the mode's labels, and
-        the log prior."""
+        """Return the `potential`, and its terms `log_labelling_weight` and the log prior."""
         tuning, sites = self.alignment.tuning, self._sites(z)
         params, log_prior = constrain(self.program, sites, self.program.names)
         preference = tuning.log_labelling_weight(params, self.mode) if with_preference else 0.0
@@ -110,7 +109,7 @@ class Target:
         return at_each(Step(_params_at, (), data, _LIGHT), points)
 
     def coordinates(self, draws: Params) -> np.ndarray:
-        """Invert `parameters`, for the copy of each draw that is nearest to the mode."""
+        """Invert `parameters`, after relabelling and rotating each draw to be nearest the mode."""
         with np.errstate(all="ignore"):
             copies = self.alignment.nearest_copy(draws, jax.tree.map(fetch, self.mode))
             sites = stack([*map(self.program.sites, unstack(copies))])
@@ -119,11 +118,11 @@ class Target:
         return (points - origin) @ np.linalg.pinv(fetch(self.whitening)).T
 
     def potentials(self, points: np.ndarray) -> tuple[Any, Any, Any]:
-        """Return each point's `potential`, its gradient, and the preference for labels in it."""
+        """Return each point's `potential`, its gradient, and its `log_labelling_weight`."""
         return at_each(Step(_potential_and_gradient, (), self, *self.needs), points)
 
     def log_posteriors(self, points: np.ndarray) -> np.ndarray:
-        """Return each point's log-posterior, without any preference for labels."""
+        """Return each point's log-posterior, without the `log_labelling_weight`."""
         values, _, preferences = self.potentials(points)
         return np.nan_to_num(-values - preferences, nan=-np.inf, neginf=-np.inf)
 
@@ -158,12 +157,12 @@ def small_enough(problem: BaseProblem) -> BaseProblem:
 def whiten(
     problem: BaseProblem, alignment: Alignment, mode: Params, refine: int = 0, dense: bool = True
 ) -> Target:
-    """Whiten at the mode, and pick a rule that is accurate as far out as the sampler will go.
+    """Whiten at the mode, and pick a quadrature rule that is accurate wherever a sampler will go.
 
     Without `dense`, the sites keep their own scales and no curvature is computed.
     """
     program, rng = problem.program, problem.rng(4)
-    # The origin is a little off the mode, so that slopes of exactly 0 still define a slice.
+    # The origin is a little off the mode, since rotations of slopes of 0 would have no direction.
     origin = jax.tree.map(
         lambda values, scale: np.asarray(values) + 1e-3 * scale * rng.standard_normal(values.shape),
         unconstrain(program, program.sites(mode)),
@@ -176,7 +175,7 @@ def whiten(
         return Target(alignment, *arrays, problem.likelihood(level), level)
     rotations = np.asarray(_rotations(alignment, origin))
     basis = unit[:, None] * (null_space(rotations * unit) if len(rotations) else np.eye(len(unit)))
-    sample = search_sample(problem).weighted_as(problem)  # enough for the curvature
+    sample = search_sample(problem).weighted_as(problem)  # enough rows for the curvature
     arrays = copy((origin, basis, rotations, mode))
     target = Target(alignment, *arrays, sample.likelihood(level), level)
 
@@ -187,15 +186,15 @@ def whiten(
         root = (vectors / np.sqrt(np.maximum(np.abs(values), _LEAST_CURVATURE))) @ vectors.T
         return {"origin": origin, "whitening": basis @ root, "rotations": rotations}
 
-    # A checkpoint keeps the chains' states in these coordinates, so it must keep them too.
+    # A checkpoint saves the chains' whitened states, so it must save the whitening too.
     target = replace(target, **copy(remember(whitened)))
     level = refine + problem.adequate_level(target.outskirts(rng), GRADIENT_BUDGET)
     return replace(target, likelihood=problem.likelihood(level), level=level)
 
 
 def is_same_copy(points: np.ndarray, nearest: np.ndarray) -> np.ndarray:
-    """Return which `points` were already their own `nearest` copies, as `coordinates` gives those.
-    A slight rotation does not count as a change."""
+    """Return which `points` are unchanged by alignment with the mode, which gave `nearest` (from
+    `Target.coordinates`). A slight rotation does not count as a change."""
     return ((nearest - points) ** 2).sum(1) <= 0.5 + 0.02 * points.shape[1]
 
 

@@ -29,7 +29,7 @@ _BESIDES = 2e4  # the nanoseconds of a gradient that do not depend on the data
 
 
 class Particles(NamedTuple):
-    """What several runs hold when they reach the posterior."""
+    """The particles and estimates of several runs, once they have reached the posterior."""
 
     log_values: np.ndarray  # (run,): each one's estimate of the log of the integral
     positions: np.ndarray  # (run, particle, coordinate)
@@ -50,11 +50,11 @@ def temper(
     report: Callable[[float], Any],
     budget: float = np.inf,
 ) -> Particles:
-    """Take (run, particle, coordinate) `positions` to the posterior. They are draws `from_prior`,
-    or else from a standard normal. At each temperature the log weights have about this `spread`.
+    """Move (run, particle, parameter) `positions` to the posterior. They are draws `from_prior`, or
+    else from a standard normal. Each temperature's log weights have an SD of about `spread`.
 
-    Each move's estimated seconds go to `report`. If the `budget` of those is short, there are fewer
-    temperatures, and at the least only one, which is importance sampling.
+    Each move's estimated seconds go to `report`. If the `budget` of seconds is short, there are
+    fewer temperatures, down to a single one, which is importance sampling.
     """
     (n_runs, count, size), cost = positions.shape, move_cost(target)
     stepper = stepper_of(Step(_move, (from_prior,), target, cost, target.needs[1]), n_runs * count)
@@ -97,13 +97,13 @@ def temper(
 
 
 def over_normal(target: Target, points: np.ndarray) -> np.ndarray:
-    """Return the log of the posterior over a standard normal, at (..., coordinate) `points`."""
+    """Return the log ratio of the posterior to a standard normal, at (..., parameter) `points`."""
     logs = target.log_posteriors(points.reshape(-1, target.size)).reshape(points.shape[:-1])
     return logs + (points**2 + np.log(2 * np.pi)).sum(-1) / 2
 
 
 def _next_rise(log_ratios: np.ndarray, most: float, spread: float) -> float:
-    """Return the rise in the power that leaves an effective sample of exp(-spread**2) of a run."""
+    """Return the rise in the power at which the weights' relative ESS is exp(-spread**2)."""
     n_finite = np.isfinite(log_ratios).sum(1)
 
     def excess(log_rise: float) -> float:

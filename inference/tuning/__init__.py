@@ -1,1 +1,1 @@
-"""Coordinates, starts and EM steps. They change how fast a fit is, never the model."""
+"""The optimiser's parameters, starts and EM steps, which change a fit's speed but not its model."""

@@ -1,4 +1,4 @@
-"""The tuning that serves any program: coordinates from its sites' supports, limits and distances.
+"""The generic tuning, which derives the optimiser's parameters from the supports of any program.
 
 A family's own tuning overrides parts of this. It leaves the likelihood as it is, but may put limits
 on a point estimate, such as on the size of a slope.
@@ -33,15 +33,15 @@ RESTART_FLOOR = 1e-4
 LEAST_DEVIATION = 1e-3
 """The least standard deviation of a continuous item in a class, as a share of its overall one."""
 
-_HUGE = 50  # for a logit or a probit
+_HUGE = 50  # a logit or probit coefficient beyond this size gets a warning
 
 _SIMPLEX, _REAL = type(constraints.simplex), type(constraints.real)
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The optimiser's coordinates make an estimate on a boundary an ordinary maximum: they are the
-    roots of probabilities that sum to 1, and an angle for a number within an interval."""
+    """The optimiser's parameters, or *coordinates*, make a boundary estimate an ordinary maximum.
+    They are square roots for probabilities that sum to 1, and an angle for a bounded number."""
 
     program: SizedModel
 
@@ -49,7 +49,7 @@ class Tuning:
 
     @classmethod
     def suits(cls, program: SizedModel) -> bool:
-        """Return whether it knows all of the parameters that the model's settings bring."""
+        """Return whether this tuning handles every parameter of the `program`."""
         return True
 
     @classmethod
@@ -59,11 +59,10 @@ class Tuning:
 
     @cached_property
     def unconstrained(self) -> Self:
-        """Return this tuning for `program.unconstrained`, so that related models share compiled
-        code."""
+        """Return this tuning for `program.unconstrained`, so related models share compiled code."""
         return replace(self, program=self.program.unconstrained)
 
-    # The coordinates, as named parts.
+    # The optimiser's parameters, as a dict of named parts.
 
     @property
     def shapes(self) -> Shapes:
@@ -71,7 +70,7 @@ class Tuning:
         return {n: s.shape if s.support is _SIMPLEX else s.free_shape for n, s in sites.items()}
 
     def coordinates(self, params: Params, floor: float) -> Params:
-        """Return the optimiser's coordinates of `params`, with probabilities raised to `floor`."""
+        """Return the optimiser's parameters for `params`, with probabilities at least `floor`."""
         return _coordinates(self, self.program.sites(params), floor)
 
     def parameters(self, parts: Params) -> Params:
@@ -81,12 +80,12 @@ class Tuning:
         return jax.tree.map(np.asarray, params) if on_host else params
 
     def sites(self, parts: Params) -> dict[str, Any]:
-        """Return the values of the sample sites at these coordinates, differentiably."""
+        """Return the sample sites for the optimiser's parameters `parts`, differentiably."""
         return {name: partial(_from_coordinates, part) for name, part in parts.items()}
 
     def rough_information(self, parts: Params) -> Params:
-        """Return roughly one row's complete-data information about each coordinate. Here it is
-        relative to the optimiser's scale, which is measured with classes of equal size."""
+        """Return roughly one row's complete-data information about each of the `parts`. In this
+        base class it is relative to the pilot fit's scale, which assumes classes of equal size."""
         program, shares = self.program, jnp.ones(self.program.n_classes)
         if "class" in program.outline.latents and not program.varies_by_row("class"):
             logs = program.log_probs("class", self.sites(parts), {}, None)
@@ -102,7 +101,7 @@ class Tuning:
                 found[name] = shares.reshape(-1, *[1] * (len(dims) - 1 - dims.index("class")))
         return found
 
-    # The same, as one vector.
+    # The optimiser's parameters, as one vector.
 
     def split(self, free: AnyArray) -> Params:
         parts = {}
@@ -128,14 +127,14 @@ class Tuning:
         return sum(map(prod, self.shapes.values()))
 
     def centre(self) -> np.ndarray:
-        """Return the coordinates from which a pilot fit begins: the prior mean of a real number or
-        a proportion, and the middle of any other range."""
+        """Return the point from which a pilot fit begins: the prior mean of a real number or a
+        proportion, and the middle of any other range."""
         return self.join(_centre(self))
 
     # The limits of a point estimate.
 
     def penalty(self, params: Params) -> Array | float:
-        """Return the penalty per row for passing a limit that the coordinates do not enforce."""
+        """Return the penalty per row for passing a limit that the transforms do not enforce."""
         return 0.0
 
     def at_limit(self, params: Params) -> Params:
@@ -175,7 +174,7 @@ class Tuning:
             ]
         layout, is_family = self.program.layout, isinstance(self.program.model, Family)
         if is_family or len(layout.measured) or layout.covariates is not None:
-            return []  # a family has its own limits, and other units allow any size
+            return []  # a family has its own limits, and measurements' scales allow any size
         real = [n for n in params if supports[n].support is _REAL]
         if huge := [name for name in real if (np.abs(params[name]) > _HUGE).any()]:
             return [
@@ -187,9 +186,9 @@ class Tuning:
     # Telling classes, states or types apart.
 
     def distances(self, params: Params, reference: Params, axis: str) -> np.ndarray:
-        """Return the squared distances between the classes (or other members of the `axis`) of each
-        draw and those of the `reference`, as (draw, reference member, member). The parameters must
-        be in standard units."""
+        """Return the squared distances between the classes (or states, if `axis` says so) of each
+        draw and those of the `reference`, as (draw, reference class, class). The parameters must be
+        on the standardised scale."""
         total = np.zeros(())
         for name, target in reference.items():
             dims = self.program.dims[name]
@@ -204,11 +203,10 @@ class Tuning:
         return total
 
     def log_labelling_weight(self, params: Params, mode: Params) -> Array | float:
-        """Return a smooth preference for the labels of `mode`, whose sum over relabellings is
-        constant.
+        """Return a log weight that smoothly favours the labelling of `mode`.
 
-        A sampler that adds it draws the same posterior up to labels, but keeps to the copy that its
-        preconditioner suits.
+        The weights of all relabellings have a constant sum. So a sampler that adds it draws the
+        same posterior up to labels, but keeps to the labelling that its preconditioner suits.
         """
         return 0.0
 

@@ -1,6 +1,6 @@
-"""The canonical axes of MCLT's traits. Every function here takes leading axes of draws.
+"""The canonical basis of MCLT's traits. Arrays here may have leading dimensions for draws.
 
-Any invertible map of the traits can be undone by the slopes. The axes are the ones in which the
+Any invertible linear map of the traits can be undone by the slopes. In the canonical basis the
 covariances have the named structure and the slopes are as nearly orthonormal as that allows, so
 that a distance between traits is a typical difference in logits.
 """
@@ -29,7 +29,7 @@ class CanonicalAxes(NamedTuple):
         return cls(Structure(*model.covariance), model._contrasts)
 
     def orient(self, params: Params, reference: Params | None) -> Params:
-        """Return the canonical axes or, as far as they leave a choice, those closest to
+        """Put the traits in the canonical basis; if several qualify, that closest to
         `reference`."""
         structure, (n_classes, n_traits) = self.structure, params["means"].shape[-2:]
         equivalent = structure.equivalent(n_classes, n_traits)
@@ -54,7 +54,7 @@ class CanonicalAxes(NamedTuple):
 
     def rotation_directions(self, sites: Params) -> list[Params]:
         """Return how the sample sites start to move under each rotation of two traits."""
-        if self.contrasts.structure[1:] == ("V", "E"):  # the common axes are the traits' own
+        if self.contrasts.structure[1:] == ("V", "E"):  # the basis is fixed by the covariances
             return []
         n_traits = self.contrasts.n_traits
         return [
@@ -64,7 +64,7 @@ class CanonicalAxes(NamedTuple):
         ]
 
     def average(self, mean: Params) -> Params:
-        """Return the covariances nearest to a mean of several, which has lost their structure."""
+        """Restore the covariances' structure, which averaging loses, in this `mean` of draws."""
         plain, structure = mean["covariances"], structure_step.encode(self.structure)
         return mean | {
             "covariances": np.asarray(_constrain(structure, plain, mean["weights"], plain))
@@ -78,14 +78,14 @@ def _orthonormal(params: Params) -> Params:
 
 
 def _rescaled(params: Params) -> Params:
-    """Rescale all the traits by one factor, which gives the steepest direction unit slopes."""
+    """Rescale all the traits by one multiplier, so the steepest direction's RMS slope is 1."""
     n_items, n_traits = params["slopes"].shape[-2:]
     steepest = np.linalg.norm(params["slopes"], 2, axis=(-2, -1), keepdims=True)
     return in_basis(params, np.eye(n_traits) * np.sqrt(n_items) / steepest)
 
 
 def _diagonal(params: Params, shapes_vary: bool) -> Params:
-    """Make every covariance diagonal, with unit slopes on each trait."""
+    """Make every covariance diagonal, with a root mean square slope of 1 on each trait."""
     params = _orthonormal(params)
     variances, basis = np.linalg.eigh(params["covariances"].mean(-3))
     if shapes_vary:
@@ -96,7 +96,7 @@ def _diagonal(params: Params, shapes_vary: bool) -> Params:
 
 
 def _with_one_shape(params: Params) -> Params:
-    """Scale two diagonal covariances so that the second's shape is the first's, moved one place."""
+    """Rescale the traits so that two diagonal covariances have one shape, shifted by one trait."""
     logs = np.log(np.linalg.diagonal(params["covariances"]))
     ratios = logs[..., 1, :] - logs[..., 0, :]
     ratios -= ratios.mean(-1, keepdims=True)
@@ -111,7 +111,7 @@ def _rotated(params: Params, axes: np.ndarray, reference: Params | None) -> Para
 
 
 def _sorted(params: Params, reference: Params | None) -> Params:
-    """Reorder and flip the traits: the one that moves the logits most first, or as `reference`."""
+    """Reorder and flip the traits to match `reference`, or else by their effect on the logits."""
     slopes = params["slopes"]
     if reference is None:
         spreads = (slopes**2).sum(-2) * np.linalg.diagonal(_overall_covariance(params))

@@ -1,4 +1,4 @@
-"""What some families add to the generic tuning, and starts that are borrowed from a tuned model."""
+"""Families' additions to the generic tuning, and starts that are borrowed from a simpler model."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,8 +18,8 @@ from latentzoo.inference.tuning.pilot import Pilot
 
 @dataclass(frozen=True)
 class LimitedSlopes(Tuning):
-    """Limits logit slopes, which may have no finite maximum. A penalty keeps the length of each
-    item's slopes to the limit in the family's own tuning, so that the models stay nested."""
+    """A tuning that limits logit slopes, whose estimates may be infinite. A penalty holds each
+    item's slopes to the same length as in the family's own tuning, so that models stay nested."""
 
     def penalty(self, params: Params) -> Array | float:
         excesses = (jnp.maximum(ratio - 1, 0) for ratio in self._steepness(params).values())
@@ -44,7 +44,7 @@ class LimitedSlopes(Tuning):
         return steep_slopes_warning(items)
 
     def _steepness(self, params: Params) -> Params:
-        """Return the squared length of each item's free slopes, as a share of that of its limit."""
+        """Return the squared length of each item's free slopes, divided by the squared limit."""
         return {
             name: (self.program.is_free(name) * (params[name] / limit) ** 2).sum(-1, keepdims=True)
             for name, limit in self._limits(params).items()
@@ -53,11 +53,11 @@ class LimitedSlopes(Tuning):
 
 @dataclass(frozen=True)
 class LimitedLoadings(LimitedSlopes):
-    """Limits MFAMD's loadings. The limit for a continuous item is relative to its noise."""
+    """A tuning that limits MFAMD's loadings, relative to the noise for a continuous item."""
 
     def _limits(self, params: Params) -> dict[str, Any]:
         mfamd, noise = MFAMDTuning(self.program), params["noise"]
-        noise = noise.min(0) if noise.ndim > 1 else noise  # the least of the groups'
+        noise = noise.min(0) if noise.ndim > 1 else noise  # the least over the groups
         return {"loadings": (mfamd.limits * mfamd.latents.error_scales(noise))[:, None]}
 
     def _warning(self, items: list) -> str:
@@ -77,8 +77,8 @@ class ChainTuning(Tuning):
 @dataclass(frozen=True)
 class GrowthTuning(Tuning):
     def is_spurious(self, params: Params, n_units: float) -> bool:
-        """Return whether the noise has vanished. The random effects can stand in for it at as many
-        times as they have dimensions."""
+        """Return whether the noise variance has collapsed. It may validly be 0 at as many times as
+        the random effects have dimensions, since they can take its place there."""
         noise, least = params["noise_variances"], LEAST_DEVIATION**2
         if "time" not in self.program.dims["noise_variances"] or "covariances" not in params:
             return bool(noise.min() < least)
@@ -120,8 +120,7 @@ class BorrowedStarts:
         return self._completed(moved)
 
     def _completed(self, params: Params) -> Params:
-        """Return the relative's `params`, with the pilot's values for any that are missing or
-        invalid."""
+        """Return the relative's `params`, with the pilot's values for missing or invalid ones."""
         rest = self.pilot.centre
         borrowed = {
             name: np.broadcast_to(values, rest[name].shape) for name, values in params.items()

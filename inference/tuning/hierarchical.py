@@ -1,7 +1,7 @@
 """Tuning for the hierarchical mixture.
 
 A covariance matrix has the Cholesky factor L @ D, where D is diagonal and L has a diagonal of ones.
-Its coordinates are the logs of D's entries, "log_scales", and those under L's diagonal, "shears".
+The optimiser uses the logs of D's entries, "log_scales", and those under L's diagonal, "shears".
 """
 
 from dataclasses import dataclass, replace
@@ -24,10 +24,10 @@ from latentzoo.inference.tuning.rows import FamilyTuning
 from latentzoo.inference.tuning.transforms import unit_triangles
 from latentzoo.models.terms import Terms, state_covariances, with_associations
 
-_CERTAIN_LOGIT = 13.8  # of a probability of 1e-6
-_FEW_ROWS = 5  # for each continuous item, and one more
-_NARROW = 0.01  # a variance, over that within all states in the same direction
-_MOST_LABELS = 5  # past this, their orders are too many to sum at every step
+_CERTAIN_LOGIT = 13.8  # the size of the logit of a probability of 1e-6
+_FEW_ROWS = 5  # a narrow state needs this many rows per continuous item, and as many again
+_NARROW = 0.01  # the ratio of a narrow state's variance to the pooled one, in some direction
+_MOST_LABELS = 5  # more labels have too many permutations to sum over at every step
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class HierarchicalTuning(FamilyTuning):
 
     @cached_property
     def regressions(self) -> tuple[Regression, ...]:
-        """Return the regressions on the classes, on the states and on the answers' terms."""
+        """Return the regressions for class membership, state membership and the answers."""
         return self.program.model._regressions(self.program.layout)
 
     @property
@@ -136,8 +136,7 @@ class HierarchicalTuning(FamilyTuning):
         return {"intercepts": low | high} | {name: is_certain(reported[name]) for name in names}
 
     def is_spurious(self, params: Params, n_units: float) -> bool:
-        """Return whether a state has no spread in some direction, or very little and only a few
-        rows."""
+        """Return whether a state's covariance is singular, or is narrow and rests on few rows."""
         if not self.n_continuous:
             return False
         covariances, shares = state_covariances(params), self.state_shares(params)
@@ -157,7 +156,7 @@ class HierarchicalTuning(FamilyTuning):
         return [note] if self.has_states and len(empty) else []
 
     def state_shares(self, params: Params) -> AnyArray:
-        """Return the (..., state) shares of the rows, where the effects are 0."""
+        """Return the (..., state) shares of the rows, with the regressions' effects set to 0."""
         return self.program.shares(params, "state" if self.has_states else "class")
 
     def distances(self, params: Params, reference: Params, axis: str) -> AnyArray:
@@ -206,8 +205,8 @@ class HierarchicalTuning(FamilyTuning):
 
 
 def _log_preference(distances: Array, within_reference: Array) -> Array | float:
-    """Return the log-probability of the present order of the labels, among all their orders. An
-    order is likelier the nearer it brings the classes to those of the reference."""
+    """Return the log-probability of the present labelling, among all permutations of the labels. A
+    permutation is likelier the nearer it brings the classes to those of the reference."""
     size = len(distances)
     if not 1 < size <= _MOST_LABELS:
         return 0.0

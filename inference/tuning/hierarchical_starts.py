@@ -11,11 +11,11 @@ from latentzoo.inference.moments.clustering import spread_rows
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.inference.tuning.starts import choose_two
 
-_MOST_CELLS = 2**20  # of the sample of cases that starts are drawn from
+_MOST_CELLS = 2**20  # the most entries in the subset of cases that starts are drawn from
 
 
 class NestedStarts:
-    """States begin where rows or cases deviate from what their situation and covariates predict."""
+    """Starts that place the states at the residuals of rows or cases from a one-state model."""
 
     def __init__(
         self, tuning: HierarchicalTuning, data: Nested, rng: Callable[..., np.random.Generator]
@@ -38,7 +38,7 @@ class NestedStarts:
         return self._tuning.program.n_states > 1
 
     def fresh(self, index: int) -> Params:
-        """Start the states around far-apart cases or rows, or at random: each kind finds other
+        """Start the states at far-apart cases or rows, or at random. Each finds different
         optima."""
         tuning, rng = self._tuning, self._rng(1, index)
         n_classes, n_states = tuning.program.n_classes, tuning.program.n_states
@@ -67,7 +67,7 @@ class NestedStarts:
         return params
 
     def moved(self, index: int, solution: Params) -> Params:
-        """Give up one state or class of `solution`, to split another or to begin afresh."""
+        """Remove one state or class of `solution`, and split another or draw a new state."""
         tuning, rng, fresh = self._tuning, self._rng(2, index), self.fresh(index)
         params = {name: values.copy() for name, values in solution.items()}
         has_classes = tuning.program.n_classes > 1 and tuning.has_states
@@ -116,8 +116,8 @@ class NestedStarts:
 
 
 def _one_state(tuning: HierarchicalTuning, data: Nested) -> tuple[Params, np.ndarray]:
-    """Return rough parameters with all states alike, and the (row, term) deviations from them on
-    the scale of the predictors, which are NaN in a gap."""
+    """Return rough parameters with all states alike, and the (row, term) residuals from them on the
+    scale of the linear predictors, which are NaN for a missing answer."""
     terms, layout, regression = tuning.terms, tuning.program.layout, tuning.regressions[2]
     codes = layout.encode(data.codes)
     chosen = codes[:, layout.item_of[layout.others]] == layout.level_of[layout.others]

@@ -1,4 +1,4 @@
-"""Tuning for LCA. Its coordinates are roots of probabilities and rates, and log deviations."""
+"""Tuning for LCA, which optimises square roots of probabilities and rates, and logs of SDs."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,14 +35,14 @@ class LCATuning(RowTuning):
         if "variances" in params:
             excess = np.maximum(params["variances"] - LEAST_DEVIATION**2, 1e-20)
             parts["variances"] = np.log(excess) / 2
-        if "correlations" in params:  # the rows of their Cholesky factor, over its diagonal
+        if "correlations" in params:  # their Cholesky factor's rows, scaled to a unit diagonal
             factors = np.linalg.cholesky(params["correlations"])
             ratios = factors / np.linalg.diagonal(factors)[..., None]
             parts["correlations"] = ratios[:, *np.tril_indices(factors.shape[-1], -1)]
         return parts
 
     def _factors(self, ratios: AnyArray) -> AnyArray:
-        """Return the Cholesky factors of the correlations, from their coordinates."""
+        """Return the Cholesky factors of the correlations, from the optimiser's parameters."""
         rows = unit_triangles(ratios, len(self.program.layout.continuous))
         return rows / (rows**2).sum(-1, keepdims=True) ** 0.5
 
@@ -68,7 +68,7 @@ class LCATuning(RowTuning):
         if "variances" in parts:
             found["means"] = weights / self.parameters(parts)["variances"]
             found["variances"] = 2 * weights if len(parts["variances"]) == len(weights) else 2.0
-        if "correlations" in parts:  # the items' precisions given the others
+        if "correlations" in parts:  # allow for each item's precision given the other items
             factors = self._factors(parts["correlations"])
             identities = jnp.broadcast_to(np.eye(factors.shape[-1]), factors.shape)
             inflation = (solve_triangular(factors, identities, lower=True) ** 2).sum(-2)
@@ -121,9 +121,9 @@ class LCATuning(RowTuning):
     def narrow_class(
         self, rng: np.random.Generator, solution: Params, tied: np.ndarray
     ) -> Params | None:
-        """Start a class that is narrow in one item, at a value that has more rows than `solution`
-        expects. A broad start seldom finds such a class, as at the floor of a scale, without
-        collapsing on the ties."""
+        """Start a class with a small variance in one item, at a value that has more rows than
+        `solution` expects, such as the floor of a scale. A start with a large variance seldom finds
+        such a class without collapsing on the tied values."""
         if len(variances := solution["variances"]) < 2:
             return None
         width, spots = np.exp(rng.uniform(-4.5, -3)), rng.choice(tied, 64)[:, None]

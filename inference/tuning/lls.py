@@ -1,4 +1,4 @@
-"""Tuning for LLS: starts from its moments, and roots for coordinates."""
+"""Tuning for LLS, which starts from the method of moments and optimises square roots."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -61,7 +61,7 @@ class LLSTuning(FamilyTuning):
 
 
 class MomentStarts:
-    """The first start is the moment solution. The others pick other types in its plane."""
+    """Starts for LLS: first the moment estimate, then other choices of pure types in its plane."""
 
     can_move = False
 
@@ -77,7 +77,7 @@ class MomentStarts:
             types = cloud[picks] + 0.1 * rng.standard_normal((plane.n_types, cloud.shape[1]))
             params["basis"] = np.clip(plane.at(basis.to_boundary(plane, types)), 0, 1)
             params["weights"] = np.full(plane.n_types, 1 / plane.n_types)
-        # Off the boundary, which an optimiser would be slow to leave.
+        # Move the start off the boundary, which an optimiser would be slow to leave.
         weights = np.maximum(params["weights"], 0.2 / plane.n_types)
         return {
             "weights": weights / weights.sum(),

@@ -1,12 +1,12 @@
 """Tuning for MCLT.
 
-The fitters work in whichever axes suit them, under the least constrained structure that is the same
-model. The axes in which the covariances have the named structure are found afterwards.
+The fitters use any convenient basis for the traits, under the least constrained covariance
+structure that gives the same model. The basis with the named structure is found afterwards.
 
-The optimiser's coordinates describe the traits in working axes, in which their second moments start
-as the identity. An item's slopes are then angles that reach `LOGIT_LIMIT` at a right angle. The
-covariances there are common @ contrasts @ common.T, so a direction in which every class collapses
-is an ordinary zero of `common`. The parameters are given in the axes of the contrasts.
+The optimiser uses a working basis, in which the traits' second moments start as the identity. An
+item's slopes are then angles that reach `LOGIT_LIMIT` at a right angle. The covariances there are
+common @ contrasts @ common.T, so a direction in which every class collapses is an ordinary zero of
+`common`. The model's parameters are returned in the basis whose covariances are the contrasts.
 """
 
 from dataclasses import dataclass
@@ -40,7 +40,7 @@ from latentzoo.models.contrasts import Contrasts, in_basis, transformed
 
 _PROBIT_LIMIT = LOGIT_LIMIT / PROBIT_SCALE
 _ITEM_VARIANCE = 0.15  # a typical p (1 - p)
-_CYCLES = 5  # of an iterative structure; each M-step goes on from where the last one stopped
+_CYCLES = 5  # per M-step, for a structure with no closed form; the next M-step continues from there
 _RIDGE = 1e-12  # the mass that keeps an emptied class or block where it was
 
 
@@ -58,7 +58,7 @@ class MCLTTuning(LogisticTuning):
     def n_blocks(self) -> int:
         return self.program.layout.n_blocks
 
-    # The optimiser's coordinates.
+    # The optimiser's parameters.
 
     @property
     def shapes(self) -> Shapes:
@@ -95,7 +95,7 @@ class MCLTTuning(LogisticTuning):
         }
 
     def _in_working_axes(self, parts: Params, contrasts: AnyArray) -> Params:
-        """Return the parameters in the working axes, given the covariances' `contrasts`."""
+        """Return the parameters in the working basis, given the covariances' `contrasts`."""
         xp, params = contrasts.__array_namespace__(), super().parameters(parts)
         params["covariances"] = transformed(contrasts, parts["common"])
         if self.n_blocks:
@@ -143,8 +143,8 @@ class MCLTTuning(LogisticTuning):
     def maximize_bound(
         self, params: Params, statistics: Statistics, constraints: Any
     ) -> tuple[Params, Array]:
-        """Make the M-step. The paper's updates of the covariances and block variances leave out the
-        scatter of the posterior means, and collapse. These include it."""
+        """Make the M-step. Unlike the paper's, its updates of the covariances and block variances
+        include the scatter of the posterior means, without which they collapse."""
         n_traits, moments = self.contrasts.n_traits, statistics.moments
         linear, quadratic = statistics.linear, 2 * statistics.quadratic
         matrices = quadratic[..., 1:, 1:].sum(0) + _RIDGE * np.eye(linear.shape[-1] - 1)
@@ -175,7 +175,7 @@ class MCLTTuning(LogisticTuning):
         return updated, jnp.pad(shift, ((0, 0), (0, joint.shape[1] - n_traits)))
 
     def em_rates(self, params: Params) -> Params:
-        """Return the blocks' rates, which follow from the reliability of a row's block effect."""
+        """Return EM's rates for the block parameters, from the reliability of a block effect."""
         if "block_means" not in params:
             return {}
         signal = params["block_variances"] * 0.2 * (params["block_slopes"] ** 2).sum()
@@ -204,8 +204,8 @@ class MCLTTuning(LogisticTuning):
     # Starts, and limits.
 
     def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
-        """Start from the leading directions of the classes' logits, and random ones for further
-        traits."""
+        """Start the slopes at the leading singular vectors of the classes' logits, and at random
+        for any further traits."""
         logits = 1.2 * logit(shares[:, self.program.layout.others])
         slopes = PROBIT_SCALE * axes + 0.3 * rng.standard_normal(axes.shape)
         directions = np.linalg.svd(logits, full_matrices=False).Vh[: self.contrasts.n_traits].T
@@ -225,8 +225,7 @@ class MCLTTuning(LogisticTuning):
         }
 
     def replace_classes(self, solution: Params, replacement: Params, redrawn: np.ndarray) -> Params:
-        """Replace some classes. All share their slopes, so new ones are placed in the solution's
-        traits."""
+        """Replace some classes, choosing the new means to suit the solution's shared slopes."""
         if redrawn.all():
             return replacement
         placed = np.linalg.lstsq(solution["slopes"], _median_logits(replacement).T)[0].T

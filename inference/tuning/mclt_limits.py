@@ -1,4 +1,4 @@
-"""How far MCLT's point estimates may go. Each limit is in logits, so no change of axes moves it."""
+"""Limits on MCLT's point estimates. They are in logits, and so free of the traits' basis."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +13,7 @@ VARIANCE_FLOOR = 1e-4
 LOGIT_LIMIT = 15.0
 """The greatest root mean square of an item's logit, and of a block's effect on the logits."""
 
-_NEAR_FLOOR = 3  # EM all but stalls on its way down, so it may stop this many times above
+_NEAR_FLOOR = 3  # EM all but stalls near the floor, so this multiple of it counts as reached
 
 
 def block_unit(block_slopes: AnyArray) -> AnyArray:
@@ -22,7 +22,7 @@ def block_unit(block_slopes: AnyArray) -> AnyArray:
 
 
 def slope_factor(slopes: AnyArray) -> AnyArray:
-    """Return the matrix that takes the traits to axes in which slopes.T @ slopes / n_items is I."""
+    """Return the matrix that maps the traits to a basis where slopes.T @ slopes / n_items = I."""
     xp, (n_items, n_traits) = slopes.__array_namespace__(), slopes.shape
     gram = slopes.T @ slopes / n_items
     ridge = np.eye(n_traits) * (1e-13 * xp.linalg.diagonal(gram) + 1e-30)
@@ -38,8 +38,7 @@ def raised_to_floor(scatters: Array, slopes: Array) -> Array:
 
 
 def penalty(params: Params) -> Array:
-    """Return a penalty that is 0 within the limits, and just holds a variance within 10% of the
-    floor."""
+    """Return a penalty that is 0 within the limits, and keeps variances within 10% of the floor."""
     excess = jnp.log(VARIANCE_FLOOR / jnp.maximum(_variances(params), 1e-30))
     total = len(params["slopes"]) * VARIANCE_FLOOR * (jnp.maximum(excess, 0) ** 2).sum()
     if "block_means" in params:
@@ -64,8 +63,7 @@ def reached(params: Params) -> Params:
 
 
 def joint_slopes(params: Params) -> AnyArray:
-    """Return the (..., item, trait) slopes, with the block effect as a last trait if there is
-    one."""
+    """Return the (..., item, trait) slopes, with any block effect as a last trait."""
     if "block_slopes" not in params:
         return params["slopes"]
     xp = params["slopes"].__array_namespace__()
@@ -85,8 +83,8 @@ def logit_variances(params: Params) -> np.ndarray:
 
 
 def second_moments(params: Params) -> AnyArray:
-    """Return the mean of t @ t.T over the classes and blocks alike, for the traits t of
-    `joint_slopes`."""
+    """Return the unweighted mean of t @ t.T over classes and blocks, for the traits t with any
+    block effect appended."""
     means, xp = params["means"], params["means"].__array_namespace__()
     moments = params["covariances"].mean(0) + means.T @ means / len(means)
     if "block_means" not in params:
@@ -103,7 +101,7 @@ def _variances(params: Params) -> AnyArray:
 
 
 def _block_sizes(params: Params) -> AnyArray:
-    """Return the sizes of the blocks' means and their deviations, in logits, as (2, block)."""
+    """Return the blocks' absolute means and standard deviations, in logits, as (2, block)."""
     xp = params["block_means"].__array_namespace__()
     sizes = xp.stack([xp.abs(params["block_means"]), xp.sqrt(params["block_variances"])])
     return sizes * block_unit(params["block_slopes"])

@@ -1,9 +1,9 @@
 """Tuning for MFAMD.
 
-The optimiser's coordinates describe the answers rather than the latent responses, so that each
-hardly depends on the others. Those of the means (`places`) are in units of their latent's standard
-deviation, and those of the loadings are angles. The thresholds' are the roots of the overall shares
-of an item's levels, and the noise's is the log of an item's standard deviation within classes.
+The optimiser's parameters describe the answers rather than the latent responses, so that each
+hardly depends on the others. The means become `places`, in standard deviations of their latent
+response, and the loadings become angles. The thresholds become square roots of the overall shares
+of an item's levels, and the noise becomes the log of an item's standard deviation within classes.
 Shifting an item's means and shares together changes nothing.
 """
 
@@ -28,10 +28,10 @@ from latentzoo.inference.tuning.transforms import from_angles, latent_deviations
 from latentzoo.models.latents import Latents
 
 LOADING_LIMIT = 6.0
-"""The greatest length of a categorical latent's loadings under maximum likelihood."""
+"""The greatest length of a categorical latent response's loadings under maximum likelihood."""
 
 CONTINUOUS_LIMIT = 30.0
-"""The same for a continuous item, as a multiple of its noise."""
+"""The greatest length of a continuous item's loadings, as a multiple of its noise."""
 
 _LEAST_SHARE = 1e-10
 
@@ -52,12 +52,12 @@ class MFAMDTuning(RowTuning):
 
     @cached_property
     def pooled(self) -> np.ndarray:
-        """Return which latents have thresholds or noise, and so one scale for all classes."""
+        """Return which latent responses have thresholds or noise, so that classes share a scale."""
         latents = self.latents
         return np.isin(np.arange(len(latents)), [*latents.graded, *latents.continuous])
 
     def slopes(self, params: Params) -> np.ndarray:
-        """Return the loadings in units of the noise."""
+        """Return the loadings divided by the standard deviation of the noise."""
         return params["loadings"] / self.latents.error_scales(params["noise"])[:, None]
 
     def parameters(self, parts: Params) -> Params:
@@ -119,7 +119,7 @@ class MFAMDTuning(RowTuning):
         latents, deviations = self.latents, self.latents.deviations(params)
         length = np.linalg.norm(self.slopes(params), axis=-1, keepdims=True)
         steep = length > 0.99 * self.limits[:, None]
-        # Each edge of each class is either certain or not; a mean needs one that is not.
+        # A mean is at its limit if its class lies on one side of every threshold with certainty.
         edges = latents.edges(params["thresholds"]) - params["means"][..., None]
         certain = is_certain(ndtr(edges / deviations[..., None]))
         first_unused = certain[..., 1].all(0)
@@ -170,11 +170,11 @@ class MFAMDTuning(RowTuning):
         latents, coding = self.latents, banded(self.program.layout)
         table = coding.by_item(shares, 0)[:, latents.item_of]
         overall = table.mean(0)
-        # Each level's typical latent value. Its mean over a class's shares places the class.
+        # Give each level a typical latent value. A class's place is the mean of those values.
         scores = ndtri(np.clip(overall.cumsum(1) - overall / 2, 1e-6, 1 - 1e-6))
         if latents.continuous.size:
             scores[latents.continuous, : len(BAND_MIDDLES)] = BAND_MIDDLES
-        # A nominal item's levels divide the hazard of its first; for two levels that is exact.
+        # A nominal item's other levels divide up -log P(first level), which is exact for two.
         of_latents = table[:, np.arange(len(latents)), latents.level_of]
         first = np.clip(table[..., 0], 1e-6, 1 - 1e-6)
         single = -ndtri(np.clip(first ** (of_latents / (1 - first)), 1e-6, 1 - 1e-6))
@@ -216,13 +216,12 @@ class MFAMDTuning(RowTuning):
 
     @cached_property
     def _levels(self) -> np.ndarray:
-        """Return which levels exist, as (graded latent, level)."""
+        """Return which levels exist, as (latent response with thresholds, level)."""
         sizes = self.latents.sizes[self.latents.graded]
         return np.arange(sizes.max(initial=2)) < sizes[:, None]
 
     def _level_roots(self, parts: Params) -> AnyArray:
-        """Return the (graded latent, level) roots of the levels' shares, valid where `_levels`
-        holds."""
+        """Return the square roots of the levels' shares, as an array that `_levels` masks."""
         return parts["thresholds"][self._levels.cumsum().reshape(self._levels.shape) - 1]
 
 

@@ -1,6 +1,6 @@
 """Tuning for MLTA and LTA.
 
-The optimiser's coordinates are angles. One gives an item's marginal probability in a class, which
+The optimiser's parameters are angles. One gives an item's marginal probability in a class, which
 hardly depends on its slopes. The others give its correlations with the traits, and reach
 `SLOPE_LIMIT` at a right angle.
 """
@@ -92,7 +92,7 @@ class MLTATuning(LogisticTuning):
         return self.program.layout.probabilities(params["intercepts"] / _stretch(params["slopes"]))
 
     def em_rates(self, params: Params) -> Params:
-        # An intercept's true curvature over the bound's, which is far larger at the extremes.
+        # An intercept's rate is its true curvature over the bound's, and is small at the extremes.
         squares = params["intercepts"] ** 2
         xi = np.sqrt(squares + (params["slopes"] ** 2).sum(-1) + 1e-9)
         rates = 1 - squares / xi**2 * (1 - xi / np.sinh(np.minimum(xi, 30)))
@@ -101,8 +101,8 @@ class MLTATuning(LogisticTuning):
     def maximize_bound(
         self, params: Params, statistics: Statistics, constraints: Any
     ) -> tuple[Params, None]:
-        # Eliminating the intercepts leaves a quadratic in the slopes that ties can simply sum.
-        # The ridge only matters in a class that has emptied.
+        # Eliminating the intercepts leaves a quadratic in the slopes, which is summed over those
+        # that are shared. The ridge only matters in a class that has emptied.
         ridge = 1e-12 * np.eye(self.program.n_traits + 1)
         linear, quadratic = statistics.linear, 2 * statistics.quadratic + ridge
         constant, cross = quadratic[..., :1, 0], quadratic[..., 1:, 0]
@@ -115,7 +115,7 @@ class MLTATuning(LogisticTuning):
         return {"intercepts": intercepts, "slopes": slopes}, None
 
     def _pool(self, values: AnyArray) -> AnyArray:
-        """Sum (class, item, ...) over the axes that share their slopes."""
+        """Sum a (class, item, ...) array over the classes or items that share their slopes."""
         return values.sum(_TIED_AXES[self.program.model.slopes], keepdims=True)
 
 
@@ -133,8 +133,7 @@ def _stretch(slopes: np.ndarray) -> np.ndarray:
 
 
 def _marginals(params: Params) -> tuple[np.ndarray, np.ndarray]:
-    """Return roughly each item's probability in each class, and its correlations with the
-    traits."""
+    """Return approximate item probabilities by class, and items' correlations with the traits."""
     stretch = _stretch(params["slopes"])
     probs = np.exp(-np.logaddexp(0, -params["intercepts"] / stretch))
     return probs, params["slopes"] / (PROBIT_SCALE * stretch[..., None])

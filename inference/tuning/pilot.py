@@ -1,8 +1,8 @@
 """Starting values and scales for a program that has no tuning of its own.
 
 A pilot fit, in which each class by itself accounts for all the rows, finds where the parameters
-roughly lie. The scores of some rows there show how much each coordinate matters, which class it
-belongs to, and which way it would move to suit one row.
+roughly lie. The gradients of some rows' log-likelihoods there show how much each parameter matters,
+which class it belongs to, and which way it would move to suit one row.
 """
 
 from collections.abc import Callable
@@ -36,14 +36,14 @@ class Pilot:
     """A `StartSource` for any program. Its *groups* are the classes, or the states or types.
 
     Attributes:
-        scale: For each coordinate, about its standard error from one row.
+        scale: For each of the optimiser's parameters, about its standard error from one row.
     """
 
     def __init__(self, tuning: Tuning, rows: Rows, rng: Callable[..., np.random.Generator]) -> None:
         self._tuning, self._rows, self._rng = tuning, rows, rng
         program, self._centre = tuning.program, _matching_moments(tuning, rows)
         self._n_groups, self._n_normal = program.n_states, program.n_traits + program.n_effects
-        # Of many combinations of discrete values, each row takes some at random.
+        # If there are many groups, each row is evaluated in only a few, chosen at random.
         order = np.tile(np.arange(self._n_groups)[:, None], N_EXAMPLES)
         self._groups = order if len(order) <= _MOST_GROUPS else rng(8).permuted(order, axis=0)[:8]
         self._measure()
@@ -77,7 +77,7 @@ class Pilot:
         return self._centre + moves * self._spread
 
     def moved(self, index: int, solution: Params) -> Params:
-        """Give up one class of `solution`: to split another, to begin afresh, or to change places
+        """Change one class of `solution`: replace it by half of another, draw it afresh, or swap it
         with another, which matters where the classes' priors differ."""
         rng, program = self._rng(2, index), self._tuning.program
         moves = (self._tuning.to_free(solution, 0.02) - self._centre) / self._spread
@@ -96,8 +96,7 @@ class Pilot:
         return self._tuning.from_free(self._centre + moves * self._spread)
 
     def _loss(self, moves: np.ndarray) -> tuple[float, np.ndarray]:
-        """Return minus the log-likelihood with the traits at their centre, plus a penalty worth one
-        row."""
+        """Return minus the log-likelihood at traits of 0, plus a penalty worth one row of data."""
         traits = np.zeros((N_EXAMPLES, self._n_normal))
         point = self._centre + moves * self.scale
         value, gradient = np.zeros(()), np.zeros(len(point))
@@ -109,13 +108,13 @@ class Pilot:
         return float(moves @ moves / 2 - value), np.nan_to_num(moves - gradient)
 
     def _measure(self) -> None:
-        """Find from the scores at the centre each coordinate's scale, the group that owns it, and
-        the direction in which each row pulls it."""
+        """Use the rows' gradients at the centre to find each parameter's scale, the group that it
+        belongs to, and the direction in which each row pulls it."""
         program, n_groups, size = self._tuning.program, len(self._groups), len(self._centre)
         traits = self._rng(3).standard_normal((N_EXAMPLES, self._n_normal))
         at = partial(scores, self._tuning, self._centre, self._rows)
         # Random effects stay at 0, where they do not inflate the residuals. Their variances then
-        # have no scores, and get a scale of 1, which suits only a family's standard units.
+        # have no gradient, and get a scale of 1, which suits only a family's standardised data.
         centred = traits * (np.arange(self._n_normal) < program.n_traits)
         information, pulls = np.zeros((n_groups, size)), np.zeros((N_EXAMPLES, size))
         for group, groups in enumerate(self._groups):
@@ -136,14 +135,14 @@ class Pilot:
         overall = information.mean(0) + of_classes
         self.scale = np.where(overall > 1e-24, overall, 1) ** -0.5
         if not program.layout.measured.size and not program.layout.n_covariates:
-            self.scale = np.minimum(self.scale, 4 * np.sqrt(n_groups))  # the logit of a rare answer
+            self.scale = np.minimum(self.scale, 4 * np.sqrt(n_groups))  # for rare answers' logits
         self._spread = self.scale / np.sqrt(np.where(self._owners == _SHARED, 1, n_groups))
         self._pulls = (pulls * self._spread).clip(-2, 2)
 
 
 def _matching_moments(tuning: Tuning, rows: Rows) -> np.ndarray:
-    """Return coordinates at which each measured item has about its mean and deviation, in every
-    group and whatever the covariates."""
+    """Return the optimiser's parameters at which each continuous or count item has about its
+    observed mean and standard deviation, in every group and whatever the covariates."""
     centre, measured = tuning.centre(), (layout := tuning.program.layout).measured
     if not measured.size:
         return centre
@@ -166,7 +165,7 @@ def _matching_moments(tuning: Tuning, rows: Rows) -> np.ndarray:
 
 @interpreted
 def _misfit(tuning: Tuning, free: Array, moments: Array, side: Side) -> tuple[Array, Array]:
-    """Return the Jacobian of the residuals, and those residuals."""
+    """Return the Jacobian of the errors in the items' means and log SDs, and those errors."""
     program, layout = tuning.program, tuning.program.layout
 
     def of_row(params: Params, group: Any, side: Side) -> Array:
@@ -195,9 +194,9 @@ def scores(tuning: Tuning, *arguments: Any) -> np.ndarray:
 def _scores(
     tuning: Tuning, point: Any, rows: Rows, traits: Any, groups: Any, *factors: float
 ) -> tuple[Float[Array, " row"], Float[Array, "row coordinate+trait"]]:
-    """Return values and gradients for rows with these standard normal `traits` and these `groups`:
-    of the log-densities of their answers and of their discrete latent variables, each times its
-    factor."""
+    """Return each row's value and gradient of a weighted sum of two log-densities: of its answers,
+    and of its discrete latent variables. The weights are the `factors`, and the latent variables
+    are set to these standard normal `traits` and these `groups`."""
     program = tuning.program
 
     def density(free: Array, standard: Array, group: Array, row: Rows) -> Array:

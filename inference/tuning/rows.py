@@ -1,4 +1,4 @@
-"""What the families' tunings share: coordinates of class membership, starts and EM steps."""
+"""Base classes of the families' tunings, for class membership, starts and EM steps."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -18,10 +18,10 @@ from latentzoo.inference.tuning.transforms import simplex
 
 @dataclass(frozen=True)
 class FamilyTuning(Tuning):
-    """A family's coordinates go by the names of its parameters, and need no run of the program.
+    """A tuning that transforms a family's parameters by name, without running the program.
 
-    They are roots for the probabilities of classes and states, and contrasts for the effects in a
-    regression. Any other parameter is its own coordinate, unless a subclass transforms it.
+    The optimiser gets square roots of the probabilities of classes and states, and contrasts of a
+    regression's effects. It gets any other parameter as it is, unless a subclass transforms it.
     """
 
     is_generic: ClassVar = False
@@ -72,8 +72,8 @@ class FamilyTuning(Tuning):
 
 @dataclass(frozen=True)
 class RowTuning(FamilyTuning, ABC):
-    """Adds starting values. Its responses are those of `starts.banded`, which cuts each measured
-    item into bands."""
+    """A tuning with starting values. For those, `starts.banded` cuts each continuous or count item
+    into bands, which count as its levels."""
 
     @abstractmethod
     def initial(self, rng: np.random.Generator, shares: np.ndarray, axes: np.ndarray) -> Params:
@@ -94,8 +94,8 @@ class RowTuning(FamilyTuning, ABC):
     def narrow_class(
         self, rng: np.random.Generator, solution: Params, tied: np.ndarray
     ) -> Params | None:
-        """Return `solution` with every class narrow around some of the (row, continuous item)
-        `tied` values, or None if no class can be."""
+        """Return `solution` with every class concentrated near some of the (row, continuous item)
+        `tied` values, or None if the model allows no such class."""
         return None
 
     def replace_classes(self, solution: Params, replacement: Params, redrawn: np.ndarray) -> Params:
@@ -112,7 +112,7 @@ class RowTuning(FamilyTuning, ABC):
 
 
 class Statistics(NamedTuple):
-    """Sums over the rows, by their weight in each class. The terms are (1, traits).
+    """The M-step's sufficient statistics for each class. The terms are 1 and then the traits.
 
     In an item's coefficients c, Tipping's bound is c @ linear - c @ quadratic @ c plus a constant.
     """
@@ -120,12 +120,12 @@ class Statistics(NamedTuple):
     linear: Float[Array, "cls item term"]
     quadratic: Float[Array, "cls item term term"]
     moments: Float[Array, "cls term term"]
-    by_block: Float[Array, "block 3"] | None  # of 1, the last trait and its square
+    by_block: Float[Array, "block 3"] | None  # the sums of 1, the block effect and its square
 
 
 @dataclass(frozen=True)
 class LogisticTuning(RowTuning):
-    """Adds the M-step of variational EM."""
+    """A tuning that also has the M-step of variational EM."""
 
     @property
     def constraints(self) -> Any:
@@ -141,8 +141,7 @@ class LogisticTuning(RowTuning):
 
     @abstractmethod
     def em_rates(self, params: Params) -> Params:
-        """Return, for parameters that EM moves slowly, each step's share of the distance to the
-        limit."""
+        """Return the share of the remaining error that an EM step removes, for slow parameters."""
 
     def unbounded(self, params: Params) -> Params:
         """Put the parameters other than the weights on scales where any extrapolation is valid."""

@@ -12,7 +12,7 @@ from latentzoo.inference.tuning.rows import RowTuning
 BAND_EDGES = np.array([-1.5, -0.5, 0.5, 1.5])
 BAND_MIDDLES = np.arange(-2.0, 3.0)
 
-_MOST_CELLS = 2**21  # of the sample of rows that starts are drawn from
+_MOST_CELLS = 2**21  # the most entries in the subset of rows that starts are drawn from
 
 
 class Starts:
@@ -39,7 +39,7 @@ class Starts:
         counts = np.einsum("n,nr->r", self._weights, chosen) + 0.5
         self._overall = counts / coding.item_totals(counts)
         self._deviations = np.where(codes >= 0, chosen - self._overall, 0)
-        # How the rows of each known class deviate, shrunk by one row.
+        # Find each known class's mean deviation from the overall shares, shrunk by one row.
         classes = -1 if known is None else known[kept]
         members = (np.arange(layout.n_known)[:, None] == classes) * self._weights
         self._of_known = members @ self._deviations / (1 + members.sum(1, keepdims=True))
@@ -87,7 +87,7 @@ class Starts:
         return self._initial(rng, self._overall + 0.6 * self._deviations[rows])
 
     def moved(self, index: int, solution: Params) -> Params:
-        """Give up one class of `solution`, and use it to split another or to begin afresh."""
+        """Remove one class of `solution`, and either split another or draw a new one."""
         rng, n_classes = self._rng(1, index), self._n_classes
         weights = solution["weights"].copy()
         chances = 1 / np.sqrt(weights)
@@ -125,15 +125,15 @@ def choose_two(rng: np.random.Generator, shares: np.ndarray) -> tuple[int, int]:
 
 
 def banded(layout: Layout) -> Coding:
-    """Return the items, with each measured one cut into bands."""
+    """Return the items' coding, with each continuous or count item cut into bands as its levels."""
     return Coding(tuple(np.where(layout.is_measured, len(BAND_MIDDLES), layout.sizes).tolist()))
 
 
 def _tied_values(
     rng: np.random.Generator, values: np.ndarray, weights: np.ndarray
 ) -> np.ndarray | None:
-    """Return a sample of the rows of continuous `values`, with NaN for any item that has few ties.
-    Return None if no item has many."""
+    """Return a random subset of the rows of continuous `values`, with NaN for any item that has few
+    ties. Return None if no item has many."""
     tied = np.array(
         [2 * len(np.unique(column)) < (column == column).sum() for column in values.T], bool
     )

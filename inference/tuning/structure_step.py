@@ -1,8 +1,8 @@
 """The covariances of a given structure that best explain the classes' scatter matrices.
 
-One cycle updates orientation, shape and volume in turn, each to its optimum given the others. That
-is exact at once for nine structures, and the usual iteration for VEI, VEE, VEV, EVE and VVE. The
-structure is data here, so all fourteen share their compiled code.
+One cycle updates orientation, shape and volume in turn, each to its optimum given the others. One
+is enough for nine structures; VEI, VEE, VEV, EVE and VVE need the usual iteration. The structure is
+passed as an array, so all fourteen share their compiled code.
 """
 
 from typing import NamedTuple
@@ -82,7 +82,7 @@ def constrain(
 
 
 def _sweep(axes: Array, scatters: Covariances, precisions: Float[Array, "cls trait"]) -> Array:
-    """Rotate each pair of the common axes by its best angle, as Flury and Gautschi do."""
+    """Rotate each pair of the common eigenvectors by its best angle, as Flury and Gautschi do."""
     pairs = jnp.array(np.triu_indices(len(axes), 1)).T
 
     def rotate(axes: Array, pair: Array) -> tuple[Array, None]:

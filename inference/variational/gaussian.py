@@ -30,7 +30,7 @@ from latentzoo.inference.sampling.target import GRADIENT_BUDGET, MOST_WHITENED, 
 from latentzoo.inference.sampling.tempering import resample
 from latentzoo.inference.variational import steps
 
-_FOR_SHARES = 1000  # the fewest draws at each of several modes
+_FOR_SHARES = 1000  # the fewest draws at each of several modes, to estimate their shares
 _RANK = 10
 _LEAST_RATE = 5e-4
 _PROPOSALS_PER_DRAW = 4
@@ -45,8 +45,7 @@ def guide_draws(
     count: int,
     max_iter: int,
 ) -> Outcome:
-    """Return `count` draws, from a guide at each mode that the `starts` reach and that carries
-    weight."""
+    """Return `count` draws, from a guide at each mode of some mass that the `starts` reach."""
     level = problem.adequate_level([starts[0]], GRADIENT_BUDGET)
     objective = Objective.of(problem, problem.likelihood(level), "unconstrained")
     runs = objective.maximize_all([Start(params, 1000, 1e-3) for params in starts.values()])
@@ -93,7 +92,7 @@ def _normal(learnt: Params) -> dist.Distribution:
 
 
 def _gaussian_svi(target: Target, rate: Array) -> SVI:
-    """Build SVI for the guide. Its data are a `Batch` if there are picks, and else a likelihood."""
+    """Build SVI for the guide. Its data are a `Batch` if rows are picked, or else a likelihood."""
 
     def model(data: Any, picks: Array) -> None:
         likelihood = data.select(picks) if len(picks) else data
@@ -109,8 +108,8 @@ def _gaussian_svi(target: Target, rate: Array) -> SVI:
 def _train(
     problem: BaseProblem, target: Target, batch_size: int | None, max_iter: int
 ) -> tuple[Params, bool]:
-    """Train the guide, and halve the rate whenever the noisy ELBO stops rising. It has settled once
-    the rate is small."""
+    """Train the guide, halving the learning rate whenever the noisy ELBO stops rising. Return its
+    parameters, and whether it converged, which means that the rate became small."""
     data: Any = target.likelihood
     batches: Any = partial(np.zeros, (steps.PER_CALL, 0), int)
     if batch_size:
@@ -135,7 +134,7 @@ def _corrected(
     problem: BaseProblem, target: Target, learnt: Params, count: int
 ) -> tuple[np.ndarray, float]:
     """Return `count` draws, resampled by Pareto-smoothed importance ratios, and Pareto's k. They
-    are the guide's own if k is high, or if there are fewer than two ratios for each draw."""
+    are not resampled if k is high, or if there are fewer than two ratios for each draw."""
     rng, cost = problem.rng(12), target.needs[0]
     wanted = max(1000, _PROPOSALS_PER_DRAW * count) if target.whitening.ndim > 1 else 1000
     n_ratios = int(np.clip(_RATIO_BUDGET / cost, 100, wanted))

@@ -1,4 +1,4 @@
-"""The Tipping guide, and the bounded model whose exact posterior it is.
+"""The Tipping guide, and the model with a bounded likelihood, whose exact posterior that guide is.
 
 The guide's density of a row's class and traits is the model's joint density divided by the bound,
 whatever is drawn. So a one-particle `Trace_ELBO` equals the bound, in value and gradient.
@@ -19,7 +19,7 @@ _XI_TOLERANCE = 1e-4  # in the moments; the bound's error is its square
 
 
 def bounded_model(program: SizedProgram, params: Params, rows: Rows) -> None:
-    """Return the rows of a logistic program, with Jaakkola and Jordan's bound on their answers."""
+    """Declare a logistic program's rows, with Jaakkola and Jordan's bound as their likelihood."""
     model, every = tipping.Logistic.of(program, params, rows), np.arange(len(rows.weights))
     with numpyro.plate("row", len(every)), handlers.scale(scale=rows.weights):
         classes = numpyro.sample("class", dist.Categorical(logits=model.log_weights.T))
@@ -38,7 +38,7 @@ def bounded_model(program: SizedProgram, params: Params, rows: Rows) -> None:
 
 
 def tipping_guide(program: SizedProgram, params: Params, rows: Rows) -> None:
-    """Return each row's class and traits, in closed form given the parameters."""
+    """Sample each row's class and traits from their closed-form posterior under the bound."""
     model, every = tipping.Logistic.of(program, params, rows), np.arange(len(rows.weights))
     xi = tipping.converged_xi(model, _XI_TOLERANCE)
     traits = tipping.posterior(model, xi)

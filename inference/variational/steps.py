@@ -1,4 +1,4 @@
-"""NumPyro's SVI as compiled steps, which batches share and checkpoints keep."""
+"""NumPyro's SVI as compiled steps, which batches can share and checkpoints can save."""
 
 import warnings
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from latentzoo.inference.running.vectorised import Step, call_once
 PER_CALL = 50
 """The number of steps in one compiled call."""
 
-_STEP_COST = 1e6  # of one of them, roughly, in the units of `Step.cost`
+_STEP_COST = 1e6  # the rough `Step.cost` of one SVI step
 
 
 def first_state(values: Params, seed: int = 0) -> SVIState:
@@ -38,7 +38,7 @@ def run(
     """Return the state after a step on each of the `batches`, and their losses.
 
     The SVI is `build(*static, *given)`. It is built under `jit`, so that what is `given`, such as
-    the learning rate, is not a constant. Its model and guide take the `data` and a batch's picks.
+    the learning rate, is not a constant. Its model and guide take `data` and a batch's row indices.
     """
     step = Step(_steps, (build, static), data, _STEP_COST * len(batches))
     *leaves, losses = call_once(step, (given, batches, state))

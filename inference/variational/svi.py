@@ -32,7 +32,7 @@ from latentzoo.inference.variational.guide import bounded_model, tipping_guide
 
 _MOST_FULL_BATCH = 10_000  # distinct rows, or cases; also the most that the start search sees
 _DEFAULT_BATCH = 1024
-_MOST_MODES = 12  # of the search, from which the posterior's modes are sought
+_MOST_MODES = 12  # the most optima of the search from which the posterior's modes are sought
 
 
 def fit_svi(
@@ -58,7 +58,7 @@ def fit_svi(
             search = vem.bound_search(sample, starts, limit, 10 * tolerance).run()
         else:  # under a loose tolerance L-BFGS stops on a ridge, which Adam would not leave
             search = plain_search(sample, starts, limit, tolerance / 100, prior).run()
-        with rows_in_float64():  # its passes must resolve gains as small as the tolerance
+        with rows_in_float64():  # passes over all rows must resolve gains as small as `tolerance`
             objective = Objective.of(problem, problem.bound())
         run = search.best
         if not prior:
@@ -94,11 +94,12 @@ def ascend(
     max_iter: int,
     tolerance: float,
 ) -> Run:
-    """Run Adam in rounds, each judged by the bound on all rows. A round that fails cuts the rate.
+    """Run Adam in rounds, and keep a round only if it raises the bound on all rows.
 
-    That full pass also gives the gradient at the round's start. It serves as a control variate for
-    the minibatches (SVRG), whose noise then vanishes as the estimate settles. On a long table a
-    round has many compiled calls, and its rate fades, so that Adam comes to rest before the pass.
+    A round that fails cuts the learning rate. The pass over all rows also gives the gradient, a
+    control variate for the next round's minibatches (SVRG), whose noise then vanishes as the
+    estimate settles. On a long table a round has many compiled calls, over which the learning rate
+    decays, so that Adam comes to rest before that pass.
     """
     tuning, (data, batches) = problem.tuning, problem.batches(batch_size, steps.PER_CALL)
     n_calls = 1 + (len(problem.weights) // (4 * steps.PER_CALL * batch_size) if batch_size else 0)
@@ -130,7 +131,7 @@ def ascend(
 
 
 def _point_svi(tuning: Tuning, origin: Array, scale: Array, gradient: Array, rate: Array) -> SVI:
-    """Build SVI for a point, which is a shift from the `origin` in units of about one standard
+    """Build SVI for a point estimate, as a shift from the `origin` in units of about one standard
     error. The `gradient` is that of all rows at the origin."""
 
     def shift() -> Array:

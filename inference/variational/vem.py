@@ -64,14 +64,14 @@ def fit_vem(
 
 
 def bound_search(problem: Any, starts: int | None, steps: int, tolerance: float) -> Plan:
-    """Plan the start search on the bound, or on the likelihood where there is none."""
+    """Plan the start search on Tipping's bound, or on the likelihood if the model has no bound."""
     program, tuning = problem.program, problem.tuning
     if not problem.has_bound:
         return coarse_search(problem, starts, steps, min(tolerance, 1e-5))
     if not isinstance(tuning, LogisticTuning) or program.layout.n_known:
         return plain_search(problem, starts, steps, tolerance / 100)
     if (sample := search_sample(problem)) is not problem:
-        # EM would have to keep every row's moments, several times over.
+        # Use L-BFGS on all rows, since EM would store several copies of every row's moments.
         objective = Objective(tuning, problem.bound())
         on_all_rows = partial(carried_over, problem, objective, steps, tolerance)
         plan = bound_search(sample, starts, steps, tolerance).then(on_all_rows)
@@ -93,7 +93,7 @@ def _finish_in_float64(problem: Problem, steps: int, tolerance: float, found: Se
 
 
 class VariationalEM(AcceleratedEM):
-    """The EM map on one flat state: the parameters, then every row's moments."""
+    """Variational EM on one state vector: the parameters, then each row's trait moments."""
 
     def __init__(self, tuning: LogisticTuning, rows: Rows, pad_to: int = 0) -> None:
         program, self._tuning = tuning.program, tuning
@@ -114,9 +114,9 @@ class VariationalEM(AcceleratedEM):
         return Run(_unpack(tuning, top.point[: len(head)].copy())[0], *top[1:])
 
     def _lengthen_jump(self, jump: np.ndarray, once: np.ndarray, twice: np.ndarray) -> np.ndarray:
-        """Lengthen the jump to a Newton step for parameters on which EM is known to be slow.
+        """Lengthen SQUAREM's `jump` to a Newton step for parameters that EM moves slowly.
 
-        SQUAREM takes one length for all, which is far too short for an intercept that diverges.
+        SQUAREM takes one step length for all, which is far too short for a diverging intercept.
         """
         params = _unpack(self._tuning, twice)[0]
         known = jax.tree.map(np.ones_like, params) | self._tuning.em_rates(params)
@@ -129,7 +129,7 @@ class VariationalEM(AcceleratedEM):
 
 
 def _pack(tuning: LogisticTuning, params: Params) -> AnyArray:
-    """Lay the parameters end to end, on scales without bounds and in the order of their names."""
+    """Concatenate the parameters, on unbounded scales and in the order of their names."""
     xp = params["weights"].__array_namespace__()
     logged = tuning.unbounded(params) | {"weights": xp.log(params["weights"])}
     return xp.concat([logged[name].ravel() for name in sorted(logged)])
@@ -167,10 +167,9 @@ def em_step(
     rows: Rows,
     constraints: Any,
 ) -> tuple[Array, Params, Array]:
-    """Make one cycle of variational EM. Return the bound at `params`, and new parameters and
-    moments.
+    """Make one cycle of variational EM. Return the bound, the new parameters and the new moments.
 
-    Any `moments` give a valid bound, and the next cycle's bound is no lower.
+    The bound is that at `params`. Any `moments` give a valid bound, and the next one is no lower.
     """
     program = tuning.program
     place = tipping.pair_index(program.n_traits + 1)
