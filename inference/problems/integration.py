@@ -108,8 +108,8 @@ def integrate_accurately(
     likelihood, class probabilities and expected `statistic`, and the estimated error of the total
     log-likelihood.
 
-    The estimate is the change between the last two levels, so it is usually too large. The `first`
-    level may be given, if one is known to be about fine enough.
+    The estimate is the change between the last two levels, which for lattices can be too small. The
+    `first` level may be given, if one is known to be about fine enough.
     """
     quadrature = Quadrature.of(program)
     first = quadrature.first_accurate if first is None else first
