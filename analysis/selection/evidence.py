@@ -131,9 +131,10 @@ def _estimate_or_reason(request: Request, progress: bool, limits: dict[str, floa
 
 
 def _from_record(record: Record, tolerance: float) -> MarginalLikelihood:
-    log_value, error, path = record
+    log_value, error, path, cut_short = record
     note = (
-        f"The budget ended while the error of the log marginal likelihood was {error:.2g}, above "
-        f"the tolerance of {tolerance:g}. Such an estimate tends to be too low. Raise budget=."
+        f"The budget ended before the log marginal likelihood was known to within {tolerance:g}. "
+        f"Such an estimate tends to be too low, and by more than its error of {error:.2g} if the "
+        "budget was far too short. Raise budget=."
     )
-    return MarginalLikelihood(log_value, error, path, (note,) if error > tolerance else ())
+    return MarginalLikelihood(log_value, error, path, (note,) if cut_short else ())

@@ -53,11 +53,12 @@ class Round(NamedTuple):
 
 
 def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: float) -> list[Any]:
-    """Return the estimate on the data's scale, its error, and the name of the path that gave it."""
+    """Return the estimate on the data's scale, its error, the name of the path that gave it, and
+    whether the budget ended before that error could be trusted to be within the `tolerance`."""
     program, size, rng = problem.program, problem.tuning.n_coordinates, problem.rng(21)
     if not size:
         value, error = problem.log_likelihood(problem.tuning.from_free(np.zeros(0)))
-        return [value + problem.offset, error, "exact"]
+        return [value + problem.offset, error, "exact", False]
     n_sites = prior_points(program, 1000, rng).shape[1]  # refuses an unusable prior early
     search = told_apart(problem, mode_search(problem, None).run())
     modes = weigh(problem, leading_runs(search), whitened=size <= MOST_WHITENED)
@@ -71,7 +72,10 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     effort = float(np.clip(budget / 30 / seconds, 0.25, 4))
 
     log_copies = _log_copies(modes)
-    targets = [] if log_copies is None else [_widened(mode.target, rng) for mode in modes.each]
+    count, spread = _sizes(effort)
+    reach = spread * budget / (1e-9 * move_cost(whole) * N_RUNS * count * len(modes.each))
+    widened = [_widened(mode.target, reach, rng) for mode in modes.each if log_copies is not None]
+    targets, is_narrow = [target for target, _ in widened], any(short for _, short in widened)
     paths = ["modes"] if targets else []
     if not paths or effort * seconds < budget / 2:
         paths.append("prior")
@@ -105,7 +109,8 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     # Correct the estimate by what a finer quadrature would add to the log-likelihood.
     changes = [problem.quadrature_error(params, modes.level) for params in best.examples]
     error = np.hypot(best.error, np.std(changes) / np.sqrt(len(changes)) + np.var(changes) / 2)
-    return [float(value + np.mean(changes) + problem.offset), float(error), best.path]
+    cut_short = bool(error > tolerance or (is_narrow and best.path == "modes"))
+    return [float(value + np.mean(changes) + problem.offset), float(error), best.path, cut_short]
 
 
 def _better(rounds: list[Round], preferred: Round | None) -> Round:
@@ -136,13 +141,19 @@ def _from_prior(target: Target, rng: np.random.Generator, effort: float, report:
     return Round("prior", effort, found.log_values, found.seconds, examples)
 
 
-def _widened(target: Target, rng: np.random.Generator) -> Target:
-    """Widen a mode's normal approximation, up to twofold, as far as the posterior is not normal.
-    Particles that begin too close together miss its tails in every run alike, and the standard
-    error would not show that."""
+def _widened(target: Target, reach: float, rng: np.random.Generator) -> tuple[Target, bool]:
+    """Widen a mode's normal approximation, up to twice, by how far the posterior is from normal.
+    Particles that begin too close together miss its tails in every run alike, and the error would
+    not show that.
+
+    Undoing the widening may take half of the `reach`: the number of temperatures that the budget
+    allows, times the spread of the log weights at each. Also return whether that limited it.
+    """
     log_ratios = over_normal(target, rng.standard_normal((_PARTICLES, target.size)))
     misfit = log_ratios.std() / np.sqrt(target.size) if np.isfinite(log_ratios).all() else np.inf
-    return replace(target, whitening=target.whitening * min(1 + 2 * misfit, 2))
+    wanted = np.log(min(1 + 2 * misfit, 2))
+    most = reach / 2 / np.sqrt(2 * target.size)
+    return replace(target, whitening=target.whitening * np.exp(min(wanted, most))), wanted > most
 
 
 def _from_modes(
