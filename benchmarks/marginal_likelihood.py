@@ -29,11 +29,16 @@ from benchmarks.posteriors import answers, classes
 SEEDS = range(5)
 
 
-def search(models: list[Any], name: str = "lca", **options: Any) -> Callable[[], Any]:
-    data = lz.load_dataset(name).drop(columns="stratum") if name == "households" else answers(name)
+def search(models: list[Any]) -> Callable[[], Any]:
     columns = ["model", "log_marginal_likelihood", "error", "probability"]
-    work = partial(lz.select, models, data, "marginal_likelihood", **options)
+    work = partial(lz.select, models, answers("lca"), "marginal_likelihood")
     return lambda: work().table[columns].to_string(float_format="{:.2f}".format)
+
+
+def households() -> Callable[[], str]:
+    data = lz.load_dataset("households").drop(columns="stratum")
+    grid = lz.grid(lz.MFAMD, n_classes=range(1, 6), n_traits=[1, 2])
+    return lambda: "\n".join(f"{m!r}: {lz.marginal_likelihood(m, data, budget=60)!r}" for m in grid)
 
 
 def ours(n_classes: int, seed: int) -> Callable[[], float]:
@@ -129,8 +134,7 @@ if __name__ == "__main__":
     if "coverage" in chosen:
         coverage()
     if "households" in chosen:
-        grid = lz.grid(lz.MFAMD, n_classes=range(1, 6), n_traits=[1, 2])
-        show("The households", partial(search, grid, "households"))
+        show("The households", households)
     if "sparse" in chosen:
         show("30,000 sweeps of a sparse mixture", sparse)
     if "study" in chosen:
