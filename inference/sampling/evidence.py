@@ -6,6 +6,7 @@ the modes that the search found. Either can underestimate the truth, and neither
 much, so where they disagree the higher is used.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from math import lgamma, log, pi
 from typing import Any, NamedTuple
@@ -66,51 +67,74 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     origin = jax.tree.map(np.zeros_like, problem.site_scales())
     arrays = origin, np.ones(n_sites), np.zeros((0, n_sites)), search.best.params
     whole = Target(modes.alignment, *arrays, problem.likelihood(modes.level), modes.level)
-    # This is about the number of temperatures on the path from the prior.
-    length = np.sqrt(size) * np.log(2 + problem.weights.sum()) / 2 / _SPREAD
-    seconds = 1e-9 * move_cost(whole) * N_RUNS * _PARTICLES * length
-    effort = float(np.clip(budget / 30 / seconds, 0.25, 4))
-
     log_copies = _log_copies(modes)
-    count, spread = _sizes(effort)
-    reach = spread * budget / (1e-9 * move_cost(whole) * N_RUNS * count * len(modes.each))
-    widened = [_widened(mode.target, reach, rng) for mode in modes.each if log_copies is not None]
+    around = [] if log_copies is None else [mode.target for mode in modes.each]
+    n_rows = problem.weights.sum()
+    effort, reach, affords_prior = _plan(whole, size, n_rows, len(modes.each), budget)
+    widened = [_widened(target, reach, rng) for target in around]
     targets, is_narrow = [target for target, _ in widened], any(short for _, short in widened)
     paths = ["modes"] if targets else []
-    if not paths or effort * seconds < budget / 2:
+    if affords_prior or not paths:
         paths.append("prior")
 
-    def run(path: str, effort: float) -> Round:
+    def run(path: str, effort: float, budget: float) -> Round:
         if path == "prior":
             return _from_prior(whole, rng, effort, bar.update)
         return _from_modes(targets, log_copies or 0.0, rng, effort, bar.update, budget)
 
     with progress_bar("Particles", budget, problem.progress) as bar:
-        latest = {path: run(path, effort) for path in paths}
-        budget -= sum(found.seconds for found in latest.values())
-        while True:
-            # Among several modes there are often more, which only the path from the prior finds.
-            wide = latest.get("prior") if len(modes.each) > 1 else None
-            in_reach = wide and wide.seconds * ((wide.error / tolerance) ** 2 - 1) < budget / 2
-            best = _better(list(latest.values()), wide if in_reach else None)
-            # A first round that overrules a more precise one may have been lucky, so repeat it.
-            overrules = any(_disagree(best, r) and r.error < best.error for r in latest.values())
-            if best.error < tolerance and not (overrules and best.effort == effort):
-                break
-            growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
-            if growth < 1.5:
-                break
-            latest[best.path] = run(best.path, growth * best.effort)
-            budget -= latest[best.path].seconds
-    # Paths that agree are averaged, but the error stays that of the more precise alone.
-    agreed = [one for one in latest.values() if not in_reach and not _disagree(one, best)] or [best]
-    weights = 1 / np.clip([one.error for one in agreed], 1e-9, 1e9) ** 2
-    value = weights @ [one.log_value for one in agreed] / weights.sum()
+        first = [run(path, effort, budget) for path in paths]
+        best, value = _refined(run, first, len(modes.each) > 1, tolerance, budget)
     # Correct the estimate by what a finer quadrature would add to the log-likelihood.
     changes = [problem.quadrature_error(params, modes.level) for params in best.examples]
     error = np.hypot(best.error, np.std(changes) / np.sqrt(len(changes)) + np.var(changes) / 2)
     cut_short = bool(error > tolerance or (is_narrow and best.path == "modes"))
     return [float(value + np.mean(changes) + problem.offset), float(error), best.path, cut_short]
+
+
+def _plan(
+    whole: Target, size: int, n_rows: float, n_modes: int, budget: float
+) -> tuple[float, float, bool]:
+    """Return the effort of the first round, the `reach` of each mode's path (see `_widened`), and
+    whether a round from the prior would take less than half of the budget."""
+    move_seconds = 1e-9 * move_cost(whole) * N_RUNS  # to move one particle of every run
+    n_temperatures = np.sqrt(size) * np.log(2 + n_rows) / 2 / _SPREAD  # roughly
+    prior_seconds = move_seconds * _PARTICLES * n_temperatures
+    effort = float(np.clip(budget / 30 / prior_seconds, 0.25, 4))
+    count, spread = _sizes(effort)
+    reach = spread * budget / (move_seconds * count * n_modes)
+    return effort, reach, effort * prior_seconds < budget / 2
+
+
+def _refined(
+    run: Callable[[str, float, float], Round],
+    first: list[Round],
+    has_several_modes: bool,
+    tolerance: float,
+    budget: float,
+) -> tuple[Round, float]:
+    """Repeat the better path with more effort, until its error is within the `tolerance` or the
+    `budget` is spent. Return its last round, and the estimate from the paths that agree with it."""
+    latest = {found.path: found for found in first}
+    budget -= sum(found.seconds for found in first)
+    while True:
+        # Among several modes there are often more, which only the path from the prior finds.
+        wide = latest.get("prior") if has_several_modes else None
+        in_reach = wide and wide.seconds * ((wide.error / tolerance) ** 2 - 1) < budget / 2
+        best = _better(list(latest.values()), wide if in_reach else None)
+        # A first round that overrules a more precise one may have been lucky, so repeat it.
+        overrules = any(_disagree(best, r) and r.error < best.error for r in latest.values())
+        if best.error < tolerance and not (overrules and best.effort == first[0].effort):
+            break
+        growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
+        if growth < 1.5:
+            break
+        latest[best.path] = run(best.path, growth * best.effort, budget)
+        budget -= latest[best.path].seconds
+    # Paths that agree are averaged, but the error stays that of the more precise alone.
+    agreed = [one for one in latest.values() if not in_reach and not _disagree(one, best)] or [best]
+    weights = 1 / np.clip([one.error for one in agreed], 1e-9, 1e9) ** 2
+    return best, weights @ [one.log_value for one in agreed] / weights.sum()
 
 
 def _better(rounds: list[Round], preferred: Round | None) -> Round:
