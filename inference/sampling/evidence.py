@@ -88,7 +88,8 @@ def log_marginal_likelihood(problem: BaseProblem, tolerance: float, budget: floa
     # Correct the estimate by what a finer quadrature would add to the log-likelihood.
     changes = [problem.quadrature_error(params, modes.level) for params in best.examples]
     error = np.hypot(best.error, np.std(changes) / np.sqrt(len(changes)) + np.var(changes) / 2)
-    cut_short = bool(error > tolerance or (is_narrow and best.path == "modes"))
+    may_be_low = best.path == "modes" and (is_narrow or modes.left_out)
+    cut_short = bool(error > tolerance or may_be_low)
     return [float(value + np.mean(changes) + problem.offset), float(error), best.path, cut_short]
 
 
@@ -124,9 +125,11 @@ def _refined(
         best = _better(list(latest.values()), wide if in_reach else None)
         # A first round that overrules a more precise one may have been lucky, so repeat it.
         overrules = any(_disagree(best, r) and r.error < best.error for r in latest.values())
-        if best.error < tolerance and not (overrules and best.effort == first[0].effort):
+        # A few particles can miss the tails in every run alike, so more is asked of their error.
+        excess = best.error / (tolerance * np.sqrt(min(best.effort, 1)))
+        if excess < 1 and not (overrules and best.effort == first[0].effort):
             break
-        growth = min(np.clip((1.3 * best.error / tolerance) ** 2, 2, 8), budget / best.seconds)
+        growth = min(np.clip((1.3 * excess) ** 2, 2, 8), budget / best.seconds)
         if growth < 1.5:
             break
         latest[best.path] = run(best.path, growth * best.effort, budget)

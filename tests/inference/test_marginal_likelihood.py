@@ -174,6 +174,24 @@ def test_the_first_round_keeps_to_the_budget(by_path, votes):
     assert abs(found.log_value + 3089.33) < 4 * found.error  # by bridge sampling
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
+def test_a_round_of_few_particles_is_repeated_if_the_budget_allows(votes):
+    found = lz.marginal_likelihood(lz.LCA(5), votes, budget=60)
+    # An independent sampler from the prior, with 512 particles, gave -3028.4 with an error of 0.4.
+    assert abs(found.log_value + 3028.4) < 2 * np.hypot(found.error, 0.4)
+
+
+def test_modes_that_are_left_out_are_said_if_only_their_path_counts(monkeypatch):
+    def with_more(*given, weigh=evidence.weigh, **options):
+        return weigh(*given, **options)._replace(left_out="1 further mode(s) may carry weight")
+
+    monkeypatch.setattr(evidence, "weigh", with_more)
+    monkeypatch.setattr(evidence, "_plan", lambda *_: (1.0, np.inf, False))
+    with pytest.warns(lz.LatentZooWarning, match="tends to be too low"):
+        assert lz.marginal_likelihood(lz.LCA(1), [[0], [1], [1]]).error < 0.3
+
+
 def with_prior(statement):
     def program(answers):
         mean = statement()
