@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import LATENT_AXES
 from latentzoo.backend.placement import PLACEMENT
 from latentzoo.data import divided
@@ -126,7 +127,7 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
             Dataset, or a fit. Labelled values are matched by their labels, and those that follow
             from others are worked out anew. The classes keep their order, and any names.
         data: A table, as for `fit`. It gives the items, their levels and any covariates, and is the
-            default for predictions.
+            default for predictions. A family's `weights` hold at the means of these covariates.
 
     Returns:
         A `Fit` whose `method` is "given". It has no standard errors, since nothing was estimated.
@@ -138,6 +139,12 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
     request = Request.of(model, data, None, 0, {})._replace(method=GIVEN)
     values = given_values({} if params is None else params, "params") or {}
     found = result_type(model, request.responses)(**at_values(request, values))
+    if isinstance(params, Fit) and not _have_same_centres(params, found):
+        warn(
+            "The fit's parameters, such as its weights, hold at the means of its own covariates. "
+            "Here they hold at this table's means, which makes another model. To score these rows "
+            "by the fit, pass them to its predict_proba or trait_scores."
+        )
     indexes = [pair for v in values.values() for pair in getattr(v, "indexes", {}).items()]
     names = {
         axis: list(index)
@@ -146,6 +153,19 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
         if not index.isin(found._coordinates[axis]).any()
     }
     return found.relabel(names=names) if names else found
+
+
+def _have_same_centres(*fits: Fit) -> bool:
+    """Return whether two fits centre their covariates at the same values."""
+
+    def centres(layout: Layout) -> np.ndarray:
+        design = layout.design
+        parts = [design.for_classes, design.for_states, design.for_means] if design else []
+        codings = [*parts, layout.covariates] if layout.is_standardised else []
+        return np.concatenate([[], *(coding.centres for coding in codings if coding)])
+
+    one, other = (centres(fit._program.layout) for fit in fits)
+    return one.shape != other.shape or np.allclose(one, other, atol=0)
 
 
 def _exchange(

@@ -15,7 +15,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
-from pandas.api.types import infer_dtype
 from scipy.special import comb
 
 from latentzoo.backend.coding import Params
@@ -223,13 +222,13 @@ class GrowthMixture(Family):
                 "and in continuous= if it holds whole numbers."
             )
         column, fewest = times.iloc[:, 0], max(self.degree, 1) + 1
-        if infer_dtype(column).startswith(("date", "timedelta", "period")):
+        if column.dtype.kind not in "iuf":
             raise ValueError(
-                f"The times in column {column.name!r} are dates or durations, and a slope needs a "
-                "unit. Make them days with (times - times.min()) / pd.Timedelta(days=1), or years "
-                "with days=365.25."
+                f"The times in column {column.name!r} must be numbers, since a slope needs a unit. "
+                "Make dates or durations days with (times - times.min()) / pd.Timedelta(days=1), "
+                "or years with days=365.25. Dates that are text need pd.to_datetime first."
             )
-        if column.dtype.kind not in "iuf" or column.nunique() < fewest:
+        if column.nunique() < fewest:
             raise ValueError(
                 f"The times in column {column.name!r} must be numbers, with at least "
                 f"{fewest} different ones for degree={self.degree}."

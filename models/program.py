@@ -208,6 +208,11 @@ class Program(Model):
 
     def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
         notes = []
+        if alike := [it.name for it in responses.items if len(it.levels) == 1 and it.levels[0]]:
+            notes.append(
+                f"Everybody answered {listing(alike)} alike, so the program gets that answer as 0. "
+                "Declare the levels, with lz.Responses(frame, ordinal={item: levels})."
+            )
         for site in program.outline.observed:
             items = [] if site.has_levels else [responses.items[column] for column in site.columns]
             if moved := [it.name for it in items if it.levels != tuple(range(len(it.levels)))]:

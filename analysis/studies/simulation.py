@@ -148,10 +148,11 @@ def _warn_of_design(truth: Fit) -> None:
     layout = truth._program.layout
     if truth._has_rows and truth._units.is_survey:
         warn("The simulated tables are simple random samples, without the data's survey design.")
-    if layout.is_standardised and layout.is_nested and "covariates" in truth.responses._roles:
+    beyond_weights = layout.is_nested or layout.direct_effects
+    if layout.is_standardised and beyond_weights and "covariates" in truth.responses._roles:
         warn(
-            "Parameters that hold at the covariates' means, such as the weights, are estimated at "
-            "each table's own means. That adds to their errors, and lowers their coverage."
+            "Parameters that hold at the covariates' means are estimated at each table's own "
+            "means. That adds to their errors, and lowers their coverage."
         )
 
 
@@ -162,7 +163,7 @@ def _estimates(truth: Fit, fit: Fit, coverage: float) -> pd.DataFrame:
     if program.layout.is_standardised and original and simulated:
         # The weights are those at the covariates' means, which differ from table to table.
         shift = simulated.centres - original.centres
-        true["weights"] = softmax(np.log(true["weights"]) + shift @ true[EFFECTS])
+        true["weights"] = softmax(np.log(true["weights"]) + shift @ true[EFFECTS], axis=-1)
     if fit._draws is None:
         table = fit.summary(prob=coverage if fit.method == "ml" else 0.95)
         table = table.drop(columns="standard_error", errors="ignore")

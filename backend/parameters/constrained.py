@@ -152,7 +152,7 @@ class ConstrainedModel(SizedModel):
                 "group= has no effect, since nothing in this model differs by group. See "
                 "lz.ByGroup."
             )
-        setting = getattr(self.model, "trait_scale", "fixed") if self.base.n_traits else "fixed"
+        setting = getattr(self.model, "trait_scale", None) if self.base.n_traits else "fixed"
         for name, anchors in zip((MEANS, VARIANCES), self.model._anchors, strict=False):
             if setting == "free" and not self._is_anchored(name):
                 notes.append(
@@ -160,11 +160,18 @@ class ConstrainedModel(SizedModel):
                     f"{anchors[0]!r} are fixed, so they are held at {int(name == VARIANCES)}."
                 )
         if setting is None and (fixed := [*filter(self._is_fixed, sum(self.model._anchors, ()))]):
-            notes.append(
-                f"Fixed {listing(fixed)} set the traits' scale, but the traits are also held "
-                "standard normal. For anchor items pass trait_scale='free'; to keep both, and "
-                "silence this, trait_scale='fixed'."
-            )
+            if hasattr(self.model, "trait_scale"):
+                notes.append(
+                    f"Fixed {listing(fixed)} set the traits' scale, but the traits are also held "
+                    "standard normal. For anchor items pass trait_scale='free'; to keep both, and "
+                    "silence this, trait_scale='fixed'."
+                )
+            elif slopes := [name for name in fixed if name in self.model._anchors[1]]:
+                notes.append(
+                    f"Fixed {listing(slopes)} set the traits' scale, but the model also holds the "
+                    "overall size of their covariances, so the two may conflict. For anchor items "
+                    "use LTA, MLTA or MFAMD with trait_scale='free'."
+                )
         return notes
 
     def _is_fixed(self, name: str) -> bool:

@@ -87,7 +87,8 @@ class Cells(NamedTuple):
         if not free.any() and not (settled.size and np.all(settled == constraint.value)):
             raise ValueError(
                 f"{constraint!r} names nothing that is free: the model itself settles that part "
-                f"of {self.name!r}."
+                f"of {self.name!r}. If that is an item that everybody answered alike, fit other "
+                "rows, and score these by that fit's predict_proba or trait_scores."
             )
         if isinstance(constraint, Fixed):
             return cells[free], _spread(constraint, cells.shape)[free]

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from latentzoo.backend.coding import at_least, take
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.reading.sites import innermost_support, is_stock
+from latentzoo.data.messages import warn
 
 _LEAST_PROBABILITY = 1e-30
 _LEAST_LOG = -1e4
@@ -187,7 +188,21 @@ def deviations(site: Observed, fn: Any) -> Float[Array, " column"]:
     return site.flat(np.nan)
 
 
-def sample(site: Observed, fn: Any, key: Array) -> Float[Array, " column"]:
+def sample(site: Observed, fn: Any, layout: Layout, key: Array) -> Float[Array, " column"]:
+    """Draw the site's answers. A user's class that has its own `log_prob` but inherits `sample`
+    would give the answers of another model, so its levels are drawn by their probabilities."""
+    methods = {"log_prob", "sample"}
+    own = next(kind for kind in type(fn).__mro__ if methods & vars(kind).keys())
+    if "sample" not in vars(own) and not own.__module__.startswith("numpyro."):
+        if site.kind == "levels":
+            sizes = np.array(layout.sizes)[site.columns]
+            exists = np.arange(sizes.max()) < sizes[:, None]
+            logs = level_log_probs(fn, site.shape, sizes)
+            return jax.random.categorical(key, jnp.where(exists, logs, -jnp.inf))
+        warn(
+            f"{own.__name__} at the site {site.name!r} has its own log_prob but inherits sample, "
+            "so simulated answers may follow another model. Give it a sample method too."
+        )
     return fn.expand(site.shape[: len(site.shape) - fn.event_dim]).sample(key).ravel()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from latentzoo.backend.layout import Layout, Side
-from latentzoo.backend.markov import STEPS_ADVICE
+from latentzoo.backend.markov import STEPS_ADVICE, MarkovChain
 from latentzoo.backend.reading import observed, sites
 from latentzoo.backend.reading.hierarchy import Hierarchy, Latent
 from latentzoo.backend.reading.outline import is_chain, possible_values
@@ -75,6 +75,11 @@ def _check_draws(site: Message, waves: tuple[int, ...]) -> None:
 
 def _check_chain(site: Message, layout: Layout) -> None:
     """Refuse a Markov chain that does not run over the waves of one case."""
+    if not sites.is_stock(unwrapped(site["fn"]), MarkovChain):
+        raise ValueError(
+            f"The chain at the site {site['name']!r} has its own log_prob, but the forward "
+            "recursion needs that of lz.MarkovChain."
+        )
     if not layout.in_waves or site["fn"].shape() != (1, layout.n_situations):
         raise ValueError(
             f"The site {site['name']!r} must be one chain for each case, over waves that the cases "

@@ -379,7 +379,7 @@ class SizedProgram(ABC):
             latents = {"class": jax.random.categorical(jax.random.fold_in(key, 1), logs)} | latents
         found = self.run(params | latents, side=side, key=key)
         drawn = [
-            observed.sample(site, unwrapped(found[site.name]["fn"]), key).astype(float)
+            observed.sample(site, unwrapped(found[site.name]["fn"]), self.layout, key).astype(float)
             for site, key in zip(answers, keys, strict=True)
         ]
         return scatter(jnp.concatenate(drawn), _columns(answers), len(self.layout.sizes))

@@ -42,10 +42,13 @@ Texts = dict[int, Distinct]
 """A table's columns of text, by their position."""
 
 
-def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFrame:
+def tidied(
+    table: Table, source: Source, ids: Collection[Hashable], covariates: Collection[Hashable]
+) -> pd.DataFrame:
     """Return the respondents' rows, with gaps, numbers and spellings settled.
 
-    The columns in `ids` keep their spellings, and a file's own categories stay as they are.
+    The columns in `ids` keep their spellings, and a file's own categories stay as they are. In a
+    file whose columns have types, `covariates` that are text stay text, as in a DataFrame.
     """
     frame, names = table.frame, list(table.frame.columns)
     columns, texts = _split(frame, table.records)
@@ -58,7 +61,9 @@ def tidied(table: Table, source: Source, ids: Collection[Hashable]) -> pd.DataFr
     decimal = decimal or _decimal_mark(texts, names, table.separator, source)
     answers = {place: column for place, column in texts.items() if names[place] not in ids}
     for place, (positions, values) in (texts | _with_one_spelling(answers, names, source)).items():
-        columns[place] = pd.Series(_typed(values, positions, decimal), frame.index, copy=False)
+        is_text = table.records and names[place] in covariates
+        typed = _typed(values, positions, decimal, is_text)
+        columns[place] = pd.Series(typed, frame.index, copy=False)
     return _named(columns, names, source)
 
 
@@ -130,11 +135,15 @@ def _decimal_mark(texts: Texts, names: list, sep: str | None, source: Source) ->
     )
 
 
-def _typed(values: list[Any], positions: np.ndarray, decimal: str | None) -> Any:
-    """Return the column as numbers or booleans if all its values are such, or else as labels."""
+def _typed(values: list[Any], positions: np.ndarray, decimal: str | None, is_text: bool) -> Any:
+    """Return the column as numbers or booleans if all its values are such, or else as labels. If
+    it `is_text`, numbers that are spelt out stay so."""
     parsed = (_number(value, decimal) for value in values)
     numbers = list(takewhile(lambda number: number is None or type(number) in (int, float), parsed))
     if len(numbers) == len(values):
+        if is_text and all(isinstance(value, str | None) for value in values):
+            spelt = [None if number is None else str(number) for number in numbers]
+            return np.array([*spelt, None], object)[positions]
         gaps = None in numbers or positions.min(initial=0) < 0
         return np.array([*numbers, None] if gaps else numbers, float if gaps else None)[positions]
     if all(value is None or str(value).casefold() in ("true", "false") for value in values):

@@ -88,6 +88,8 @@ def read(
         >>> lz.read("votes.csv", index="member")
     """
     source = Source(path, locals() | {"missing": roles.get("missing", ())})
+    # An iterator could be read only once.
+    roles = {role: list(v) if isinstance(v, Iterator) else v for role, v in roles.items()}
     return to_responses(read_table(source, roles), source, **roles)
 
 
@@ -107,7 +109,7 @@ def read_table(source: Source, roles: Mapping[str, Any]) -> Table:
     source.unpacked = None  # free the memory
     index = find_column(table.frame, options.index)
     ids = [find_column(table.frame, roles.get(role)) for role in _ID_ROLES]
-    frame = cells.tidied(table, source, [index, *ids])
+    frame = cells.tidied(table, source, [index, *ids], as_names(roles.get("covariates")))
     if frame.empty:
         raise ValueError(f"{source} has a header, but no rows.")
     frame = as_frame(frame)
@@ -125,8 +127,6 @@ def find_column(frame: pd.DataFrame, name: Any) -> Any:
 def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
     """Make `Responses` that carry the file's question texts, order of levels and notes."""
     frame = table.frame.copy(deep=False)
-    # An iterator could be read only once.
-    roles = {role: list(v) if isinstance(v, Iterator) else v for role, v in roles.items()}
     ordinal = roles.get("ordinal")
     for name in as_names(ordinal):
         in_order = name in table.in_code_order and name in frame and frame[name].nunique() > 2

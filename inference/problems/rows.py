@@ -182,6 +182,8 @@ class Problem(BaseProblem):
             n_parameters -= self.program.on_classes.n_effects
         if layout.n_known or layout.direct_effects or (layout.n_covariates and not is_family):
             return []
+        if self.with_prior and getattr(self.program.model.priors, "weight_concentration", 1) < 1:
+            return []  # a sparse mixture has too many classes on purpose
         if n_parameters <= (layout.n_patterns - 1) * max(layout.n_groups, 1):
             return []
         return [

@@ -26,7 +26,7 @@ def stack_fits(fits: Any, like: Fit | None = None) -> xr.Dataset:
     Returns:
         A Dataset like `fit.params`, whose variables lead with the axis `table` and, for posteriors,
         with `chain` and `draw`. A table that was not fitted has NaN, and so has a level of an item
-        that a table lacks.
+        that a table lacks. A `Program` needs the same levels in every table.
 
     Example:
         >>> fits = lz.fit_many(lz.LCA(2), [votes[::2], votes[1::2]])

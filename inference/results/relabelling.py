@@ -13,6 +13,7 @@ from latentzoo.data.messages import listing
 from latentzoo.inference.draws import leading_shape, stack
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.result import Result
+from latentzoo.models.family import Family
 
 R = TypeVar("R", bound=Result)
 
@@ -141,17 +142,26 @@ def _as_reference(fit: Result, like: Any) -> Params:
         raise TypeError(f"like= takes a fit, not {type(like).__name__}. See lz.with_params.")
     ours, theirs = (one._as_start.drop_vars(LATENT_DIMS, errors="ignore") for one in (fit, like))
     sizes = [{dim: n for dim, n in v.sizes.items() if dim in LATENT_DIMS} for v in (ours, theirs)]
-    if sizes[0] != sizes[1] or not any(name in theirs and name != "weights" for name in ours):
+    shared = {name for name in ours if name in theirs and theirs[name].dims == ours[name].dims}
+    if sizes[0] != sizes[1] or shared <= {"weights"}:
         raise ValueError(
             f"like= must have the same kind of parameters, and as many classes and traits, but "
             f"{like.model!r} differs from {fit.model!r}."
         )
-    if not {item.name for item in fit.responses.items} & {i.name for i in like.responses.items}:
+    levels = {item.name: item.levels for item in like.responses.items}
+    if not (items := [item for item in fit.responses.items if item.name in levels]):
         raise ValueError("like= was fitted to other items, so there is nothing to match by.")
+    unlike = [item.name for item in items if item.levels != levels[item.name]]
+    if unlike and not isinstance(fit.model, Family) and "response" not in ours.dims:
+        raise ValueError(
+            f"The two fits' data have different levels of {listing(unlike)}, so the program saw "
+            "the same answer as different numbers. Give every table the same levels, with "
+            "lz.Responses(frame, ordinal={item: levels})."
+        )
     found = {}
     for name, values in ours.items():
         neutral = values.mean([dim for dim in values.dims if dim in ("class", "state", "type")])
-        if name in theirs and theirs[name].dims == values.dims:
+        if name in shared:
             neutral = theirs[name].reindex_like(values).fillna(neutral)
         found[name] = neutral.broadcast_like(values).transpose(*values.dims)
     return fit._program.recover(_values(found))

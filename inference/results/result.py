@@ -304,10 +304,11 @@ class Result:
     @property
     def _effective_size(self) -> float:
         """Return the sample size for the information criteria, divided by the design effect. Markov
-        chains count by rows instead of cases if there are more waves than cases."""
+        chains count by rows instead of cases if there are more waves than cases, and so does any
+        model of a single case."""
         n_rows = self.responses.sample_size
         size = float(self._units.weights.sum()) if self._program.layout.is_nested else n_rows
-        is_long = self._program.has_chain and n_rows / size > size
+        is_long = (self._program.has_chain or size <= 1) and n_rows / size > size
         return (n_rows if is_long else size) / self.design_effect
 
     @cached_property

@@ -75,6 +75,13 @@ def test_the_true_weights_are_those_at_each_tables_own_covariates(truth):
     assert weights.nunique() == 3
 
 
+def test_the_true_weights_sum_to_one_in_each_group_beside_covariates(truth):
+    table = truth.simulate(200).assign(x=np.linspace(-3, 3, 200), g=["u", "v"] * 100)
+    fit = lz.fit(lz.LCA(2), lz.Responses(table, covariates="x", group="g"), starts=2)
+    found = lz.simulation_study(fit, 200, 2, starts=2).table["truth"]
+    assert found.filter(like="weights").sum() == pytest.approx(2)
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::latentzoo.LatentZooWarning")
 @pytest.mark.parametrize(

@@ -222,3 +222,12 @@ def test_far_codes_are_named_when_a_nominal_variable_is_declared_ordinal(tmp_pat
     with pytest.warns(lz.LatentZooWarning, match=r"-9[68] \((Form B|Not reached)\) for an end"):
         lz.read(path, ordinal="a")
     assert len(lz.read(path, ordinal="a", missing=[-98, -96]).items[0].levels) == 3
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "dta"])
+def test_a_covariate_that_a_file_stores_as_text_is_coded_as_in_a_frame(suffix, tmp_path):
+    frame = pd.DataFrame({"a": [0, 1] * 6, "b": [0, 1, 1] * 4, "r": [*"1234"] * 3})
+    path = tmp_path / f"regions.{suffix}"
+    frame.to_parquet(path) if suffix == "parquet" else frame.to_stata(path, write_index=False)
+    with pytest.warns(lz.LatentZooWarning, match="looks like numbers. It is dummy-coded, in 4"):
+        assert "dummy" in repr(lz.read(path, covariates="r"))

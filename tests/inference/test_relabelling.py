@@ -5,6 +5,8 @@ from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -229,3 +231,44 @@ def test_predictions_in_blocks_are_the_mean_of_those_under_each_draw(votes, monk
     np.testing.assert_allclose(post.score_samples(), np.log(np.exp(scores).mean(0)), atol=1e-3)
     pointwise = post.to_arviz().log_likelihood["responses"].to_numpy()
     np.testing.assert_allclose(pointwise.reshape(scores.shape), scores, atol=1e-3)
+
+
+def coins(answers):
+    weights = numpyro.sample("weights", dist.Dirichlet(np.ones(2)))
+    probs = numpyro.sample("probs", dist.Beta(1, 1).expand([2, 2]).to_event())
+    with numpyro.plate("person", len(answers)):
+        member = numpyro.sample("member", dist.Categorical(weights))
+        numpyro.sample("y", dist.Bernoulli(probs[member]).to_event(1), obs=answers)
+
+
+def coins_for(data):
+    values = {"weights": [0.7, 0.3], "probs": [[0.9, 0.9], [0.1, 0.1]]}
+    return lz.with_params(lz.Program(coins, {"probs": ["class", "item"]}), values, data)
+
+
+def test_a_parameter_of_the_same_name_but_other_axes_is_nothing_to_match_by():
+    with pytest.raises(ValueError, match="same kind of parameters"):
+        coins_for(PAIR).relabel(like=lz.with_params(lz.LCA(2), TRUTH, PAIR))
+
+
+def test_a_program_is_not_stacked_over_tables_with_other_levels():
+    lacking = coins_for(PAIR.assign(a=1))
+    assert any("'a' alike, so the program gets that answer as 0" in w for w in lacking.warnings)
+    with pytest.raises(ValueError, match=r"Table 1: .* different levels of 'a'"):
+        lz.stack_fits([coins_for(PAIR), lacking])
+    declared = [
+        coins_for(lz.Responses(table, ordinal={"a": [0, 1]})) for table in (PAIR, PAIR.assign(a=1))
+    ]
+    assert lz.stack_fits(declared).sizes["table"] == 2
+    # The rows are (1, 0) twice and (1, 1) once.
+    assert declared[1].log_likelihood == pytest.approx(np.log(0.09**2 * (0.7 * 0.81 + 0.3 * 0.01)))
+
+
+def test_a_fit_that_is_given_other_covariates_says_that_its_weights_move():
+    tables = [lz.Responses(PAIR.assign(x=[0.0, 1, k]), covariates="x") for k in (2, 9)]
+    fit = lz.with_params(lz.LCA(2), TRUTH | {"class_covariate_effects": [[-1, 1]]}, tables[0])
+    assert lz.with_params(fit.model, fit, tables[0]).log_likelihood == pytest.approx(
+        fit.log_likelihood
+    )
+    with pytest.warns(lz.LatentZooWarning, match="hold at this table's means"):
+        lz.with_params(fit.model, fit, tables[1])

@@ -304,3 +304,13 @@ def test_growth_refuses_dates_and_states_with_advice():
             call()
     with pytest.raises(ValueError, match="would take about"):
         fit.simulate(10**12)
+
+
+def test_a_single_series_of_growth_counts_by_rows_and_its_dates_get_advice():
+    table = pd.DataFrame({"id": 0, "t": range(50), "y": np.random.default_rng(0).normal(size=50)})
+    model = lz.GrowthMixture(1, 1, "none")
+    fit = lz.fit(model, lz.Responses(table, case="id", time="t"))
+    assert fit.bic == pytest.approx(3 * np.log(50) - 2 * fit.log_likelihood)
+    dated = table.assign(t=pd.date_range("2020", periods=50).astype(str))
+    with pytest.raises(ValueError, match="to_datetime"):
+        lz.fit(model, lz.Responses(dated, case="id", time="t"))

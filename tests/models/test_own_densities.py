@@ -66,6 +66,38 @@ def test_a_subclass_is_fitted_by_its_own_log_prob(kind):
     assert found == pytest.approx(expected, abs=0.01)
 
 
+class Guessing(dist.BernoulliLogits):
+    def log_prob(self, value):
+        return dist.Bernoulli(0.25 + 0.75 * self.probs).log_prob(value)
+
+
+def test_a_subclass_is_simulated_by_its_own_log_prob():
+    model, values = program(lambda x: Guessing(x).to_event(1)), {"levels": np.zeros(6)}
+    drawn = lz.with_params(model, values, surveys.one_trait(20, 0)).simulate(4000)
+    # By symmetry half would be right without guessing. A row's mean has an SD below 0.5.
+    assert drawn.to_numpy(float).mean() == pytest.approx(0.625, abs=4 * 0.5 / 4000**0.5)
+
+
+def test_measurements_that_cannot_be_simulated_by_their_log_prob_bring_a_warning():
+    model = program(lambda x: softened(dist.Normal)(x, 1.0).to_event(1))
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 2)))
+    with pytest.warns(lz.LatentZooWarning, match="has its own log_prob but inherits sample"):
+        lz.with_params(model, {"levels": np.zeros(2)}, table).simulate(5)
+
+
+def test_a_chain_with_another_density_is_refused():
+    def function(answers):
+        probs = array("probs", dist.Beta(1, 1), 2, 1)
+        chain = softened(lz.MarkovChain)(np.ones(2) / 2, np.ones((2, 2)) / 2, answers.shape[1])
+        with numpyro.plate("person", len(answers)):
+            states = numpyro.sample("states", chain)
+            numpyro.sample("y", dist.Bernoulli(probs[states]).to_event(2), obs=answers)
+
+    table = pd.DataFrame({"id": [0, 0, 1, 1], "t": [0, 1, 0, 1], "y": [0, 1, 1, 0]})
+    with pytest.raises(ValueError, match="'states' has its own log_prob"):
+        lz.fit(lz.Program(function), lz.Responses(table, case="id", time="t"))
+
+
 def test_traits_with_another_density_are_refused():
     model = program(lambda x: dist.Bernoulli(logits=x).to_event(1), softened(dist.Normal)(0, 1))
     with pytest.raises(ValueError, match="'traits' is Softened"):

@@ -113,3 +113,9 @@ def test_separation_is_warned_of_whatever_the_tuning(model, roles):
     table = table.assign(x=x, g=np.arange(800) % 2, case=case)
     with pytest.warns(lz.LatentZooWarning, match="'x' rules a (class|state) in or out"):
         lz.fit(model, lz.Responses(table, items=items, covariates="x", **roles), starts=2)
+
+
+def test_anchor_items_in_mclt_bring_a_warning():
+    model = lz.MCLT(1, 1).constrain(lz.Fixed("slopes", 1.5, item=["q0", "q1"]))
+    with pytest.warns(lz.LatentZooWarning, match="also holds the overall size"):
+        lz.fit(model, shifted(200), starts=1)
