@@ -249,7 +249,7 @@ def _fields(posed: _Posed, outcome: Outcome) -> dict[str, Any]:
     notes += [
         *program.warnings(),
         *_idle_options(request, problem, params),
-        *model._warnings(own_program, responses),
+        *(of_model := model._warnings(own_program, responses)),
         *outcome.warnings,
         *alignment.symmetries.warnings(),
         *problem.warnings(counts[0]),
@@ -270,7 +270,7 @@ def _fields(posed: _Posed, outcome: Outcome) -> dict[str, Any]:
         "bound": outcome.bound,
         "pareto_k": outcome.pareto_k,
         "converged": outcome.converged,
-        "warnings": (*responses._notes, *(notes if method != GIVEN else ())),
+        "warnings": (*responses._notes, *(of_model if method == GIVEN else notes)),
         "_options": options,
         "_estimate": params,
         "_draws": draws,

@@ -139,6 +139,7 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
     request = Request.of(model, data, None, 0, {})._replace(method=GIVEN)
     values = given_values({} if params is None else params, "params") or {}
     found = result_type(model, request.responses)(**at_values(request, values))
+    announce(found)
     if isinstance(params, Fit) and not _have_same_centres(params, found):
         warn(
             "The fit's parameters, such as its weights, hold at the means of its own covariates. "

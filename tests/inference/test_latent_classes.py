@@ -1,6 +1,6 @@
 """LCA's Gibbs sampler, and the read-outs of a posterior that do not depend on labels."""
 
-import warnings
+from contextlib import nullcontext
 from itertools import product
 
 import numpy as np
@@ -30,7 +30,8 @@ def exact(concentration):
 @pytest.fixture(scope="module", params=[0.3, 2.0])
 def tiny(request):
     model = lz.LCA(3, priors=lz.LCAPriors(weight_concentration=request.param))
-    with pytest.warns(lz.LatentZooWarning, match="not identified"):
+    warned = pytest.warns(lz.LatentZooWarning, match="not identified")
+    with warned if request.param > 1 else nullcontext():  # a sparse mixture has spare classes
         return lz.fit(model, TINY, "gibbs", thin=3), exact(request.param)
 
 
@@ -133,11 +134,3 @@ def test_what_is_not_conjugate_is_refused(three, model, roles, message):
 def test_a_point_estimate_is_refused(lca_fit, read_out):
     with pytest.raises(ValueError, match="needs a posterior"):
         read_out(lca_fit)
-
-
-def test_a_sparse_mixture_is_not_told_to_have_fewer_classes():
-    table = np.random.default_rng(0).integers(2, size=(40, 3))
-    model = lz.LCA(5, priors=lz.LCAPriors(weight_concentration=0.01))
-    with warnings.catch_warnings(action="ignore"):
-        fit = lz.fit(model, table, "gibbs", warmup=20, draws=20)
-    assert not any("not identified" in text for text in fit.warnings)

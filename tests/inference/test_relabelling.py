@@ -252,8 +252,8 @@ def test_a_parameter_of_the_same_name_but_other_axes_is_nothing_to_match_by():
 
 
 def test_a_program_is_not_stacked_over_tables_with_other_levels():
-    lacking = coins_for(PAIR.assign(a=1))
-    assert any("'a' alike, so the program gets that answer as 0" in w for w in lacking.warnings)
+    with pytest.warns(lz.LatentZooWarning, match="'a' alike, so the program gets that answer as 0"):
+        lacking = coins_for(PAIR.assign(a=1))
     with pytest.raises(ValueError, match=r"Table 1: .* different levels of 'a'"):
         lz.stack_fits([coins_for(PAIR), lacking])
     declared = [

@@ -296,7 +296,7 @@ def test_classes_keep_their_labels_wherever_time_begins(origin):
 def test_growth_refuses_dates_and_states_with_advice():
     table = two_slopes(0)
     dated = table.assign(time=pd.Timestamp("2020") + pd.to_timedelta(table["time"], "D"))
-    with pytest.raises(ValueError, match="Make them days"):
+    with pytest.raises(ValueError, match="Make dates or durations days"):
         lz.fit(lz.GrowthMixture(2), lz.Responses(dated, **ROLES))
     fit = lz.fit(lz.GrowthMixture(2), lz.Responses(table, **ROLES), **BRIEF)
     for call in (fit.predict_state, lambda: lz.three_step_outcomes(fit, table["y"], level="state")):
