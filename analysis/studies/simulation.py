@@ -82,9 +82,9 @@ def simulation_study(
 ) -> SimulationStudy:
     """Simulate tables from known parameters, fit them all, and see how well the fits do.
 
-    Each table is from `truth.simulate`, and so is a simple random sample without gaps. Its fit's
-    classes and traits are matched to the true ones. The intervals are a posterior's, or Wald's
-    after "ml".
+    Each table is from `truth.simulate`, and so is a simple random sample without gaps, though a
+    panel's cases miss waves as in the truth's data. Its fit's classes and traits are matched to the
+    true ones. The intervals are a posterior's, or Wald's after "ml".
 
     Args:
         truth: A fit, or values of your own from `with_params`. A posterior stands for its mean.

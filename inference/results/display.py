@@ -203,7 +203,7 @@ def _shares(fit: Result) -> dict[str, str]:
         ends = zip(texts, *np.quantile(draws, [0.025, 0.975], axis=0), strict=True)
         texts = [f"{text} ({low:.2f} to {high:.2f})" for text, low, high in ends]
         remark = ", with 95% intervals"
-    if names := fit._names.get(kind):
+    if names := program.chosen_labels.get(kind):
         texts = [*map(" ".join, zip(names, texts, strict=True))]
     if not has_code and "covariates" in fit.responses._roles and len(shares) > 1:
         remark = ", at the covariates' means"

@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import xarray as xr
 
 from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.axes import LATENT_AXES, LATENT_DIMS
-from latentzoo.data.messages import listing
+from latentzoo.data.messages import listing, warn
 from latentzoo.inference.draws import leading_shape, stack
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.result import Result
@@ -148,16 +149,7 @@ def _as_reference(fit: Result, like: Any) -> Params:
             f"like= must have the same kind of parameters, and as many classes and traits, but "
             f"{like.model!r} differs from {fit.model!r}."
         )
-    levels = {item.name: item.levels for item in like.responses.items}
-    if not (items := [item for item in fit.responses.items if item.name in levels]):
-        raise ValueError("like= was fitted to other items, so there is nothing to match by.")
-    unlike = [item.name for item in items if item.levels != levels[item.name]]
-    if unlike and not isinstance(fit.model, Family) and "response" not in ours.dims:
-        raise ValueError(
-            f"The two fits' data have different levels of {listing(unlike)}, so the program saw "
-            "the same answer as different numbers. Give every table the same levels, with "
-            "lz.Responses(frame, ordinal={item: levels})."
-        )
+    _check_items(fit, like, ours)
     found = {}
     for name, values in ours.items():
         neutral = values.mean([dim for dim in values.dims if dim in ("class", "state", "type")])
@@ -165,6 +157,43 @@ def _as_reference(fit: Result, like: Any) -> Params:
             neutral = theirs[name].reindex_like(values).fillna(neutral)
         found[name] = neutral.broadcast_like(values).transpose(*values.dims)
     return fit._program.recover(_values(found))
+
+
+def _check_items(fit: Result, like: Result, params: xr.Dataset) -> None:
+    """Refuse, or warn, where the two fits' items are coded so that their `params` differ in
+    meaning."""
+    theirs = {item.name: item for item in like.responses.items}
+    if not (pairs := [(it, theirs[it.name]) for it in fit.responses.items if it.name in theirs]):
+        raise ValueError("like= was fitted to other items, so there is nothing to match by.")
+    advice = "Give every table the same levels, with lz.Responses(frame, ordinal={item: levels})."
+    unlike = [(one, other) for one, other in pairs if one.levels != other.levels]
+    if unlike and not isinstance(fit.model, Family) and "response" not in params.dims:
+        raise ValueError(
+            f"The two fits' data have different levels of {listing(a.name for a, _ in unlike)}, so "
+            f"the program saw the same answer as different numbers. {advice}"
+        )
+    moved = [
+        one.name
+        for one, other in unlike
+        if min(len(one.levels), len(other.levels)) > 1 and one.levels[0] != other.levels[0]
+    ]
+    if moved and ("probs" not in params or "intercepts" in params):
+        warn(
+            f"The two fits' data have different first levels of {listing(moved)}, so parameters "
+            f"that are measured from the first level cannot be compared. {advice}"
+        )
+    apart = [
+        one.name
+        for one, other in pairs
+        if one.spread and other.spread and like.method != "given"
+        if abs(one.centre - other.centre) > 2 * min(one.spread, other.spread)
+    ]
+    if apart and fit._program.n_classes * fit._program.n_states > 1:
+        warn(
+            f"The two fits' data differ by over two standard deviations in {listing(apart)}. "
+            "Classes are matched in your units, so the match may be wrong. Give the tables the "
+            "same origin and units."
+        )
 
 
 def _values(arrays: Mapping[Any, Any]) -> Params:

@@ -6,7 +6,6 @@ Nested R-hat is that of Margossian and others (2024).
 """
 
 from collections.abc import Mapping
-from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -34,7 +33,7 @@ def n_superchains(chains: int, draws: int) -> int:
     """
     if chains < _MANY_CHAINS or draws >= _SHORT_CHAIN:
         return 0
-    return next(number for number in count(4) if chains % number == 0)
+    return next((number for number in range(4, chains) if chains % number == 0), 0)
 
 
 def mixing(draws: np.ndarray, superchains: int = 0, tail: bool = False) -> pd.DataFrame:

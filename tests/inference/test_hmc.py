@@ -117,12 +117,8 @@ def test_short_chains_pass_by_nested_r_hat_unless_they_remember_their_start():
     converged, (text,) = diagnose({"x": slow + (np.arange(512) < 128)[:, None, None]}, 1, 4)
     assert not converged
     assert "nested R-hat" in text
-    assert [n_superchains(*shape) for shape in [(4, 50), (16, 250), (50, 20), (16, 500)]] == [
-        0,
-        4,
-        5,
-        0,
-    ]
+    shapes = [(4, 50), (16, 250), (50, 20), (16, 500), (37, 20)]
+    assert [n_superchains(*shape) for shape in shapes] == [0, 4, 5, 0, 0]
 
 
 @pytest.fixture(scope="module")

@@ -272,3 +272,25 @@ def test_a_fit_that_is_given_other_covariates_says_that_its_weights_move():
     )
     with pytest.warns(lz.LatentZooWarning, match="hold at this table's means"):
         lz.with_params(fit.model, fit, tables[1])
+
+
+def test_a_match_across_another_origin_or_first_level_brings_a_warning():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"y": rng.normal(size=60) + np.tile([0, 5], 30), "o": [0, 1, 2, 3] * 15})
+    one, shifted, lacking = (
+        lz.fit(lz.MFAMD(2, 0), lz.Responses(frame, ordinal=["o"]), starts=1)
+        for frame in (table, table.assign(y=table["y"] + 32), table.assign(o=table["o"].clip(1)))
+    )
+    with pytest.warns(lz.LatentZooWarning, match="over two standard deviations in 'y'"):
+        shifted.relabel(like=one)
+    with pytest.warns(lz.LatentZooWarning, match="different first levels of 'o'"):
+        lz.stack_fits([one, lacking])
+
+
+def test_the_names_of_states_are_those_of_a_latent_transitions_classes():
+    answers = np.random.default_rng(0).integers(2, size=(60, 3))
+    table = pd.DataFrame(answers).assign(id=np.arange(60) // 2, t=np.arange(60) % 2)
+    fit = lz.fit(lz.LatentTransition(2), lz.Responses(table, case="id", time="t"), starts=1)
+    named = fit.relabel(names=["lo", "hi"]).relabel(order=["hi", "lo"])
+    assert list(named.predict_proba()) == list(named.class_sizes.index) == ["hi", "lo"]
+    assert "hi 0." in repr(named)
