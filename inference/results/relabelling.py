@@ -186,7 +186,7 @@ def _check_items(fit: Result, like: Result, params: xr.Dataset) -> None:
         one.name
         for one, other in pairs
         if one.spread and other.spread and like.method != "given"
-        if abs(one.centre - other.centre) > 2 * min(one.spread, other.spread)
+        if abs((one.centre or 0) - (other.centre or 0)) > 2 * min(one.spread, other.spread)
     ]
     if apart and fit._program.n_classes * fit._program.n_states > 1:
         warn(
