@@ -12,6 +12,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.axes import LATENT_AXES, LATENT_DIMS
 from latentzoo.data.messages import listing, warn
 from latentzoo.inference.draws import leading_shape, stack
+from latentzoo.inference.estimation import GIVEN
 from latentzoo.inference.results import labels
 from latentzoo.inference.results.result import Result
 from latentzoo.models.family import Family
@@ -185,7 +186,7 @@ def _check_items(fit: Result, like: Result, params: xr.Dataset) -> None:
     apart = [
         one.name
         for one, other in pairs
-        if one.spread and other.spread and like.method != "given"
+        if one.spread and other.spread and like.method != GIVEN
         if abs((one.centre or 0) - (other.centre or 0)) > 2 * min(one.spread, other.spread)
     ]
     if apart and fit._program.n_classes * fit._program.n_states > 1:

@@ -35,6 +35,12 @@ def tiny(request):
         return lz.fit(model, TINY, "gibbs", thin=3), exact(request.param)
 
 
+def test_only_a_mixture_that_is_not_sparse_is_told_to_have_fewer_classes(tiny):
+    fit, _ = tiny
+    is_told = any("not identified" in text for text in fit.warnings)
+    assert is_told == (fit.model.priors.weight_concentration > 1)
+
+
 def test_occupied_classes_match_enumeration(tiny):
     fit, posterior = tiny
     truth = np.bincount(MEMBERS.any(-1).sum(1), posterior)[1:]

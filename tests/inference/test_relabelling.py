@@ -5,8 +5,6 @@ from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
-import numpyro
-import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -233,17 +231,9 @@ def test_predictions_in_blocks_are_the_mean_of_those_under_each_draw(votes, monk
     np.testing.assert_allclose(pointwise.reshape(scores.shape), scores, atol=1e-3)
 
 
-def coins(answers):
-    weights = numpyro.sample("weights", dist.Dirichlet(np.ones(2)))
-    probs = numpyro.sample("probs", dist.Beta(1, 1).expand([2, 2]).to_event())
-    with numpyro.plate("person", len(answers)):
-        member = numpyro.sample("member", dist.Categorical(weights))
-        numpyro.sample("y", dist.Bernoulli(probs[member]).to_event(1), obs=answers)
-
-
 def coins_for(data):
     values = {"weights": [0.7, 0.3], "probs": [[0.9, 0.9], [0.1, 0.1]]}
-    return lz.with_params(lz.Program(coins, {"probs": ["class", "item"]}), values, data)
+    return lz.with_params(programs.lca(2), values, data)
 
 
 def test_a_parameter_of_the_same_name_but_other_axes_is_nothing_to_match_by():
