@@ -50,6 +50,7 @@ from latentzoo.analysis.readouts.profiles import (
     modal_responses,
     response_probabilities,
 )
+from latentzoo.analysis.readouts.skills import skill_probabilities
 from latentzoo.analysis.relations.agreement import adjusted_rand_index
 from latentzoo.analysis.relations.classification import ClassificationTables, classification_tables
 from latentzoo.analysis.relations.three_step import three_step_covariates, three_step_outcomes
@@ -87,6 +88,7 @@ from latentzoo.inference.results.hierarchical import HierarchicalFit
 from latentzoo.inference.results.lls import LLSFit
 from latentzoo.inference.results.loading import load
 from latentzoo.inference.sampling.gibbs import GibbsKernel
+from latentzoo.models.diagnostic import DiagnosticClasses, DiagnosticPriors
 from latentzoo.models.growth import GrowthMixture, GrowthPriors
 from latentzoo.models.hierarchical import HierarchicalMixture, HierarchicalPriors
 from latentzoo.models.lca import LCA, LCAPriors
@@ -95,7 +97,7 @@ from latentzoo.models.mclt import MCLT, MCLTPriors
 from latentzoo.models.mfamd import MFAMD, MFAMDPriors
 from latentzoo.models.mlta import LTA, MLTA, MLTAPriors
 from latentzoo.models.program import Program
-from latentzoo.models.sites import class_probabilities
+from latentzoo.models.sites import class_probabilities, latent_regression
 from latentzoo.models.transitions import LatentTransition
 
 __version__ = _version("latentzoo")
@@ -114,6 +116,8 @@ __all__ = [
     "CellValidation",
     "ChiSquare",
     "ClassificationTables",
+    "DiagnosticClasses",
+    "DiagnosticPriors",
     "Equal",
     "Estimator",
     "Fit",
@@ -164,6 +168,7 @@ __all__ = [
     "invariance_test",
     "item_counts",
     "item_information",
+    "latent_regression",
     "lift",
     "likelihood_ratio_test",
     "load",
@@ -205,6 +210,7 @@ __all__ = [
     "sample_prior",
     "select",
     "simulation_study",
+    "skill_probabilities",
     "sspr",
     "stack_fits",
     "standard_errors",

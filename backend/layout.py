@@ -45,6 +45,7 @@ class Layout(Coding):
         case_size: The approximate number of rows in a case.
         pairs: Items that the model ties together.
         item_models: For each item that varies, how its answer follows the traits.
+        item_table: For each item that varies, its covariates or the skills that it needs.
         direct_effects: The effects of covariates on single items, in a form of the model's own.
         n_groups: The number of values of the side data "group".
         n_known: The number of classes that the side data "known_class" name.
@@ -66,6 +67,7 @@ class Layout(Coding):
     case_size: int = 1
     pairs: tuple[tuple[int, int], ...] = ()
     item_models: tuple[str, ...] = ()
+    item_table: tuple[tuple[float, ...], ...] = ()
     direct_effects: tuple[tuple[Any, ...], ...] = ()
     n_groups: int = 0
     n_known: int = 0
@@ -78,20 +80,26 @@ class Layout(Coding):
     shown_group: int | None = field(default=None, compare=False)
     items: tuple[Item, ...] = field(default=(), compare=False)
     covariates: Covariates | None = field(default=None, compare=False)
+    trait_covariates: Covariates | None = field(default=None, compare=False)
     covariate_means: Any = field(default=None, compare=False)
     blocks: tuple = field(default=(), compare=False)
     design: Design | None = field(default=None, compare=False)
     count_scales: Any = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, responses: Responses, **fields: Any) -> "Layout":
-        """Return the layout of the data. Unless a `design` is given, any covariates become the
-        program's argument `covariates`."""
+    def of(cls, responses: Responses, on_traits: tuple = (), **fields: Any) -> "Layout":
+        """Return the layout of the data. Unless a `design` is given, the covariates `on_traits`
+        become the program's argument `trait_covariates`, and any others its `covariates`."""
         items = responses.items
         if "covariates" in responses._roles and "design" not in fields:
-            covariates = Covariates.of(responses._roles["covariates"], responses._weights)
-            width = len(covariates.labels)
-            fields |= {"covariates": covariates, "n_covariates": (("covariates", width),)}
+            frame = responses._roles["covariates"]
+            others = [name for name in frame if name not in on_traits]
+            parts = {"covariates": others, "trait_covariates": list(on_traits)}
+            codings = {
+                n: Covariates.of(frame[v], responses._weights) for n, v in parts.items() if v
+            }
+            widths = tuple((name, len(coding.labels)) for name, coding in codings.items())
+            fields |= codings | {"n_covariates": widths}
         group, known = memberships = Memberships.of(responses._roles, responses._weights)
         fields |= {
             "memberships": memberships,
@@ -205,11 +213,16 @@ class Layout(Coding):
         items = self.continuous
         return (codes[..., items] == codes[..., items]) @ -np.log(self.standardisation[1, items])
 
+    @property
+    def codings(self) -> dict[str, Covariates]:
+        """Return the coding of each table of independent rows' covariates, by its argument."""
+        found = {"covariates": self.covariates, "trait_covariates": self.trait_covariates}
+        return {name: coding for name, coding in found.items() if coding is not None}
+
     def side_data(self, patterns: Patterns) -> Side:
         side = self.memberships.encode(patterns.columns, len(patterns.weights))
-        if self.covariates is not None:
-            given = pd.DataFrame() if patterns.columns is None else patterns.columns
-            side["covariates"] = self.covariates.encode(given)
+        given = pd.DataFrame() if patterns.columns is None else patterns.columns
+        side |= {name: coding.encode(given) for name, coding in self.codings.items()}
         if self.n_blocks:
             unknown = np.full(len(patterns.weights), -1)
             side["block"] = (unknown if patterns.cases is None else patterns.cases).astype(np.int32)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from latentzoo.backend import adaptive, kernel, laplace, tipping
+from latentzoo.backend import adaptive, kernel, laplace, linalg, tipping
 from latentzoo.backend.chunks import chunk_sum, with_gradient
 from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.dirichlet import Sticks
@@ -36,7 +36,7 @@ class Partial(NamedTuple):
     """The part of each row's integrals that comes from some of the nodes."""
 
     log_mass: AnyArray  # (class, row)
-    log_normaliser: AnyArray  # (row,)
+    log_normaliser: AnyArray  # (row,), or (class, row)
     expectation: AnyArray  # (class, row, statistic)
 
 
@@ -108,7 +108,7 @@ def row_log_likelihood(
         values = _table(program, rule, params, rows.features.shape[-1])
         return jax.nn.logsumexp(kernel.log_joint(values, rows), 0)
     part = integrate(program, None, rule, params, rows)
-    return jax.nn.logsumexp(part.log_mass, axis=0) - part.log_normaliser
+    return jax.nn.logsumexp(part.log_mass - part.log_normaliser, axis=0)
 
 
 def integrate(
@@ -150,9 +150,9 @@ def node_posterior(
 ) -> tuple[Float[Array, "row node trait"], Float[Array, "row node"]]:
     """Return the traits at every class's nodes, and each node's posterior probability given each
     row. The traits' dimension of rows has length 1 if all rows share them."""
-    traits, joint, _ = _log_joint(program, rule, params, rows)
+    traits, joint, normaliser = _log_joint(program, rule, params, rows)
     joint = joint.mT if _uses_table(program, rule) else joint
-    joint += program.class_log_probs(params, rows.side)[..., None]
+    joint += (program.class_log_probs(params, rows.side) - normaliser)[..., None]
     traits, joint = (jax.lax.collapse(part.swapaxes(0, 1), 1, 3) for part in (traits, joint))
     return traits, jax.nn.softmax(joint)
 
@@ -169,29 +169,61 @@ def _log_joint(
     if isinstance(rule, Lattice):
         proposal = proposal or laplace.approximate(program, params, rows)
         return adaptive.log_joint(program, params, rule, rows, proposal)
-    n_rows, traits = len(rows.weights), grid_traits(program, params, rule.nodes, rows.side)
-    if _uses_table(program, rule):
-        values = _table(program, rule, params, rows.features.shape[-1], with_weights=False)
-        joint = kernel.log_joint(values, rows).reshape(program.n_classes, -1, n_rows)
-    else:
+    if not _uses_table(program, rule):
+        traits = grid_traits(program, params, rule.nodes, rows.side)
         joint = adaptive.log_conditional(program, params, traits, rows) + rule.log_weights
-    return traits, joint, jnp.full(n_rows, jax.nn.logsumexp(rule.log_weights))
+        return traits, joint, jnp.full(len(rows.weights), jax.nn.logsumexp(rule.log_weights))
+    # The table is made at the first row's covariates, and serves every row.
+    first = {name: rows.side[name][0] for name in program.shifting_covariates}
+    side = {"group": rows.side["group"]} if program.n_tables > 1 else {}
+    side |= {name: jnp.tile(v, (len(side.get("group", [0])), 1)) for name, v in first.items()}
+    nodes, log_weights = rule.nodes, rule.log_weights[:, None]
+    if first:
+        nodes, log_weights = _reweighted(program, params, rule, rows.side, side)
+    values = _table(program, Grid(nodes, None), params, rows.features.shape[-1], first)
+    joint = kernel.log_joint(values, rows).reshape(program.n_classes, -1, len(rows.weights))
+    normaliser = jnp.broadcast_to(jax.nn.logsumexp(log_weights, -2), joint.shape[::2])
+    return grid_traits(program, params, nodes, side), joint + log_weights, normaliser
+
+
+def _reweighted(
+    program: SizedProgram, params: Params, grid: Grid, side: Side, reference: Side
+) -> tuple[Float[Array, "cls node trait"], Float[Array, "cls node row"]]:
+    """Return nodes for rows whose traits differ in their means, and each row's log weights.
+
+    The nodes are in standard units of the traits' prior at the `reference` covariates. The grid is
+    centred on the rows' means, and stretched to reach beyond the farthest of them.
+    """
+    prior, origin = (program.trait_prior(params, one) for one in (side, reference))
+    assert prior is not None
+    assert origin is not None
+    transposed = origin.factors.swapaxes(1, 2)
+    precision, _ = linalg.invert(linalg.multiply(origin.factors, transposed))
+    shifts = linalg.apply(linalg.multiply(transposed, precision), prior.means - origin.means)
+    centre = shifts.mean(-1, keepdims=True)
+    shifts -= centre
+    farthest = ((shifts**8).sum(-1, keepdims=True) + 1e-12) ** (1 / 8)  # a smooth maximum
+    nodes = grid.nodes * jnp.sqrt(1 + (farthest.mT / 3) ** 2)
+    # The grid's own normal density is exchanged for each row's, up to a constant for the row.
+    exchanged = grid.log_weights + ((grid.nodes**2).sum(-1) - (nodes**2).sum(-1)) / 2
+    return centre.mT + nodes, exchanged[..., None] + nodes @ shifts
 
 
 def grid_traits(
     program: SizedProgram, params: Params, nodes: Array, side: Any
 ) -> Float[Array, "cls row node trait"]:
-    """Transform standard normal `nodes` to traits. The dimension of rows has length 1 if all rows
-    have the same traits."""
-    nodes = jnp.broadcast_to(nodes, (program.n_classes, 1, *nodes.shape))
-    return program.locate(params, nodes, side)
+    """Transform standard normal `nodes`, which may differ by class, to traits. The dimension of
+    rows has length 1 if all rows have the same traits."""
+    nodes = jnp.broadcast_to(nodes, (program.n_classes, *nodes.shape[-2:]))
+    return program.locate(params, nodes[:, None], side)
 
 
 def _table(
-    program: SizedProgram, rule: Any, params: Params, width: int, with_weights: bool = True
+    program: SizedProgram, rule: Any, params: Params, width: int, covariates: Side | None = None
 ) -> Float[Array, "node feature"]:
-    """Return the kernel's table, whose product with `width` features is log p(row, class, node), or
-    without class weights log p(row, node | class). Groups' tables are joined column-wise."""
+    """Return the kernel's table, whose product with `width` features is log p(row, class, node).
+    For a grid without weights, it is log p(row | class, node), with the nodes placed as for a row
+    of these `covariates`. Groups' tables are joined column-wise."""
 
     def table_row(side: Side, member: Any, node: Array, log_weight: Array) -> Array:
         latents = {"class": member, "scores" if isinstance(rule, Sticks) else "traits": node}
@@ -203,13 +235,14 @@ def _table(
         return jax.vmap(partial(table_row, {}, 0))(*nodes)
 
     def of_group(side: Side) -> Array:
-        rows = jax.tree.map(lambda values: values[None], side)
+        rows = jax.tree.map(lambda values: values[None], side | (covariates or {}))
         traits = grid_traits(program, params, rule.nodes, rows)[:, 0]
-        logs = rule.log_weights + (program.class_log_probs(params, rows) if with_weights else 0)
-        logs = jnp.broadcast_to(logs, traits.shape[:2])
+        logs = jnp.zeros(traits.shape[:2])
+        if rule.log_weights is not None:
+            logs += rule.log_weights + program.class_log_probs(params, rows)
         members, one = np.arange(program.n_classes), partial(table_row, side)
         batch = max(1, int(_MOST_TABLE_COST / (len(members) * node_cost(program))))
-        if len(rule.nodes) <= batch:
+        if traits.shape[1] <= batch:
             return jax.vmap(jax.vmap(one, (None, 0, 0)))(members, traits, logs).reshape(-1, width)
         at_node: Any = jax.checkpoint(lambda node: jax.vmap(one)(members, *node))
         values = jax.lax.map(at_node, (traits.swapaxes(0, 1), logs.T), batch_size=batch)
@@ -234,7 +267,9 @@ def _uses_table(program: SizedProgram, rule: AnyRule) -> bool:
 
 
 def _has_weights_in_table(program: SizedProgram) -> bool:
-    return not program.layout.n_known and program.varies_by_row("class") <= program.varies_by_row()
+    """Return whether all the rows of a group give a class and a node the same prior weight."""
+    differing = program.layout.n_known or program.shifting_covariates
+    return not differing and program.varies_by_row("class") <= program.varies_by_row()
 
 
 def _n_nodes(program: SizedProgram, rule: AnyRule) -> int:

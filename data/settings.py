@@ -3,7 +3,10 @@
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
-from latentzoo.data.frames import as_names
+import numpy as np
+import pandas as pd
+
+from latentzoo.data.frames import as_frame, as_names
 from latentzoo.data.messages import listing, suggestion
 from latentzoo.data.responses import Responses
 
@@ -13,6 +16,53 @@ class Frozen(dict):
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
+
+
+class ItemTable(Frozen):
+    """A table with a line of numbers for each item, as a mapping from its columns to their values
+    by item. A column of categories has become a column of 0 and 1 for each level but the first."""
+
+    setting = ""
+
+    @classmethod
+    def of(cls, setting: str, given: Any, with_categories: bool = True) -> "ItemTable":
+        """Convert a table whose lines are named by its index or by a column "item"."""
+        frame = as_frame(pd.DataFrame(given) if isinstance(given, Mapping) else given)
+        frame = (frame.set_index("item") if "item" in frame else frame).infer_objects()
+        if frame.index.has_duplicates:
+            repeated = frame.index[frame.index.duplicated()].unique()
+            raise ValueError(f"{setting} has more than one line for {listing(repeated)}.")
+        if (lacking := frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=None):
+            lines = listing(frame.index[lacking.any(axis=1)])
+            raise ValueError(f"{setting} needs a finite value in every column for {lines}.")
+        text = frame.select_dtypes(exclude=["number", "bool"])
+        idle = frame.columns[frame.nunique() < 2] if with_categories else text.columns
+        if len(idle) or not frame.size:
+            kind = "that vary" if with_categories else "of numbers"
+            raise ValueError(f"{setting} takes columns {kind}, and has {listing(idle) or 'none'}.")
+        for name, column in text.items():
+            frame[name] = column.astype("category").cat.remove_unused_categories()
+        numbers = pd.get_dummies(frame, prefix_sep="=", drop_first=True)
+        table = cls({name: Frozen(v.astype(float).to_dict()) for name, v in numbers.items()})
+        table.setting = setting
+        return table
+
+    def lines(self, responses: Responses) -> tuple[tuple[float, ...], ...]:
+        """Return the line of each item that varies. Lines that are only numbered from 0 may stand
+        for the items in their order."""
+        frame, names = pd.DataFrame(self), [item.name for item in responses.items]
+        if absent := [name for name in names if name not in frame.index]:
+            if list(frame.index) != list(range(len(names))):
+                raise ValueError(
+                    f"{self.setting} has no line for {listing(absent)}. Put the items' names in "
+                    "its index, or in a column 'item'."
+                )
+            frame.index = names
+        varying = [item.name for item in responses.items if len(item.levels) > 1]
+        return tuple(map(tuple, frame.loc[varying].to_numpy().tolist()))
+
+    def __repr__(self) -> str:
+        return f"<table of {listing(self)}>"
 
 
 def as_mapping(setting: str, given: Any, example: str, value: Any = as_names) -> Frozen | None:

@@ -322,7 +322,7 @@ def _check_enough_units(program: SizedModel, responses: Responses) -> None:
     """Refuse a point estimate of a family with more classes or states than rows or cases."""
     if not program.layout.is_nested:
         n_distinct = np.count_nonzero(responses._patterns.weights)
-        if program.n_classes > n_distinct:
+        if program.n_classes > n_distinct and program.exchangeable:
             raise ValueError(
                 f"n_classes={program.n_classes} is more than the {n_distinct} distinct rows in the "
                 f"data. Ask for at most {n_distinct} classes, or for a posterior by method='hmc'."

@@ -162,7 +162,7 @@ def _have_same_centres(*fits: Fit) -> bool:
     def centres(layout: Layout) -> np.ndarray:
         design = layout.design
         parts = [design.for_classes, design.for_states, design.for_means] if design else []
-        codings = [*parts, layout.covariates] if layout.is_standardised else []
+        codings = [*parts, *layout.codings.values()] if layout.is_standardised else []
         return np.concatenate([[], *(coding.centres for coding in codings if coding)])
 
     one, other = (centres(fit._program.layout) for fit in fits)

@@ -23,6 +23,7 @@ from latentzoo.inference.sampling.latent_classes import fit_latent_classes
 from latentzoo.inference.sampling.nuts import fit_nuts
 from latentzoo.inference.symmetries import Symmetries
 from latentzoo.inference.tuning.base import Tuning
+from latentzoo.inference.tuning.diagnostic import DiagnosticTuning, HelpfulSkills
 from latentzoo.inference.tuning.general import (
     ChainTuning,
     GrowthTuning,
@@ -38,6 +39,7 @@ from latentzoo.inference.tuning.mlta import MLTATuning
 from latentzoo.inference.variational.svi import fit_svi
 from latentzoo.inference.variational.vem import fit_vem
 from latentzoo.models.base import Model
+from latentzoo.models.diagnostic import DiagnosticClasses
 from latentzoo.models.family import Family
 from latentzoo.models.growth import GrowthMixture
 from latentzoo.models.hierarchical import HierarchicalMixture
@@ -76,6 +78,7 @@ FAMILIES: dict[type[Model], Entry] = {
     LLS: Entry(("moments", "ml", "svi", "hmc", "nuts", "map"), LLSTuning, "scores"),
     GrowthMixture: Entry(tuning=GrowthTuning, latents="nested", general=GrowthTuning),
     LatentTransition: Entry(tuning=ChainTuning, latents="nested"),
+    DiagnosticClasses: Entry(tuning=DiagnosticTuning, general=HelpfulSkills),
     Program: Entry(),
 }
 

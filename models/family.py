@@ -13,7 +13,8 @@ from latentzoo.backend.coding import AnyArray, Params
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims, guessed
 from latentzoo.backend.parameters.priors import PriorMap
-from latentzoo.backend.parameters.sized import EFFECTS, SizedModel
+from latentzoo.backend.parameters.sized import EFFECTS, TRAIT_EFFECTS, SizedModel
+from latentzoo.data.frames import as_names
 from latentzoo.data.messages import choice, listing, whole_number
 from latentzoo.data.responses import Responses, as_responses
 from latentzoo.models.base import Model, Names, Units
@@ -34,9 +35,9 @@ class Family(Model):
     _skips_constants: ClassVar = True
     _beyond_the_function: ClassVar[Names] = ()  # settings that `as_program` cannot carry over
 
-    def program(self, answers: Array, layout: Layout, covariates: Array | None = None) -> None:
+    def program(self, answers: Array, layout: Layout, covariates: Any = None, **side: Any) -> None:
         """Run the model's `function` on the data, with the arguments that its settings give."""
-        type(self).function(answers, covariates, **self._keywords(layout))
+        type(self).function(answers, covariates, **side, **self._keywords(layout))
 
     def as_program(self, data: Any, function: Callable[..., None] | None = None) -> Program:
         """Make a `Program` of this model's `function`, or of your own copy of it.
@@ -107,9 +108,9 @@ class Family(Model):
         """Run the base class's checks, and also refuse collinear covariates."""
         super()._check(program, responses)
         layout, patterns = program.layout, responses._patterns
-        if layout.covariates is not None:
-            covariates = layout.side_data(patterns)["covariates"]
-            layout.covariates.check_rank(covariates[patterns.weights > 0], None)
+        for name, coding in layout.codings.items():
+            side = {n: v[patterns.weights > 0] for n, v in layout.side_data(patterns).items()}
+            coding.check_rank(side[name], side.get("group") if name != "covariates" else None)
         if not layout.is_nested:
             return
         design, data = layout.nesting, layout.nest(responses)
@@ -133,7 +134,11 @@ class Family(Model):
         if program.n_classes > 1:
             return notes
         if layout.covariates is not None and not layout.direct_effects:
-            notes.append("The covariates have no effect, since there is only one class.")
+            advice = " To regress the traits on them, name them in trait_covariates=."
+            notes.append(
+                f"The covariates {listing(layout.covariates.names)} have no effect, since there is "
+                f"only one class.{advice if hasattr(self, 'trait_covariates') else ''}"
+            )
         if layout.is_nested and (names := listing(layout.nesting.for_classes.names)):
             notes.append(f"The covariates {names} have no effect, since there is one class.")
         return notes
@@ -149,6 +154,8 @@ class Family(Model):
         dims = self._dims(program.layout)
         if program.layout.covariates is not None:
             dims[EFFECTS] = ("class_covariate", "class")
+        if program.layout.trait_covariates is not None:
+            dims[TRAIT_EFFECTS] = ("class", "trait_covariate", "trait")
         shapes = {name: site.shape for name, site in program.outline.parameters.items()}
         dropped = program.original.outline.parameters.keys() - shapes.keys()
         dims = {name: axes for name, axes in dims.items() if self._is_vetted or name not in dropped}
@@ -171,9 +178,10 @@ class Family(Model):
         return params["weights"]
 
     def _units(self, layout: Layout) -> Units:
-        """Return the (shift, multiplier) that unstandardises the covariates' effects on classes."""
+        """Return the (shift, multiplier) that unstandardises the covariates' effects."""
         coding = layout.nesting.for_classes if layout.is_nested else layout.covariates
-        return {} if coding is None else {EFFECTS: (0, 1 / coding.spreads[:, None])}
+        codings = {EFFECTS: coding, TRAIT_EFFECTS: layout.trait_covariates}
+        return {name: (0, 1 / one.spreads[:, None]) for name, one in codings.items() if one}
 
     def _constants(self, n_classes: int) -> list[str]:
         return ["weights", EFFECTS] if n_classes == 1 else []
@@ -205,6 +213,9 @@ class Family(Model):
         if not isinstance(value := getattr(self, name), bool | np.bool_):
             raise ValueError(f"{name} must be True or False, not {value!r}.{advice}")
         object.__setattr__(self, name, bool(value))
+
+    def _set_names(self, name: str) -> None:
+        object.__setattr__(self, name, tuple(dict.fromkeys(as_names(getattr(self, name)))))
 
     def _set_choice(self, name: str, choices: Sequence[str]) -> None:
         object.__setattr__(self, name, choice(name, getattr(self, name), choices))

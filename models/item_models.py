@@ -6,6 +6,7 @@ An item's `effect` is its slopes @ traits, and each level but its first has an i
 - "3pl": the same, but with a chance of `guessing` a 1 besides (Birnbaum, 1968).
 - "graded": intercept + effect is the log odds of that level or a higher one (Samejima, 1969).
 - "gpcm": intercept + effect is the log odds of that level against the one below (Muraki, 1992).
+- "rating_scale": as "gpcm", but the items share the intercepts' spacing (Andrich, 1978).
 - "nominal": each level has `level_slopes` of its own, and log odds against the first (Bock, 1972).
 """
 
@@ -28,9 +29,10 @@ from latentzoo.data.messages import choice, listing
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import as_mapping, item_places
 from latentzoo.models.distributions import UNBOUNDED, OrderedLogit
+from latentzoo.models.linear_intercepts import LinearIntercepts
 from latentzoo.models.sites import each, observe
 
-KINDS = ("2pl", "3pl", "graded", "gpcm", "nominal")
+KINDS = ("2pl", "3pl", "graded", "gpcm", "rating_scale", "nominal")
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class ItemModels:
                 edges = [inner[..., :1] - UNBOUNDED, inner[..., 1:], inner[..., :1] + UNBOUNDED]
                 thresholds = jnp.concat(edges, axis=-1)
                 distribution = OrderedLogit(take(effects, items), thresholds)
-            elif kind == "gpcm":
+            elif kind in ("gpcm", "rating_scale"):
                 so_far = np.triu(np.ones((max(coding.sizes),) * 2))
                 distribution = dist.Categorical(logits=coding.level_logits(logits) @ so_far)
             else:
@@ -97,6 +99,8 @@ class ItemModels:
 
     def _sample_intercepts(self, scale: float, leading: tuple[int, ...]) -> Array:
         """Sample normal intercepts; those of a graded item decrease by half-normal steps."""
+        if (linear := LinearIntercepts(self.layout)).dims:
+            return linear.sample(scale, *leading)
         if not len(self.items("graded")):
             shape = *leading, int(self.has_intercept.sum())
             return numpyro.sample("intercepts", each(dist.Normal(0, scale), *shape))
@@ -183,7 +187,7 @@ def chosen(setting: Any, responses: Responses) -> tuple[str, ...]:
     item_places(responses, "item_model", named)
     kinds, suited = [], False
     for item in (item for item in responses.items if len(item.levels) > 1):
-        allowed = KINDS if len(item.levels) == 2 else KINDS[4 if item.kind == "nominal" else 2 :]
+        allowed = KINDS if len(item.levels) == 2 else KINDS[5 if item.kind == "nominal" else 2 :]
         asked = named.get(item.name) if named else setting
         if named and asked not in (None, *allowed):
             raise ValueError(

@@ -218,6 +218,8 @@ class MCLT(Family):
 
     def _layout(self, responses: Responses) -> Layout:
         kinds = item_models.chosen(self.item_model, responses)
+        if "rating_scale" in kinds:
+            raise ValueError("MCLT has no rating scale items. Use item_model='gpcm', or MLTA.")
         if kinds and self.block_effect:
             raise ValueError("A block effect is for binary items with item_model='2pl'.")
         blocks = _block_labels(responses) if self.block_effect else ()

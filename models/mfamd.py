@@ -18,7 +18,7 @@ over the traits by quadrature, leaves missing answers out of the likelihood, and
 It then relabels the classes and rotates the traits, since the likelihood identifies neither choice.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any, ClassVar, Literal
@@ -39,11 +39,12 @@ from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.backend.reading.sites import computed
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
+from latentzoo.data.settings import check_covariates
 from latentzoo.models.base import Units
 from latentzoo.models.distributions import MultinomialProbit, OrderedProbit
 from latentzoo.models.family import Family, check_traits
 from latentzoo.models.latents import Latents
-from latentzoo.models.sites import Part, class_probabilities, each, observe
+from latentzoo.models.sites import Part, class_probabilities, each, latent_regression, observe
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,6 +72,7 @@ class MFAMDPriors(Priors):
 def mfamd(
     answers: Array,
     covariates: Any = None,
+    trait_covariates: Any = None,
     *,
     loading_shape: tuple[int, int, int],
     priors: Any,
@@ -90,10 +92,11 @@ def mfamd(
     loadings = numpyro.sample("loadings", of_loadings)
     observe_answers = item_model()
     membership = class_probabilities(weights, covariates)
+    trait_means = latent_regression(trait_covariates, n_traits, n_classes)
 
     with numpyro.plate("row", len(answers)):
         member = numpyro.sample("class", dist.Categorical(membership))
-        traits = numpyro.sample("traits", dist.Normal().expand([n_traits]).to_event())
+        traits = numpyro.sample("traits", dist.Normal(trait_means(member)).to_event(1))
         centres = means[member] + jnp.einsum("...lt,...t->...l", loadings[member], traits)
         observe_answers(answers, centres)
 
@@ -112,6 +115,8 @@ class MFAMD(Family):
         trait_scale: "free" estimates `trait_means` and `trait_variances`, on the scale of anchor
             items that `Fixed` holds. "fixed" keeps the traits standard normal. So does None, but
             with a warning if there are anchors.
+        trait_covariates: Covariates that shift the traits' means, by `trait_covariate_effects`
+            (class, trait_covariate, trait). Only the other covariates act on the classes.
         priors: `lz.MFAMDPriors`, or a mapping from parameters to distributions or functions.
         constraints: See `constrain`.
 
@@ -123,11 +128,13 @@ class MFAMD(Family):
     n_traits: int
     _: KW_ONLY
     trait_scale: Literal["fixed", "free"] | None = None
+    trait_covariates: tuple[Hashable, ...] = ()
     priors: MFAMDPriors | Mapping[str, Any] = MFAMDPriors()
 
     _numeric_kinds: ClassVar = ("continuous",)
     _anchors: ClassVar = (("means",), ("loadings",))
-    _beyond_the_function: ClassVar = ("trait_scale",)
+    _nesting: ClassVar = {"trait_covariates": 1}
+    _beyond_the_function: ClassVar = ("trait_scale", "trait_covariates")
 
     function = staticmethod(mfamd)
 
@@ -142,12 +149,14 @@ class MFAMD(Family):
     def __post_init__(self) -> None:
         self._set_count("n_classes", 1)
         self._set_count("n_traits", 0, MOST_TRAITS)
+        self._set_names("trait_covariates")
         self._set_priors()
         if self.trait_scale is not None:
             self._set_choice("trait_scale", ("fixed", "free"))
 
     def _layout(self, responses: Responses) -> Layout:
-        layout = Layout.of(responses)
+        check_covariates(responses, "trait_covariates", self.trait_covariates)
+        layout = Layout.of(responses, self.trait_covariates)
         check_traits(self.n_traits, len(Latents(layout)), "latent response(s) of these items")
         return layout
 
@@ -165,7 +174,8 @@ class MFAMD(Family):
         return [*notes, f"Chosen only once: {listing(lone)}. {advice}"] if lone else notes
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        return {} if self.n_traits else {"trait_scale": "there are no traits."}
+        idle = () if self.n_traits else ("trait_scale", "trait_covariates")
+        return dict.fromkeys(idle, "there are no traits.")
 
     def _dims(self, layout: Layout) -> Dims:
         return {

@@ -27,12 +27,13 @@ from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
-from latentzoo.data.settings import as_mapping, item_places
+from latentzoo.data.settings import ItemTable, as_mapping, check_covariates, item_places
 from latentzoo.models import item_models
-from latentzoo.models.base import Model, Units, constant_logits
+from latentzoo.models.base import Model, Names, Units, constant_logits
 from latentzoo.models.family import Family, check_traits
 from latentzoo.models.item_models import ItemModels
-from latentzoo.models.sites import Part, class_probabilities
+from latentzoo.models.linear_intercepts import LinearIntercepts
+from latentzoo.models.sites import Part, class_probabilities, latent_regression
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +56,7 @@ class MLTAPriors(Priors):
 def mlta(
     answers: Array,
     covariates: Any = None,
+    trait_covariates: Any = None,
     *,
     n_classes: int,
     slope_shape: tuple[int, int, int],
@@ -64,9 +66,8 @@ def mlta(
 ) -> None:
     """State the mixture of latent trait analyzers.
 
-    The slopes are (class, item, trait), with a length of 1 where they are shared. `item_model`
-    samples the intercepts, and returns the function that observes the answers: a binary item is 1
-    with log odds intercepts[member] + effects.
+    The slopes are (class, item, trait), with a length of 1 where shared. `item_model` samples the
+    intercepts, and returns a function that observes answers with log odds intercepts + effects.
     """
     n_sets, _, n_traits = slope_shape
     of_weights = dist.Dirichlet(np.full(n_classes, priors.weight_concentration))
@@ -75,17 +76,17 @@ def mlta(
     of_slopes = dist.Normal(0, priors.slope_scale).expand(slope_shape).to_event()
     slopes = numpyro.sample("slopes", of_slopes)
     if correlated:
-        correlations = numpyro.sample(
-            "correlations", dist.LKJ(n_traits).expand([n_sets]).to_event()
-        )
+        uniform = dist.LKJ(n_traits).expand([n_sets]).to_event()
+        factors = jnp.linalg.cholesky(numpyro.sample("correlations", uniform))
     membership = class_probabilities(weights, covariates)
+    trait_means = latent_regression(trait_covariates, n_traits, n_sets)
 
     with numpyro.plate("row", len(answers)):
         member = numpyro.sample("class", dist.Categorical(membership))
-        of_set, of_traits = member if n_sets > 1 else 0, dist.Normal().expand([n_traits]).to_event()
+        of_set = member if n_sets > 1 else 0
+        of_traits = dist.Normal(trait_means(of_set)).to_event(1)
         if correlated:
-            factor = jnp.linalg.cholesky(correlations)[of_set]
-            of_traits = dist.MultivariateNormal(jnp.zeros(n_traits), scale_tril=factor)
+            of_traits = dist.MultivariateNormal(trait_means(of_set), scale_tril=factors[of_set])
         traits = numpyro.sample("traits", of_traits)
         effects = jnp.einsum("...it,...t->...i", slopes[of_set], traits)
         observe_answers(answers, effects, traits, member)
@@ -103,14 +104,19 @@ class MLTA(Family):
         n_traits: The number of traits within a class: up to 10, and fewer than the items.
         slopes: "free" (each class has its own), "shared" (by the classes) or "rasch" (one trait,
             and one slope for every item and class).
-        item_model: "graded", "gpcm", "nominal" or "3pl" for all the items that it suits, or a
-            mapping from items to those. By default binary items are "2pl", nominal ones "nominal",
-            and all others "graded".
+        item_model: "graded", "gpcm", "rating_scale", "nominal" or "3pl" for all the items that it
+            suits, or a mapping from items to those. By default binary items are "2pl", nominal ones
+            "nominal", and all others "graded". Rating scale items have an `easiness` (class, item)
+            each, and share their `thresholds` (class, threshold).
         pattern: A mapping from each trait's name to the items that load on it. The other slopes are
             held at 0, and the traits have `correlations` (class, trait, trait2).
         trait_scale: "free" estimates `trait_means` and `trait_variances`, on the scale of anchor
             items that `Fixed` holds. "fixed" keeps the traits standard normal. So does None, but
             with a warning if there are anchors.
+        trait_covariates: Covariates that shift the traits' means, by `trait_covariate_effects`
+            (class, trait_covariate, trait). Only the other covariates act on the classes.
+        item_covariates: A table with a line for each item, for the linear logistic test model. An
+            item's easiness is then `mean_easiness` plus `item_covariate_effects`.
         priors: `lz.MLTAPriors`, or a mapping from parameters to distributions or functions.
         constraints: See `constrain`.
 
@@ -125,10 +131,13 @@ class MLTA(Family):
     item_model: str | Mapping[Hashable, str] | None = None
     pattern: Mapping[Hashable, Any] | None = None
     trait_scale: Literal["fixed", "free"] | None = None
+    trait_covariates: tuple[Hashable, ...] = ()
+    item_covariates: Any = None
     priors: MLTAPriors | Mapping[str, Any] = MLTAPriors()
 
-    _anchors: ClassVar = (("intercepts",), ("slopes", "level_slopes"))
-    _beyond_the_function: ClassVar = ("pattern", "trait_scale")
+    _anchors: ClassVar = (("intercepts", "easiness", "mean_easiness"), ("slopes", "level_slopes"))
+    _nesting: ClassVar = {"trait_covariates": 1, "item_covariates": 2}
+    _beyond_the_function: ClassVar = ("pattern", "trait_scale", "trait_covariates")
 
     function = staticmethod(mlta)
 
@@ -159,6 +168,10 @@ class MLTA(Family):
         if self.trait_scale is not None:
             self._set_choice("trait_scale", ("fixed", "free"))
         self._set_choice("slopes", ("free", "shared", "rasch"))
+        self._set_names("trait_covariates")
+        if self.item_covariates is not None:
+            table = ItemTable.of("item_covariates", self.item_covariates)
+            object.__setattr__(self, "item_covariates", table)
         object.__setattr__(self, "item_model", item_models.checked_setting(self.item_model))
         pattern = as_mapping("pattern", self.pattern, "{'anxiety': ['worry', 'tense']}")
         object.__setattr__(self, "pattern", pattern)
@@ -171,7 +184,12 @@ class MLTA(Family):
             )
 
     def _layout(self, responses: Responses) -> Layout:
-        layout = Layout.of(responses, item_models=item_models.chosen(self.item_model, responses))
+        check_covariates(responses, "trait_covariates", self.trait_covariates)
+        kinds = item_models.chosen(self.item_model, responses)
+        layout = Layout.of(responses, self.trait_covariates, item_models=kinds)
+        if self.item_covariates:
+            layout = replace(layout, item_table=self.item_covariates.lines(responses))
+        LinearIntercepts(layout).check(list(self.item_covariates or ()))
         check_traits(self.n_traits, len(layout.varying), "item(s) that vary")
         if self.slopes == "rasch" and self.n_traits and "nominal" in layout.item_models:
             raise ValueError(
@@ -198,7 +216,9 @@ class MLTA(Family):
         return np.array([[name in items for items in traits] for name in names]) if traits else None
 
     def _idle_settings(self, layout: Layout) -> dict[str, str]:
-        idle = () if self.n_traits else ("slopes", "item_model", "trait_scale")
+        idle: Names = () if self.n_traits else ("slopes", "trait_scale", "trait_covariates")
+        if idle and "rating_scale" not in layout.item_models:
+            idle += ("item_model",)
         return dict.fromkeys(idle, "there are no traits.")
 
     def _dims(self, layout: Layout) -> Dims:
@@ -208,11 +228,16 @@ class MLTA(Family):
             "slopes": ("class", "item", "trait"),
         }
         dims |= {"correlations": ("class", "trait", "trait2")} if self._is_correlated else {}
-        return dims | ItemModels(layout).dims("class")
+        return dims | ItemModels(layout).dims("class") | LinearIntercepts(layout).dims
 
     def _labels(self, layout: Layout) -> dict[str, Any]:
         traits = dict.fromkeys(("trait", "trait2"), self.pattern) if self.pattern else {}
-        return traits | ItemModels(layout).labels()
+        linear = {"item_covariate": self.item_covariates or ()} | LinearIntercepts(layout).labels
+        return traits | ItemModels(layout).labels() | linear
+
+    def _derived(self, layout: Layout, params: Params) -> Params:
+        linear = LinearIntercepts(layout)
+        return {"intercepts": linear.intercepts(params)} if linear.dims else {}
 
     def _settled(self, layout: Layout) -> Params:
         return ItemModels(layout).settled(self._loads(layout)) if self.n_traits else {}
@@ -221,15 +246,17 @@ class MLTA(Family):
         """Return, by parameter, the (shift, multiplier) to the reported scale. The shift gives an
         intercept of 30 or -30 to an item that everybody answered alike."""
         of_items = {"intercepts": (constant_logits(layout), 1)} if max(layout.sizes) == 2 else {}
-        return super()._units(layout) | of_items
+        of_items["easiness"] = (constant_logits(layout), 1)
+        return super()._units(layout) | of_items | LinearIntercepts(layout).units
 
     def _count(self, layout: Layout) -> tuple[int, int]:
         """Count the free parameters: all but covariates' effects, and those specific to a class."""
         n_sets, n_slopes, n_traits = self._slope_shape(len(layout.varying))
         in_a_set = n_slopes * n_traits - n_traits * (n_traits - 1) // 2  # less the rotations
-        total = self.n_classes * (1 + layout.n_logits) - 1 + n_sets * in_a_set
+        n_intercepts = LinearIntercepts(layout).n_free
+        total = self.n_classes * (1 + n_intercepts) - 1 + n_sets * in_a_set
         total += layout.item_models.count("3pl")
-        return total, layout.n_logits + in_a_set * (self.slopes == "free")
+        return total, n_intercepts + in_a_set * (self.slopes == "free")
 
     def _simplest(self) -> Model:
         moot = self.n_traits == 0 or (self.n_classes == 1 and self.slopes == "shared")
@@ -241,7 +268,8 @@ class LTA(MLTA):
     """Latent trait analysis: MLTA with one class, also called item response theory.
 
     Args:
-        n_traits, slopes, item_model, pattern, trait_scale, priors, constraints: As in `MLTA`.
+        n_traits, slopes, item_model, pattern, trait_scale: As in `MLTA`.
+        trait_covariates, item_covariates, priors, constraints: Likewise.
 
     Example:
         >>> lz.fit(lz.LTA(1, priors={"slopes": dist.Normal(0, 1)}), votes, method="map")

@@ -62,6 +62,33 @@ def class_probabilities(weights: Array, covariates: Array | None) -> Float[Array
     return jax.nn.softmax(jnp.log(weights) + log_odds(covariates))
 
 
+def latent_regression(
+    covariates: Array | None, n_traits: int, n_classes: int = 1
+) -> Callable[[Any], Any]:
+    """In a program, let the traits' means follow a linear regression without an intercept.
+
+    Call it once, outside the plate of the rows. It samples "trait_covariate_effects", of the shape
+    (class, covariate, trait), from Normal(0, 1).
+
+    Args:
+        covariates: A (row, column) array. With None, it samples nothing and the means are 0.
+        n_traits: The number of traits.
+        n_classes: The number of classes that have effects of their own.
+
+    Returns:
+        A function of the rows' classes that gives their (row, trait) means.
+
+    Example:
+        >>> with numpyro.handlers.seed(rng_seed=0):
+        ...     lz.latent_regression(jnp.ones((5, 1)), n_traits=2)(0)
+    """
+    if covariates is None:
+        return lambda member: np.zeros(n_traits)
+    prior = each(dist.Normal(), n_classes, covariates.shape[-1], n_traits)
+    effects = numpyro.sample("trait_covariate_effects", prior)
+    return lambda member: (covariates[..., None] * effects[member]).sum(-2)
+
+
 def sample_correlations(name: str, n_sets: int, size: int) -> Float[Array, "set size size"]:
     """Sample correlation matrices, under a prior that is uniform over all of them."""
     if size < 2:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from itertools import product
 from typing import Any
 
+import pandas as pd
+
 from latentzoo.data.messages import listing, warn
 from latentzoo.inference.registry import FAMILIES
 from latentzoo.models.base import Model
@@ -54,7 +56,9 @@ def grid(model: type[Model], **settings: Any) -> list[Model]:
 
 
 def _depth(value: Any) -> int:
-    """Return how deeply lists are nested in the value."""
+    """Return how deeply lists are nested in the value. A table counts as a list of lists."""
+    if isinstance(value, pd.DataFrame):
+        return 2
     if not isinstance(value, Iterable) or isinstance(value, str | Mapping):
         return 0
     return 1 if isinstance(value, Iterator) else 1 + max(map(_depth, value), default=0)

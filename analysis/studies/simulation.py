@@ -148,7 +148,7 @@ def _warn_of_design(truth: Fit) -> None:
     layout = truth._program.layout
     if truth._has_rows and truth._units.is_survey:
         warn("The simulated tables are simple random samples, without the data's survey design.")
-    beyond_weights = layout.is_nested or layout.direct_effects
+    beyond_weights = layout.is_nested or layout.direct_effects or layout.trait_covariates
     if layout.is_standardised and beyond_weights and "covariates" in truth.responses._roles:
         warn(
             "Parameters that hold at the covariates' means are estimated at each table's own "

@@ -32,7 +32,7 @@ from latentzoo.backend.reading.sites import (
 from latentzoo.backend.reading.validation import explained
 from latentzoo.data.covariates import Memberships
 
-EFFECTS = "class_covariate_effects"
+EFFECTS, TRAIT_EFFECTS = "class_covariate_effects", "trait_covariate_effects"
 
 
 @dataclass(frozen=True)
@@ -180,6 +180,8 @@ class SizedModel(SizedProgram):
             labels["class"] = [*known.levels, *islice(spare, n_unnamed)]
         if layout.covariates is not None:
             labels |= dict.fromkeys(("covariate", "class_covariate"), layout.covariates.labels)
+        if layout.trait_covariates is not None:
+            labels["trait_covariate"] = layout.trait_covariates.labels
         labels |= self.model._labels(layout)
         for name in self.dims.keys() & self.outline.parameters.keys():
             sizes = zip(self.dims[name], self.outline.parameters[name].shape, strict=True)

@@ -24,6 +24,7 @@ from latentzoo.backend.reading.sites import (
     in_rows,
     ingredients,
     innermost_support,
+    is_stock,
     unwrapped,
 )
 
@@ -31,6 +32,9 @@ T = TypeVar("T")
 
 FIRST_STATE = "first state"
 """The key in `parents` for a chain's initial probabilities. That for its transitions is "state"."""
+
+SPREAD = "spread of "
+"""The prefix of the key in `parents` for a normal latent site's scale, apart from its mean."""
 
 _SUMS = ("add", "sub", "concatenate", "stack")
 _LINEAR_IN_THE_FIRST = (
@@ -86,6 +90,11 @@ class Trace(NamedTuple):
             for name in (name for name, site in found.items() if is_chain(site)):
                 chain = unwrapped(found[name]["fn"])
                 outputs |= {FIRST_STATE: [chain.initial], name: [chain.transitions]}
+            for name in (name for name in list(outputs) if name in found and in_rows(found[name])):
+                if is_stock(fn := unwrapped(found[name].get("fn")), dist.Normal):
+                    outputs[SPREAD + name] = [fn.scale]
+                elif is_stock(fn, dist.MultivariateNormal):
+                    outputs[SPREAD + name] = [fn.scale_tril]
             return outputs
 
         inputs = {role: np.zeros((), int if role in ROLES[:2] else float) for role in ROLES}

@@ -24,7 +24,7 @@ from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Layout, Side
 from latentzoo.backend.reading import observed, sites, validation
 from latentzoo.backend.reading.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
-from latentzoo.backend.reading.outline import Outline, Trace, is_affine, is_chain
+from latentzoo.backend.reading.outline import SPREAD, Outline, Trace, is_affine, is_chain
 from latentzoo.backend.reading.sites import Message, unwrapped
 
 Distributions = dict[str, Any]
@@ -152,15 +152,26 @@ class SizedProgram(ABC):
         return self.layout.without(np.setdiff1d(range(len(self.layout.sizes)), columns))
 
     @cached_property
+    def shifting_covariates(self) -> set[str]:
+        """Return the tables of covariates that reach the traits' means, unless any of them also
+        reaches the traits' covariance or the answers."""
+        found = self.varies_by_row("traits") & dict(self.layout.n_covariates).keys()
+        if not found or self.layout.is_nested or self.n_normal_sites > 1:
+            return set()
+        spread = SPREAD + self.hierarchy.of("traits")[0].name
+        others = self.outline.parents.get(spread, found) | self.parents()
+        return set() if found & others else found
+
+    @cached_property
     def has_table(self) -> bool:
         """Return whether one table of log-probabilities serves all the rows of a group."""
         tabulated = all(site.is_tabulated for site in self.outline.observed)
-        return tabulated and self.varies_by_row() <= {"group"}
+        return tabulated and self.varies_by_row() <= {"group", *self.shifting_covariates}
 
     @property
     def n_tables(self) -> int:
         """Return the number of groups that need a table of their own."""
-        return self.layout.n_groups if self.varies_by_row() else 1
+        return self.layout.n_groups if "group" in self.varies_by_row() else 1
 
     @cached_property
     @lru_cache(maxsize=256)  # noqa: B019  # so that equal programs are traced once

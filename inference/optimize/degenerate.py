@@ -30,7 +30,7 @@ def emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[
         sizes = problem.weights[problem.data.cases] @ states
     elif sizes.min() < least and program.has_class_covariates:  # weights hold at mean covariates
         sizes = problem.weights @ problem.units_at(params).memberships
-    if not program.hierarchy.is_single("class") and kind == "class":
+    if not (program.hierarchy.is_single("class") and program.exchangeable) and kind == "class":
         return []  # a joint class of several latent variables may well be rare
     if not (empty := list(compress(program.labels[kind], sizes < least))):
         return []

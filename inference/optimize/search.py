@@ -27,7 +27,6 @@ _ROUND = 8  # starts in a round, all made by changing one solution
 SAME_VALUE = 0.1
 _CONFIRMING_HITS = 3
 _FEWEST_TO_CONFIRM = 6  # default starts; with fewer, the model has hardly any local maxima
-_MOST_DEFAULT = 128
 _MOST_ADDED = 500
 _MOST_PARENTS = 4
 _PATIENCE = 20  # starts without a gain that must follow the best optimum, for each other optimum
@@ -151,13 +150,13 @@ def default_starts(tuning: Tuning, cost: float) -> int:
         wanted = (
             8 * n_states if program.layout.in_waves else 16 * (n_states + program.n_classes - 1)
         )
-        return int(np.clip(_BUDGET / 2 / cost, 6, min(wanted, _MOST_DEFAULT)))
+        return int(np.clip(_BUDGET / 2 / cost, 6, min(wanted, tuning.most_starts)))
     if program.layout.is_nested and program.is_vetted:
         return 1
     if program.n_classes == 1:
         return 3 if tuning.is_generic else 1 + (program.n_traits > 1)
     wanted = min(96, 32 + 8 * program.n_classes) if program.n_traits else 24 + 4 * program.n_classes
-    return int(np.clip(_BUDGET / cost, 6, min(wanted, _MOST_DEFAULT)))
+    return int(np.clip(_BUDGET / cost, 6, min(wanted, tuning.most_starts)))
 
 
 class Plan(NamedTuple):

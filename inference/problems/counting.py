@@ -14,7 +14,7 @@ from numpyro.distributions import constraints
 from scipy.linalg import null_space
 
 from latentzoo.backend.kernel import Rows
-from latentzoo.backend.parameters.sized import SizedModel
+from latentzoo.backend.parameters.sized import TRAIT_EFFECTS, SizedModel
 from latentzoo.backend.reading.densities import group_latents, n_combinations
 from latentzoo.inference.problems.base import BaseProblem
 from latentzoo.inference.tuning.pilot import N_EXAMPLES, scores
@@ -28,6 +28,9 @@ def stated_counts(program: SizedModel) -> tuple[int, Any] | None:
     if not program.is_vetted or (counts := program.model._count(program.layout)) is None:
         return None
     total = counts[0] + program.on_classes.n_effects
+    if effects := program.outline.parameters.get(TRAIT_EFFECTS):
+        by_class = prod(effects.shape[1:]) if effects.shape[0] == program.n_classes else 0
+        total, counts = total + prod(effects.shape), (counts[0], counts[1] + by_class)
     if not program.is_constrained:
         return total, counts[1]
     if not _n_sampled(program):

@@ -139,8 +139,8 @@ def _integrals(
     """Return the rows' log-likelihoods, their (class, row) posterior class probabilities, and the
     (class, row, statistic) expectations."""
     found = marginal.integrate(program, statistic, data[0], params, data[1])
-    total = jax.nn.logsumexp(found.log_mass, axis=0)
-    return total - found.log_normaliser, jnp.exp(found.log_mass - total), found.expectation
+    total = jax.nn.logsumexp(joint := found.log_mass - found.log_normaliser, axis=0)
+    return total, jnp.exp(joint - total), found.expectation
 
 
 def simulate_each(

@@ -180,7 +180,8 @@ class Problem(BaseProblem):
         layout, is_family = self.program.layout, isinstance(self.program.model, Family)
         if is_family:  # covariates of full rank are identified if the classes are
             n_parameters -= self.program.on_classes.n_effects
-        if layout.n_known or layout.direct_effects or (layout.n_covariates and not is_family):
+        beyond_classes = layout.direct_effects or layout.trait_covariates
+        if layout.n_known or beyond_classes or (layout.n_covariates and not is_family):
             return []
         if self.with_prior and getattr(self.program.model.priors, "weight_concentration", 1) < 1:
             return []  # a sparse mixture has too many classes on purpose

@@ -264,8 +264,10 @@ def _checked(problem: Problem) -> Problem:
     """Return the problem, or refuse it if it has anything that the conditionals do not allow."""
     check_conjugate(problem)
     model, weights = Sizes.of(problem.program), problem.weights
-    if problem.program.layout.n_known:
-        raise ValueError("MFAMD's Gibbs sampler takes no known classes. Use 'hmc'.")
+    if problem.program.layout.n_known or problem.program.layout.trait_covariates:
+        raise ValueError(
+            "MFAMD's Gibbs sampler takes no known classes and no trait_covariates. Use 'hmc'."
+        )
     if weights.sum() * len(model.latents) > _MOST_CELLS:
         raise ValueError(
             f"Method 'gibbs' would draw {len(model.latents)} latent responses for each of "

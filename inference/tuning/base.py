@@ -46,6 +46,7 @@ class Tuning:
     program: SizedModel
 
     is_generic: ClassVar[bool] = True
+    most_starts: ClassVar[int] = 128  # by default, before any that confirm the best optimum
 
     @classmethod
     def suits(cls, program: SizedModel) -> bool:

@@ -37,7 +37,8 @@ _PROBIT_LIMIT = SLOPE_LIMIT / PROBIT_SCALE
 class MLTATuning(LogisticTuning):
     @classmethod
     def suits(cls, program: SizedModel) -> bool:
-        return not program.layout.item_models and "correlations" not in program.dims
+        layout = program.layout
+        return not (layout.item_models or layout.item_table or "correlations" in program.dims)
 
     def coordinates(self, params: Params, floor: float) -> Params:
         return super().coordinates(params, floor) | {

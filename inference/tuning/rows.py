@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from latentzoo.backend.coding import Params
 from latentzoo.backend.parameters.axes import Shapes
 from latentzoo.backend.parameters.regression import Regression
-from latentzoo.backend.parameters.sized import EFFECTS
+from latentzoo.backend.parameters.sized import EFFECTS, TRAIT_EFFECTS
 from latentzoo.inference.tuning.base import Tuning
 from latentzoo.inference.tuning.transforms import simplex
 
@@ -58,7 +58,8 @@ class FamilyTuning(Tuning):
         return self.program.sites(self.parameters(parts))
 
     def rough_information(self, parts: Params) -> Params:
-        return {"weights": 4 / (parts["weights"] ** 2).sum(), EFFECTS: 1 / self.program.n_classes}
+        effects = dict.fromkeys((EFFECTS, TRAIT_EFFECTS), 1 / self.program.n_classes)
+        return {"weights": 4 / (parts["weights"] ** 2).sum()} | effects
 
     def is_spurious(self, params: Params, n_units: float) -> bool:
         return False
