@@ -92,11 +92,11 @@ class Layout(Coding):
         become the program's argument `trait_covariates`, and any others its `covariates`."""
         items = responses.items
         if "covariates" in responses._roles and "design" not in fields:
-            frame = responses._roles["covariates"]
+            frame, weights = responses._roles["covariates"], responses._weights
             others = [name for name in frame if name not in on_traits]
             parts = {"covariates": others, "trait_covariates": list(on_traits)}
             codings = {
-                n: Covariates.of(frame[v], responses._weights) for n, v in parts.items() if v
+                n: Covariates.of(frame[v], weights) for n, v in parts.items() if v
             }
             widths = tuple((name, len(coding.labels)) for name, coding in codings.items())
             fields |= codings | {"n_covariates": widths}

@@ -132,7 +132,9 @@ class Model(_Constrained, ABC):
 
     def _example_side(self) -> dict[str, Any]:
         """Return the side-data fields of an example `Layout`, for printing priors without data."""
-        return {"n_covariates": (("covariates", 1),)} if "covariates" in self._roles else {}
+        names = ["covariates"] if "covariates" in self._roles else []
+        names += ["trait_covariates"] if getattr(self, "trait_covariates", ()) else []
+        return {"n_covariates": tuple((name, 1) for name in names)}
 
     # The parameters.
 

@@ -36,7 +36,7 @@ class LinearIntercepts:
 
     @property
     def dims(self) -> Dims:
-        """Return the parameters behind the intercepts. There are none if the intercepts are free."""
+        """Return the parameters behind the intercepts. Free intercepts have none."""
         dims: Dims = {"easiness": ("class", "item")} if self._n_thresholds else {}
         if self.layout.item_table:
             dims = {"mean_easiness": ("class",)}

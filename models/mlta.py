@@ -221,6 +221,11 @@ class MLTA(Family):
             idle += ("item_model",)
         return dict.fromkeys(idle, "there are no traits.")
 
+    def _example_side(self) -> dict[str, Any]:
+        kinds = ("2pl", "rating_scale") if self.item_model == "rating_scale" else ()
+        table = ((0.0,), (1.0,)) if self.item_covariates else ()
+        return super()._example_side() | {"item_models": kinds, "item_table": table}
+
     def _dims(self, layout: Layout) -> Dims:
         dims: Dims = {
             "weights": ("class",),

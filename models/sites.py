@@ -84,7 +84,7 @@ def latent_regression(
     """
     if covariates is None:
         return lambda member: np.zeros(n_traits)
-    prior = each(dist.Normal(), n_classes, covariates.shape[-1], n_traits)
+    prior = each(dist.Normal(0, 1), n_classes, covariates.shape[-1], n_traits)
     effects = numpyro.sample("trait_covariate_effects", prior)
     return lambda member: (covariates[..., None] * effects[member]).sum(-2)
 

@@ -68,11 +68,8 @@ def bound_search(problem: Any, starts: int | None, steps: int, tolerance: float)
     program, tuning = problem.program, problem.tuning
     if not problem.has_bound:
         return coarse_search(problem, starts, steps, min(tolerance, 1e-5))
-    if (
-        not isinstance(tuning, LogisticTuning)
-        or program.layout.n_known
-        or program.shifting_covariates
-    ):
+    beyond_em = program.layout.n_known or program.shifting_covariates
+    if beyond_em or not isinstance(tuning, LogisticTuning):
         return plain_search(problem, starts, steps, tolerance / 100)
     if (sample := search_sample(problem)) is not problem:
         # Use L-BFGS on all rows, since EM would store several copies of every row's moments.
