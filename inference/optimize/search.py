@@ -154,6 +154,8 @@ def default_starts(tuning: Tuning, cost: float) -> int:
     if program.layout.is_nested and program.is_vetted:
         return 1
     if program.n_classes == 1:
+        if "3pl" in program.layout.item_models:  # guessing and slopes trade off in several ways
+            return 5
         return 3 if tuning.is_generic else 1 + (program.n_traits > 1)
     wanted = min(96, 32 + 8 * program.n_classes) if program.n_traits else 24 + 4 * program.n_classes
     return int(np.clip(_BUDGET / cost, 6, min(wanted, tuning.most_starts)))

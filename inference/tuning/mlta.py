@@ -2,7 +2,7 @@
 
 The optimiser's parameters are angles. One gives an item's marginal probability in a class, which
 hardly depends on its slopes. The others give its correlations with the traits, and reach
-`SLOPE_LIMIT` at a right angle.
+`SLOPE_LIMIT` at a right angle. A further one gives a 3PL item's chance of guessing.
 """
 
 from dataclasses import dataclass
@@ -38,10 +38,14 @@ class MLTATuning(LogisticTuning):
     @classmethod
     def suits(cls, program: SizedModel) -> bool:
         layout = program.layout
-        return not (layout.item_models or layout.item_table or "correlations" in program.dims)
+        others = set(layout.item_models) - {"2pl", "3pl"}
+        return not (others or layout.item_table or "correlations" in program.dims)
 
     def coordinates(self, params: Params, floor: float) -> Params:
-        return super().coordinates(params, floor) | {
+        parts = super().coordinates(params, floor)
+        if "guessing" in params:
+            parts["guessing"] = np.arcsin(np.sqrt(np.clip(params["guessing"], floor, 1 - floor)))
+        return parts | {
             "intercepts": np.arcsin(np.sqrt(np.clip(_marginals(params)[0], floor, 1 - floor))),
             "slopes": to_angles(params["slopes"] / PROBIT_SCALE, _PROBIT_LIMIT, floor),
         }
@@ -50,7 +54,10 @@ class MLTATuning(LogisticTuning):
         xp = parts["slopes"].__array_namespace__()
         slopes, stretch = from_angles(parts["slopes"], _PROBIT_LIMIT)
         probs = xp.sin(parts["intercepts"]) ** 2
-        return super().parameters(parts) | {
+        params = super().parameters(parts)
+        if "guessing" in parts:
+            params["guessing"] = (1 - TINY) * xp.sin(parts["guessing"]) ** 2
+        return params | {
             "intercepts": xp.log((probs + TINY) / (1 - probs + TINY)) * stretch,
             "slopes": PROBIT_SCALE * slopes,
         }
@@ -58,12 +65,13 @@ class MLTATuning(LogisticTuning):
     def rough_information(self, parts: Params) -> Params:
         weights, probs = simplex(parts["weights"])[:, None], jnp.sin(parts["intercepts"]) ** 2
         of_slopes = self._pool(weights * (probs * (1 - probs) + 0.005) * PROBIT_SCALE**2)
-        own = {"intercepts": 4 * weights, "slopes": of_slopes[..., None]}
+        own = {"intercepts": 4 * weights, "slopes": of_slopes[..., None], "guessing": 2.0}
         return super().rough_information(parts) | own
 
     def at_limit(self, params: Params) -> Params:
         steep = np.linalg.norm(params["slopes"], axis=-1, keepdims=True) > 0.99 * SLOPE_LIMIT
-        return {"intercepts": is_certain(_marginals(params)[0]), "slopes": steep}
+        flags = {"intercepts": is_certain(_marginals(params)[0]), "slopes": steep}
+        return flags | {name: is_certain(params[name]) for name in params.keys() & {"guessing"}}
 
     def warnings(self, params: Params) -> list[str]:
         flags = self.program.expanded(self.at_limit(params))["slopes"]
@@ -87,7 +95,11 @@ class MLTATuning(LogisticTuning):
             slopes = np.ones_like(slopes)
         slopes = slopes[tuple(map(slice, self.shapes["slopes"]))]
         probs = shares[:, self.program.layout.others]
-        return {"intercepts": np.log(probs / (1 - probs)) * _stretch(slopes), "slopes": slopes}
+        guessed = np.flatnonzero(np.array(self.program.layout.item_models, str) == "3pl")
+        guessing = probs.min(0)[guessed] * rng.uniform(0.05, 0.7, len(guessed))
+        probs[:, guessed] = (probs[:, guessed] - guessing) / (1 - guessing)
+        intercepts = np.log(probs / (1 - probs)) * _stretch(slopes)
+        return {"intercepts": intercepts, "slopes": slopes, "guessing": guessing}
 
     def shares(self, params: Params) -> np.ndarray:
         return self.program.layout.probabilities(params["intercepts"] / _stretch(params["slopes"]))
