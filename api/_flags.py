@@ -13,13 +13,14 @@ from latentzoo.backend.parameters.constraints import KINDS, Constraint
 from latentzoo.data.gaps import GAPS
 from latentzoo.data.items import as_number
 from latentzoo.inference.registry import FAMILIES, FITTERS
+from latentzoo.models.diagnostic import DiagnosticClasses
 from latentzoo.models.family import Family
 from latentzoo.models.mclt import MCLT
 
 MODELS = {
     kind.__name__.lower().removesuffix("mixture").removeprefix("latent"): kind
     for kind in FAMILIES
-    if issubclass(kind, Family)
+    if issubclass(kind, Family) and kind is not DiagnosticClasses  # whose Q-matrix has no flag
 }
 
 OPTIONS = {
@@ -124,7 +125,9 @@ def make_parser() -> argparse.ArgumentParser:
     add("--fixed-membership", help="hierarchical: a case keeps one state", **on)
     meaning = "lca, hierarchical: items that stay associated within a class or a state"
     add("--pairs", dest="dependent_pairs", type=words, metavar="A,B", help=meaning, **repeated)
-    add("--item-model", help="lta, mlta, mclt: any of graded,gpcm,nominal,3pl", **kinds)
+    add("--item-model", help="lta, mlta, mclt: of graded,gpcm,rating_scale,nominal,3pl", **kinds)
+    meaning = "lta, mlta, mfamd: those of the --covariates that act on the traits"
+    add("--trait-covariates", type=words, metavar="A,B", help=meaning)
     add("--pattern", metavar="TRAIT=A,B", help="lta, mlta: each trait's items", **lists)
     add("--direct-effects", metavar="COVARIATE=A,B", help="lca: the items that it shifts", **lists)
     add("--class-effects", help="hierarchical: a case's class shifts the items too", **on)

@@ -87,7 +87,7 @@ class Layout(Coding):
     count_scales: Any = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, responses: Responses, on_traits: tuple = (), **fields: Any) -> "Layout":
+    def of(cls, responses: Responses, on_traits: Any = (), **fields: Any) -> "Layout":
         """Return the layout of the data. Unless a `design` is given, the covariates `on_traits`
         become the program's argument `trait_covariates`, and any others its `covariates`."""
         items = responses.items
@@ -95,9 +95,7 @@ class Layout(Coding):
             frame, weights = responses._roles["covariates"], responses._weights
             others = [name for name in frame if name not in on_traits]
             parts = {"covariates": others, "trait_covariates": list(on_traits)}
-            codings = {
-                n: Covariates.of(frame[v], weights) for n, v in parts.items() if v
-            }
+            codings = {n: Covariates.of(frame[v], weights) for n, v in parts.items() if v}
             widths = tuple((name, len(coding.labels)) for name, coding in codings.items())
             fields |= codings | {"n_covariates": widths}
         group, known = memberships = Memberships.of(responses._roles, responses._weights)

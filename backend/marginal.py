@@ -29,6 +29,14 @@ class Bound(NamedTuple):
     """A marker that replaces a quadrature rule, to ask for Tipping's bound on the likelihood."""
 
 
+class SharedGrid(Grid):
+    """A grid whose nodes the rows share even if covariates shift their traits' means.
+
+    Each row then weights the nodes in its own way, and the kernel's table serves them all. A row
+    that lies far out coarsens the grid for the others, so the level's accuracy must be checked.
+    """
+
+
 AnyRule = Grid | Lattice | Sticks | Bound
 
 
@@ -54,7 +62,7 @@ class RowLikelihood(NamedTuple):
 
     def __call__(self, program: SizedProgram, params: Params) -> Array:
         """Return the weighted sum of log p(row). The same pass over the rows gives a gradient."""
-        if _uses_table(program, self.rule) and _has_weights_in_table(program):
+        if uses_table(program, self.rule) and _has_weights_in_table(program):
             values = _table(program, self.rule, params, self.chunks.features.shape[-1])
             return chunk_sum(kernel.expected_counts, values, self.chunks)
         term = with_gradient(partial(_chunk_values, program))
@@ -66,7 +74,7 @@ class RowLikelihood(NamedTuple):
 
     def cost(self, program: SizedProgram) -> float:
         n_nodes, n_rows = _n_nodes(program, self.rule), self.chunks.weights.size
-        if _uses_table(program, self.rule):
+        if uses_table(program, self.rule):
             width, n_tables = self.chunks.features.shape[-1], program.n_tables
             of_rows = n_rows * kernel.row_cost(n_nodes, width * n_tables)
             return of_rows + n_nodes * n_tables * node_cost(program)
@@ -75,7 +83,7 @@ class RowLikelihood(NamedTuple):
 
     def memory(self, program: SizedProgram) -> float:
         n_nodes, n_rows = _n_nodes(program, self.rule), self.chunks.weights.shape[1]
-        if _uses_table(program, self.rule):
+        if uses_table(program, self.rule):
             width = self.chunks.features.shape[-1] * program.n_tables
             return kernel.BYTES_PER_CELL * (n_rows * (n_nodes + width) + n_nodes * width)
         return kernel.BYTES_PER_CELL * n_rows * n_nodes * max(program.layout.n_statistics, 1)
@@ -84,9 +92,14 @@ class RowLikelihood(NamedTuple):
         return self._replace(chunks=self.chunks.scaled(factors))
 
 
+def shared(program: SizedProgram, rule: Any) -> Any:
+    """Return the `rule` as a `SharedGrid` if that lets the program use the kernel's table."""
+    return SharedGrid(*rule) if isinstance(rule, Grid) and program.shifting_covariates else rule
+
+
 def chunked(program: SizedProgram, rule: AnyRule, rows: Rows, pad_to: int = 0) -> Rows:
     """Cut `rows` into the chunks that `RowLikelihood` takes, on the device."""
-    if _uses_table(program, rule):
+    if uses_table(program, rule):
         rows = rows._replace(values=None, answered=None)
         most = kernel.chunk_length(_n_nodes(program, rule), rows.features.shape[-1])
     else:
@@ -126,7 +139,7 @@ def integrate(
     lattice can share one `proposal`, from `laplace.approximate`.
     """
     traits, joint, normaliser = _log_joint(program, rule, params, rows, proposal)
-    node_axis, shares = (1, "gqn") if _uses_table(program, rule) else (2, "gnq")
+    node_axis, shares = (1, "gqn") if uses_table(program, rule) else (2, "gnq")
     # The sum over the nodes and the expectation share one exponential, which is most of the work.
     peak = jax.lax.stop_gradient(joint.max(node_axis))
     peak = jnp.where(jnp.isfinite(peak), peak, 0)
@@ -137,7 +150,7 @@ def integrate(
         return Partial(log_mass, normaliser, jnp.zeros((*log_mass.shape, 0)))
     values = jnp.concatenate([traits, traits**2], -1) if statistic == "moments" else traits
     if statistic == "responses":
-        alike = _uses_table(program, rule) and program.n_tables == 1  # so one row stands for all
+        alike = uses_table(program, rule) and program.n_tables == 1  # so one row stands for all
         some = Rows(None, np.ones(1)) if alike else rows
         values = adaptive.at_each_node(partial(responses, program, params), traits, some)
     values, axes = (values[:, 0], "gqs") if values.shape[1] == 1 else (values, "gnqs")
@@ -151,7 +164,7 @@ def node_posterior(
     """Return the traits at every class's nodes, and each node's posterior probability given each
     row. The traits' dimension of rows has length 1 if all rows share them."""
     traits, joint, normaliser = _log_joint(program, rule, params, rows)
-    joint = joint.mT if _uses_table(program, rule) else joint
+    joint = joint.mT if uses_table(program, rule) else joint
     joint += (program.class_log_probs(params, rows.side) - normaliser)[..., None]
     traits, joint = (jax.lax.collapse(part.swapaxes(0, 1), 1, 3) for part in (traits, joint))
     return traits, jax.nn.softmax(joint)
@@ -169,7 +182,7 @@ def _log_joint(
     if isinstance(rule, Lattice):
         proposal = proposal or laplace.approximate(program, params, rows)
         return adaptive.log_joint(program, params, rule, rows, proposal)
-    if not _uses_table(program, rule):
+    if not uses_table(program, rule):
         traits = grid_traits(program, params, rule.nodes, rows.side)
         joint = adaptive.log_conditional(program, params, traits, rows) + rule.log_weights
         return traits, joint, jnp.full(len(rows.weights), jax.nn.logsumexp(rule.log_weights))
@@ -262,8 +275,9 @@ def _chunk_values(program: SizedProgram, params: Params, chunk: Rows, rule: AnyR
     return row_log_likelihood(program, rule, params, chunk)
 
 
-def _uses_table(program: SizedProgram, rule: AnyRule) -> bool:
-    return isinstance(rule, Grid | Sticks) and program.has_table
+def uses_table(program: SizedProgram, rule: AnyRule) -> bool:
+    kinds = SharedGrid if program.shifting_covariates else Grid | Sticks
+    return isinstance(rule, kinds) and program.has_table
 
 
 def _has_weights_in_table(program: SizedProgram) -> bool:

@@ -208,9 +208,9 @@ def check_combinations(program: SizedProgram) -> None:
         )
 
 
-def grid_cost(program: SizedProgram, n_nodes: float, n_rows: int) -> float:
+def grid_cost(program: SizedProgram, n_nodes: float, n_rows: int, by_table: bool = True) -> float:
     """Return the rough time of one pass over `n_rows` rows with a grid, in nanoseconds."""
-    if not program.has_table:
+    if not (by_table and program.has_table):
         return program.n_classes * n_nodes * n_rows * answer_cost(program)
     of_table = 0.06 * n_rows * program.layout.n_statistics + node_cost(program)
     return program.n_classes * n_nodes * (3 * n_rows + program.n_tables * of_table)

@@ -1,7 +1,7 @@
 """Item models, groups, dependence, growth and transitions, beside the R package for each.
 
 Every job has a small table, whose figures the tests hold, and a large one, which is timed. It needs
-Rscript on the PATH, with mirt, poLCA, mclust, lavaan, depmixS4 and flexmix.
+Rscript on the PATH, with mirt, TAM, CDM, poLCA, mclust, lavaan, depmixS4 and flexmix.
 
 python -m benchmarks.r_peers [small] [JOB ...]
 """
@@ -23,6 +23,8 @@ from benchmarks.harness import measure
 
 ITEMS = [f"q{k}" for k in range(8)]
 PATTERN = {"first": ITEMS[:4], "second": ITEMS[4:]}
+# The binary digits of 1 to 7, for 28 items: their covariates, or the skills that they need.
+DIGITS = pd.DataFrame((np.arange(28)[:, None] % 7 + 1) // [1, 2, 4] % 2).add_prefix("q", axis=0)
 
 
 def likert(n: int, n_items: int = 8, levels: int = 4, correlation: float = 1) -> pd.DataFrame:
@@ -39,10 +41,29 @@ def likert(n: int, n_items: int = 8, levels: int = 4, correlation: float = 1) ->
     return frame.mask(rng.random(frame.shape) < 0.05).assign(group=group)
 
 
-def guessed(n: int) -> pd.DataFrame:
+def guessed(n: int, size: int = 20) -> pd.DataFrame:
     rng = np.random.default_rng(1)
-    logits = rng.standard_normal((n, 1)) * rng.uniform(1.5, 2.5, 20) + rng.uniform(-2, 0, 20)
-    return pd.DataFrame((rng.random((n, 20)) < 0.2 + 0.8 * expit(logits)) * 1).add_prefix("q")
+    logits = rng.standard_normal((n, 1)) * rng.uniform(1.5, 2.5, size) + rng.uniform(-2, 0, size)
+    return pd.DataFrame((rng.random((n, size)) < 0.2 + 0.8 * expit(logits)) * 1).add_prefix("q")
+
+
+def explained(n: int) -> pd.DataFrame:
+    """A trait that follows two covariates, and items whose easiness follows from `DIGITS`."""
+    rng = np.random.default_rng(7)
+    x, group = rng.normal(40, 10, n), rng.integers(2, size=n)
+    trait = 0.05 * (x - 40) + 0.4 * group + rng.standard_normal(n)
+    logits = trait[:, None] + DIGITS.to_numpy() @ [0.9, -0.6, -0.4]
+    frame = pd.DataFrame((rng.random(logits.shape) < expit(logits)) * 1, columns=DIGITS.index)
+    return frame.assign(x=x, group=group)
+
+
+def skilled(n: int) -> pd.DataFrame:
+    """Answers under the DINA rule, to items that need the skills in `DIGITS`."""
+    rng = np.random.default_rng(8)
+    skills = rng.standard_normal((n, 1)) + rng.standard_normal((n, 3)) > [-0.7, 0, 0.7]
+    enough = skills @ DIGITS.to_numpy().T == DIGITS.sum(axis=1).to_numpy()
+    right = rng.random(enough.shape) < rng.uniform(0.1, 0.3, len(DIGITS)) + 0.6 * enough
+    return pd.DataFrame(right * 1, columns=DIGITS.index)
 
 
 def classes(n: int) -> pd.DataFrame:
@@ -136,6 +157,10 @@ _DEPMIX = (
 )
 _POLCA = "d, 3, nrep=10, verbose=FALSE, calc.se=FALSE); c(m$llik, m$npar)"
 _FLEXMIX = "d, k=2, nrep=10, verbose=FALSE, control=list(tol=1e-10)); c(m@logLik, m@df)"
+_DIGITS = "digits <- outer(0:27 %% 7 + 1, c(1, 2, 4), `%/%`) %% 2;"
+_TAM = "verbose=FALSE, control=list(nodes=seq(-7, 7, len=41), conv=1e-5, convD=1e-4));"
+_TAM += "c(-m$deviance / 2, m$ic$np)"
+_CDM = "progress=FALSE, conv.crit=1e-5); c(logLik(m), attr(logLik(m), 'df'))"
 _MCLUST = "emControl(tol=1e-9)); c(m$loglik, m$df)"
 
 
@@ -163,6 +188,70 @@ JOBS = {
         (20_000,),
         "mirt",
         f"m <- mirt(q, 1, '3PL', {_MIRT}",
+    ),
+    "3pl, few rows": Job(
+        lz.LTA(1, item_model="3pl"),
+        {},
+        guessed,
+        (1500, 12),
+        (600, 32),
+        "mirt",
+        f"m <- mirt(q, 1, '3PL', {_MIRT}",
+    ),
+    "rating scale": Job(
+        lz.LTA(1, "rasch", item_model="rating_scale"),
+        {},
+        likert,
+        (800,),
+        (3000, 30, 5),
+        "TAM",
+        f"m <- tam.mml(q, irtmodel='RSM', {_TAM}",
+    ),
+    "latent regression": Job(
+        lz.LTA(1, trait_covariates=["x", "group"]),
+        {"covariates": ["x", "group"]},
+        explained,
+        (500,),
+        (5000,),
+        "mirt",
+        f"m <- mirt(q, 1, covdata=d[c('x', 'group')], formula=~ I(x - 40) + group, {_MIRT}",
+    ),
+    "rasch regression": Job(
+        lz.LTA(1, "rasch", trait_covariates=["x", "group"]),
+        {"covariates": ["x", "group"]},
+        explained,
+        (500,),
+        (5000,),
+        "TAM",
+        f"m <- tam.mml(q, Y=cbind(d$x - 40, d$group), {_TAM}",
+    ),
+    "item covariates": Job(
+        lz.LTA(1, "rasch", item_covariates=DIGITS),
+        {},
+        explained,
+        (500,),
+        (5000,),
+        "TAM",
+        f"{_DIGITS} A <- array(0, c(28, 2, 4)); A[, 2, ] <- -cbind(1, digits);"
+        f"m <- tam.mml(q, A=A, {_TAM}",
+    ),
+    "dina": Job(
+        lz.DiagnosticClasses(DIGITS),
+        {},
+        skilled,
+        (800,),
+        (10_000,),
+        "CDM",
+        f"{_DIGITS} m <- din(q, digits, {_CDM}",
+    ),
+    "lcdm": Job(
+        lz.DiagnosticClasses(DIGITS, "lcdm"),
+        {},
+        skilled,
+        (3000,),
+        (10_000,),
+        "CDM",
+        f"{_DIGITS} m <- gdina(q, digits, reduced.skillspace=FALSE, calc.se=FALSE, {_CDM}",
     ),
     "pattern": Job(
         lz.LTA(2, pattern=PATTERN),

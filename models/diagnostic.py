@@ -127,9 +127,7 @@ class DiagnosticClasses(Family):
         layout = replace(Layout.of(responses), item_table=self.q_matrix.lines(responses))
         needs = self._skills(layout).needs
         if idle := [layout.items[place].name for place in layout.varying[~needs.any(1)]]:
-            raise ValueError(
-                f"q_matrix gives {listing(idle)} no skill. Every item needs one."
-            )
+            raise ValueError(f"q_matrix gives {listing(idle)} no skill. Every item needs one.")
         alike = (needs[:, :, None] == needs[:, None]).all(0).sum(0) > 1
         if unknown := list(compress(self.q_matrix, alike | ~needs.any(0))):
             raise ValueError(

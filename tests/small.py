@@ -37,6 +37,10 @@ EXTENDED = {
     lz.LTA(2, pattern={"one": list("abc"), "two": list("de")}).constrain(
         lz.ByGroup("intercepts", item="a")
     ): {"group": "half"},
+    lz.LTA(1, "rasch", item_model="rating_scale", trait_covariates=["wave"]): {
+        "items": ["ab", "cd", "e"],
+        "covariates": ["wave"],
+    },
     lz.LCA(2, dependent_pairs=[("a", "b")], direct_effects={"wave": ["c"]}): {
         "covariates": ["wave"],
         "known_class": "label",

@@ -65,7 +65,8 @@ def integrate(
     count = len(rows.weights if chosen is None else chosen)
     n_nodes, n_rows = _call_shape(program, rule, count)
     parts, at_once = list(_node_slices(rule, n_nodes)), PLACEMENT.get().breadth
-    work = PASSES.get() * (grid_cost(program, len(rule[0]), count) + _INTERPRETED_PASS)
+    cost = grid_cost(program, len(rule[0]), count, marginal.uses_table(program, rule))
+    work = PASSES.get() * (cost + _INTERPRETED_PASS)
     brief = isinstance(rule, Grid) and work < _WORTH_COMPILING
     call = _integrate_briefly if brief and PLACEMENT.get().is_one_cpu else _integrate
 
@@ -159,7 +160,7 @@ def log_likelihood(
 
 def weighted_terms(program: SizedModel, rows: Rows, params: Params, level: int) -> np.ndarray:
     """Return each row's part of the log-likelihood, under this `level` of the quadrature."""
-    rule = Quadrature.of(program).rule(level)
+    rule = marginal.shared(program, Quadrature.of(program).rule(level))
     return rows.weights * integrate(program, params, rows, rule).log_likelihood
 
 
@@ -192,7 +193,7 @@ def _call_shape(program: SizedModel, rule: Rule, count: int) -> tuple[int, int]:
     if isinstance(rule, Lattice):
         width = program.n_classes * program.layout.n_statistics
         n_nodes, n_rows = 64, int(np.clip(2**11 // width, 2, 16))
-    elif program.has_table:
+    elif marginal.uses_table(program, rule):
         n_rows = 512 if count < 8192 else 4096
     else:
         n_rows = int(np.clip(2**14 // n_nodes, 16, 512))
@@ -210,7 +211,7 @@ def _node_slices(rule: Rule, size: int) -> Iterator[Rule]:
         nodes = rule.nodes[start : start + size]
         log_weights = rule.log_weights[start : start + size]
         padding = (0, size - len(nodes))
-        yield Grid(
+        yield type(rule)(
             np.pad(nodes, (padding, (0, 0))), np.pad(log_weights, padding, constant_values=-1e30)
         )
 

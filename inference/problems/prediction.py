@@ -218,4 +218,4 @@ def _rule_for_draws(program: SizedModel, draws: Params, rows: Rows) -> tuple[Rul
     level = integration.adequate_level(quadrature, terms, cost, unstack(draws, 4), _DRAW_BUDGET)
     # Only a level below the first is known to be accurate. The traits' moments need one more.
     level = level + 1 if level < quadrature.first else max(level, quadrature.first_accurate)
-    return quadrature.rule(level), cost(level)
+    return marginal.shared(program, quadrature.rule(level)), cost(level)

@@ -141,7 +141,9 @@ class Problem(BaseProblem):
         quadrature = self.quadrature
         if level is None and self.has_bound:
             return marginal.Bound()
-        return quadrature.rule(quadrature.standard if level is None else level)
+        if level is None:
+            return quadrature.rule(quadrature.standard)
+        return marginal.shared(self.program, quadrature.rule(level))
 
     def tuned_starts(self, tuning: Tuning) -> Starts:
         assert isinstance(tuning, RowTuning)

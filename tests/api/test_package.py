@@ -11,6 +11,7 @@ from tests.marks import first_in_ci
 
 ROOT = Path(__file__).parents[2]
 PAGES = ["data", "constraints", "results", "analysis", "scale", "programs", "priors", "classes"]
+PAGES += ["families/mlta", "families/diagnostic"]
 
 
 def run(*command, **options):
