@@ -37,7 +37,7 @@ EXTENDED = {
     lz.LTA(2, pattern={"one": list("abc"), "two": list("de")}).constrain(
         lz.ByGroup("intercepts", item="a")
     ): {"group": "half"},
-    lz.LTA(1, "rasch", item_model="rating_scale", trait_covariates=["wave"]): {
+    lz.LTA(1, item_model="rating_scale", trait_covariates=["wave"]): {
         "items": ["ab", "cd", "e"],
         "covariates": ["wave"],
     },
