@@ -122,7 +122,7 @@ def coding_of(name: Hashable, series: pd.Series, weights: np.ndarray) -> str:
 
 def describe(name: Hashable, series: pd.Series, weights: np.ndarray) -> Item:
     """Describe a covariate as a continuous or a nominal variable."""
-    column = _complete(name, series)
+    column = complete(name, series)
     if len(column.answers) == 1:
         raise _constant([name])
     numbers = [type(as_number(answer)) in (int, float) for answer in column.answers]
@@ -140,13 +140,14 @@ def describe(name: Hashable, series: pd.Series, weights: np.ndarray) -> Item:
 def _numbers(variables: Sequence[Item], frame: pd.DataFrame) -> np.ndarray:
     columns = [np.zeros((len(frame), 0))]
     for variable in variables:
-        column = _complete(variable.name, frame[variable.name])
+        column = complete(variable.name, frame[variable.name])
         codes = column.encode(variable, "the levels seen in training")[:, None]
         columns.append(codes == np.arange(1, len(variable.levels)) if variable.levels else codes)
     return np.hstack(columns)
 
 
-def _complete(name: Hashable, series: pd.Series) -> Column:
+def complete(name: Hashable, series: pd.Series) -> Column:
+    """Parse a covariate, and refuse any gap in it."""
     column = Column.parse(name, series)
     if (gaps := column.positions == GAP).any():
         raise ValueError(

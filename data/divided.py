@@ -36,6 +36,8 @@ def own_responses(data: Any) -> Responses:
     elsewhere."""
     with warnings.catch_warnings(action="ignore", category=LatentZooWarning):
         local = as_responses(data)
+    if local._formula:
+        raise ValueError("local_rows=True takes no formula. Add its terms to the table as columns.")
     others = [f"{role}=" for role in local._roles if role not in ("weights", *SIDE_ROLES)]
     if others or local._weighting.kind == "survey":
         raise ValueError(

@@ -23,6 +23,11 @@ def as_frame(table: Any) -> pd.DataFrame:
         frame = pd.DataFrame({column.name: column.to_numpy() for column in table.get_columns()})
     elif isinstance(table, str | PathLike):
         raise TypeError(f"Expected a table, not the path {str(table)!r}. Open it with lz.read.")
+    elif type(table).__module__.startswith("scipy.sparse"):
+        raise TypeError(
+            "A sparse matrix does not say whether a 0 is an answer or a gap. Give a line for each "
+            "answer to lz.Responses.from_long or, if every 0 is an answer, pass matrix.toarray()."
+        )
     elif np.ndim(table) == 2:
         plain = isinstance(table, list | tuple | np.ma.MaskedArray)
         frame = pd.DataFrame(table if plain else np.asarray(table))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from latentzoo.data import waves
 from latentzoo.data.frames import as_frame, is_cube, unfold
-from latentzoo.data.items import Column
+from latentzoo.data.items import GAP, Column
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.responses import WEIGHT_ROLES, Responses
 from latentzoo.data.roles import DESIGN_ROLES
@@ -26,11 +26,9 @@ def encoded_like(training: Responses, data: Any) -> Responses:
         frame, first = as_frame(data), next(iter(waves.items_by_column(training._wide)))
         if first in frame and time not in frame:
             data = waves.wide_to_long(frame, training._wide, case, time, training._own_codes)
-    frame = data.to_frame() if known else as_frame(data)
+    frame = _answers(data, training) if known else as_frame(data)
     names = [item.name for item in training._items]
-    if known:
-        frame = frame.reindex(columns=[*frame.columns, *data._unanswered])
-    elif not hasattr(data, "columns"):
+    if not known and not hasattr(data, "columns"):
         layouts = {len(names): names, len(training._missing): list(training._missing)}
         if frame.shape[1] not in layouts:
             raise ValueError(
@@ -55,11 +53,11 @@ def encoded_like(training: Responses, data: Any) -> Responses:
             "weight them, pass lz.Responses(frame, case_weights=..., weights=...)."
         )
     roles = {}
-    for role, fitted in training._roles.items():
+    for role, fitted in training._given_roles.items():
         if role in WEIGHT_ROLES + DESIGN_ROLES:
             continue
         if known and role in data._roles:
-            given = data._roles[role]
+            given = data._given_roles[role]
             roles[role] = given if role == "covariates" else given.set_axis(fitted.columns, axis=1)
         elif present := [name for name in fitted if name in frame.columns]:
             roles[role] = frame[present]
@@ -68,19 +66,37 @@ def encoded_like(training: Responses, data: Any) -> Responses:
     if training._cases is not None and "case" in roles:
         cases = training._cases.like(roles["case"].iloc[:, 0])
     codes = np.stack(columns).T
-    return Responses._restore(
+    encoded = Responses._restore(
         training._items, codes, frame.index, weighting, training._missing, roles, cases
     )
+    if training._formula:
+        encoded._apply_formula(training._formula.text, training._formula.state)
+    return encoded
+
+
+def _answers(data: Responses, training: Responses) -> pd.DataFrame:
+    """Return the answers in `data`, with a column of gaps for each item that has none. Of a long
+    table, those are also the `training` items that it has no line for."""
+    empty = pd.Categorical.from_codes(np.full(len(data), GAP), [])
+    columns = dict.fromkeys(training._missing if data._is_long else data._missing, empty)
+    if data._is_long and (new := [it.name for it in data._items if it.name not in columns]):
+        warn(f"The fit has no item {listing(new)}, so those answers are left out.")
+    for item, codes in zip(data._items, data._columns, strict=True):
+        levels = pd.Index(item.levels, object, tupleize_cols=False)
+        columns[item.name] = pd.Categorical.from_codes(codes, levels) if item.categorical else codes
+    return pd.DataFrame(columns, data.index, copy=False)
 
 
 def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
     """Turn a wide table into a long one, with the times and items of `like`. Without it, the
     columns are the times 0, 1, 2, ... of one measurement."""
-    frame = pd.concat([wide.to_frame(), *wide._roles.values()], axis=1)
+    frame = pd.concat([wide.to_frame(), *wide._given_roles.values()], axis=1)
     roles: dict[str, Any] = {
         role: list(table) if role == "covariates" else table.columns[0]
         for role, table in wide._roles.items()
     }
+    if wide._formula:
+        roles["covariates"] = wide._formula.text if like is None else list(wide._formula.variables)
     frame = frame.loc[:, ~frame.columns.duplicated()]
     frame = frame.reindex(columns=[*frame.columns, *wide._unanswered])
     if like is None:

@@ -13,9 +13,11 @@ import pandas as pd
 from latentzoo.data import waves
 from latentzoo.data.cases import Cases
 from latentzoo.data.covariates import coding_of, with_gaps, with_text_as_levels
+from latentzoo.data.formulas import Formula, is_formula, named_columns
 from latentzoo.data.frames import as_frame, as_names, column_names, in_order, is_cube, unfold
 from latentzoo.data.gaps import likely_gaps, undeclared_gaps
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, likely_scores, spelling
+from latentzoo.data.long import widened
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
 from latentzoo.data.roles import (
@@ -34,7 +36,9 @@ from latentzoo.data.weights import Weighting, WeightKind
 WEIGHT_ROLES = ("weights", "case_weights")
 SIDE_ROLES = ("covariates", "group", "known_class")
 
+_ONE_COLUMN = (*WEIGHT_ROLES, *DESIGN_ROLES, "case", "situation", "group", "known_class", "time")
 _LONG = 100_000  # above this many rows, it saves time to parse the columns on threads
+_MANY_ITEMS = 128  # with fewer, it saves no time to store only the answers that were given
 _MOST_LABELLED = 2000  # the most items in the HTML table, when it lists their question texts
 
 
@@ -60,7 +64,8 @@ class Responses:
         weight_kind: "frequency" weights count rows. "survey" weights are scaled to sum to the
             number of rows with an answer and a weight. By default they are frequencies if nearly
             all are whole numbers, unless there are `strata`, `cluster` or `case_weights`.
-        covariates: Columns that explain the latent variables: by default, class membership.
+        covariates: Columns that explain the latent variables: by default, class membership. Or a
+            formula of columns, such as "~ party * age" or "~ bs(age, df=4) + C(region)".
         missing_covariates: For rows that lack one: "error" names them when a model is fitted, and
             "drop" leaves them out with a warning.
         case: The column that groups rows: the cases of `HierarchicalMixture` or `MCLT`'s blocks.
@@ -81,6 +86,9 @@ class Responses:
     Example:
         >>> lz.Responses(votes.assign(party=party), covariates=["party"]).describe()
     """
+
+    _formula: Formula | None = None  # with one, the role "covariates" has the columns that it made
+    _is_long = False  # whether the table had a line for each answer, so that any item may be absent
 
     def __init__(
         self,
@@ -109,6 +117,8 @@ class Responses:
         if is_cube(frame):
             frame, case, situation = unfold(frame, case, situation)
         frame = as_frame(frame)
+        formula = str(covariates) if is_formula(covariates, frame) else None
+        covariates = named_columns(covariates, frame)
         single = {"weights": weights, "case_weights": case_weights, "strata": strata}
         single |= {"cluster": cluster, "case": case, "situation": situation}
         single |= {"group": group, "known_class": known_class, "time": time}
@@ -163,6 +173,10 @@ class Responses:
         if roles["covariates"]:
             self._roles["covariates"], notes = with_text_as_levels(self._roles["covariates"])
             self._input_notes += notes
+            if formula:
+                self._formula, self._roles["covariates"] = Formula.learn(
+                    formula, self._roles["covariates"], weighting.of_rows
+                )
         described, self._columns, suspects = [], [], []
         self._file_notes: list[str] = []
         raw = [(name, frame[name], self._missing[name]) for name in names]
@@ -200,6 +214,52 @@ class Responses:
             _ = self._units.primary  # checks the design
         for note in self._notes:
             warn(note)
+
+    @classmethod
+    def from_long(
+        cls,
+        frame: Any,
+        *,
+        row: Names = "id",
+        item: Hashable = "item",
+        response: Hashable = "resp",
+        **options: Any,
+    ) -> "Responses":
+        """Read a table that has a line for each answer, as testing platforms export them.
+
+        Rows and items come in the order of their first lines, unless the items are an ordered
+        Categorical. An item without a line is a gap, and two answers to one item are an error.
+
+        Args:
+            frame: A pandas or polars DataFrame. Columns that no argument names are left out.
+            row: The column that tells who answered; or several, such as a person and a wave.
+            item: The column of the items' names.
+            response: The column of answers. An ordered Categorical makes every item ordinal.
+            **options: The arguments of `Responses`. Covariates, weights and the other columns that
+                they name must be the same in all the lines of a row. In a type or in `missing`, the
+                name of the `response` stands for every item.
+
+        Returns:
+            The `Responses`, with the values of `row` as their index.
+
+        Example:
+            >>> long = votes.reset_index(names="member").melt("member", var_name="bill")
+            >>> lz.Responses.from_long(long, row="member", item="bill", response="value")
+        """
+        frame = as_frame(frame)
+        roles = {role: options.get(role) for role in _ONE_COLUMN}
+        roles["covariates"] = named_columns(options.get("covariates"), frame)
+        others = [name for role in roles for name in column_names(frame, f"{role}=", roles[role])]
+        wide = widened(frame, row, item, response, others := list(dict.fromkeys(others)))
+        items = as_names(options.get("items")) or list(wide)[len(others) :]
+        for name in options.keys() & {"ordinal", "nominal", "continuous", "counts", "missing"}:
+            if isinstance(given := options[name], Mapping) and response in given:
+                rest = {key: value for key, value in given.items() if key != response}
+                options[name] = dict.fromkeys(items, given[response]) | rest
+            elif isinstance(given, str | list) and as_names(given) == (response,):
+                options[name] = items
+        (self := cls(wide, **options))._is_long = True
+        return self
 
     @staticmethod
     def _restore(
@@ -243,6 +303,7 @@ class Responses:
         changed = self._restore(self._items, codes, self._index, *rest, self._wide, self._own_codes)
         changed._declared, changed._input_notes = self._declared, self._input_notes
         changed._labels, changed._file_notes = self._labels, self._file_notes
+        changed._formula = self._formula
         return changed
 
     def _repeated(self, rows: np.ndarray, weights: np.ndarray) -> "Responses":
@@ -253,7 +314,19 @@ class Responses:
         codes, index = self._codes[rows], self._index[rows]
         chosen = self._restore(self._items, codes, index, weighting, self._missing, roles, cases)
         chosen._labels, chosen._own_codes = self._labels, self._own_codes
+        if formula := self._formula:
+            chosen._formula = formula._replace(variables=formula.variables.iloc[rows])
         return chosen
+
+    def _apply_formula(self, text: str, state: dict[str, Any]) -> None:
+        """Replace the covariates by the columns that a trained formula makes of them."""
+        given = self._roles.get("covariates", pd.DataFrame())
+        self._formula, self._roles["covariates"] = Formula.apply(text, state, given)
+
+    @property
+    def _given_roles(self) -> dict[str, pd.DataFrame]:
+        """Return the columns of each role as the user gave them, before any formula."""
+        return self._roles | ({"covariates": self._formula.variables} if self._formula else {})
 
     @property
     def items(self) -> tuple[Item, ...]:
@@ -322,8 +395,10 @@ class Responses:
         """Return the notes on skipped content, codes for gaps, covariates' coding and warnings."""
         codes = dict.fromkeys(chain(*self._missing.values(), *self._own_codes.values()))
         declared = [f"Codes for a gap: {listing(codes, 12)}."] if codes else []
-        covariates = self._roles.get("covariates", pd.DataFrame()).items()
+        covariates = self._given_roles.get("covariates", pd.DataFrame()).items()
         codings = [coding_of(name, column, self._weights) for name, column in covariates]
+        if (formula := self._formula) and formula.terms:
+            codings = [f"The formula {formula.text!r} has the terms {listing(formula.terms, 20)}."]
         return [*self._file_notes, *declared, *codings, *self._notes]
 
     def _caption(self, name: Hashable) -> Any:
@@ -397,6 +472,15 @@ class Responses:
     def _answered(self) -> np.ndarray:
         """Return whether each row has any answer."""
         return ~reduce(np.logical_and, self._gaps())
+
+    @cached_property
+    def _most_answers(self) -> int:
+        """Return a power of two that no row's number of answers exceeds, if the items are
+        categorical and at least four times as many. Otherwise return 0."""
+        if len(self._items) < _MANY_ITEMS or not all(item.categorical for item in self._items):
+            return 0
+        most = 2 ** int(np.max(sum(~gaps for gaps in self._gaps())) - 1).bit_length()
+        return most if 4 * most <= len(self._items) else 0
 
     @cached_property
     def _n_empty(self) -> int:

@@ -101,9 +101,14 @@ def item_places(responses: Responses, setting: str, names: Iterable[Hashable]) -
     return tuple(places[name] for name in names)
 
 
-def check_covariates(responses: Responses, setting: str, names: Iterable[Hashable]) -> None:
-    if absent := [name for name in names if name not in responses._roles.get("covariates", ())]:
-        raise ValueError(
-            f"{setting} names {listing(absent)}. Declare it in "
-            "lz.Responses(frame, covariates=[...]) too."
-        )
+def check_covariates(
+    responses: Responses, setting: str, names: Iterable[Hashable]
+) -> tuple[Hashable, ...]:
+    """Return the columns of covariates that a setting names. A formula's term may have several."""
+    terms: dict[Any, Any] = responses._formula.terms if responses._formula else {}
+    columns = tuple(column for name in names for column in terms.get(name, [name]))
+    if absent := [name for name in columns if name not in responses._roles.get("covariates", ())]:
+        advice = "Declare it in lz.Responses(frame, covariates=[...]) too."
+        advice = f"The formula's terms are {listing(terms, 20)}." if terms else advice
+        raise ValueError(f"{setting} names {listing(absent)}. {advice}")
+    return columns

@@ -11,6 +11,7 @@ from latentzoo.data.files import cells, records, sheets
 from latentzoo.data.files.containers import unpack
 from latentzoo.data.files.delimited import read_delimited
 from latentzoo.data.files.source import FileOptions, Source, Table
+from latentzoo.data.formulas import named_columns
 from latentzoo.data.frames import as_frame, as_names, column_names
 from latentzoo.data.gaps import GAPS
 from latentzoo.data.items import as_number
@@ -109,7 +110,8 @@ def read_table(source: Source, roles: Mapping[str, Any]) -> Table:
     source.unpacked = None  # free the memory
     index = find_column(table.frame, options.index)
     ids = [find_column(table.frame, roles.get(role)) for role in _ID_ROLES]
-    frame = cells.tidied(table, source, [index, *ids], as_names(roles.get("covariates")))
+    covariates = as_names(named_columns(roles.get("covariates"), table.frame))
+    frame = cells.tidied(table, source, [index, *ids], covariates)
     if frame.empty:
         raise ValueError(f"{source} has a header, but no rows.")
     frame = as_frame(frame)
@@ -144,6 +146,7 @@ def to_responses(table: Table, source: Source, **roles: Any) -> Responses:
     if roles.get("items") is not None:
         named = ("items", "time", *SIDE_ROLES, *WEIGHT_ROLES, *_ID_ROLES)
         unused = set(frame).difference(*(as_names(roles.get(role)) for role in named))
+        unused -= set(as_names(named_columns(roles.get("covariates"), frame)))
     notes = source.notes(unused)
     labels = {name: text for name, text in table.item_labels.items() if name in frame}
     roles["item_labels"] = labels | checked_labels(roles.get("item_labels"))

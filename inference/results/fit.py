@@ -11,7 +11,7 @@ from latentzoo.backend.marginal import Statistic
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing, warn, whole_number
 from latentzoo.data.new_data import encoded_like
-from latentzoo.data.responses import Responses
+from latentzoo.data.responses import SIDE_ROLES, Responses
 from latentzoo.inference.estimation import Request, announce, estimate
 from latentzoo.inference.problems import prediction
 from latentzoo.inference.problems.rows import as_rows
@@ -201,8 +201,9 @@ class Fit(Result):
         frame = responses._decode(codes.T, pd.RangeIndex(n))
         if program.layout.n_blocks and responses._cases and patterns.cases is not None:
             frame[responses._cases.column.name] = responses._cases.labels[patterns.cases[models]]
-        if patterns.columns is not None:
-            frame = frame.join(patterns.columns.iloc[models].set_axis(frame.index))
+        rows, roles = np.unique(patterns.of_row, return_index=True)[1], responses._given_roles
+        for role in filter(roles.__contains__, SIDE_ROLES):
+            frame = frame.join(roles[role].iloc[rows[models]].set_axis(frame.index))
         return frame
 
     def summary(self, var_names: Any = None, prob: float = 0.95) -> pd.DataFrame:

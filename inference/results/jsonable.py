@@ -24,6 +24,8 @@ _TAGS: dict[str, tuple[Any, Callable[[Any], Any], Callable[..., Any]]] = {
     "nat": (type(pd.NaT), lambda _: [], lambda: pd.NaT),
     "float": (float, lambda value: [repr(value)], float),
     "tuple": (tuple, list, lambda *parts: parts),
+    "list": (list, list, lambda *parts: list(parts)),
+    "array": (np.ndarray, lambda value: [value.tolist()], np.array),
     "mapping": (dict, lambda value: list(value.items()), lambda *pairs: dict(pairs)),
     "timestamp": (datetime.datetime, _moment, _timestamp),
     "date": (datetime.date, lambda value: [value.isoformat()], datetime.date.fromisoformat),

@@ -28,7 +28,7 @@ from latentzoo.inference.results.separation import Separation
 from latentzoo.models.base import Model
 
 FORMAT = "latentzoo fit"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 _PLAIN_FIELDS = (
     "method",
@@ -93,6 +93,7 @@ def read(path: str | PathLike[str], model: Model | None = None) -> dict[str, Any
 
 def _as_tree(fit: Result) -> xr.DataTree:
     program, responses, sums = fit._program, fit._held_rows, fit._summed_separation
+    formula = responses._formula
     totals = sums and {
         "rows": len(fit.responses),
         "empty_rows": fit.responses._n_empty,
@@ -118,6 +119,7 @@ def _as_tree(fit: Result) -> xr.DataTree:
         "other_missing": encode(responses._own_codes),
         "item_labels": encode(responses._labels),
         "file_notes": responses._file_notes,
+        "formula": formula and {"text": formula.text, "state": encode(formula.state)},
         "totals": totals,
     }
 
@@ -157,7 +159,7 @@ def _as_tree(fit: Result) -> xr.DataTree:
     if (within := responses._weighting.within) is not None:
         groups["data"]["within_weights"] = "row", within
     for role in filter(responses._roles.__contains__, _ROLES):
-        for place, (_, column) in enumerate(responses._roles[role].items()):
+        for place, (_, column) in enumerate(responses._given_roles[role].items()):
             name, stored = f"{role}_{place}", _as_bytes(pd.Index(column, tupleize_cols=False))
             groups["data"][name] = f"{name}_byte", stored
     if fit._optima is not None:
@@ -192,6 +194,8 @@ def _from_tree(tree: xr.DataTree, given: Model | None) -> dict[str, Any]:
         names = takewhile(data.__contains__, (f"{role}_{place}" for place in count()))
         if columns := [_from_bytes(data[name]).to_series(responses.index) for name in names]:
             responses._set_role(role, pd.concat(columns, axis=1))
+    if formula := description.get("formula"):
+        responses._apply_formula(formula["text"], decode(formula["state"]))
     model = rebuild_model(description["model"], given)
     responses = model._counted(responses)
     fitted = model_as_fitted(model, description["method"], description["options"])
