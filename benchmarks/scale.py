@@ -1,6 +1,6 @@
-"""Five million rows of fifty items, and a tenth of that.
+"""Five million rows of fifty items, and a tenth of that; and a bank of 2,000 items.
 
-python -m benchmarks.scale [lca] [mlta]
+python -m benchmarks.scale [lca] [mlta] [bank]
 """
 
 import sys
@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import expit
 
 import latentzoo as lz
@@ -60,9 +61,34 @@ def one_pass(model: Any, n_rows: int) -> Callable[[], float]:
     return work
 
 
+def item_bank(n_people: int = 100_000, n_items: int = 2000, each: int = 30) -> Callable[[], float]:
+    """From a line for each answer. The figure is the root mean square error of the intercepts."""
+    rng = np.random.default_rng(0)
+    easiness, abilities = rng.normal(size=n_items), rng.normal(0, 1.2, n_people)
+    people = np.repeat(np.arange(n_people), each)
+    items = np.concatenate([rng.choice(n_items, each, replace=False) for _ in range(n_people)])
+    right = rng.random(len(items)) < expit(abilities[people] + easiness[items])
+    names = pd.Index([f"item {number}" for number in range(n_items)])
+    long = pd.DataFrame({"id": people, "item": names[items], "resp": right.astype(int)})
+
+    def work() -> float:
+        fit = lz.fit(lz.LTA(1, "rasch"), lz.Responses.from_long(long), progress=False)
+        errors = fit.params["intercepts"].sel(item=list(names)).to_numpy() - easiness
+        return float(np.sqrt(np.mean(errors**2))) if fit.converged else np.nan
+
+    return work
+
+
 if __name__ == "__main__":
     print(machine("jax"))
-    for model in (MODELS[name] for name in sys.argv[1:] or MODELS):
+    chosen = sys.argv[1:] or [*MODELS, "bank"]
+    if "bank" in chosen:
+        seconds, error, peak, spent = measure(item_bank)
+        print(
+            f"Rasch, 100,000 people by 30 of 2,000 items: {seconds:.0f} s ({spent:.0f} s of "
+            f"processors), intercepts within {error:.3f}, peak {peak:.2f} GB"
+        )
+    for model in (MODELS[name] for name in chosen if name != "bank"):
         tenth, whole = (measure(partial(one_pass, model, n)).figure for n in (ROWS // 10, ROWS))
         print(f"{model!r}: a pass takes {whole:.2f} s, {whole / tenth:.1f}x that of a tenth")
         for method in ("ml", "svi"):

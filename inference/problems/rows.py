@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import jax
@@ -14,8 +14,10 @@ from latentzoo.backend import marginal, tipping
 from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.marginal import AnyRule, RowLikelihood
+from latentzoo.backend.quadrature import Quadrature
 from latentzoo.backend.reading.reader import SizedProgram
 from latentzoo.backend.reading.safeguards import check_gaps
+from latentzoo.backend.sparse import SparseFeatures
 from latentzoo.data.patterns import Patterns
 from latentzoo.inference.problems import integration
 from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowView, Terms
@@ -35,14 +37,27 @@ class Padding(NamedTuple):
     gaps: int = False
 
 
-def as_rows(program: SizedProgram, patterns: Patterns, gaps: bool = False) -> Rows:
-    """Return the distinct rows for compiled code, allowing for `gaps` if asked or if any occur."""
+def as_rows(
+    program: SizedProgram, patterns: Patterns, gaps: bool = False, sparse: bool = True
+) -> Rows:
+    """Return the distinct rows for compiled code, allowing for `gaps` if asked or if any occur.
+    With `sparse`, rows that answered few of the items are stored by those answers alone."""
     layout = program.layout
     codes = layout.encode(patterns.codes)
-    gaps = gaps or not layout.answered(codes).all()
-    if gaps:
-        check_gaps(program, layout.answered(codes))
-    return program.as_rows(codes, patterns.weights, layout.side_data(patterns), gaps)
+    answered, side = layout.answered(codes), layout.side_data(patterns)
+    if gaps := gaps or not answered.all():
+        check_gaps(program, answered)
+    if sparse and gaps and layout.most_answers and _needs_only_features(program):
+        features = partial(program.tabulated.features, gaps=True)
+        stored = SparseFeatures.of(features, codes, int(answered.sum(1).max()))
+        return Rows(stored, patterns.weights, side=side)
+    return program.as_rows(codes, patterns.weights, side, gaps)
+
+
+def _needs_only_features(program: SizedProgram) -> bool:
+    """Return whether the likelihood reads the answers only as features, and on a grid."""
+    alike = program.is_logistic or program.varies_by_row() <= {"group"}
+    return program.has_table and alike and not Quadrature.of(program).adaptive
 
 
 class RowBatch(NamedTuple):
