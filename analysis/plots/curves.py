@@ -1,18 +1,22 @@
-"""Plot a criterion against the size of the model, and the uncertainty of class membership."""
+"""Plot a criterion against the size of the model, and the probabilities of class membership."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from latentzoo.analysis.plots import style
 from latentzoo.analysis.selection.comparison import Selection
+from latentzoo.analysis.uncertainty.membership import membership_probabilities, predictors
+from latentzoo.data.frames import column_names
 from latentzoo.inference.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SIZES = ("n_classes", "n_types", "n_states", "n_traits")
+_POINTS = 100  # along a curve
 
 
 def plot_selection(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
@@ -94,3 +98,69 @@ def plot_uncertainty(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(ylim=(0, 1.02), xlim=(0, None))
     style.legend(ax)
     return ax
+
+
+def plot_membership(
+    fit: Fit,
+    covariate: Hashable,
+    at: Mapping[Hashable, Any] | None = None,
+    *,
+    errors: str | None = None,
+    coverage: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Plot each class's probability against a covariate, with pointwise intervals.
+
+    Args:
+        fit: A fit whose classes depend on covariates or groups.
+        covariate: The column to put on the horizontal axis, over its range in the training data.
+        at: A mapping from columns to values, as in `membership_probabilities`. Each combination of
+            the other columns has its own lines, and the title gives the values that all share.
+        errors, coverage: As in `odds_ratios`.
+        ax: Matplotlib axes to draw on.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> data = lz.Responses(votes.assign(party=party), covariates=["party"])
+        >>> lz.plot_membership(lz.fit(lz.LCA(2), data), "party")
+    """
+    training, classes = predictors(fit)[0], style.names(fit, "class")
+    column = training[column_names(training, "covariate=", [covariate])[0]]
+    seen = column.drop_duplicates().sort_values()
+    is_curve = column.dtype.kind in "iuf" and len(seen) > 2
+    # A few whole numbers may be levels in a formula, which then allows no other value.
+    if is_curve and (len(seen) > _POINTS or (seen % 1).any()):
+        seen = np.linspace(seen.min(), seen.max(), _POINTS)
+    at = {covariate: seen, **(at or {})}
+    table = membership_probabilities(fit, at, errors=errors, coverage=coverage)
+    keys, ax = table.index.droplevel(-1).to_frame(index=False), style.axes(ax, (7.2, 4.4))
+    x, varies = keys.pop(covariate), keys.nunique() > 1
+    if not is_curve:
+        x, levels = pd.factorize(x)
+        style.list_columns(ax, list(levels))
+    table = table.reset_index(drop=True).assign(x=x, member=keys.index % len(classes))
+    settings, labels = pd.factorize(np.array([_stated(keys.loc[[k], varies]) for k in keys.index]))
+    lines = table.sort_values("x").groupby(["member", pd.Series(settings)])
+    for number, ((member, setting), line) in enumerate(lines):
+        label = ", ".join(filter(None, [classes[member], labels[setting]]))
+        ink, x, y = style.colour(member), line["x"], line["probability"]
+        if is_curve:
+            ax.plot(x, y, style.dashes(setting), color=ink, label=label)
+            ax.fill_between(x, line["lower"], line["upper"], color=ink, alpha=0.15, lw=0)
+        else:
+            x = x + 0.5 * (number + 0.5) / len(lines) - 0.25
+            ax.plot(x, y, style.marker(setting), color=ink, label=label)
+            ax.vlines(x, line["lower"], line["upper"], color=ink)
+    ax.set(xlabel=style.short(covariate), ylabel="probability of the class", ylim=(-0.02, 1.02))
+    ax.set_title(_stated(keys.loc[:, ~varies]), size=9, wrap=True)
+    style.legend(ax)
+    return ax
+
+
+def _stated(values: pd.DataFrame) -> str:
+    """Return the first line of a table as a text such as "age = 40, sex = f"."""
+    first = {name: column.iloc[0] for name, column in values.items()}
+    texts = {name: f"{v:.4g}" if isinstance(v, float) else v for name, v in first.items()}
+    return style.plain(", ".join(f"{style.cut(n)} = {style.cut(v)}" for n, v in texts.items()))
