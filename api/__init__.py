@@ -19,7 +19,7 @@ from latentzoo.analysis.checks.prior import prior_predictive_check, sample_prior
 from latentzoo.analysis.checks.residuals import bivariate_residuals
 from latentzoo.analysis.checks.validation import CellValidation, cross_validate_cells
 from latentzoo.analysis.estimator import Estimator
-from latentzoo.analysis.plots.curves import plot_selection, plot_uncertainty
+from latentzoo.analysis.plots.curves import plot_membership, plot_selection, plot_uncertainty
 from latentzoo.analysis.plots.heat_maps import (
     plot_co_clustering,
     plot_hellinger,
@@ -67,6 +67,7 @@ from latentzoo.analysis.selection.likelihood_ratios import (
 from latentzoo.analysis.studies.calibration import CalibrationStudy, calibration_study
 from latentzoo.analysis.studies.simulation import SimulationStudy, simulation_study
 from latentzoo.analysis.uncertainty.bootstrap import Bootstrap, bootstrap
+from latentzoo.analysis.uncertainty.membership import membership_probabilities
 from latentzoo.analysis.uncertainty.odds import odds_ratios
 from latentzoo.analysis.uncertainty.plausible import (
     imputation_errors,
@@ -175,6 +176,7 @@ __all__ = [
     "load_dataset",
     "marginal_likelihood",
     "median_probabilities",
+    "membership_probabilities",
     "modal_responses",
     "multiple_imputations",
     "occupied_classes",
@@ -189,6 +191,7 @@ __all__ = [
     "plot_information",
     "plot_lift",
     "plot_loadings",
+    "plot_membership",
     "plot_mixing_distribution",
     "plot_polyhedron",
     "plot_predictive_check",

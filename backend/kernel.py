@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from latentzoo.backend.coding import AnyArray
 from latentzoo.backend.placement import PLACEMENT, fetch
+from latentzoo.backend.sparse import SparseFeatures
 
 CHUNK_CELLS = 2**18
 """The size of a chunk's largest array, chosen so that it stays in the processor's cache."""
@@ -106,9 +107,13 @@ def row_cost(n_nodes: int, n_features: int) -> float:
     return 15 + n_features + n_nodes * (3 + 0.06 * n_features)
 
 
-def features_for(table: Float[Array, "node feature"], rows: Rows) -> Float[Array, "row feature"]:
+def features_for(table: Float[Array, "node feature"], rows: Rows) -> AnyArray:
     """Return the rows' features. If `table` concatenates several groups' tables, a row's features
     are 0 outside its own group's columns."""
+    if isinstance(rows.features, SparseFeatures):
+        return rows.features.in_groups(
+            table.shape[1] // rows.features.width, rows.side.get("group")
+        )
     features = rows.features.astype(table.dtype)
     if (n_groups := table.shape[1] // features.shape[1]) == 1:
         return features
@@ -131,6 +136,7 @@ def expected_counts(
     mass = jnp.exp(scores - peak)
     total = mass.sum(0)
     scale = rows.weights / total
-    few_nodes = len(table) < table.shape[1]  # scale whichever matrix is the smaller
+    # Scale whichever matrix is the smaller.
+    few_nodes = len(table) < table.shape[1] or isinstance(features, SparseFeatures)
     counts = (mass * scale) @ features if few_nodes else mass @ (features * scale[:, None])
     return peak + jnp.log(total), counts

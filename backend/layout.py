@@ -40,6 +40,7 @@ class Layout(Coding):
         is_standardised: Whether the program gets continuous items and covariates standardised.
         units: If they are not standardised, the centre and spread of each measured item.
         n_covariates: The names of the program's tables of covariates, and their widths.
+        most_answers: If each row answered few of the items, a bound on how many; otherwise 0.
         n_blocks: The number of values of the argument `block`.
         n_situations: The number of values of `situation`; None unless rows are nested in cases.
         case_size: The approximate number of rows in a case.
@@ -62,6 +63,7 @@ class Layout(Coding):
     is_standardised: bool = True
     units: tuple[tuple[float, float], ...] = ()
     n_covariates: tuple[tuple[str, int], ...] = ()
+    most_answers: int = 0
     n_blocks: int = 0
     n_situations: int | None = None
     case_size: int = 1
@@ -94,12 +96,13 @@ class Layout(Coding):
         if "covariates" in responses._roles and "design" not in fields:
             frame, weights = responses._roles["covariates"], responses._weights
             others = [name for name in frame if name not in on_traits]
-            parts = {"covariates": others, "trait_covariates": list(on_traits)}
+            parts = {"covariates": others, "trait_covariates": list(dict.fromkeys(on_traits))}
             codings = {n: Covariates.of(frame[v], weights) for n, v in parts.items() if v}
             widths = tuple((name, len(coding.labels)) for name, coding in codings.items())
             fields |= codings | {"n_covariates": widths}
         group, known = memberships = Memberships.of(responses._roles, responses._weights)
         fields |= {
+            "most_answers": responses._most_answers,
             "memberships": memberships,
             "group_shares": memberships.group_shares(responses._side_columns, responses._weights),
             "n_groups": len(group.levels) if group else 0,

@@ -236,7 +236,8 @@ def check_nodes(count: float) -> None:
 
 def _information(program: SizedProgram) -> float:
     """Return what a row's answers typically add to the precisions of its traits, summed."""
-    return 0.55 * len(program.layout.varying) + 10 * len(program.layout.measured)
+    layout = program.layout
+    return 0.55 * (layout.most_answers or len(layout.varying)) + 10 * len(layout.measured)
 
 
 def _resolving_level(n_traits: int, information: float) -> int:

@@ -68,8 +68,8 @@ def entry(name, thing, seen, level="###"):
     if properties := members(thing, property | cached_property):
         lines = (f"- `{own}`: {' '.join(one.__doc__.split())}" for own, one in properties.items())
         blocks += ["**Properties**", "\n".join(lines)]
-    for own, method in members(thing, FunctionType).items():
-        blocks += entry(f"{name}.{own}", method, seen, "####")
+    for own in members(thing, FunctionType | classmethod):
+        blocks += entry(f"{name}.{own}", getattr(thing, own), seen, "####")
     return blocks
 
 

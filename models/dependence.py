@@ -114,12 +114,15 @@ def paired_items(responses: Responses, pairs: Any) -> tuple[tuple[int, ...], ...
 
 
 def direct_effects(responses: Responses, layout: Layout, given: Any, ordered: bool) -> tuple:
-    check_covariates(responses, "direct_effects", given)
+    items: dict[Any, tuple] = {}
+    for term in given:
+        for name in check_covariates(responses, "direct_effects", [term]):
+            items[name] = items.get(name, ()) + given[term]
     variables = layout.covariates.variables if layout.covariates else ()
     names = [item.name for item in variables for _ in item.levels[1:] or [0]]
     found = []
     for column, name in enumerate(names):
-        for place in dict.fromkeys(item_places(responses, "direct_effects", given.get(name, ()))):
+        for place in dict.fromkeys(item_places(responses, "direct_effects", items.get(name, ()))):
             item = responses.items[place]
             if len(item.levels) == 1:
                 raise ValueError(f"direct_effects names {item.name!r}, which is constant.")

@@ -215,7 +215,7 @@ class Family(Model):
         object.__setattr__(self, name, bool(value))
 
     def _set_names(self, name: str) -> None:
-        object.__setattr__(self, name, tuple(dict.fromkeys(as_names(getattr(self, name)))))
+        object.__setattr__(self, name, as_names(getattr(self, name)))
 
     def _set_choice(self, name: str, choices: Sequence[str]) -> None:
         object.__setattr__(self, name, choice(name, getattr(self, name), choices))

@@ -342,11 +342,14 @@ class HierarchicalMixture(Family):
     def _covariate_names(self, responses: Responses) -> list[tuple[Hashable, ...]]:
         lists = {setting: getattr(self, setting) for setting in _COVARIATES}
         lists["attribute_covariates"] = self._attribute_columns
-        for setting, names in lists.items():
-            check_covariates(responses, setting, names)
+        lists = {name: check_covariates(responses, name, given) for name, given in lists.items()}
         named = sum(lists.values(), ())
         rest = tuple(name for name in responses._roles.get("covariates", ()) if name not in named)
-        return [self.class_covariates + rest, self.state_covariates, self.mean_covariates]
+        return [
+            lists["class_covariates"] + rest,
+            lists["state_covariates"],
+            lists["mean_covariates"],
+        ]
 
     @property
     def _attribute_columns(self) -> tuple[Hashable, ...]:

@@ -155,8 +155,8 @@ class MFAMD(Family):
             self._set_choice("trait_scale", ("fixed", "free"))
 
     def _layout(self, responses: Responses) -> Layout:
-        check_covariates(responses, "trait_covariates", self.trait_covariates)
-        layout = Layout.of(responses, self.trait_covariates)
+        on_traits = check_covariates(responses, "trait_covariates", self.trait_covariates)
+        layout = Layout.of(responses, on_traits)
         check_traits(self.n_traits, len(Latents(layout)), "latent response(s) of these items")
         return layout
 

@@ -184,9 +184,9 @@ class MLTA(Family):
             )
 
     def _layout(self, responses: Responses) -> Layout:
-        check_covariates(responses, "trait_covariates", self.trait_covariates)
+        on_traits = check_covariates(responses, "trait_covariates", self.trait_covariates)
         kinds = item_models.chosen(self.item_model, responses)
-        layout = Layout.of(responses, self.trait_covariates, item_models=kinds)
+        layout = Layout.of(responses, on_traits, item_models=kinds)
         if self.item_covariates:
             layout = replace(layout, item_table=self.item_covariates.lines(responses))
         LinearIntercepts(layout).check(list(self.item_covariates or ()))

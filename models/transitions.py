@@ -169,9 +169,7 @@ class LatentTransition(Family):
                 "LatentTransition needs the waves, in one argument: lz.Responses(frame, case=..., "
                 "time='column'), or for a wide table time={1: [columns], 2: [columns]}."
             )
-        named = [getattr(self, setting) for setting in _COVARIATES]
-        for setting, names in zip(_COVARIATES, named, strict=True):
-            check_covariates(responses, setting, names)
+        named = [check_covariates(responses, name, getattr(self, name)) for name in _COVARIATES]
         both = tuple(n for n in responses._roles.get("covariates", ()) if n not in sum(named, ()))
         design = Design.of(responses, [named[0] + both, named[1] + both, ()], True, True)
         design = design._replace(by_first_wave=True)

@@ -43,7 +43,7 @@ class DividedProblem(Problem):
         """Return this process's rows, laid out to allow for gaps if any process has them."""
         layout = self.program.layout
         gaps = any(from_each(lambda: not layout.answered(layout.encode(self.own.codes)).all()))
-        return in_each(lambda: as_rows(self.program, self.own, gaps))
+        return in_each(lambda: as_rows(self.program, self.own, gaps, sparse=False))
 
     def _total(self, compute: Callable[[], Any]) -> Any:
         return np.sum(from_each(compute), axis=0)

@@ -1,7 +1,7 @@
 """The curvature of the objective at a point estimate, from which standard errors follow."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Curvature:
             eigenvector of the information in which the objective is not flat.
         spread: (reported parameter, direction): the same steps in the reported parameters, whose
             covariance is `spread @ spread.T`.
+        flat: (optimiser's parameter, direction): the directions in which the objective is flat.
         at_limit: The reported parameters that lie on the edge of their range.
         undetermined: The other parameters that can change without changing the objective.
     """
@@ -41,6 +42,7 @@ class Curvature:
     point: np.ndarray
     axes: np.ndarray
     spread: np.ndarray
+    flat: np.ndarray
     at_limit: np.ndarray
     undetermined: np.ndarray
 
@@ -80,12 +82,21 @@ class Curvature:
         flags |= tuning.at_limit(tuning.from_free(point))
         at_limit = labels.as_vector(program, program.expanded(flags)) != 0
         undetermined = (touched.any(1) | (hidden > variances + 1e-8 * sizes**2)) & ~at_limit
-        return cls(objective, point, axes, spread, at_limit, undetermined)
+        flat = np.hstack([directions[:, values <= _FLAT], np.diag(scale)[:, held]])
+        return cls(objective, point, axes, spread, flat, at_limit, undetermined)
 
     def derivatives(self, function: Callable[[Params], np.ndarray]) -> np.ndarray:
         """Return the (..., direction) derivatives of a function of parameters along `axes`."""
         from_free = self.objective.tuning.from_free
         return derivatives(lambda shift: function(from_free(self.point + shift)), self.axes.T)
+
+    def deviations(self, function: Callable[[Params], np.ndarray], root: np.ndarray) -> np.ndarray:
+        """Return the standard errors of a function of parameters, from a square root of the
+        covariance along `axes`. They are infinite for values that the data do not determine."""
+        both = replace(self, axes=np.hstack([self.axes, self.flat])).derivatives(function)
+        found, hidden = np.split(both, [len(root)], axis=-1)
+        loose = (hidden**2).sum(-1) / _FLAT > (found**2).sum(-1) + 1e-8
+        return np.where(loose, np.inf, np.linalg.norm(found @ root, axis=-1))
 
     def scores(self, fit: Result) -> np.ndarray:
         """Return the derivatives along `axes` of each distinct row's or case's term of the

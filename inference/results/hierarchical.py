@@ -104,7 +104,7 @@ class HierarchicalFit(Fit):
             codes[chosen == draw] = drawn[chosen == draw]
         index = pd.RangeIndex(len(codes))
         given = [
-            responses._roles[role].iloc[data.source].set_axis(index)
+            responses._given_roles[role].iloc[data.source].set_axis(index)
             for role in ("situation", "time", *SIDE_ROLES)
             if role in responses._roles
         ]

@@ -143,6 +143,11 @@ def test_the_best_model_can_be_sampled_and_reported(tmp_path, survey, capsys):
             ),
         ),
         (
+            likert(200, 4),
+            "--model lta --item-model rating_scale --covariates group --trait-covariates group",
+            lz.LTA(1, item_model="rating_scale", trait_covariates=["group"]),
+        ),
+        (
             panel(60, 3),
             "--model transition --states 2 --transitions free --case case --time time --exclude x",
             lz.LatentTransition(2, "free"),
@@ -153,7 +158,7 @@ def test_the_best_model_can_be_sampled_and_reported(tmp_path, survey, capsys):
             lz.GrowthMixture(1, noise="time"),
         ),
     ],
-    ids=["constraints", "transition", "growth"],
+    ids=["constraints", "latent regression", "transition", "growth"],
 )
 def test_flags_reach_the_further_models(table, flags, model, tmp_path):
     table.dropna(how="all").to_csv(path := tmp_path / "table.csv", index=False)

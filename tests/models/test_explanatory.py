@@ -123,6 +123,15 @@ def test_the_other_covariates_act_on_the_classes():
     assert fit.n_parameters == 1 + 12 + 1 + 1 + 1
 
 
+def test_a_formulas_term_can_act_on_the_traits():
+    frame, term = table(), "poly(age, 2)"
+    data = lz.Responses(frame, items=ITEMS, covariates=f"~ {term}")
+    fit = lz.fit(lz.LTA(1, trait_covariates=[term]), data)
+    data = lz.Responses(frame.assign(sq=frame["age"] ** 2), items=ITEMS, covariates=["age", "sq"])
+    plain = lz.fit(lz.LTA(1, trait_covariates=["age", "sq"]), data)
+    np.testing.assert_allclose(fit.trait_scores(frame[:9]), plain.trait_scores()[:9], atol=2e-3)
+
+
 def own_regression(spread):
     def program(answers, covariates):
         intercepts, effect = array("intercepts", dist.Normal(), 6), array("effect", dist.Normal())
