@@ -60,7 +60,9 @@ class Covariates(NamedTuple):
         left = np.zeros(values.shape[1])
         left[: len(values)] = np.abs(np.linalg.qr(values, mode="r").diagonal())
         if len(redundant := np.flatnonzero(left < 1e-7 * np.sqrt(len(values)))):
-            others = "the other covariates" + ("" if situations is None else " and the situation")
+            others = "the other covariates" + (
+                "" if situations is None else " and the situation or group"
+            )
             raise ValueError(
                 f"The covariate {self.labels[redundant[0]]!r} follows from {others}, so its effect "
                 "cannot be told from theirs (they are collinear). Leave it out."

@@ -9,7 +9,7 @@ import operator
 import re
 from collections.abc import Hashable
 from copy import deepcopy
-from functools import reduce
+from functools import partial, reduce
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -162,9 +162,9 @@ def _value(node: ast.AST, columns: dict[Hashable, Any], state: dict[str, Any]) -
         case ast.List(parts) | ast.Tuple(parts):
             return of(*parts)
         case ast.UnaryOp(sign, operand) if type(sign) in _OPERATORS:
-            return _OPERATORS[type(sign)](*of(operand))
+            return _calculated(_OPERATORS[type(sign)], *of(operand))
         case ast.BinOp(a, sign, b) | ast.Compare(a, [sign], [b]) if type(sign) in _OPERATORS:
-            return _OPERATORS[type(sign)](*of(a, b))
+            return _calculated(_OPERATORS[type(sign)], *of(a, b))
         case ast.Call(function, arguments, keywords):
             named = {str(keyword.arg): of(keyword.value)[0] for keyword in keywords}
             if ast.unparse(function) in _STATEFUL:
@@ -173,12 +173,29 @@ def _value(node: ast.AST, columns: dict[Hashable, Any], state: dict[str, Any]) -
     return _function(node)
 
 
+def _calculated(function: Any, /, *arguments: Any, **named: Any) -> Any:
+    """Apply an operator, or a function of NumPy's, in which truth values count as 0 and 1."""
+
+    def as_numbers(values: Any) -> Any:
+        if not isinstance(values, pd.Series):
+            return values
+        if {*map(type, values.unique().tolist())} - {bool, int, float}:
+            raise ValueError(f"{values.name!r} has levels, which only == and != can compare.")
+        return values.astype(float)
+
+    if not isinstance(function, np.ufunc):
+        return function(*arguments)
+    if named or len(arguments) != function.nin:  # NumPy would write its result into another one
+        raise ValueError(f"{function.__name__} takes {function.nin} argument(s), without names.")
+    return function(*map(as_numbers, arguments))
+
+
 def _function(node: ast.AST) -> Any:
     """Return the function that a name stands for, or refuse one that is not in `_FUNCTIONS`."""
     from formulaic.transforms import TRANSFORMS
 
     if (name := ast.unparse(node)).removeprefix("np.") in _NUMPY:
-        return getattr(np, name.removeprefix("np."))
+        return partial(_calculated, getattr(np, name.removeprefix("np.")))
     if name not in _FUNCTIONS:
         raise ValueError(
             f"{name} is not allowed. A formula is never run as code: it may hold columns, "

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ class Frozen(dict):
 
 class ItemTable(Frozen):
     """A table with a line of numbers for each item, as a mapping from its columns to their values
-    by item. A column of categories has become a column of 0 and 1 for each level but the first."""
+    by item, or in the items' order. Categories have become dummy variables."""
 
     setting = ""
 
@@ -28,6 +29,11 @@ class ItemTable(Frozen):
     def of(cls, setting: str, given: Any, with_categories: bool = True) -> "ItemTable":
         """Convert a table whose lines are named by its index or by a column "item"."""
         frame = as_frame(pd.DataFrame(given) if isinstance(given, Mapping) else given)
+        if isinstance(given, Mapping):
+            is_named = any(isinstance(column, Mapping | pd.Series) for column in given.values())
+        else:
+            is_named = not frame.index.identical(pd.RangeIndex(len(frame)))
+        convert = Frozen if is_named or "item" in frame else lambda column: tuple(column.values())
         frame = (frame.set_index("item") if "item" in frame else frame).infer_objects()
         if frame.index.has_duplicates:
             repeated = frame.index[frame.index.duplicated()].unique()
@@ -43,26 +49,33 @@ class ItemTable(Frozen):
         for name, column in text.items():
             frame[name] = column.astype("category").cat.remove_unused_categories()
         numbers = pd.get_dummies(frame, prefix_sep="=", drop_first=True)
-        table = cls({name: Frozen(v.astype(float).to_dict()) for name, v in numbers.items()})
+        table = cls({name: convert(v.astype(float).to_dict()) for name, v in numbers.items()})
         table.setting = setting
         return table
 
-    def lines(self, responses: Responses) -> tuple[tuple[float, ...], ...]:
-        """Return the line of each item that varies. Lines that are only numbered from 0 may stand
-        for the items in their order."""
-        frame, names = pd.DataFrame(self), [item.name for item in responses.items]
-        if absent := [name for name in names if name not in frame.index]:
-            if list(frame.index) != list(range(len(names))):
-                raise ValueError(
-                    f"{self.setting} has no line for {listing(absent)}. Put the items' names in "
-                    "its index, or in a column 'item'."
-                )
-            frame.index = names
+    @property
+    def scales(self) -> np.ndarray:
+        """Return the (2, column) means and standard deviations over all the lines."""
+        values = pd.DataFrame(self).to_numpy()
+        return np.array([values.mean(0), values.std(0)])
+
+    def lines(self, responses: Responses, centres: Any = 0, spreads: Any = 1) -> tuple[Any, ...]:
+        """Return the line of each item that varies, less the `centres` and over the `spreads`."""
+        frame, names = (pd.DataFrame(self) - centres) / spreads, list(responses._missing)
         varying = [item.name for item in responses.items if len(item.levels) > 1]
+        is_named = isinstance(next(iter(self.values())), Mapping)
+        if not is_named and len(frame) == len(names):
+            frame.index = names
+        elif absent := [name for name in varying if not is_named or name not in frame.index]:
+            raise ValueError(
+                f"Of the {len(frame)} lines of {self.setting}, none names {listing(absent)}. Put "
+                "the items' names in its index, or in a column 'item'."
+            )
         return tuple(map(tuple, frame.loc[varying].to_numpy().tolist()))
 
     def __repr__(self) -> str:
-        return f"<table of {listing(self)}>"
+        """Name the columns, with a checksum that tells tables with the same columns apart."""
+        return f"<table {crc32(str(dict(self)).encode()):08x} of {listing(self)}>"
 
 
 def as_mapping(setting: str, given: Any, example: str, value: Any = as_names) -> Frozen | None:

@@ -127,7 +127,8 @@ def with_params(model: Model, params: Any, data: Any) -> Fit:
             Dataset, or a fit. Labelled values are matched by their labels, and those that follow
             from others are worked out anew. The classes keep their order, and any names.
         data: A table, as for `fit`. It gives the items, their levels and any covariates, and is the
-            default for predictions. A family's `weights` hold at the means of these covariates.
+            default for predictions. A family's `weights` hold, and its traits have a mean of 0, at
+            the means of these covariates.
 
     Returns:
         A `Fit` whose `method` is "given". It has no standard errors, since nothing was estimated.

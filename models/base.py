@@ -52,6 +52,7 @@ class Model(_Constrained, ABC):
     _oblique: ClassVar[bool] = False  # whether the slopes can absorb any linear map of the traits
     _anchors: ClassVar[tuple[Names, ...]] = ()  # parameters that set the traits' origin, then scale
     _by_time_allowed: ClassVar[Names] = ()  # parameters that `ByTime` may free
+    _follow_weights: ClassVar[Names] = ()  # derived quantities that differ where the weights do
     _skips_constants: ClassVar[bool] = False  # whether the likelihood omits constant items
 
     @abstractmethod

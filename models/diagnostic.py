@@ -17,6 +17,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 from jaxtyping import Array
 
 from latentzoo.backend.coding import AnyArray, Params
@@ -29,6 +30,7 @@ from latentzoo.data.responses import Responses
 from latentzoo.data.settings import ItemTable
 from latentzoo.models.base import Units, constant_logits
 from latentzoo.models.family import Family
+from latentzoo.models.item_models import doubtful_keys
 from latentzoo.models.lca import lca
 from latentzoo.models.sites import each, observe
 
@@ -82,6 +84,7 @@ class DiagnosticClasses(Family):
 
     _roles: ClassVar = ("weights", "covariates", "group")
     _nesting: ClassVar = {"q_matrix": 2}
+    _follow_weights: ClassVar = ("mastery",)
 
     function = staticmethod(lca)
 
@@ -108,7 +111,7 @@ class DiagnosticClasses(Family):
     def __post_init__(self) -> None:
         table = ItemTable.of("q_matrix", self.q_matrix, with_categories=False)
         object.__setattr__(self, "q_matrix", table)
-        if len(table) > _MOST_SKILLS or any({*v.values()} - {0, 1} for v in table.values()):
+        if len(table) > _MOST_SKILLS or not pd.DataFrame(table).isin([0, 1]).all(axis=None):
             raise ValueError(
                 f"q_matrix must hold 0 and 1, in a column for each of at most {_MOST_SKILLS} "
                 f"skills. Its {len(table)} columns are {listing(table)}."
@@ -144,7 +147,7 @@ class DiagnosticClasses(Family):
                 f"No item tells each of the profiles {listing(alike)} from all the others, so "
                 "their weights are not identified. An item for each skill alone would mend that."
             )
-        return notes
+        return notes + doubtful_keys(responses.items)
 
     def _dims(self, layout: Layout) -> Dims:
         dims: Dims = {"weights": ("class",), "mastery": ("skill",)}
@@ -158,7 +161,7 @@ class DiagnosticClasses(Family):
             "class": ["".join(map(str, profile * 1)) for profile in skills.profiles],
             "skill": list(self.q_matrix),
             "combination": [
-                f"{layout.items[item].name}: {' & '.join(compress(names, has)) or 'none'}"
+                f"{layout.items[item].name}={' & '.join(compress(names, has)) or 'none'}"
                 for item, has in zip(layout.varying[skills.item_of], skills.has, strict=True)
             ],
         }

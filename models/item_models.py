@@ -10,7 +10,7 @@ An item's `effect` is its slopes @ traits, and each level but its first has an i
 - "nominal": each level has `level_slopes` of its own, and log odds against the first (Bock, 1972).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -25,6 +25,7 @@ from latentzoo.backend.coding import TINY, Params, scatter, take
 from latentzoo.backend.layout import Layout, level_labels
 from latentzoo.backend.parameters.ranges import Ordered, Restricted, Ties
 from latentzoo.backend.reading.sites import computed
+from latentzoo.data.items import Item, is_negative
 from latentzoo.data.messages import choice, listing
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import as_mapping, item_places
@@ -169,6 +170,19 @@ def _ordered(items: ItemModels, scale: float, leading: tuple[int, ...]) -> Restr
     rows, sources = rows[items.has_intercept], ("intercepts_free", "intercepts_gaps")
     falling = Ordered(rows, scale, falling=True, prior=dist.Normal(0, scale), sources=sources)
     return falling.restricted("intercepts", Ties.none((*leading, len(rows))))
+
+
+def doubtful_keys(items: Iterable[Item]) -> list[str]:
+    """Warn of test items whose right answer was chosen by the alphabet, as "wrong" would be."""
+    text = [item for item in items if [*map(type, item.levels)] == [str, str]]
+    text = [it for it in text if it.levels[0] < it.levels[1] and not is_negative(it.levels[0])]
+    if not text:
+        return []
+    return [
+        f"The right answer to {listing(item.name for item in text)} is taken to be the second "
+        f"level, such as {text[0].levels[1]!r}. If it is not, give the order in "
+        "lz.Responses(frame, ordinal={item: [wrong, right]})."
+    ]
 
 
 def checked_setting(given: Any) -> Any:

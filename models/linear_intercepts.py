@@ -22,7 +22,6 @@ from latentzoo.backend.reading.sites import computed
 from latentzoo.data.covariates import Covariates
 from latentzoo.data.items import Item
 from latentzoo.data.messages import listing
-from latentzoo.models.base import Units
 from latentzoo.models.sites import each
 
 _SAME_LEVELS = "Declare the levels with lz.Responses(frame, ordinal=dict.fromkeys(items, levels))."
@@ -47,11 +46,6 @@ class LinearIntercepts:
     def labels(self) -> dict[str, Any]:
         levels = self.layout.items[self._rated[0]].levels if self._n_thresholds else ()
         return {"threshold": [f"{below}|{above}" for below, above in pairwise(levels)]}
-
-    @property
-    def units(self) -> Units:
-        table = self.layout.item_table
-        return {"item_covariate_effects": (0, 1 / np.std(table, 0))} if table else {}
 
     @property
     def n_free(self) -> int:
@@ -114,8 +108,22 @@ class LinearIntercepts:
                 f"Everybody answered {listing(constant)} alike, which bears on the effects of "
                 f"item_covariates. {_SAME_LEVELS}"
             )
-        variables, table = tuple(Item(name, "continuous") for name in columns), layout.item_table
-        Covariates(variables, np.mean(table, 0), np.std(table, 0)).check_rank(self._design, None)
+        variables, design = tuple(Item(name, "continuous") for name in columns), self._design
+        coding = Covariates(variables, design.mean(0), design.std(0))
+        coding.check_rank(design - coding.centres, None)
+
+    def warnings(self, setting: Any) -> list[str]:
+        """Warn of items that the `item_model` setting puts on the rating scale, but that are not on
+        it because only one or two of its levels were seen."""
+        items = self.layout.items
+        scale = set(items[self._rated[0]].levels if self._n_thresholds else ())
+        meant = [it for it in items if isinstance(setting, str) or it.name in (setting or ())]
+        if not (few := [it.name for it in meant if len(it.levels) < 3 and scale >= {*it.levels}]):
+            return []
+        return [
+            f"Only one or two of the rating scale's levels occur in {listing(few)}, so these items "
+            f"are left off the scale, and their easiness is not comparable. {_SAME_LEVELS}"
+        ]
 
     @property
     def _rated(self) -> np.ndarray:
@@ -129,6 +137,5 @@ class LinearIntercepts:
 
     @property
     def _design(self) -> np.ndarray:
-        """Return the (item, covariate) table, standardised over the items."""
-        table = np.array(self.layout.item_table)
-        return (table - table.mean(0)) / np.maximum(table.std(0), 1e-300)
+        """Return the (item, covariate) table, standardised over all of the user's lines."""
+        return np.array(self.layout.item_table)

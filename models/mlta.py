@@ -24,6 +24,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
+from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
@@ -188,7 +189,8 @@ class MLTA(Family):
         kinds = item_models.chosen(self.item_model, responses)
         layout = Layout.of(responses, on_traits, item_models=kinds)
         if self.item_covariates:
-            layout = replace(layout, item_table=self.item_covariates.lines(responses))
+            table = self.item_covariates
+            layout = replace(layout, item_table=table.lines(responses, *table.scales))
         LinearIntercepts(layout).check(list(self.item_covariates or ()))
         check_traits(self.n_traits, len(layout.varying), "item(s) that vary")
         if self.slopes == "rasch" and self.n_traits and "nominal" in layout.item_models:
@@ -221,6 +223,12 @@ class MLTA(Family):
             idle += ("item_model",)
         return dict.fromkeys(idle, "there are no traits.")
 
+    def _warnings(self, program: SizedModel, responses: Responses) -> list[str]:
+        layout, notes = program.layout, super()._warnings(program, responses)
+        guessed = layout.varying[ItemModels(layout).items("3pl")]
+        notes += item_models.doubtful_keys(layout.items[place] for place in guessed)
+        return notes + LinearIntercepts(layout).warnings(self.item_model)
+
     def _example_side(self) -> dict[str, Any]:
         kinds = ("2pl", "rating_scale") if self.item_model == "rating_scale" else ()
         table = ((0.0,), (1.0,)) if self.item_covariates else ()
@@ -251,8 +259,9 @@ class MLTA(Family):
         """Return, by parameter, the (shift, multiplier) to the reported scale. The shift gives an
         intercept of 30 or -30 to an item that everybody answered alike."""
         of_items = {"intercepts": (constant_logits(layout), 1)} if max(layout.sizes) == 2 else {}
-        of_items["easiness"] = (constant_logits(layout), 1)
-        return super()._units(layout) | of_items | LinearIntercepts(layout).units
+        if self.item_covariates:
+            of_items["item_covariate_effects"] = (0, 1 / self.item_covariates.scales[1])
+        return super()._units(layout) | of_items
 
     def _count(self, layout: Layout) -> tuple[int, int]:
         """Count the free parameters: all but covariates' effects, and those specific to a class."""

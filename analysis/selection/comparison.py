@@ -19,6 +19,7 @@ from latentzoo.analysis.selection import evidence
 from latentzoo.analysis.selection.containment import with_nested_starts
 from latentzoo.data.messages import choice, listing, warn, whole_number
 from latentzoo.data.responses import Responses, as_responses
+from latentzoo.data.settings import ItemTable
 from latentzoo.inference.batch import fit_all
 from latentzoo.inference.estimation import Request, announce, checked_settings
 from latentzoo.inference.registry import gives_draws, latents_of, resolve
@@ -326,7 +327,7 @@ def _settings(models: list[Any], fits: tuple[Fit | None, ...]) -> pd.DataFrame:
     models = [fit.model if fit else model for fit, model in zip(fits, models, strict=True)]
     rows = []
     for model, fit in zip(models, fits, strict=True):
-        row = model._settings()
+        row = {n: repr(v) if isinstance(v, ItemTable) else v for n, v in model._settings().items()}
         if fit and not row:  # a user's program has no settings, but it has sizes
             row = {"n_classes": fit._program.n_classes, "n_traits": fit._program.n_traits}
         rows.append({"model": repr(model)} | row)

@@ -62,6 +62,10 @@ def membership_probabilities(
         choice("errors", errors, ["information", "sandwich"])
     values, program, classes = _completed(fit, at), fit._program, fit._coordinates["class"]
     side = _side_data(fit, values)
+    for name in values.columns[values.nunique() > 1]:
+        (held := values.copy())[name] = values[name].iloc[0]
+        if all(np.array_equal(v, side[table]) for table, v in _side_data(fit, held).items()):
+            warn(f"By the model's own terms, these probabilities do not depend on {name!r}.")
 
     def log_probs(params: Params) -> np.ndarray:
         found = _class_log_probs(program, params, side)

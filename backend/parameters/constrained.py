@@ -225,6 +225,7 @@ class ConstrainedModel(SizedModel):
                 with np.errstate(all="ignore"):
                     derived = self.base.derived(blank).items()
                 freed |= {name for name, v in derived if v is not None and np.isnan(v).any()}
+            freed.update(self.model._follow_weights if "weights" in freed else ())
             for name in freed & found.keys():
                 found[name].add(dim)
         return {

@@ -5,6 +5,7 @@ from itertools import compress
 import numpy as np
 
 from latentzoo.backend.coding import Params
+from latentzoo.backend.parameters.sized import TRAIT_EFFECTS
 from latentzoo.data.messages import listing
 from latentzoo.data.responses import Responses
 from latentzoo.inference.problems.base import BaseProblem
@@ -12,6 +13,7 @@ from latentzoo.inference.problems.nested import NestedProblem
 
 _SEPARATING = 15.0  # a log odds ratio per standard deviation
 _SEPARATING_DUMMY = 10.0  # between the two values of a covariate that has no others
+_EXPLAINING = 5.0  # the spread of a trait's means, in residual standard deviations
 
 # The effects on membership, each with the fields of side data that may hold its covariates.
 _EFFECTS = {
@@ -41,7 +43,7 @@ def emptied(problem: BaseProblem, responses: Responses, params: Params) -> list[
 
 
 def separated(problem: BaseProblem, params: Params) -> list[str]:
-    """Warn of covariates whose effects on a family's classes or states have no finite estimate."""
+    """Warn of covariates whose effects on classes, states or traits have no finite estimate."""
     program, notes = problem.program, []
     for name in filter(params.__contains__, _EFFECTS if program.layout.is_standardised else ()):
         side, (*_, covariate, kind) = problem.by_row.side, program.dims[name]
@@ -56,4 +58,12 @@ def separated(problem: BaseProblem, params: Params) -> list[str]:
             "method='map' or 'hmc'."
             for place in np.unique(np.nonzero((np.ptp(params[name], axis=-1) > limits) & free)[-1])
         ]
+    if (coding := program.layout.trait_covariates) is not None:
+        free = params[TRAIT_EFFECTS] * program.is_free(TRAIT_EFFECTS)
+        if (problem.by_row.side["trait_covariates"] @ free).std(-2).max(initial=0) > _EXPLAINING:
+            notes.append(
+                f"The covariates {listing(coding.names)} explain nearly all of a trait, so their "
+                "effects, in residual standard deviations, may have no finite estimate. Fit fewer "
+                "traits, or use method='map' or 'hmc'."
+            )
     return notes

@@ -98,6 +98,8 @@ def test_new_data_need_the_variables(people, fit):
         ("~ age +", "Cannot read the formula"),
         ("~ agee", "Did you mean 'age'"),
         ("~ age.abs()", "not a column, or a function of one"),
+        ("~ log(age, 2)", "log takes 1 argument"),
+        ("~ I(party > 'a')", "only == and != can compare"),
         ("~ lag(age)", "lag is not allowed"),
         ("~ log(age - 20)", "not finite in row"),
         ("~ age + center(age)", "collinear"),
@@ -106,6 +108,14 @@ def test_new_data_need_the_variables(people, fit):
 def test_a_faulty_formula_is_refused(people, formula, message):
     with pytest.raises(ValueError, match=message):
         lz.fit(lz.LCA(2), lz.Responses(people, items=ITEMS, covariates=formula))
+
+
+def test_truth_values_count_as_numbers_in_arithmetic(people):
+    frame = people.assign(old=people["age"] > 50)
+    formula = "~ I((age > 30) + (age > 50)) + I(old * age) + I((age > 30) - old)"
+    found = lz.Responses(frame, items=ITEMS, covariates=formula)._roles["covariates"]
+    adult, old = 1 * (frame["age"] > 30), 1 * frame["old"]
+    np.testing.assert_allclose(found, np.c_[adult + old, old * frame["age"], adult - old])
 
 
 def test_a_columns_name_is_no_formula(people):

@@ -34,8 +34,8 @@ def success(params, rule, item, profile):
         enough = len(held) == len(needed) if rule == "dina" else bool(held)
         at = params.sel(item=item)
         return 1 - at["slipping"].item() if enough else at["guessing"].item()
-    terms = params["effects"].to_series().filter(like=f"{item}: ")
-    within = [set(label.split(": ")[1].split(" & ")) <= held | {"none"} for label in terms.index]
+    terms = params["effects"].to_series().filter(like=f"{item}=")
+    within = [set(label.split("=")[1].split(" & ")) <= held | {"none"} for label in terms.index]
     return expit(terms[within].sum())
 
 
@@ -87,6 +87,39 @@ def test_a_constant_item_a_plain_array_and_a_saved_fit(tmp_path):
     pd.testing.assert_frame_equal(lz.skill_probabilities(loaded), lz.skill_probabilities(fit))
 
 
+def test_an_array_is_in_the_items_order_and_a_table_by_their_names(tmp_path):
+    frame, numbers = table()[0], [1, 0, *range(2, 9)]
+    expected = lz.fit(lz.DiagnosticClasses(NEEDS), frame).log_likelihood
+    for needs in (NEEDS.to_numpy(), NEEDS.assign(item=numbers).sort_values("item")):
+        lz.fit(lz.DiagnosticClasses(needs), frame.set_axis(numbers, axis=1)).save(tmp_path / "f.nc")
+        assert lz.load(tmp_path / "f.nc").score_samples().sum() == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_groups_have_their_own_mastery_and_items_can_be_freed():
+    frame, skills = table()
+    data = lz.Responses(frame.assign(group=skills[:, 1]), group="group")
+    fit = lz.fit(lz.DiagnosticClasses(NEEDS, "lcdm"), data)
+    np.testing.assert_allclose(fit.params["mastery"], fit.params["weights"].to_numpy() @ PROFILES)
+    assert lz.invariance_test(fit, items=["q6"])["df"]["q6"] == 4
+
+
+def test_a_right_answer_that_the_alphabet_chose_is_warned_of():
+    words = table()[0].map({0: "wrong", 1: "right"}.get)
+    for model in (lz.DiagnosticClasses(NEEDS), lz.LTA(1, item_model="3pl")):
+        notes = lz.fit(model, words, starts=1, max_iter=3).warnings
+        assert [note for note in notes if "second level, such as 'wrong'" in note]
+    declared = lz.Responses(words, ordinal=dict.fromkeys(words, ("wrong", "right")))
+    assert not lz.fit(lz.DiagnosticClasses(NEEDS), declared).warnings
+
+
+def test_a_selection_tells_q_matrices_apart_without_printing_them():
+    other = NEEDS.assign(add=NEEDS["add"].mask(NEEDS.index == "q8", 0))
+    found = lz.select(lz.grid(lz.DiagnosticClasses, q_matrix=[NEEDS, other]), table()[0]).table
+    assert found["q_matrix"].nunique() == 2
+    assert "q8" not in found.to_string()
+
+
 def test_reversed_items_and_profiles_that_look_alike_are_warned_of():
     frame, _ = table()
     fit = lz.fit(lz.DiagnosticClasses(NEEDS), frame.assign(q7=1 - frame["q7"]))
@@ -100,7 +133,8 @@ def test_reversed_items_and_profiles_that_look_alike_are_warned_of():
     [
         (2 * NEEDS, {}, "must hold 0 and 1"),
         (NEEDS.reset_index(), {}, "columns of numbers, and has 'index'"),
-        (NEEDS.drop("q2"), {}, "no line for 'q2'"),
+        (NEEDS.to_numpy()[1:], {}, "Of the 8 lines"),
+        (NEEDS.drop("q2"), {}, "none names 'q2'"),
         (NEEDS.mul(NEEDS.index != "q3", axis=0), {}, "gives 'q3' no skill"),
         (NEEDS.assign(spare=0), {}, "skills 'spare'"),
         (NEEDS.assign(again=NEEDS["add"]), {}, "skills 'add', 'again'"),

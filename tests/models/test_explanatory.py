@@ -6,7 +6,7 @@ import numpyro
 import numpyro.distributions as dist
 import pandas as pd
 import pytest
-from scipy.special import log_expit, log_softmax, logsumexp
+from scipy.special import expit, log_expit, log_softmax, logsumexp
 
 import latentzoo as lz
 from latentzoo.backend import marginal
@@ -121,6 +121,19 @@ def test_the_other_covariates_act_on_the_classes():
     fit = lz.fit(lz.MLTA(2, 1, "rasch", trait_covariates="age"), data, starts=2)
     assert fit.params["class_covariate"].to_numpy().tolist() == ["other"]
     assert fit.n_parameters == 1 + 12 + 1 + 1 + 1
+    with pytest.warns(lz.LatentZooWarning, match="do not depend on 'age'"):
+        lz.membership_probabilities(fit, {"age": [30, 50], "other": [0, 1]})
+
+
+@pytest.mark.slow
+def test_a_covariate_that_explains_the_whole_trait_is_warned_of():
+    frame, rng = table(), np.random.default_rng(1)
+    chances = expit((frame[["age"]].to_numpy() - 40) / 5)
+    # Evenly spread thresholds make the answers even less dependent than chance would.
+    frame[ITEMS] = 1 * (rng.permuted(np.tile(np.arange(6), (500, 1)), axis=1) + 0.5 < 6 * chances)
+    data = lz.Responses(frame, items=ITEMS, covariates=["age"])
+    fit = lz.fit(lz.LTA(1, "rasch", trait_covariates="age"), data)
+    assert [note for note in fit.warnings if "explain nearly all" in note]
 
 
 def test_a_formulas_term_can_act_on_the_traits():
@@ -201,6 +214,9 @@ def test_a_rating_scale_with_item_covariates_gives_the_brute_force_sum(tmp_path)
 
     fit.save(tmp_path / "fit.nc")
     assert lz.load(tmp_path / "fit.nc").model == model
+    short = lz.with_params(model, fit.params, frame[ITEMS[:5]]).params["intercepts"]
+    np.testing.assert_allclose(short, fit.params["intercepts"][:, :-1])
+    assert [note for note in fit.warnings if "levels occur in 'f'" in note]
     turned = lz.with_params(model, fit.params, frame[ITEMS[::-1]])
     assert turned.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-3)
 
@@ -211,7 +227,7 @@ WORDS = pd.DataFrame({"words": [10, 30, 25, 12, 40, 18]}, ITEMS)
 @pytest.mark.parametrize(
     ("settings", "changes", "message"),
     [
-        ({"item_covariates": WORDS[1:]}, {}, "no line for 'a'"),
+        ({"item_covariates": WORDS[1:]}, {}, "none names 'a'"),
         ({"item_covariates": pd.concat([WORDS, WORDS[:1]])}, {}, "more than one line for 'a'"),
         ({"item_covariates": WORDS.mask(WORDS == 30)}, {}, "finite value .* 'b'"),
         ({"item_covariates": WORDS.assign(kind="x")}, {}, "that vary, and has 'kind'"),
