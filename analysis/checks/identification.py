@@ -114,7 +114,7 @@ def _generic_rank(fit: Fit, problem: Problem) -> int:
         codes = rng.integers(layout.sizes, size=(n_rows, len(layout.sizes)))
     rows = program.as_rows(codes, np.ones(len(codes)), side, False)
     quadrature = Quadrature.of(program)
-    scores = _scores(tuning, tuning.to_free(params), quadrature.rule(quadrature.standard), rows)
+    scores = row_scores(tuning, tuning.to_free(params), quadrature.rule(quadrature.standard), rows)
     rank = _rank(fit, params, np.asarray(scores))
     return rank if side.keys() - {"block"} else int(min(rank, layout.n_patterns - 1))
 
@@ -171,7 +171,7 @@ def _case_scores(tuning: Tuning, point: Array, chunk: Chunk, grids: Grids) -> Ar
 
 
 @partial(jax.jit, static_argnums=0)
-def _scores(tuning: Tuning, point: Array, rule: Rule, rows: Rows) -> Array:
+def row_scores(tuning: Tuning, point: Array, rule: Rule, rows: Rows) -> Array:
     def log_probability(free: Array, row: Rows) -> Array:
         return row_log_likelihood(tuning.program, rule, tuning.from_free(free), row.take(None))[0]
 
