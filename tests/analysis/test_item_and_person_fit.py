@@ -2,6 +2,7 @@
 
 from itertools import combinations, product
 
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -13,7 +14,7 @@ from scipy.special import expit, softmax
 
 import latentzoo as lz
 from benchmarks import false_alarms
-from latentzoo.analysis.checks import items, moments
+from latentzoo.analysis.checks import items, moments, nodes
 
 
 @pytest.fixture(scope="module")
@@ -67,17 +68,17 @@ def test_m2_is_the_quadratic_form_over_all_patterns(verbagg):
     answers, group = verbagg["resp"].iloc[:, :4], verbagg["people"]["gender"]
     model = lz.LTA(1, item_model="gpcm")
     fit = lz.fit(model, lz.Responses(answers.assign(group=group), group="group"))
-    patterns, nodes = np.array([*product(range(3), repeat=4)]), np.linspace(-7, 7, 141)
+    patterns, grid = np.array([*product(range(3), repeat=4)]), np.linspace(-7, 7, 141)
 
     def tested(x):
         products = [x[:, j] * x[:, k] for j, k in combinations(range(4), 2)]
         return np.column_stack([x == 1, x == 2, *products])
 
     def probabilities(point, is_second):
-        traits = point[12] + nodes * np.sqrt(point[13]) if is_second else nodes
+        traits = point[12] + grid * np.sqrt(point[13]) if is_second else grid
         steps = point[:8].reshape(4, 2) + (traits[:, None] * point[8:12])[..., None]
         probs = softmax(np.pad(steps, [(0, 0), (0, 0), (1, 0)]).cumsum(-1), axis=-1)
-        return softmax(-(nodes**2) / 2) @ probs[:, range(4), patterns].prod(-1)
+        return softmax(-(grid**2) / 2) @ probs[:, range(4), patterns].prod(-1)
 
     point = np.hstack(
         [fit.params[name].values.ravel() for name in ("intercepts", "slopes")]
@@ -187,6 +188,11 @@ def test_a_covariate_on_the_trait_is_like_groups(verbagg):
     model = lz.LTA(1).constrain(lz.Fixed("trait_variances", 1))
     by_group = lz.fit(model, lz.Responses(frame, group="male"))
     np.testing.assert_allclose(lz.person_fit(fit), lz.person_fit(by_group), atol=2e-3)
+    with jax.enable_x64(True):  # the grid that the rows share gives each its own likelihood
+        shared = nodes.NodeModel(fit, "")
+    (group,), levels = shared.groups, shared.layout.by_item(shared.groups[0].probs, 0)
+    likelihoods = (group.masses.T * levels[:, range(10), shared.codes].prod(-1)).sum(0)
+    assert shared.weights @ np.log(likelihoods) == pytest.approx(fit.log_likelihood, abs=1e-3)
     pooled = lz.m2(lz.fit(lz.LTA(1), frame.drop(columns="male")))
     assert lz.m2(fit).srmsr == pytest.approx(pooled.srmsr, abs=1e-3)
     direct = lz.fit(
@@ -206,12 +212,13 @@ def test_classes_of_nominal_items_have_m2_and_no_item_fit(lca_fit, lca_posterior
             check(lca_fit)
 
 
-def test_refusals(two_pl, mfamd_fit, block_fit, verbagg, monkeypatch):
+def test_refusals(two_pl, mixed, verbagg, monkeypatch):
+    few = verbagg["r2"].iloc[:, :3]
     for fit, kind, cause in [
         (two_pl, "M3", "kind"),
-        (mfamd_fit, None, "categorical items"),
-        (block_fit, None, "block effect"),
-        (lz.fit(lz.LCA(2), verbagg["r2"].iloc[:, :3]), None, "no degrees of freedom"),
+        (lz.fit(lz.LCA(1), mixed), None, "categorical items"),
+        (lz.fit(lz.LCA(1, dependent_pairs=[[*few][:2]]), few), None, "associated items"),
+        (lz.fit(lz.LCA(2), few), None, "no degrees of freedom"),
     ]:
         with pytest.raises(ValueError, match=cause):
             lz.m2(fit, kind)
