@@ -5,7 +5,7 @@ BIN = $(abspath $(VENV))/bin
 # The workers fill the cores, and BLAS's own threads would only compete with them.
 PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 BENCHMARKS = everyday r_peers posteriors samplers many_traits speed kernel batches scale startup \
-	mclt hierarchical lls reading coverage marginal_likelihood
+	mclt hierarchical lls reading coverage marginal_likelihood false_alarms
 
 .PHONY: demo test test-slow test-exhaustive test-versions lint reference bench bench-gpu
 

@@ -14,6 +14,9 @@ from latentzoo.analysis.checks.goodness import (
 )
 from latentzoo.analysis.checks.identification import Identifiability, identifiability
 from latentzoo.analysis.checks.invariance import invariance_test
+from latentzoo.analysis.checks.items import item_fit
+from latentzoo.analysis.checks.moments import M2, m2
+from latentzoo.analysis.checks.persons import person_fit
 from latentzoo.analysis.checks.predictive import predictive_check
 from latentzoo.analysis.checks.prior import prior_predictive_check, sample_prior
 from latentzoo.analysis.checks.residuals import bivariate_residuals
@@ -50,6 +53,7 @@ from latentzoo.analysis.readouts.profiles import (
     modal_responses,
     response_probabilities,
 )
+from latentzoo.analysis.readouts.rotation import rotate
 from latentzoo.analysis.readouts.skills import skill_probabilities
 from latentzoo.analysis.relations.agreement import adjusted_rand_index
 from latentzoo.analysis.relations.classification import ClassificationTables, classification_tables
@@ -107,6 +111,7 @@ __all__ = [
     "LCA",
     "LLS",
     "LTA",
+    "M2",
     "MCLT",
     "MFAMD",
     "MLTA",
@@ -168,12 +173,14 @@ __all__ = [
     "imputation_errors",
     "invariance_test",
     "item_counts",
+    "item_fit",
     "item_information",
     "latent_regression",
     "lift",
     "likelihood_ratio_test",
     "load",
     "load_dataset",
+    "m2",
     "marginal_likelihood",
     "median_probabilities",
     "membership_probabilities",
@@ -184,6 +191,7 @@ __all__ = [
     "paper_bic",
     "partition",
     "pattern_table",
+    "person_fit",
     "plausible_values",
     "plot_co_clustering",
     "plot_flows",
@@ -210,6 +218,7 @@ __all__ = [
     "prior_predictive_check",
     "read",
     "response_probabilities",
+    "rotate",
     "sample_prior",
     "select",
     "simulation_study",
