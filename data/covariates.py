@@ -194,8 +194,8 @@ class Memberships(NamedTuple):
                 codes = Column.parse(item.name, frame[item.name]).encode(item, "the fitted labels")
             if role == "group" and (codes == GAP).any():
                 raise ValueError(
-                    f"Every row needs a group, but {np.count_nonzero(codes == GAP):,} lack one in "
-                    f"column {item.name!r}. Fill it in, or leave those rows out."
+                    f"Every row needs a group, but some lack one in column {item.name!r}. Fill it "
+                    "in, or leave those rows out."
                 )
             found[role] = codes.astype(np.int32)
         return found

@@ -13,6 +13,7 @@ from latentzoo.analysis.checks.persons import at_scores, mean_squares
 from latentzoo.backend.quadrature import Grid
 from latentzoo.data.messages import warn
 from latentzoo.inference.results.fit import Fit
+from latentzoo.inference.running.progress import tracked_map
 from latentzoo.inference.running.threads import in_float64
 
 _MOST_WORK = 6e9  # for S-X²: sum scores by answers, with a gap counted once for each node
@@ -50,13 +51,16 @@ def item_fit(fit: Fit) -> pd.DataFrame:
     else:
         tables = [_ScoreTables(model, group) for group in model.groups]
         counts = _n_parameters(model)
-        for item in layout.varying:
+
+        def test(item: int) -> None:
             residuals, n_free = zip(*(table.residuals(item) for table in tables), strict=True)
             df[item] = left = max(sum(n_free) - counts[item], 0)
             if left:
                 residuals = block_diag(*residuals)
                 plain = ((np.hstack([table.weights for table in tables]) @ residuals) ** 2).sum()
                 statistics[item] = plain if model.is_simple else model.adjusted(residuals, left)
+
+        tracked_map("Items", test, layout.varying, shown=True)
     table = {"s_x2": statistics, "df": df, "p_value": chdtrc(df, statistics)}
     table |= mean_squares(at_scores(model.fit, fit.responses)[1])
     return pd.DataFrame(table, fit._coordinates["item"])

@@ -7,6 +7,7 @@ are missing at random.
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +22,11 @@ from latentzoo.analysis.uncertainty.standard_errors import is_shrunk
 from latentzoo.backend.layout import Side
 from latentzoo.backend.quadrature import Grid
 from latentzoo.data.messages import listing, warn
+from latentzoo.inference.estimation import GIVEN
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.tuning.base import Tuning
+
+_FEWEST_DF = 20  # of a design, for its clusters to estimate the statistics' variance
 
 
 class Group(NamedTuple):
@@ -66,6 +70,15 @@ class NodeModel:
             table = _table(self.tuning, self.point, self.rule, given, shares)
             self.groups.append(Group(rows, given, shares, *map(np.asarray, table)))
         self.is_simple = not (fit._units.is_survey or (self.codes[self.weights > 0] < 0).any())
+        expected = sum(len(one.rows) * one.shares @ one.masses @ one.probs for one in self.groups)
+        unseen = ~(self.codes[:, self.layout.item_of] == self.layout.level_of).any(0)
+        if unused := list(compress(program.labels["response"], unseen & (expected < 1e-3))):
+            raise ValueError(
+                f"Nobody chose {listing(unused)}, and the fit rules that out, so {name} would "
+                "count empty cells. Fit again without declaring such levels."
+            )
+        if fit._units.clusters is not None and fit._units.df < _FEWEST_DF:
+            warn(f"With so few clusters, {name} rejects a true model too often.")
 
     def jacobian(self, group: Group, function: Callable, *arguments: Any, rule: Any = None) -> Any:
         """Differentiate `function(masses, probs, *arguments)` along the free coordinates, which
@@ -74,11 +87,13 @@ class NodeModel:
         return np.asarray(_jacobian(self.tuning, function, self.point, given, arguments)).T
 
     def span(self, columns: np.ndarray) -> np.ndarray:
-        """Return an orthonormal basis for derivatives along the free coordinates."""
+        """Return an orthonormal basis for derivatives along the free coordinates. It is empty
+        for values that were given, and not estimated."""
         lengths = np.linalg.norm(columns, axis=0)
         moving = lengths > 1e-10 * lengths.max(initial=0)
         basis, values, _ = np.linalg.svd(columns[:, moving] / lengths[moving], full_matrices=False)
-        return basis[:, values > 1e-11][:, : self.fit.n_parameters]
+        n_estimated = 0 if self.fit.method == GIVEN else self.fit.n_parameters
+        return basis[:, values > 1e-11][:, :n_estimated]
 
     def adjusted(self, residuals: np.ndarray, df: int) -> float:
         """Return a statistic with the mean and variance of a chi-square on `df`, from standardised

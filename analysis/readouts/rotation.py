@@ -120,6 +120,8 @@ def _target(given: Any, items: pd.Index, size: int) -> tuple[np.ndarray, Any]:
             f"{size} traits. A DataFrame must have the items' names for its index."
         )
     table = given.loc[items] if is_table else pd.DataFrame(np.asarray(given))
+    if (table.dtypes == "bool").any():
+        raise ValueError("A target holds loadings, not True and False: 0, and NaN where free.")
     target = table.apply(pd.to_numeric).to_numpy(float, na_value=np.nan)
     if np.isinf(target).any() or (np.isfinite(target).sum(0) < size - 1).any():
         raise ValueError(f"A target needs finite loadings, at least {size - 1} for each trait.")

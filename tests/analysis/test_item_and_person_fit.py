@@ -228,3 +228,27 @@ def test_refusals(two_pl, mixed, verbagg, monkeypatch):
     monkeypatch.setattr(items, "_MOST_WORK", 10)
     with pytest.warns(lz.LatentZooWarning, match="S-X² is left out"):
         assert lz.item_fit(two_pl)[["s_x2", "infit"]].isna().mean().tolist() == [1, 0]
+
+
+@pytest.mark.slow
+def test_given_values_are_tested_as_fixed_ones_are(votes):
+    frame = votes.iloc[:, :6].dropna()
+    params = lz.fit(lz.LTA(1), frame).params
+    params["intercepts"] += 1
+    held = [lz.Fixed(name, params[name].to_numpy()) for name in ("intercepts", "slopes")]
+    fixed = lz.fit(lz.LTA(1, trait_scale="fixed").constrain(*held), frame)
+    given = lz.with_params(lz.LTA(1), params, frame)
+    assert lz.m2(given) == pytest.approx(lz.m2(fixed), rel=1e-4)
+    assert (lz.m2(given).df, lz.m2(given).p_value < 1e-4) == (21, True)
+    pd.testing.assert_frame_equal(lz.item_fit(given), lz.item_fit(fixed), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_an_empty_level_is_refused_and_few_clusters_are_warned_of(votes):
+    frame = votes.iloc[:, :6]
+    declared = lz.Responses(frame.assign(sure=1), ordinal={"sure": [0, 1]})
+    with pytest.raises(ValueError, match="Nobody chose 'sure=0'"):
+        lz.m2(lz.fit(lz.LTA(1), declared))
+    clustered = lz.Responses(frame.assign(state=np.arange(435) % 4), cluster="state")
+    with pytest.warns(lz.LatentZooWarning, match="so few clusters"):
+        lz.m2(lz.fit(lz.LTA(1), clustered))

@@ -89,6 +89,7 @@ def test_refusals(graded, lca_fit, votes, survey):
         ({"method": pd.DataFrame(np.zeros((24, 2)))}, "items' names"),
         ({"method": np.full((24, 2), np.nan)}, "at least 1 for each trait"),
         ({"starts": 0}, "starts"),
+        ({"method": np.ones(graded.params["slopes"].shape[1:], bool)}, "not True and False"),
         ({"draws": True}, "needs a posterior"),
     ]:
         with pytest.raises(ValueError, match=cause):
