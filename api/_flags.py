@@ -107,7 +107,7 @@ def make_parser() -> argparse.ArgumentParser:
     lists: dict[str, Any] = {"type": _named, **repeated}
     add("--model", type=str.lower, choices=MODELS, default="lca", help="default: lca")
     add("--classes", dest="n_classes", help="as 3, 1-4 or 2,5; default: 1-4", **sizes)
-    add("--traits", dest="n_traits", help="lta, mlta, mclt, mfamd; default: 1", **sizes)
+    add("--traits", dest="n_traits", help="default: 1, or 0 for transition", **sizes)
     add("--slopes", help="lta, mlta: any of free,shared,rasch; default: free", **kinds)
     add(
         "--covariance",
@@ -134,6 +134,8 @@ def make_parser() -> argparse.ArgumentParser:
     meaning = "hierarchical: a predictor whose value differs by item"
     add("--attribute-covariates", metavar="NAME=ITEM:COLUMN,...", help=meaning, **lists)
     add("--degree", help="growth: of the polynomial in time; default: 1", **sizes)
+    meaning = "growth: those of --covariates that shift the outcome"
+    add("--outcome-covariates", type=words, metavar="A,B", help=meaning)
     add("--random-effects", help="growth: any of shared,free,none", **kinds)
     add("--noise", help="growth: any of shared,time,class,free", **kinds)
     add("--transitions", help="transition: any of shared,free", **kinds)

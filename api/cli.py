@@ -120,6 +120,8 @@ def _models(arguments: argparse.Namespace) -> list[Model]:
     settings: dict[str, Any] = {
         name: values for name, values in _DEFAULTS.items() if name in known[arguments.model]
     }
+    if arguments.model == "transition":  # which has classes and traits only if asked
+        settings = {"n_states": settings["n_states"]}
     for name, values in vars(arguments).items():
         families = [key for key in known if name in known[key]]
         if values is None or not families:

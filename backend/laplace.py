@@ -24,23 +24,28 @@ Local = Callable[[Vectors], tuple[Float[Array, "cls row"], Vectors, Matrices]]
 """At one point for each class and row: a log-density, its gradient, and minus its Hessian."""
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def approximate(program: SizedProgram, params: Params, rows: Rows) -> TraitPrior:
     """Return the normal's mean and Cholesky factor, differentiable only in `params`."""
-    return _find_mode(*_local(program, params, rows))
+    return at_mode(partial(_local, program), params, rows)
 
 
-@approximate.defjvp
-def _approximate_jvp(program: SizedProgram, point: Any, tangents: Any) -> tuple[Any, Any]:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_mode(local_of: Callable[..., Any], params: Params, data: Any) -> TraitPrior:
+    """Approximate any log-density. `local_of(params, data)` gives its `Local` and a start."""
+    return _find_mode(*local_of(params, data))
+
+
+@at_mode.defjvp
+def _at_mode_jvp(local_of: Callable[..., Any], point: Any, tangents: Any) -> tuple[Any, Any]:
     """Differentiate the mode by the implicit function theorem: the gradient there stays 0."""
-    params, rows = point
-    mode, factors = found = approximate(program, params, rows)
-    _, along = jax.linearize(lambda at, x: _local(program, at, rows)[0](x)[1:], params, mode)
+    params, data = point
+    mode, factors = found = at_mode(local_of, params, data)
+    _, along = jax.linearize(lambda at, x: local_of(at, data)[0](x)[1:], params, mode)
     pull, _ = along(tangents[0], jnp.zeros_like(mode))
     shift = linalg.apply(factors, linalg.apply(factors.swapaxes(1, 2), pull))
     # The Cholesky factor L of the inverse of H moves by -L times a triangle of L' dH L.
     change = linalg.congruent(along(tangents[0], shift)[1], factors)
-    triangle = np.tri(program.n_traits) - np.eye(program.n_traits) / 2
+    triangle = np.tri(mode.shape[1]) - np.eye(mode.shape[1]) / 2
     return found, TraitPrior(shift, -linalg.multiply(factors, change * triangle[..., None]))
 
 
@@ -52,23 +57,27 @@ def _local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Ve
         # A first step with a typical row's curvature halves the Newton steps, which overshoot.
         return local, linalg.apply(typical, local(origin)[1])
 
-    def density(traits: Vectors) -> tuple[Array, Array]:
+    def conditional(traits: Vectors) -> Array:
         located = program.locate(params, traits.mT[:, :, None], rows.side)
-        each = log_conditional(program, params, located, rows)[..., 0] - 0.5 * (traits**2).sum(1)
+        return log_conditional(program, params, located, rows)[..., 0]
+
+    return partial(by_autodiff, conditional), origin
+
+
+def by_autodiff(conditional: Callable[[Vectors], Array], traits: Vectors) -> Any:
+    """Evaluate the `Local` of standard normal traits, whose log-likelihood is `conditional`."""
+
+    def density(traits: Vectors) -> tuple[Array, Array]:
+        each = conditional(traits) - 0.5 * (traits**2).sum(1)
         return each.sum(), each
 
-    def by_autodiff(traits: Vectors) -> tuple[Array, Array, Array]:
-        gradient, along, value = jax.linearize(
-            jax.grad(density, has_aux=True), traits, has_aux=True
-        )
-        identity = jnp.eye(traits.shape[1])
-        columns = jax.vmap(lambda axis: along(jnp.broadcast_to(axis[:, None], traits.shape)), 0, 1)
-        curvature = -columns(identity)
-        # Where the density is not log-concave, the prior's curvature stands in.
-        concave = jnp.isfinite(linalg.invert(jax.lax.stop_gradient(curvature))[1])
-        return value, gradient, jnp.where(concave[:, None, None], curvature, identity[..., None])
-
-    return by_autodiff, origin
+    gradient, along, value = jax.linearize(jax.grad(density, has_aux=True), traits, has_aux=True)
+    identity = jnp.eye(traits.shape[1])
+    columns = jax.vmap(lambda axis: along(jnp.broadcast_to(axis[:, None], traits.shape)), 0, 1)
+    curvature = -columns(identity)
+    # Where the density is not log-concave, the prior's curvature stands in.
+    concave = jnp.isfinite(linalg.invert(jax.lax.stop_gradient(curvature))[1])
+    return value, gradient, jnp.where(concave[:, None, None], curvature, identity[..., None])
 
 
 def _logistic_local(program: SizedProgram, params: Params, rows: Rows) -> tuple[Local, Matrices]:

@@ -16,14 +16,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from latentzoo.backend import linalg, markov
+from latentzoo.backend import laplace, linalg, markov
 from latentzoo.backend.chunks import chunk_sum, with_gradient
 from latentzoo.backend.coding import AnyArray, Params, take
 from latentzoo.backend.kernel import BYTES_PER_CELL, Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.panel import Chunk, Panel
 from latentzoo.backend.placement import PLACEMENT, fetch
-from latentzoo.backend.quadrature import Grids, row_cells
+from latentzoo.backend.quadrature import Grids, adapts_to_cases, row_cells
 from latentzoo.backend.reading import observed
 from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
 from latentzoo.backend.reading.outline import FIRST_STATE
@@ -76,14 +76,19 @@ class CaseLikelihood(NamedTuple):
 def case_log_likelihood(
     program: SizedProgram, params: Params, chunk: Chunk, grids: Grids
 ) -> Float[Array, " case"]:
-    return jax.nn.logsumexp(Sums(program, params, chunk, grids).log_joint()[0], (0, 1))
+    return Sums(program, params, chunk, grids).log_likelihood()
 
 
 class NormalEffects(NamedTuple):
-    """The exact posterior of the standard normal random effects, given a case's class."""
+    """The posterior of the standard normal random effects given a case's class, or a normal
+    approximation to it. The nodes of the effects are moved to this mean and Cholesky factor."""
 
     means: linalg.Vectors
-    covariances: linalg.Matrices
+    factors: linalg.Matrices
+
+    def at(self, nodes: Float[Array, "node effect"]) -> Float[Array, "cls node effect case"]:
+        """Return each case's effects at these standard normal nodes."""
+        return self.means[:, None] + (self.factors[:, None] * nodes[:, None, :, None]).sum(3)
 
 
 class Sums(NamedTuple):
@@ -93,12 +98,18 @@ class Sums(NamedTuple):
     params: Params
     chunk: Chunk
     grids: Grids
+    normal: NormalEffects | None = None  # the result of `at_modes`, if it is known
+
+    def log_likelihood(self) -> Float[Array, " case"]:
+        return jax.nn.logsumexp(self.log_joint()[0], (0, 1))
 
     def log_joint(self) -> tuple[ByCase, NormalEffects | None]:
-        """Return log p(answers, node) for each case, and its effects' posterior if it is exact."""
+        """Return log p(answers, node) for each case, and any normal that its nodes follow."""
         effects = None
         if self.program.is_linear:
             totals, effects = self._over_normal_effects()
+        elif adapts_to_cases(self.program):
+            totals, effects = self._around_modes()
         elif self.program.has_chain:
             totals = markov.forward(*self.chain())[0]
         else:
@@ -119,7 +130,7 @@ class Sums(NamedTuple):
     def given_case(self, key: Array | None = None) -> ByRow:
         """Return the probabilities of each row's nodes, given its case's node and all its answers.
         With a `key`, a path of any Markov chain is drawn, and they are conditional on it too."""
-        if self.program.is_linear:
+        if not self.program.outline.latents.keys() & {"state", "traits"}:
             return jnp.ones(self.chunk.cases.shape)[:, None, None, None, None]
         if not self.program.has_chain:
             mass = self._row_mass(self._log_densities())[0] + 1e-300
@@ -256,7 +267,42 @@ class Sums(NamedTuple):
         covariances, log_precision = linalg.invert(information + np.eye(size)[..., None])
         means = linalg.apply(covariances, pull)
         squares = self._by_case((precisions * errors**2 + logs).sum(2)) - (means * pull).sum(1)
-        return -(squares + log_precision)[:, None] / 2, NormalEffects(means, covariances)
+        factors = linalg.cholesky(covariances)
+        return -(squares + log_precision)[:, None] / 2, NormalEffects(means, factors)
+
+    def at_modes(self) -> NormalEffects:
+        """Return Laplace's approximation to the posterior of each case's random effects."""
+
+        def local_of(params: Params, chunk: Chunk) -> tuple[laplace.Local, Array]:
+            given = self._replace(params=params, chunk=chunk)._given_effects
+            local = partial(laplace.by_autodiff, lambda effects: given(effects[:, None])[:, 0])
+            return local, jnp.zeros((*sizes, len(chunk.weights)))
+
+        sizes = self.program.n_classes, self.program.n_effects
+        return NormalEffects(*laplace.at_mode(local_of, self.params, self.chunk))
+
+    def _around_modes(self) -> tuple[ByCase, NormalEffects]:
+        """Return the terms of adaptive quadrature over each case's random effects."""
+        normal, nodes = self.normal or self.at_modes(), self.grids.of_cases.nodes
+        effects = normal.at(nodes)
+        log_volume = jnp.log(normal.factors.diagonal(0, 1, 2)).sum(-1)[:, None]
+        log_ratios = log_volume + ((nodes**2).sum(1)[:, None] - (effects**2).sum(2)) / 2
+        return self._given_effects(effects) + log_ratios, normal
+
+    def _given_effects(self, effects: Float[Array, "cls node effect case"]) -> ByCase:
+        """Return the log-density of each case's waves, at values of the effects of its own."""
+
+        def at_node(row: Rows, member: Any, standard: Array) -> Array:
+            latents = {"class": member, "random_effects": standard}
+            fns = self.program.distributions(self.params, latents, row.side)
+            return self.program.log_prob(fns, row.values, row.answered)
+
+        def of_row(row: Rows, effects: Array) -> Array:
+            of_class = jax.vmap(partial(at_node, row), (None, 0))
+            return jax.vmap(of_class)(np.arange(len(effects)), effects)
+
+        by_wave = jnp.broadcast_to(effects, (len(self.chunk.cases), *effects.shape))
+        return self._by_case(self.over_rows(of_row, by_wave))
 
 
 def at_nodes(

@@ -1,4 +1,4 @@
-"""Posterior expectations, draws and simulated answers for rows that are nested in cases."""
+"""Posterior expectations, draws, forecasts and simulated answers for rows nested in cases."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +14,7 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.kernel import Rows
 from latentzoo.backend.layout import Side
 from latentzoo.backend.nested import AXES, Sums, at_nodes, row_log_prior
+from latentzoo.backend.panel import Chunk
 from latentzoo.backend.quadrature import Grids
 from latentzoo.backend.reading.densities import responses
 from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
@@ -50,7 +51,7 @@ def posterior(sums: Sums, statistic: Statistic | None) -> Posterior:
 
     def of_row(row: Rows, *placed: Array) -> Array:
         def at_node(latents: Params) -> Array:
-            if placed:  # the nodes are moved to the case's exact posterior
+            if placed:  # the nodes are moved to the case's posterior
                 mean, factor = (part[latents.get("class", 0)] for part in placed)
                 latents = latents | {"random_effects": mean + factor @ latents["random_effects"]}
             return statistic(program, params, latents, row)
@@ -58,8 +59,7 @@ def posterior(sums: Sums, statistic: Statistic | None) -> Posterior:
         return sums.at_nodes(used, at_node)
 
     used = program.parents() if statistic is responses and effects is None else AXES
-    placed = () if effects is None else (effects.means, linalg.cholesky(effects.covariances))
-    values = sums.over_rows(of_row, *(_by_row(part, sums) for part in placed))
+    values = sums.over_rows(of_row, *(_by_row(part, sums) for part in effects or ()))
     unused = tuple(axis for axis in range(1, 5) if values.shape[axis] == 1)
     shares = of_rows.sum(unused, keepdims=True)[..., None, :]
     return Posterior(log_likelihood, classes, pairs, (shares * values).sum((1, 2, 3, 4)))
@@ -78,7 +78,8 @@ def draw(sums: Sums, key: Array, spacings: tuple[float, float]) -> Params:
         standard = jnp.asarray(of_cases.nodes)[node] + noise
     else:
         noise = jax.random.normal(keys[1], effects.means.shape)
-        drawn = effects.means + linalg.apply(linalg.cholesky(effects.covariances), noise)
+        noise = noise if sums.program.is_linear else jnp.asarray(of_cases.nodes)[node].T[None]
+        drawn = effects.means + linalg.apply(effects.factors, noise)
         standard = drawn[member, :, np.arange(n_cases)]
     at_case = of_case == np.arange(n_classes * n_nodes).reshape(n_classes, n_nodes, 1)
     probs = (_by_row(at_case, sums)[:, :, :, None, None] * sums.given_case(keys[2])).sum((1, 2))
@@ -91,6 +92,45 @@ def draw(sums: Sums, key: Array, spacings: tuple[float, float]) -> Params:
         "state": state[:, None],
         STANDARD_TRAITS: traits + spacings[1] * (jax.random.uniform(keys[4], traits.shape) - 0.5),
     }
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def ahead(
+    program: SizedProgram, count: int, draws: Any, chunk: Chunk, waves: Array, side: Side
+) -> Any:
+    """Return (draw, case, time, ...) forecasts: the states' probabilities and then the answers'
+    expectations or, at a `count` of draws of the latent variables, the means and standard
+    deviations of the continuous and count items.
+
+    Args:
+        draws: Each one's parameters, quadrature rule and uniform offset for systematic sampling.
+        waves: For each time, the wave whose state applies.
+        side: The (case, time, ...) side data.
+    """
+    layout = program.layout
+
+    def of_row(params: Params, offset: Array, probs: Array, effects: Array, side: Side) -> Any:
+        def at(member: Array, node: Array, state: Array) -> tuple[Array, Array]:
+            latents = {"class": member, "random_effects": effects[member, node], "state": state}
+            fns = program.distributions(params, latents, side)
+            return program.expectations(fns), program.deviations(fns)[layout.measured]
+
+        means, deviations = jax.vmap(at)(*np.indices(probs.shape).reshape(3, -1))
+        if not count:
+            return jnp.append(probs.sum((0, 1)), probs.ravel() @ means)
+        picks = jnp.searchsorted(probs.cumsum(), (np.arange(count) + offset) / count)
+        return means[:, layout.item_of.searchsorted(layout.measured)][picks], deviations[picks]
+
+    def of_draw(draw: Any) -> Any:
+        sums, nodes = Sums(program, draw[0], chunk, draw[1]), draw[1].of_cases.nodes
+        log_joint, normal = sums.log_joint()
+        probs = jax.nn.softmax(log_joint, (0, 1))[:, :, None] * sums.given_case()[waves].sum(4)
+        effects = nodes[..., None] if normal is None else normal.at(nodes)
+        effects = jnp.broadcast_to(effects, (len(log_joint), *nodes.shape, log_joint.shape[-1]))
+        of_case = jax.vmap(partial(of_row, draw[0], draw[2]), (0, None, 0))
+        return jax.vmap(of_case, (-1, -1, 0))(probs, effects, side)
+
+    return jax.lax.map(of_draw, draws)
 
 
 def transition_counts(sums: Sums) -> Float[Array, "step state state"]:

@@ -76,7 +76,8 @@ class Panel(NamedTuple):
             given[places] = True if data.within is None else data.within > 0
             gap = np.where(program.layout.is_measured, np.nan, GAP)
             codes = np.where(given[:, None], codes, gap).astype(codes.dtype)
-            waves = np.arange(shape[1], dtype=np.int32) if program.layout.n_situations else UNKNOWN
+            last = (program.layout.n_situations or 0) - 1  # a forecast's waves are like the last
+            waves = np.minimum(np.arange(shape[1]), last) if last >= 0 else UNKNOWN
             row_side = {name: v[sources] for name, v in data.side.items() if name != "situation"}
             side = {"situation": np.broadcast_to(np.int32(waves), shape[:2])}
         rows = program.as_rows(codes, None, {}, bool(gaps))
@@ -159,7 +160,7 @@ def _waves(n_waves: int | None, data: Nested, chunk_of: np.ndarray) -> tuple[np.
     the case's latest row, or else its first."""
     waves = data.situations if n_waves else _rank_within(data.cases)
     numbers = _rank_within(chunk_of)
-    shape = chunk_of.max() + 1, n_waves or waves.max() + 1, numbers.max() + 2
+    shape = chunk_of.max() + 1, max(n_waves or 0, waves.max() + 1), numbers.max() + 2
     places = np.ravel_multi_index((chunk_of[data.cases], waves, numbers[data.cases]), shape)
     sources = np.zeros(shape, int)
     sources[chunk_of, 0, numbers] = data.firsts

@@ -6,6 +6,7 @@ from math import gamma, pi, prod
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import log_softmax, ndtri
 
 from latentzoo.backend.coding import AnyArray
 from latentzoo.backend.reading.reader import SizedProgram
@@ -17,6 +18,7 @@ _MOST_SEARCH_NODES = 1300
 _MOST_NODES = 2**22  # the most that a fitter chooses by itself
 _NODE_LIMIT = 2**25
 _MOST_COMBINATIONS = 2**16  # of a user's latent values and nodes, at the search's level
+_WIDER = 1.2  # the spread of random nodes, in standard deviations of a case's posterior
 NODES_PER_MODE = 30  # finding a row's mode costs about as much as this many nodes
 
 
@@ -133,17 +135,21 @@ class NestedQuadrature(Quadrature):
         ahead: How many levels finer the effects' grid is, since all of a case's rows inform them.
         n_exact: The number of random effects whose integral is exact. Their nodes stand for the
             case's normal posterior, and give its first three moments.
+        at_modes: Whether the effects have Gauss-Hermite nodes, which each case moves to its mode.
     """
 
     n_effects: int = 0
     ahead: int = 0
     n_exact: int = 0
+    at_modes: bool = False
 
     @classmethod
     def of(cls, program: SizedProgram) -> "NestedQuadrature":
         n_traits, n_effects = program.n_traits, program.n_effects
         if not program.has_quadrature:
             return cls(0, False, 0, n_exact=n_effects)
+        if adapts_to_cases(program):
+            return cls(n_effects, False, max(4 - n_effects, 0), n_effects, at_modes=True)
         information = _information(program)
         first = _resolving_level(n_traits, information) if n_traits else 0
         first += n_traits + n_effects == 1
@@ -162,20 +168,43 @@ class NestedQuadrature(Quadrature):
 
     def rule(self, level: int) -> Grids:
         check_nodes(self.size(min(level, 100)))
-        of_cases = _grid(self.n_effects, level, self.ahead)
+        size = self.n_effects
+        of_cases = _hermite(size, level + 3) if self.at_modes else _grid(size, level, self.ahead)
         if size := self.n_exact:
             nodes = np.sqrt(size) * np.vstack([np.eye(size), -np.eye(size)])
             of_cases = Grid(nodes, np.full(2 * size, -np.log(2 * size)))
         grids = of_cases, _grid(self.n_traits - self.n_effects, level)
         return Grids(*(Grid(*map(np.copy, grid)) for grid in grids))
 
+    def drawing_rule(self, level: int, count: int, rng: np.random.Generator) -> Grids:
+        """Return a rule from whose nodes the latent variables can be drawn. Nodes that follow each
+        case's posterior are too few for that, so a randomly shifted lattice takes their place. Its
+        `count` of nodes is a power of 2."""
+        if not (size := self.n_exact or self.n_effects * self.at_modes):
+            return self.rule(level)
+        standard = ndtri((_lattice(size, count // 2) + rng.random(size)) % 1)
+        nodes = _WIDER * np.vstack([standard, -standard])
+        log_weights = log_softmax((_WIDER**-2 - 1) * (nodes**2).sum(1) / 2)
+        return self.rule(0)._replace(of_cases=Grid(nodes, log_weights))
+
     def spacings(self, level: int) -> tuple[float, float]:
         """Return the distances between neighbouring nodes of the two grids."""
         return _spacing(level + self.ahead), _spacing(level)
 
     def _sizes(self, level: int) -> tuple[float, float]:
+        if self.at_modes:
+            return (level + 3) ** self.n_effects, 1
         of_rows = _grid_size(self.n_traits - self.n_effects, level)
         return _grid_size(self.n_effects, level, self.ahead), of_rows
+
+
+def adapts_to_cases(program: SizedProgram) -> bool:
+    """Return whether each case's random effects get adaptive quadrature. A shared grid would be too
+    large for three effects, and too coarse for two unless all the answers are binary."""
+    if not program.layout.in_waves or program.outline.latents.keys() & {"state", "traits"}:
+        return False
+    many = program.n_effects + (set(program.layout.sizes) != {2}) > 2
+    return many and not program.is_linear and all(s.is_tabulated for s in program.outline.observed)
 
 
 def row_cells(program: SizedProgram, n_effect_nodes: float, n_trait_nodes: float) -> float:
@@ -184,6 +213,7 @@ def row_cells(program: SizedProgram, n_effect_nodes: float, n_trait_nodes: float
     sizes = {role: program.outline.latents.get(role, 1) for role in ("class", "state")}
     if program.is_linear:
         return sizes["class"] * (n_terms * (program.n_effects + 1) ** 2 + 4)
+    n_effect_nodes += NODES_PER_MODE * adapts_to_cases(program)
     counts = sizes | {"random_effects": n_effect_nodes, "traits": n_trait_nodes}
     n_tables = prod(count for role, count in counts.items() if role in program.parents())
     return n_tables * (n_terms + 4) + prod(counts.values()) * sizes["state"] ** program.has_chain
@@ -270,6 +300,13 @@ def _grid(n_traits: int, level: int, ahead: int = 0) -> Grid:
         nodes = nodes[(nodes**2).sum(1) <= radius**2]
     log_density = -0.5 * (nodes**2).sum(1)
     return Grid(nodes, log_density - np.log(np.exp(log_density).sum()))
+
+
+def _hermite(n_traits: int, count: int) -> Grid:
+    """Return the product of Gauss-Hermite rules with `count` nodes each."""
+    line, weights = np.polynomial.hermite_e.hermegauss(count)
+    places = np.indices([count] * n_traits).reshape(n_traits, -1).T
+    return Grid(line[places], np.log(weights / weights.sum())[places].sum(1))
 
 
 @lru_cache(maxsize=32)

@@ -196,11 +196,12 @@ class Design(NamedTuple):
             weights = weights * (np.count_nonzero(weights) / weights.sum())
         of_classes = self.for_classes.encode(frame)
         if not self.by_first_wave:
+            settings = "state_covariates= or mean_covariates="
+            settings = "outcome_covariates=" if self.in_waves else settings
             of_cases(
                 of_classes,
                 f"The covariates of class membership ({listing(self.for_classes.names)})",
-                "Name one that varies in the model's state_covariates= or mean_covariates=."
-                * (not self.in_waves),
+                f"Name one that varies in the model's {settings}.",
             )
         for name, codes in self.memberships.encode(responses._side_columns, len(cases)).items():
             known = pd.Series(codes).groupby(cases).transform("max").to_numpy()

@@ -11,7 +11,9 @@ import pandas as pd
 
 from latentzoo.data.frames import as_names, column_names
 from latentzoo.data.items import GAP, Column, as_number, tidy
-from latentzoo.data.messages import listing
+from latentzoo.data.messages import listing, warn
+
+_MOST_STEPS = 1000  # of a chain, beyond its last wave
 
 Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
 """A wide table's layout: each time, with the (item, column) pairs that belong to it."""
@@ -174,3 +176,26 @@ def wave_labels(column: pd.Series) -> pd.Index:
         f"The times in column {column.name!r} ({listing(labels)}) have no order of their own. Use "
         "numbers or dates, or an ordered pandas Categorical."
     )
+
+
+def continued(waves: pd.Index, times: pd.Index) -> pd.Index:
+    """Return the `waves`, followed by further ones up to the last of these `times`. If the waves
+    are texts or unevenly spaced, each new time is the next wave."""
+    new, is_measured = times[~times.isin(waves)], waves.dtype.kind in "iufMm"
+    if not len(new) or not is_measured:
+        return waves.append(new) if len(new) else waves
+    if not (new.dtype.kind == waves.dtype.kind or {new.dtype.kind, waves.dtype.kind} <= {*"iuf"}):
+        raise ValueError(f"times must be like the waves ({listing(waves)}), not {listing(new)}.")
+    spacing = (waves[-1] - waves[0]) / (len(waves) - 1)
+    steps = np.array((new - waves[-1]) / spacing)
+    if (steps > 0).all() and not np.allclose((waves[1:] - waves[:-1]) / spacing, 1, 0, 0.1):
+        warn("The waves are unevenly spaced, so each new time is taken for one more step.")
+        return waves.append(new.sort_values())
+    whole = steps.clip(1, _MOST_STEPS).round().astype(int)
+    if (wrong := (np.abs(steps - whole) > 0.1) | pd.Index(whole).duplicated()).any():
+        raise ValueError(
+            f"A time must be one of the waves ({listing(waves)}), or from 1 to {_MOST_STEPS:,} "
+            f"whole steps of {spacing} after the last, which {listing(new[wrong])} is not."
+        )
+    later = {step: tidy(waves[-1] + step * spacing) for step in range(1, whole.max() + 1)}
+    return waves.append(pd.Index([*(later | dict(zip(whole, new, strict=True))).values()]))

@@ -77,7 +77,7 @@ FAMILIES: dict[type[Model], Entry] = {
     HierarchicalMixture: Entry(tuning=HierarchicalTuning, latents="nested"),
     LLS: Entry(("moments", "ml", "svi", "hmc", "nuts", "map"), LLSTuning, "scores"),
     GrowthMixture: Entry(tuning=GrowthTuning, latents="nested", general=GrowthTuning),
-    LatentTransition: Entry(tuning=ChainTuning, latents="nested"),
+    LatentTransition: Entry(tuning=ChainTuning, latents="nested", general=ChainTuning),
     DiagnosticClasses: Entry(tuning=DiagnosticTuning, general=HelpfulSkills),
     Program: Entry(),
 }

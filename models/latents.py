@@ -8,11 +8,16 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from jaxtyping import Array
 
 from latentzoo.backend.coding import AnyArray, Params, cached_indices, scatter
 from latentzoo.backend.layout import Layout
+from latentzoo.backend.parameters.ranges import Ordered
+from latentzoo.backend.reading.sites import computed
 from latentzoo.models.distributions import UNBOUNDED
+from latentzoo.models.sites import each
 
 
 @dataclass(frozen=True)
@@ -95,6 +100,24 @@ class Latents:
         """Return the inverse of `gaps`: each item's cumulative sums."""
         table = jnp.zeros((len(self), self.sizes.max())).at[self.thresholds].set(gaps)
         return table.cumsum(1)[self.thresholds]
+
+    def sample_thresholds(self, scale: float) -> Array:
+        """Sample the free thresholds, each of which adds a half-normal step to the one before."""
+        of_gaps, site = each(dist.HalfNormal(scale), self.n_free_thresholds), "threshold_gaps"
+        return computed(
+            "thresholds",
+            self.from_gaps(numpyro.sample(site, of_gaps)),
+            lambda params: {site: self.gaps(params["thresholds"])},
+            lambda: Ordered(self.thresholds[0], scale, positive=True, sources=(site,)),
+        )
+
+    @property
+    def threshold_labels(self) -> list[str]:
+        items = [self.layout.items[item] for item in self.item_of]
+        return [
+            f"{items[at].name}={items[at].levels[level - 1]}|{items[at].levels[level]}"
+            for at, level in zip(*self.thresholds, strict=True)
+        ]
 
     def spread(self, values: AnyArray, at: np.ndarray, fill: float) -> AnyArray:
         """Return a (..., latent) array with `values` at the positions `at` and `fill` elsewhere."""

@@ -263,17 +263,25 @@ class LCA(Family):
 
 
 def _observe_class(
-    layout: Layout, coding: Coding, params: Params, answers: Array, member: Any, covariates: Any
+    layout: Layout,
+    coding: Coding,
+    params: Params,
+    answers: Array,
+    member: Any,
+    covariates: Any,
+    moved: Any = None,
 ) -> None:
-    """Observe the answers of rows or waves in class `member`, at one site per kind of item."""
+    """Observe the answers of rows or waves in class `member`, at one site per kind of item. `moved`
+    gives (row, item, level) shifts of the log odds and means, in place of the direct effects'."""
     ties, n_axes, variances = Dependence(layout), 1 + layout.in_waves, params["variances"]
     pairs, of_set = ties.pairs, member % len(variances)
-    moved = ties.shifts(params["direct_effects"], covariates)  # (row, item, level)
+    is_moved = moved is not None or layout.direct_effects
+    moved = ties.shifts(params["direct_effects"], covariates) if moved is None else moved
     by_item = coding.by_item(params["probs"], 0.0) if coding.sizes else None
     places = np.maximum(np.cumsum(~layout.is_measured) - 1, 0)  # of the items, in `by_item`
     if len(singles := np.setdiff1d(layout.varying, pairs)):
         probs = take(by_item, places[singles], -2)[member]
-        if layout.direct_effects:
+        if is_moved:
             probs = probs * jax.nn.softmax(moved[..., singles, :])
             probs = probs / probs.sum(-1, keepdims=True)
         observe("categorical", dist.Categorical(probs), answers, singles, n_axes)

@@ -33,7 +33,7 @@ from latentzoo.backend.coding import take
 from latentzoo.backend.layout import Layout
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.priors import Priors
-from latentzoo.backend.parameters.ranges import Ordered, Range
+from latentzoo.backend.parameters.ranges import Range
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.quadrature import MOST_TRAITS
 from latentzoo.backend.reading.sites import computed
@@ -194,10 +194,7 @@ class MFAMD(Family):
                 f"{item.name}={item.levels[level]}" if item.kind == "nominal" else item.name
                 for item, level in zip(items, latents.level_of, strict=True)
             ],
-            "threshold": [
-                f"{items[at].name}={items[at].levels[level - 1]}|{items[at].levels[level]}"
-                for at, level in zip(*latents.thresholds, strict=True)
-            ],
+            "threshold": latents.threshold_labels,
             "continuous": [items[at].name for at in latents.continuous],
         }
 
@@ -218,16 +215,7 @@ class MFAMD(Family):
 
 def _item_model(latents: Latents, priors: MFAMDPriors) -> Callable[..., None]:
     """Sample the thresholds and the noise, and return the function that observes the answers."""
-    # An ordinal item's first threshold is 0, and each further one adds a positive step.
-    of_gaps = each(dist.HalfNormal(priors.gap_scale), latents.n_free_thresholds)
-    thresholds = computed(
-        "thresholds",
-        latents.from_gaps(numpyro.sample("threshold_gaps", of_gaps)),
-        lambda params: {"threshold_gaps": latents.gaps(params["thresholds"])},
-        lambda: Ordered(
-            latents.thresholds[0], priors.gap_scale, positive=True, sources=("threshold_gaps",)
-        ),
-    )
+    thresholds = latents.sample_thresholds(priors.gap_scale)
     of_variances = partial(dist.InverseGamma, priors.noise_shape, priors.noise_rate)
     variances = numpyro.sample("noise_variances", each(of_variances(), len(latents.continuous)))
     root = dist.transforms.PowerTransform(0.5)

@@ -1,5 +1,6 @@
 """What the longitudinal models say about their cases: growth curves and transitions."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +30,8 @@ def growth_coefficients(fit: Fit, data: Any = None, *, draws: bool = False) -> A
         draws: Whether to give a DataArray with the result under each draw of a posterior.
 
     Returns:
-        A DataFrame of cases by powers of time: 0 for the intercept, 1 for the slope.
+        A DataFrame of cases by powers of time: 0 for the intercept, 1 for the slope. With
+        several outcomes, the columns are labelled as in "outcome:power".
 
     Example:
         >>> scores = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 4)).cumsum(1))
@@ -40,11 +42,11 @@ def growth_coefficients(fit: Fit, data: Any = None, *, draws: bool = False) -> A
     check_growth(fit)
     problem, (shift, factor) = fit._problem(fit._like(data)), fit._program.units["means"]
     found = problem.predict(unstack(fit._ensemble, MOST_DRAWS), _coefficients)
-    values, order = shift + factor * found.expectation[problem.data.firsts], problem.data.appearance
-    return pd.DataFrame(values[order], problem.data.labels[order], fit._coordinates["power"])
+    order, axis = problem.data.appearance, "power" if factor.ndim == 1 else "coefficient"
+    values = shift.ravel() + factor.ravel() * found.expectation[problem.data.firsts[order]]
+    return pd.DataFrame(values, problem.data.labels[order], fit._coordinates[axis])
 
 
-@in_float64
 def transition_counts(fit: Fit, *, draws: bool = False) -> xr.DataArray:
     """How many of the cases are expected to have made each transition, given their answers.
 
@@ -63,12 +65,21 @@ def transition_counts(fit: Fit, *, draws: bool = False) -> xr.DataArray:
     """
     if draws:
         return by_draw(fit, transition_counts, "count")
+    counts, axes = expected_moves(fit), ("to_time", "state", "state2")
+    return xr.DataArray(counts, [fit._coordinates[dim] for dim in axes], name="count")
+
+
+@in_float64
+def expected_moves(fit: Fit, n_waves: int = 0) -> np.ndarray:
+    """Return the values of `transition_counts`, continued to any greater number of waves."""
     if not fit._program.has_chain:
         raise TypeError(f"This is for a fit of LatentTransition, not of {fit.model!r}.")
-    chosen, axes = unstack(fit._ensemble, MOST_DRAWS), ("to_time", "state", "state2")
-    found = fit._problem().over_chunks(nested_posterior.transition_counts, chosen, None)
-    each = [counts.sum(0) for counts in found]
-    return xr.DataArray(np.mean(each, 0), [fit._coordinates[dim] for dim in axes], name="count")
+    problem, chosen = (
+        replace(fit._problem(), pad_to=(0, n_waves, 0, 0, 0)),
+        unstack(fit._ensemble, MOST_DRAWS),
+    )
+    found = problem.over_chunks(nested_posterior.transition_counts, chosen, None)
+    return np.mean([counts.sum(0) for counts in found], 0)
 
 
 def check_growth(fit: Fit) -> None:

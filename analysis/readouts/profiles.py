@@ -167,9 +167,9 @@ def class_expectations(fit: Fit) -> np.ndarray:
 def _of_states(fit: HierarchicalFit) -> xr.DataArray:
     """Return the response probabilities in each state or class, averaged over any waves."""
     program, is_family = fit._program, isinstance(fit.model, Family)
-    if program.layout.is_measured.all() or (is_family and "probs" not in fit.params):
+    if program.layout.is_measured.all():
         raise ValueError("Probabilities are of categorical items, and this fit has none.")
-    if is_family:
+    if is_family and "probs" in fit.params:
         return fit.params["probs"]
     means = averaging.in_states(program, unstack(fit._ensemble, averaging.MOST_DRAWS)).mean((0, 1))
     return labelled_probabilities(fit, means, "state" if "state" in program.labels else "class")

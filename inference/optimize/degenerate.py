@@ -18,6 +18,7 @@ _EXPLAINING = 5.0  # the spread of a trait's means, in residual standard deviati
 # The effects on membership, each with the fields of side data that may hold its covariates.
 _EFFECTS = {
     "class_covariate_effects": ("covariates", "class_covariates"),
+    "initial_covariate_effects": ("class_covariates",),
     "state_covariate_effects": ("state_covariates",),
     "transition_covariate_effects": ("state_covariates",),
 }

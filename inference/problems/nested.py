@@ -14,7 +14,7 @@ from latentzoo.backend import nested_posterior
 from latentzoo.backend.coding import Params
 from latentzoo.backend.interpreter import interpreted
 from latentzoo.backend.kernel import Rows
-from latentzoo.backend.nested import CaseLikelihood, Sums, case_log_likelihood
+from latentzoo.backend.nested import CaseLikelihood, Sums
 from latentzoo.backend.nested_posterior import Statistic
 from latentzoo.backend.panel import Chunk, Panel
 from latentzoo.backend.parameters.sized import SizedModel
@@ -24,11 +24,18 @@ from latentzoo.backend.reading.hierarchy import STANDARD_TRAITS
 from latentzoo.backend.reading.reader import SizedProgram
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Nested
-from latentzoo.inference.problems.base import BaseProblem, LatentPosterior, RowView, Terms
+from latentzoo.inference.problems.base import (
+    BaseProblem,
+    LatentPosterior,
+    RowView,
+    StartSource,
+    Terms,
+)
 from latentzoo.inference.problems.integration import TOLERANCE, total_error
 from latentzoo.inference.problems.prediction import decoded
 from latentzoo.inference.running.threads import stop_if_cancelled
 from latentzoo.inference.tuning.base import Tuning
+from latentzoo.inference.tuning.general import ChainStarts
 from latentzoo.inference.tuning.hierarchical import HierarchicalTuning
 from latentzoo.inference.tuning.hierarchical_starts import NestedStarts
 from latentzoo.inference.tuning.rows import RowTuning
@@ -39,6 +46,8 @@ from latentzoo.models.growth import GrowthMixture
 _PREDICTION_BUDGET = 1e9  # for one pass, when choosing the quadrature level of a prediction
 _ACCURATE_BUDGET = 2e10  # of the last pass of an accurate log-likelihood
 _WORTH_COMPILING = 1e8  # the total cost of the requested passes above which compiling pays
+
+_DRAWING_NODES = 512  # for effects that cannot be drawn exactly, as linear ones are
 
 _simulate = jax.jit(nested_posterior.simulate, static_argnums=0)
 
@@ -91,6 +100,13 @@ class NestedProblem(BaseProblem):
     def cost(self, level: int) -> float:
         return self.quadrature.cost(self.program, level, len(self.data.cases))
 
+    def starts(self) -> StartSource:
+        program, relative = self.program, self.relative
+        if relative and program.has_chain and program.outline.latents.keys() - {"state"}:
+            source = self.tuned_starts(relative)
+            return ChainStarts(self.tuning, relative, source, self.pilot, self.rng)
+        return super().starts()
+
     def tuned_starts(self, tuning: Tuning) -> NestedStarts | Starts:
         if isinstance(tuning, RowTuning):
             return Starts(tuning, self.data.codes, self.weights[self.data.cases], self.rng)
@@ -108,12 +124,13 @@ class NestedProblem(BaseProblem):
         level = self.prediction_level(draws[0]) if level is None else level
         brief = len(draws) * (self.cost(level) + 1e6) < _WORTH_COMPILING
         call = _interpreted if brief and PLACEMENT.get().is_one_cpu else _compiled
-        grids = self.quadrature.rule(level)
+        grids, program, chunks = self.quadrature.rule(level), self.program, self.panel.chunks
         for params in draws:
             stop_if_cancelled()
-            yield jax.device_get(
-                call(function, self.program, static, params, self.panel.chunks, grids)
-            )
+            modes = None  # found apart, so that all the levels share that compiled code
+            if self.quadrature.at_modes:
+                modes = _compiled(Sums.at_modes, program, (), params, (chunks, None), None)
+            yield jax.device_get(call(function, program, static, params, (chunks, modes), grids))
 
     def prediction_level(self, params: Params) -> int:
         level = self.adequate_level([params], _PREDICTION_BUDGET)
@@ -138,7 +155,7 @@ class NestedProblem(BaseProblem):
 
     def pointwise(self, draws: Sequence[Params], level: int | None = None) -> Iterator[np.ndarray]:
         """Yield the cases' log-likelihoods under each draw."""
-        return map(self.panel.by_case, self.over_chunks(_log_likelihood, draws, level))
+        return map(self.panel.by_case, self.over_chunks(Sums.log_likelihood, draws, level))
 
     def weighted_terms(self, params: Params, level: int) -> np.ndarray:
         return self.weights * next(self.pointwise([params], level))
@@ -173,8 +190,8 @@ class NestedProblem(BaseProblem):
         quadrature, chunks = self.quadrature, self.panel.chunks
         level = quadrature.finer(quadrature.first)  # fine, so that jittering the nodes adds little
         keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(chunks.weights))
-        rule = quadrature.rule(level), quadrature.spacings(level)
-        drawn = _draw(self.program, params, keys, chunks, *rule)
+        grids = quadrature.drawing_rule(level, 8 if self.program.is_linear else _DRAWING_NODES, rng)
+        drawn = _draw(self.program, params, keys, chunks, grids, quadrature.spacings(level))
         latents = {name: self.panel.by_row(v)[rows] for name, v in drawn.items()}
         latents |= {name: latents[name][:, None] for name in ("random_effects", STANDARD_TRAITS)}
         yield LatentPosterior(rows, latents, np.ones((len(rows), 1)))
@@ -277,18 +294,16 @@ def _of_each_chunk(
     program: SizedProgram,
     static: tuple,
     params: Params,
-    chunks: Chunk,
-    grids: Grids,
+    chunks: tuple[Chunk, Any],
+    grids: Any,
 ) -> Any:
-    return jax.lax.map(lambda chunk: function(Sums(program, params, chunk, grids), *static), chunks)
+    """Apply a `function` to the `Sums` of each of the `chunks`, which come with any modes."""
+    sums = partial(Sums, program, params)
+    return jax.lax.map(lambda one: function(sums(one[0], grids, one[1]), *static), chunks)
 
 
 _compiled = jax.jit(_of_each_chunk, static_argnums=(0, 1, 2))
 _interpreted = interpreted(_of_each_chunk, 3)
-
-
-def _log_likelihood(sums: Sums) -> Array:
-    return case_log_likelihood(*sums)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -302,11 +317,13 @@ def _draw(
 
 
 def _few_waves(program: SizedModel, most: int, n_parameters: int) -> list[str]:
-    layout, size = program.layout, program.n_effects
-    if most <= size and isinstance(program.model, GrowthMixture):
+    layout, size = program.layout, program.n_effects // len(program.layout.sizes)
+    if most <= size and isinstance(program.model, GrowthMixture) and layout.continuous.size:
         fault = f"{most} waves cannot tell {size} random coefficients from the noise"
+    elif most < 3 and "state_probs" in program.dims and program.is_vetted:
+        fault = f"{most} waves cannot tell classes of chains apart"
     elif (
-        not layout.nesting.for_states.names
+        not (layout.nesting.for_states.names or layout.nesting.for_means.names)
         and layout.covariates is None
         and not layout.n_groups
         and n_parameters >= layout.n_patterns ** min(most, 64)

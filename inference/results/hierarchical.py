@@ -7,14 +7,15 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from latentzoo.backend import nested_posterior
-from latentzoo.data.messages import whole_number
+from latentzoo.data.messages import share, whole_number
 from latentzoo.data.nesting import Nested
 from latentzoo.data.responses import SIDE_ROLES, Responses
 from latentzoo.inference.draws import unstack
 from latentzoo.inference.problems.nested import Prediction
-from latentzoo.inference.results import labels
+from latentzoo.inference.results import forecasts, labels
 from latentzoo.inference.results.by_draw import by_draw
 from latentzoo.inference.results.fit import Fit
 from latentzoo.inference.results.separation import Separation
@@ -80,6 +81,32 @@ class HierarchicalFit(Fit):
         responses, nested, found = self._posterior(data)
         shares = nested.unsorted(found.states)
         return pd.DataFrame(shares, responses.index, self._coordinates["state"])
+
+    @in_float64
+    def forecast(self, times: Any, data: Any = None, *, prob: float = 0.95) -> xr.Dataset:
+        """Each case's outcomes, and any states, at later times, given all of its answers.
+
+        A continuous outcome or a count has a prediction interval for a new value. It covers the
+        case's class, random effects and state, the noise, and for a posterior the parameters. The
+        interval of a probability covers the parameters alone: by the draws, or the delta method.
+
+        Args:
+            times: The times of a `GrowthMixture`, or the waves of a `LatentTransition`. Beyond
+                evenly spaced waves they go on in whole steps; otherwise each is one more step.
+            data: Cases in the same form as the training data, which are the default. A row without
+                answers gives the covariates at its time; otherwise they keep their latest values.
+            prob: The probability of the intervals, whose tails are equal.
+
+        Returns:
+            A Dataset of `expected`, `lower` and `upper` (case, time, response), where a response is
+            a level's probability or an outcome's value. A chain adds `state_probs`, `state_lower`
+            and `state_upper` (case, time, state).
+
+        Example:
+            >>> scores = pd.DataFrame(np.random.default_rng(0).normal(size=(100, 4)).cumsum(1))
+            >>> lz.fit(lz.GrowthMixture(1), scores).forecast([4, 5]).to_dataframe()
+        """
+        return forecasts.forecast(self, times, self._like(data), share("prob", prob))
 
     @in_float64
     def simulate(self, n: int, seed: int = 0) -> pd.DataFrame:

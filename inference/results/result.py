@@ -30,7 +30,6 @@ from latentzoo.inference.results.separation import Separation
 from latentzoo.inference.running.threads import in_float64
 from latentzoo.models.base import Model
 from latentzoo.models.program import WithoutCode
-from latentzoo.models.transitions import LatentTransition
 
 MOST_BYTES = 4e9
 """The largest size allowed for an array with a value for each draw and row."""
@@ -170,8 +169,7 @@ class Result:
     def _program(self) -> SizedModel:
         program = model_as_fitted(self.model, self.method, self._options)._sized(self._held_rows)
         if self._names:
-            # A latent transition's classes are its first states, and so have their names.
-            first = self._names.get("state") if isinstance(self.model, LatentTransition) else None
+            first = self._names.get("state") if program.class_is_first_state else None
             chosen = self._names | ({"class": first} if first else {})
             vars(program := copy(program))["chosen_labels"] = chosen
         return program

@@ -1,5 +1,6 @@
 """Families' additions to the generic tuning, and starts that are borrowed from a simpler model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,8 @@ from latentzoo.inference.tuning.lca import LCATuning
 from latentzoo.inference.tuning.mfamd import MFAMDTuning, steep_loadings_warning
 from latentzoo.inference.tuning.mlta import SLOPE_LIMIT, steep_slopes_warning
 from latentzoo.inference.tuning.pilot import Pilot
+
+_CURVE_LIMIT = 8.0  # of a binary outcome's standardised coefficients; about 15 in log odds
 
 
 @dataclass(frozen=True)
@@ -65,32 +68,58 @@ class LimitedLoadings(LimitedSlopes):
 
 
 @dataclass(frozen=True)
-class ChainTuning(Tuning):
+class ChainTuning(LimitedSlopes):
     @classmethod
-    def relative(cls, program: SizedModel) -> Tuning:
+    def relative(cls, program: SizedModel) -> Tuning | None:
         """Return the tuning of an LCA that takes all the waves as independent rows."""
         apart: dict[str, Any] = {"n_situations": None, "in_waves": False}
         layout = replace(program.layout, n_covariates=(), **apart)
-        return LCATuning(SizedModel(layout, program.model._within))
+        return LCATuning(SizedModel(layout, program.model._within)) if program.is_vetted else None
 
 
 @dataclass(frozen=True)
 class GrowthTuning(Tuning):
+    """A tuning that limits the curves of categorical outcomes, whose estimates may be infinite."""
+
+    def penalty(self, params: Params) -> Array | float:
+        return 25 * (jnp.maximum(self._steepness(params) - 1, 0) ** 2).sum()
+
+    def _steepness(self, params: Params) -> Any:
+        """Return the coefficients' squared means and variances at the mean time, over the limit."""
+        layout, model = self.program.layout, self.program.model
+        if layout.is_measured.all():
+            return np.zeros(1)
+        limits = np.where(layout.is_measured, np.inf, _CURVE_LIMIT * (np.array(layout.sizes) - 1))
+        limits = limits.repeat(model.degree + 1)
+        centred = model._from_centred(replace(layout, time_centre=-layout.time_centre), params)
+        variances = centred.get("covariances", np.diag(0 / limits)).diagonal(0, -2, -1)
+        squares = centred["means"] ** 2, variances
+        return jnp.vstack([part.reshape(-1, len(limits)) for part in squares]) / limits**2
+
     def is_spurious(self, params: Params, n_units: float) -> bool:
         """Return whether the noise variance has collapsed. It may validly be 0 at as many times as
         the random effects have dimensions, since they can take its place there."""
-        noise, least = params["noise_variances"], LEAST_DEVIATION**2
-        if "time" not in self.program.dims["noise_variances"] or "covariances" not in params:
+        noise, least = params.get("noise_variances", np.ones(1)), LEAST_DEVIATION**2
+        dims = self.program.dims.get("noise_variances", ())
+        if "time" not in dims or "covariances" not in params:
             return bool(noise.min() < least)
-        ranks = (np.linalg.eigvalsh(params["covariances"]) > least).sum(-1)
-        return bool(noise.min() < least**1.5 or ((noise < least).sum(-1) > ranks.min()).any())
+        rank = (np.linalg.eigvalsh(params["covariances"]) > least).sum(-1).min()
+        n_collapsed = (noise < least).sum(tuple(range(dims.index("time"), len(dims))))
+        return bool(noise.min() < least**1.5 or (n_collapsed > rank).any())
 
     def warnings(self, params: Params) -> list[str]:
-        note = (
-            "Some noise variance is as good as 0, so the random effects alone account for the "
-            "outcome at that time. Fit fewer classes, or a simpler noise=."
-        )
-        return [note] if params["noise_variances"].min() < 1e-4 else []
+        notes = []
+        if np.min(params.get("noise_variances", 1)) < 1e-4:
+            notes.append(
+                "Some noise variance is as good as 0, so the random effects alone account for the "
+                "outcome at that time. Fit fewer classes, or a simpler noise=."
+            )
+        if self._steepness(params).max() > 0.99:
+            notes.append(
+                "Some curve of a categorical outcome is as good as a step or a constant, so its "
+                "coefficients are held at a limit. Fit fewer classes, or use method='map' or 'hmc'."
+            )
+        return notes
 
 
 @dataclass(frozen=True)
@@ -127,3 +156,35 @@ class BorrowedStarts:
         }
         found = self.tuning.to_free(rest | borrowed, 1e-3)
         return self.tuning.from_free(np.where(np.isfinite(found), found, self.tuning.to_free(rest)))
+
+
+@dataclass(frozen=True)
+class ChainStarts(BorrowedStarts):
+    """Starts for latent transitions with classes or traits. Those are drawn at random, since no
+    gradient leads away from equal classes or from slopes of 0."""
+
+    rng: Callable[..., np.random.Generator]
+
+    def fresh(self, index: int) -> Params:
+        return self._drawn(self.source.fresh(index), self.rng(20, index))
+
+    def moved(self, index: int, solution: Params) -> Params:
+        program = self.tuning.program
+        pooled = program.pooled(solution) | {"weights": program.shares(solution, "state")}
+        states = {name: pooled[name] for name in self.relative.program.names}
+        states = states if index % 2 else self.source.moved(index // 2, states)
+        return self._drawn(states, self.rng(21, index))
+
+    def _drawn(self, states: Params, rng: np.random.Generator) -> Params:
+        """Complete the parameters of the `states` with chains that are more or less persistent."""
+        program, shares = self.tuning.program.base, states["weights"]
+        *outer, size, _ = program.full_shape("transitions")
+        staying = rng.uniform(0, 0.9, (*outer[:1], 1, 1, *[1] * len(outer[1:])))
+        moves = rng.dirichlet(np.full(size, 3), (*outer, size))
+        drawn = {"transitions": staying * np.eye(size) + (1 - staying) * moves}
+        if "state_probs" in program.names:
+            drawn["weights"] = np.full(program.n_classes, 1 / program.n_classes)
+            drawn["state_probs"] = rng.dirichlet(1 + 10 * shares, program.n_classes)
+        if "slopes" in program.names:
+            drawn["slopes"] = rng.normal(rng.uniform(0, 0.7), 0.3, program.full_shape("slopes"))
+        return self._completed(states | drawn)

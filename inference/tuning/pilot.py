@@ -153,7 +153,10 @@ def _matching_moments(tuning: Tuning, rows: Rows) -> np.ndarray:
     side = rows.take(slice(1 + 2 * sum(width for _, width in layout.n_covariates))).side
 
     def part(place: int, free: np.ndarray) -> np.ndarray:
-        return np.nan_to_num(_misfit(tuning, free, moments, side)[place], posinf=1e9, neginf=-1e9)
+        found = np.nan_to_num(_misfit(tuning, free, moments, side)[place], posinf=1e9, neginf=-1e9)
+        # A weak pull to the centre keeps what the moments do not determine from drifting far away.
+        pull = (free - centre if place else np.eye(len(free))) / 100
+        return np.concatenate([found, pull]) if layout.is_standardised else found
 
     with suppress(ValueError):  # from a distribution that has no mean
         found = scipy.optimize.least_squares(

@@ -218,7 +218,7 @@ def test_text_times_are_ordered_by_their_numbers_or_refused():
             "one group",
         ),
         (lz.GrowthMixture(2), WAVES[["case", "x", "score"]], {"case": "case"}, "'case' repeats"),
-        (lz.GrowthMixture(2), WAVES, ROLES, "one continuous outcome"),
+        (lz.GrowthMixture(2), WAVES, ROLES, "random coefficients"),
         (lz.GrowthMixture(2, 3), WAVES, ROLES | {"items": ["score"]}, "at least 4 different"),
         (lz.LCA(2), WAVES, {"time": "time", "items": ["q0"]}, "makes no use of time="),
     ],
