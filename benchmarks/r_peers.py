@@ -1,7 +1,7 @@
 """Item models, groups, dependence, growth and transitions, beside the R package for each.
 
 Every job has a small table, whose figures the tests hold, and a large one, which is timed. It needs
-Rscript on the PATH, with mirt, TAM, CDM, poLCA, mclust, lavaan, depmixS4 and flexmix.
+Rscript on the PATH, with mirt, TAM, CDM, poLCA, mclust, lavaan, lme4, depmixS4 and flexmix.
 
 python -m benchmarks.r_peers [small] [JOB ...]
 """
@@ -9,6 +9,7 @@ python -m benchmarks.r_peers [small] [JOB ...]
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -100,6 +101,20 @@ def curves(n: int, n_waves: int = 5, n_classes: int = 1) -> pd.DataFrame:
     return long[(rng.random(y.shape) > 0.08 * times * expit(20 - y[:, :1])).ravel()]
 
 
+def visits(n: int, n_classes: int = 1) -> pd.DataFrame:
+    """Five visits at irregular times, with a dose that varies, and three kinds of outcome."""
+    rng, case = np.random.default_rng(9), np.arange(n).repeat(5)
+    time, dose = np.tile(range(5), n) + rng.random(5 * n), rng.standard_normal(5 * n)
+    (first, slope), member = rng.standard_normal((2, n))[:, case], rng.integers(n_classes, size=n)
+    curve = 0.7 * first * (n_classes == 1) + (0.2 - 0.5 * member[case]) * time + 0.3 * dose
+    outcomes = {
+        "level": curve + 0.3 * slope * time + rng.standard_normal(5 * n),
+        "ill": (rng.random(5 * n) < expit(curve)) * 1,
+        "count": rng.poisson(np.exp(curve)),
+    }
+    return pd.DataFrame({"case": case, "time": time, "dose": dose, **outcomes})
+
+
 def panel(n: int, n_waves: int = 4) -> pd.DataFrame:
     """Three states, five binary items and a score, with a covariate and some empty waves."""
     rng = np.random.default_rng(5)
@@ -137,7 +152,7 @@ class Job(NamedTuple):
 
     def responses(self, frame: pd.DataFrame) -> lz.Responses:
         items = [name for name in frame if name[0] == "q" or name in ("y", "score")]
-        return lz.Responses(frame, items=items, **self.roles)
+        return lz.Responses(frame, **{"items": items} | self.roles)
 
 
 _MIRT = "TOL=1e-5, verbose=FALSE, technical=list(NCYCLES=5000));"
@@ -161,6 +176,7 @@ _DIGITS = "digits <- outer(0:27 %% 7 + 1, c(1, 2, 4), `%/%`) %% 2;"
 _TAM = "verbose=FALSE, control=list(nodes=seq(-7, 7, len=41), conv=1e-5, convD=1e-4));"
 _TAM += "c(-m$deviance / 2, m$ic$np)"
 _CDM = "progress=FALSE, conv.crit=1e-5); c(logLik(m), attr(logLik(m), 'df'))"
+_LME4 = "c(logLik(m), attr(logLik(m), 'df'))"
 _MCLUST = "emControl(tol=1e-9)); c(m$loglik, m$df)"
 
 
@@ -173,6 +189,12 @@ def _groups(model: Any, traits: str, anchors: str, *size: Any) -> Job:
     alike = f"c('free_means', 'free_var', {anchors})"
     peer = f"m <- multipleGroup(q, {traits}, factor(d$group), invariance={alike}, {_MIRT}"
     return Job(model, {"group": "group"}, likert, *size, "mirt", peer)
+
+
+def _dosed(model: Any, items: list[str], package: str, peer: str, *size: Any) -> Job:
+    roles = {"case": "case", "time": "time", "covariates": ["dose"], "items": items}
+    roles["counts"] = [item for item in items if item == "count"]
+    return Job(replace(model, outcome_covariates=["dose"]), roles, visits, *size, package, peer)
 
 
 JOBS = {
@@ -344,6 +366,41 @@ JOBS = {
         (5000, 5, 2),
         "flexmix",
         f"m <- stepFlexmix(y ~ time | case, {_FLEXMIX}",
+    ),
+    "outcome covariates": _dosed(
+        lz.GrowthMixture(1),
+        ["level"],
+        "lme4",
+        f"m <- lmer(level ~ time + dose + (time | case), d, REML=FALSE); {_LME4}",
+        (300,),
+        (5000,),
+    ),
+    "binary growth": _dosed(
+        lz.GrowthMixture(1).constrain(lz.Fixed("covariances", 0, power=1)),
+        ["ill"],
+        "lme4",
+        f"m <- glmer(ill ~ time + dose + (1 | case), d, binomial, nAGQ=15); {_LME4}",
+        (300,),
+        (5000,),
+    ),
+    "classes of counts": _dosed(
+        lz.GrowthMixture(2, 1, "none"),
+        ["count"],
+        "flexmix",
+        "shared <- FLXMRglmfix(family='poisson', fixed=~dose);"
+        f"m <- stepFlexmix(count ~ time | case, model=shared, {_FLEXMIX}",
+        (300, 2),
+        (5000, 2),
+    ),
+    "several outcomes": _dosed(
+        lz.GrowthMixture(2, 1, "none"),
+        ["count", "ill"],
+        "flexmix",
+        "both <- list(FLXMRglmfix(count ~ ., family='poisson', fixed=~dose),"
+        "FLXMRglmfix(cbind(ill, 1 - ill) ~ ., family='binomial', fixed=~dose));"
+        f"m <- stepFlexmix(~ time | case, model=both, {_FLEXMIX}",
+        (300, 2),
+        (5000, 2),
     ),
     "transitions": Job(
         lz.LatentTransition(3),

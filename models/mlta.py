@@ -258,7 +258,9 @@ class MLTA(Family):
     def _units(self, layout: Layout) -> Units:
         """Return, by parameter, the (shift, multiplier) to the reported scale. The shift gives an
         intercept of 30 or -30 to an item that everybody answered alike."""
-        of_items = {"intercepts": (constant_logits(layout), 1)} if max(layout.sizes) == 2 else {}
+        of_items: Units = {}
+        if max(layout.sizes) == 2:
+            of_items["intercepts"] = (constant_logits(layout), 1)
         if self.item_covariates:
             of_items["item_covariate_effects"] = (0, 1 / self.item_covariates.scales[1])
         return super()._units(layout) | of_items
