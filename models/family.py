@@ -35,8 +35,11 @@ class Family(Model):
     _skips_constants: ClassVar = True
     _beyond_the_function: ClassVar[Names] = ()  # settings that `as_program` cannot carry over
 
-    def program(self, answers: Array, layout: Layout, covariates: Any = None, **side: Any) -> None:
+    def program(
+        self, answers: Array, layout: Layout, covariates: Any = None, trait_covariates: Any = None
+    ) -> None:
         """Run the model's `function` on the data, with the arguments that its settings give."""
+        side = {} if trait_covariates is None else {"trait_covariates": trait_covariates}
         type(self).function(answers, covariates, **side, **self._keywords(layout))
 
     def as_program(self, data: Any, function: Callable[..., None] | None = None) -> Program:

@@ -26,7 +26,6 @@ from latentzoo.backend.parameters.ranges import Covariances, Range
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.backend.reading.sites import computed
-from latentzoo.data.frames import as_names
 from latentzoo.data.items import Item, likely_scores
 from latentzoo.data.nesting import Design
 from latentzoo.data.new_data import as_waves
@@ -224,7 +223,7 @@ class GrowthMixture(Family):
         self._set_choice("random_effects", ("shared", "free", "none"))
         self._set_choice("noise", ("shared", "time", "class", "free"))
         for name in _COVARIATES:
-            object.__setattr__(self, name, as_names(getattr(self, name)))
+            self._set_names(name)
         self._set_priors()
 
     @property

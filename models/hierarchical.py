@@ -24,7 +24,6 @@ from latentzoo.backend.parameters.priors import Priors
 from latentzoo.backend.parameters.ranges import ZeroSums
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.reading.sites import computed
-from latentzoo.data.frames import as_names
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
 from latentzoo.data.settings import (
@@ -238,7 +237,7 @@ class HierarchicalMixture(Family):
         self._set_choice("covariance", ("full", "diagonal", "shared", "shared_diagonal", "factor"))
         self._set_priors()
         for name in _COVARIATES:
-            object.__setattr__(self, name, as_names(getattr(self, name)))
+            self._set_names(name)
         object.__setattr__(self, "dependent_pairs", as_pairs(self.dependent_pairs))
         check_apart(self.dependent_pairs)
         self._set_flag("class_effects")

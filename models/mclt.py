@@ -137,7 +137,7 @@ class MCLT(Family):
 
     function = staticmethod(mclt)
 
-    def program(  # type: ignore[override]
+    def program(
         self, answers: Array, layout: Layout, covariates: Array | None = None, block: Any = None
     ) -> None:
         """Run the model's `function`. `block` numbers each row's block, and is -1 if unknown."""

@@ -25,7 +25,6 @@ from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.parameters.axes import Dims
 from latentzoo.backend.parameters.regression import Regression
 from latentzoo.backend.parameters.sized import SizedModel
-from latentzoo.data.frames import as_names
 from latentzoo.data.messages import listing
 from latentzoo.data.nesting import Design
 from latentzoo.data.responses import Responses
@@ -185,7 +184,7 @@ class LatentTransition(Family):
         self._set_choice("transitions", ("shared", "free"))
         self._set_choice("variances", ("free", "shared"))
         for name in _COVARIATES:
-            object.__setattr__(self, name, as_names(getattr(self, name)))
+            self._set_names(name)
         self._set_priors()
 
     @property

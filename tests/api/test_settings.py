@@ -23,7 +23,7 @@ WITH_X = lz.Responses(ITEMS.assign(x=small.FRAME["who"]), covariates="x")
             r"variances='shared' has no effect.*continuous=",
         ),
         (lz.MLTA(2, 0, "shared"), ITEMS, {}, "slopes='shared' has no effect"),
-        (lz.LCA(1), WITH_X, {}, "covariates have no effect"),
+        (lz.LCA(1), WITH_X, {}, "covariates 'x' have no effect"),
         (lz.MCLT(1, 1), CASES, {}, "case= has no effect"),
         (
             lz.HierarchicalMixture(2, 2, covariance="shared"),

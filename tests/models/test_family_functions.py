@@ -100,7 +100,7 @@ def test_the_function_of_lls_runs_under_numpyro_alone():
 
 def test_a_subclass_is_fitted_by_its_own_function():
     class Wider(lz.LTA):
-        function = staticmethod(copied(lz.LTA, "dist.Normal().", "dist.Normal(0, 2)."))
+        function = staticmethod(copied(lz.LTA, "(of_set)).to_event", "(of_set), 2).to_event"))
 
     frame = table()[BINARY]
     wider, ours = lz.fit(Wider(1), frame), lz.fit(lz.LTA(1), frame)
