@@ -232,6 +232,14 @@ class Design(NamedTuple):
                 f"{n_waves or 1:,} different ones. Number the waves."
             )
 
+    def unseen_waves(self, responses: Responses) -> pd.Index:
+        """Return the waves in new data that training never had, in order."""
+        table = responses._roles.get(_situation_role(responses))
+        if table is None or not len(self.situations):
+            return self.situations[:0]
+        column = table.iloc[:, 0].dropna()
+        return wave_labels(column[label_codes(self.situations, column) == UNKNOWN])
+
     def situation_codes(self, responses: Responses) -> np.ndarray:
         if not len(self.situations):
             return np.full(len(responses), UNKNOWN)

@@ -102,6 +102,11 @@ def as_waves(wide: Responses, like: Responses | None = None) -> Responses:
     if like is None:
         roles["time"] = {number: [name] for number, name in enumerate(wide._missing)}
         roles["continuous"] = [item.name for item in wide._items]
+        if discrete := [it.name for it in wide._items if it.kind not in ("continuous", "coded")]:
+            warn(
+                f"Without time=, {listing(discrete)} are taken for continuous measurements. For a "
+                "binary, ordinal or count outcome, pass lz.Responses(frame, time=[0, 1, ...], ...)."
+            )
     else:
         roles["time"] = {when: dict(pairs) for when, pairs in like._wide}
         roles["items"] = list(waves.items_by_column(like._wide))

@@ -89,9 +89,10 @@ def item_names(
         for option, group in groups:
             for name in group:
                 if name in seen:
+                    advice = " For each treatment's own curves, use group= and ByGroup('means')."
                     raise ValueError(
                         f"Column {name!r} is listed twice, under {seen[name]} and under {option}. "
-                        "Keep one."
+                        f"Keep one.{advice * ({seen[name], option} == {'covariates', 'time'})}"
                     )
                 seen[name] = option
     known = set(names)

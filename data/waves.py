@@ -3,6 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
+from contextlib import suppress
 from itertools import chain
 from typing import Any
 
@@ -14,6 +15,7 @@ from latentzoo.data.items import GAP, Column, as_number, tidy
 from latentzoo.data.messages import listing, warn
 
 _MOST_STEPS = 1000  # of a chain, beyond its last wave
+_KINDS = {"floating": "integer", "mixed": "string", "mixed-integer": "string"}  # that count as one
 
 Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
 """A wide table's layout: each time, with the (item, column) pairs that belong to it."""
@@ -181,14 +183,22 @@ def wave_labels(column: pd.Series) -> pd.Index:
 def continued(waves: pd.Index, times: pd.Index) -> pd.Index:
     """Return the `waves`, followed by further ones up to the last of these `times`. If the waves
     are texts or unevenly spaced, each new time is the next wave."""
-    new, is_measured = times[~times.isin(waves)], waves.dtype.kind in "iufMm"
-    if not len(new) or not is_measured:
-        return waves.append(new) if len(new) else waves
-    if not (new.dtype.kind == waves.dtype.kind or {new.dtype.kind, waves.dtype.kind} <= {*"iuf"}):
+    if not len(new := times[~times.isin(waves)].unique()):
+        return waves
+    if len({_KINDS.get(one.inferred_type, one.inferred_type) for one in (waves, new)}) > 1:
         raise ValueError(f"times must be like the waves ({listing(waves)}), not {listing(new)}.")
-    spacing = (waves[-1] - waves[0]) / (len(waves) - 1)
-    steps = np.array((new - waves[-1]) / spacing)
-    if (steps > 0).all() and not np.allclose((waves[1:] - waves[:-1]) / spacing, 1, 0, 0.1):
+    known, wanted = _measured(waves), _measured(new)
+    if known.dtype.kind not in "iufMm":
+        ordered = waves.append(new)
+        with suppress(ValueError):  # texts that have no order of their own keep the given one
+            ordered = wave_labels(pd.Series(ordered))
+        if len(early := new[~new.isin(ordered[len(waves) :])]):
+            raise ValueError(f"{listing(early)} is not one of the waves, or after the last one.")
+        warn("The waves are texts, so each new time is taken for one more step.")
+        return waves.append(ordered[len(waves) :])
+    spacing = (known[-1] - known[0]) / (len(waves) - 1)
+    steps = np.array((wanted - known[-1]) / spacing)
+    if (steps > 0).all() and not np.allclose((known[1:] - known[:-1]) / spacing, 1, 0, 0.1):
         warn("The waves are unevenly spaced, so each new time is taken for one more step.")
         return waves.append(new.sort_values())
     whole = steps.clip(1, _MOST_STEPS).round().astype(int)
@@ -197,5 +207,12 @@ def continued(waves: pd.Index, times: pd.Index) -> pd.Index:
             f"A time must be one of the waves ({listing(waves)}), or from 1 to {_MOST_STEPS:,} "
             f"whole steps of {spacing} after the last, which {listing(new[wrong])} is not."
         )
-    later = {step: tidy(waves[-1] + step * spacing) for step in range(1, whole.max() + 1)}
+    later = {step: tidy(known[-1] + step * spacing) for step in range(1, whole.max() + 1)}
     return waves.append(pd.Index([*(later | dict(zip(whole, new, strict=True))).values()]))
+
+
+def _measured(times: pd.Index) -> pd.Index:
+    """Return dates and periods as timestamps, which have distances, and other times as they are."""
+    if isinstance(times, pd.PeriodIndex):
+        return times.to_timestamp()
+    return pd.to_datetime(times) if times.inferred_type == "date" else times

@@ -108,6 +108,8 @@ def plot_trajectories(
         ax.plot(along, means[number], style.dashes(group), color=ink, lw=2.4, label=label)
         if bands is not None:
             ax.fill_between(along, *bands[:, number], color=ink, alpha=0.3, lw=0, zorder=2)
+    if names := layout.nesting.for_means.names:
+        ax.set_title(style.short(f"Curves at the mean of {', '.join(map(str, names))}", 70))
     measured = fit.responses._caption(outcome.name)
     ax.set(xlabel=style.short(scale.names[0]), ylabel=style.short(measured))
     style.legend(ax)
@@ -139,7 +141,7 @@ def plot_flows(fit: Fit, *, forecast: Any = None, ax: "Axes | None" = None) -> "
     """
     times = fitted = fit._coordinates.get("time", pd.Index([]))
     if forecast is not None and fit._program.has_chain:
-        times = continued(fitted, horizon(fit._program, forecast, fit.responses)[0])
+        times = continued(fitted, horizon(fit, forecast, fit.responses)[0])
     flows = expected_moves(fit, len(times))
     flows = flows / flows[0].sum()
     shares = np.vstack([flows[0].sum(1), flows.sum(1)])

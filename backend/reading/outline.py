@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from latentzoo.backend.layout import Layout, Side
+from latentzoo.backend.layout import Layout
 from latentzoo.backend.markov import MarkovChain
 from latentzoo.backend.reading.hierarchy import ROLES, STANDARD_TRAITS, Hierarchy
 from latentzoo.backend.reading.observed import Observed
@@ -42,8 +42,8 @@ _LINEAR_IN_THE_FIRST = (
     *("reduce_sum", "reshape", "slice", "split", "squeeze", "transpose"),
 )
 
-Runner = Callable[[dict[str, Any], Any, Side], dict[str, Message]]
-"""Takes the values of some sites, and one row's answers and side data, and returns every site."""
+Runner = Callable[..., dict[str, Message]]
+"""Runs a program for one row and returns its sites, as `SizedProgram.run` does."""
 
 
 class Parameter(NamedTuple):
@@ -88,7 +88,8 @@ class Trace(NamedTuple):
             found.update(runner(latents, answers, side))
             outputs = {name: _output(s) for name, s in found.items() if every_site or in_rows(s)}
             for name in (name for name, site in found.items() if is_chain(site)):
-                chain = unwrapped(found[name]["fn"])
+                # A single wave has no transitions, and so would hide what they depend on.
+                chain = unwrapped(runner(latents, answers, side, 2, until=[name])[name]["fn"])
                 outputs |= {FIRST_STATE: [chain.initial], name: [chain.transitions]}
             for name in (name for name in list(outputs) if name in found and in_rows(found[name])):
                 if is_stock(fn := unwrapped(found[name].get("fn")), dist.Normal):

@@ -13,7 +13,6 @@ from latentzoo.backend.coding import Params
 from latentzoo.backend.layout import Side, level_labels
 from latentzoo.backend.nested_posterior import ahead
 from latentzoo.backend.panel import Panel
-from latentzoo.backend.parameters.sized import SizedModel
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.nesting import Nested
 from latentzoo.data.responses import Responses
@@ -33,7 +32,7 @@ _STEP = 1e-3  # of a finite difference, in standard errors
 
 def forecast(fit: Result, times: Any, responses: Responses, prob: float) -> xr.Dataset:
     """Return the result of `HierarchicalFit.forecast`."""
-    times, data, waves, side = horizon(fit._program, times, responses)
+    times, data, waves, side = horizon(fit, times, responses)
     found = _by_case(fit, data, waves, side, [(1 - prob) / 2, (1 + prob) / 2])
     layout, order = fit._program.layout, data.appearance
     states, expected = np.split(found[order].swapaxes(0, 1), [-len(layout.item_of)], -1)
@@ -87,44 +86,53 @@ def _by_case(fit: Result, data: Nested, waves: np.ndarray, side: Side, tails: li
 
 
 def horizon(
-    program: SizedModel, times: Any, responses: Responses
+    fit: Result, times: Any, responses: Responses
 ) -> tuple[pd.Index, Nested, np.ndarray, Side]:
     """Return the checked `times`, the cases, the wave whose state applies at each time, and the
     (case, time, ...) side data, with the covariates of a case's latest row or else of its first."""
-    design = program.layout.nesting
+    program, design = fit._program, fit._program.layout.nesting
     times = pd.Index(times if np.ndim(times) else [times]).rename("time")
     if not (program.is_vetted and design.in_waves):
         raise TypeError("Forecasts are for the functions of GrowthMixture and LatentTransition.")
     if not len(times) or times.hasnans or not times.is_unique:
         raise ValueError(f"times must be one or more different times, not [{listing(times)}].")
-    last = len(fitted := design.situations) - 1
+    last, unseen = len(fitted := design.situations) - 1, design.unseen_waves(responses)
     if program.has_chain:
-        design = design._replace(situations=continued(fitted, times))
+        design = design._replace(situations=continued(fitted, pd.Index([*times, *unseen])))
         data, waves = design.nest(responses), design.situations.get_indexer(times)
         side, apart = {"situation": waves}, data.situations[:, None] - waves
+        needed = data.situations[:, None] == np.union1d(waves, range(last + 1, waves.max()))
     else:
         if times.dtype.kind not in "iuf" or not np.isfinite(times).all():
             raise ValueError(f"times must be finite numbers, as in the data, not {listing(times)}.")
-        side, waves = {"situation": np.full(len(times), last + 1)}, np.zeros(len(times), int)
-        if last > 0 and not responses._roles.keys() >= {"time", "situation"}:
-            design = design._replace(situations=fitted.union(times[times > fitted[-1]]))
-            side["situation"] = np.maximum(design.situations.searchsorted(times, "right") - 1, 0)
-        data, scale = design.nest(responses), design.others["time"]
-        side["time"] = (times.to_numpy(float)[:, None] - scale.centres) / scale.spreads
+        data = design._replace(situations=fitted.append(unseen)).nest(responses)
+        scale, waves = design.others["time"], np.zeros(len(times), int)
+        side = {"time": (times.to_numpy(float)[:, None] - scale.centres) / scale.spreads}
         apart = (data.given["time"] - side["time"].T).round(9)
-    if side["situation"].max() > last and {"time", "to_time"} & {*sum(program.dims.values(), ())}:
+        needed, situations = apart == 0, np.full(len(times), last + 1)
+        if last > 0 and not responses._roles.keys() >= {"time", "situation"}:
+            situations = (fitted.searchsorted(times, "right") - 1).clip(0) + (times > fitted[-1])
+        given = np.maximum.reduceat(np.where(needed, data.situations[:, None], -1), data.firsts)
+        side["situation"] = np.where(given < 0, situations, given)
+    by_wave = {"time", "to_time"} & {*sum(program.dims.values(), ())}
+    if by_wave and (side["situation"].max() > last or len(unseen)):
         warn(f"Parameters that differ by wave are taken from the last one, {listing(fitted[-1:])}.")
-    covariates = np.hstack([data.state_covariates, data.mean_covariates])
-    varies = (covariates != covariates[data.firsts[data.cases]]).any()
-    if varies and not np.logical_or.reduceat(apart == 0, data.firsts).all():
+    varies = _covariates_vary(data) or _covariates_vary(program.layout.nest(fit.responses))
+    if varies and not np.logical_or.reduceat(needed, data.firsts).all():
         warn(
             "Covariates that vary in time are held at each case's latest values. To give others, "
             "add rows to the data that have those times and no answers."
         )
     side["situation"] = np.minimum(side["situation"], last)
     rows = data.firsts[:, None] + np.maximum(np.add.reduceat(apart <= 0, data.firsts) - 1, 0)
-    side = {name: np.broadcast_to(v, (len(rows), *v.shape)) for name, v in side.items()}
-    return times, data, waves, {name: values[rows] for name, values in data.side.items()} | side
+    latest = {name: values[rows] for name, values in data.side.items()}
+    side = {name: np.broadcast_to(values, latest[name].shape) for name, values in side.items()}
+    return times, data, waves, latest | side
+
+
+def _covariates_vary(data: Nested) -> bool:
+    covariates = np.hstack([data.state_covariates, data.mean_covariates])
+    return bool((covariates != covariates[data.firsts[data.cases]]).any())
 
 
 def _steps(fit: Result) -> list[Params]:

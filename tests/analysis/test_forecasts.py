@@ -1,5 +1,7 @@
 """Forecasts, beside closed forms and sums over every path or node."""
 
+from datetime import date
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -171,3 +173,44 @@ def test_the_plots_show_the_forecasts(chains):
         / 10
     )
     np.testing.assert_allclose([bars[-1].get_height() for bars in ax.containers], shares, atol=1e-3)
+
+
+@pytest.mark.parametrize("kind", [lambda year: date(year, 1, 1), lambda year: pd.Period(str(year))])
+def test_dates_and_periods_go_on_in_whole_steps(kind):
+    waves = pd.Index([kind(year) for year in (2000, 2002, 2004)])
+    times = pd.Index([kind(2012), kind(2006)])
+    assert continued(waves, times).get_indexer(times).tolist() == [6, 3]
+    with pytest.raises(ValueError, match="whole steps"):
+        continued(waves, pd.Index([kind(1998)]))
+
+
+def test_texts_go_on_in_their_own_order():
+    waves = pd.Index(["w1", "w2"])
+    with pytest.warns(lz.LatentZooWarning, match="one more step"):
+        assert list(continued(waves, pd.Index(["w10", "w9"]))) == ["w1", "w2", "w9", "w10"]
+    with pytest.raises(ValueError, match="'w0' is not one of the waves"):
+        continued(waves, pd.Index(["w0"]))
+    with pytest.raises(ValueError, match="must be like the waves"):
+        continued(waves, pd.Index([2]))
+
+
+def test_rows_may_lie_beyond_the_times_and_a_step_without_one_is_warned_of(chains):
+    planned = pd.DataFrame({"case": 0, "time": [12, 14], "dose": [2.0, 16.0]})
+    data = pd.concat([chains.frame.query("case == 0"), planned], ignore_index=True)
+    joint = chains.joint(0, range(6, 13, 2), data)
+    found = chains.fit.forecast(12, data)["state_probs"].squeeze()
+    np.testing.assert_allclose(found, joint.sum((0, 1, 2, 3, 4)) / joint.sum(), atol=1e-3)
+    for rows in data.query("time != 12"), data.query("time == 6"):
+        with pytest.warns(lz.LatentZooWarning, match=HELD):
+            chains.fit.forecast(14, rows)
+
+
+def test_a_forecast_has_the_noise_of_its_rows_wave():
+    frame = outcomes().assign(wave=lambda table: table["time"].round())
+    data = lz.Responses(frame, items=["y"], situation="wave", **ROLES)
+    params = {"weights": [1], "means": [[0, 0]], "noise_variances": [[1, 4, 9, 100]]}
+    fit = lz.with_params(lz.GrowthMixture(1, 1, "none", "time"), params, data)
+    rows = pd.DataFrame({"case": 0, "time": [3, 4.2, 7], "wave": [3, 4, 7], "y": [1, None, None]})
+    with pytest.warns(lz.LatentZooWarning, match="taken from the last one"):
+        upper = fit.forecast([4.2, 7], rows)["upper"].squeeze()
+    np.testing.assert_allclose(stats.norm.cdf(upper / [2, 10]), 0.975, atol=TAIL_ERROR)

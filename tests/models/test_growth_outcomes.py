@@ -210,3 +210,21 @@ def test_several_outcomes_give_one_fit_alone_in_a_batch_in_other_units_and_from_
     pd.testing.assert_series_equal(
         lz.load(tmp_path / "fit.nc").score_samples(), second.score_samples()
     )
+
+
+def test_a_wide_table_without_times_says_that_its_counts_are_taken_for_measurements():
+    wide = pd.DataFrame(np.random.default_rng(0).poisson(3, (30, 3)))
+    with pytest.warns(lz.LatentZooWarning, match="0, 1, 2 are taken for continuous"):
+        lz.fit(lz.GrowthMixture(1, 1, "none"), lz.Responses(wide, counts=[0, 1, 2]), starts=1)
+
+
+@slow
+def test_a_treatment_has_its_own_curve_as_a_group():
+    frame = outcomes(40).assign(arm=lambda table: table["case"] % 2).dropna(subset="y")
+    with pytest.raises(ValueError, match="use group= and ByGroup"):
+        lz.Responses(frame, items=["y"], covariates="~ arm * time", **ROLES)
+    model = lz.GrowthMixture(1, 1, "none").constrain(lz.ByGroup("means"))
+    fit = lz.fit(model, lz.Responses(frame, items=["y"], group="arm", **ROLES))
+    lines = [np.polyfit(rows["time"], rows["y"], 1) for _, rows in frame.groupby("arm")]
+    expected = np.array(lines)[frame["arm"].groupby(frame["case"], sort=False).first()] @ [9, 1]
+    np.testing.assert_allclose(fit.forecast(9)["expected"].squeeze(), expected, rtol=1e-4)

@@ -49,6 +49,27 @@ def test_classes_and_traits_are_a_sum_over_every_path():
     np.testing.assert_allclose(lz.transition_counts(fit), counts, atol=1e-3)
 
 
+@pytest.mark.parametrize("axis", ["class", "group"])
+def test_each_class_or_group_has_its_own_transitions_at_each_step(axis):
+    rng = np.random.default_rng(0)
+    answers, group = rng.integers(2, size=(20, 3)), np.arange(20) % 2
+    first, moves = rng.dirichlet([2, 2], 2), rng.dirichlet([2, 2], (2, 2, 2))
+    probs, shares = np.array([[0.9, 0.1], [0.2, 0.8]]), np.array([0.6, 0.4])
+    joint = np.einsum(
+        "ka,kab,kbc,an,bn,cn->nk", first, *moves.swapaxes(0, 1), *probs[:, answers].T.swapaxes(1, 2)
+    )
+    frame, params = pd.DataFrame(answers).add_prefix("q"), {"transitions": moves, "probs": probs}
+    if axis == "class":
+        model, data = lz.LatentTransition(2, "free", n_classes=2), {}
+        params, expected = params | {"weights": shares, "state_probs": first}, joint @ shares
+    else:
+        model = lz.LatentTransition(2, "free").constrain(lz.ByGroup("transitions"))
+        frame, data = frame.assign(group=group), {"group": "group"}
+        params, expected = params | {"weights": first}, joint[range(20), group]
+    fit = lz.with_params(model, params, lz.Responses(frame, time=[1, 2, 3], **data))
+    assert fit.log_likelihood == pytest.approx(np.log(expected).sum())
+
+
 @pytest.mark.slow
 def test_movers_and_stayers_are_recovered_named_and_saved(tmp_path):
     fit = lz.fit(lz.LatentTransition(2, n_classes=2).constrain(STAYERS), simulated(stayers=0.4))
