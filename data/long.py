@@ -1,13 +1,13 @@
 """Turn a table with a line for each answer into one with a column for each item."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from latentzoo.data.frames import column_names
-from latentzoo.data.items import GAP, Column, as_number, tidy
+from latentzoo.data.items import GAP, Column, Item, as_number, tidy
 from latentzoo.data.messages import listing
 
 
@@ -20,9 +20,16 @@ def widened(
     if not keys or len({*named, *column_names(long, "response=", [response])}) <= len(named):
         raise ValueError("row=, item= and response= must name different columns.")
     for name in named:
-        if (blank := Column.parse(name, long[name]).positions == GAP).any():
+        if (blank := (labels := Column.parse(name, long[name])).positions == GAP).any():
             raise ValueError(f"Column {name!r} is empty in line(s) {listing(long.index[blank])}.")
-    rows = long.groupby(keys, sort=False, observed=True).ngroup().to_numpy()
+        if len(labels.answers) < long[name].nunique():
+            spellings = long[name].groupby(labels.positions).unique()
+            raise ValueError(
+                f"Column {name!r} spells one label as {listing(max(spellings, key=len))}. Make "
+                "them alike, as with .astype(str).str.strip()."
+            )
+    by_row = long[keys].reset_index(drop=True).groupby(keys, sort=False, observed=True)
+    rows = by_row.ngroup().to_numpy()
     items, names = pd.factorize(long[item], sort=getattr(long[item].dtype, "ordered", False))
     firsts = np.unique(rows, return_index=True)[1]
     index = long[keys].iloc[firsts].set_index(keys).index
@@ -50,6 +57,22 @@ def widened(
     wide = pd.DataFrame(dict(enumerate(columns)), copy=False)
     wide.index, wide.columns = index, pd.Index([*others, *names], tupleize_cols=False)
     return wide
+
+
+def skipped_scores(items: Sequence[Item], response: Hashable) -> list[str]:
+    """Return a warning about items that skip a score which other items have."""
+    scored = [it for it in items if it.kind != "nominal" and {*map(type, it.levels)} == {int}]
+    scale = sorted({level for item in scored for level in item.levels})
+    names = [
+        item.name
+        for item in scored
+        if scale.index(max(item.levels)) - scale.index(min(item.levels)) >= len(item.levels)
+    ]
+    note = (
+        f"{listing(names)} never got a score between their lowest and highest, so that step is "
+        f"lost. If the items share a scale, give it: ordinal={{{response!r}: [{listing(scale)}]}}."
+    )
+    return [note] if names else []
 
 
 def _compact(answers: pd.Series) -> pd.Series:

@@ -80,6 +80,10 @@ def _answers(data: Responses, training: Responses) -> pd.DataFrame:
     empty = pd.Categorical.from_codes(np.full(len(data), GAP), [])
     columns = dict.fromkeys(training._missing if data._is_long else data._missing, empty)
     if data._is_long and (new := [it.name for it in data._items if it.name not in columns]):
+        if len(new) == len(data._items):
+            raise ValueError(
+                f"None of {listing(new)} is among the fit's items, {listing(columns)}."
+            )
         warn(f"The fit has no item {listing(new)}, so those answers are left out.")
     for item, codes in zip(data._items, data._columns, strict=True):
         levels = pd.Index(item.levels, object, tupleize_cols=False)

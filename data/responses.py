@@ -17,7 +17,7 @@ from latentzoo.data.formulas import Formula, is_formula, named_columns
 from latentzoo.data.frames import as_frame, as_names, column_names, in_order, is_cube, unfold
 from latentzoo.data.gaps import likely_gaps, undeclared_gaps
 from latentzoo.data.items import GAP, Column, Item, Kind, infer_item, likely_scores, spelling
-from latentzoo.data.long import widened
+from latentzoo.data.long import skipped_scores, widened
 from latentzoo.data.messages import listing, warn
 from latentzoo.data.patterns import Patterns, collapse
 from latentzoo.data.roles import (
@@ -127,7 +127,7 @@ class Responses:
         if isinstance(missing, Mapping):
             settled = {name for name, codes in missing.items() if not as_names(codes)}
         self._wide: waves.Wide = ()
-        # The codes for a gap in a wide table's columns, and in that of known classes.
+        # The codes for a gap in a wide table's columns, the covariates and the known classes.
         self._own_codes: dict[Hashable, tuple] = {}
         if isinstance(missing, Mapping) and (waves.is_wide(time) or known_class is not None):
             own = {name: codes for name, codes in missing.items() if name in frame}
@@ -161,6 +161,7 @@ class Responses:
         named = missing_codes(
             frame, roles["covariates"], missing if isinstance(missing, Mapping) else ()
         )
+        self._own_codes |= {name: codes for name, codes in named.items() if codes}
         frame, dropped = with_gaps(frame, named, missing_covariates)
         orders = ordinal if isinstance(ordinal, Mapping) else {}
 
@@ -256,9 +257,12 @@ class Responses:
             if isinstance(given := options[name], Mapping) and response in given:
                 rest = {key: value for key, value in given.items() if key != response}
                 options[name] = dict.fromkeys(items, given[response]) | rest
-            elif isinstance(given, str | list) and as_names(given) == (response,):
+            elif as_names(given) == (response,):
                 options[name] = items
         (self := cls(wide, **options))._is_long = True
+        for note in skipped_scores(self._items, response):
+            self._input_notes.append(note)
+            warn(note)
         return self
 
     @staticmethod
@@ -286,10 +290,12 @@ class Responses:
         return self
 
     def _mask_unknown(self, roles: dict[str, pd.DataFrame]) -> None:
-        """Turn blanks and missing codes in the column of known classes into gaps, in place."""
-        for name, labels in roles.get("known_class", pd.DataFrame()).items():
-            gaps = Column.parse(name, labels, self._own_codes.get(name, ())).positions == GAP
-            roles["known_class"] = labels.mask(gaps).to_frame()
+        """Turn blanks and missing codes into gaps, in the known classes and the covariates."""
+        for role in roles.keys() & {"known_class", "covariates"}:
+            roles[role] = table = roles[role].copy()
+            for name in (n for n in table if role == "known_class" or self._own_codes.get(n)):
+                found = Column.parse(name, table[name], self._own_codes.get(name, ()))
+                table[name] = table[name].mask(found.positions == GAP)
 
     def _set_role(self, role: str, columns: pd.DataFrame) -> None:
         self._roles[role] = columns

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _SIZES = ("n_classes", "n_types", "n_states", "n_traits")
 _POINTS = 100  # along a curve
+_MOST_LEVELS = 10  # values of a numeric covariate that are drawn as separate points
 
 
 def plot_selection(selection: Selection, *, ax: "Axes | None" = None) -> "Axes":
@@ -114,6 +115,7 @@ def plot_membership(
     Args:
         fit: A fit whose classes depend on covariates or groups.
         covariate: The column to put on the horizontal axis, over its range in the training data.
+            Up to ten values are drawn as points, and more as a curve.
         at: A mapping from columns to values, as in `membership_probabilities`. Each combination of
             the other columns has its own lines, and the title gives the values that all share.
         errors, coverage: As in `odds_ratios`.
@@ -129,11 +131,14 @@ def plot_membership(
     training, classes = predictors(fit)[0], style.names(fit, "class")
     column = training[column_names(training, "covariate=", [covariate])[0]]
     seen = column.drop_duplicates().sort_values()
-    is_curve = column.dtype.kind in "iuf" and len(seen) > 2
-    # A few whole numbers may be levels in a formula, which then allows no other value.
-    if is_curve and (len(seen) > _POINTS or (seen % 1).any()):
+    is_number = column.dtype.kind in "iuf" and covariate not in fit.responses._roles.get(
+        "group", ()
+    )
+    # Whole numbers may be levels in a formula, which then allows no other value.
+    if is_number and len(seen) > (_POINTS if not (seen % 1).any() else _MOST_LEVELS):
         seen = np.linspace(seen.min(), seen.max(), _POINTS)
     at = {covariate: seen, **(at or {})}
+    is_curve = is_number and np.size(at[covariate]) > _MOST_LEVELS
     table = membership_probabilities(fit, at, errors=errors, coverage=coverage)
     keys, ax = table.index.droplevel(-1).to_frame(index=False), style.axes(ax, (7.2, 4.4))
     x, varies = keys.pop(covariate), keys.nunique() > 1
@@ -141,10 +146,12 @@ def plot_membership(
         x, levels = pd.factorize(x)
         style.list_columns(ax, list(levels))
     table = table.reset_index(drop=True).assign(x=x, member=keys.index % len(classes))
-    settings, labels = pd.factorize(np.array([_stated(keys.loc[[k], varies]) for k in keys.index]))
+    settings = pd.factorize(np.array([*map(str, keys.to_numpy().tolist())]))[0]
     lines = table.sort_values("x").groupby(["member", pd.Series(settings)])
     for number, ((member, setting), line) in enumerate(lines):
-        label = ", ".join(filter(None, [classes[member], labels[setting]]))
+        label = ", ".join(
+            filter(None, [classes[member], _stated(keys.loc[line.index, varies], 12)])
+        )
         ink, x, y = style.colour(member), line["x"], line["probability"]
         if is_curve:
             ax.plot(x, y, style.dashes(setting), color=ink, label=label)
@@ -154,13 +161,13 @@ def plot_membership(
             ax.plot(x, y, style.marker(setting), color=ink, label=label)
             ax.vlines(x, line["lower"], line["upper"], color=ink)
     ax.set(xlabel=style.short(covariate), ylabel="probability of the class", ylim=(-0.02, 1.02))
-    ax.set_title(_stated(keys.loc[:, ~varies]), size=9, wrap=True)
+    ax.set_title(_stated(keys.loc[:, ~varies], 4), size=9, wrap=True)
     style.legend(ax)
     return ax
 
 
-def _stated(values: pd.DataFrame) -> str:
+def _stated(values: pd.DataFrame, digits: int) -> str:
     """Return the first line of a table as a text such as "age = 40, sex = f"."""
     first = {name: column.iloc[0] for name, column in values.items()}
-    texts = {name: f"{v:.4g}" if isinstance(v, float) else v for name, v in first.items()}
+    texts = {name: f"{v:.{digits}g}" if isinstance(v, float) else v for name, v in first.items()}
     return style.plain(", ".join(f"{style.cut(n)} = {style.cut(v)}" for n, v in texts.items()))

@@ -53,11 +53,16 @@ def separated(problem: BaseProblem, params: Params) -> list[str]:
         is_dummy = ((values == low) | (values == high)).all(0)
         limits = np.where(is_dummy, _SEPARATING_DUMMY / (high - low + 1e-9), _SEPARATING)
         free = np.broadcast_to(program.is_free(name), params[name].shape).any(-1)
+        large = (np.ptp(params[name], axis=-1) > limits) & free
+        # Correlated columns have large effects that cancel, and leave every row's log odds modest.
+        logits = np.moveaxis(values @ params[name], -1, 0) if large.any() else ()
+        if not any(np.ptp(logits - one, axis=-1).max() > _SEPARATING_DUMMY for one in logits):
+            continue
         notes += [
             f"The covariate {program.labels[covariate][place]!r} rules a {kind.removesuffix('2')} "
             "in or out, so its odds ratios have no finite estimate. Merge rare levels, or use "
             "method='map' or 'hmc'."
-            for place in np.unique(np.nonzero((np.ptp(params[name], axis=-1) > limits) & free)[-1])
+            for place in np.unique(np.nonzero(large)[-1])
         ]
     if (coding := program.layout.trait_covariates) is not None:
         free = params[TRAIT_EFFECTS] * program.is_free(TRAIT_EFFECTS)

@@ -182,3 +182,35 @@ def test_other_models_agree_with_their_predictions_without_answers(people, model
     )
     np.testing.assert_allclose(table["probability"], expected, atol=1e-6)
     assert (table["probability"].between(table["lower"], table["upper"])).all()
+
+
+@pytest.fixture(scope="module")
+def born(votes):
+    rng = np.random.default_rng(0)
+    year = (1950 + 8 * (votes["crime"] == "y") + rng.normal(0, 12, len(votes))).round()
+    return votes.iloc[:, :6].assign(year=year, dose=rng.choice([0.5, 1, 1.5], len(votes)))
+
+
+def test_few_values_are_drawn_as_points_and_close_values_keep_their_lines(born):
+    fit = lz.fit(lz.LCA(2), lz.Responses(born, covariates="~ C(dose) + year"))
+    ax = lz.plot_membership(fit, "dose", {"year": [1950.1, 1950.2]}, ax=Figure().subplots())
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0.5", "1.0", "1.5"]
+    assert [line.get_label()[-6:] for line in ax.lines] == ["1950.1", "1950.2"] * 2
+
+
+def test_correlated_columns_are_not_taken_for_separation(born):
+    raw, orthogonal = (
+        lz.fit(lz.LCA(2), lz.Responses(born.drop(columns="dose"), covariates=formula))
+        for formula in ("~ year + I(year ** 2)", "~ poly(year, 2)")
+    )
+    assert raw.log_likelihood == pytest.approx(orthogonal.log_likelihood, abs=0.01)
+    assert not [note for note in raw.warnings if "in or out" in note]
+
+
+@pytest.mark.parametrize("covariates", ["year", "~ center(year)"])
+def test_a_covariates_code_for_a_gap_is_one_in_new_data_too(born, covariates, tmp_path):
+    frame = born.drop(columns="dose")
+    data = lz.Responses(frame, covariates=covariates, missing={"year": [-99]})
+    lz.fit(lz.LCA(2), data, starts=1).save(tmp_path / "fit.nc")
+    with pytest.raises(ValueError, match="'year' is missing"):
+        lz.load(tmp_path / "fit.nc").predict(frame.head(2).assign(year=[1950, -99]))

@@ -100,3 +100,26 @@ def test_verbal_aggression_matches_tam_and_scores_a_few_new_lines(field):
     new = lz.Responses.from_long(long[:4].replace(long["item"][3], "novel"), response="r2")
     with pytest.warns(lz.LatentZooWarning, match="no item 'novel'"):
         pd.testing.assert_frame_equal(fit.trait_scores(new), fit.trait_scores(wide))
+
+
+SCORES = pd.DataFrame({"id": [1, 1, 2, 2, 3, 3], "item": [7, 8] * 3, "resp": [0, 0, 1, 2, 2, 2]})
+
+
+def test_an_item_that_skips_a_score_is_warned_of():
+    with pytest.warns(lz.LatentZooWarning, match=r"^8 never got .* \[0, 1, 2\]"):
+        lz.Responses.from_long(SCORES.set_index("id", drop=False), ordinal=("resp",))
+    declared = lz.Responses.from_long(SCORES, ordinal={"resp": [0, 1, 2]})
+    assert [item.levels for item in declared.items] == [(0, 1, 2)] * 2
+
+
+@pytest.mark.parametrize("column", ["id", "item"])
+def test_a_label_with_two_spellings_is_refused(column):
+    with pytest.raises(ValueError, match=f"'{column}' spells one label as ., '.'"):
+        lz.Responses.from_long(pd.concat([SCORES, SCORES.astype({column: str})]))
+
+
+def test_new_lines_without_any_fitted_item_are_refused():
+    scale = {"resp": [0, 1, 2]}
+    fit = lz.fit(lz.LCA(1), lz.Responses.from_long(SCORES, ordinal=scale))
+    with pytest.raises(ValueError, match="None of '7', '8' is among the fit's items, 7, 8"):
+        fit.predict(lz.Responses.from_long(SCORES.astype({"item": str}), ordinal=scale))
