@@ -14,7 +14,7 @@ from tests import small
 
 # The others need an operation that is left to XLA.
 INTERPRETED = [small.MODELS[at] for at in (0, 1, 4)] + [
-    [*small.EXTENDED][at] for at in (0, 4, 5, 6)
+    [*small.EXTENDED][at] for at in (0, 5, 6, 7)
 ]
 
 
