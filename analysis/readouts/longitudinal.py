@@ -74,10 +74,8 @@ def expected_moves(fit: Fit, n_waves: int = 0) -> np.ndarray:
     """Return the values of `transition_counts`, continued to any greater number of waves."""
     if not fit._program.has_chain:
         raise TypeError(f"This is for a fit of LatentTransition, not of {fit.model!r}.")
-    problem, chosen = (
-        replace(fit._problem(), pad_to=(0, n_waves, 0, 0, 0)),
-        unstack(fit._ensemble, MOST_DRAWS),
-    )
+    problem = replace(fit._problem(), pad_to=(0, n_waves, 0, 0, 0))
+    chosen = unstack(fit._ensemble, MOST_DRAWS)
     found = problem.over_chunks(nested_posterior.transition_counts, chosen, None)
     return np.mean([counts.sum(0) for counts in found], 0)
 
