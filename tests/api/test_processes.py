@@ -195,7 +195,9 @@ def test_a_dask_cluster_survives_the_death_of_a_worker(votes):
 @pytest.mark.exhaustive
 def test_a_command_that_is_stopped_and_killed_ends_with_the_same_draws(launch, tmp_path, votes):
     flags = ["--exclude=party", "--classes=2", "--method=nuts", "--draws=6000", "--chains=2"]
-    command = ["-c", IN_A_TERMINAL, "fit", VOTES, *flags, "--out", tmp_path / "out"]
+    # A quick machine would finish a chain before its first state was due to be saved.
+    often = "from latentzoo.inference.running import checkpoints; checkpoints._INTERVAL = 0.1"
+    command = ["-c", often + IN_A_TERMINAL, "fit", VOTES, *flags, "--out", tmp_path / "out"]
     cache = {"XDG_CACHE_HOME": str(tmp_path)}
 
     def states():
