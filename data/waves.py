@@ -15,7 +15,9 @@ from latentzoo.data.items import GAP, Column, as_number, tidy
 from latentzoo.data.messages import listing, warn
 
 _MOST_STEPS = 1000  # of a chain, beyond its last wave
-_KINDS = {"floating": "integer", "mixed": "string", "mixed-integer": "string"}  # that count as one
+
+# The types of times, as pandas infers them, that count as another when two are compared.
+_KINDS = {"floating": "integer", "mixed": "string", "mixed-integer": "string"}
 
 Wide = tuple[tuple[Any, tuple[tuple[Hashable, Hashable], ...]], ...]
 """A wide table's layout: each time, with the (item, column) pairs that belong to it."""

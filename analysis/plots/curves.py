@@ -131,11 +131,10 @@ def plot_membership(
     training, classes = predictors(fit)[0], style.names(fit, "class")
     column = training[column_names(training, "covariate=", [covariate])[0]]
     seen = column.drop_duplicates().sort_values()
-    is_number = column.dtype.kind in "iuf" and covariate not in fit.responses._roles.get(
-        "group", ()
-    )
+    is_group = covariate in fit.responses._roles.get("group", ())
+    is_number = column.dtype.kind in "iuf" and not is_group
     # Whole numbers may be levels in a formula, which then allows no other value.
-    if is_number and len(seen) > (_POINTS if not (seen % 1).any() else _MOST_LEVELS):
+    if is_number and len(seen) > (_MOST_LEVELS if (seen % 1).any() else _POINTS):
         seen = np.linspace(seen.min(), seen.max(), _POINTS)
     at = {covariate: seen, **(at or {})}
     is_curve = is_number and np.size(at[covariate]) > _MOST_LEVELS
@@ -149,9 +148,8 @@ def plot_membership(
     settings = pd.factorize(np.array([*map(str, keys.to_numpy().tolist())]))[0]
     lines = table.sort_values("x").groupby(["member", pd.Series(settings)])
     for number, ((member, setting), line) in enumerate(lines):
-        label = ", ".join(
-            filter(None, [classes[member], _stated(keys.loc[line.index, varies], 12)])
-        )
+        stated = _stated(keys.loc[line.index, varies], 12)
+        label = ", ".join(filter(None, [classes[member], stated]))
         ink, x, y = style.colour(member), line["x"], line["probability"]
         if is_curve:
             ax.plot(x, y, style.dashes(setting), color=ink, label=label)
