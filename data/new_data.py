@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from latentzoo.data import waves
+from latentzoo.data.covariates import with_gaps
 from latentzoo.data.frames import as_frame, is_cube, unfold
 from latentzoo.data.items import GAP, Column
 from latentzoo.data.messages import listing, warn
@@ -62,6 +63,8 @@ def encoded_like(training: Responses, data: Any) -> Responses:
         elif present := [name for name in fitted if name in frame.columns]:
             roles[role] = frame[present]
     training._mask_unknown(roles)
+    if coded := {n: v for n in roles.get("covariates", ()) if (v := training._own_codes.get(n))}:
+        roles["covariates"], _ = with_gaps(roles["covariates"], coded, "error")
     cases = None
     if training._cases is not None and "case" in roles:
         cases = training._cases.like(roles["case"].iloc[:, 0])

@@ -290,12 +290,10 @@ class Responses:
         return self
 
     def _mask_unknown(self, roles: dict[str, pd.DataFrame]) -> None:
-        """Turn blanks and missing codes into gaps, in the known classes and the covariates."""
-        for role in roles.keys() & {"known_class", "covariates"}:
-            roles[role] = table = roles[role].copy()
-            for name in (n for n in table if role == "known_class" or self._own_codes.get(n)):
-                found = Column.parse(name, table[name], self._own_codes.get(name, ()))
-                table[name] = table[name].mask(found.positions == GAP)
+        """Turn blanks and missing codes in the column of known classes into gaps, in place."""
+        for name, labels in roles.get("known_class", pd.DataFrame()).items():
+            gaps = Column.parse(name, labels, self._own_codes.get(name, ())).positions == GAP
+            roles["known_class"] = labels.mask(gaps).to_frame()
 
     def _set_role(self, role: str, columns: pd.DataFrame) -> None:
         self._roles[role] = columns

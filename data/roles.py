@@ -15,6 +15,7 @@ Names = Hashable | Iterable[Hashable]
 
 MOST_ITEMS = 100_000
 DESIGN_ROLES = ("strata", "cluster")
+_BY_TREATMENT = " For each treatment's own curves, use group= and ByGroup('means')."
 
 
 def read_weights(
@@ -89,10 +90,12 @@ def item_names(
         for option, group in groups:
             for name in group:
                 if name in seen:
-                    advice = " For each treatment's own curves, use group= and ByGroup('means')."
+                    advice = "Keep one."
+                    if {seen[name], option} == {"covariates", "time"}:
+                        advice += _BY_TREATMENT
                     raise ValueError(
                         f"Column {name!r} is listed twice, under {seen[name]} and under {option}. "
-                        f"Keep one.{advice * ({seen[name], option} == {'covariates', 'time'})}"
+                        + advice
                     )
                 seen[name] = option
     known = set(names)

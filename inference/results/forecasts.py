@@ -54,11 +54,8 @@ def _by_case(fit: Result, data: Nested, waves: np.ndarray, side: Side, tails: li
     most_rows = int(min(n_cases * data.sizes.mean(), _MOST_ROWS))
     panel = Panel.of(program, data, most_rows, (0, waves.max() + 1, 0, 0, 0))
     draws, quadrature = unstack(fit._ensemble, _MOST_DRAWS), problem.quadrature
-    level, count, rng = (
-        problem.prediction_level(draws[0]),
-        _SIMULATED // len(draws),
-        problem.rng(22),
-    )
+    level, rng = problem.prediction_level(draws[0]), problem.rng(22)
+    count = _SIMULATED // len(draws)
     has_probs = program.has_chain or not layout.is_measured.all()
     steps = _steps(fit) if has_probs and fit._draws is None else []
     n_nodes = min(max(2 ** count.bit_length(), _FEWEST_NODES), _MOST_NODES)
@@ -117,7 +114,7 @@ def horizon(
     by_wave = {"time", "to_time"} & {*sum(program.dims.values(), ())}
     if by_wave and (side["situation"].max() > last or len(unseen)):
         warn(f"Parameters that differ by wave are taken from the last one, {listing(fitted[-1:])}.")
-    varies = _covariates_vary(data) or _covariates_vary(program.layout.nest(fit.responses))
+    varies = _covariates_vary(data) or _covariates_vary(fit._nested)  # type: ignore[attr-defined]
     if varies and not np.logical_or.reduceat(needed, data.firsts).all():
         warn(
             "Covariates that vary in time are held at each case's latest values. To give others, "
