@@ -18,7 +18,8 @@ import pandas as pd
 import latentzoo as lz
 from benchmarks.bfi import run_r
 from benchmarks.harness import machine, measure
-from benchmarks.r_peers import in_r, profiles
+from benchmarks.r_peers import in_r
+from benchmarks.r_tables import profiles
 
 
 def from_r(package: str, name: str, expression: str = "") -> pd.DataFrame:

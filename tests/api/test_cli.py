@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import latentzoo as lz
-from benchmarks.r_peers import likert, panel
+from benchmarks.r_tables import likert, panel
 from benchmarks.vermunt import binary_cube
 from latentzoo._flags import make_parser
 from latentzoo.cli import _responses, main

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from scipy.special import expit, logsumexp
 
 import latentzoo as lz
-from benchmarks.r_peers import ITEMS, PATTERN, classes, likert, profiles
+from benchmarks.r_tables import ITEMS, PATTERN, classes, likert, profiles
 from latentzoo.backend.parameters.ranges import Covariances, Ordered, Simplex, Ties, ZeroSums
 from latentzoo.inference.problems.counting import stated_counts
 from latentzoo.inference.running.threads import in_float64

@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
 import latentzoo as lz
-from benchmarks.r_peers import ITEMS, PATTERN, classes, likert, lines, profiles
+from benchmarks.r_tables import ITEMS, PATTERN, classes, likert, lines, profiles
 
 BRIEF = {"starts": 1, "max_iter": 8}
 LIKERT = likert(120, 4)

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import softmax
 
 import latentzoo as lz
-from benchmarks.r_peers import curves, panel
+from benchmarks.r_tables import curves, panel
 from latentzoo.backend.reading.sites import unwrapped
 from latentzoo.data.new_data import encoded_like
 from latentzoo.inference.problems.nested import NestedProblem
